@@ -1,0 +1,8 @@
+"""Large covariance matrices of ordered variables, by adaptive block thresholding."""
+
+from jaxcov._api import BlockDiagonalWarning, estimate, fit, precision, threshold
+from jaxcov._cholesky import Cholesky
+from jaxcov._estimate import Estimate
+from jaxcov._moments import Moments
+from jaxcov._partition import partition
+from jaxcov._spectrum import project_psd

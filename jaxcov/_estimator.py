@@ -1,0 +1,69 @@
+"""The one estimator: from the band of a sample covariance to the band of the estimate."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcov import _band, _levels, _rules
+from jaxcov._band import Band
+from jaxcov._levels import Offsets, PerBlock
+from jaxcov._numerics import Scalar, nan_unless
+from jaxcov._options import Options
+from jaxcov._partition import Layout
+from jaxcov._rules import Evidence
+
+
+class Verdicts(NamedTuple):
+    """The outcome of each block's test."""
+
+    norm: PerBlock
+    threshold: PerBlock
+    factor: PerBlock
+
+
+class Thresholded(NamedTuple):
+    """The band of an estimate, and how it came about."""
+
+    band: Band
+    verdicts: Verdicts
+    lambda0: Array
+    shrinkage: Array
+
+
+def judge(blocks: Evidence, lambda0: Scalar, n: Scalar, p: int, options: Options) -> Verdicts:
+    """Test every block at one λ₀."""
+    t = _rules.threshold(lambda0, blocks, n, p)
+    return Verdicts(blocks.norm, t, _rules.factor(options.rule, blocks.norm, t))
+
+
+def shrink(band: Band, shrinkage: Scalar) -> Band:
+    """``(1 - γ) Σ + γ diag(Σ)``."""
+    return _band.with_diagonal((1 - shrinkage) * band, band[:, 0])
+
+
+def assemble(S: Band, factors: PerBlock, layout: Layout, offsets: Offsets) -> Band:
+    """Multiply each block of ``S`` by its factor."""
+    return S[:, : layout.width] * _levels.spread(factors, layout, offsets)
+
+
+def block_threshold(
+    S: Band,
+    n: Scalar,
+    lambda0: Scalar,
+    options: Options,
+    *,
+    layout: Layout,
+    offsets: Offsets | None = None,
+) -> Thresholded:
+    """Threshold a sample covariance of ``n`` rows, block by block.
+
+    When ``S`` is one device's stretch of a larger matrix, ``offsets`` say where the grids start.
+    """
+    offsets = jnp.asarray(layout.offsets) if offsets is None else offsets
+    lambda0, shrinkage = (jnp.asarray(x, S.dtype) for x in (lambda0, options.shrinkage))
+    blocks = _levels.measure(S, layout, offsets, options)
+    verdicts = judge(blocks, lambda0, n, layout.whole or layout.p, options)
+    band = shrink(assemble(S, verdicts.factor, layout, offsets), shrinkage)
+    valid = (lambda0 >= 0) & (shrinkage >= 0) & (shrinkage <= 1)
+    return Thresholded(nan_unless(valid, band), verdicts, lambda0, shrinkage)

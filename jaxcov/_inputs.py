@@ -1,0 +1,170 @@
+"""From a table to floats on the device: check the values, then round them without losing any."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jaxcov._numerics import is_traced, nan_unless
+from jaxcov._tables import Table
+
+# How far S[i, j] may be from S[j, i], as a share of the entries' scale. Rounding stays well below.
+_ASYMMETRY = 1e-4
+
+
+class Data(NamedTuple):
+    """Rows ready to compute with. The user's data is ``values + base`` where ``mask`` is true."""
+
+    values: Array
+    base: Array | None = None
+    mask: Array | None = None
+
+
+def _survey(xp: Any, array: Any) -> tuple[Any, Any, Any, Any]:
+    """Whether all is finite, the first column that is not, the peak, and the widest spread."""
+    low, high = xp.min(array, axis=-2), xp.max(array, axis=-2)
+    wide = np.float64 if xp is np else jnp.promote_types(array.dtype, jnp.float32)
+    low, high = low.astype(wide), high.astype(wide)
+    finite = xp.all(xp.isfinite(low) & xp.isfinite(high), axis=tuple(range(low.ndim - 1)))
+    first = xp.min(xp.where(finite, finite.size, xp.arange(finite.size)))
+    return xp.all(finite), first, xp.max(xp.maximum(-low, high)), xp.max(high - low)
+
+
+_survey_on_device = jax.jit(functools.partial(_survey, jnp))
+
+
+def check_finite(table: Table) -> tuple[float, float]:
+    """Refuse NaN and infinity. Returns the largest value and spread, or zeros if unknown."""
+    array = table.array
+    if not array.size or is_traced(array) or not jnp.issubdtype(array.dtype, jnp.floating):
+        return 0.0, 0.0
+    with np.errstate(all="ignore"):
+        survey = _survey_on_device(array) if isinstance(array, Array) else _survey(np, array)
+    if is_traced(survey):
+        return 0.0, 0.0
+    finite, first, peak, spread = jax.device_get(survey)
+    if not finite:
+        raise table.missing(int(first), "NaN or infinity")
+    return float(peak), float(spread)
+
+
+def _out_of_range(table: Table, size: float) -> ValueError:
+    remedy = " or turn on JAX's x64 mode and pass float64" if table.dtype == np.float32 else ""
+    return ValueError(
+        f"{table.name} has a scale of {size:.1e}, which takes its covariance out of the range of "
+        f"{table.dtype}. Rescale it{remedy}."
+    )
+
+
+def check_rows(table: Table, whole: bool = True) -> None:
+    """Refuse values that are not finite, or whose squares would not be.
+
+    A part of a data set may have a tiny spread by chance, so only a ``whole`` one is refused for it.
+    """
+    peak, spread = check_finite(table)
+    info = np.finfo(table.dtype)
+    if max(peak, spread * math.sqrt(table.shape[-2])) > math.sqrt(info.max):
+        raise _out_of_range(table, peak)
+    if whole and 0 < spread < math.sqrt(info.tiny / info.eps):
+        raise _out_of_range(table, spread)
+
+
+def bucket(rows: int) -> int:
+    """A round number at or above ``rows``: four sizes to each doubling."""
+    step = max(32, 1 << max(rows.bit_length() - 3, 0))
+    return -(-rows // step) * step
+
+
+def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
+    # The CPU backend adopts a 64-byte-aligned buffer, and would copy any other a second time.
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def _from_host(array: NDArray[Any], dtype: np.dtype[Any], rows: int | None) -> Data:
+    # Always a copy: JAX runs asynchronously, and the user may reuse the array once we return.
+    *batch, n, p = array.shape
+    values = _aligned_zeros((*batch, rows or n, p), dtype)
+    filled, base = values[..., :n, :], None
+    if not n or array.dtype.itemsize < dtype.itemsize or array.dtype == dtype:
+        filled[...] = array
+    else:
+        if array.dtype.kind in "iu":  # distances from the least are exact as unsigned integers
+            origin = array.min(axis=-2, keepdims=True)
+            unsigned = f"u{array.dtype.itemsize}"
+            np.subtract(array, origin, out=filled, dtype=unsigned, casting="unsafe")
+        else:
+            origin = array[..., :1, :]
+            np.subtract(array, origin, out=filled, casting="unsafe")
+        high = origin.astype(dtype)
+        base = np.concatenate([high, (origin - high.astype(np.float64)).astype(dtype)], axis=-2)
+    mask = None if rows is None else np.broadcast_to(np.arange(rows) < n, (*batch, rows))
+    return jax.device_put(Data(values, base, mask))  # type: ignore[arg-type]
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _from_device(array: Array, dtype: np.dtype[Any]) -> Data:
+    if not array.size or array.dtype.itemsize < dtype.itemsize:
+        return Data(array.astype(dtype))
+    # Integers as wide as the float. With its low bits cleared, the least is exact in both types.
+    origin = jnp.min(array, axis=-2, keepdims=True) >> 12 << 12
+    values = (array - origin).astype(f"uint{8 * array.dtype.itemsize}").astype(dtype)
+    high = origin.astype(dtype)
+    return Data(values, jnp.concatenate([high, jnp.zeros_like(high)], axis=-2))
+
+
+def convert(table: Table, rows: int | None = None) -> Data:
+    """Move checked rows to the device; host rows are padded to ``rows`` if that is given.
+
+    Values wider than the float type have one of their own taken off before they are rounded.
+    """
+    array = table.array
+    if not isinstance(array, Array):
+        return _from_host(array, table.dtype, rows)
+    return Data(array) if array.dtype == table.dtype else _from_device(array, table.dtype)
+
+
+def load(table: Table) -> Data:
+    """Check a data set and move it to the device."""
+    check_rows(table)
+    return convert(table, bucket(table.shape[-2]) if table.bucketed else None)
+
+
+def load_matrix(table: Table) -> Array:
+    """Check a matrix's values and move it to the device, uncentred."""
+    peak, _ = check_finite(table)
+    info = np.finfo(table.dtype)
+    if peak > float(info.max) or 0 < peak < float(info.tiny):
+        raise _out_of_range(table, peak)
+    array = table.array
+    return jnp.asarray(
+        (array if isinstance(array, Array) else np.asarray(array)).astype(table.dtype)
+    )
+
+
+@jax.jit
+def _symmetric(S: Array) -> Array:
+    root = jnp.sqrt(jnp.abs(jnp.sum(S * jnp.eye(S.shape[-1], dtype=S.dtype), axis=-1)))
+    scale = root[..., :, None] * root[..., None, :] + jnp.abs(S)
+    return jnp.all(jnp.abs(S - S.mT) <= _ASYMMETRY * scale, axis=(-2, -1))
+
+
+def load_symmetric(table: Table) -> Array:
+    """`load_matrix` for symmetric matrices. Under ``jit``, any other becomes NaN."""
+    S = load_matrix(table)
+    symmetric = _symmetric(S)
+    if is_traced(symmetric):
+        return nan_unless(symmetric[..., None, None], S)
+    if not symmetric.all():
+        name = table.name
+        raise ValueError(
+            f"{name} is not symmetric. If that is only noise, pass ({name} + {name}.T) / 2."
+        )
+    return S

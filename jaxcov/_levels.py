@@ -1,0 +1,116 @@
+"""Between a band and its blocks: cut each level out as one padded batch, and spread factors back."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from jaxcov import _band, _norms
+from jaxcov._band import Band
+from jaxcov._numerics import map_chunks, nonzero, on_cpu
+from jaxcov._options import Options
+from jaxcov._partition import SLOT_COLUMN, SLOT_ROW, SLOTS, Layout, first_column
+from jaxcov._rules import Evidence, evidence
+
+Offsets = Int[Array, " shifts"]
+PerBlock = Float[Array, "shifts slots"]
+
+
+def batch_limit(size: int) -> int:
+    """How many blocks to take at once: what a CPU's cache holds, or 256 MiB on an accelerator."""
+    return (2**17 if on_cpu() else 2**26) // (size * size)
+
+
+def block_norms(blocks: _norms.Blocks, options: Options) -> tuple[Array, Array]:
+    """Each block's norm and, if it is on the diagonal, the root of its effective side."""
+    if options.norm == "spectral":
+        norms = _norms.spectral_norm(blocks, options.method)
+        return norms, jnp.full_like(norms, blocks.shape[-1] ** 0.5)
+    norms = _norms.frobenius_norm(blocks)
+    return norms, _norms.trace(blocks) / nonzero(norms)
+
+
+def _measure_level(
+    band: Band, size: int, layout: Layout, offsets: Offsets, options: Options
+) -> Evidence:
+    # Each pair gives nine blocks: its five slots, then the diagonal blocks of its two row intervals
+    # and of its first two column intervals, which above level 0 are off the row grid. The third
+    # column interval is the next pair's first.
+    first = first_column(size, layout.k0)
+    diagonal = [0, size, first, first + size]
+    tops = jnp.asarray([*(size * SLOT_ROW), *diagonal], jnp.int32)
+    lefts = jnp.asarray([*(first + size * SLOT_COLUMN), *diagonal], jnp.int32)
+    shape = (layout.shifts, layout.pairs(size), len(tops))
+    within = jnp.arange(size, dtype=jnp.int32)
+
+    def measure(index: Array) -> tuple[Array, Array]:
+        shift, pair, block = jnp.unravel_index(index, shape)
+        corner = 2 * size * pair - offsets[shift] % (2 * size)
+        i = (corner + tops[block])[:, None, None] + within[None, :, None]
+        j = (corner + lefts[block])[:, None, None] + within[None, None, :]
+        return block_norms(_band.entries(band, i, j), options)
+
+    count = int(np.prod(shape))
+    limit = count if options.method == "svd" else batch_limit(size)
+    norms, root_d = (x.reshape(shape) for x in map_chunks(measure, count, limit))
+
+    def of_rows(x: Array) -> Array:
+        return x[..., SLOTS + SLOT_ROW]
+
+    def of_columns(x: Array) -> Array:
+        third = jnp.pad(x[:, 1:, -2:-1], [(0, 0), (0, 1), (0, 0)])
+        return jnp.concatenate([x[..., -2:], third], axis=-1)[..., SLOT_COLUMN]
+
+    spectral = options.norm == "spectral"
+    cross = norms[..., :SLOTS]
+    d = jnp.full_like(cross, size) if spectral else of_rows(root_d) * of_columns(root_d)
+    level = evidence(cross, of_rows(norms), of_columns(norms), d)
+    return jax.tree.map(lambda x: x.reshape(layout.shifts, -1), level)
+
+
+def measure(band: Band, layout: Layout, offsets: Offsets, options: Options) -> Evidence:
+    """The evidence for every block of every level and shift of a sample covariance's band."""
+    if not layout.levels:
+        return Evidence(*[jnp.zeros((layout.shifts, 0), band.dtype)] * 3)
+    if options.standardize:
+        band = _band.correlation(band)
+    levels = [_measure_level(band, size, layout, offsets, options) for size in layout.sizes]
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), *levels)
+
+
+def _spread_one(factors: Float[Array, " slots"], offset: Array, layout: Layout) -> Band:
+    # Every block is a union of k0 x k0 cells, so factors are looked up once a cell. In units of
+    # cells the partition is the one with k0 = 1.
+    k0, width = layout.k0, layout.width
+    first_row, inset = jnp.divmod(offset, k0)
+    row = first_row + jnp.arange((layout.p + 2 * k0 - 2) // k0, dtype=jnp.int32)[:, None]
+    distance = jnp.arange((width + 2 * k0 - 2) // k0, dtype=jnp.int32)[None, :]
+    index = jnp.full((row.size, distance.size), len(factors), jnp.int32)
+    for level, start in enumerate(layout.level_starts[:-1]):
+        block_row = row >> level
+        odd = block_row & 1
+        column = (row + distance - (block_row << level) - first_column(1 << level, 1)) >> level
+        pair = (block_row >> 1) - (first_row >> (level + 1))
+        slot = start + SLOTS * pair + 3 * odd + column
+        index = jnp.where((column >= 0) & (column < 3 - odd), slot, index)
+    cells = jnp.where(distance == 0, 1, jnp.pad(factors, (0, 1)).at[index].get(mode="clip"))
+
+    # Row a of a cell reads the cell's strip of columns from position a on. Rereading k0 copies of
+    # the strip with rows one longer does that by reshapes alone, whose gradient is a plain sum.
+    length = k0 * distance.size
+    copies = jnp.tile(jnp.repeat(cells, k0, axis=1), (1, k0))
+    rows = jnp.pad(copies, [(0, 0), (0, k0)]).reshape(-1, length + 1)[:, :width]
+    return lax.dynamic_slice_in_dim(rows, inset, layout.p)
+
+
+def spread(factors: PerBlock, layout: Layout, offsets: Offsets) -> Band:
+    """Each entry's factor, averaged over the shifts. Diagonal blocks are kept whole."""
+    if layout.shifts == 1:
+        return _spread_one(factors[0], offsets[0], layout)
+
+    def add(total: Array, shift: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + _spread_one(*shift, layout), None
+
+    zeros = jnp.zeros((layout.p, layout.width), factors.dtype)
+    return lax.scan(add, zeros, (factors, offsets))[0] / layout.shifts

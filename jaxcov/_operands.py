@@ -1,0 +1,76 @@
+"""The other operand of an estimate's method: check it, and match it to the estimate's batch."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcov._inputs import check_finite, convert, load_matrix
+from jaxcov._launch import run
+from jaxcov._tables import as_table
+
+
+def _with_operand_first(
+    operand: Array, base: Array | None, own: tuple[Any, ...], *, kernel: Callable[..., Array]
+) -> Array:
+    floats = [x.dtype for x in jax.tree.leaves((operand, own)) if x.dtype != bool]
+    dtype = np.result_type(*floats)
+    own, operand, base = jax.tree.map(
+        lambda x: x if x.dtype == bool else x.astype(dtype), (own, operand, base)
+    )
+    return kernel(*own, operand) if base is None else kernel(*own, operand, base)
+
+
+def _apply(
+    kernel: Callable[..., Array], own: tuple[Any, ...], operand: Array, base: Array | None
+) -> Array:
+    mine, theirs = own[0].shape[:-2], operand.shape[:-2]
+    if not mine:
+        return run(_with_operand_first, (operand, base), (own,), kernel=kernel)
+    try:
+        batch = np.broadcast_shapes(mine, theirs)
+    except ValueError:
+        raise ValueError(
+            f"A batch of estimates of shape {mine} does not match a batch of shape {theirs}. "
+            "The argument's last two axes are a matrix, and those before them its batch."
+        ) from None
+
+    def widen(tree: Any, old: tuple[int, ...]) -> Any:
+        if old == batch:
+            return tree
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, batch + x.shape[len(old) :]), tree)
+
+    arguments = (*widen((operand, base), theirs), widen(own, mine))
+    return run(_with_operand_first, arguments, kernel=kernel)
+
+
+def apply_to_columns(kernel: Callable[..., Array], own: tuple[Any, ...], b: Any, p: int) -> Array:
+    """``kernel(*own, b)`` for a vector or matrices ``b``, with the shapes of ``A @ b``."""
+    table = as_table(b, "the right-hand side")
+    vector = len(table.shape) == 1
+    if table.shape[-1 if vector else -2] != p:
+        raise ValueError(
+            f"The right-hand side must have shape ({p},) or (..., {p}, k), got {table.shape}."
+        )
+    if vector:
+        table = dataclasses.replace(table, array=table.array[:, None], labels=None)
+    result = _apply(kernel, own, load_matrix(table), None)
+    return result[..., 0] if vector else result
+
+
+def apply_to_rows(kernel: Callable[..., Array], own: tuple[Any, ...], X: Any, p: int) -> Array:
+    """``kernel(*own, values, base)`` for one row or for data sets ``X``."""
+    table = as_table(X)
+    if table.shape[-1] != p:
+        raise ValueError(f"X must have {p} columns, as the estimate does; got shape {table.shape}.")
+    single = len(table.shape) == 1
+    if single:
+        table = dataclasses.replace(table, array=table.array[None, :])
+    check_finite(table)
+    data = convert(table)
+    result = _apply(kernel, own, data.values, data.base)
+    return jnp.squeeze(result, own[0].ndim - 2) if single else result

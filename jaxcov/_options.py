@@ -1,0 +1,106 @@
+"""The estimator's options, declared once, and the layout that they call for."""
+
+import dataclasses
+import difflib
+import math
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxcov._checks import flag, one_of, real_number, whole_number
+from jaxcov._norms import METHODS
+from jaxcov._numerics import Scalar, is_traced
+from jaxcov._partition import Layout, default_k0
+from jaxcov._rules import RULES, Rule, can_pass
+
+PAPER_LAMBDA0 = 6.0
+
+
+def _static(default: Any) -> Any:
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """Keyword options of `fit`, `estimate`, `threshold`, `precision`, `held_out_loss` and `tune`.
+
+    Attributes:
+        rule: ``"hard"``, ``"soft"``, ``"adaptive_lasso"`` (with η = 4), or a JAX function of a
+            block's ``(norm, threshold)`` that returns the factor to multiply the block by.
+        norm: ``"spectral"`` or ``"frobenius"``: the norm in which blocks are tested.
+        k0: The side of the smallest blocks; ``max(1, floor(log p))`` if ``None``.
+        max_block_size: Larger off-diagonal blocks are zero; ``n / log n`` if ``None``.
+        standardize: Test the blocks of the correlation matrix, so that units do not matter.
+        shrinkage: γ in ``(1 - γ) * Σ + γ * diag(Σ)``, from 0 to 1. It may be traced.
+        shifts: How many shifted copies of the partition to average over.
+        assume_centered: The mean is known to be zero; the divisor is then ``n``, not ``n - 1``.
+        method: How spectral norms are found: ``"svd"`` is the definition, one batched SVD a
+            level; ``"auto"`` is the fastest route that agrees with it.
+    """
+
+    rule: str | Rule = _static("hard")
+    norm: str = _static("spectral")
+    k0: int | None = _static(None)
+    max_block_size: float | None = _static(None)
+    standardize: bool = _static(False)
+    shrinkage: Scalar = 0.0
+    shifts: int = _static(1)
+    assume_centered: bool = _static(False)
+    method: str = _static("auto")
+
+    def replace(self, **changes: Any) -> "Options":
+        """A copy with some options changed."""
+        return dataclasses.replace(self, **changes)
+
+    def cap(self, n: int) -> float:
+        """The largest block size allowed with ``n`` rows."""
+        return n / math.log(n) if self.max_block_size is None else self.max_block_size
+
+    def layout(self, n: int, p: int, lambda0: Scalar | None = None) -> Layout:
+        """The levels to compute, less those that a known ``lambda0`` zeroes whatever the data."""
+        k0 = default_k0(p) if self.k0 is None else self.k0
+        layout = Layout.up_to(self.cap(n), p, k0, self.shifts)
+        if not isinstance(lambda0, float) or callable(self.rule):
+            return layout
+        least_d = layout.sizes if self.norm == "spectral" else (1,) * layout.levels
+        return dataclasses.replace(layout, levels=sum(can_pass(lambda0, d, n, p) for d in least_d))
+
+
+NAMES = tuple(field.name for field in dataclasses.fields(Options))
+
+
+def scalar(name: str, value: Any, maximum: float | None = None) -> Scalar:
+    """A checked Python float, or a traced scalar whose value compiled code must check."""
+    if not isinstance(value, jax.core.Tracer):
+        return real_number(name, value, maximum)
+    if value.ndim or jnp.iscomplexobj(value):
+        raise TypeError(f"{name} must be a real scalar, got {value.aval}. Use jax.vmap for many.")
+    return value
+
+
+def parse(given: Mapping[str, Any], allowed: Collection[str] = NAMES, **defaults: Any) -> Options:
+    """Check the user's keywords. ``defaults`` stand in for the declared ones."""
+    for name in given:
+        if name not in allowed:
+            close = difflib.get_close_matches(name, list(allowed), n=1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"Use {', '.join(allowed)}."
+            raise TypeError(f"Unknown option {name!r}. {hint}")
+    raw = Options(**{**defaults, **given})
+    if is_traced(raw.max_block_size):
+        raise TypeError("max_block_size sets array shapes, so under jit it must be static.")
+    cap = raw.max_block_size
+    own_rule = ", or a function of (norm, threshold)"
+    return Options(
+        rule=raw.rule if callable(raw.rule) else one_of("rule", raw.rule, RULES, own_rule),
+        norm=one_of("norm", raw.norm, ("spectral", "frobenius")),
+        k0=None if raw.k0 is None else whole_number("k0", raw.k0),
+        max_block_size=None if cap is None else real_number("max_block_size", cap, math.inf),
+        standardize=flag("standardize", raw.standardize),
+        shrinkage=scalar("shrinkage", raw.shrinkage, 1),
+        shifts=whole_number("shifts", raw.shifts),
+        assume_centered=flag("assume_centered", raw.assume_centered),
+        method=one_of("method", raw.method, METHODS),
+    )
