@@ -205,7 +205,7 @@ class Estimate:
         )
 
 
-def summarize(values: Any) -> str:
+def summarize(values: Any, digits: int = 3) -> str:
     """A number, or the range of a batch of them."""
     low, high = float(np.min(values)), float(np.max(values))
-    return f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"
+    return f"{low:.{digits}g}" if low == high else f"{low:.{digits}g} to {high:.{digits}g}"

@@ -11,7 +11,7 @@ from jaxcov._levels import Offsets, PerBlock
 from jaxcov._numerics import Scalar, nan_unless
 from jaxcov._options import Options
 from jaxcov._partition import Layout
-from jaxcov._rules import Evidence
+from jaxcov._rules import Evidence, Rule
 
 
 class Verdicts(NamedTuple):
@@ -31,10 +31,10 @@ class Thresholded(NamedTuple):
     shrinkage: Array
 
 
-def judge(blocks: Evidence, lambda0: Scalar, n: Scalar, p: int, options: Options) -> Verdicts:
+def judge(blocks: Evidence, lambda0: Scalar, n: Scalar, p: int, rule: str | Rule) -> Verdicts:
     """Test every block at one λ₀."""
     t = _rules.threshold(lambda0, blocks, n, p)
-    return Verdicts(blocks.norm, t, _rules.factor(options.rule, blocks.norm, t))
+    return Verdicts(blocks.norm, t, _rules.factor(rule, blocks.norm, t))
 
 
 def shrink(band: Band, shrinkage: Scalar) -> Band:
@@ -63,7 +63,7 @@ def block_threshold(
     offsets = jnp.asarray(layout.offsets) if offsets is None else offsets
     lambda0, shrinkage = (jnp.asarray(x, S.dtype) for x in (lambda0, options.shrinkage))
     blocks = _levels.measure(S, layout, offsets, options)
-    verdicts = judge(blocks, lambda0, n, layout.whole or layout.p, options)
+    verdicts = judge(blocks, lambda0, n, layout.whole or layout.p, options.rule)
     band = shrink(assemble(S, verdicts.factor, layout, offsets), shrinkage)
     valid = (lambda0 >= 0) & (shrinkage >= 0) & (shrinkage <= 1)
     return Thresholded(nan_unless(valid, band), verdicts, lambda0, shrinkage)

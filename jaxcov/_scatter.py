@@ -95,6 +95,12 @@ def scatter_about(X: Rows, centre: Centre, mask: Mask | None, width: int) -> Ban
     return lax.fori_loop(0, parts, accumulate, (jnp.zeros((p, width), X.dtype),) * 2)[0]
 
 
+def summarize(X: Rows, base: Centre | None, mask: Mask | None, width: int) -> tuple[Band, Centre]:
+    """The scatter band and the centre of the chosen rows of ``X + base``."""
+    centre = find_centre(X, mask)
+    return scatter_about(X, centre, mask, width), centre if base is None else add(base, centre)
+
+
 def merge(
     first: tuple[Band, Centre], second: tuple[Band, Centre], m: Scalar, n: Scalar
 ) -> tuple[tuple[Band, Centre], Band]:

@@ -1,0 +1,60 @@
+"""Whether the data suits the method at all, judged by how correlation falls with distance."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcov import _band
+from jaxcov._folds import Fold
+
+# Standard errors by which a difference must stand out; squared correlations are far from normal.
+_CLEAR = 4.0
+# Correlations of this size between distant columns are too much to leave out.
+_STRONG = 0.2
+
+UNORDERED = (
+    "Neighbouring columns are no more correlated than distant ones, so their order seems to carry "
+    "no information. Reorder them, or use sklearn.covariance.LedoitWolf, or "
+    "jaxcov.sparse_threshold if few pairs are correlated."
+)
+NOT_BANDABLE = (
+    "Distant columns stay correlated, so the data does not look bandable. Remove trends or a few "
+    "principal components first, or compare with a factor model such as "
+    "sklearn.decomposition.FactorAnalysis."
+)
+
+
+class Diagnosis(NamedTuple):
+    """Two findings. Both are false if the band is too narrow to tell."""
+
+    unordered: Array
+    not_bandable: Array
+
+
+@functools.partial(jax.jit, static_argnames="k0")
+def diagnose(folds: Fold, k0: int) -> Diagnosis:
+    """Compare squared correlations within ``k0`` of the diagonal and in the band's outer half."""
+    _, p, width = folds.S.shape
+    if width < 3 * k0 + 2:
+        return Diagnosis(jnp.array(False), jnp.array(False))
+    squares = _band.correlation(folds.S[0]) ** 2
+    pairs = _band.outer((folds.unit[0] != 0).astype(squares.dtype), width)
+
+    def mean(values: Array, lags: slice) -> tuple[Array, Array]:
+        count = jnp.maximum(jnp.sum(pairs[:, lags]), 1)
+        return jnp.sum(values[:, lags] * pairs[:, lags]) / count, count
+
+    outer_half = slice(width // 2, None)
+    far, _ = mean(squares, outer_half)
+    variance, _ = mean((squares - far) ** 2, outer_half)
+
+    def stands_out(lags: slice) -> Array:
+        near, count = mean(squares, lags)
+        return near - far > _CLEAR * jnp.sqrt(variance / count)
+
+    ordered = stands_out(slice(1, 2)) | stands_out(slice(1, k0 + 1))
+    noise = 2 / (folds.n[0] - 1)  # twice what independent columns give
+    return Diagnosis(~ordered, ordered & (far > _STRONG**2 + noise))
