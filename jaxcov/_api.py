@@ -14,10 +14,12 @@ from jaxcov._estimator import block_threshold
 from jaxcov._fit import Source, describe, fit_at, locate, read_source
 from jaxcov._inputs import load_symmetric
 from jaxcov._launch import run
+from jaxcov._moments import is_per_fold, pool
 from jaxcov._numerics import Scalar, is_traced, nan_unless
 from jaxcov._options import PAPER_LAMBDA0, Options, parse, scalar
 from jaxcov._partition import Layout
 from jaxcov._tables import read_square
+from jaxcov._tune import tune
 
 Lambda0 = Scalar | Literal["auto"] | None
 
@@ -46,10 +48,16 @@ def _is_auto(lambda0: Lambda0) -> bool:
     return isinstance(lambda0, str) and lambda0 == "auto"
 
 
-def _fit(source: Source, lambda0: Lambda0, given: dict[str, Any]) -> Estimate:
-    if _is_auto(lambda0):
-        from jaxcov._tune import tune
+def _read(X: Any, lambda0: Lambda0) -> tuple[Any, Source]:
+    """The checked input, and a source with its shape: `tune` also takes one `Moments` a fold."""
+    if _is_auto(lambda0) and is_per_fold(X):
+        return X, pool(X)
+    source = read_source(X)
+    return source, source
 
+
+def _fit(source: Any, lambda0: Lambda0, given: dict[str, Any]) -> Estimate:
+    if _is_auto(lambda0):
         return tune(source, **given).estimate
     options = parse(given)
     _, n, p, _ = describe(source)
@@ -80,7 +88,7 @@ def fit(X: Any, lambda0: Lambda0 = None, **options: Any) -> Estimate:
         >>> (est @ jnp.ones(100)).shape
         (100,)
     """
-    return _fit(read_source(X), lambda0, options)
+    return _fit(_read(X, lambda0)[0], lambda0, options)
 
 
 def estimate(X: Any, lambda0: Lambda0 = None, **options: Any) -> Float[Array, "*batch p p"]:
@@ -92,11 +100,11 @@ def estimate(X: Any, lambda0: Lambda0 = None, **options: Any) -> Float[Array, "*
         >>> jaxcov.estimate(jnp.stack([X, 2 * X]), 1.0, rule="soft").shape
         (2, 100, 100)
     """
-    source = read_source(X)
+    X, source = _read(X, lambda0)
     batch, _, p, dtype = describe(source)
     place = locate(source)
     _limits.require_dense(batch, p, dtype, _limits.DENSE_COPIES / place.parts(place.columns))
-    return _fit(source, lambda0, options).to_dense()
+    return _fit(X, lambda0, options).to_dense()
 
 
 def _threshold(S: Array, n: Scalar, lambda0: Scalar, options: Options, *, layout: Layout) -> Array:
@@ -139,7 +147,7 @@ def threshold(
 def precision(
     X: Any, lambda0: Lambda0 = None, *, floor: Scalar | None = None, **options: Any
 ) -> Float[Array, "*batch p p"]:
-    """The paper's estimate of the inverse covariance: each eigenvalue becomes ``1 / max(it, floor)``.
+    """The paper's inverse covariance: each eigenvalue becomes ``1 / max(it, floor)``.
 
     The result is dense, positive definite, and takes ``O(p³)`` time. To apply an inverse in linear
     time, use `Estimate.solve`.
@@ -157,10 +165,10 @@ def precision(
     """
     if floor is not None and not is_traced(floor := scalar("floor", floor)) and floor == 0:
         raise ValueError("floor must be positive, since the precision divides by it.")
-    source = read_source(X)
+    X, source = _read(X, lambda0)
     batch, n, p, dtype = describe(source)
     _limits.require_dense(batch, p, dtype, _limits.EIGH_COPIES)
-    Sigma = _fit(source, lambda0, options).to_dense()
+    Sigma = _fit(X, lambda0, options).to_dense()
     if floor is None:
         return run(_spectrum.invert_correlation, (Sigma,), (1 / n,))
     return run(_spectrum.clip, (Sigma,), (floor,), invert=True)

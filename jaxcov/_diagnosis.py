@@ -37,7 +37,7 @@ class Diagnosis(NamedTuple):
 @functools.partial(jax.jit, static_argnames="k0")
 def diagnose(folds: Fold, k0: int) -> Diagnosis:
     """Compare squared correlations within ``k0`` of the diagonal and in the band's outer half."""
-    _, p, width = folds.S.shape
+    width = folds.S.shape[-1]
     if width < 3 * k0 + 2:
         return Diagnosis(jnp.array(False), jnp.array(False))
     squares = _band.correlation(folds.S[0]) ** 2

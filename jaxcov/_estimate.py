@@ -193,8 +193,8 @@ class Estimate:
             layout.slot_levels(),
         )
         by_size = ", ".join(
-            f"{kept[..., levels == level].sum()}/{tested[..., levels == level].sum()} of size {size}"
-            for level, size in enumerate(layout.sizes)
+            f"{kept[..., levels == k].sum()}/{tested[..., levels == k].sum()} of size {size}"
+            for k, size in enumerate(layout.sizes)
         )
         shifts = f", shifts={layout.shifts}" if layout.shifts > 1 else ""
         return (

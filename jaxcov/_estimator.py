@@ -47,6 +47,12 @@ def assemble(S: Band, factors: PerBlock, layout: Layout, offsets: Offsets) -> Ba
     return S[:, : layout.width] * _levels.spread(factors, layout, offsets)
 
 
+def finish(band: Band, lambda0: Array, shrinkage: Array) -> Band:
+    """Shrink, or give NaN for traced values that could not be refused earlier."""
+    valid = (lambda0 >= 0) & (shrinkage >= 0) & (shrinkage <= 1)
+    return nan_unless(valid, shrink(band, shrinkage))
+
+
 def block_threshold(
     S: Band,
     n: Scalar,
@@ -64,6 +70,5 @@ def block_threshold(
     lambda0, shrinkage = (jnp.asarray(x, S.dtype) for x in (lambda0, options.shrinkage))
     blocks = _levels.measure(S, layout, offsets, options)
     verdicts = judge(blocks, lambda0, n, layout.whole or layout.p, options.rule)
-    band = shrink(assemble(S, verdicts.factor, layout, offsets), shrinkage)
-    valid = (lambda0 >= 0) & (shrinkage >= 0) & (shrinkage <= 1)
-    return Thresholded(nan_unless(valid, band), verdicts, lambda0, shrinkage)
+    band = finish(assemble(S, verdicts.factor, layout, offsets), lambda0, shrinkage)
+    return Thresholded(band, verdicts, lambda0, shrinkage)

@@ -6,10 +6,11 @@ from jaxcov import _limits, _sharded
 from jaxcov._estimate import Estimate
 from jaxcov._inputs import load
 from jaxcov._launch import Placement, placement
-from jaxcov._moments import Moments
+from jaxcov._moments import Moments, is_per_fold
 from jaxcov._numerics import Scalar
 from jaxcov._options import Options
 from jaxcov._partition import Layout
+from jaxcov._scatter import Summary
 from jaxcov._tables import Table, read_data
 
 Source = Table | Moments
@@ -17,6 +18,8 @@ Source = Table | Moments
 
 def read_source(X: Any) -> Source:
     """Check the shape and type of rows or moments."""
+    if is_per_fold(X):
+        raise TypeError('A list of Moments is for lambda0="auto". To pool them, pass sum(X).')
     if not isinstance(X, Moments):
         return read_data(X)
     if X.count < 2:
@@ -43,30 +46,41 @@ def locate(source: Source) -> Placement:
     return placement(source.array)
 
 
+def check_width(source: Source, width: int) -> None:
+    """Refuse a band that the moments do not hold, or that would not fit in memory."""
+    if isinstance(source, Moments) and width > source.scatter.shape[-1]:
+        raise ValueError(
+            f"This needs {width} diagonals, but the moments were gathered with max_block_size="
+            f"{source.max_block_size:g} and hold {source.scatter.shape[-1]}. Gather them with a "
+            "larger one, or ask for smaller blocks."
+        )
+    batch, _, p, dtype = describe(source)
+    place = locate(source)
+    _limits.require_band(batch, p, width, dtype, _limits.BAND_COPIES / place.parts(place.columns))
+
+
 def plan(source: Source, options: Options, lambda0: Scalar | None = None) -> Layout:
     """The layout for this source, refused if its band is too wide to be had."""
-    batch, n, p, dtype = describe(source)
+    _, n, p, _ = describe(source)
     if isinstance(source, Moments) and options.max_block_size is None:
         options = options.replace(max_block_size=min(options.cap(n), source.max_block_size))
     layout = options.layout(n, p, lambda0)
-    if isinstance(source, Moments) and layout.width > source.scatter.shape[-1]:
-        raise ValueError(
-            f"These options need blocks of size {max(layout.sizes, default=layout.k0)}, but the "
-            f"moments were gathered with max_block_size={source.max_block_size:g}. Gather them "
-            "with a larger one, or lower max_block_size or k0 here."
-        )
-    place = locate(source)
-    copies = _limits.BAND_COPIES / place.parts(place.columns)
-    _limits.require_band(batch, p, layout.width, dtype, copies)
+    check_width(source, layout.width)
     return layout
+
+
+def summarize(source: Source, width: int) -> Summary:
+    """A scatter band at least this wide, and the centre."""
+    if isinstance(source, Moments):
+        return source.scatter, source._centre
+    return _sharded.summarize(load(source), width, locate(source))
 
 
 def fit_at(source: Source, lambda0: Scalar, options: Options) -> Estimate:
     """The estimate at one λ₀."""
-    layout, place = plan(source, options, lambda0), locate(source)
-    if isinstance(source, Moments):
-        summary = source.scatter, source._centre
-    else:
-        summary = _sharded.summarize(load(source), layout.width, place)
+    layout = plan(source, options, lambda0)
     _, n, _, _ = describe(source)
-    return Estimate(*_sharded.threshold(summary, n, lambda0, options, layout, place), layout)
+    summary = summarize(source, layout.width)
+    return Estimate(
+        *_sharded.threshold(summary, n, lambda0, options, layout, locate(source)), layout
+    )

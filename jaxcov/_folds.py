@@ -1,20 +1,23 @@
 """`Fold`: a training fit and its held-out rows, reduced once to what every candidate needs."""
 
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
 from jaxcov import _band, _scatter
 from jaxcov._band import Band
 from jaxcov._inputs import Data
+from jaxcov._moments import Moments, pool
 from jaxcov._numerics import Scalar, nonzero, safe_sqrt
 from jaxcov._options import Options
-from jaxcov._scatter import Centre
-from jaxcov._splits import Splits
-
-Summary = tuple[Band, Centre]
+from jaxcov._scatter import Centre, Summary
+from jaxcov._splits import Splits, check_sizes
 
 
 class Fold(NamedTuple):
@@ -28,8 +31,8 @@ class Fold(NamedTuple):
     n: Float[Array, ""]
     centre: Centre
     unit: Float[Array, " p"]  # what each column was divided by; zero leaves a constant one out
-    count: Float[Array, ""]  # of held-out rows
-    rows: Float[Array, "m p"] | None  # the held-out rows about the training mean, zero-padded
+    m: Float[Array, ""]  # how many rows are held out
+    rows: Float[Array, "p m"] | None  # the held-out rows about the training mean, transposed
     products: Band | None  # their mean products
 
 
@@ -44,7 +47,7 @@ def _trained(summary: Summary, n: Scalar, count: Scalar, options: Options) -> Fo
         n=jnp.asarray(n, S.dtype),
         centre=jnp.zeros_like(centre) if options.assume_centered else centre,
         unit=safe_sqrt(variance),
-        count=jnp.asarray(count, S.dtype),
+        m=jnp.asarray(count, S.dtype),
         rows=None,
         products=None,
     )
@@ -62,11 +65,12 @@ def with_rows(training: Summary, n: Scalar, held_out: Data, options: Options) ->
     rows = _scatter.deviations(values, base, fold.centre) * _per_unit(fold)[None, :]
     rows = rows if mask is None else jnp.where(mask[:, None], rows, 0)
     products = _scatter.scatter_about(rows, jnp.zeros_like(fold.centre), None, fold.S.shape[1])
-    return fold._replace(rows=rows, products=products / nonzero(fold.count))
+    return fold._replace(rows=rows.T, products=products / nonzero(fold.m))
 
 
+@functools.partial(jax.jit, static_argnames="width")
 def from_rows(
-    values: Array, base: Centre | None, splits: Splits, options: Options, *, width: int
+    values: Array, base: Centre | None, splits: Splits, options: Options, width: int
 ) -> Fold:
     """The folds of one data set."""
 
@@ -79,16 +83,29 @@ def from_rows(
     return lax.map(one, tuple(splits))
 
 
-def from_moments(
+@jax.jit
+def _from_summaries(
     training: Summary, n: Array, held_out: Summary, count: Array, options: Options
 ) -> Fold:
-    """The folds whose training and held-out rows have these stacked summaries."""
-
     def one(args: tuple[Summary, Array, Summary, Array]) -> Fold:
         training, n, (scatter, centre), count = args
         fold, width = _trained(training, n, count, options), scatter.shape[1]
         gap = _scatter.difference(centre, fold.centre)
-        products = scatter / nonzero(fold.count) + _band.outer(gap, width)
+        products = scatter / nonzero(fold.m) + _band.outer(gap, width)
         return fold._replace(products=products * _band.outer(_per_unit(fold), width))
 
     return lax.map(one, (training, n, held_out, count))
+
+
+def from_moments(parts: Sequence[Moments], options: Options) -> Fold:
+    """The folds that hold out each of these moments in turn."""
+    counts = np.array([0, *(part.count for part in parts)], float)
+    n = counts.sum() - counts
+    check_sizes(n[1:].tolist(), counts[1:].tolist(), int(n[0]))
+    training = [pool(parts), *(pool([*parts[:f], *parts[f + 1 :]]) for f in range(len(parts)))]
+
+    def stacked(moments: Sequence[Moments]) -> Summary:
+        return jnp.stack([m.scatter for m in moments]), jnp.stack([m._centre for m in moments])
+
+    # The fit to all rows holds nothing out, so any summary will do in that place.
+    return _from_summaries(stacked(training), n, stacked([parts[0], *parts]), counts, options)

@@ -64,7 +64,7 @@ def _out_of_range(table: Table, size: float) -> ValueError:
 def check_rows(table: Table, whole: bool = True) -> None:
     """Refuse values that are not finite, or whose squares would not be.
 
-    A part of a data set may have a tiny spread by chance, so only a ``whole`` one is refused for it.
+    Part of a data set may have a tiny spread by chance, so only a ``whole`` one is refused for it.
     """
     peak, spread = check_finite(table)
     info = np.finfo(table.dtype)

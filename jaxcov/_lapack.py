@@ -39,15 +39,15 @@ def _looped_on_cpu(f: Callable[..., Any]) -> Callable[..., Any]:
 
 
 singular_values = _looped_on_cpu(lambda a: lax.linalg.svd(a, compute_uv=False))
+eigenvalues = _looped_on_cpu(lambda a: jnp.linalg.eigvalsh(a, symmetrize_input=False))
 eigh = _looped_on_cpu(lambda a: tuple(jnp.linalg.eigh(a, symmetrize_input=False)))
 _cholesky = _looped_on_cpu(lambda a: lax.linalg.cholesky(a, symmetrize_input=False))
 
 
 def _substitution(transpose: bool) -> Callable[..., Any]:
-    solve = functools.partial(
-        lax.linalg.triangular_solve, left_side=True, lower=True, transpose_a=transpose
-    )
-    return _looped_on_cpu(lambda lower, b: solve(lower, b))
+    # LAPACK stores by columns, so solving the transposed system needs no copies.
+    solve = functools.partial(lax.linalg.triangular_solve, transpose_a=transpose)
+    return _looped_on_cpu(lambda lower, b: solve(lower.T, b.T).T)
 
 
 _SUBSTITUTE = {transpose: _substitution(transpose) for transpose in (False, True)}
@@ -84,3 +84,11 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     inner = solve_lower(lower, solve_lower(lower, *tangents).T)
     half = jnp.tril(inner) / (1 + jnp.eye(len(lower), dtype=lower.dtype))
     return lower, matmul(lower, half)
+
+
+def is_definite(pivots: Array, variances: Array) -> Array:
+    """Whether a factor's diagonal shows its matrix to be positive definite to working precision.
+
+    A duplicated column can leave a pivot a few roundings above zero, which counts as zero.
+    """
+    return jnp.all(pivots > jnp.sqrt(8 * jnp.finfo(pivots.dtype).eps) * jnp.sqrt(variances))

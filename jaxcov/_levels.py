@@ -1,4 +1,4 @@
-"""Between a band and its blocks: cut each level out as one padded batch, and spread factors back."""
+"""Between a band and its blocks: cut each level out as a padded batch; spread factors back."""
 
 import jax
 import jax.numpy as jnp

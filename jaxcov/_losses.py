@@ -59,8 +59,8 @@ def likelihood(fold: Fold, band: Band) -> Float[Array, ""]:
         assert fold.products is not None
         fit = _by_windows(band, fold.products)
     else:
-        distances = _tridiagonal.mahalanobis(factor, fold.rows)
-        fit = _tridiagonal.logdet(factor) + jnp.sum(distances) / nonzero(fold.count)
+        white = _tridiagonal.solve_factor(factor, fold.rows)
+        fit = _tridiagonal.logdet(factor) + jnp.sum(white * white) / nonzero(fold.m)
     units = 2 * jnp.sum(jnp.log(nonzero(fold.unit)))
     return jnp.where(factor.definite, (LOG_2PI + (fit + units) / _variables(fold)) / 2, jnp.inf)
 

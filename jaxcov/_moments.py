@@ -1,6 +1,8 @@
 """`Moments`: all that the estimator needs to know of some rows."""
 
 import dataclasses
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,12 +14,10 @@ from jaxcov import _scatter
 from jaxcov._band import Band
 from jaxcov._launch import run
 from jaxcov._numerics import Scalar
-from jaxcov._scatter import Centre
+from jaxcov._scatter import Centre, Summary
 
 
-def _pool(
-    scatter: Band, centre: Centre, other: tuple[Band, Centre], m: Scalar, n: Scalar
-) -> tuple[Band, Centre]:
+def _merge(scatter: Band, centre: Centre, other: Summary, m: Scalar, n: Scalar) -> Summary:
     return _scatter.merge((scatter, centre), other, m, n)[0]
 
 
@@ -58,7 +58,7 @@ class Moments:
         if not self.count or not other.count:
             return self if self.count else other
         scatter, centre = run(
-            _pool,
+            _merge,
             (self.scatter, self._centre, (other.scatter, other._centre)),
             (float(self.count), float(other.count)),
         )
@@ -72,3 +72,15 @@ class Moments:
         return f"Moments(count={self.count}, p={p}, max_block_size={self.max_block_size:g}" + (
             f", batch={tuple(batch)})" if batch else ")"
         )
+
+
+def is_per_fold(X: Any) -> bool:
+    """Whether ``X`` is meant as a list with one `Moments` a fold."""
+    return isinstance(X, (list, tuple)) and any(isinstance(part, Moments) for part in X)
+
+
+def pool(parts: Sequence[Moments]) -> Moments:
+    """The moments of all the folds' rows together."""
+    if not all(isinstance(part, Moments) and part.scatter.ndim == 2 for part in parts):
+        raise TypeError("To tune from moments, pass a list with one unbatched Moments a fold.")
+    return functools.reduce(Moments.__add__, parts)

@@ -20,7 +20,7 @@ Blocks = Float[Array, "blocks rows columns"]
 Norms = Float[Array, " blocks"]
 
 # The widest bracket accepted, relative to the norm, by bytes in a float.
-_TOLERANCE = {4: 2e-5, 8: 1e-9}
+TOLERANCE = {4: 2e-5, 8: 1e-9}
 
 
 def trace(blocks: Blocks) -> Norms:
@@ -75,7 +75,7 @@ def _undecided(power: _Power) -> Array:
     purity = upper * upper
     lower = jnp.where(purity > 0.5, (1 + jnp.sqrt(jnp.abs(2 * purity - 1))) / 2, purity)
     # Zero and NaN blocks compare false, and `root` shrinks every step, so the loop always ends.
-    return jnp.any(power.root * jnp.log(upper / lower) > _TOLERANCE[upper.dtype.itemsize])
+    return jnp.any(power.root * jnp.log(upper / lower) > TOLERANCE[upper.dtype.itemsize])
 
 
 def _by_squaring(blocks: Blocks) -> Norms:

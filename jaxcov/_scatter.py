@@ -14,6 +14,7 @@ from jaxcov._numerics import Scalar, matmul, two_sum
 
 Centre = Float[Array, "2 p"]
 Rows = Float[Array, "n p"]
+Summary = tuple[Band, Centre]  # the band of the scatter matrix, and the mean
 Mask = Bool[Array, " n"]
 
 # A float32 sum of this many products is accurate however it is ordered; more are added in parts.
@@ -95,15 +96,13 @@ def scatter_about(X: Rows, centre: Centre, mask: Mask | None, width: int) -> Ban
     return lax.fori_loop(0, parts, accumulate, (jnp.zeros((p, width), X.dtype),) * 2)[0]
 
 
-def summarize(X: Rows, base: Centre | None, mask: Mask | None, width: int) -> tuple[Band, Centre]:
+def summarize(X: Rows, base: Centre | None, mask: Mask | None, width: int) -> Summary:
     """The scatter band and the centre of the chosen rows of ``X + base``."""
     centre = find_centre(X, mask)
     return scatter_about(X, centre, mask, width), centre if base is None else add(base, centre)
 
 
-def merge(
-    first: tuple[Band, Centre], second: tuple[Band, Centre], m: Scalar, n: Scalar
-) -> tuple[tuple[Band, Centre], Band]:
+def merge(first: Summary, second: Summary, m: Scalar, n: Scalar) -> tuple[Summary, Band]:
     """Pool summaries of ``m`` and ``n`` rows (Chan, Golub and LeVeque), and say what was lost."""
     (scatter, centre), (other_scatter, other_centre) = first, second
     gap = difference(other_centre, centre)

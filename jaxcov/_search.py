@@ -28,9 +28,25 @@ from jaxcov._rules import Evidence, Rule
 
 # Pure noise passes the test up to about λ₀ = 1, so the grid is densest there.
 GRID = (0.02, 0.15, 0.3, 0.45, 0.6, 0.8, 1.0, 1.25, 1.6, 2.2, 3.5)
-# The shrinkage runs from 1e-4, which keeps duplicated columns definite in float32, to 0.9975.
-_LOGITS = (-9.2, 6.0)
-_GOLDEN_STEPS = 8
+# The least shrinkage keeps duplicated columns definite in float32.
+SHRINKAGES = (
+    1e-4,
+    1e-3,
+    4e-3,
+    0.012,
+    0.03,
+    0.06,
+    0.11,
+    0.18,
+    0.28,
+    0.4,
+    0.55,
+    0.7,
+    0.85,
+    0.95,
+    0.999,
+)
+_LOGITS = tuple(math.log(x / (1 - x)) for x in (SHRINKAGES[0], SHRINKAGES[-1]))
 # The fit to all rows must stay definite with this share of the shrinkage. One that only just
 # passes has an eigenvalue near zero, which no fold has seen and new rows would pay for.
 _MARGIN = 0.8
@@ -80,14 +96,14 @@ def _mean_loss(
 
     @jax.checkpoint  # so that a gradient holds one fold's factor at a time
     def score(fold: Fold, extra: Any) -> Array:
-        gamma = jnp.where(fold.count == 0, _MARGIN * shrinkage, shrinkage)
+        gamma = jnp.where(fold.m == 0, _MARGIN * shrinkage, shrinkage)
         value = LOSSES[loss](fold, _estimator.shrink(band_of(fold, extra), gamma))
-        return jnp.where(value < jnp.inf, value * fold.count, jnp.inf)
+        return jnp.where(value < jnp.inf, value * fold.m, jnp.inf)
 
     def add(total: Array, one: tuple[Fold, Any]) -> tuple[Array, None]:
         return lax.cond(total < jnp.inf, lambda: total + score(*one), lambda: total), None
 
-    return lax.scan(add, jnp.zeros((), folds.S.dtype), (folds, extra))[0] / jnp.sum(folds.count)
+    return lax.scan(add, jnp.zeros((), folds.S.dtype), (folds, extra))[0] / jnp.sum(folds.m)
 
 
 @jax.jit
@@ -101,36 +117,34 @@ def _bands(problem: Problem, lambda0: Array) -> Float[Array, "folds p width"]:
 
 @functools.partial(jax.jit, static_argnames="loss")
 def _best_shrinkage(
-    folds: Fold, bands: Array, held: Scalar | None, loss: str
-) -> tuple[Array, Array]:
-    """The shrinkage that suits these bands and its loss, by golden section on its logit."""
+    folds: Fold, bands: Array, start: Array, held: Scalar | None, loss: str
+) -> tuple[Array, tuple[Array, Array]]:
+    """The best of `SHRINKAGES` for these bands: its position, then itself and its loss.
 
-    def at(shrinkage: Array) -> Array:
-        return _mean_loss(lambda _, band: band, folds, bands, shrinkage, loss)
+    Neighbouring λ₀ want much the same shrinkage, so walk from ``start``, where the last one ended:
+    up while that helps or the bands are indefinite, and otherwise down while that helps.
+    """
+    choices = jnp.asarray(SHRINKAGES if held is None else [held], bands.dtype)
 
-    if held is not None:
-        shrinkage = jnp.asarray(held, bands.dtype)
-        return shrinkage, at(shrinkage)
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        return (state[0] >= 0) & (state[0] < len(choices))
 
-    def narrow(step: Array, state: Array) -> Array:
-        low, high, inner, value = state
-        probe = jnp.where(step == 0, inner, low + high - inner)
-        new = at(jax.nn.sigmoid(probe))
-        # When both are indefinite, go toward more shrinkage.
-        better = (new < value) | ((new == value) & (probe > inner))
-        kept, dropped = jnp.where(better, probe, inner), jnp.where(better, inner, probe)
-        low, high = (
-            jnp.where(dropped < kept, dropped, low),
-            jnp.where(dropped > kept, dropped, high),
+    def walk(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        probe, best, least = state
+        value = _mean_loss(lambda _, band: band, folds, bands, choices[probe], loss)
+        better = (value < least) | (least == jnp.inf)
+        onward = jnp.where(probe < start, probe - 1, probe + 1)
+        may_turn = jnp.where(
+            better, (probe == start) & (onward == len(choices)), probe == start + 1
         )
-        return jnp.stack([low, high, kept, jnp.minimum(new, value)])
+        following = jnp.where(may_turn, start - 1, jnp.where(better, onward, -1))
+        return following, jnp.where(better, probe, best), jnp.minimum(value, least)
 
-    low, high = _LOGITS
-    start = jnp.array(
-        [low, high, high - (high - low) * (math.sqrt(5) - 1) / 2, jnp.inf], bands.dtype
+    start = jnp.minimum(start, len(choices) - 1)
+    _, best, least = lax.while_loop(
+        unfinished, walk, (start, start, jnp.array(jnp.inf, bands.dtype))
     )
-    *_, logit, value = lax.fori_loop(0, _GOLDEN_STEPS, narrow, start)
-    return jax.nn.sigmoid(logit), value
+    return best, (choices[best], least)
 
 
 @functools.partial(jax.jit, static_argnames="p")
@@ -145,17 +159,19 @@ def scan(problem: Problem, tick: Tick, grid: Any = None) -> Path:
     """The loss along a grid of λ₀, each with the shrinkage that suits it best."""
     grid = _grid(problem.blocks, problem.folds.n, problem.layout.p) if grid is None else grid
 
-    def point(lambda0: Array) -> tuple[Array, Array]:
+    def point(start: Any, lambda0: Array) -> tuple[Array, tuple[Array, Array]]:
         bands = _bands(problem, lambda0)
-        return _best_shrinkage(problem.folds, bands, problem.shrinkage, problem.loss)
+        return _best_shrinkage(problem.folds, bands, start, problem.shrinkage, problem.loss)
 
+    position: Any = np.int32(2)
     if is_traced(problem, grid):
-        return Path(grid, *lax.map(point, grid))
+        return Path(grid, *lax.scan(point, position, grid, reverse=True)[1])
     grid, points = np.asarray(grid), []
-    for lambda0 in grid if problem.layout.levels else grid[:1]:  # with no levels, λ₀ does nothing
-        points.append(jax.device_get(point(lambda0)))
+    for lambda0 in grid[::-1] if problem.layout.levels else grid[:1]:  # no levels, no use for λ₀
+        position, found = jax.device_get(point(position, lambda0))
+        points.append(found)
         tick(1)
-    return Path(grid, *np.broadcast_to(points, (len(grid), 2)).T)
+    return Path(grid, *np.broadcast_to(points[::-1], (len(grid), 2)).T)
 
 
 @jax.jit

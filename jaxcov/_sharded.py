@@ -19,11 +19,11 @@ from jaxcov._levels import Offsets, PerBlock
 from jaxcov._numerics import Scalar
 from jaxcov._options import Options
 from jaxcov._partition import SLOTS, Layout
-from jaxcov._scatter import Centre, Mask, Rows
+from jaxcov._scatter import Centre, Mask, Rows, Summary
 
 
 def _halo(x: Array, count: int, axis: int, devices: Axes, side: int) -> Array:
-    """The ``count`` slices after (``side=1``) or before (``-1``) this device's; zero past the end."""
+    """The ``count`` slices after (``side=1``) or before (``-1``) this device's, or zeros."""
     own, total = x.shape[axis], lax.axis_size(devices)
     parts = [lax.slice_in_dim(x, 0, 0, axis=axis)]
     for hop in range(1, -(-count // own) + 1):
@@ -36,7 +36,7 @@ def _halo(x: Array, count: int, axis: int, devices: Axes, side: int) -> Array:
 
 def _summarize(
     X: Rows, base: Centre | None, mask: Mask | None, *, width: int, rows: Axes, columns: Axes
-) -> tuple[Band, Centre]:
+) -> Summary:
     own = X.shape[1]
     if columns:
         X = jnp.concatenate([X, _halo(X, width - 1, 1, columns, side=1)], axis=1)
@@ -51,7 +51,7 @@ def _summarize(
     )
 
 
-def summarize(data: Data, width: int, place: Placement) -> tuple[Band, Centre]:
+def summarize(data: Data, width: int, place: Placement) -> Summary:
     """The scatter band and the centre of each data set."""
     rows, columns = place.rows, place.columns
     return run(
@@ -69,7 +69,7 @@ def summarize(data: Data, width: int, place: Placement) -> tuple[Band, Centre]:
 def _own_blocks(
     values: PerBlock, local: Layout, moved: Offsets, layout: Layout, start: Array, own: int
 ) -> PerBlock:
-    """A device's per-block values in the whole matrix's order; zero for pairs that start elsewhere."""
+    """A device's per-block values in the whole matrix's order; zero for other devices' pairs."""
     offsets, levels = layout.offsets[:, None], [values[:, :0]]
     for size, first in zip(layout.sizes, local.level_starts, strict=False):
         pair = jnp.arange(layout.pairs(size))[None, :]
@@ -119,7 +119,7 @@ def _threshold(
 
 
 def threshold(
-    summary: tuple[Band, Centre],
+    summary: Summary,
     n: int,
     lambda0: Scalar,
     options: Options,

@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import itertools
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcov import _band, _estimator, _levels, _search
+from jaxcov import _estimator, _levels, _search
 from jaxcov._folds import Fold
 from jaxcov._numerics import Scalar
 from jaxcov._options import Options
@@ -57,6 +58,7 @@ def _losses_by_level(folds: Fold, blocks: Evidence, layout: Layout, rule: str | 
 
     def one(args: tuple[Fold, Evidence]) -> Array:
         fold, blocks = args
+        assert fold.products is not None
         _, sum_by_block = jax.vjp(lambda f: _levels.spread(f, layout, offsets), blocks.norm)
         both = jnp.stack([fold.S, fold.products])[..., : layout.width]
         squares, agreement = lax.map(lambda band: sum_by_block(band * both[0])[0], both)
@@ -64,9 +66,7 @@ def _losses_by_level(folds: Fold, blocks: Evidence, layout: Layout, rule: str | 
         def at(lambda0: Array) -> Array:
             f = _estimator.judge(blocks, lambda0, fold.n, layout.p, rule).factor
             terms = jnp.sum(f * (f * squares - 2 * agreement), axis=0)
-            return jnp.stack(
-                [jnp.sum(terms[a:b]) for a, b in zip(starts, starts[1:], strict=False)]
-            )
+            return jnp.stack([jnp.sum(terms[a:b]) for a, b in itertools.pairwise(starts)])
 
         return lax.map(at, jnp.asarray(_search.GRID, fold.S.dtype))
 
@@ -84,13 +84,15 @@ def _useful_size(folds: Fold, blocks: Evidence, layout: Layout, rule: str | Rule
     return layout.sizes[int(np.argmax(excess.mean(axis=0) <= error))]
 
 
-def widest(options: Options, free: Collection[str], loss: str, n: int, p: int) -> list[Options]:
+def to_measure(
+    options: Options, free: Collection[str], loss: str, n: int, p: int
+) -> tuple[Options, ...]:
     """The options whose evidence must be measured; every candidate is cut from one of them."""
     k0 = options.layout(n, p).k0
     # The Frobenius loss wants each entry right, which smaller blocks can help. The likelihood
     # wants definiteness, which larger ones give, and those need no measuring.
     sizes = {k0, -(-k0 // 2)} if "k0" in free and loss == "frobenius" else {k0}
-    return [options.replace(k0=size) for size in sorted(sizes, reverse=True)]
+    return tuple(options.replace(k0=size) for size in sorted(sizes, reverse=True))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -165,7 +167,7 @@ class Chooser:
         if reach == p:
             yield candidate(variants[-1], p)
 
-    def choose(self, measured: list[Options]) -> Candidate:
+    def choose(self, measured: Sequence[Options]) -> Candidate:
         """The best candidate. With nothing free there is one, and the folds may be traced."""
         best, *others = (c for options in measured for c in self._thresholded(options))
         if others:

@@ -110,7 +110,7 @@ def as_table(X: Any, name: str = "X") -> Table:
         masked = np.ma.getmaskarray(X).reshape(-1, table.shape[-1]).any(axis=0)
         raise table.missing(int(masked.argmax()), "masked entries")
     dtype = table.array.dtype
-    if dtype == object:
+    if dtype.kind == "O":
         return dataclasses.replace(table, array=_from_objects(table))
     if dtype.kind in "mM" or not any(
         jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)

@@ -19,15 +19,12 @@ from jaxcov._scatter import Centre, Rows
 Columns = Float[Array, "p k"]
 Tiles = Float[Array, "tiles size k"]
 
-# A pivot within this many roundings of zero, as a duplicated column leaves, counts as zero.
-_PIVOT_ROUNDINGS = 8
-
 
 class Factor(NamedTuple):
     """``L`` in ``L Lᵀ``. The last tile is padded with the identity."""
 
     lower: Float[Array, "tiles size size"]
-    # Transposed, this is the corner of L that ties tile k + 1's first rows to tile k's last columns.
+    # Transposed, the corner of L that ties tile k + 1's first rows to tile k's last columns.
     coupling: Float[Array, "tiles reach reach"]
     definite: Bool[Array, ""]
 
@@ -57,8 +54,7 @@ def factorize(band: Band) -> Factor:
         used = jnp.pad(matmul(above.T, above), (0, size - reach))
         lower = _lapack.cholesky(symmetrize(strip[:, :size]) - used)
         coupling = _lapack.solve_lower(lower[last, last], strip[last, size : size + reach])
-        least = jnp.sqrt(_PIVOT_ROUNDINGS * jnp.finfo(band.dtype).eps * diagonal)
-        return coupling, Factor(lower, coupling, jnp.all(jnp.diagonal(lower) > least))
+        return coupling, Factor(lower, coupling, _lapack.is_definite(jnp.diagonal(lower), diagonal))
 
     start = jnp.zeros((reach, reach), band.dtype)
     _, factor = lax.scan(step, start, (_cut(band, tiles, size), size * jnp.arange(tiles)))
@@ -113,22 +109,23 @@ def multiply_factor(factor: Factor, z: Columns) -> Columns:
     return _join(matmul(factor.lower, cut) + jnp.pad(carried, [(1, 0), (0, spare), (0, 0)]), len(z))
 
 
-def mahalanobis(
-    factor: Factor, X: Rows, base: Centre | None = None, centre: Centre | None = None
-) -> Float[Array, " n"]:
+def mahalanobis(factor: Factor, X: Rows, base: Centre | None, centre: Centre) -> Float[Array, " n"]:
     """``‖L⁻¹ (x + base - centre)‖²`` for each row, without ever holding a second copy of ``X``."""
-    n = len(X)
+    n, p = X.shape
     tiles, size, _ = factor.lower.shape
 
     def step(known: Array, tile: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        lower, coupling, index = tile
+        lower, coupling, top = tile
+        left = jnp.minimum(top, p - size)  # the last tile slides back, and is then moved into place
         part, *means = jax.tree.map(
-            lambda x: jnp.take(x, index, axis=1, mode="fill", fill_value=0), (X, base, centre)
+            lambda x: lax.dynamic_slice_in_dim(x, left, size, 1), (X, base, centre)
         )
-        part = part if centre is None else _scatter.deviations(part, *means)
-        known, z = _forward(known, (lower, coupling, part.T))
+        part = jnp.pad(_scatter.deviations(part, *means).T, [(0, size), (0, 0)])
+        known, z = _forward(
+            known, (lower, coupling, lax.dynamic_slice_in_dim(part, top - left, size))
+        )
         return known, jnp.sum(z * z, axis=0)
 
     start = jnp.zeros((factor.coupling.shape[1], n), X.dtype)
-    index = jnp.arange(tiles * size).reshape(tiles, size)
-    return jnp.sum(lax.scan(step, start, (factor.lower, factor.coupling, index))[1], axis=0)
+    steps = (factor.lower, factor.coupling, size * jnp.arange(tiles))
+    return jnp.sum(lax.scan(step, start, steps)[1], axis=0)

@@ -1,8 +1,8 @@
 """`tune`: from rows or moments to folds, through the search, to the refitted estimate."""
 
+import dataclasses
 import functools
 import math
-from collections.abc import Collection, Sequence
 from typing import Any
 
 import jax
@@ -14,16 +14,17 @@ from jaxcov import _band, _estimator, _folds, _limits, _search, _splits, _struct
 from jaxcov._checks import one_of
 from jaxcov._diagnosis import diagnose
 from jaxcov._estimate import Estimate
-from jaxcov._fit import describe, locate, plan
+from jaxcov._fit import Source, describe, plan
 from jaxcov._folds import Fold
 from jaxcov._inputs import load
 from jaxcov._launch import run
 from jaxcov._losses import LOSSES
-from jaxcov._moments import Moments
+from jaxcov._moments import Moments, is_per_fold, pool
 from jaxcov._numerics import Scalar, is_traced, nan_unless
 from jaxcov._options import Options, parse
 from jaxcov._progress import Tick, progress_bar, silent
 from jaxcov._search import Path, Problem
+from jaxcov._splits import Splits
 from jaxcov._tables import read_data
 from jaxcov._tuning import Tuning
 
@@ -39,7 +40,7 @@ _BANDS_PER_FOLD = 4
 def _refit(problem: Problem, best: Path, standardize: bool) -> Estimate:
     """The estimate on all rows, from the very evidence that was checked for definiteness."""
     fold, blocks = jax.tree.map(lambda x: x[0], (problem.folds, problem.blocks))
-    band = _estimator.shrink(problem.band(fold, blocks, best.lambda0), best.shrinkage)
+    band = _estimator.finish(problem.band(fold, blocks, best.lambda0), best.lambda0, best.shrinkage)
     band *= _band.outer(fold.unit, band.shape[1])
     band = _band.with_diagonal(band, _band.fill_constant(band[:, 0]))
     verdicts = _estimator.judge(blocks, best.lambda0, fold.n, problem.layout.p, problem.rule)
@@ -48,80 +49,67 @@ def _refit(problem: Problem, best: Path, standardize: bool) -> Estimate:
         verdicts = verdicts._replace(
             norm=verdicts.norm * variance, threshold=verdicts.threshold * variance
         )
-    valid = jnp.isfinite(best.loss) & (best.shrinkage >= 0) & (best.shrinkage <= 1)
+    valid = jnp.isfinite(best.loss)
     result = _estimator.Thresholded(nan_unless(valid, band), verdicts, best.lambda0, best.shrinkage)
     return Estimate(result, fold.centre, problem.layout)
 
 
-def _tune(
-    folds: Fold,
-    shrinkage: Scalar | None,
-    *,
-    measured: Sequence[Options],
-    n: int,
-    loss: str,
-    optimizer: Any,
-    free: Collection[str] = (),
-    tick: Tick = silent,
-) -> Tuning:
-    problem, curve, options = _structure.Chooser(folds, n, loss, shrinkage, free, tick).choose(
-        measured
-    )
-    # The choice is not differentiated: gradients in the data flow through the refit alone.
-    fixed, curve = _constant((problem, curve))
+@dataclasses.dataclass(frozen=True)
+class _Task:
+    """What was asked for, apart from the data and a held shrinkage, which may be traced.
+
+    Attributes:
+        measured: The options to measure evidence with, one set for each ``k0`` worth trying.
+        free: Which of the options that set array shapes the folds may choose.
+        width: The band that those options need.
+    """
+
+    measured: tuple[Options, ...]
+    free: frozenset[str]
+    width: int
+    n: int
+    loss: str
+    optimizer: Any
+
+    @property
+    def scaling(self) -> Options:
+        """The options less those that depend on ``n``, so that preparing folds compiles once."""
+        return self.measured[0].replace(k0=None, max_block_size=None)
+
+
+def _task(source: Source, options: Options, free: set[str], loss: str, optimizer: Any) -> _Task:
+    _, n, p, _ = describe(source)
+    if options.max_block_size is None:
+        lifted = "max_block_size" in free and p <= _structure.AFFORDABLE_P
+        held = source.max_block_size if isinstance(source, Moments) else math.inf
+        options = options.replace(max_block_size=min(math.inf if lifted else options.cap(n), held))
+    measured = _structure.to_measure(options.replace(shrinkage=0.0), free, loss, n, p)
+    width = max(plan(source, variant).width for variant in measured)
+    return _Task(measured, frozenset(free), width, n, loss, optimizer)
+
+
+def _search_folds(folds: Fold, shrinkage: Scalar | None, task: _Task, tick: Tick) -> Tuning:
+    chooser = _structure.Chooser(folds, task.n, task.loss, shrinkage, task.free, tick)
+    problem, curve, options = chooser.choose(task.measured)
+    fixed = problem
+    if is_traced(problem):  # gradients in the data flow through the refit, not through the choice
+        fixed, curve = lax.stop_gradient((problem, curve))
     if options.rule == "hard":
         curve = _search.refine(fixed, curve, tick)
         history, converged = Path(*(x[None] for x in _search.lowest(curve))), jnp.array(True)
     else:
-        history, converged = _search.descend(fixed, _search.lowest(curve), optimizer, tick)
+        history, converged = _search.descend(fixed, _search.lowest(curve), task.optimizer, tick)
     best = _search.lowest(history)
-    findings = diagnose(folds, measured[0].k0)
     estimate = _refit(problem, best, options.standardize)
-    return Tuning(estimate, best.loss, curve, history, converged, findings, options, loss)
+    findings = diagnose(folds, task.measured[0].k0)
+    return Tuning(estimate, best.loss, curve, history, converged, findings, options, task.loss)
 
 
-def _tune_rows(
-    values: Array,
-    base: Array | None,
-    splits: _splits.Splits,
-    shrinkage: Scalar | None,
-    *,
-    width: int,
-    **settings: Any,
+def _search_rows(
+    values: Array, base: Array | None, splits: Splits, shrinkage: Scalar | None, *, task: _Task
 ) -> Tuning:
-    folds = _folds.from_rows(values, base, splits, settings["measured"][0], width=width)
-    return _tune(folds, shrinkage, **settings)
-
-
-def _pooled(parts: Sequence[Moments]) -> tuple[Moments, list[Moments]]:
-    """The moments of all rows, and of each fold's training rows."""
-    if not all(isinstance(part, Moments) and part.scatter.ndim == 2 for part in parts):
-        raise TypeError("To tune from moments, pass a list with one unbatched Moments a fold.")
-    counts = [part.count for part in parts]
-    _splits.check_sizes([sum(counts) - count for count in counts], counts, sum(counts))
-    training = [sum([*parts[:f], *parts[f + 1 :]], 0) for f in range(len(parts))]
-    return training[0] + parts[0], training
-
-
-def _folds_of_moments(
-    training: Sequence[Moments], held_out: Sequence[Moments], options: Options
-) -> Fold:
-    def stacked(parts: Sequence[Moments]) -> tuple[Array, Array]:
-        summaries = (_on_one_device((part.scatter, part._centre)) for part in parts)
-        return jax.tree.map(lambda *xs: jnp.stack(xs), *summaries)
-
-    n = np.array([part.count for part in training], float)
-    counts = np.array([0, *(part.count for part in held_out)], float)
-    # The fit to all rows holds nothing out; any summary will do in that place.
-    return _from_moments(stacked(training), n, stacked([held_out[0], *held_out]), counts, options)
-
-
-_from_moments = jax.jit(_folds.from_moments)
-_from_rows = jax.jit(_folds.from_rows, static_argnames="width")
-
-
-def _constant(tree: Any) -> Any:
-    return lax.stop_gradient(tree) if is_traced(tree) else tree
+    folds = _folds.from_rows(values, base, splits, task.scaling, task.width)
+    return _search_folds(folds, shrinkage, task, silent)
 
 
 def _on_one_device(tree: Any) -> Any:
@@ -184,40 +172,28 @@ def tune(
         raise ValueError(
             "Tuning holds rows out, so it needs one Moments a fold: pass moments(..., folds=5)."
         )
-    streamed = isinstance(X, (list, tuple)) and any(isinstance(part, Moments) for part in X)
-    source, training = _pooled(X) if streamed else (read_data(X), [])
+    source: Source = pool(X) if is_per_fold(X) else read_data(X)
     batch, n, p, dtype = describe(source)
+    arrays = source if isinstance(source, Moments) else source.array
+    # Even a constant comes out as a tracer while the caller is being compiled.
+    eager = not batch and not is_traced(arrays, held, lax.neg(0.0))
+    shapes = {"shifts"} if "max_block_size" in given else {"shifts", "max_block_size", "k0"}
+    task = _task(source, parsed, shapes.difference(given) if eager else set(), loss, optimizer)
 
-    # Even a constant comes out as a tracer when the caller is being compiled.
-    eager = not batch and not is_traced(source if streamed else source.array, held, lax.neg(0.0))
-    free = {"shifts", "max_block_size", "k0"}.difference(given) if eager else set()
-    if "max_block_size" not in free:
-        free.discard("k0")
-    if "max_block_size" not in given:
-        cap = (
-            math.inf
-            if free and p <= _structure.AFFORDABLE_P and "max_block_size" in free
-            else parsed.cap(n)
-        )
-        parsed = parsed.replace(max_block_size=min(cap, getattr(source, "max_block_size", cap)))
-    measured = tuple(_structure.widest(parsed.replace(shrinkage=0.0), free, loss, n, p))
-    width = max(plan(source, variant).width for variant in measured)
-    settings: dict[str, Any] = {"measured": measured, "n": n, "loss": loss, "optimizer": optimizer}
-    scaling = measured[0].replace(k0=None, max_block_size=None)
-
-    if streamed:
-        prepared = _folds_of_moments([source, *training], X, scaling)
+    if isinstance(source, Moments):
+        prepared = _folds.from_moments(_on_one_device(X), task.scaling)
     else:
         splits = _splits.read_folds(folds, n)
-        _limits.require_band((len(splits.training),), p, width, dtype, _BANDS_PER_FOLD)
+        _limits.require_band((len(splits.training),), p, task.width, dtype, _BANDS_PER_FOLD)
         values, base, mask = load(source)
         splits = splits if mask is None else splits.padded(mask.shape[-1])
         if not eager:
-            return run(_tune_rows, (values, base), (splits, held), width=width, **settings)
-        prepared = _from_rows(*_on_one_device((values, base)), splits, scaling, width=width)
+            return run(_search_rows, (values, base), (splits, held), task=task)
+        values, base = _on_one_device((values, base))
+        prepared = _folds.from_rows(values, base, splits, task.scaling, task.width)
 
     with progress_bar(progress, "tuning", " candidates", None) as tick:
-        tuning = _tune(prepared, held, free=free, tick=tick, **settings)
+        tuning = _search_folds(prepared, held, task, tick)
     if eager and not np.isfinite(tuning.loss):
         raise np.linalg.LinAlgError(
             "No candidate had a finite held-out loss: none was positive definite in every fold. "

@@ -1,0 +1,160 @@
+"""The estimators that the paper compares with or points to."""
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxcov import _band, _estimator, _levels, _limits, _rules, _scatter
+from jaxcov._band import Band
+from jaxcov._checks import real_number, whole_number
+from jaxcov._fit import check_width, describe, read_source, summarize
+from jaxcov._launch import run
+from jaxcov._numerics import Scalar, map_chunks, symmetrize
+from jaxcov._options import NAMES, Options, parse, scalar
+from jaxcov._scatter import Centre
+
+Matrices = Float[Array, "*batch p p"]
+
+_SPARSE_OPTIONS = tuple(name for name in NAMES if name not in ("k0", "max_block_size", "shifts"))
+
+
+def _dense(
+    scatter: Band,
+    centre: Centre,
+    n: Scalar,
+    parameter: Scalar,
+    options: Options,
+    *,
+    width: int,
+    step: Callable[..., Band],
+    **static: Any,
+) -> Array:
+    S = _scatter.covariance(scatter[:, :width], centre, n, options.assume_centered)
+    return _band.to_dense(step(S, n, jnp.asarray(parameter, S.dtype), options, **static))
+
+
+def _baseline(
+    X: Any,
+    width: float,
+    step: Callable[..., Band],
+    parameter: Scalar,
+    options: Options,
+    **static: Any,
+) -> Matrices:
+    """``step`` applied to the first ``width`` diagonals of each sample covariance."""
+    source = read_source(X)
+    batch, n, p, dtype = describe(source)
+    diagonals = int(min(width, p))
+    _limits.require_dense(batch, p, dtype, _limits.DENSE_COPIES + 2 * diagonals / p)
+    check_width(source, diagonals)
+    shared = (float(n), parameter, options)
+    return run(_dense, summarize(source, diagonals), shared, width=diagonals, step=step, **static)
+
+
+def _keep(S: Band, *_: Any) -> Band:
+    return S
+
+
+def sample_covariance(X: Any, **options: Any) -> Matrices:
+    """The sample covariance, with divisor ``n - 1``. Its one option is ``assume_centered``.
+
+    Examples:
+        >>> jaxcov.sample_covariance([[0, 0], [2, 4]]).tolist()
+        [[2.0, 4.0], [4.0, 8.0]]
+    """
+    return _baseline(X, math.inf, _keep, 0.0, parse(options, ["assume_centered"]))
+
+
+def banding(X: Any, k: int, **options: Any) -> Matrices:
+    """The sample covariance with entries further than ``k`` from the diagonal set to zero.
+
+    From Bickel and Levina, "Regularized estimation of large covariance matrices", Annals of
+    Statistics 36(1), 2008. Its one option is ``assume_centered``.
+
+    Examples:
+        >>> jaxcov.banding([[0, 0], [2, 4]], 0).tolist()
+        [[2.0, 0.0], [0.0, 8.0]]
+    """
+    width = whole_number("k", k, minimum=0) + 1
+    return _baseline(X, width, _keep, 0.0, parse(options, ["assume_centered"]))
+
+
+def _taper(S: Band, n: Scalar, k: Array, options: Options) -> Band:
+    return S * jnp.minimum(2 - 2 * jnp.arange(S.shape[1], dtype=S.dtype) / k, 1)[None, :]
+
+
+def tapering(X: Any, k: int, **options: Any) -> Matrices:
+    """The sample covariance weighted by 1 up to distance ``k / 2``, falling linearly to 0 at ``k``.
+
+    From Cai, Zhang and Zhou, "Optimal rates of convergence for covariance matrix estimation",
+    Annals of Statistics 38(4), 2010. Its one option is ``assume_centered``.
+
+    Examples:
+        >>> jaxcov.tapering(X, jaxcov.tapering_bandwidth(len(X), alpha=1)).shape
+        (100, 100)
+    """
+    k = whole_number("k", k)
+    return _baseline(X, k, _taper, float(k), parse(options, ["assume_centered"]))
+
+
+def tapering_bandwidth(n: int, alpha: float) -> int:
+    """``floor(n ** (1 / (2 * alpha + 1)))``, the rate-optimal ``k`` for decay rate ``alpha``.
+
+    Examples:
+        >>> jaxcov.tapering_bandwidth(1000, alpha=1)  # in floats, 1000 ** (1 / 3) is below 10
+        10
+    """
+    n, exponent = whole_number("n", n), 2 * real_number("alpha", alpha) + 1
+    root = n ** (1 / exponent)
+    nearest, ratio = round(root), Fraction(exponent).limit_denominator(1000)
+    if not (math.isclose(root, nearest) and math.isclose(ratio, exponent, rel_tol=1e-14)):
+        return math.floor(root)
+    return nearest if nearest**ratio.numerator <= n**ratio.denominator else nearest - 1
+
+
+def _threshold_grid(S: Band, n: Scalar, lambda0: Array, options: Options, *, size: int) -> Band:
+    p = len(S)
+    side, within = -(-p // size), jnp.arange(size)
+    tested = _band.correlation(S) if options.standardize else S
+
+    def measure(index: Array) -> tuple[Array, Array]:
+        top, left = (size * x[:, None, None] for x in jnp.divmod(index, side))
+        blocks = _band.entries(tested, top + within[None, :, None], left + within[None, None, :])
+        return _levels.block_norms(blocks, options)
+
+    measured = map_chunks(measure, side * side, _levels.batch_limit(size))
+    norms, root_d = (x.reshape(side, side) for x in measured)
+    own, own_d = jnp.diagonal(norms), jnp.diagonal(root_d)
+    blocks = _rules.evidence(norms, own[:, None], own[None, :], own_d[:, None] * own_d[None, :])
+    factors = _estimator.judge(blocks, lambda0, n, p, options.rule).factor
+    factors = jnp.where(jnp.eye(side, dtype=bool), 1, symmetrize(factors))
+    block = jnp.arange(p) // size
+    weights = _band.from_dense(factors[block][:, block], p)
+    return _estimator.finish(S * weights, lambda0, jnp.asarray(options.shrinkage, S.dtype))
+
+
+def sparse_threshold(X: Any, lambda0: Scalar, block_size: int = 1, **options: Any) -> Matrices:
+    """The paper's test on equal small blocks over the whole matrix, for sparse covariances.
+
+    The paper suggests this in its discussion. With ``block_size=1`` the columns' order does not
+    matter: an entry is kept when its correlation exceeds ``lambda0 * sqrt((1 + log p) / n)``.
+
+    Args:
+        X: As in `fit`.
+        lambda0: A number or a traced scalar. For single entries, noise passes below about 2.
+        block_size: The side of every block.
+        **options: Those of `Options` except ``k0``, ``max_block_size`` and ``shifts``.
+
+    Examples:
+        >>> bool(jaxcov.sparse_threshold(X, 2.0)[0, 99] == 0)
+        True
+    """
+    source = read_source(X)
+    size = min(whole_number("block_size", block_size), describe(source)[2])
+    value, parsed = scalar("lambda0", lambda0), parse(options, _SPARSE_OPTIONS)
+    return _baseline(source, math.inf, _threshold_grid, value, parsed, size=size)

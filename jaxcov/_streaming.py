@@ -1,0 +1,240 @@
+"""`moments`: one pass over rows that need not fit in memory."""
+
+import dataclasses
+import functools
+import math
+import mmap
+from collections.abc import Iterable, Iterator
+from typing import Any, overload
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jaxcov import _limits, _scatter
+from jaxcov._band import Band
+from jaxcov._checks import real_number, whole_number
+from jaxcov._fit import check_width, summarize
+from jaxcov._inputs import Data, check_rows, convert
+from jaxcov._moments import Moments
+from jaxcov._partition import default_k0
+from jaxcov._progress import progress_bar
+from jaxcov._scatter import Summary
+from jaxcov._tables import Table, as_table, read_data
+
+# Rows are regrouped into batches of about this many entries, so one program serves every chunk.
+_BATCH_ENTRIES = 2**22
+# A merge reads the whole band, which costs about as much as the products of this many rows.
+_LEAST_ROWS = 64
+
+
+def _batch_rows(p: int) -> int:
+    return min(max(_BATCH_ENTRIES // max(p, 1), _LEAST_ROWS), _scatter.ROWS_PER_SUM)
+
+
+def _width(max_block_size: float, p: int) -> int:
+    """Enough diagonals for blocks up to this size, whichever ``k0`` is chosen later."""
+    return int(min(p, max(6 * max_block_size, default_k0(p))))
+
+
+@functools.partial(jax.jit, static_argnames="width")
+def _first(data: Data, width: int) -> tuple[Summary, Band]:
+    summary = _scatter.summarize(*data, width)
+    return summary, jnp.zeros_like(summary[0])
+
+
+@functools.partial(jax.jit, donate_argnums=0)
+def _absorb(state: tuple[Summary, Band], data: Data, m: float, n: float) -> tuple[Summary, Band]:
+    # What each sum loses to rounding goes into the next, so that a long stream does not drift.
+    total, lost = state
+    scatter, centre = _scatter.summarize(*data, lost.shape[1])
+    return _scatter.merge(total, (scatter + lost, centre), m, n)
+
+
+class _Accumulator:
+    """One fold's running moments, and the rows that wait to fill a batch."""
+
+    def __init__(self, p: int, max_block_size: float) -> None:
+        self._max_block_size = max_block_size
+        self._width = _width(max_block_size, p)
+        self._buffer: NDArray[Any] = np.empty((_batch_rows(p), p), np.float32)
+        self._waiting = 0
+        self._count = 0
+        self._state: tuple[Summary, Band] | None = None
+
+    def add(self, rows: NDArray[Any]) -> None:
+        if len(rows) and rows.dtype.itemsize > 2 and rows.dtype != np.float32:
+            self._buffer = self._buffer.astype(np.float64, copy=False)
+        while len(rows):
+            part, rows = np.split(rows, [len(self._buffer) - self._waiting])
+            self._buffer[self._waiting : self._waiting + len(part)] = part
+            self._waiting += len(part)
+            if self._waiting == len(self._buffer):
+                self._flush()
+
+    def _flush(self) -> None:
+        data = convert(Table(self._buffer[: self._waiting]), rows=len(self._buffer))
+        if self._state is None:
+            self._state = _first(data, self._width)
+        else:
+            # Reading may run one batch ahead of the device, and no more: each is held in memory.
+            state = jax.block_until_ready(self._state)
+            state = jax.tree.map(lambda x: x.astype(data.values.dtype), state)
+            self._state = _absorb(state, data, float(self._count), float(self._waiting))
+        self._count, self._waiting = self._count + self._waiting, 0
+
+    def result(self) -> Moments:
+        if self._waiting:
+            self._flush()
+        if self._state is None:
+            p = self._buffer.shape[1]
+            zeros = (jnp.zeros(shape, np.float32) for shape in [(p, self._width), (2, p)])
+            return Moments(next(zeros), next(zeros), 0, self._max_block_size)
+        return Moments(*self._state[0], self._count, self._max_block_size)
+
+
+def _slices(X: Any) -> Iterator[Any]:
+    """An array's rows, a batch at a time."""
+    mapping = X
+    while isinstance(mapping, np.ndarray):
+        mapping = mapping.base
+    # Pages of a mapped file count as our memory until released. Copy-on-write ones hold the user's
+    # changes, so they must stay.
+    release = (
+        isinstance(mapping, mmap.mmap)
+        and getattr(X, "mode", "c") != "c"
+        and hasattr(mmap, "MADV_DONTNEED")
+    )
+    step = _batch_rows(X.shape[1])
+    for top in range(0, max(X.shape[0], 1), step):
+        yield getattr(X, "iloc", X)[top : top + step]
+        if release:
+            mapping.madvise(mmap.MADV_DONTNEED)
+
+
+def _read_chunk(chunk: Any, first: Table | None) -> Table | None:
+    """A chunk as checked rows on the host; ``None`` if it has no entries and no shape to learn."""
+    table = as_table(chunk, "the chunk")
+    if table.shape[-1] == 0:
+        return None
+    if len(table.shape) > 2:
+        raise ValueError(f"Expected rows, but the chunk has shape {table.shape}.")
+    table = dataclasses.replace(table, array=np.atleast_2d(np.asarray(table.array)))
+    if first is not None and table.shape[1] != first.shape[1]:
+        raise ValueError(f"Expected {first.shape[1]} columns, but the chunk has {table.shape[1]}.")
+    if first is not None and first.labels and table.labels and first.labels != table.labels:
+        raise ValueError("The chunk's column labels differ from the first chunk's, or their order.")
+    check_rows(table, whole=False)
+    return table
+
+
+class _Stream:
+    """Deals checked rows out to the folds."""
+
+    def __init__(self, max_block_size: float, folds: int) -> None:
+        self._max_block_size, self._folds = max_block_size, folds
+        self._first: Table | None = None
+        self._rows = 0
+        self.accumulators: list[_Accumulator] = []
+
+    def feed(self, chunk: Any, position: int) -> int:
+        """Take in a whole chunk or none of it, and return its number of rows."""
+        try:
+            table = _read_chunk(chunk, self._first)
+        except (TypeError, ValueError) as error:
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(f"Bad chunk {position}, from row {self._rows}. {error}") from None
+        if table is None:
+            return 0
+        n, p = table.shape
+        if self._first is None:
+            copies = 2 * self._folds + _limits.BAND_COPIES
+            _limits.require_band((), p, _width(self._max_block_size, p), table.dtype, copies)
+            self._first = dataclasses.replace(table, array=np.empty((0, p)))
+            self.accumulators = [_Accumulator(p, self._max_block_size) for _ in range(self._folds)]
+        for fold, accumulator in enumerate(self.accumulators):
+            accumulator.add(
+                np.asarray(table.array)[(fold - self._rows) % self._folds :: self._folds]
+            )
+        self._rows += n
+        return n
+
+
+def _in_memory(X: Any, max_block_size: float) -> Moments:
+    table = read_data(X, min_rows=1)
+    width = _width(max_block_size, table.shape[-1])
+    check_width(table, width)
+    return Moments(*summarize(table, width), table.shape[-2], max_block_size)
+
+
+@overload
+def moments(
+    chunks: Any, *, max_block_size: float, folds: None = None, progress: bool | None = None
+) -> Moments: ...
+@overload
+def moments(
+    chunks: Any, *, max_block_size: float, folds: int, progress: bool | None = None
+) -> list[Moments]: ...
+def moments(
+    chunks: Any, *, max_block_size: float, folds: int | None = None, progress: bool | None = None
+) -> Moments | list[Moments]:
+    """Gather in one pass all that the estimator needs; memory does not grow with the rows.
+
+    Args:
+        chunks: An array, an ``np.memmap``, or any iterable of row chunks, which may be uneven,
+            single rows or empty. A JAX array is summarised where it lies, sharded or traced.
+        max_block_size: The largest blocks that will be wanted. The band is six times as wide.
+        folds: Deal row ``i`` to fold ``i % folds`` and return one `Moments` a fold, for `tune`.
+        progress: Whether to show a progress bar, as in `tune`.
+
+    Raises:
+        ValueError, TypeError: For a bad chunk, with its position. This and any other exception
+            raised while reading has the result for all earlier chunks as its ``moments``
+            attribute, or ``None`` if there were none.
+
+    Examples:
+        >>> m = jaxcov.moments([X[:7], X[7:]], max_block_size=32)
+        >>> m
+        Moments(count=200, p=100, max_block_size=32)
+        >>> bool(jnp.allclose(jaxcov.estimate(m, 1.0), jaxcov.estimate(X, 1.0), atol=1e-5))
+        True
+    """
+    cap = real_number("max_block_size", max_block_size, math.inf)
+    count = 1 if folds is None else whole_number("folds", folds, minimum=2)
+    shape = getattr(chunks, "shape", None)
+    if shape is not None:
+        if (
+            len(shape) != 2
+            or hasattr(chunks, "todense")
+            or (isinstance(chunks, Array) and shape[0])
+        ):
+            if folds is None:
+                return _in_memory(chunks, cap)
+            array = read_data(chunks).array
+            return [_in_memory(array[..., fold::count, :], cap) for fold in range(count)]
+        chunks = _slices(chunks)
+    elif isinstance(chunks, (str, bytes)) or not isinstance(chunks, Iterable):
+        raise TypeError(
+            f"chunks must be an array or an iterable of row chunks, got {type(chunks).__name__}. "
+            'For a .npy file, pass np.load(path, mmap_mode="r").'
+        )
+
+    stream = _Stream(cap, count)
+
+    def so_far() -> Moments | list[Moments] | None:
+        parts = [accumulator.result() for accumulator in stream.accumulators]
+        return (parts[0] if folds is None else parts) if parts else None
+
+    with progress_bar(progress, "moments", " rows", shape[0] if shape else None) as tick:
+        try:
+            for position, chunk in enumerate(chunks):
+                tick(stream.feed(chunk, position))
+        except Exception as error:
+            vars(error)["moments"] = so_far()
+            error.add_note("The moments of the chunks before it are in this exception's .moments.")
+            raise
+    if (result := so_far()) is None:
+        raise ValueError("chunks is empty. A generator can be read only once: is it used up?")
+    return result

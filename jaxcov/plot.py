@@ -1,0 +1,154 @@
+"""Figures. Each function draws on the given matplotlib axes, or new ones, and returns them."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcov import _band, _partition
+from jaxcov._checks import whole_number
+from jaxcov._estimate import Estimate
+from jaxcov._tuning import Tuning
+from jaxcov.simulate import Results
+
+try:
+    import matplotlib
+    from matplotlib.axes import Axes
+    from matplotlib.collections import PolyCollection
+    from matplotlib.patches import Patch
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError("jaxcov.plot needs matplotlib: pip install matplotlib") from error
+
+__all__ = ["estimate", "monte_carlo", "partition", "tuning"]
+
+# More columns than this would be thinner than a pixel.
+_PIXELS = 1000
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _outlines(blocks: _partition.Partition, chosen: NDArray[np.bool_]) -> Any:
+    """The corners of the chosen blocks, then of their mirror images."""
+    x = [blocks.column_start, blocks.column_stop, blocks.column_stop, blocks.column_start]
+    y = [blocks.row_start, blocks.row_start, blocks.row_stop, blocks.row_stop]
+    corners = np.transpose([x, y])[chosen]
+    return np.concatenate([corners, corners[..., ::-1]])
+
+
+def _as_matrix(ax: Axes, start: int, stop: int) -> None:
+    ax.set(xlim=(start, stop), ylim=(stop, start), aspect="equal", xlabel="column", ylabel="row")
+
+
+def partition(
+    p: int | _partition.Partition, k0: int | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """The blocks of `jaxcov.partition`, or of its result, coloured by size."""
+    blocks = p if isinstance(p, _partition.Partition) else _partition.partition(p, k0)
+    ax, levels = _axes(ax), np.unique(blocks.level)
+    colours = matplotlib.colormaps["Blues"](np.linspace(0.85, 0.15, len(levels)))
+    for level, colour in zip(levels, colours, strict=True):
+        corners = _outlines(blocks, blocks.level == level)
+        edge = min(0.8, 60 * (blocks.k0 << level) / blocks.p)
+        ax.add_collection(PolyCollection(corners, facecolor=colour, edgecolor="w", linewidth=edge))
+    keys = [Patch(color=c, label=str(blocks.k0 << k)) for k, c in zip(levels, colours, strict=True)]
+    ax.legend(handles=keys, title="block size", loc="upper right")
+    _as_matrix(ax, 0, blocks.p)
+    return ax
+
+
+def _heat(ax: Axes, values: NDArray[Any], **placing: Any) -> None:
+    limit = float(np.abs(values).max()) or 1.0
+    colours = matplotlib.colormaps["RdBu_r"].with_extremes(bad="white")
+    image = ax.imshow(
+        np.ma.masked_equal(values, 0),
+        colours,
+        vmin=-limit,
+        vmax=limit,
+        interpolation="nearest",
+        **placing,
+    )
+    ax.figure.colorbar(image, ax=ax, label="covariance", shrink=0.8)
+
+
+def _square_view(ax: Axes, est: Estimate, start: int, stop: int) -> None:
+    window = np.asarray(_band.to_dense(est._result.band[start:stop]))
+    _heat(ax, window, extent=(start, stop, stop, start))
+    blocks = est.blocks
+    inside = (blocks.row_stop > start) & (blocks.column_start < stop)
+    corners = _outlines(blocks, (np.asarray(blocks.factor) != 0) & (blocks.shift == 0) & inside)
+    ax.add_collection(PolyCollection(corners, facecolor="none", edgecolor="k", linewidth=0.4))
+    _as_matrix(ax, start, stop)
+
+
+def _band_view(ax: Axes, est: Estimate, start: int, stop: int) -> None:
+    band = np.asarray(est._result.band)[start:stop]
+    edges = np.linspace(0, len(band), _PIXELS + 1).astype(int)
+    low, high = (f.reduceat(band, edges[:-1]) for f in (np.minimum, np.maximum))
+    extent = (start, stop, -0.5, band.shape[1] - 0.5)
+    _heat(ax, np.where(high >= -low, high, low).T, extent=extent, origin="lower", aspect="auto")
+    reach = np.max(((low != 0) | (high != 0)) * np.arange(band.shape[1]), axis=1)
+    ax.stairs(reach + 0.5, start + edges, baseline=None, color="k", linewidth=0.4)
+    top = min(1.1 * reach.max() + 1, band.shape[1]) - 0.5
+    ax.set(xlabel="row", ylabel="distance from the diagonal", ylim=(-0.5, top))
+
+
+def estimate(
+    est: Estimate, *, window: tuple[int, int] | None = None, ax: Axes | None = None
+) -> Axes:
+    """An estimate as a heat map, with the kept off-diagonal blocks of the first shift outlined.
+
+    More than 1,000 columns are shown as the band instead, laid along the x-axis. Each pixel then
+    has the largest entry that it covers, and one outline follows the kept blocks' outer edge.
+
+    Args:
+        est: One `Estimate`, not a batch.
+        window: ``(start, stop)`` of the columns to show; all by default.
+        ax: Where to draw.
+    """
+    if not isinstance(est, Estimate) or len(est.shape) > 2:
+        raise TypeError("est must be a single Estimate, from jaxcov.fit or Tuning.estimate.")
+    start, stop = (whole_number("window", x, minimum=0) for x in window or (0, est.shape[0]))
+    if not start < stop <= est.shape[0]:
+        raise ValueError(f"window must be (start, stop) within 0 to {est.shape[0]}, got {window}.")
+    ax = _axes(ax)
+    (_square_view if stop - start <= _PIXELS else _band_view)(ax, est, start, stop)
+    return ax
+
+
+def tuning(result: Tuning, *, ax: Axes | None = None) -> Axes:
+    """The scanned loss against λ₀, the descent's path, and the point chosen."""
+    if not isinstance(result, Tuning) or np.ndim(result.loss):
+        raise TypeError("result must be a single Tuning, from jaxcov.tune.")
+    ax, curve, history = _axes(ax), result.curve, result.history
+    ax.plot(curve.lambda0, curve.loss, "o-", color="0.6", markersize=4, label="scan")
+    ax.plot(history.lambda0, history.loss, ".-", color="C0", linewidth=1, label="descent")
+    chosen = f"chosen: λ₀ = {float(result.lambda0):.2g}, shrinkage = {float(result.shrinkage):.2g}"
+    ax.plot(
+        result.lambda0, result.loss, "o", color="C3", markersize=12, fillstyle="none", label=chosen
+    )
+    ax.set(xscale="log", xlabel="λ₀", ylabel=f"held-out {result._loss_name} loss")
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.legend()
+    return ax
+
+
+def monte_carlo(results: Results, *, ax: Axes | None = None) -> Axes:
+    """A box plot of each estimator's errors. Failed replicates are counted under its name."""
+    ax = _axes(ax)
+    labels = [f"{name}\n({k} failed)" if k else str(name) for name, k in results.failures.items()]
+    ax.boxplot(
+        [values[~np.isnan(values)] for values in results.errors.values()],
+        tick_labels=labels,
+        patch_artist=True,
+        boxprops={"facecolor": "#c6dbef"},
+        medianprops={"color": "k"},
+        flierprops={"markersize": 3},
+    )
+    ax.set(ylabel=f"{results.loss} loss", title=f"n = {results.n}, p = {results.p}")
+    return ax

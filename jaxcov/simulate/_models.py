@@ -1,0 +1,103 @@
+"""Covariance models. Each is a function of ``(key, p)``; the fixed ones ignore the key."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxcov import _lapack, _limits
+from jaxcov._checks import real_number, whole_number
+from jaxcov._numerics import nan_unless, symmetrize
+
+Matrix = Float[Array, "p p"]
+
+_MAX_DRAWS = 100
+
+
+def _distance(p: int) -> Matrix:
+    index = jnp.arange(whole_number("p", p), dtype=float)
+    _limits.require_dense((), p, index.dtype, _limits.EIGH_COPIES)
+    return jnp.abs(index[:, None] - index[None, :])
+
+
+def setting1(key: Array, p: int) -> Matrix:
+    """The paper's first setting: 1 on the diagonal and ``0.6 * u / |i - j|²`` off it.
+
+    Each ``u`` is uniform on (0, 1). The rare draw that is not positive definite is drawn again.
+
+    Examples:
+        >>> simulate.setting1(jax.random.key(0), 50).shape
+        (50, 50)
+    """
+    distance = _distance(p)
+
+    def draw(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        attempt = state[0]
+        u = symmetrize(jax.random.uniform(jax.random.fold_in(key, attempt), (p, p)))
+        Sigma = jnp.where(distance == 0, 1, 0.6 * u / distance**2)
+        return attempt + 1, Sigma, _lapack.cholesky(Sigma)[0, 0] > 0
+
+    start = (jnp.array(0), distance, jnp.array(False))
+    _, Sigma, definite = lax.while_loop(lambda s: ~s[2] & (s[0] < _MAX_DRAWS), draw, start)
+    return nan_unless(definite, Sigma)
+
+
+def setting2(key: Array, p: int) -> Matrix:
+    """The paper's second setting: ``A + max(0, -1.1 * λ_min(A)) * I``.
+
+    ``A`` is symmetric with a zero diagonal and normal entries of variance ``|i - j|⁻⁴``.
+    """
+    distance = _distance(p)
+    A = jnp.where(distance == 0, 0, symmetrize(jax.random.normal(key, (p, p))) / distance**2)
+    return jnp.where(distance == 0, jnp.maximum(0, -1.1 * _lapack.eigenvalues(A)[0]), A)
+
+
+def autoregressive(key: Array | None, p: int, rho: float = 0.5) -> Matrix:
+    """``rho ** |i - j|``, for ``rho`` between -1 and 1.
+
+    Examples:
+        >>> simulate.autoregressive(None, 3, rho=0.5)[0].tolist()
+        [1.0, 0.5, 0.25]
+    """
+    real_number("abs(rho)", abs(rho), 1)
+    return rho ** _distance(p)
+
+
+def polynomial(key: Array | None, p: int, alpha: float = 1.0, rho: float = 0.5) -> Matrix:
+    """1 on the diagonal and ``rho * |i - j| ** -(alpha + 1)`` off it: decay rate ``alpha``.
+
+    Any ``rho`` up to 0.5 keeps it positive definite, and somewhat more for small ``alpha``.
+    """
+    from scipy.special import zeta
+
+    if real_number("alpha", alpha) == 0:
+        raise ValueError("alpha must be positive, or the covariance is not bandable.")
+    # The spectral density is least at frequency π, where its terms alternate.
+    most = 1 / (2 * (1 - 2.0**-alpha) * zeta(alpha + 1))
+    if real_number("rho", rho) > most:
+        raise ValueError(f"With alpha={alpha}, a rho above {most:.3f} is not positive definite.")
+    distance = _distance(p)
+    return jnp.where(distance == 0, 1, rho * distance ** -(alpha + 1))
+
+
+def groups(
+    key: Array,
+    p: int,
+    sizes: Sequence[int] = (2, 4, 8, 16, 40),
+    correlation: tuple[float, float] = (0.3, 0.7),
+) -> Matrix:
+    """Independent runs of equally correlated columns.
+
+    Each run's length is drawn from ``sizes``, and its correlation uniformly from the range
+    ``correlation``. The last run is cut off at ``p``.
+    """
+    distance = _distance(p)
+    low, high = (real_number("correlation", bound, 1) for bound in correlation)
+    choices = jnp.array([whole_number("sizes", size) for size in sizes])
+    size_key, correlation_key = jax.random.split(key)
+    stops = jnp.cumsum(jax.random.choice(size_key, choices, (p,)))
+    group = jnp.searchsorted(stops, jnp.arange(p), side="right")
+    rho = (low + (high - low) * jax.random.uniform(correlation_key, (p,)))[group]
+    return jnp.where(distance == 0, 1, jnp.where(group[:, None] == group[None, :], rho[:, None], 0))

@@ -1,0 +1,173 @@
+"""`monte_carlo`: many estimators on the same simulated data sets, a chunk of them at a time."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+from jaxcov import _limits
+from jaxcov._checks import one_of, whole_number
+from jaxcov._estimate import Estimate
+from jaxcov._inputs import load_symmetric
+from jaxcov._launch import run
+from jaxcov._numerics import nan_unless, on_cpu
+from jaxcov._progress import progress_bar
+from jaxcov._tables import read_square
+from jaxcov._tuning import Tuning
+from jaxcov.simulate._errors import ERRORS
+from jaxcov.simulate._results import Results
+from jaxcov.simulate._sampling import DEFAULT_DF, check_noise, draw_rows, sample
+
+Model = Callable[[Array, int], Any]
+
+
+def _as_matrix(result: Any, p: int, what: str) -> Array:
+    result = result.estimate if isinstance(result, Tuning) else result
+    matrix = result.to_dense() if isinstance(result, Estimate) else result
+    if (shape := getattr(matrix, "shape", type(matrix).__name__)) != (p, p):
+        raise ValueError(f"{what} must give a covariance matrix of shape {(p, p)}, got {shape}.")
+    return jnp.asarray(matrix, jnp.promote_types(jnp.result_type(matrix), jnp.float32))
+
+
+def _draw(
+    index: Array, key: Array, fixed: Array | None, *, model: Model, p: int, **sampling: Any
+) -> tuple[Array, Array, Array]:
+    model_key, data_key, loss_key = jax.random.split(jax.random.fold_in(key, index[0, 0]), 3)
+    truth = (
+        load_symmetric(read_square(_as_matrix(model(model_key, p), p, "model"), "model"))
+        if fixed is None
+        else fixed
+    )
+    return draw_rows(truth, data_key, **sampling), truth, loss_key
+
+
+def _score(estimate: Array, truth: Array, key: Array, *, loss: str) -> Array:
+    error = ERRORS[loss](estimate.astype(truth.dtype), truth, key)
+    return nan_unless(jnp.all(jnp.isfinite(estimate)) & jnp.isfinite(error), error)
+
+
+class _Estimator:
+    """Runs a user's function on a chunk: compiled if JAX can trace it, and otherwise on the host.
+
+    Each call of `monte_carlo` makes its own, so no program compiled for the function's earlier
+    closure is ever reused.
+    """
+
+    def __init__(self, name: str, function: Callable[[Any], Any]) -> None:
+        if not callable(function):
+            raise TypeError(f"Estimator {name!r} must be a function of X, got {function!r}.")
+        self._name, self._function, self._traceable = name, function, True
+
+    def _one(self, X: Any) -> Array:
+        return _as_matrix(self._function(X), X.shape[1], f"Estimator {self._name!r}")
+
+    def _on_host(self, X: Any) -> Any:
+        try:
+            if np.isfinite(X).all():
+                return self._one(X)
+        except (np.linalg.LinAlgError, FloatingPointError):
+            pass  # this replicate failed, which the NaN reports
+        return np.full((X.shape[1],) * 2, np.nan)
+
+    def __call__(self, X: Array) -> Array:
+        if self._traceable:
+            try:
+                return run(self._one, (X,))
+            except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+                self._traceable = False
+        return jax.device_put(np.stack([self._on_host(x) for x in np.array(X)]), X.sharding)
+
+
+def _chunk_size(given: int | None, replicates: int, entries: int, devices: int) -> int:
+    """Equal chunks that fill every device. On a CPU, larger arrays only cost page faults."""
+    most = max((2**21 if on_cpu() else 2**26) // entries, 1) * devices
+    most = most if given is None else whole_number("chunk_size", given)
+    chunks = -(-replicates // most)
+    return -(-replicates // (chunks * devices)) * devices
+
+
+def monte_carlo(
+    key: Array,
+    model: Model | Any,
+    n: int,
+    p: int,
+    estimators: Mapping[str, Callable[[Any], Any]],
+    *,
+    replicates: int = 200,
+    loss: str = "spectral",
+    noise: str = "gaussian",
+    df: float = DEFAULT_DF,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+) -> Results:
+    """Compare estimators over simulated data sets.
+
+    Each replicate draws a covariance from the model and one data set, which every estimator sees.
+    It depends only on ``key`` and its index, not on the chunk size or the devices. A replicate
+    fails, and is counted as such, when an estimate is not finite or when the loss needs a positive
+    definite matrix and does not get one.
+
+    Args:
+        key: A JAX random key.
+        model: A JAX function of ``(key, p)`` that returns a covariance matrix, or a fixed matrix.
+        n: The rows in each data set.
+        p: Their columns.
+        estimators: For each name, a function of ``X`` that returns a covariance matrix, an
+            `Estimate` or a `Tuning`. JAX functions are compiled and batched; others, such as
+            scikit-learn's, run on the host one data set at a time.
+        replicates: How many data sets to draw.
+        loss: ``"spectral"`` or ``"frobenius"`` for that norm of the error, ``"kl"`` for the
+            Kullback-Leibler divergence ``KL(N(0, truth) ‖ N(0, estimate))``, or ``"precision"``
+            for the spectral norm of the inverse's error.
+        noise: As in `sample`.
+        df: As in `sample`.
+        chunk_size: How many replicates to hold in memory at once.
+        mesh: Spread the replicates over all the devices of this mesh.
+        progress: Whether to show a progress bar, as in `tune`.
+
+    Examples:
+        >>> estimators = {"sample": jaxcov.sample_covariance, "block": lambda X: jaxcov.fit(X, 1.0)}
+        >>> results = simulate.monte_carlo(jax.random.key(0), simulate.setting1, 50, 50, estimators)
+        >>> bool(results.errors["block"].mean() < results.errors["sample"].mean())
+        True
+    """
+    n, p = whole_number("n", n, minimum=2), whole_number("p", p)
+    replicates, loss = whole_number("replicates", replicates), one_of("loss", loss, ERRORS)
+    sampling = check_noise(noise, df)
+    if not isinstance(estimators, Mapping) or not estimators:
+        raise TypeError("estimators must be a dict from at least one name to a function of X.")
+    runners = {name: _Estimator(name, function) for name, function in estimators.items()}
+    devices = 1 if mesh is None else mesh.size
+    chunk = _chunk_size(chunk_size, replicates, p * max(n, p), devices)
+    _limits.require_dense((chunk,), p, np.float32, _limits.EIGH_COPIES / devices)
+    fixed = None
+    if not callable(model):
+        fixed = _as_matrix(load_symmetric(read_square(model, "model")), p, "model")
+        sample(key, fixed, 1)  # refuses a matrix that is not a covariance
+    draw = functools.partial(_draw, model=model, p=p, n=n, **sampling)
+
+    pieces: dict[str, list[Any]] = {name: [] for name in runners}
+    with progress_bar(progress, "monte carlo", " replicates", replicates) as tick:
+        for start in range(0, replicates, chunk):
+            index: Any = np.arange(start, start + chunk, dtype=np.int32)[:, None, None]
+            if mesh is not None:
+                index = jax.device_put(index, NamedSharding(mesh, P(mesh.axis_names)))
+            X, truth, keys = run(draw, (index,), (key, fixed))
+            errors = [run(_score, (f(X), truth, keys), loss=loss) for f in runners.values()]
+            if mesh is not None:  # every process gets every result
+                errors = jax.jit(_identity, out_shardings=NamedSharding(mesh, P()))(errors)
+            for name, values in zip(runners, jax.device_get(errors), strict=True):
+                pieces[name].append(values)
+            tick(min(chunk, replicates - start))
+    return Results({name: np.concatenate(v)[:replicates] for name, v in pieces.items()}, loss, n, p)
+
+
+def _identity(x: Any) -> Any:
+    return x

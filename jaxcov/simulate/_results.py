@@ -1,0 +1,56 @@
+"""`Results`: the errors of a Monte Carlo comparison."""
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Results:
+    """The outcome of `monte_carlo`, which prints as a table.
+
+    Attributes:
+        errors: For each estimator's name, one error a replicate; NaN where it failed.
+        loss: The name of the loss.
+        n: The rows in each data set.
+        p: Their columns.
+    """
+
+    errors: dict[str, NDArray[np.floating[Any]]]
+    loss: str
+    n: int
+    p: int
+
+    @property
+    def failures(self) -> dict[str, int]:
+        """For each estimator, how many replicates have no error to report."""
+        return {name: int(np.isnan(values).sum()) for name, values in self.errors.items()}
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """The errors, with a row for each replicate and a column for each estimator."""
+        import pandas
+
+        return pandas.DataFrame(self.errors).rename_axis(index="replicate", columns="estimator")
+
+    def __repr__(self) -> str:
+        width = max(len(str(name)) for name in [*self.errors, "estimator"])
+        replicates = len(next(iter(self.errors.values())))
+        lines = [
+            f"{self.loss} loss, n={self.n}, p={self.p}, {replicates} replicates",
+            f"{'estimator':<{width}} {'mean':>10} {'std. error':>10} {'median':>10} {'failed':>7}",
+        ]
+        for name, values in self.errors.items():
+            good = values[~np.isnan(values)].astype(float)
+            mean, median = (good.mean(), np.median(good)) if len(good) else (math.nan, math.nan)
+            error = good.std(ddof=1) / math.sqrt(len(good)) if len(good) > 1 else math.nan
+            figures = f"{mean:>10.4g} {error:>10.2g} {median:>10.4g} {replicates - len(good):>7}"
+            lines.append(f"{name!s:<{width}} {figures}")
+        if any(self.failures.values()):
+            lines.append("The statistics cover only the replicates that did not fail.")
+        return "\n".join(lines)
