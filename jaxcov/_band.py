@@ -93,7 +93,10 @@ def fill_constant(variance: Float[Array, " p"]) -> Float[Array, " p"]:
 
 def correlation(band: Band) -> Band:
     """The band on the correlation scale. A constant variable's row and column stay zero."""
-    return band * outer(inverse_scale(band[:, 0]), band.shape[1])
+    # The second scaling is by 1. It carries the derivative, which the first could overflow.
+    fixed = lax.stop_gradient(inverse_scale(band[:, 0]))
+    width = band.shape[1]
+    return band * outer(fixed, width) * outer(inverse_scale(band[:, 0] * fixed * fixed), width)
 
 
 def inner(a: Band, b: Band) -> Float[Array, ""]:

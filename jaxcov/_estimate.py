@@ -101,7 +101,11 @@ class Estimate:
         """Each tested block's position, norm, threshold and factor."""
         real, where = self._layout.off_diagonal_blocks()
         shift, slot = np.nonzero(real)
-        norm, threshold, factor = (x[..., shift, slot] for x in self._result.verdicts)
+        verdicts = self._result.verdicts
+        norm, threshold, factor = (
+            x[..., shift, slot] if x.size else jnp.zeros((*self.shape[:-2], 0), x.dtype)
+            for x in verdicts
+        )
         return Blocks(**vars(where), shift=shift, norm=norm, threshold=threshold, factor=factor)
 
     def to_dense(self) -> Float[Array, "*batch p p"]:

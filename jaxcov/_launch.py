@@ -7,9 +7,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax import Array, lax
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
+from numpy.typing import NDArray
 
 from jaxcov._numerics import map_chunks, on_cpu
 
@@ -142,3 +144,14 @@ def run(
     inputs = inputs or (place.spec(),) * len(batched)
     outputs = place.spec() if outputs is None else outputs
     return _run(kernel, tuple(static.items()), place, inputs, outputs, batched, shared)
+
+
+def _identity(x: Array) -> Array:
+    return x
+
+
+def to_host(x: Array) -> NDArray[Any]:
+    """The whole array, even if other processes hold parts of it; they must make the same call."""
+    if not x.is_fully_addressable and isinstance(x.sharding, NamedSharding):
+        x = jax.jit(_identity, out_shardings=NamedSharding(x.sharding.mesh, P()))(x)
+    return np.asarray(x)

@@ -28,7 +28,8 @@ def block_norms(blocks: _norms.Blocks, options: Options) -> tuple[Array, Array]:
         norms = _norms.spectral_norm(blocks, options.method)
         return norms, jnp.full_like(norms, blocks.shape[-1] ** 0.5)
     norms = _norms.frobenius_norm(blocks)
-    return norms, _norms.trace(blocks) / nonzero(norms)
+    per_norm = lax.stop_gradient(1 / nonzero(norms))  # keeps the quotient's derivative in range
+    return norms, _norms.trace(blocks) * per_norm / nonzero(norms * per_norm)
 
 
 def _measure_level(

@@ -15,7 +15,7 @@ ETA = 4
 
 RULES: dict[str, Rule] = {
     "hard": lambda z, t: z > t,
-    "soft": lambda z, t: jnp.where(z > t, 1 - t / z, 0),
+    "soft": lambda z, t: jnp.where(z > t, 1 - jnp.minimum(t, z) / z, 0),
     "adaptive_lasso": lambda z, t: jnp.where(z > t, 1 - (jnp.minimum(t, z) / z) ** ETA, 0),
 }
 
@@ -44,8 +44,9 @@ def factor(rule: str | Rule, z: Array, t: Array) -> Array:
     norm = nonzero(z)
     if isinstance(rule, str):
         # The named rules depend on t / z alone, and near 1 their derivatives cannot overflow.
-        unit = lax.stop_gradient(norm)
-        factors = RULES[rule](norm / unit, t / unit)
+        # Multiply, since XLA would turn a quotient of quotients into one of products.
+        per_norm = lax.stop_gradient(1 / norm)
+        factors = RULES[rule](norm * per_norm, t * per_norm)
     else:
         factors = jnp.vectorize(rule)(norm, jnp.where(empty, 1, t))
     return nan_unless(jnp.isfinite(z) & (t >= 0), jnp.where(empty, 0, factors.astype(z.dtype)))

@@ -174,10 +174,9 @@ def scan(problem: Problem, tick: Tick, grid: Any = None) -> Path:
     return Path(grid, *np.broadcast_to(points[::-1], (len(grid), 2)).T)
 
 
-@jax.jit
 def lowest(path: Path) -> Path:
     """The path's best point; of equals the last, which on a grid keeps the fewest blocks."""
-    index = len(path.loss) - 1 - jnp.argmin(path.loss[::-1])
+    index = len(path.loss) - 1 - path.loss[::-1].argmin()
     return Path(*(x[index] for x in path))
 
 

@@ -17,7 +17,7 @@ from jaxcov._estimate import Estimate
 from jaxcov._fit import Source, describe, plan
 from jaxcov._folds import Fold
 from jaxcov._inputs import load
-from jaxcov._launch import run
+from jaxcov._launch import run, to_host
 from jaxcov._losses import LOSSES
 from jaxcov._moments import Moments, is_per_fold, pool
 from jaxcov._numerics import Scalar, is_traced, nan_unless
@@ -115,7 +115,7 @@ def _search_rows(
 def _on_one_device(tree: Any) -> Any:
     def move(x: Array) -> Array:
         spread = not is_traced(x) and len(x.sharding.device_set) > 1
-        return jax.device_put(x, jax.local_devices()[0]) if spread else x
+        return jnp.asarray(to_host(x)) if spread else x
 
     return jax.tree.map(move, tree)
 

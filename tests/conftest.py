@@ -4,6 +4,7 @@ import os
 os.environ["JAX_NUM_CPU_DEVICES"] = "4"
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["MPLBACKEND"] = "agg"
+os.environ["SCIPY_ARRAY_API"] = "1"
 # Two test workers share two cores with XLA; spinning BLAS threads would only slow them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

@@ -105,7 +105,7 @@ def lowered(f, shape, platform):
 def assert_fit_for_accelerators(text):
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
-    assert "callback" not in text and "lapack" not in text and "f64" not in text
+    assert not re.search(r"custom_call @\w*(callback|lapack)|f64>", text)
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

@@ -15,7 +15,7 @@ from jaxcov import _limits
 from jaxcov._checks import one_of, whole_number
 from jaxcov._estimate import Estimate
 from jaxcov._inputs import load_symmetric
-from jaxcov._launch import run
+from jaxcov._launch import run, to_host
 from jaxcov._numerics import nan_unless, on_cpu
 from jaxcov._progress import progress_bar
 from jaxcov._tables import read_square
@@ -81,7 +81,7 @@ class _Estimator:
                 return run(self._one, (X,))
             except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
                 self._traceable = False
-        return jax.device_put(np.stack([self._on_host(x) for x in np.array(X)]), X.sharding)
+        return jax.device_put(np.stack([self._on_host(x) for x in to_host(X).copy()]), X.sharding)
 
 
 def _chunk_size(given: int | None, replicates: int, entries: int, devices: int) -> int:
@@ -161,13 +161,7 @@ def monte_carlo(
                 index = jax.device_put(index, NamedSharding(mesh, P(mesh.axis_names)))
             X, truth, keys = run(draw, (index,), (key, fixed))
             errors = [run(_score, (f(X), truth, keys), loss=loss) for f in runners.values()]
-            if mesh is not None:  # every process gets every result
-                errors = jax.jit(_identity, out_shardings=NamedSharding(mesh, P()))(errors)
-            for name, values in zip(runners, jax.device_get(errors), strict=True):
-                pieces[name].append(values)
+            for name, values in zip(runners, errors, strict=True):
+                pieces[name].append(to_host(values))
             tick(min(chunk, replicates - start))
     return Results({name: np.concatenate(v)[:replicates] for name, v in pieces.items()}, loss, n, p)
-
-
-def _identity(x: Any) -> Any:
-    return x
