@@ -44,6 +44,21 @@ def _split(sharding: NamedSharding, ndim: int) -> list[Axes]:
     return [(x,) if isinstance(x, str) else x if isinstance(x, tuple) else () for x in entries]
 
 
+def _choose_automatic_axes(
+    split: list[Axes], shape: tuple[int, ...], mesh: Mesh | AbstractMesh
+) -> None:
+    # A tracer does not say how automatic axes split it, and left alone the compiler gathers it to
+    # slice tiles. So choose a split, which costs at most an all-to-all exchange.
+    preferred = (*range(len(shape) - 2), *((-2, -1) if shape[-2] > shape[-1] else (-1, -2)))
+    for name, kind in zip(mesh.axis_names, mesh.axis_types, strict=True):
+        if kind != AxisType.Auto or mesh.shape[name] == 1:
+            continue
+        for axis in preferred:
+            if shape[axis] % math.prod(mesh.shape[a] for a in (*split[axis], name)) == 0:
+                split[axis] += (name,)
+                break
+
+
 def placement(x: Any) -> Placement:
     """Where an array with two trailing axes lies."""
     traced = isinstance(x, jax.core.Tracer)
@@ -54,15 +69,10 @@ def placement(x: Any) -> Placement:
     if AxisType.Manual in mesh.axis_types:  # already inside a shard_map
         return Placement()
     if traced:
-        # A tracer does not say how automatic axes split it, and left alone the compiler gathers it
-        # to slice tiles. So choose a split, which costs at most an all-to-all exchange.
-        longer_first = (-2, -1) if x.shape[-2] > x.shape[-1] else (-1, -2)
-        for name, kind in zip(mesh.axis_names, mesh.axis_types, strict=True):
-            for axis in (*range(x.ndim - 2), *longer_first) if kind == AxisType.Auto else ():
-                if x.shape[axis] % math.prod(mesh.shape[a] for a in (*split[axis], name)) == 0:
-                    split[axis] += (name,)
-                    break
-    return Placement(mesh, tuple(split[:-2]), *split[-2:]) if any(split) else Placement()
+        _choose_automatic_axes(split, x.shape, mesh)
+    # Under vmap an explicit axis may split a batch that x does not show, so the mesh still counts.
+    on_mesh = any(split) or AxisType.Explicit in mesh.axis_types
+    return Placement(mesh, tuple(split[:-2]), *split[-2:]) if on_mesh else Placement()
 
 
 def _over_batch(f: Callable[..., T], arrays: tuple[Any, ...]) -> T:

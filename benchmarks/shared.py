@@ -1,0 +1,101 @@
+"""Timing, data and the NumPy peers that the benchmarks share."""
+
+import math
+import os
+import platform
+import statistics
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import scipy.signal
+
+import jaxcov
+
+
+def print_machine():
+    device = jax.devices()[0]
+    print(
+        f"device: {device.platform} ({device.device_kind}); host: {platform.machine()}, "
+        f"{os.cpu_count()} cores; JAX {jax.__version__}, NumPy {np.__version__}\n"
+    )
+
+
+def seconds(f):
+    start = time.perf_counter()
+    jax.block_until_ready(f())
+    return time.perf_counter() - start
+
+
+def timed(f, repeats=7):
+    """The median time after one warm-up call."""
+    time.sleep(0.3)  # lets the last peer's BLAS threads stop spinning
+    seconds(f)
+    return statistics.median(seconds(f) for _ in range(repeats))
+
+
+def new_process(code):
+    """What a new Python process prints for this code."""
+    done = subprocess.run(
+        [sys.executable, "-c", code], check=True, stdout=subprocess.PIPE, text=True
+    )
+    return done.stdout
+
+
+def peak_memory():
+    """This process's peak resident memory in bytes (Linux)."""
+    with open("/proc/self/status") as status:
+        return next(1024 * int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+
+
+def ar_data(n, p, rho, seed=0):
+    """Float32 rows of a stationary autoregression, made one at a time to spare memory."""
+    rng, X, scale = np.random.default_rng(seed), np.empty((n, p), np.float32), math.sqrt(1 - rho**2)
+    for row in X:
+        noise = rng.standard_normal(p)
+        noise[0] /= scale
+        row[:] = scipy.signal.lfilter([scale], [1, -rho], noise)
+    return X
+
+
+def numpy_loop(X, lambda0, S=None):
+    """The estimator as one would write it in NumPy: one norm a block, diagonal norms cached."""
+    n, p = X.shape
+    S = np.cov(X, rowvar=False, dtype=X.dtype) if S is None else S
+    blocks, result, cache = jaxcov.partition(p), np.zeros(S.shape, S.dtype), {}
+
+    def diagonal_norm(side):
+        if (key := (side.start, side.stop)) not in cache:
+            cache[key] = np.linalg.norm(S[side, side], 2)
+        return cache[key]
+
+    for index in np.flatnonzero(blocks.k0 << blocks.level <= n / math.log(n)):
+        rows, columns = blocks[index]
+        if rows != columns:
+            scale = diagonal_norm(rows) * diagonal_norm(columns)
+            t = lambda0 * math.sqrt(scale * (rows.stop - rows.start + math.log(p)) / n)
+            if np.linalg.norm(S[rows, columns], 2) <= t:
+                continue
+        result[rows, columns], result[columns, rows] = S[rows, columns], S[columns, rows]
+    return result
+
+
+def taper_weights(p, k):
+    index = np.arange(p)
+    return np.clip(2 - 2 * abs(index[:, None] - index) / k, 0, 1)
+
+
+def spectral_norm(symmetric):
+    return np.abs(np.linalg.eigvalsh(symmetric)).max()
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*cells):
+    print()
+    row(*cells)
+    print("|---" * len(cells) + "|")

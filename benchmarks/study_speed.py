@@ -1,0 +1,60 @@
+"""The paper's two n = p = 400 panels, compilation included, against a NumPy loop over data sets."""
+
+import functools
+
+import jax
+import numpy as np
+from shared import numpy_loop, print_machine, seconds, spectral_norm, taper_weights
+
+import jaxcov
+from jaxcov import simulate
+
+N = P = 400
+REPLICATES = 200
+BANDWIDTHS = [jaxcov.tapering_bandwidth(N, alpha) for alpha in (0.2, 0.4, 0.6, 0.8, 1)]
+
+
+def with_jaxcov():
+    estimators = {"block": lambda X: jaxcov.estimate(X, 6)}
+    estimators |= {f"k={k}": functools.partial(jaxcov.tapering, k=k) for k in BANDWIDTHS}
+    for model in (simulate.setting1, simulate.setting2):
+        results = simulate.monte_carlo(
+            jax.random.key(0), model, N, P, estimators, replicates=REPLICATES
+        )
+        print("jaxcov medians", np.median(list(results.errors.values()), axis=1).round(2))
+
+
+def with_numpy():
+    """In float32, with the weights made once, one sample covariance, and symmetric eigenvalues."""
+    rng, identity = np.random.default_rng(0), np.eye(P, dtype=np.float32)
+    index = np.arange(P, dtype=np.float32)
+    decay = np.triu(1 / np.maximum(abs(index[:, None] - index), 1) ** 2, 1)
+    weights = [taper_weights(P, k).astype(np.float32) for k in BANDWIDTHS]
+
+    def draw(setting):
+        while True:
+            if setting == 1:
+                A = 0.6 * rng.random((P, P), np.float32) * decay
+                Sigma = identity + A + A.T
+            else:
+                A = rng.standard_normal((P, P), np.float32) * decay
+                Sigma = A + A.T - 1.1 * np.linalg.eigvalsh(A + A.T)[0] * identity
+            try:
+                return Sigma, rng.standard_normal((N, P), np.float32) @ np.linalg.cholesky(Sigma).T
+            except np.linalg.LinAlgError:
+                continue
+
+    for setting in (1, 2):
+        errors = []
+        for _ in range(REPLICATES):
+            Sigma, X = draw(setting)
+            S = np.cov(X, rowvar=False, dtype=np.float32)
+            estimates = [numpy_loop(X, 6, S), *(S * w for w in weights)]
+            errors.append([spectral_norm(estimate - Sigma) for estimate in estimates])
+        print("NumPy medians ", np.median(errors, axis=0).round(2))
+
+
+if __name__ == "__main__":
+    print_machine()
+    ours, loop = seconds(with_jaxcov), seconds(with_numpy)
+    print(f"jaxcov {ours:.1f} s, NumPy loop {loop:.1f} s: {loop / ours:.1f}x")
