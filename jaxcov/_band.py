@@ -15,7 +15,7 @@ Band = Float[Array, "p width"]
 
 def tile_rows(width: int) -> int:
     """Rows in a tile. Its product wastes ``rows / width`` of its work; small ones run slowly."""
-    return min(max(width, 64), 192) if on_cpu() else max(1024, width)
+    return 128 if on_cpu() else max(1024, width)
 
 
 def take(array: Array, *index: Array) -> Array:
@@ -38,13 +38,13 @@ def unskew(band: Float[Array, "rows width"]) -> Float[Array, "rows columns"]:
 
 
 def from_dense(
-    strip: Float[Array, "rows columns"], width: int, start: int | Array = 0
+    strip: Float[Array, "rows columns"], width: int, top: int | Array = 0, left: int | Array = 0
 ) -> Float[Array, "rows width"]:
-    """The band of a matrix, or of a strip of its rows whose diagonal begins at column ``start``."""
+    """The band of a matrix, or of a strip of one whose diagonal passes through ``(top, left)``."""
     rows, columns = strip.shape
     i = jnp.arange(rows)[:, None]
-    j = start + i + jnp.arange(width)[None, :]
-    return jnp.where(j < columns, take(strip, i, j), 0)
+    j = left + i + jnp.arange(width)[None, :]
+    return jnp.where(j < columns, take(strip, top + i, j), 0)
 
 
 def to_dense(band: Band) -> Float[Array, "p p"]:

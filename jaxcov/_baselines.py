@@ -14,7 +14,7 @@ from jaxcov._band import Band
 from jaxcov._checks import real_number, whole_number
 from jaxcov._fit import check_width, describe, read_source, summarize
 from jaxcov._launch import run
-from jaxcov._numerics import Scalar, map_chunks, symmetrize
+from jaxcov._numerics import Scalar, symmetrize
 from jaxcov._options import NAMES, Options, parse, scalar
 from jaxcov._scatter import Centre
 
@@ -119,20 +119,14 @@ def tapering_bandwidth(n: int, alpha: float) -> int:
 
 def _threshold_grid(S: Band, n: Scalar, lambda0: Array, options: Options, *, size: int) -> Band:
     p = len(S)
-    side, within = -(-p // size), jnp.arange(size)
+    starts = jnp.arange(0, p, size)
     tested = _band.correlation(S) if options.standardize else S
-
-    def measure(index: Array) -> tuple[Array, Array]:
-        top, left = (size * x[:, None, None] for x in jnp.divmod(index, side))
-        blocks = _band.entries(tested, top + within[None, :, None], left + within[None, None, :])
-        return _levels.block_norms(blocks, options)
-
-    measured = map_chunks(measure, side * side, _levels.batch_limit(size))
-    norms, root_d = (x.reshape(side, side) for x in measured)
+    top, left = jnp.meshgrid(starts, starts, indexing="ij")
+    norms, root_d = _levels.block_norms(tested, top, left, size, options)
     own, own_d = jnp.diagonal(norms), jnp.diagonal(root_d)
     blocks = _rules.evidence(norms, own[:, None], own[None, :], own_d[:, None] * own_d[None, :])
     factors = _estimator.judge(blocks, lambda0, n, p, options.rule).factor
-    factors = jnp.where(jnp.eye(side, dtype=bool), 1, symmetrize(factors))
+    factors = jnp.where(top == left, 1, symmetrize(factors))
     block = jnp.arange(p) // size
     weights = _band.from_dense(factors[block][:, block], p)
     return _estimator.finish(S * weights, lambda0, jnp.asarray(options.shrinkage, S.dtype))

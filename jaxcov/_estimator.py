@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov import _band, _levels, _rules
+from jaxcov import _levels, _rules
 from jaxcov._band import Band
 from jaxcov._levels import Offsets, PerBlock
 from jaxcov._numerics import Scalar, nan_unless
@@ -39,7 +39,7 @@ def judge(blocks: Evidence, lambda0: Scalar, n: Scalar, p: int, rule: str | Rule
 
 def shrink(band: Band, shrinkage: Scalar) -> Band:
     """``(1 - γ) Σ + γ diag(Σ)``."""
-    return _band.with_diagonal((1 - shrinkage) * band, band[:, 0])
+    return band * jnp.where(jnp.arange(band.shape[1]) == 0, 1, 1 - shrinkage)[None, :]
 
 
 def assemble(S: Band, factors: PerBlock, layout: Layout, offsets: Offsets) -> Band:

@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxcov import _limits, _sharded
 from jaxcov._estimate import Estimate
-from jaxcov._inputs import load
+from jaxcov._inputs import Data, load
 from jaxcov._launch import Placement, placement
 from jaxcov._moments import Moments, is_per_fold
 from jaxcov._numerics import Scalar
@@ -80,7 +80,8 @@ def fit_at(source: Source, lambda0: Scalar, options: Options) -> Estimate:
     """The estimate at one λ₀."""
     layout = plan(source, options, lambda0)
     _, n, _, _ = describe(source)
-    summary = summarize(source, layout.width)
-    return Estimate(
-        *_sharded.threshold(summary, n, lambda0, options, layout, locate(source)), layout
-    )
+    if isinstance(source, Table) and not source.bucketed:
+        data: Data | Summary = load(source)
+    else:  # bucketed rows are summarised apart, so that a new bucket compiles only that step
+        data = summarize(source, layout.width)
+    return Estimate(*_sharded.threshold(data, n, lambda0, options, layout, locate(source)), layout)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from jaxcov._launch import to_host
 from jaxcov._numerics import is_traced, nan_unless
 from jaxcov._tables import Table
 
@@ -25,32 +26,34 @@ class Data(NamedTuple):
     mask: Array | None = None
 
 
-def _survey(xp: Any, array: Any) -> tuple[Any, Any, Any, Any]:
-    """Whether all is finite, the first column that is not, the peak, and the widest spread."""
-    low, high = xp.min(array, axis=-2), xp.max(array, axis=-2)
-    wide = np.float64 if xp is np else jnp.promote_types(array.dtype, jnp.float32)
-    low, high = low.astype(wide), high.astype(wide)
-    finite = xp.all(xp.isfinite(low) & xp.isfinite(high), axis=tuple(range(low.ndim - 1)))
-    first = xp.min(xp.where(finite, finite.size, xp.arange(finite.size)))
-    return xp.all(finite), first, xp.max(xp.maximum(-low, high)), xp.max(high - low)
+@jax.jit
+def _range_on_device(array: Array) -> tuple[Array, Array]:
+    # Vectorised minima may drop a NaN, and a sum never does.
+    return jnp.min(array) + jnp.sum(0 * array), jnp.max(array)
 
 
-_survey_on_device = jax.jit(functools.partial(_survey, jnp))
+@jax.jit
+def _bad_columns_on_device(array: Array) -> Array:
+    return ~jnp.all(jnp.isfinite(array), axis=tuple(range(array.ndim - 1)))
 
 
 def check_finite(table: Table) -> tuple[float, float]:
-    """Refuse NaN and infinity. Returns the largest value and spread, or zeros if unknown."""
+    """Refuse NaN and infinity. Returns the largest value and the spread, or zeros if unknown."""
     array = table.array
     if not array.size or is_traced(array) or not jnp.issubdtype(array.dtype, jnp.floating):
         return 0.0, 0.0
     with np.errstate(all="ignore"):
-        survey = _survey_on_device(array) if isinstance(array, Array) else _survey(np, array)
-    if is_traced(survey):
+        ends = _range_on_device(array) if isinstance(array, Array) else (array.min(), array.max())
+    if is_traced(ends):
         return 0.0, 0.0
-    finite, first, peak, spread = jax.device_get(survey)
-    if not finite:
-        raise table.missing(int(first), "NaN or infinity")
-    return float(peak), float(spread)
+    low, high = map(float, ends)
+    if math.isfinite(low) and math.isfinite(high):
+        return max(-low, high), high - low
+    if isinstance(array, Array):
+        bad = to_host(_bad_columns_on_device(array))
+    else:
+        bad = ~np.isfinite(array).all(axis=tuple(range(array.ndim - 1)))
+    raise table.missing(int(bad.argmax()), "NaN or infinity")
 
 
 def _out_of_range(table: Table, size: float) -> ValueError:

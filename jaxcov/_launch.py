@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
@@ -70,9 +71,7 @@ def placement(x: Any) -> Placement:
         return Placement()
     if traced:
         _choose_automatic_axes(split, x.shape, mesh)
-    # Under vmap an explicit axis may split a batch that x does not show, so the mesh still counts.
-    on_mesh = any(split) or AxisType.Explicit in mesh.axis_types
-    return Placement(mesh, tuple(split[:-2]), *split[-2:]) if on_mesh else Placement()
+    return Placement(mesh, tuple(split[:-2]), *split[-2:]) if any(split) else Placement()
 
 
 def _over_batch(f: Callable[..., T], arrays: tuple[Any, ...]) -> T:
@@ -87,7 +86,11 @@ def _over_batch(f: Callable[..., T], arrays: tuple[Any, ...]) -> T:
     def chunk(index: Array) -> T:
         return jax.vmap(f)(*jax.tree.map(lambda x: x[index], flat))
 
-    out = map_chunks(chunk, count, limit) if limit > 1 else lax.map(lambda xs: f(*xs), flat)
+    out = (
+        map_chunks(chunk, (jnp.arange(count),), limit)
+        if limit > 1
+        else lax.map(lambda xs: f(*xs), flat)
+    )
     return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), out)
 
 

@@ -17,13 +17,7 @@ Offsets = Int[Array, " shifts"]
 PerBlock = Float[Array, "shifts slots"]
 
 
-def batch_limit(size: int) -> int:
-    """How many blocks to take at once: what a CPU's cache holds, or 256 MiB on an accelerator."""
-    return (2**17 if on_cpu() else 2**26) // (size * size)
-
-
-def block_norms(blocks: _norms.Blocks, options: Options) -> tuple[Array, Array]:
-    """Each block's norm and, if it is on the diagonal, the root of its effective side."""
+def _block_norms(blocks: _norms.Blocks, options: Options) -> tuple[Array, Array]:
     if options.norm == "spectral":
         norms = _norms.spectral_norm(blocks, options.method)
         return norms, jnp.full_like(norms, blocks.shape[-1] ** 0.5)
@@ -32,42 +26,36 @@ def block_norms(blocks: _norms.Blocks, options: Options) -> tuple[Array, Array]:
     return norms, _norms.trace(blocks) * per_norm / nonzero(norms * per_norm)
 
 
-def _measure_level(
-    band: Band, size: int, layout: Layout, offsets: Offsets, options: Options
-) -> Evidence:
-    # Each pair gives nine blocks: its five slots, then the diagonal blocks of its two row intervals
-    # and of its first two column intervals, which above level 0 are off the row grid. The third
-    # column interval is the next pair's first.
-    first = first_column(size, layout.k0)
-    diagonal = [0, size, first, first + size]
-    tops = jnp.asarray([*(size * SLOT_ROW), *diagonal], jnp.int32)
-    lefts = jnp.asarray([*(first + size * SLOT_COLUMN), *diagonal], jnp.int32)
-    shape = (layout.shifts, layout.pairs(size), len(tops))
+def block_norms(
+    band: Band, top: Int[Array, "*blocks"], left: Int[Array, "*blocks"], size: int, options: Options
+) -> tuple[Array, Array]:
+    """The norms of the blocks with these corners, and for diagonal ones the root of their ``d``."""
     within = jnp.arange(size, dtype=jnp.int32)
 
-    def measure(index: Array) -> tuple[Array, Array]:
-        shift, pair, block = jnp.unravel_index(index, shape)
-        corner = 2 * size * pair - offsets[shift] % (2 * size)
-        i = (corner + tops[block])[:, None, None] + within[None, :, None]
-        j = (corner + lefts[block])[:, None, None] + within[None, None, :]
-        return block_norms(_band.entries(band, i, j), options)
+    def of_batch(top: Array, left: Array) -> tuple[Array, Array]:
+        i = top[:, None, None] + within[None, :, None]
+        j = left[:, None, None] + within[None, None, :]
+        return _block_norms(_band.entries(band, i, j), options)
 
-    count = int(np.prod(shape))
-    limit = count if options.method == "svd" else batch_limit(size)
-    norms, root_d = (x.reshape(shape) for x in map_chunks(measure, count, limit))
+    # Squaring goes on until a batch's slowest block is done, so a CPU wants small batches that stay
+    # in its cache. An accelerator gets 256 MiB at a time, and the SVD its whole level.
+    limit = top.size if options.method == "svd" else (2**15 if on_cpu() else 2**26) // size**2
+    norms, root_d = map_chunks(of_batch, (top.ravel(), left.ravel()), limit)
+    return norms.reshape(top.shape), root_d.reshape(top.shape)
 
-    def of_rows(x: Array) -> Array:
-        return x[..., SLOTS + SLOT_ROW]
 
-    def of_columns(x: Array) -> Array:
-        third = jnp.pad(x[:, 1:, -2:-1], [(0, 0), (0, 1), (0, 0)])
-        return jnp.concatenate([x[..., -2:], third], axis=-1)[..., SLOT_COLUMN]
-
-    spectral = options.norm == "spectral"
-    cross = norms[..., :SLOTS]
-    d = jnp.full_like(cross, size) if spectral else of_rows(root_d) * of_columns(root_d)
-    level = evidence(cross, of_rows(norms), of_columns(norms), d)
-    return jax.tree.map(lambda x: x.reshape(layout.shifts, -1), level)
+def _measure_level(
+    band: Band, size: int, layout: Layout, offsets: Offsets, options: Options
+) -> tuple[Array, Array]:
+    # Each pair gives nine blocks: its five slots, then the diagonal blocks of its two row intervals
+    # and of its first two column intervals, which above level 0 are off the row grid.
+    first = first_column(size, layout.k0)
+    diagonal = [0, size, first, first + size]
+    tops = np.array([[[*(size * SLOT_ROW), *diagonal]]], np.int32)
+    lefts = np.array([[[*(first + size * SLOT_COLUMN), *diagonal]]], np.int32)
+    pair = jnp.arange(layout.pairs(size), dtype=jnp.int32)[None, :, None]
+    corner = 2 * size * pair - offsets[:, None, None] % (2 * size)
+    return block_norms(band, corner + tops, corner + lefts, size, options)
 
 
 def measure(band: Band, layout: Layout, offsets: Offsets, options: Options) -> Evidence:
@@ -77,7 +65,20 @@ def measure(band: Band, layout: Layout, offsets: Offsets, options: Options) -> E
     if options.standardize:
         band = _band.correlation(band)
     levels = [_measure_level(band, size, layout, offsets, options) for size in layout.sizes]
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), *levels)
+    norms, root_d = (jnp.concatenate(parts, axis=1) for parts in zip(*levels, strict=True))
+
+    def of_rows(x: Array) -> Array:
+        return x[..., SLOTS + SLOT_ROW]
+
+    def of_columns(x: Array) -> Array:
+        # The third interval is the next pair's first. After a level's last pair it is empty, so
+        # whatever is found there meets only blocks of zeros.
+        third = jnp.roll(x[..., -2:-1], -1, axis=1)
+        return jnp.concatenate([x[..., -2:], third], axis=-1)[..., SLOT_COLUMN]
+
+    d = of_rows(root_d) * of_columns(root_d)
+    blocks = evidence(norms[..., :SLOTS], of_rows(norms), of_columns(norms), d)
+    return jax.tree.map(lambda x: x.reshape(layout.shifts, -1), blocks)
 
 
 def _spread_one(factors: Float[Array, " slots"], offset: Array, layout: Layout) -> Band:
@@ -101,8 +102,8 @@ def _spread_one(factors: Float[Array, " slots"], offset: Array, layout: Layout) 
     # the strip with rows one longer does that by reshapes alone, whose gradient is a plain sum.
     length = k0 * distance.size
     copies = jnp.tile(jnp.repeat(cells, k0, axis=1), (1, k0))
-    rows = jnp.pad(copies, [(0, 0), (0, k0)]).reshape(-1, length + 1)[:, :width]
-    return lax.dynamic_slice_in_dim(rows, inset, layout.p)
+    rows = jnp.pad(copies, [(0, 0), (0, k0)]).reshape(row.size, k0, length + 1)[..., :width]
+    return lax.dynamic_slice_in_dim(rows.reshape(row.size * k0, width), inset, layout.p)
 
 
 def spread(factors: PerBlock, layout: Layout, offsets: Offsets) -> Band:

@@ -49,7 +49,7 @@ class _Power(NamedTuple):
 
     matrix: Blocks
     length: Norms  # the Frobenius norm of `matrix`, which bounds its top eigenvalue from above
-    root: Float[Array, ""]  # 1 / 2m
+    root: Norms  # 1 / 2m
     log_upper: Norms
 
 
@@ -65,7 +65,7 @@ def _fourth_power(power: _Power) -> _Power:
 def _gram(blocks: Blocks) -> _Power:
     matrix = jnp.einsum("bij,bkj->bik", blocks, blocks, precision=lax.Precision.HIGHEST)
     length = _length(matrix)
-    return _Power(matrix, length, jnp.asarray(0.5, blocks.dtype), jnp.log(length) / 2)
+    return _Power(matrix, length, jnp.full_like(length, 0.5), jnp.log(length) / 2)
 
 
 def _undecided(power: _Power) -> Array:
@@ -79,6 +79,8 @@ def _undecided(power: _Power) -> Array:
 
 
 def _by_squaring(blocks: Blocks) -> Norms:
+    if 1 < blocks.shape[1] < 8:  # XLA's batched product is six times slower below this size
+        blocks = jnp.pad(blocks, [(0, 0), *((0, max(8 - side, 0)) for side in blocks.shape[1:])])
     return jnp.exp(lax.while_loop(_undecided, _fourth_power, _gram(blocks)).log_upper)
 
 

@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Int
 
 T = TypeVar("T")
 
@@ -61,16 +60,16 @@ def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
     return total, (a - (total - part)) + (b - part)
 
 
-def map_chunks(f: Callable[[Int[Array, " chunk"]], T], count: int, limit: int) -> T:
-    """Apply a batched ``f`` to the indices below ``count``, at most ``limit`` at a time.
+def map_chunks(f: Callable[..., T], arrays: tuple[Array, ...], limit: int) -> T:
+    """Apply a batched ``f`` to vectors, at most ``limit`` entries at a time.
 
-    The last chunk repeats the last index, where ``lax.map`` would compile ``f`` a second time.
+    The last chunk is padded with zeros, where ``lax.map`` would compile ``f`` a second time.
     """
+    count = len(arrays[0])
     chunks = -(-count // max(limit, 1))
     size = -(-count // chunks)
-    within = jnp.arange(size, dtype=jnp.int32)
     if chunks == 1:
-        return f(within)
-    starts = size * jnp.arange(chunks, dtype=jnp.int32)
-    results = lax.map(lambda start: f(jnp.minimum(start + within, count - 1)), starts)
+        return f(*arrays)
+    padded = [jnp.pad(x, (0, chunks * size - count)).reshape(chunks, size) for x in arrays]
+    results = lax.map(lambda chunk: f(*chunk), padded)
     return jax.tree.map(lambda x: x.reshape(chunks * size, *x.shape[2:])[:count], results)

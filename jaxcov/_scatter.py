@@ -4,13 +4,14 @@ A mean is held as a *centre*: two rows, a rounded value and what the rounding lo
 is 48 bits, enough to subtract a mean of 1e9 from data whose spread is 1.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxcov import _band
 from jaxcov._band import Band
-from jaxcov._numerics import Scalar, matmul, two_sum
+from jaxcov._numerics import Scalar, map_chunks, matmul, on_cpu, two_sum
 
 Centre = Float[Array, "2 p"]
 Rows = Float[Array, "n p"]
@@ -44,17 +45,27 @@ def find_centre(X: Rows, mask: Mask | None) -> Centre:
 
     A constant column is then exactly zero once centred.
     """
-    if mask is None:
-        return jnp.stack([X[0], jnp.mean(X - X[:1], axis=0)])
-    origin = X[jnp.argmax(mask)]
-    total = jnp.sum(jnp.where(mask[:, None], X - origin[None, :], 0), axis=0)
-    return jnp.stack([origin, total / jnp.sum(mask, dtype=X.dtype)])
+    n, p = X.shape
+    origin = X[0] if mask is None else X[jnp.argmax(mask)]
+    count = n if mask is None else jnp.sum(mask, dtype=X.dtype)
+    tile = min(p, 512) if on_cpu() else p  # a CPU sums down long rows ten times slower
+
+    def fill(step: Array, total: Array) -> Array:
+        left = jnp.minimum(step * tile, p - tile)
+        part = lax.dynamic_slice_in_dim(X, left, tile, 1)
+        part -= lax.dynamic_slice_in_dim(origin, left, tile)[None, :]
+        part = part if mask is None else jnp.where(mask[:, None], part, 0)
+        return lax.dynamic_update_slice_in_dim(total, jnp.sum(part, axis=0), left, 0)
+
+    return jnp.stack(
+        [origin, lax.fori_loop(0, -(-p // tile), fill, jnp.zeros_like(origin)) / count]
+    )
 
 
 def _products(X: Rows, centre: Centre, mask: Mask | None, width: int) -> Band:
     p = X.shape[1]
     tile = min(_band.tile_rows(width), p)
-    span = tile + width - 1
+    span = -(-(tile + width - 1) // 16) * 16  # whole vector registers
 
     def centred(left: int | Array, count: int) -> Array:
         columns, mean = (lax.dynamic_slice_in_dim(x, left, count, 1) for x in (X, centre))
@@ -65,16 +76,15 @@ def _products(X: Rows, centre: Centre, mask: Mask | None, width: int) -> Band:
         whole = centred(0, p)
         return _band.from_dense(matmul(whole.T, whole), width)
 
-    # The last windows slide back to end at column p, so that X needs no padded copy.
-    def fill(step: Array, band: Array) -> Array:
-        top = jnp.minimum(step * tile, p - tile)
-        left = jnp.minimum(top, p - span)
-        window = centred(left, span)
-        strip = matmul(lax.dynamic_slice_in_dim(window, top - left, tile, 1).T, window)
-        rows = _band.from_dense(strip, width, top - left)
-        return lax.dynamic_update_slice_in_dim(band, rows, top, 0)
+    def rows_from(top: Array) -> Array:
+        # The last windows slide back to end at column p, so that X needs no padded copy.
+        first_row, first_column = jnp.minimum(top, p - tile), jnp.minimum(top, p - span)
+        strip = matmul(centred(first_row, tile).T, centred(first_column, span))
+        return _band.from_dense(strip, width, top - first_row, top - first_column)
 
-    return lax.fori_loop(0, -(-p // tile), fill, jnp.zeros((p, width), X.dtype))
+    at_once = (2**20 if on_cpu() else 2**26) // (len(X) * span)
+    tiles = map_chunks(jax.vmap(rows_from), (jnp.arange(0, p, tile),), at_once)
+    return tiles.reshape(-1, width)[:p]
 
 
 def scatter_about(X: Rows, centre: Centre, mask: Mask | None, width: int) -> Band:

@@ -5,10 +5,13 @@ its neighbours and keeps its own rows of the band. With no mesh these are the pl
 """
 
 import dataclasses
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import PartitionSpec as P
 
 from jaxcov import _band, _scatter
 from jaxcov._band import Band
@@ -51,18 +54,23 @@ def _summarize(
     )
 
 
+def _data_specs(place: Placement) -> tuple[P, P, P]:
+    return (
+        place.spec(place.rows, place.columns),
+        place.spec((), place.columns),
+        place.spec(place.rows),
+    )
+
+
+def _summary_specs(place: Placement) -> tuple[P, P]:
+    return place.spec(place.columns), place.spec((), place.columns)
+
+
 def summarize(data: Data, width: int, place: Placement) -> Summary:
     """The scatter band and the centre of each data set."""
-    rows, columns = place.rows, place.columns
+    specs: dict[str, Any] = {"inputs": _data_specs(place), "outputs": _summary_specs(place)}
     return run(
-        _summarize,
-        data,
-        place=place,
-        inputs=(place.spec(rows, columns), place.spec((), columns), place.spec(rows)),
-        outputs=(place.spec(columns), place.spec((), columns)),
-        width=width,
-        rows=rows,
-        columns=columns,
+        _summarize, data, place=place, **specs, width=width, rows=place.rows, columns=place.columns
     )
 
 
@@ -118,8 +126,21 @@ def _threshold(
     return result._replace(band=result.band[largest : largest + own], verdicts=verdicts), mean
 
 
+def _summarize_and_threshold(
+    X: Rows,
+    base: Centre | None,
+    mask: Mask | None,
+    *shared: Any,
+    layout: Layout,
+    rows: Axes,
+    columns: Axes,
+) -> tuple[Thresholded, Centre]:
+    summary = _summarize(X, base, mask, width=layout.width, rows=rows, columns=columns)
+    return _threshold(*summary, *shared, layout=layout, columns=columns)
+
+
 def threshold(
-    summary: Summary,
+    source: Data | Summary,
     n: int,
     lambda0: Scalar,
     options: Options,
@@ -127,17 +148,17 @@ def threshold(
     place: Placement,
 ) -> tuple[Thresholded, Centre]:
     """Each data set's estimate, and the mean that goes with it."""
-    band, centre, whole = place.spec(place.columns), place.spec((), place.columns), place.spec()
-    return run(
-        _threshold,
-        summary,
-        (float(n), lambda0, options),
-        place=place,
-        inputs=(band, centre),
-        outputs=(Thresholded(band, whole, whole, whole), centre),  # type: ignore[arg-type]
-        layout=layout,
-        columns=place.columns,
+    (band, centre), whole = _summary_specs(place), place.spec()
+    outputs = (Thresholded._make([band, whole, whole, whole]), centre)
+    launch = functools.partial(
+        run, place=place, outputs=outputs, layout=layout, columns=place.columns
     )
+    shared = (float(n), lambda0, options)
+    if isinstance(source, Data):  # one program, so that the scatter band's memory is reused
+        return launch(
+            _summarize_and_threshold, source, shared, inputs=_data_specs(place), rows=place.rows
+        )
+    return launch(_threshold, source, shared, inputs=(band, centre))
 
 
 def band_placement(band: Array) -> Placement:
