@@ -1,12 +1,14 @@
 """Timing, data and the NumPy peers that the benchmarks share."""
 
 import math
+import multiprocessing
 import os
 import platform
 import statistics
 import subprocess
 import sys
 import time
+import warnings
 
 import jax
 import numpy as np
@@ -36,12 +38,36 @@ def timed(f, repeats=7):
     return statistics.median(seconds(f) for _ in range(repeats))
 
 
-def new_process(code):
-    """What a new Python process prints for this code."""
-    done = subprocess.run(
-        [sys.executable, "-c", code], check=True, stdout=subprocess.PIPE, text=True
-    )
-    return done.stdout
+def first_call(data, lambda0, repeats):
+    """Compare whole new processes that load ``data`` and call ``estimate`` or ``jnp.cov`` once."""
+    calls = [
+        "import jax.numpy as jnp; jnp.cov(X, rowvar=False)",
+        f"import jaxcov; jaxcov.estimate(X, {lambda0!r})",
+    ]
+
+    def process(call):
+        code = f"import numpy as np; X = {data}; {call}.block_until_ready()"
+        return seconds(lambda: subprocess.run([sys.executable, "-c", code], check=True).returncode)
+
+    cov, ours = np.median([[process(call) for call in calls] for _ in range(repeats)], axis=0)
+    print(f"a new process: {ours:.1f} s, {ours / cov:.1f}x one with jnp.cov ({cov:.1f} s)")
+
+
+def _graphical_lasso(X):
+    from sklearn.covariance import GraphicalLassoCV
+
+    scale = X.std(axis=0) + 1e-12
+    with warnings.catch_warnings(action="ignore"):
+        return GraphicalLassoCV().fit(X / scale).covariance_ * np.outer(scale, scale)
+
+
+def graphical_lasso(X, limit=60):
+    """``GraphicalLassoCV`` on standardised columns; ``None`` if it fails or runs out of seconds."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        try:
+            return pool.apply_async(_graphical_lasso, (X,)).get(limit)
+        except (multiprocessing.TimeoutError, FloatingPointError):
+            return None
 
 
 def peak_memory():

@@ -1,12 +1,11 @@
 """The estimator at a fixed λ₀ against its peers: float32, λ₀ = 1, AR(0.8), input on the device."""
 
 import functools
-import statistics
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from shared import ar_data, header, new_process, numpy_loop, print_machine, row, seconds, timed
+from shared import ar_data, first_call, header, numpy_loop, print_machine, row, timed
 from sklearn.covariance import ledoit_wolf
 
 import jaxcov
@@ -57,26 +56,13 @@ def growth():
         times.append(timed(functools.partial(jaxcov.fit, X, 1.0, k0=8), 15))
         use = fit.lower(X).compile().memory_analysis()
         sizes.append(use.argument_size_in_bytes + use.temp_size_in_bytes + use.output_size_in_bytes)
-    print(
-        f"\np from 5,000 to 50,000: {times[1] / times[0]:.1f}x the time, {sizes[1] / sizes[0]:.1f}x the memory"
-    )
-
-
-def first_call():
-    data = "import numpy as np; X = np.random.default_rng(0).standard_normal((400, 400), 'f4'); "
-    programs = [
-        data + "import jax.numpy as jnp; jnp.cov(X, rowvar=False).block_until_ready()",
-        data + "import jaxcov; jaxcov.estimate(X, 1.0).block_until_ready()",
-    ]
-    runs = [[seconds(functools.partial(new_process, code)) for code in programs] for _ in range(5)]
-    cov, ours = map(statistics.median, zip(*runs, strict=True))
-    print(
-        f"a new process, n = p = 400: {ours:.1f} s, {ours / cov:.1f}x one with jnp.cov ({cov:.1f} s)\n"
-    )
+    time, memory = times[1] / times[0], sizes[1] / sizes[0]
+    print(f"\np from 5,000 to 50,000: {time:.1f}x the time, {memory:.1f}x the memory")
 
 
 if __name__ == "__main__":
-    first_call()  # before this process takes the accelerator
+    data = "np.random.default_rng(0).standard_normal((400, 400), 'f4')"
+    first_call(data, 1.0, repeats=5)  # before this process takes the accelerator
     print_machine()
     rate = matmul_rate()
     print(f"matmul rate: {rate / 1e9:.0f} GFLOP/s")

@@ -24,23 +24,23 @@ def with_jaxcov():
         print("jaxcov medians", np.median(list(results.errors.values()), axis=1).round(2))
 
 
-def with_numpy():
-    """In float32, with the weights made once, one sample covariance, and symmetric eigenvalues."""
-    rng, identity = np.random.default_rng(0), np.eye(P, dtype=np.float32)
-    index = np.arange(P, dtype=np.float32)
+def with_numpy(dtype, norm):
+    """The weights are made once, and all estimators share one sample covariance."""
+    rng, identity = np.random.default_rng(0), np.eye(P, dtype=dtype)
+    index = np.arange(P, dtype=dtype)
     decay = np.triu(1 / np.maximum(abs(index[:, None] - index), 1) ** 2, 1)
-    weights = [taper_weights(P, k).astype(np.float32) for k in BANDWIDTHS]
+    weights = [taper_weights(P, k).astype(dtype) for k in BANDWIDTHS]
 
     def draw(setting):
         while True:
             if setting == 1:
-                A = 0.6 * rng.random((P, P), np.float32) * decay
+                A = 0.6 * rng.random((P, P), dtype) * decay
                 Sigma = identity + A + A.T
             else:
-                A = rng.standard_normal((P, P), np.float32) * decay
+                A = rng.standard_normal((P, P), dtype) * decay
                 Sigma = A + A.T - 1.1 * np.linalg.eigvalsh(A + A.T)[0] * identity
             try:
-                return Sigma, rng.standard_normal((N, P), np.float32) @ np.linalg.cholesky(Sigma).T
+                return Sigma, rng.standard_normal((N, P), dtype) @ np.linalg.cholesky(Sigma).T
             except np.linalg.LinAlgError:
                 continue
 
@@ -48,13 +48,18 @@ def with_numpy():
         errors = []
         for _ in range(REPLICATES):
             Sigma, X = draw(setting)
-            S = np.cov(X, rowvar=False, dtype=np.float32)
+            S = np.cov(X, rowvar=False, dtype=dtype)
             estimates = [numpy_loop(X, 6, S), *(S * w for w in weights)]
-            errors.append([spectral_norm(estimate - Sigma) for estimate in estimates])
+            errors.append([norm(estimate - Sigma) for estimate in estimates])
         print("NumPy medians ", np.median(errors, axis=0).round(2))
 
 
 if __name__ == "__main__":
     print_machine()
-    ours, loop = seconds(with_jaxcov), seconds(with_numpy)
-    print(f"jaxcov {ours:.1f} s, NumPy loop {loop:.1f} s: {loop / ours:.1f}x")
+    print(f"jaxcov: {(ours := seconds(with_jaxcov)):.1f} s")
+    for name, dtype, norm in [
+        ("plain NumPy (float64, np.linalg.norm)", np.float64, lambda A: np.linalg.norm(A, 2)),
+        ("tuned NumPy (float32, eigvalsh)", np.float32, spectral_norm),
+    ]:
+        loop = seconds(functools.partial(with_numpy, dtype, norm))
+        print(f"{name}: {loop:.1f} s, {loop / ours:.1f}x")

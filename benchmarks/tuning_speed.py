@@ -2,28 +2,14 @@
 
 import argparse
 import functools
-import statistics
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from shared import ar_data, new_process, print_machine, seconds, timed
+from shared import ar_data, first_call, print_machine, timed
 
 import jaxcov
-
-
-def first_call(csv):
-    load = f"np.loadtxt({csv!r}, delimiter=',', skiprows=1)"
-    simulate = "np.random.default_rng(0).standard_normal((239, 365)); X += np.roll(X, 1, 1)"
-    data = f"import numpy as np; X = {load if csv else simulate}; "
-    programs = [
-        data + "import jax.numpy as jnp; jnp.cov(X, rowvar=False).block_until_ready()",
-        data + "import jaxcov; jaxcov.estimate(X, 'auto').block_until_ready()",
-    ]
-    runs = [[seconds(functools.partial(new_process, code)) for code in programs] for _ in range(3)]
-    cov, ours = map(statistics.median, zip(*runs, strict=True))
-    print(f"a new process: {ours:.1f} s, {ours / cov:.1f}x one with jnp.cov ({cov:.1f} s)")
 
 
 def against_dense():
@@ -44,16 +30,13 @@ def against_dense():
     ]:
         dense = 100 * timed(f, 9)
         print(f"  100 dense Choleskys with solves in {name}: {dense:.1f} s, {dense / ours:.1f}x")
-    small = timed(lambda: jaxcov.tune(X, k0=8, progress=False), 1)
-    wide = jnp.asarray(ar_data(500, 20_000, 0.6))
-    print(
-        f"p = 20,000: {timed(lambda: jaxcov.tune(wide, k0=8, progress=False), 1) / small:.1f}x the time"
-    )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("csv", nargs="?", help="data for the new process; simulated by default")
-    first_call(parser.parse_args().csv)
+    csv = parser.parse_args().csv
+    simulated = "np.random.default_rng(0).standard_normal((239, 365)); X += np.roll(X, 1, 1)"
+    first_call(f"np.loadtxt({csv!r}, delimiter=',', skiprows=1)" if csv else simulated, "auto", 3)
     print_machine()
     against_dense()

@@ -153,16 +153,17 @@ def load_matrix(table: Table) -> Array:
 
 
 @jax.jit
-def _symmetric(S: Array) -> Array:
+def is_symmetric(S: Array) -> Array:
+    """Whether each matrix is finite and, up to rounding, symmetric."""
     root = jnp.sqrt(jnp.abs(jnp.sum(S * jnp.eye(S.shape[-1], dtype=S.dtype), axis=-1)))
     scale = root[..., :, None] * root[..., None, :] + jnp.abs(S)
-    return jnp.all(jnp.abs(S - S.mT) <= _ASYMMETRY * scale, axis=(-2, -1))
+    return jnp.all(jnp.abs(S - S.mT) - _ASYMMETRY * scale <= 0, axis=(-2, -1))
 
 
 def load_symmetric(table: Table) -> Array:
     """`load_matrix` for symmetric matrices. Under ``jit``, any other becomes NaN."""
     S = load_matrix(table)
-    symmetric = _symmetric(S)
+    symmetric = is_symmetric(S)
     if is_traced(symmetric):
         return nan_unless(symmetric[..., None, None], S)
     if not symmetric.all():

@@ -74,14 +74,14 @@ def placement(x: Any) -> Placement:
     return Placement(mesh, tuple(split[:-2]), *split[-2:]) if any(split) else Placement()
 
 
-def _over_batch(f: Callable[..., T], arrays: tuple[Any, ...]) -> T:
+def _over_batch(f: Callable[..., T], arrays: tuple[Any, ...], entries: int) -> T:
     batch = arrays[0].shape[:-2]
     if not batch:
         return f(*arrays)
     count = math.prod(batch)
     flat = jax.tree.map(lambda x: x.reshape(count, *x.shape[len(batch) :]), arrays)
     # A CPU is fastest on one data set that stays in its cache, an accelerator on many at once.
-    limit = (2**14 if on_cpu() else 2**26) // max(math.prod(arrays[0].shape[-2:]), 1)
+    limit = (2**14 if on_cpu() else 2**26) // max(entries, 1)
 
     def chunk(index: Array) -> T:
         return jax.vmap(f)(*jax.tree.map(lambda x: x[index], flat))
@@ -104,18 +104,19 @@ def _explicitly(x: Any, spec: P, mesh: Mesh | AbstractMesh) -> Any:
     return jax.sharding.reshard(x, NamedSharding(mesh, P(*kept)))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
+@functools.partial(jax.jit, static_argnums=range(6))
 def _run(
     kernel: Callable[..., Any],
     static: tuple[tuple[str, Any], ...],
     place: Placement,
     inputs: tuple[P, ...],
     outputs: Any,
+    entries: int,
     batched: tuple[Any, ...],
     shared: tuple[Any, ...],
 ) -> Any:
     def local(batched: tuple[Any, ...], shared: tuple[Any, ...]) -> Any:
-        return _over_batch(lambda *one: kernel(*one, *shared, **dict(static)), batched)
+        return _over_batch(lambda *one: kernel(*one, *shared, **dict(static)), batched, entries)
 
     if (mesh := place.mesh) is None:
         return local(batched, shared)
@@ -135,6 +136,7 @@ def run(
     place: Placement | None = None,
     inputs: tuple[P, ...] | None = None,
     outputs: Any = None,
+    entries: int | None = None,
     **static: Any,
 ) -> T:
     """``kernel(*batched, *shared, **static)`` for each data set in a batch.
@@ -147,6 +149,7 @@ def run(
         place: The mesh, if any. By default the batch stays split as it is.
         inputs: How ``batched`` is split; by default each device sees whole data sets.
         outputs: How the results are split; by default as the batch is.
+        entries: The size of one data set's work, if the first argument does not show it.
         **static: Hashable arguments that the kernel is compiled for.
     """
     if place is None:
@@ -156,7 +159,8 @@ def run(
             place = Placement(next(filter(None, (placement(x).mesh for x in matrices)), None))
     inputs = inputs or (place.spec(),) * len(batched)
     outputs = place.spec() if outputs is None else outputs
-    return _run(kernel, tuple(static.items()), place, inputs, outputs, batched, shared)
+    entries = math.prod(batched[0].shape[-2:]) if entries is None else entries
+    return _run(kernel, tuple(static.items()), place, inputs, outputs, entries, batched, shared)
 
 
 def _identity(x: Array) -> Array:

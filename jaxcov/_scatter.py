@@ -72,7 +72,7 @@ def _products(X: Rows, centre: Centre, mask: Mask | None, width: int) -> Band:
         columns = deviations(columns, None, mean)
         return columns if mask is None else jnp.where(mask[:, None], columns, 0)
 
-    if p <= span + tile:
+    if p <= span + 2 * tile:
         whole = centred(0, p)
         return _band.from_dense(matmul(whole.T, whole), width)
 

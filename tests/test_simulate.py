@@ -78,8 +78,8 @@ def test_losses(p):
     }
     for name, value in expected.items():
         np.testing.assert_allclose(jax.jit(ERRORS[name])(guess, truth, KEY), value, rtol=1e-4)
-    # Eigenvalues too crowded for Lanczos, no error at all, and an error that is not symmetric.
-    for error in (truth, 0 * truth, np.eye(p), np.triu(guess)):
+    # Eigenvalues too crowded for Lanczos, no error at all, and a single eigenvalue.
+    for error in (truth, 0 * truth, np.eye(p)):
         norm = jax.jit(ERRORS["spectral"])(error, 0 * truth, KEY)
         np.testing.assert_allclose(norm, np.linalg.norm(error, 2), rtol=1e-4)
 
@@ -98,12 +98,16 @@ def test_failures_are_counted_and_shown():
         "sometimes": lambda X: jnp.eye(12) * jnp.sign(X[0, 0]),
         "singular": jaxcov.sample_covariance,
         "ledoit-wolf": lambda X: LedoitWolf().fit(X).covariance_,
+        "lopsided": lambda X: np.triu(TRUTH),
     }
     results = simulate.monte_carlo(KEY, TRUTH, 6, 12, estimators, replicates=20, loss="kl")
     assert 0 < results.failures["sometimes"] < 20
-    assert results.failures["singular"] == 20 and results.failures["ledoit-wolf"] == 0
+    assert (
+        results.failures["singular"] == results.failures["lopsided"] == 20
+        and results.failures["ledoit-wolf"] == 0
+    )
     frame = results.to_pandas()
-    assert frame.shape == (20, 3) and frame.isna().sum().to_dict() == results.failures
+    assert frame.shape == (20, 4) and frame.isna().sum().to_dict() == results.failures
     _, mean, error, _, failed = repr(results).splitlines()[4].split()
     column = frame["ledoit-wolf"]
     np.testing.assert_allclose(

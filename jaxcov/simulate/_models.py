@@ -10,6 +10,7 @@ from jaxtyping import Float
 from jaxcov import _lapack, _limits
 from jaxcov._checks import real_number, whole_number
 from jaxcov._numerics import nan_unless, symmetrize
+from jaxcov.simulate._lanczos import extreme
 
 Matrix = Float[Array, "p p"]
 
@@ -50,8 +51,11 @@ def setting2(key: Array, p: int) -> Matrix:
     ``A`` is symmetric with a zero diagonal and normal entries of variance ``|i - j|⁻⁴``.
     """
     distance = _distance(p)
-    A = jnp.where(distance == 0, 0, symmetrize(jax.random.normal(key, (p, p))) / distance**2)
-    return jnp.where(distance == 0, jnp.maximum(0, -1.1 * _lapack.eigenvalues(A)[0]), A)
+    entries_key, start_key = jax.random.split(key)
+    A = jnp.where(
+        distance == 0, 0, symmetrize(jax.random.normal(entries_key, (p, p))) / distance**2
+    )
+    return jnp.where(distance == 0, jnp.maximum(0, -1.1 * extreme(A, start_key, least=True)), A)
 
 
 def autoregressive(key: Array | None, p: int, rho: float = 0.5) -> Matrix:

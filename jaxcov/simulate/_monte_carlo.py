@@ -1,5 +1,6 @@
 """`monte_carlo`: many estimators on the same simulated data sets, a chunk of them at a time."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -7,14 +8,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from jaxcov import _limits
 from jaxcov._checks import one_of, whole_number
 from jaxcov._estimate import Estimate
-from jaxcov._inputs import load_symmetric
+from jaxcov._inputs import is_symmetric, load_symmetric
 from jaxcov._launch import run, to_host
 from jaxcov._numerics import nan_unless, on_cpu
 from jaxcov._progress import progress_bar
@@ -47,46 +48,59 @@ def _draw(
     return draw_rows(truth, data_key, **sampling), truth, loss_key
 
 
-def _score(estimate: Array, truth: Array, key: Array, *, loss: str) -> Array:
-    error = ERRORS[loss](estimate.astype(truth.dtype), truth, key)
-    return nan_unless(jnp.all(jnp.isfinite(estimate)) & jnp.isfinite(error), error)
+def _score(truth: Array, key: Array, estimates: tuple[Array, ...], *, loss: str) -> Array:
+    def one(estimate: Array) -> Array:
+        error = ERRORS[loss](estimate, truth, key)
+        # The error of a matrix that is not symmetric would be that of one triangle.
+        return nan_unless(is_symmetric(estimate) & jnp.isfinite(error), error)
+
+    return lax.map(one, jnp.stack([estimate.astype(truth.dtype) for estimate in estimates]))
 
 
-class _Estimator:
-    """Runs a user's function on a chunk: compiled if JAX can trace it, and otherwise on the host.
+class _Estimators:
+    """Runs the user's functions on a chunk.
 
-    Each call of `monte_carlo` makes its own, so no program compiled for the function's earlier
-    closure is ever reused.
+    Those that JAX can trace go into one program, where they share common work; the others run on
+    the host. Each call of `monte_carlo` makes its own, so a function whose globals have changed
+    since the last call is traced afresh.
     """
 
-    def __init__(self, name: str, function: Callable[[Any], Any]) -> None:
-        if not callable(function):
-            raise TypeError(f"Estimator {name!r} must be a function of X, got {function!r}.")
-        self._name, self._function, self._traceable = name, function, True
+    def __init__(
+        self, functions: Mapping[str, Callable[[Any], Any]], shape: jax.ShapeDtypeStruct
+    ) -> None:
+        self._functions = functions
+        self._traceable = [name for name in functions if self._can_trace(name, shape)]
 
-    def _one(self, X: Any) -> Array:
-        return _as_matrix(self._function(X), X.shape[1], f"Estimator {self._name!r}")
+    def _estimate(self, name: str, X: Any) -> Array:
+        return _as_matrix(self._functions[name](X), X.shape[1], f"Estimator {name!r}")
 
-    def _on_host(self, X: Any) -> Any:
+    def _can_trace(self, name: str, shape: jax.ShapeDtypeStruct) -> bool:
         try:
-            if np.isfinite(X).all():
-                return self._one(X)
-        except (np.linalg.LinAlgError, FloatingPointError):
-            pass  # this replicate failed, which the NaN reports
-        return np.full((X.shape[1],) * 2, np.nan)
+            jax.eval_shape(functools.partial(self._estimate, name), shape)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+            return False
+        return True
 
-    def __call__(self, X: Array) -> Array:
-        if self._traceable:
-            try:
-                return run(self._one, (X,))
-            except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-                self._traceable = False
-        return jax.device_put(np.stack([self._on_host(x) for x in to_host(X).copy()]), X.sharding)
+    def _traced(self, X: Array) -> list[Array]:
+        return [self._estimate(name, X) for name in self._traceable]
+
+    def _on_host(self, name: str, X: Any) -> Any:
+        with contextlib.suppress(np.linalg.LinAlgError, FloatingPointError):
+            if np.isfinite(X).all():
+                return self._estimate(name, X)
+        return np.full((X.shape[1],) * 2, np.nan)  # this replicate failed
+
+    def __call__(self, X: Array) -> tuple[Array, ...]:
+        found = dict(zip(self._traceable, run(self._traced, (X,)), strict=True))
+        for name in (name for name in self._functions if name not in found):
+            stack = np.stack([self._on_host(name, x) for x in to_host(X).copy()])
+            found[name] = jax.device_put(stack, X.sharding)
+        return tuple(found[name] for name in self._functions)
 
 
 def _chunk_size(given: int | None, replicates: int, entries: int, devices: int) -> int:
     """Equal chunks that fill every device. On a CPU, larger arrays only cost page faults."""
-    most = max((2**21 if on_cpu() else 2**26) // entries, 1) * devices
+    most = max((2**19 if on_cpu() else 2**26) // entries, 1) * devices
     most = most if given is None else whole_number("chunk_size", given)
     chunks = -(-replicates // most)
     return -(-replicates // (chunks * devices)) * devices
@@ -111,7 +125,7 @@ def monte_carlo(
 
     Each replicate draws a covariance from the model and one data set, which every estimator sees.
     It depends only on ``key`` and its index, not on the chunk size or the devices. A replicate
-    fails, and is counted as such, when an estimate is not finite or when the loss needs a positive
+    fails, and is counted as such, when an estimate is not finite and symmetric, or when the loss needs a positive
     definite matrix and does not get one.
 
     Args:
@@ -141,11 +155,13 @@ def monte_carlo(
     n, p = whole_number("n", n, minimum=2), whole_number("p", p)
     replicates, loss = whole_number("replicates", replicates), one_of("loss", loss, ERRORS)
     sampling = check_noise(noise, df)
-    if not isinstance(estimators, Mapping) or not estimators:
+    if not (
+        isinstance(estimators, Mapping) and estimators and all(map(callable, estimators.values()))
+    ):
         raise TypeError("estimators must be a dict from at least one name to a function of X.")
-    runners = {name: _Estimator(name, function) for name, function in estimators.items()}
     devices = 1 if mesh is None else mesh.size
-    chunk = _chunk_size(chunk_size, replicates, p * max(n, p), devices)
+    entries = p * max(n, p)
+    chunk = _chunk_size(chunk_size, replicates, entries, devices)
     _limits.require_dense((chunk,), p, np.float32, _limits.EIGH_COPIES / devices)
     fixed = None
     if not callable(model):
@@ -153,15 +169,16 @@ def monte_carlo(
         sample(key, fixed, 1)  # refuses a matrix that is not a covariance
     draw = functools.partial(_draw, model=model, p=p, n=n, **sampling)
 
-    pieces: dict[str, list[Any]] = {name: [] for name in runners}
+    estimate = _Estimators(estimators, jax.ShapeDtypeStruct((n, p), jnp.result_type(float)))
+
+    errors = []
     with progress_bar(progress, "monte carlo", " replicates", replicates) as tick:
         for start in range(0, replicates, chunk):
             index: Any = np.arange(start, start + chunk, dtype=np.int32)[:, None, None]
             if mesh is not None:
                 index = jax.device_put(index, NamedSharding(mesh, P(mesh.axis_names)))
-            X, truth, keys = run(draw, (index,), (key, fixed))
-            errors = [run(_score, (f(X), truth, keys), loss=loss) for f in runners.values()]
-            for name, values in zip(runners, errors, strict=True):
-                pieces[name].append(to_host(values))
+            X, truth, keys = run(draw, (index,), (key, fixed), entries=entries)
+            errors.append(to_host(run(_score, (truth, keys, estimate(X)), loss=loss)))
             tick(min(chunk, replicates - start))
-    return Results({name: np.concatenate(v)[:replicates] for name, v in pieces.items()}, loss, n, p)
+    columns = np.concatenate(errors)[:replicates].T
+    return Results(dict(zip(estimators, columns, strict=True)), loss, n, p)
