@@ -1,7 +1,7 @@
 """Held-out likelihood on a folder of CSV files, each with a header row and ordered columns.
 
-A column named ``label`` is a class, whose mean is subtracted. Of the first 300 rows and 401 columns,
-every third row is held out. The score is the negative log-likelihood per row and variable.
+A column named ``label`` is a class, whose mean is subtracted. Of the first 300 rows and 401
+columns, every third row is held out. The score is the negative log-likelihood per row and variable.
 """
 
 import argparse

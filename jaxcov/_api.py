@@ -81,7 +81,20 @@ def fit(X: Any, lambda0: Lambda0 = None, **options: Any) -> Estimate:
         lambda0: A number, a traced scalar, or ``"auto"`` to have `tune` choose it and every option
             not given. By default it is the paper's 6, with a `BlockDiagonalWarning` where that
             can keep nothing off the diagonal blocks.
-        **options: See `Options`. With ``"auto"``, also the keywords of `tune`.
+        **options: The keywords below. With ``"auto"``, also those of `tune`.
+
+    Options:
+        rule: ``"hard"`` (the default), ``"soft"``, ``"adaptive_lasso"`` (with η = 4), or a JAX
+            function of a block's ``(norm, threshold)`` that returns its factor.
+        norm: ``"spectral"`` (the default) or ``"frobenius"``: the norm in which blocks are tested.
+        k0: The side of the smallest blocks; ``max(1, floor(log p))`` by default.
+        max_block_size: Larger off-diagonal blocks are zero; ``n / log n`` by default.
+        standardize: Test the blocks of the correlation matrix, so that units do not matter.
+        shrinkage: γ in ``(1 - γ) * Σ + γ * diag(Σ)``, from 0 (the default) to 1; may be traced.
+        shifts: How many shifted copies of the partition to average over; 1 by default.
+        assume_centered: The mean is known to be zero; the divisor is then ``n``, not ``n - 1``.
+        method: How spectral norms are found: ``"svd"`` is the definition, one batched SVD a
+            level; ``"auto"``, the default, is the fastest route that agrees with it.
 
     Examples:
         >>> est = jaxcov.fit(X, 1.0)
@@ -121,7 +134,7 @@ def threshold(
         S: Symmetric matrices of shape ``(..., p, p)``. They need not be positive semi-definite.
         n: The number of rows that ``S`` was computed from.
         lambda0: As in `fit`, but not ``"auto"``, which needs rows to hold out.
-        **options: See `Options`.
+        **options: As in `fit`.
 
     Examples:
         >>> Sigma = jaxcov.threshold(jnp.cov(X, rowvar=False), len(X), 1.0)

@@ -142,7 +142,7 @@ def sparse_threshold(X: Any, lambda0: Scalar, block_size: int = 1, **options: An
         X: As in `fit`.
         lambda0: A number or a traced scalar. For single entries, noise passes below about 2.
         block_size: The side of every block.
-        **options: Those of `Options` except ``k0``, ``max_block_size`` and ``shifts``.
+        **options: Those of `jaxcov.fit` except ``k0``, ``max_block_size`` and ``shifts``.
 
     Examples:
         >>> bool(jaxcov.sparse_threshold(X, 2.0)[0, 99] == 0)

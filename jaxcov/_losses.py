@@ -112,7 +112,7 @@ def held_out_loss(
             is infinite, with a zero gradient, where the estimate is not positive definite.
             ``"frobenius"`` is ``(‖Σ - T‖² - ‖T‖²) / p`` for the test rows' mean products ``T``, in
             units of the mean variance, or on the correlation scale with ``standardize``.
-        **options: See `Options`. Here the rule is ``"soft"`` by default.
+        **options: As in `fit`. Here the rule is ``"soft"`` by default.
 
     Examples:
         >>> def loss(lambda0):

@@ -25,21 +25,7 @@ def _static(default: Any) -> Any:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """Keyword options of `fit`, `estimate`, `threshold`, `precision`, `held_out_loss` and `tune`.
-
-    Attributes:
-        rule: ``"hard"``, ``"soft"``, ``"adaptive_lasso"`` (with η = 4), or a JAX function of a
-            block's ``(norm, threshold)`` that returns the factor to multiply the block by.
-        norm: ``"spectral"`` or ``"frobenius"``: the norm in which blocks are tested.
-        k0: The side of the smallest blocks; ``max(1, floor(log p))`` if ``None``.
-        max_block_size: Larger off-diagonal blocks are zero; ``n / log n`` if ``None``.
-        standardize: Test the blocks of the correlation matrix, so that units do not matter.
-        shrinkage: γ in ``(1 - γ) * Σ + γ * diag(Σ)``, from 0 to 1. It may be traced.
-        shifts: How many shifted copies of the partition to average over.
-        assume_centered: The mean is known to be zero; the divisor is then ``n``, not ``n - 1``.
-        method: How spectral norms are found: ``"svd"`` is the definition, one batched SVD a
-            level; ``"auto"`` is the fastest route that agrees with it.
-    """
+    """The keywords that `fit` documents, and that the other entry points share."""
 
     rule: str | Rule = _static("hard")
     norm: str = _static("spectral")

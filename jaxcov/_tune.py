@@ -149,7 +149,7 @@ def tune(
         optimizer: Any optax optimiser; it moves ``(log λ₀, logit shrinkage)``. Adam by default.
         progress: Whether to show a progress bar. By default long runs show one on a terminal or
             in a notebook.
-        **options: See `Options`. Those given are held.
+        **options: As in `fit`. Those given are held.
 
     Examples:
         >>> tuning = jaxcov.tune(X)

@@ -100,7 +100,7 @@ class BlockThresholdCovariance(_Adapter):
     Args:
         lambda0: As in `jaxcov.fit`. To have it chosen, use `BlockThresholdCovarianceCV`.
         store_precision: Whether `fit` also computes ``precision_``, which takes ``O(p³)`` time.
-        **options: Those of `Options`, by name. ``None`` means the default.
+        **options: Those of `jaxcov.fit`, by name. ``None`` means the default.
 
     Attributes:
         covariance_: The estimate, with divisor ``n - 1`` unless ``assume_centered``.
@@ -139,7 +139,7 @@ class BlockThresholdCovarianceCV(_Adapter):
             ``(train, test)`` row numbers. With ``groups``, a count means ``GroupKFold``.
         loss: As in `jaxcov.tune`.
         store_precision: Whether `fit` also computes ``precision_``, which takes ``O(p³)`` time.
-        **options: Those of `Options`, by name. ``None`` leaves one to the tuner.
+        **options: Those of `jaxcov.fit`, by name. ``None`` leaves one to the tuner.
 
     Attributes:
         cv_results_: The arrays ``lambda0``, ``shrinkage`` and ``mean_test_score`` (minus the

@@ -125,8 +125,8 @@ def monte_carlo(
 
     Each replicate draws a covariance from the model and one data set, which every estimator sees.
     It depends only on ``key`` and its index, not on the chunk size or the devices. A replicate
-    fails, and is counted as such, when an estimate is not finite and symmetric, or when the loss needs a positive
-    definite matrix and does not get one.
+    fails, and is counted as such, when an estimate is not finite and symmetric, or when the loss
+    needs a positive definite matrix and does not get one.
 
     Args:
         key: A JAX random key.
