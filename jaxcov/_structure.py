@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcov import _estimator, _levels, _search
+from jaxcov import _estimator, _levels, _scan
 from jaxcov._folds import Fold
 from jaxcov._numerics import Scalar
 from jaxcov._options import Options
 from jaxcov._partition import Layout
 from jaxcov._progress import Tick
 from jaxcov._rules import Evidence, Rule
-from jaxcov._search import Path, Problem
+from jaxcov._scan import Path, Problem
 
 # Up to this many columns the cap on block size is lifted: dense algebra is still quick.
 AFFORDABLE_P = 800
@@ -68,7 +68,7 @@ def _losses_by_level(folds: Fold, blocks: Evidence, layout: Layout, rule: str | 
             terms = jnp.sum(f * (f * squares - 2 * agreement), axis=0)
             return jnp.stack([jnp.sum(terms[a:b]) for a, b in itertools.pairwise(starts)])
 
-        return lax.map(at, jnp.asarray(_search.GRID, fold.S.dtype))
+        return lax.map(at, jnp.asarray(_scan.GRID, fold.S.dtype))
 
     return lax.map(one, (folds, blocks))[1:]
 
@@ -123,13 +123,13 @@ class Chooser:
         assert folds.products is not None
         return folds._replace(products=folds.products[..., : max(2 * width, 64)])
 
-    def _scan(
+    def _candidate(
         self, options: Options, folds: Fold, blocks: Evidence, source: Layout, width: int
     ) -> Candidate:
         layout = options.layout(self.n, self._p)
         blocks = _restrict(blocks, source, layout)
         problem = Problem(folds, blocks, self.shrinkage, layout, options.rule, self.loss, width)
-        return Candidate(problem, _search.scan(problem, self.tick), options)
+        return Candidate(problem, _scan.scan(problem, self.tick), options)
 
     def _thresholded(self, options: Options) -> Iterator[Candidate]:
         layout = options.layout(self.n, self._p)
@@ -140,7 +140,7 @@ class Chooser:
         width = options.layout(self.n, self._p).width
         folds = self._trimmed(width)
         for variant in self._with_each_shift(options):
-            yield self._scan(variant, folds, blocks, layout, width)
+            yield self._candidate(variant, folds, blocks, layout, width)
 
     def _wide_diagonal(self, options: Options, rival: Problem) -> Iterator[Candidate]:
         """Diagonal blocks alone, doubled while that helps.
@@ -154,7 +154,7 @@ class Chooser:
         def candidate(variant: Options, k0: int) -> Candidate:
             width = rival.width if k0 <= rival.width else reach if p <= AFFORDABLE_P else k0
             variant = variant.replace(k0=k0, max_block_size=0)
-            return self._scan(variant, folds, rival.blocks, rival.layout, width)
+            return self._candidate(variant, folds, rival.blocks, rival.layout, width)
 
         variants = self._with_each_shift(options)
         for variant in variants:
@@ -184,17 +184,10 @@ class Chooser:
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _restrict(blocks: Evidence, source: Layout, layout: Layout) -> Evidence:
     """The evidence for a layout with no more levels than the ``source``, and its shifts or one."""
-    counts = np.diff(layout.level_starts)
+    spans = list(zip(source.level_starts, np.diff(layout.level_starts), strict=False))
 
     def cut(x: Array) -> Array:
-        parts = (
-            x[..., a : a + count] for a, count in zip(source.level_starts, counts, strict=False)
-        )
-        levels = jnp.concatenate([x[..., :0], *parts], axis=-1)
-        return (
-            levels[:, : layout.shifts]
-            if layout.levels
-            else jnp.zeros((len(x), layout.shifts, 0), x.dtype)
-        )
+        levels = [x[:, : layout.shifts, start : start + count] for start, count in spans]
+        return jnp.concatenate([jnp.zeros((len(x), layout.shifts, 0), x.dtype), *levels], axis=-1)
 
     return jax.tree.map(cut, blocks)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcov import _band, _estimator, _folds, _limits, _search, _splits, _structure
+from jaxcov import _band, _descent, _estimator, _folds, _limits, _scan, _splits, _structure
 from jaxcov._checks import one_of
 from jaxcov._diagnosis import diagnose
 from jaxcov._estimate import Estimate
@@ -23,7 +23,7 @@ from jaxcov._moments import Moments, is_per_fold, pool
 from jaxcov._numerics import Scalar, is_traced, nan_unless
 from jaxcov._options import Options, parse
 from jaxcov._progress import Tick, progress_bar, silent
-from jaxcov._search import Path, Problem
+from jaxcov._scan import Path, Problem
 from jaxcov._splits import Splits
 from jaxcov._tables import read_data
 from jaxcov._tuning import Tuning
@@ -95,11 +95,11 @@ def _search_folds(folds: Fold, shrinkage: Scalar | None, task: _Task, tick: Tick
     if is_traced(problem):  # gradients in the data flow through the refit, not through the choice
         fixed, curve = lax.stop_gradient((problem, curve))
     if options.rule == "hard":
-        curve = _search.refine(fixed, curve, tick)
-        history, converged = Path(*(x[None] for x in _search.lowest(curve))), jnp.array(True)
+        curve = _scan.refine(fixed, curve, tick)
+        history, converged = Path(*(x[None] for x in _scan.lowest(curve))), jnp.array(True)
     else:
-        history, converged = _search.descend(fixed, _search.lowest(curve), task.optimizer, tick)
-    best = _search.lowest(history)
+        history, converged = _descent.descend(fixed, _scan.lowest(curve), task.optimizer, tick)
+    best = _scan.lowest(history)
     estimate = _refit(problem, best, options.standardize)
     findings = diagnose(folds, task.measured[0].k0)
     return Tuning(estimate, best.loss, curve, history, converged, findings, options, task.loss)
@@ -163,7 +163,7 @@ def tune(
     given = {name: value for name, value in options.items() if value is not None}
     parsed = parse(given, **_DEFAULTS[loss])
     held = parsed.shrinkage if "shrinkage" in given or loss == "frobenius" else None
-    optimizer = _search.default_optimizer() if optimizer is None else optimizer
+    optimizer = _descent.default_optimizer() if optimizer is None else optimizer
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(
             f"optimizer must be an optax optimiser such as optax.adam(0.1): {optimizer!r}"

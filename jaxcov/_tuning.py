@@ -13,7 +13,7 @@ from jaxcov._estimate import Estimate, summarize
 from jaxcov._numerics import is_traced
 from jaxcov._options import NAMES, Options
 from jaxcov._rules import Rule
-from jaxcov._search import Path
+from jaxcov._scan import Path
 
 
 @jax.tree_util.register_dataclass

@@ -1,4 +1,4 @@
-"""The best λ₀ and shrinkage for one partition: a coarse scan, then gradient descent.
+"""Tuning one partition: the objective, and a coarse scan of it.
 
 The steps are compiled one by one. On concrete folds Python strings them together and can report
 progress; under ``jit`` or ``vmap`` the same steps run in ``lax`` loops.
@@ -6,7 +6,6 @@ progress; under ``jit`` or ``vmap`` the same steps run in ``lax`` loops.
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -30,31 +29,11 @@ from jaxcov._rules import Evidence, Rule
 GRID = (0.02, 0.15, 0.3, 0.45, 0.6, 0.8, 1.0, 1.25, 1.6, 2.2, 3.5)
 # The least shrinkage keeps duplicated columns definite in float32.
 SHRINKAGES = (
-    1e-4,
-    1e-3,
-    4e-3,
-    0.012,
-    0.03,
-    0.06,
-    0.11,
-    0.18,
-    0.28,
-    0.4,
-    0.55,
-    0.7,
-    0.85,
-    0.95,
-    0.999,
-)
-_LOGITS = tuple(math.log(x / (1 - x)) for x in (SHRINKAGES[0], SHRINKAGES[-1]))
+    1e-4, 1e-3, 4e-3, 0.012, 0.03, 0.06, 0.11, 0.18, 0.28, 0.4, 0.55, 0.7, 0.85, 0.95, 0.999
+)  # fmt: skip
 # The fit to all rows must stay definite with this share of the shrinkage. One that only just
 # passes has an eigenvalue near zero, which no fold has seen and new rows would pay for.
 _MARGIN = 0.8
-
-MAX_STEPS = 60
-_PATIENCE = 5
-_LEAST_GAIN = 1e-5
-_FLAT = 1e-3
 
 
 class Path(NamedTuple):
@@ -89,7 +68,7 @@ class Problem:
         return _estimator.assemble(fold.S, factors, self.layout, jnp.asarray(self.layout.offsets))
 
 
-def _mean_loss(
+def mean_loss(
     band_of: Callable[[Fold, Any], Band], folds: Fold, extra: Any, shrinkage: Array, loss: str
 ) -> Array:
     """The loss over all held-out rows; infinite if any fold, or the full fit, is indefinite."""
@@ -131,7 +110,7 @@ def _best_shrinkage(
 
     def walk(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         probe, best, least = state
-        value = _mean_loss(lambda _, band: band, folds, bands, choices[probe], loss)
+        value = mean_loss(lambda _, band: band, folds, bands, choices[probe], loss)
         better = (value < least) | (least == jnp.inf)
         onward = jnp.where(probe < start, probe - 1, probe + 1)
         may_turn = jnp.where(
@@ -187,90 +166,3 @@ def refine(problem: Problem, curve: Path, tick: Tick) -> Path:
     both = jax.tree.map(jnp.append, curve, finer)
     order = jnp.argsort(both.lambda0)
     return Path(*(x[order] for x in both))
-
-
-class _Descent(NamedTuple):
-    step: Array
-    trial: Array  # log λ₀ and the shrinkage's logit, to try next
-    accepted: Array  # the last trial whose loss was finite
-    memory: Any  # the optimiser's state
-    history: Path
-    stalled: Array  # steps since the last real gain
-    settled: Array  # whether the gradient vanished or the minimum was overshot
-
-
-@functools.cache
-def default_optimizer() -> Any:
-    """Adam ignores the loss's scale. It starts close and must stop soon, so its momentum is low."""
-    import optax
-
-    return optax.adam(0.1, b1=0.3)
-
-
-@functools.partial(jax.jit, static_argnames="optimizer")
-def _begin(start: Path, optimizer: Any) -> _Descent:
-    logit = jnp.clip(jax.scipy.special.logit(start.shrinkage), *_LOGITS)
-    params, zero = jnp.stack([jnp.log(start.lambda0), logit]), jnp.zeros((), jnp.int32)
-    history = Path(*(jnp.full(MAX_STEPS + 1, x) for x in start))
-    return _Descent(zero, params, params, optimizer.init(params), history, zero, zero > 0)
-
-
-@functools.partial(jax.jit, static_argnames="optimizer")
-def _step(problem: Problem, state: _Descent, optimizer: Any) -> _Descent:
-    import optax
-
-    def decode(params: Array) -> tuple[Array, Array]:
-        held = problem.shrinkage
-        shrinkage = jax.nn.sigmoid(params[1]) if held is None else jnp.asarray(held, params.dtype)
-        return jnp.exp(params[0]), shrinkage
-
-    def objective(params: Array) -> Array:
-        lambda0, shrinkage = decode(params)
-        band_of = functools.partial(problem.band, lambda0=lambda0)
-        return _mean_loss(band_of, problem.folds, problem.blocks, shrinkage, problem.loss)
-
-    value, gradient = jax.value_and_grad(objective)(state.trial)
-    updates, memory = optax.with_extra_args_support(optimizer).update(
-        gradient, state.memory, state.trial, value=value, grad=gradient, value_fn=objective
-    )
-    low, high = np.array([(math.log(1e-3), math.log(1e6)), _LOGITS], gradient.dtype).T
-    ahead = jnp.clip(state.trial + updates, low, high)
-    best, step = jnp.min(state.history.loss), state.step + 1
-    stalled = jnp.where(value < best - _LEAST_GAIN, 0, state.stalled + 1)
-    onward = _Descent(
-        step=step,
-        trial=ahead,
-        accepted=state.trial,
-        memory=memory,
-        history=jax.tree.map(
-            lambda past, now: jnp.where(jnp.arange(len(past)) >= step, now, past),
-            state.history,
-            Path(*decode(state.trial), value),
-        ),
-        stalled=stalled,
-        settled=state.settled | (value > best + _LEAST_GAIN) | jnp.all(jnp.abs(gradient) < _FLAT),
-    )
-    # Past the edge of definiteness there is no gradient: go back half way and try again.
-    back = state._replace(
-        step=step, trial=(state.trial + state.accepted) / 2, stalled=stalled, settled=step > 0
-    )
-    finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(ahead))
-    return jax.tree.map(lambda a, b: jnp.where(finite, a, b).astype(b.dtype), onward, back)
-
-
-def _running(state: _Descent) -> Array:
-    return (state.step < MAX_STEPS) & (state.stalled < _PATIENCE)
-
-
-def descend(problem: Problem, start: Path, optimizer: Any, tick: Tick) -> tuple[Path, Array]:
-    """The descent's history, which begins with ``start``, and whether it converged."""
-    state = _begin(start, optimizer)
-    if is_traced(problem, state):
-        state = lax.while_loop(_running, lambda s: _step(problem, s, optimizer), state)
-        history = state.history
-    else:
-        while _running(state := jax.device_get(state)):
-            state = _step(problem, state, optimizer)
-            tick(1)
-        history = Path(*(x[: state.step + 1] for x in state.history))
-    return history, state.settled & (state.stalled >= _PATIENCE)
