@@ -21,7 +21,10 @@ def twenty_fits(model, sizes):
 
 def refits():
     header("estimator", "n = 100", "n = 90 to 109", "ratio")
-    for model in (BlockThresholdCovariance(1.0, shrinkage=0.3), BlockThresholdCovarianceCV()):
+    for model in (
+        BlockThresholdCovariance(1.0, rule="soft", shrinkage=0.1),
+        BlockThresholdCovarianceCV(),
+    ):
         time = functools.partial(twenty_fits, model)
         time([100])  # the first run in a process also pays for imports
         same, nearby = time([100] * 20), time(range(90, 110))

@@ -15,7 +15,7 @@ from jaxcov._numerics import is_traced, nan_unless
 from jaxcov._tables import Table
 
 # How far S[i, j] may be from S[j, i], as a share of the entries' scale. Rounding stays well below.
-_ASYMMETRY = 1e-4
+ASYMMETRY = 1e-4
 
 
 class Data(NamedTuple):
@@ -153,17 +153,17 @@ def load_matrix(table: Table) -> Array:
 
 
 @jax.jit
-def is_symmetric(S: Array) -> Array:
+def _is_symmetric(S: Array) -> Array:
     """Whether each matrix is finite and, up to rounding, symmetric."""
     root = jnp.sqrt(jnp.abs(jnp.sum(S * jnp.eye(S.shape[-1], dtype=S.dtype), axis=-1)))
     scale = root[..., :, None] * root[..., None, :] + jnp.abs(S)
-    return jnp.all(jnp.abs(S - S.mT) - _ASYMMETRY * scale <= 0, axis=(-2, -1))
+    return jnp.all(jnp.abs(S - S.mT) - ASYMMETRY * scale <= 0, axis=(-2, -1))
 
 
 def load_symmetric(table: Table) -> Array:
     """`load_matrix` for symmetric matrices. Under ``jit``, any other becomes NaN."""
     S = load_matrix(table)
-    symmetric = is_symmetric(S)
+    symmetric = _is_symmetric(S)
     if is_traced(symmetric):
         return nan_unless(symmetric[..., None, None], S)
     if not symmetric.all():

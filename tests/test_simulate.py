@@ -93,6 +93,14 @@ def test_replicates_depend_only_on_the_key_and_their_index():
     assert len(set(many.errors["jax"])) == 11
 
 
+def test_chunks_on_other_threads_keep_float64_and_their_order(x64):
+    run = functools.partial(
+        simulate.monte_carlo, KEY, TRUTH, 20, 12, {"S": jaxcov.sample_covariance}
+    )
+    whole, pieces = (run(replicates=9, chunk_size=size).errors["S"] for size in (9, 1))
+    assert_close(pieces, whole, 1e-12)
+
+
 def test_failures_are_counted_and_shown():
     estimators = {
         "sometimes": lambda X: jnp.eye(12) * jnp.sign(X[0, 0]),

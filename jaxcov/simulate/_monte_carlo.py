@@ -1,39 +1,33 @@
 """`monte_carlo`: many estimators on the same simulated data sets, a chunk of them at a time."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from jaxcov import _limits
 from jaxcov._checks import one_of, whole_number
-from jaxcov._estimate import Estimate
-from jaxcov._inputs import is_symmetric, load_symmetric
+from jaxcov._inputs import ASYMMETRY, load_symmetric
 from jaxcov._launch import run, to_host
-from jaxcov._numerics import nan_unless, on_cpu
+from jaxcov._numerics import magnitude, matmul, nan_unless, on_cpu
 from jaxcov._progress import progress_bar
 from jaxcov._tables import read_square
-from jaxcov._tuning import Tuning
 from jaxcov.simulate._errors import ERRORS
+from jaxcov.simulate._estimators import Estimators, as_matrix
 from jaxcov.simulate._results import Results
 from jaxcov.simulate._sampling import DEFAULT_DF, check_noise, draw_rows, sample
 
 Model = Callable[[Array, int], Any]
 
-
-def _as_matrix(result: Any, p: int, what: str) -> Array:
-    result = result.estimate if isinstance(result, Tuning) else result
-    matrix = result.to_dense() if isinstance(result, Estimate) else result
-    if (shape := getattr(matrix, "shape", type(matrix).__name__)) != (p, p):
-        raise ValueError(f"{what} must give a covariance matrix of shape {(p, p)}, got {shape}.")
-    return jnp.asarray(matrix, jnp.promote_types(jnp.result_type(matrix), jnp.float32))
+_MOST_THREADS = 8  # each holds a chunk in memory
 
 
 def _draw(
@@ -41,61 +35,21 @@ def _draw(
 ) -> tuple[Array, Array, Array]:
     model_key, data_key, loss_key = jax.random.split(jax.random.fold_in(key, index[0, 0]), 3)
     truth = (
-        load_symmetric(read_square(_as_matrix(model(model_key, p), p, "model"), "model"))
+        load_symmetric(read_square(as_matrix(model(model_key, p), p, "model"), "model"))
         if fixed is None
         else fixed
     )
     return draw_rows(truth, data_key, **sampling), truth, loss_key
 
 
-def _score(truth: Array, key: Array, estimates: tuple[Array, ...], *, loss: str) -> Array:
-    def one(estimate: Array) -> Array:
-        error = ERRORS[loss](estimate, truth, key)
-        # The error of a matrix that is not symmetric would be that of one triangle.
-        return nan_unless(is_symmetric(estimate) & jnp.isfinite(error), error)
-
-    return lax.map(one, jnp.stack([estimate.astype(truth.dtype) for estimate in estimates]))
-
-
-class _Estimators:
-    """Runs the user's functions on a chunk.
-
-    Those that JAX can trace go into one program, where they share common work; the others run on
-    the host. Each call of `monte_carlo` makes its own, so a function whose globals have changed
-    since the last call is traced afresh.
-    """
-
-    def __init__(
-        self, functions: Mapping[str, Callable[[Any], Any]], shape: jax.ShapeDtypeStruct
-    ) -> None:
-        self._functions = functions
-        self._traceable = [name for name in functions if self._can_trace(name, shape)]
-
-    def _estimate(self, name: str, X: Any) -> Array:
-        return _as_matrix(self._functions[name](X), X.shape[1], f"Estimator {name!r}")
-
-    def _can_trace(self, name: str, shape: jax.ShapeDtypeStruct) -> bool:
-        try:
-            jax.eval_shape(functools.partial(self._estimate, name), shape)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-            return False
-        return True
-
-    def _traced(self, X: Array) -> list[Array]:
-        return [self._estimate(name, X) for name in self._traceable]
-
-    def _on_host(self, name: str, X: Any) -> Any:
-        with contextlib.suppress(np.linalg.LinAlgError, FloatingPointError):
-            if np.isfinite(X).all():
-                return self._estimate(name, X)
-        return np.full((X.shape[1],) * 2, np.nan)  # this replicate failed
-
-    def __call__(self, X: Array) -> tuple[Array, ...]:
-        found = dict(zip(self._traceable, run(self._traced, (X,)), strict=True))
-        for name in (name for name in self._functions if name not in found):
-            stack = np.stack([self._on_host(name, x) for x in to_host(X).copy()])
-            found[name] = jax.device_put(stack, X.sharding)
-        return tuple(found[name] for name in self._functions)
+def _score(estimate: Array, truth: Array, key: Array, *, loss: str) -> Array:
+    estimate = estimate.astype(truth.dtype)
+    error = ERRORS[loss](estimate, truth, key)
+    # The losses read one triangle. Two products test the other at far less cost than a transpose.
+    probe = jnp.cos(jnp.arange(len(truth), dtype=truth.dtype) ** 2) / magnitude(estimate)
+    left, right = matmul(probe, estimate), matmul(estimate, probe)
+    symmetric = jnp.all(jnp.abs(left - right) < ASYMMETRY * len(truth) ** 0.5)
+    return nan_unless(symmetric & jnp.isfinite(error), error)
 
 
 def _chunk_size(given: int | None, replicates: int, entries: int, devices: int) -> int:
@@ -104,6 +58,19 @@ def _chunk_size(given: int | None, replicates: int, entries: int, devices: int) 
     most = most if given is None else whole_number("chunk_size", given)
     chunks = -(-replicates // most)
     return -(-replicates // (chunks * devices)) * devices
+
+
+def _on_every_core(f: Callable[[int], Any], starts: range) -> Iterator[Any]:
+    """``map``, in threads: one data set's steps are too small for XLA to spread over a CPU."""
+    yield f(starts[0])  # compiles once, for all of them
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64  # a setting of each thread's own
+
+    def task(start: int) -> Any:
+        with jax.enable_x64(x64):
+            return f(start)
+
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        yield from pool.map(task, starts[1:])
 
 
 def monte_carlo(
@@ -142,7 +109,7 @@ def monte_carlo(
             for the spectral norm of the inverse's error.
         noise: As in `sample`.
         df: As in `sample`.
-        chunk_size: How many replicates to hold in memory at once.
+        chunk_size: How many replicates to compute together. A CPU runs up to 8 chunks at once.
         mesh: Spread the replicates over all the devices of this mesh.
         progress: Whether to show a progress bar, as in `tune`.
 
@@ -165,20 +132,27 @@ def monte_carlo(
     _limits.require_dense((chunk,), p, np.float32, _limits.EIGH_COPIES / devices)
     fixed = None
     if not callable(model):
-        fixed = _as_matrix(load_symmetric(read_square(model, "model")), p, "model")
+        fixed = as_matrix(load_symmetric(read_square(model, "model")), p, "model")
         sample(key, fixed, 1)  # refuses a matrix that is not a covariance
     draw = functools.partial(_draw, model=model, p=p, n=n, **sampling)
 
-    estimate = _Estimators(estimators, jax.ShapeDtypeStruct((n, p), jnp.result_type(float)))
+    estimate = Estimators(estimators, jax.ShapeDtypeStruct((n, p), jnp.result_type(float)))
 
-    errors = []
+    def run_chunk(start: int) -> Any:
+        index: Any = np.arange(start, start + chunk, dtype=np.int32)[:, None, None]
+        if mesh is not None:
+            index = jax.device_put(index, NamedSharding(mesh, P(mesh.axis_names)))
+        X, truth, keys = run(draw, (index,), (key, fixed), entries=entries)
+        scores = [run(_score, (one, truth, keys), loss=loss) for one in estimate(X)]
+        return [to_host(score) for score in scores]
+
+    starts, errors = range(0, replicates, chunk), []
+    threaded = on_cpu() and mesh is None and estimate.all_compiled
     with progress_bar(progress, "monte carlo", " replicates", replicates) as tick:
-        for start in range(0, replicates, chunk):
-            index: Any = np.arange(start, start + chunk, dtype=np.int32)[:, None, None]
-            if mesh is not None:
-                index = jax.device_put(index, NamedSharding(mesh, P(mesh.axis_names)))
-            X, truth, keys = run(draw, (index,), (key, fixed), entries=entries)
-            errors.append(to_host(run(_score, (truth, keys, estimate(X)), loss=loss)))
+        for start, found in zip(
+            starts, (_on_every_core if threaded else map)(run_chunk, starts), strict=True
+        ):
+            errors.append(found)
             tick(min(chunk, replicates - start))
-    columns = np.concatenate(errors)[:replicates].T
+    columns = np.concatenate(errors, axis=1)[:, :replicates]
     return Results(dict(zip(estimators, columns, strict=True)), loss, n, p)
