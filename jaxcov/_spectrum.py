@@ -82,8 +82,9 @@ def project_psd(Sigma: Any, floor: Scalar = 0.0) -> Float[Array, "*batch p p"]:
         floor: The least eigenvalue allowed, in the units of ``Sigma``.
 
     Examples:
-        >>> jaxcov.project_psd([[1.0, 2.0], [2.0, 1.0]]).round(3).tolist()
-        [[1.5, 1.5], [1.5, 1.5]]
+        >>> print(np.round(jaxcov.project_psd([[1.0, 2.0], [2.0, 1.0]]), 3))
+        [[1.5 1.5]
+         [1.5 1.5]]
     """
     floor = scalar("floor", floor)
     table = read_square(Sigma.to_dense() if isinstance(Sigma, Estimate) else Sigma, "Sigma")

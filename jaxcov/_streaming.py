@@ -59,7 +59,7 @@ class _Accumulator:
     def __init__(self, p: int, max_block_size: float) -> None:
         self._max_block_size = max_block_size
         self._width = _width(max_block_size, p)
-        self._buffer: NDArray[Any] = np.empty((_batch_rows(p), p), np.float32)
+        self._buffer: NDArray[Any] = np.zeros((_batch_rows(p), p), np.float32)
         self._waiting = 0
         self._count = 0
         self._state: tuple[Summary, Band] | None = None

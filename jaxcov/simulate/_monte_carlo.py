@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
+from threadpoolctl import threadpool_limits
 
 from jaxcov import _limits
 from jaxcov._checks import one_of, whole_number
@@ -62,14 +63,20 @@ def _chunk_size(given: int | None, replicates: int, entries: int, devices: int) 
 
 def _on_every_core(f: Callable[[int], Any], starts: range) -> Iterator[Any]:
     """``map``, in threads: one data set's steps are too small for XLA to spread over a CPU."""
-    yield f(starts[0])  # compiles once, for all of them
+    import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
+
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64  # a setting of each thread's own
 
     def task(start: int) -> Any:
         with jax.enable_x64(x64):
             return f(start)
 
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+    # Idle BLAS threads spin after each factorisation, on the cores that other chunks need.
+    with (
+        threadpool_limits(1, "blas"),
+        ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool,
+    ):
+        yield f(starts[0])  # compiles once, for all of them
         yield from pool.map(task, starts[1:])
 
 
@@ -109,7 +116,8 @@ def monte_carlo(
             for the spectral norm of the inverse's error.
         noise: As in `sample`.
         df: As in `sample`.
-        chunk_size: How many replicates to compute together. A CPU runs up to 8 chunks at once.
+        chunk_size: How many replicates to compute together. A CPU runs up to 8 chunks at once, and
+            holds BLAS to one thread until the call returns.
         mesh: Spread the replicates over all the devices of this mesh.
         progress: Whether to show a progress bar, as in `tune`.
 
