@@ -27,3 +27,13 @@ def _forget_programs():
     """Thousands of live executables would exhaust the process's memory maps."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(scope="module")
+def quick_compile():
+    """Skip LLVM's optimiser, here and in child processes, for tests of interfaces, not numbers."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+        yield
+    jax.config.update("jax_disable_most_optimizations", False)

@@ -16,6 +16,8 @@ import jaxcov
 from common import ROOT, run_python
 from reference import ar_data
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

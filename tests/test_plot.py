@@ -7,6 +7,8 @@ from jaxcov import plot, simulate
 
 from reference import ar_data
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 
 @pytest.fixture
 def ax():
