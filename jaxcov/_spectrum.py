@@ -82,9 +82,8 @@ def project_psd(Sigma: Any, floor: Scalar = 0.0) -> Float[Array, "*batch p p"]:
         floor: The least eigenvalue allowed, in the units of ``Sigma``.
 
     Examples:
-        >>> print(np.round(jaxcov.project_psd([[1.0, 2.0], [2.0, 1.0]]), 3))
-        [[1.5 1.5]
-         [1.5 1.5]]
+        >>> np.array(jaxcov.project_psd([[1.0, 2.0], [2.0, 1.0]]), float).round(3).tolist()
+        [[1.5, 1.5], [1.5, 1.5]]
     """
     floor = scalar("floor", floor)
     table = read_square(Sigma.to_dense() if isinstance(Sigma, Estimate) else Sigma, "Sigma")
