@@ -13,7 +13,7 @@ from jaxcov._estimate import Estimate
 from jaxcov._estimator import block_threshold
 from jaxcov._fit import Source, describe, fit_at, locate, read_source
 from jaxcov._inputs import load_symmetric
-from jaxcov._launch import run
+from jaxcov._launch import run, to_host
 from jaxcov._moments import is_per_fold, pool
 from jaxcov._numerics import Scalar, is_traced, nan_unless
 from jaxcov._options import PAPER_LAMBDA0, Options, parse, scalar
@@ -150,7 +150,8 @@ def threshold(
     _limits.require_dense(table.shape[:-2], p, table.dtype, 1 + _limits.DENSE_COPIES)
     value = _given_or_default(lambda0, n, p, parsed, depth=2)
     matrix = load_symmetric(table)
-    if not is_traced(matrix) and (negative := jnp.diagonal(matrix, 0, -2, -1) < 0).any():
+    variances = run(jnp.diagonal, (matrix,))
+    if not is_traced(variances) and (negative := to_host(variances) < 0).any():
         column = table.column(int(negative.reshape(-1, p).any(axis=0).argmax()))
         raise ValueError(f"Found a negative variance in {column}. Pass a covariance matrix.")
     # No level is skipped: the bound that allows it holds only if S is positive semi-definite.

@@ -148,6 +148,11 @@ def sparse_threshold(X: Any, lambda0: Scalar, block_size: int = 1, **options: An
         >>> bool(jaxcov.sparse_threshold(X, 2.0)[0, 99] == 0)
         True
     """
+    if isinstance(lambda0, str):
+        raise ValueError(
+            "sparse_threshold needs a number for lambda0, such as 2: the tuner scores bands, and "
+            "this estimate is not one."
+        )
     source = read_source(X)
     size = min(whole_number("block_size", block_size), describe(source)[2])
     value, parsed = scalar("lambda0", lambda0), parse(options, _SPARSE_OPTIONS)

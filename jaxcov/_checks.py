@@ -50,3 +50,10 @@ def one_of(name: str, value: Any, choices: Collection[str], otherwise: str = "")
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"{name} must be one of {listed}{otherwise}; got {value!r}.")
     return value
+
+
+def random_key(value: Any) -> Any:
+    """``value``, unless it is a seed or something else that JAX would refuse less clearly."""
+    if isinstance(value, np.generic) or not hasattr(value, "dtype"):
+        raise TypeError(f"key must be a JAX random key such as jax.random.key(0), got {value!r}.")
+    return value

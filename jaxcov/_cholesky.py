@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcov import _scatter, _tridiagonal
-from jaxcov._checks import whole_number
+from jaxcov._checks import random_key, whole_number
 from jaxcov._launch import run
 from jaxcov._numerics import nan_unless
 from jaxcov._operands import apply_to_columns, apply_to_rows
@@ -28,18 +28,18 @@ def _logdet(_: Centre, factor: Factor) -> Array:
     return nan_unless(factor.definite, _tridiagonal.logdet(factor))
 
 
-def _whiten(centre: Centre, factor: Factor, X: Rows, base: Centre | None = None) -> Rows:
-    centred = _scatter.deviations(X, base, centre)
+def _whiten(centre: Centre, factor: Factor, X: Rows, lost: Rows | None = None) -> Rows:
+    centred = _scatter.about(centre, X, lost)
     return nan_unless(factor.definite, _tridiagonal.solve_factor(factor, centred.T).T)
 
 
-def _mahalanobis(centre: Centre, factor: Factor, X: Rows, base: Centre | None = None) -> Array:
-    return nan_unless(factor.definite, _tridiagonal.mahalanobis(factor, X, base, centre))
+def _mahalanobis(centre: Centre, factor: Factor, X: Rows, lost: Rows | None = None) -> Array:
+    return nan_unless(factor.definite, _tridiagonal.mahalanobis(factor, X, lost, centre))
 
 
-def _log_prob(centre: Centre, factor: Factor, X: Rows, base: Centre | None = None) -> Array:
+def _log_prob(centre: Centre, factor: Factor, X: Rows, lost: Rows | None = None) -> Array:
     constant = X.shape[1] * LOG_2PI + _logdet(centre, factor)
-    return -(constant + _mahalanobis(centre, factor, X, base)) / 2
+    return -(constant + _mahalanobis(centre, factor, X, lost)) / 2
 
 
 def _sample(centre: Centre, factor: Factor, key: Array, *, n: int) -> Rows:
@@ -89,7 +89,7 @@ class Cholesky:
 
     def sample(self, key: Array, n: int) -> Array:
         """``n`` rows drawn from the Gaussian with this mean and covariance."""
-        batch = self._centre.shape[:-2]
+        key, batch = random_key(key), self._centre.shape[:-2]
         keys = jax.random.split(key, batch) if batch else key
         return run(_sample, (*self._parts, keys), n=whole_number("n", n, minimum=0))
 

@@ -17,8 +17,8 @@ _STRONG = 0.2
 
 UNORDERED = (
     "Neighbouring columns are no more correlated than distant ones, so their order seems to carry "
-    "no information. Reorder them, or use sklearn.covariance.LedoitWolf, or "
-    "jaxcov.sparse_threshold if few pairs are correlated."
+    "no information. Reorder them, or use sklearn.covariance.LedoitWolf; a factor model if most "
+    "pairs are correlated, or jaxcov.sparse_threshold if few are."
 )
 NOT_BANDABLE = (
     "Distant columns stay correlated, so the data does not look bandable. Remove trends or a few "
@@ -36,7 +36,7 @@ class Diagnosis(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames="k0")
 def diagnose(folds: Fold, k0: int) -> Diagnosis:
-    """Compare squared correlations within ``k0`` of the diagonal and in the band's outer half."""
+    """Compare squared correlations near the diagonal and in the band's outer half."""
     width = folds.S.shape[-1]
     if width < 3 * k0 + 2:
         return Diagnosis(jnp.array(False), jnp.array(False))
@@ -55,6 +55,8 @@ def diagnose(folds: Fold, k0: int) -> Diagnosis:
         near, count = mean(squares, lags)
         return near - far > _CLEAR * jnp.sqrt(variance / count)
 
-    ordered = stands_out(slice(1, 2)) | stands_out(slice(1, k0 + 1))
+    # Interleaved series are correlated only at their period, so look at several distances.
+    reaches = [r for r in (1, k0, 2 * k0, 4 * k0) if r <= max(k0, width // 4)]
+    ordered = jnp.any(jnp.stack([stands_out(slice(1, r + 1)) for r in reaches]))
     noise = 2 / (folds.n[0] - 1)  # twice what independent columns give
     return Diagnosis(~ordered, ordered & (far > _STRONG**2 + noise))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxcov import _band, _scatter
 from jaxcov._band import Band
@@ -18,6 +18,9 @@ from jaxcov._numerics import Scalar, nonzero, safe_sqrt
 from jaxcov._options import Options
 from jaxcov._scatter import Centre, Summary
 from jaxcov._splits import Splits, check_sizes
+
+# How many times the usual held-out mean square marks a column as all but constant in training.
+_SURPRISE = 10.0
 
 
 class Fold(NamedTuple):
@@ -34,6 +37,11 @@ class Fold(NamedTuple):
     m: Float[Array, ""]  # how many rows are held out
     rows: Float[Array, "p m"] | None  # the held-out rows about the training mean, transposed
     products: Band | None  # their mean products
+    scored: Bool[Array, " p"]  # which columns count in the loss
+
+    def where_scored(self, band: Band) -> Band:
+        """The band with zeros in the rows and columns that do not count."""
+        return jnp.where(_band.outer(self.scored, band.shape[1]), band, 0)
 
 
 def _trained(summary: Summary, n: Scalar, count: Scalar, options: Options) -> Fold:
@@ -50,11 +58,25 @@ def _trained(summary: Summary, n: Scalar, count: Scalar, options: Options) -> Fo
         m=jnp.asarray(count, S.dtype),
         rows=None,
         products=None,
+        scored=variance != 0,
     )
 
 
 def _per_unit(fold: Fold) -> Float[Array, " p"]:
     return jnp.where(fold.unit == 0, 0, 1 / nonzero(fold.unit))
+
+
+def _without_surprises(fold: Fold) -> Fold:
+    """Leave out of the loss the columns whose held-out rows dwarf their training variance.
+
+    No choice of λ₀ can mend such a variance, and its one huge term would outweigh every other
+    column's. The fit is not touched.
+    """
+    assert fold.products is not None
+    ratio = fold.products[:, 0] / nonzero(fold.S[:, 0])
+    usual = jnp.fmax(jnp.nanmedian(jnp.where(fold.scored, ratio, jnp.nan)), 1)
+    surprising = (fold.m > 0) & (ratio > _SURPRISE * usual)
+    return fold._replace(scored=fold.scored & ~surprising)
 
 
 def with_rows(training: Summary, n: Scalar, held_out: Data, options: Options) -> Fold:
@@ -78,7 +100,8 @@ def from_rows(
         training, index = split
         summary = _scatter.summarize(values, base, training, width)
         n = jnp.sum(training, dtype=values.dtype)
-        return with_rows(summary, n, Data(values[index], base, index >= 0), options)
+        held_out = Data(values[index], base, index >= 0)
+        return _without_surprises(with_rows(summary, n, held_out, options))
 
     return lax.map(one, tuple(splits))
 
@@ -92,7 +115,8 @@ def _from_summaries(
         fold, width = _trained(training, n, count, options), scatter.shape[1]
         gap = _scatter.difference(centre, fold.centre)
         products = scatter / nonzero(fold.m) + _band.outer(gap, width)
-        return fold._replace(products=products * _band.outer(_per_unit(fold), width))
+        products *= _band.outer(_per_unit(fold), width)
+        return _without_surprises(fold._replace(products=products))
 
     return lax.map(one, (training, n, held_out, count))
 

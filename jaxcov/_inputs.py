@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxcov._launch import to_host
+from jaxcov._launch import run, to_host
 from jaxcov._numerics import is_traced, nan_unless
 from jaxcov._tables import Table
 
@@ -38,7 +38,7 @@ def _bad_columns_on_device(array: Array) -> Array:
 
 
 def check_finite(table: Table) -> tuple[float, float]:
-    """Refuse NaN and infinity. Returns the largest value and the spread, or zeros if unknown."""
+    """Refuse NaN and infinity. Returns the least and greatest values, or zeros if unknown."""
     array = table.array
     if not array.size or is_traced(array) or not jnp.issubdtype(array.dtype, jnp.floating):
         return 0.0, 0.0
@@ -48,7 +48,7 @@ def check_finite(table: Table) -> tuple[float, float]:
         return 0.0, 0.0
     low, high = map(float, ends)
     if math.isfinite(low) and math.isfinite(high):
-        return max(-low, high), high - low
+        return low, high
     if isinstance(array, Array):
         bad = to_host(_bad_columns_on_device(array))
     else:
@@ -64,17 +64,18 @@ def _out_of_range(table: Table, size: float) -> ValueError:
     )
 
 
-def check_rows(table: Table, whole: bool = True) -> None:
-    """Refuse values that are not finite, or whose squares would not be.
+def check_rows(table: Table, whole: bool = True) -> tuple[float, float]:
+    """`check_finite`, and refuse values whose squares would be out of range.
 
     Part of a data set may have a tiny spread by chance, so only a ``whole`` one is refused for it.
     """
-    peak, spread = check_finite(table)
-    info = np.finfo(table.dtype)
+    low, high = check_finite(table)
+    peak, spread, info = max(-low, high), high - low, np.finfo(table.dtype)
     if max(peak, spread * math.sqrt(table.shape[-2])) > math.sqrt(info.max):
         raise _out_of_range(table, peak)
     if whole and 0 < spread < math.sqrt(info.tiny / info.eps):
         raise _out_of_range(table, spread)
+    return low, high
 
 
 def bucket(rows: int) -> int:
@@ -134,6 +135,24 @@ def convert(table: Table, rows: int | None = None) -> Data:
     return Data(array) if array.dtype == table.dtype else _from_device(array, table.dtype)
 
 
+def split(table: Table) -> tuple[Array, Array | None]:
+    """Move checked rows to the device as rounded values and, if anything, what each one lost.
+
+    Rows that are scored one by one cannot share a base as in `convert`: one outlier would take
+    the digits of the others.
+    """
+    array, dtype = table.array, table.dtype
+    high = array.astype(dtype)
+    if array.dtype == dtype or array.dtype.itemsize < dtype.itemsize:
+        return jnp.asarray(high), None
+    if array.dtype.kind in "iu":  # its high bits and its low bits are each exact as floats
+        wide = dtype if isinstance(array, Array) else np.float64
+        lost = ((array >> 12 << 12).astype(wide) - high) + (array & 4095).astype(dtype)
+    else:
+        lost = array - high
+    return jnp.asarray(high), jnp.asarray(lost.astype(dtype))
+
+
 def load(table: Table) -> Data:
     """Check a data set and move it to the device."""
     check_rows(table)
@@ -142,7 +161,7 @@ def load(table: Table) -> Data:
 
 def load_matrix(table: Table) -> Array:
     """Check a matrix's values and move it to the device, uncentred."""
-    peak, _ = check_finite(table)
+    peak = max(map(abs, check_finite(table)))
     info = np.finfo(table.dtype)
     if peak > float(info.max) or 0 < peak < float(info.tiny):
         raise _out_of_range(table, peak)
@@ -152,18 +171,17 @@ def load_matrix(table: Table) -> Array:
     )
 
 
-@jax.jit
 def _is_symmetric(S: Array) -> Array:
-    """Whether each matrix is finite and, up to rounding, symmetric."""
-    root = jnp.sqrt(jnp.abs(jnp.sum(S * jnp.eye(S.shape[-1], dtype=S.dtype), axis=-1)))
-    scale = root[..., :, None] * root[..., None, :] + jnp.abs(S)
-    return jnp.all(jnp.abs(S - S.mT) - ASYMMETRY * scale <= 0, axis=(-2, -1))
+    """Whether a matrix is finite and, up to rounding, symmetric."""
+    root = jnp.sqrt(jnp.abs(jnp.diagonal(S)))
+    scale = root[:, None] * root[None, :] + jnp.abs(S)
+    return jnp.all(jnp.abs(S - S.T) - ASYMMETRY * scale <= 0)
 
 
 def load_symmetric(table: Table) -> Array:
     """`load_matrix` for symmetric matrices. Under ``jit``, any other becomes NaN."""
     S = load_matrix(table)
-    symmetric = _is_symmetric(S)
+    symmetric = run(_is_symmetric, (S,))
     if is_traced(symmetric):
         return nan_unless(symmetric[..., None, None], S)
     if not symmetric.all():

@@ -24,7 +24,7 @@ from jaxcov._tables import read_data
 
 
 def _variables(fold: Fold) -> Array:
-    return jnp.maximum(jnp.sum(fold.unit != 0, dtype=fold.unit.dtype), 1)
+    return jnp.maximum(jnp.sum(fold.scored, dtype=fold.unit.dtype), 1)
 
 
 def _by_windows(band: Band, products: Band) -> Array:
@@ -52,23 +52,23 @@ def _by_windows(band: Band, products: Band) -> Array:
 
 def likelihood(fold: Fold, band: Band) -> Float[Array, ""]:
     """The Gaussian negative log-likelihood; infinite if the band is not positive definite."""
-    used = fold.unit != 0
-    band = _band.with_diagonal(band, jnp.where(used, band[:, 0], 1))
+    band = _band.with_diagonal(fold.where_scored(band), jnp.where(fold.scored, band[:, 0], 1))
     factor = _tridiagonal.factorize(band)
     if fold.rows is None:
         assert fold.products is not None
-        fit = _by_windows(band, fold.products)
+        fit = _by_windows(band, fold.where_scored(fold.products))
     else:
-        white = _tridiagonal.solve_factor(factor, fold.rows)
+        white = _tridiagonal.solve_factor(factor, jnp.where(fold.scored[:, None], fold.rows, 0))
         fit = _tridiagonal.logdet(factor) + jnp.sum(white * white) / nonzero(fold.m)
-    units = 2 * jnp.sum(jnp.log(nonzero(fold.unit)))
+    units = 2 * jnp.sum(jnp.log(jnp.where(fold.scored, fold.unit, 1)))
     return jnp.where(factor.definite, (LOG_2PI + (fit + units) / _variables(fold)) / 2, jnp.inf)
 
 
 def frobenius(fold: Fold, band: Band) -> Float[Array, ""]:
     """``‖Σ - products‖²``, less the part that does not depend on ``Σ``."""
     assert fold.products is not None
-    return _band.inner(band, band - 2 * fold.products[:, : band.shape[1]]) / _variables(fold)
+    error = fold.where_scored(band - 2 * fold.products[:, : band.shape[1]])
+    return _band.inner(band, error) / _variables(fold)
 
 
 LOSSES: dict[str, Callable[[Fold, Band], Array]] = {

@@ -9,28 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._inputs import check_finite, convert, load_matrix
+from jaxcov._inputs import check_finite, load_matrix, split
 from jaxcov._launch import run
 from jaxcov._tables import as_table
 
 
 def _with_operand_first(
-    operand: Array, base: Array | None, own: tuple[Any, ...], *, kernel: Callable[..., Array]
+    operand: Array, lost: Array | None, own: tuple[Any, ...], *, kernel: Callable[..., Array]
 ) -> Array:
     floats = [x.dtype for x in jax.tree.leaves((operand, own)) if x.dtype != bool]
     dtype = np.result_type(*floats)
-    own, operand, base = jax.tree.map(
-        lambda x: x if x.dtype == bool else x.astype(dtype), (own, operand, base)
+    own, operand, lost = jax.tree.map(
+        lambda x: x if x.dtype == bool else x.astype(dtype), (own, operand, lost)
     )
-    return kernel(*own, operand) if base is None else kernel(*own, operand, base)
+    return kernel(*own, operand) if lost is None else kernel(*own, operand, lost)
 
 
 def _apply(
-    kernel: Callable[..., Array], own: tuple[Any, ...], operand: Array, base: Array | None
+    kernel: Callable[..., Array], own: tuple[Any, ...], operand: Array, lost: Array | None
 ) -> Array:
     mine, theirs = own[0].shape[:-2], operand.shape[:-2]
     if not mine:
-        return run(_with_operand_first, (operand, base), (own,), kernel=kernel)
+        return run(_with_operand_first, (operand, lost), (own,), kernel=kernel)
     try:
         batch = np.broadcast_shapes(mine, theirs)
     except ValueError:
@@ -44,7 +44,7 @@ def _apply(
             return tree
         return jax.tree.map(lambda x: jnp.broadcast_to(x, batch + x.shape[len(old) :]), tree)
 
-    arguments = (*widen((operand, base), theirs), widen(own, mine))
+    arguments = (*widen((operand, lost), theirs), widen(own, mine))
     return run(_with_operand_first, arguments, kernel=kernel)
 
 
@@ -63,7 +63,7 @@ def apply_to_columns(kernel: Callable[..., Array], own: tuple[Any, ...], b: Any,
 
 
 def apply_to_rows(kernel: Callable[..., Array], own: tuple[Any, ...], X: Any, p: int) -> Array:
-    """``kernel(*own, values, base)`` for one row or for data sets ``X``."""
+    """``kernel(*own, values, lost)`` for one row or for data sets ``X``."""
     table = as_table(X)
     if table.shape[-1] != p:
         raise ValueError(f"X must have {p} columns, as the estimate does; got shape {table.shape}.")
@@ -71,6 +71,5 @@ def apply_to_rows(kernel: Callable[..., Array], own: tuple[Any, ...], X: Any, p:
     if single:
         table = dataclasses.replace(table, array=table.array[None, :])
     check_finite(table)
-    data = convert(table)
-    result = _apply(kernel, own, data.values, data.base)
+    result = _apply(kernel, own, *split(table))
     return jnp.squeeze(result, own[0].ndim - 2) if single else result

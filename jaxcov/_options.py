@@ -13,7 +13,7 @@ from jaxcov._checks import flag, one_of, real_number, whole_number
 from jaxcov._norms import METHODS
 from jaxcov._numerics import Scalar, is_traced
 from jaxcov._partition import Layout, default_k0
-from jaxcov._rules import RULES, Rule, can_pass
+from jaxcov._rules import RULES, OwnRule, Rule, can_pass
 
 PAPER_LAMBDA0 = 6.0
 
@@ -73,14 +73,16 @@ def parse(given: Mapping[str, Any], allowed: Collection[str] = NAMES, **defaults
         if name not in allowed:
             close = difflib.get_close_matches(name, list(allowed), n=1)
             hint = f"Did you mean {close[0]!r}?" if close else f"Use {', '.join(allowed)}."
+            if name in ("loss", "folds", "optimizer", "progress"):
+                hint = 'It belongs to tuning: pass it to tune, or with lambda0="auto".'
             raise TypeError(f"Unknown option {name!r}. {hint}")
     raw = Options(**{**defaults, **given})
     if is_traced(raw.max_block_size):
         raise TypeError("max_block_size sets array shapes, so under jit it must be static.")
-    cap = raw.max_block_size
+    rule, cap = raw.rule, raw.max_block_size
     own_rule = ", or a function of (norm, threshold)"
     return Options(
-        rule=raw.rule if callable(raw.rule) else one_of("rule", raw.rule, RULES, own_rule),
+        rule=OwnRule.of(rule) if callable(rule) else one_of("rule", rule, RULES, own_rule),
         norm=one_of("norm", raw.norm, ("spectral", "frobenius")),
         k0=None if raw.k0 is None else whole_number("k0", raw.k0),
         max_block_size=None if cap is None else real_number("max_block_size", cap, math.inf),

@@ -1,13 +1,16 @@
 """The paper's test for one block, and the rules that turn it into a factor."""
 
+import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxcov._numerics import Scalar, nan_unless, nonzero, safe_sqrt
+from jaxcov._numerics import Scalar, is_traced, nan_unless, nonzero, safe_sqrt
 
 Rule = Callable[[Array, Array], Array]
 
@@ -18,6 +21,29 @@ RULES: dict[str, Rule] = {
     "soft": lambda z, t: jnp.where(z > t, 1 - jnp.minimum(t, z) / z, 0),
     "adaptive_lasso": lambda z, t: jnp.where(z > t, 1 - (jnp.minimum(t, z) / z) ** ETA, 0),
 }
+
+
+@dataclasses.dataclass(frozen=True)
+class OwnRule:
+    """The user's rule, with what it computes at present.
+
+    Compiled code is found again by this key. The function alone would not do: a parameter that it
+    reads from outside may have changed since.
+    """
+
+    function: Rule
+    behaviour: Hashable
+
+    @classmethod
+    def of(cls, function: Rule) -> "OwnRule":
+        """Trace the function; through a new lambda, or JAX would reuse an earlier trace."""
+        one = jax.ShapeDtypeStruct((), jnp.result_type(float))
+        program = jax.make_jaxpr(lambda z, t: function(z, t))(one, one)
+        constants = (object() if is_traced(c) else np.asarray(c).tobytes() for c in program.consts)
+        return cls(function, (str(program), *constants))
+
+    def __call__(self, z: Array, t: Array) -> Array:
+        return self.function(z, t)
 
 
 class Evidence(NamedTuple):

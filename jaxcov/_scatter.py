@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from jaxcov import _band
 from jaxcov._band import Band
-from jaxcov._numerics import Scalar, map_chunks, matmul, on_cpu, two_sum
+from jaxcov._numerics import Scalar, map_chunks, matmul, nonzero, on_cpu, two_sum
 
 Centre = Float[Array, "2 p"]
 Rows = Float[Array, "n p"]
@@ -33,10 +33,15 @@ def difference(centre: Centre, other: Centre) -> Float[Array, " p"]:
     return (centre[0] - other[0]) + (centre[1] - other[1])
 
 
+def about(centre: Centre, X: Rows, lost: Rows | None = None) -> Rows:
+    """``X + lost - centre``, where ``lost`` is what rounding took from each entry of ``X``."""
+    return (X - centre[:1]) - (centre[1:] if lost is None else centre[1:] - lost)
+
+
 def deviations(values: Rows, base: Centre | None, centre: Centre) -> Rows:
     """``values + base - centre``, where ``base`` was taken off the values before rounding."""
     if base is None:
-        return (values - centre[:1]) - centre[1:]
+        return about(centre, values)
     return values + difference(base, centre)[None, :]
 
 
@@ -47,7 +52,7 @@ def find_centre(X: Rows, mask: Mask | None) -> Centre:
     """
     n, p = X.shape
     origin = X[0] if mask is None else X[jnp.argmax(mask)]
-    count = n if mask is None else jnp.sum(mask, dtype=X.dtype)
+    count = n if mask is None else nonzero(jnp.sum(mask, dtype=X.dtype))
     tile = min(p, 512) if on_cpu() else p  # a CPU sums down long rows ten times slower
 
     def fill(step: Array, total: Array) -> Array:
@@ -69,7 +74,7 @@ def _products(X: Rows, centre: Centre, mask: Mask | None, width: int) -> Band:
 
     def centred(left: int | Array, count: int) -> Array:
         columns, mean = (lax.dynamic_slice_in_dim(x, left, count, 1) for x in (X, centre))
-        columns = deviations(columns, None, mean)
+        columns = about(mean, columns)
         return columns if mask is None else jnp.where(mask[:, None], columns, 0)
 
     if p <= span + 2 * tile:

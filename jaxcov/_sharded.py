@@ -37,6 +37,15 @@ def _halo(x: Array, count: int, axis: int, devices: Axes, side: int) -> Array:
     return jnp.concatenate(parts[::side], axis=axis)
 
 
+def _pooled(centre: Centre, count: Scalar, devices: Axes) -> Centre:
+    """The centre of every device's ``count`` rows, about a row of the first that has any."""
+    index = lax.axis_index(devices)
+    first = lax.pmin(jnp.where(count > 0, index, lax.axis_size(devices)), devices)
+    origin = lax.psum(jnp.where(index == first, centre[0], 0), devices)
+    share = count / lax.psum(count, devices)
+    return jnp.stack([origin, lax.psum(share * ((centre[0] - origin) + centre[1]), devices)])
+
+
 def _summarize(
     X: Rows, base: Centre | None, mask: Mask | None, *, width: int, rows: Axes, columns: Axes
 ) -> Summary:
@@ -45,8 +54,7 @@ def _summarize(
         X = jnp.concatenate([X, _halo(X, width - 1, 1, columns, side=1)], axis=1)
     centre = _scatter.find_centre(X, mask)
     if rows:
-        origin = lax.psum(jnp.where(lax.axis_index(rows) == 0, centre[0], 0), rows)
-        centre = jnp.stack([origin, lax.pmean((centre[0] - origin) + centre[1], rows)])
+        centre = _pooled(centre, len(X) if mask is None else jnp.sum(mask, dtype=X.dtype), rows)
     scatter, centre = _scatter.scatter_about(X, centre, mask, width)[:own], centre[:, :own]
     return (
         lax.psum(scatter, rows) if rows else scatter,

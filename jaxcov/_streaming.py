@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxcov import _limits, _scatter
+from jaxcov import _limits, _scatter, _sharded
 from jaxcov._band import Band
 from jaxcov._checks import real_number, whole_number
-from jaxcov._fit import check_width, summarize
-from jaxcov._inputs import Data, check_rows, convert
+from jaxcov._fit import check_width, locate
+from jaxcov._inputs import Data, check_rows, convert, load
 from jaxcov._moments import Moments
 from jaxcov._partition import default_k0
 from jaxcov._progress import progress_bar
@@ -65,8 +65,10 @@ class _Accumulator:
         self._state: tuple[Summary, Band] | None = None
 
     def add(self, rows: NDArray[Any]) -> None:
-        if len(rows) and rows.dtype.itemsize > 2 and rows.dtype != np.float32:
-            self._buffer = self._buffer.astype(np.float64, copy=False)
+        if len(rows):  # they wait in a type that holds them exactly
+            dtype = rows.dtype if rows.dtype.itemsize > 2 else np.float32
+            earlier = self._buffer.dtype if self._count or self._waiting else dtype
+            self._buffer = self._buffer.astype(np.promote_types(earlier, dtype), copy=False)
         while len(rows):
             part, rows = np.split(rows, [len(self._buffer) - self._waiting])
             self._buffer[self._waiting : self._waiting + len(part)] = part
@@ -115,7 +117,7 @@ def _slices(X: Any) -> Iterator[Any]:
 
 
 def _read_chunk(chunk: Any, first: Table | None) -> Table | None:
-    """A chunk as checked rows on the host; ``None`` if it has no entries and no shape to learn."""
+    """A chunk as rows on the host; ``None`` if it has no entries and no shape to learn."""
     table = as_table(chunk, "the chunk")
     if table.shape[-1] == 0:
         return None
@@ -126,7 +128,6 @@ def _read_chunk(chunk: Any, first: Table | None) -> Table | None:
         raise ValueError(f"Expected {first.shape[1]} columns, but the chunk has {table.shape[1]}.")
     if first is not None and first.labels and table.labels and first.labels != table.labels:
         raise ValueError("The chunk's column labels differ from the first chunk's, or their order.")
-    check_rows(table, whole=False)
     return table
 
 
@@ -137,12 +138,18 @@ class _Stream:
         self._max_block_size, self._folds = max_block_size, folds
         self._first: Table | None = None
         self._rows = 0
+        self._ends = np.empty(0)  # the least and greatest values so far
         self.accumulators: list[_Accumulator] = []
 
     def feed(self, chunk: Any, position: int) -> int:
         """Take in a whole chunk or none of it, and return its number of rows."""
         try:
             table = _read_chunk(chunk, self._first)
+            if table is not None and table.shape[0]:
+                ends = np.append(self._ends, check_rows(table, whole=False))
+                self._ends = np.array(
+                    [ends.min(), ends.max()], np.result_type(table.array.dtype, table.dtype)
+                )
         except (TypeError, ValueError) as error:
             kind = TypeError if isinstance(error, TypeError) else ValueError
             raise kind(f"Bad chunk {position}, from row {self._rows}. {error}") from None
@@ -161,12 +168,28 @@ class _Stream:
         self._rows += n
         return n
 
+    def check_spread(self) -> None:
+        """Refuse a stream whose squares vanish, which no single chunk can show."""
+        check_rows(Table(self._ends[:, None], "The stream"))
 
-def _in_memory(X: Any, max_block_size: float) -> Moments:
+
+def _in_memory(X: Any, max_block_size: float, folds: int) -> Iterator[Moments]:
     table = read_data(X, min_rows=1)
-    width = _width(max_block_size, table.shape[-1])
+    *batch, n, p = table.shape
+    if n < folds:
+        raise ValueError(f"Cannot deal {n} rows to {folds} folds. Use fewer folds.")
+    width = _width(max_block_size, p)
     check_width(table, width)
-    return Moments(*summarize(table, width), table.shape[-2], max_block_size)
+    data, place = load(table), locate(table)
+    for fold in range(folds):
+        chosen = np.arange(n) % folds == fold
+        if folds == 1:
+            part = data
+        elif place.rows:  # picking rows would move them between devices
+            part = data._replace(mask=jnp.asarray(np.broadcast_to(chosen, (*batch, n))))
+        else:
+            part = data._replace(values=data.values[..., fold::folds, :])
+        yield Moments(*_sharded.summarize(part, width, place), int(chosen.sum()), max_block_size)
 
 
 @overload
@@ -210,10 +233,8 @@ def moments(
             or hasattr(chunks, "todense")
             or (isinstance(chunks, Array) and shape[0])
         ):
-            if folds is None:
-                return _in_memory(chunks, cap)
-            array = read_data(chunks).array
-            return [_in_memory(array[..., fold::count, :], cap) for fold in range(count)]
+            parts = list(_in_memory(chunks, cap, count))
+            return parts[0] if folds is None else parts
         chunks = _slices(chunks)
     elif isinstance(chunks, (str, bytes)) or not isinstance(chunks, Iterable):
         raise TypeError(
@@ -235,6 +256,7 @@ def moments(
             vars(error)["moments"] = so_far()
             error.add_note("The moments of the chunks before it are in this exception's .moments.")
             raise
+    stream.check_spread()
     if (result := so_far()) is None:
         raise ValueError("chunks is empty. A generator can be read only once: is it used up?")
     return result

@@ -61,6 +61,7 @@ def _losses_by_level(folds: Fold, blocks: Evidence, layout: Layout, rule: str | 
         assert fold.products is not None
         _, sum_by_block = jax.vjp(lambda f: _levels.spread(f, layout, offsets), blocks.norm)
         both = jnp.stack([fold.S, fold.products])[..., : layout.width]
+        both = jax.vmap(fold.where_scored)(both)
         squares, agreement = lax.map(lambda band: sum_by_block(band * both[0])[0], both)
 
         def at(lambda0: Array) -> Array:

@@ -109,18 +109,18 @@ def multiply_factor(factor: Factor, z: Columns) -> Columns:
     return _join(matmul(factor.lower, cut) + jnp.pad(carried, [(1, 0), (0, spare), (0, 0)]), len(z))
 
 
-def mahalanobis(factor: Factor, X: Rows, base: Centre | None, centre: Centre) -> Float[Array, " n"]:
-    """``‖L⁻¹ (x + base - centre)‖²`` for each row, without ever holding a second copy of ``X``."""
+def mahalanobis(factor: Factor, X: Rows, lost: Rows | None, centre: Centre) -> Float[Array, " n"]:
+    """``‖L⁻¹ (x + lost - centre)‖²`` for each row, without ever holding a second copy of ``X``."""
     n, p = X.shape
     tiles, size, _ = factor.lower.shape
 
     def step(known: Array, tile: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         lower, coupling, top = tile
         left = jnp.minimum(top, p - size)  # the last tile slides back, and is then moved into place
-        part, *means = jax.tree.map(
-            lambda x: lax.dynamic_slice_in_dim(x, left, size, 1), (X, base, centre)
+        pieces = jax.tree.map(
+            lambda x: lax.dynamic_slice_in_dim(x, left, size, 1), (centre, X, lost)
         )
-        part = jnp.pad(_scatter.deviations(part, *means).T, [(0, size), (0, 0)])
+        part = jnp.pad(_scatter.about(*pieces).T, [(0, size), (0, 0)])
         known, z = _forward(
             known, (lower, coupling, lax.dynamic_slice_in_dim(part, top - left, size))
         )

@@ -172,6 +172,8 @@ def tune(
         raise ValueError(
             "Tuning holds rows out, so it needs one Moments a fold: pass moments(..., folds=5)."
         )
+    if is_per_fold(X) and not (np.ndim(folds) == 0 and folds in (_splits.DEFAULT_FOLDS, len(X))):
+        raise ValueError(f"These {len(X)} Moments are the folds, so leave folds out.")
     source: Source = pool(X) if is_per_fold(X) else read_data(X)
     batch, n, p, dtype = describe(source)
     arrays = source if isinstance(source, Moments) else source.array
@@ -197,6 +199,6 @@ def tune(
     if eager and not np.isfinite(tuning.loss):
         raise np.linalg.LinAlgError(
             "No candidate had a finite held-out loss: none was positive definite in every fold. "
-            "Leave shrinkage for the tuner to choose, or pass a larger one."
+            "Leave shrinkage and standardize for the tuner to choose, or pass a larger shrinkage."
         )
     return tuning

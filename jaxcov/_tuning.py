@@ -12,7 +12,7 @@ from jaxcov import _diagnosis
 from jaxcov._estimate import Estimate, summarize
 from jaxcov._numerics import is_traced
 from jaxcov._options import NAMES, Options
-from jaxcov._rules import Rule
+from jaxcov._rules import OwnRule, Rule
 from jaxcov._scan import Path
 
 
@@ -52,15 +52,18 @@ class Tuning:
 
     @property
     def options(self) -> dict[str, Any]:
-        """Every option as used, so that ``fit(X, t.lambda0, **t.options)`` repeats the fit."""
-        return {name: getattr(self._options, name) for name in NAMES} | {
-            "shrinkage": self.shrinkage
-        }
+        """Every option as used, so that ``fit(X, t.lambda0, **t.options)`` repeats the fit.
+
+        That holds for one data set, except that `fit` leaves a constant column's variance at zero.
+        """
+        options = {name: getattr(self._options, name) for name in NAMES}
+        return options | {"rule": self.rule, "shrinkage": self.shrinkage}
 
     @property
     def rule(self) -> str | Rule:
         """The rule used."""
-        return self._options.rule
+        rule = self._options.rule
+        return rule.function if isinstance(rule, OwnRule) else rule
 
     @property
     def shifts(self) -> int:

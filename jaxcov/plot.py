@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxcov import _band, _partition
 from jaxcov._checks import whole_number
 from jaxcov._estimate import Estimate
+from jaxcov._launch import to_host
 from jaxcov._tuning import Tuning
 from jaxcov.simulate import Results
 
@@ -77,7 +79,7 @@ def _heat(ax: Axes, values: NDArray[Any], **placing: Any) -> None:
 
 
 def _square_view(ax: Axes, est: Estimate, start: int, stop: int) -> None:
-    window = np.asarray(_band.to_dense(est._result.band[start:stop]))
+    window = np.asarray(_band.to_dense(jnp.asarray(to_host(est._result.band)[start:stop])))
     _heat(ax, window, extent=(start, stop, stop, start))
     blocks = est.blocks
     inside = (blocks.row_stop > start) & (blocks.column_start < stop)
@@ -87,13 +89,15 @@ def _square_view(ax: Axes, est: Estimate, start: int, stop: int) -> None:
 
 
 def _band_view(ax: Axes, est: Estimate, start: int, stop: int) -> None:
-    band = np.asarray(est._result.band)[start:stop]
+    band = to_host(est._result.band)[start:stop]
     edges = np.linspace(0, len(band), _PIXELS + 1).astype(int)
     low, high = (f.reduceat(band, edges[:-1]) for f in (np.minimum, np.maximum))
     extent = (start, stop, -0.5, band.shape[1] - 0.5)
     _heat(ax, np.where(high >= -low, high, low).T, extent=extent, origin="lower", aspect="auto")
     reach = np.max(((low != 0) | (high != 0)) * np.arange(band.shape[1]), axis=1)
-    ax.stairs(reach + 0.5, start + edges, baseline=None, color="k", linewidth=0.4)
+    # Within a block the reach falls row by row, so a finer outline would zigzag over the picture.
+    reach = reach.reshape(-1, 20).max(axis=1)
+    ax.stairs(reach + 0.5, start + edges[::20], baseline=None, color="k", linewidth=0.4)
     top = min(1.1 * reach.max() + 1, band.shape[1]) - 0.5
     ax.set(xlabel="row", ylabel="distance from the diagonal", ylim=(-0.5, top))
 

@@ -95,3 +95,23 @@ def test_singular_is_not_definite():
     X = np.stack([ar_data(30, 2, seed=seed)[:, [0, 1, 1]] for seed in range(200)])
     assert not jaxcov.fit(X, 9.0, k0=3).is_positive_definite().any()
     assert jaxcov.fit(X, 9.0, k0=3, shrinkage=1e-4).is_positive_definite().all()
+
+
+@pytest.mark.parametrize(
+    ("dtype", "mean", "outlier", "place"),
+    [
+        (float, 1e9, 1e17, np.asarray),
+        (np.int64, 2**40, -(2**62), np.asarray),
+        (np.int32, 2**30, -999_999_999, jnp.asarray),
+        (np.int32, 0, -999_999_999, np.asarray),
+    ],
+)
+def test_an_outlier_does_not_disturb_other_rows(dtype, mean, outlier, place):
+    small = np.round(10 * ar_data(60, 24, dtype=float))
+    X = (small + mean).astype(dtype)
+    est, rows = jaxcov.fit(X, 1.0, shrinkage=0.3), X[:4].copy()
+    rows[0] = outlier
+    lower = np.linalg.cholesky(np.asarray(est, float))
+    white = np.linalg.solve(lower, (small[1:4] - small.mean(axis=0)).T).T
+    assert_close(est.whiten(place(rows))[1:], white)
+    assert_close(est.mahalanobis(place(rows))[1:], np.sum(white**2, axis=1))

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import jaxcov
 
 import reference
+from common import compilations
 from reference import ar_data, assert_close
 
 
@@ -154,3 +155,18 @@ def test_to_scipy_and_products():
         est @ np.ones(5)
     with pytest.raises(AttributeError):
         est.lambda0 = 2
+
+
+@pytest.mark.parametrize("kind", [float, jnp.asarray, lambda x: np.array([x, 0])])
+def test_a_rule_sees_the_present_value_of_its_parameters(kind):
+    X, held = ar_data(60, 24), {}
+
+    def rule(z, t):
+        return jnp.maximum(1 - (t / z) ** jnp.sum(held["eta"]), 0)
+
+    for eta, name in [(1.0, "soft"), (4.0, "adaptive_lasso")]:
+        held["eta"] = kind(eta)
+        assert_close(jaxcov.estimate(X, 1.0, rule=rule), reference.estimate(X, 1.0, rule=name))
+    with compilations() as seen:
+        jaxcov.estimate(X, 1.0, rule=rule)
+    assert not seen

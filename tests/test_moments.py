@@ -149,3 +149,13 @@ def test_chunks_are_not_kept():
         print(jaxcov.moments(chunks(), max_block_size=2).count, most)
     """
     assert run_python(code).split() == ["20000", "2"]
+
+
+def test_streams_keep_huge_integers_and_refuse_vanishing_squares():
+    small = np.round(100 * X[:200]).astype(np.int64)
+    assert_close(estimate(gather(np.array_split(small + 2**60, 3))), estimate(gather(small)))
+    assert_close(
+        estimate(gather([small[:50], X[50:200]])), estimate(gather([*small[:50], *X[50:200]]))
+    )
+    with pytest.raises(ValueError, match="Rescale"):
+        gather(np.array_split(1e-25 * X[:200], 3))

@@ -160,3 +160,25 @@ def test_the_documented_example_on_two_processes():
         assert process.returncode == 0, output
         differences = re.findall(r"over 4 devices: differs from one device by (\S+)", output)
         assert len(differences) == 2 and all(float(x) < 1e-5 for x in differences), output
+
+
+@KINDS
+@pytest.mark.parametrize(
+    ("rows", "spec"), [(96, P("a")), (12, P("a")), (96, P(None, "a"))], ids=str
+)
+def test_one_moments_a_fold(kind, rows, spec):
+    data = X[:rows] + 1000  # with 12 rows, each device misses some folds
+    for fold, part in enumerate(jaxcov.moments(shard(data, kind, spec), max_block_size=5, folds=5)):
+        own = data[fold::5].astype(float)
+        assert part.count == len(own)
+        assert_close(part.mean, own.mean(axis=0), 1e-7)
+        assert_close(jaxcov.banding(part, 2), np.triu(np.tril(reference.covariance(own), 2), -2))
+
+
+def test_a_sharded_result_can_be_used_further():
+    est = jaxcov.fit(shard(X, AxisType.Explicit, P(None, "a")), 0.7, **OPTIONS)
+    dense, host = est.to_dense(), np.asarray(est)
+    assert_close(jaxcov.project_psd(dense, 0.5), jaxcov.project_psd(host, 0.5))
+    assert_close(jaxcov.threshold(dense, 96, 20.0), jaxcov.threshold(host, 96, 20.0))
+    image = jaxcov.plot.estimate(est, window=(3, 50)).images[0].get_array()
+    np.testing.assert_array_equal(image.filled(0), host[3:50, 3:50])

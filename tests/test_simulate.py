@@ -3,6 +3,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.stats
 from sklearn.covariance import LedoitWolf
@@ -126,6 +127,26 @@ def test_failures_are_counted_and_shown():
     assert failed == "0" and repr(results).splitlines()[3].endswith(" 20")
 
 
+def test_a_bad_model_is_blamed():
+    with pytest.warns(UserWarning, match="3 of 3 replicates the model"):
+        results = simulate.monte_carlo(
+            KEY, lambda *_: -TRUTH, 6, 12, {"S": jaxcov.sample_covariance}, replicates=3
+        )
+    assert results.failures == {"S": 3}
+
+
+def test_estimators_may_return_frames_and_sparse_matrices():
+    estimators = {
+        "jax": jaxcov.sample_covariance,
+        "pandas": lambda X: pd.DataFrame(np.asarray(X)).cov(),
+        "sparse": lambda X: jaxcov.fit(X, 0, k0=12).to_scipy(),
+    }
+    ours, *others = simulate.monte_carlo(
+        KEY, TRUTH, 6, 12, estimators, replicates=3
+    ).errors.values()
+    assert_close(others, [ours, ours], 1e-4)
+
+
 def test_tuned_estimators():
     estimators = {"tuned": jaxcov.tune, "paper": lambda X: jaxcov.estimate(X, 6)}
     results = simulate.monte_carlo(KEY, TRUTH, 30, 12, estimators, replicates=8, loss="kl")
@@ -150,6 +171,7 @@ def test_a_row_of_the_papers_study():
         ({"model": -TRUTH}, "semi-definite"),
         ({"estimators": {"mean": lambda X: X.mean(0)}}, "'mean' must give"),
         ({"estimators": {}}, "at least one"),
+        ({"key": 0}, r"jax.random.key\(0\)"),
         ({"loss": "l1"}, "'kl'"),
         ({"noise": "student_t", "df": 2}, "variance"),
     ],
@@ -157,4 +179,4 @@ def test_a_row_of_the_papers_study():
 def test_bad_arguments(changes, message):
     arguments = {"model": TRUTH, "n": 6, "p": 12, "estimators": {"S": jaxcov.sample_covariance}}
     with pytest.raises((TypeError, ValueError), match=message):
-        simulate.monte_carlo(KEY, **arguments | changes, replicates=20)
+        simulate.monte_carlo(**{"key": KEY} | arguments | changes, replicates=20)

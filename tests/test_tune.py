@@ -121,6 +121,16 @@ def test_constant_and_duplicated_columns():
         jaxcov.tune(X[:, np.arange(P) // 4], shrinkage=0, **HELD)
 
 
+@pytest.mark.parametrize("loss", ["likelihood", "frobenius"])
+def test_a_column_all_but_constant_in_one_fold_does_not_spoil_the_others(loss):
+    data = X.copy()
+    data[:, 8] = 0
+    data[0, 8] = 1
+    clean = jaxcov.estimate(data, "auto", loss=loss, **HELD)
+    data[1, 8] = 1e-3
+    assert_close(jaxcov.estimate(data, "auto", loss=loss, **HELD), clean, 0.02)
+
+
 @pytest.mark.parametrize("shape", [(10, 8), (12, 1)])
 def test_tiny_data(shape):
     assert jaxcov.fit(ar_data(*shape), "auto").is_positive_definite()
@@ -156,6 +166,8 @@ def test_says_when_the_method_does_not_suit():
     shuffled, factor = X[:, rng.permutation(P)], X + 2 * ar_data(N, 1, seed=1)
     assert "LedoitWolf" in repr(jaxcov.tune(shuffled, **HELD))
     assert "not look bandable" in jaxcov.tune(factor, **HELD).advice
+    interleaved = ar_data(N * 5, P // 5, rho=0.6).reshape(N, 5, -1).mT.reshape(N, P)
+    assert jaxcov.tune(interleaved, **HELD).advice is None
 
 
 def test_progress_bar(capsys, monkeypatch):

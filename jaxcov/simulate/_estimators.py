@@ -21,6 +21,8 @@ def as_matrix(result: Any, p: int, what: str) -> Array:
     matrix = result.to_dense() if isinstance(result, Estimate) else result
     if (shape := getattr(matrix, "shape", type(matrix).__name__)) != (p, p):
         raise ValueError(f"{what} must give a covariance matrix of shape {(p, p)}, got {shape}.")
+    if not isinstance(matrix, Array):  # NumPy, pandas or SciPy sparse
+        matrix = matrix.toarray() if hasattr(matrix, "toarray") else np.asarray(matrix)
     return jnp.asarray(matrix, jnp.promote_types(jnp.result_type(matrix), jnp.float32))
 
 

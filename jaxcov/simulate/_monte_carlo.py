@@ -2,6 +2,7 @@
 
 import functools
 import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -15,7 +16,7 @@ from jax.sharding import PartitionSpec as P
 from threadpoolctl import threadpool_limits
 
 from jaxcov import _limits
-from jaxcov._checks import one_of, whole_number
+from jaxcov._checks import one_of, random_key, whole_number
 from jaxcov._inputs import ASYMMETRY, load_symmetric
 from jaxcov._launch import run, to_host
 from jaxcov._numerics import magnitude, matmul, nan_unless, on_cpu
@@ -51,6 +52,10 @@ def _score(estimate: Array, truth: Array, key: Array, *, loss: str) -> Array:
     left, right = matmul(probe, estimate), matmul(estimate, probe)
     symmetric = jnp.all(jnp.abs(left - right) < ASYMMETRY * len(truth) ** 0.5)
     return nan_unless(symmetric & jnp.isfinite(error), error)
+
+
+def _first_entry(X: Array) -> Array:
+    return X[0, 0]
 
 
 def _chunk_size(given: int | None, replicates: int, entries: int, devices: int) -> int:
@@ -129,7 +134,7 @@ def monte_carlo(
     """
     n, p = whole_number("n", n, minimum=2), whole_number("p", p)
     replicates, loss = whole_number("replicates", replicates), one_of("loss", loss, ERRORS)
-    sampling = check_noise(noise, df)
+    key, sampling = random_key(key), check_noise(noise, df)
     if not (
         isinstance(estimators, Mapping) and estimators and all(map(callable, estimators.values()))
     ):
@@ -152,7 +157,7 @@ def monte_carlo(
             index = jax.device_put(index, NamedSharding(mesh, P(mesh.axis_names)))
         X, truth, keys = run(draw, (index,), (key, fixed), entries=entries)
         scores = [run(_score, (one, truth, keys), loss=loss) for one in estimate(X)]
-        return [to_host(score) for score in scores]
+        return [*map(to_host, scores), np.isfinite(to_host(run(_first_entry, (X,))))]
 
     starts, errors = range(0, replicates, chunk), []
     threaded = on_cpu() and mesh is None and estimate.all_compiled
@@ -162,5 +167,11 @@ def monte_carlo(
         ):
             errors.append(found)
             tick(min(chunk, replicates - start))
-    columns = np.concatenate(errors, axis=1)[:, :replicates]
+    *columns, drawn = np.concatenate(errors, axis=1)[:, :replicates]
+    if not drawn.all():
+        warnings.warn(
+            f"In {np.sum(drawn == 0)} of {replicates} replicates the model's matrix was not "
+            "symmetric and positive semi-definite. They count as failures of every estimator.",
+            stacklevel=2,
+        )
     return Results(dict(zip(estimators, columns, strict=True)), loss, n, p)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxcov import _lapack
-from jaxcov._checks import one_of, real_number, whole_number
+from jaxcov._checks import one_of, random_key, real_number, whole_number
 from jaxcov._inputs import load_symmetric
 from jaxcov._launch import run
 from jaxcov._numerics import is_traced, matmul, nan_unless
@@ -69,7 +69,7 @@ def sample(
         >>> simulate.sample(jax.random.key(0), jnp.eye(3), 10, noise="uniform").shape
         (10, 3)
     """
-    matrix = load_symmetric(read_square(Sigma, "Sigma"))
+    key, matrix = random_key(key), load_symmetric(read_square(Sigma, "Sigma"))
     keys = jax.random.split(key, matrix.shape[:-2]) if matrix.ndim > 2 else key
     X = run(draw_rows, (matrix, keys), n=whole_number("n", n), **check_noise(noise, df))
     if not is_traced(X) and np.isnan(X[..., 0, 0]).any():
