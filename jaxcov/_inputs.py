@@ -142,15 +142,15 @@ def split(table: Table) -> tuple[Array, Array | None]:
     the digits of the others.
     """
     array, dtype = table.array, table.dtype
-    high = array.astype(dtype)
     if array.dtype == dtype or array.dtype.itemsize < dtype.itemsize:
-        return jnp.asarray(high), None
+        return convert(table).values, None
+    high = array.astype(dtype)
     if array.dtype.kind in "iu":  # its high bits and its low bits are each exact as floats
         wide = dtype if isinstance(array, Array) else np.float64
         lost = ((array >> 12 << 12).astype(wide) - high) + (array & 4095).astype(dtype)
     else:
-        lost = array - high
-    return jnp.asarray(high), jnp.asarray(lost.astype(dtype))
+        lost = np.subtract(array, high, out=np.empty(array.shape, dtype), casting="unsafe")
+    return jnp.asarray(high), jnp.asarray(lost, dtype)
 
 
 def load(table: Table) -> Data:

@@ -100,6 +100,7 @@ def _band_view(ax: Axes, est: Estimate, start: int, stop: int) -> None:
     ax.stairs(reach + 0.5, start + edges[::20], baseline=None, color="k", linewidth=0.4)
     top = min(1.1 * reach.max() + 1, band.shape[1]) - 0.5
     ax.set(xlabel="row", ylabel="distance from the diagonal", ylim=(-0.5, top))
+    ax.locator_params("x", nbins=5)  # row numbers are long
 
 
 def estimate(
