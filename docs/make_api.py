@@ -58,7 +58,7 @@ def entry(name, thing):
     members = {k: v for k, v in vars(thing).items() if k[0] != "_" and not k.endswith("_request")}
     rows = [
         f"| `{key}{signature(member) if callable(member) else ''}` "
-        f"| {markdown(member.__doc__).strip()} |"
+        f"| {' '.join(markdown(inspect.getdoc(member)).split())} |"
         for key, member in members.items()
         if inspect.isfunction(member) or isinstance(member, property)
     ]
