@@ -167,8 +167,12 @@ def _identity(x: Array) -> Array:
     return x
 
 
-def to_host(x: Array) -> NDArray[Any]:
+def to_host(x: Array | NDArray[Any]) -> NDArray[Any]:
     """The whole array, even if other processes hold parts of it; they must make the same call."""
-    if not x.is_fully_addressable and isinstance(x.sharding, NamedSharding):
+    if (
+        isinstance(x, Array)
+        and not x.is_fully_addressable
+        and isinstance(x.sharding, NamedSharding)
+    ):
         x = jax.jit(_identity, out_shardings=NamedSharding(x.sharding.mesh, P()))(x)
     return np.asarray(x)

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from matplotlib import pyplot as plt
@@ -29,6 +30,12 @@ def test_estimate_outlines_the_kept_blocks(ax):
     assert plot.estimate(est, ax=ax) is ax
     np.testing.assert_array_equal(ax.images[0].get_array().filled(0), est)
     assert len(ax.collections[0].get_paths()) == 2 * np.count_nonzero(est.blocks.factor) > 0
+
+
+def test_an_estimate_fetched_to_the_host(ax):
+    est = jaxcov.fit(ar_data(30, 40), 0.7, max_block_size=3)
+    image = plot.estimate(jax.device_get(est), ax=ax).images[0].get_array()
+    np.testing.assert_array_equal(image.filled(0), est)
 
 
 def test_a_wide_estimate_keeps_its_peaks(ax):
