@@ -41,7 +41,7 @@ def diagnose(folds: Fold, k0: int) -> Diagnosis:
     if width < 3 * k0 + 2:
         return Diagnosis(jnp.array(False), jnp.array(False))
     squares = _band.correlation(folds.S[0]) ** 2
-    pairs = _band.outer((folds.unit[0] != 0).astype(squares.dtype), width)
+    pairs = _band.outer(folds.scored[0].astype(squares.dtype), width)
 
     def mean(values: Array, lags: slice) -> tuple[Array, Array]:
         count = jnp.maximum(jnp.sum(pairs[:, lags]), 1)

@@ -92,8 +92,8 @@ class _Accumulator:
             self._flush()
         if self._state is None:
             p = self._buffer.shape[1]
-            zeros = (jnp.zeros(shape, np.float32) for shape in [(p, self._width), (2, p)])
-            return Moments(next(zeros), next(zeros), 0, self._max_block_size)
+            scatter, centre = jnp.zeros((p, self._width), np.float32), jnp.zeros((2, p), np.float32)
+            return Moments(scatter, centre, 0, self._max_block_size)
         return Moments(*self._state[0], self._count, self._max_block_size)
 
 

@@ -31,7 +31,7 @@ def _forget_programs():
 
 @pytest.fixture(scope="module")
 def quick_compile():
-    """Skip LLVM's optimiser, here and in child processes, for tests of interfaces, not numbers."""
+    """Skip LLVM's optimiser, here and in child processes. The core's own tests keep it."""
     jax.config.update("jax_disable_most_optimizations", True)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")

@@ -5,13 +5,11 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
 
 from jaxcov import _lapack, _norms
 from jaxcov._numerics import matmul, nan_unless
+from jaxcov._spectrum import Matrix
 from jaxcov.simulate._lanczos import extreme
-
-Matrix = Float[Array, "p p"]
 
 
 def _spectral(estimate: Matrix, truth: Matrix, key: Array) -> Array:

@@ -12,8 +12,7 @@ from jaxtyping import Float
 from jaxcov import _lapack
 from jaxcov._norms import TOLERANCE
 from jaxcov._numerics import magnitude, matmul, nonzero
-
-Matrix = Float[Array, "p p"]
+from jaxcov._spectrum import Matrix
 
 _STEPS = {4: 48, 8: 96}  # by bytes in a float
 

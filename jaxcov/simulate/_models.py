@@ -5,14 +5,12 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
 
 from jaxcov import _lapack, _limits
 from jaxcov._checks import real_number, whole_number
 from jaxcov._numerics import nan_unless, symmetrize
+from jaxcov._spectrum import Matrix
 from jaxcov.simulate._lanczos import extreme
-
-Matrix = Float[Array, "p p"]
 
 _MAX_DRAWS = 100
 

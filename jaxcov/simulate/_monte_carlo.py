@@ -34,14 +34,15 @@ _MOST_THREADS = 8  # each holds a chunk in memory
 
 def _draw(
     index: Array, key: Array, fixed: Array | None, *, model: Model, p: int, **sampling: Any
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array]:
     model_key, data_key, loss_key = jax.random.split(jax.random.fold_in(key, index[0, 0]), 3)
     truth = (
         load_symmetric(read_square(as_matrix(model(model_key, p), p, "model"), "model"))
         if fixed is None
         else fixed
     )
-    return draw_rows(truth, data_key, **sampling), truth, loss_key
+    X = draw_rows(truth, data_key, **sampling)
+    return X, truth, loss_key, jnp.isfinite(X[0, 0])
 
 
 def _score(estimate: Array, truth: Array, key: Array, *, loss: str) -> Array:
@@ -52,10 +53,6 @@ def _score(estimate: Array, truth: Array, key: Array, *, loss: str) -> Array:
     left, right = matmul(probe, estimate), matmul(estimate, probe)
     symmetric = jnp.all(jnp.abs(left - right) < ASYMMETRY * len(truth) ** 0.5)
     return nan_unless(symmetric & jnp.isfinite(error), error)
-
-
-def _first_entry(X: Array) -> Array:
-    return X[0, 0]
 
 
 def _chunk_size(given: int | None, replicates: int, entries: int, devices: int) -> int:
@@ -155,9 +152,9 @@ def monte_carlo(
         index: Any = np.arange(start, start + chunk, dtype=np.int32)[:, None, None]
         if mesh is not None:
             index = jax.device_put(index, NamedSharding(mesh, P(mesh.axis_names)))
-        X, truth, keys = run(draw, (index,), (key, fixed), entries=entries)
+        X, truth, keys, drawn = run(draw, (index,), (key, fixed), entries=entries)
         scores = [run(_score, (one, truth, keys), loss=loss) for one in estimate(X)]
-        return [*map(to_host, scores), np.isfinite(to_host(run(_first_entry, (X,))))]
+        return [to_host(x) for x in (*scores, drawn)]
 
     starts, errors = range(0, replicates, chunk), []
     threaded = on_cpu() and mesh is None and estimate.all_compiled
