@@ -2,13 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint api
+.PHONY: demo test test-lowest lint api
 
 demo: $(VENV)/.base
 	$(BIN)/python -m jaxcov
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest
+
+# The tests again, in an environment of its own with every lower bound of pyproject.toml pinned.
+test-lowest:
+	$(PYTHON) -m venv $(VENV)-lowest
+	sed -nE 's/.*"([a-z-]+)>=([0-9.]+)".*/\1==\2/p' pyproject.toml | grep -v setuptools > $(VENV)-lowest/pins.txt
+	$(VENV)-lowest/bin/python -m pip install --quiet --constraint $(VENV)-lowest/pins.txt --editable ".[dev]"
+	$(VENV)-lowest/bin/python -m pytest
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -7,16 +7,17 @@ columns, every third row is held out. The score is the negative log-likelihood p
 import argparse
 import itertools
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from shared import graphical_lasso, header, row, taper_weights
+from shared import Matrix, graphical_lasso, header, row, taper_weights
 from sklearn.covariance import ledoit_wolf, oas
 
 import jaxcov
 
 
-def split(path):
+def split(path: Path) -> tuple[Matrix, Matrix]:
     table = pd.read_csv(path)
     if "label" in table:
         labels = table.pop("label")
@@ -26,7 +27,7 @@ def split(path):
     return X[~held_out], X[held_out]
 
 
-def scores(Sigma, centred, shrinkages=(0,)):
+def scores(Sigma: Matrix, centred: Matrix, shrinkages: Any = (0,)) -> Matrix:
     """The score of ``Sigma`` at each shrinkage toward its diagonal; infinite where indefinite."""
     Sigma, gamma = np.asarray(Sigma, float), np.array(shrinkages)[:, None]
     scale = np.sqrt(np.diag(Sigma)).clip(1e-150)
@@ -37,7 +38,7 @@ def scores(Sigma, centred, shrinkages=(0,)):
     return np.where(values.min(axis=1) > 1e-7, loss, np.inf)
 
 
-def tapering_cv(X):
+def tapering_cv(X: Matrix) -> Matrix:
     """Tapering with shrinkage, both chosen by five interleaved folds."""
     (n, p), shrinkages = X.shape, np.geomspace(1e-4, 0.99, 30)
     bandwidths = np.unique(np.geomspace(2, 2 * p, 24).round())
@@ -62,7 +63,7 @@ PEERS = {
 }
 
 
-def cell(Sigma, centred):
+def cell(Sigma: Matrix | None, centred: Matrix) -> str:
     if Sigma is None:
         return "did not finish"
     return f"{score:.3f}" if np.isfinite(score := scores(Sigma, centred)[0]) else "singular"

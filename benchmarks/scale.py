@@ -3,7 +3,9 @@
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from shared import ar_data, header, peak_memory, print_machine, row, seconds
@@ -11,27 +13,27 @@ from shared import ar_data, header, peak_memory, print_machine, row, seconds
 import jaxcov
 
 
-def report(label, work):
+def report(label: str, work: Callable[[], Any]) -> None:
     first, again = seconds(work), seconds(work)
     row(label, f"{first:.1f} s", f"{again:.2f} s", f"{peak_memory() / 2**30:.2f} GiB")
 
 
-def wide(p):
+def wide(p: str) -> None:
     X = ar_data(200, int(p), 0.6)
 
-    def work():
+    def work() -> Any:
         est = jaxcov.fit(X, 1.0, k0=13, shrinkage=0.3)
         return est.solve(X[0]), est.log_prob(X)
 
     report(f"`fit`, `solve` and `log_prob`, n = 200, p = {int(p):,}", work)
 
 
-def tune(p):
+def tune(p: str) -> None:
     X = ar_data(200, int(p), 0.6)
     report(f"`tune`, n = 200, p = {int(p):,}", lambda: jaxcov.tune(X, progress=False).loss)
 
 
-def stream(path):
+def stream(path: str) -> None:
     X = np.load(path, mmap_mode="r")
     report(
         f"`moments` and `fit`, a {X.nbytes / 1e9:.1f} GB file, n = {len(X):,}, p = {X.shape[1]:,}",
@@ -39,7 +41,7 @@ def stream(path):
     )
 
 
-def write_file(path, n, p):
+def write_file(path: Path, n: int, p: int) -> None:
     chunk = ar_data(10_000, p, 0.6)
     with open(path, "wb") as file:
         np.lib.format.write_array_header_1_0(
@@ -49,7 +51,7 @@ def write_file(path, n, p):
             chunk.tofile(file)
 
 
-def alone(case, argument):
+def alone(case: Callable[[Any], None], argument: object) -> None:
     subprocess.run([sys.executable, __file__, case.__name__, str(argument)], check=True)
 
 

@@ -9,15 +9,20 @@ import subprocess
 import sys
 import time
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 import scipy.signal
+from numpy.typing import NDArray
 
 import jaxcov
 
+Matrix = NDArray[Any]
 
-def print_machine():
+
+def print_machine() -> None:
     device = jax.devices()[0]
     print(
         f"device: {device.platform} ({device.device_kind}); host: {platform.machine()}, "
@@ -25,27 +30,27 @@ def print_machine():
     )
 
 
-def seconds(f):
+def seconds(f: Callable[..., Any]) -> float:
     start = time.perf_counter()
     jax.block_until_ready(f())
     return time.perf_counter() - start
 
 
-def timed(f, repeats=7):
+def timed(f: Callable[..., Any], repeats: int = 7) -> float:
     """The median time after one warm-up call."""
     time.sleep(0.3)  # lets the last peer's BLAS threads stop spinning
     seconds(f)
     return statistics.median(seconds(f) for _ in range(repeats))
 
 
-def first_call(data, lambda0, repeats):
+def first_call(data: str, lambda0: float | str, repeats: int) -> None:
     """Compare whole new processes that load ``data`` and call ``estimate`` or ``jnp.cov`` once."""
     calls = [
         "import jax.numpy as jnp; jnp.cov(X, rowvar=False)",
         f"import jaxcov; jaxcov.estimate(X, {lambda0!r})",
     ]
 
-    def process(call):
+    def process(call: str) -> float:
         code = f"import numpy as np; X = {data}; {call}.block_until_ready()"
         return seconds(lambda: subprocess.run([sys.executable, "-c", code], check=True).returncode)
 
@@ -53,7 +58,7 @@ def first_call(data, lambda0, repeats):
     print(f"a new process: {ours:.1f} s, {ours / cov:.1f}x one with jnp.cov ({cov:.1f} s)")
 
 
-def _graphical_lasso(X):
+def _graphical_lasso(X: Matrix) -> Matrix:
     from sklearn.covariance import GraphicalLassoCV
 
     scale = X.std(axis=0) + 1e-12
@@ -61,7 +66,7 @@ def _graphical_lasso(X):
         return GraphicalLassoCV().fit(X / scale).covariance_ * np.outer(scale, scale)
 
 
-def graphical_lasso(X, limit=60):
+def graphical_lasso(X: Matrix, limit: float = 60) -> Matrix | None:
     """``GraphicalLassoCV`` on standardised columns; ``None`` if it fails or runs out of seconds."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         try:
@@ -70,13 +75,13 @@ def graphical_lasso(X, limit=60):
             return None
 
 
-def peak_memory():
+def peak_memory() -> int:
     """This process's peak resident memory in bytes (Linux)."""
     with open("/proc/self/status") as status:
         return next(1024 * int(line.split()[1]) for line in status if line.startswith("VmHWM"))
 
 
-def ar_data(n, p, rho, seed=0):
+def ar_data(n: int, p: int, rho: float, seed: int = 0) -> Matrix:
     """Float32 rows of a stationary autoregression, made one at a time to spare memory."""
     rng, X, scale = np.random.default_rng(seed), np.empty((n, p), np.float32), math.sqrt(1 - rho**2)
     for row in X:
@@ -86,13 +91,13 @@ def ar_data(n, p, rho, seed=0):
     return X
 
 
-def numpy_loop(X, lambda0, S=None):
+def numpy_loop(X: Matrix, lambda0: float, S: Matrix | None = None) -> Matrix:
     """The estimator as one would write it in NumPy: one norm a block, diagonal norms cached."""
     n, p = X.shape
     S = np.cov(X, rowvar=False, dtype=X.dtype) if S is None else S
     blocks, result, cache = jaxcov.partition(p), np.zeros(S.shape, S.dtype), {}
 
-    def diagonal_norm(side):
+    def diagonal_norm(side: slice) -> float:
         if (key := (side.start, side.stop)) not in cache:
             cache[key] = np.linalg.norm(S[side, side], 2)
         return cache[key]
@@ -108,20 +113,20 @@ def numpy_loop(X, lambda0, S=None):
     return result
 
 
-def taper_weights(p, k):
+def taper_weights(p: int, k: float) -> Matrix:
     index = np.arange(p)
     return np.clip(2 - 2 * abs(index[:, None] - index) / k, 0, 1)
 
 
-def spectral_norm(symmetric):
+def spectral_norm(symmetric: Matrix) -> float:
     return np.abs(np.linalg.eigvalsh(symmetric)).max()
 
 
-def row(*cells):
+def row(*cells: object) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
-def header(*cells):
+def header(*cells: object) -> None:
     print()
     row(*cells)
     print("|---" * len(cells) + "|")

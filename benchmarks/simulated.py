@@ -1,14 +1,18 @@
 """Accuracy against the truth on six covariance models, at n = p = 200."""
 
 import functools
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
-from shared import graphical_lasso, header, row, spectral_norm, taper_weights
+from shared import Matrix, graphical_lasso, header, row, spectral_norm, taper_weights
 from sklearn.covariance import ledoit_wolf
 
 import jaxcov
 from jaxcov import simulate
+
+DataSets = list[tuple[Matrix, Matrix]]
 
 N = P = 200
 DATA_SETS = 30
@@ -23,25 +27,25 @@ MODELS = {
 TAPERS = [taper_weights(P, k) for k in (*range(1, 20), *range(20, 121, 4))]
 
 
-def data_sets(model):
+def data_sets(model: Any) -> Iterator[tuple[Matrix, Matrix]]:
     for key in jax.random.split(jax.random.key(0), DATA_SETS):
         model_key, data_key = jax.random.split(key)
         truth = model(model_key, P)
         yield np.asarray(simulate.sample(data_key, truth, N), float), np.asarray(truth, float)
 
 
-def kullback_leibler(Sigma, truth):
+def kullback_leibler(Sigma: Matrix, truth: Matrix) -> float:
     ratio = np.linalg.solve(np.asarray(Sigma, float), truth)
     return (np.trace(ratio) - P - np.linalg.slogdet(ratio)[1]) / 2
 
 
-def spectral_table(name, data):
+def spectral_table(name: str, data: DataSets) -> None:
     tapered = np.array(
         [[spectral_norm(np.cov(X.T) * w - truth) for w in TAPERS] for X, truth in data]
     )
     oracle = tapered.min(axis=1).mean()
 
-    def error(f):
+    def error(f: Callable[..., Any]) -> float:
         return np.mean([spectral_norm(np.asarray(f(X, truth)) - truth) for X, truth in data])
 
     others = [
@@ -55,8 +59,8 @@ def spectral_table(name, data):
     row(name, *(f"{ratio:.2f}" for ratio in ratios))
 
 
-def likelihood_table(name, data):
-    def loss(f, data):
+def likelihood_table(name: str, data: DataSets) -> None:
+    def loss(f: Callable[..., Any], data: DataSets) -> str:
         return f"{np.mean([kullback_leibler(f(X), truth) for X, truth in data]):.2f}"
 
     lasso = graphical_lasso(data[0][0])
@@ -68,10 +72,10 @@ def likelihood_table(name, data):
     )
 
 
-def frobenius_norm_table(name, data):
+def frobenius_norm_table(name: str, data: DataSets) -> None:
     X, truth = map(np.array, zip(*data, strict=True))
 
-    def least_error(**options):
+    def least_error(**options: Any) -> str:
         f = jax.jit(lambda X, lambda0: jaxcov.estimate(X, lambda0, **options))
         grid = np.arange(0.4, 3.01, 0.1)
         errors = [np.linalg.norm(f(X, value) - truth, axis=(1, 2)).mean() for value in grid]

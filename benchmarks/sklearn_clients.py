@@ -2,6 +2,8 @@
 
 import argparse
 import functools
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import pandas as pd
@@ -13,13 +15,13 @@ from sklearn.model_selection import RepeatedStratifiedKFold, cross_val_score
 from jaxcov.sklearn import BlockThresholdCovariance, BlockThresholdCovarianceCV
 
 
-def twenty_fits(model, sizes):
+def twenty_fits(model: Any, sizes: Sequence[int]) -> float:
     jax.clear_caches()
     data = [ar_data(n, 60, 0.8, seed).astype(float) for seed, n in enumerate(sizes)]
     return seconds(lambda: [model.fit(X).covariance_ for X in data])
 
 
-def refits():
+def refits() -> None:
     header("estimator", "n = 100", "n = 90 to 109", "ratio")
     for model in (
         BlockThresholdCovariance(1.0, rule="soft", shrinkage=0.1),
@@ -31,7 +33,7 @@ def refits():
         row(f"`{model}`", f"{same:.1f} s", f"{nearby:.1f} s", f"{nearby / same:.2f}x")
 
 
-def discriminant_analysis(csv):
+def discriminant_analysis(csv: str) -> None:
     table = pd.read_csv(csv)
     y, X = table.pop("label").to_numpy(), table.to_numpy(float)
     cv = RepeatedStratifiedKFold(n_splits=10, n_repeats=5, random_state=0)

@@ -11,16 +11,16 @@ from sklearn.covariance import ledoit_wolf
 import jaxcov
 
 
-def compare(work, ours, peer_name, peer):
+def compare(work: str, ours: float, peer_name: str, peer: float) -> None:
     row(work, f"{ours * 1e3:,.0f} ms", peer_name, f"{peer * 1e3:,.0f} ms", f"{peer / ours:.2f}x")
 
 
-def matmul_rate():
+def matmul_rate() -> float:
     A = jnp.ones((2000, 2000))
     return 2 * 2000**3 / timed(lambda: jnp.matmul(A, A, precision="highest"))
 
 
-def one_data_set(p, rate):
+def one_data_set(p: int, rate: float) -> None:
     host = ar_data(500, p, 0.8)
     X, repeats = jnp.asarray(host), 7 if p <= 5000 else 3
     fit, work = timed(lambda: jaxcov.fit(X, 1.0), 15), f"`fit`, p = {p:,}"
@@ -37,7 +37,7 @@ def one_data_set(p, rate):
         np.testing.assert_allclose(jaxcov.estimate(X, 1.0), numpy_loop(host, 1.0), atol=1e-4)
 
 
-def batch():
+def batch() -> None:
     host = ar_data(200 * 400, 400, 0.8).reshape(200, 400, 400)
     X = jnp.asarray(host)
     loop = timed(lambda: [numpy_loop(one, 1.0) for one in host], 3)
@@ -49,7 +49,7 @@ def batch():
     )
 
 
-def growth():
+def growth() -> None:
     fit, times, sizes = jax.jit(lambda X: jaxcov.fit(X, 1.0, k0=8)), [], []
     for p in (5000, 50_000):
         X = jnp.asarray(ar_data(500, p, 0.8))

@@ -2,7 +2,9 @@
 
 import argparse
 import functools
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,11 +18,11 @@ KEY = jax.random.key(2012)
 ALPHAS = (0.2, 0.4, 0.6, 0.8, 1)
 
 
-def tapering(n, alpha):
+def tapering(n: int, alpha: float) -> Callable[[Any], Any]:
     return functools.partial(jaxcov.tapering, k=jaxcov.tapering_bandwidth(n, alpha))
 
 
-def estimators(n):
+def estimators(n: int) -> dict[str, Callable[[Any], Any]]:
     return {
         "λ₀ = 6": functools.partial(jaxcov.estimate, lambda0=6),
         **{f"α = {alpha}": tapering(n, alpha) for alpha in ALPHAS},
@@ -28,7 +30,7 @@ def estimators(n):
     }
 
 
-def study(replicates, folder):
+def study(replicates: int, folder: Path) -> None:
     header("setting", "n = p", *estimators(2))
     for number, model in enumerate((simulate.setting1, simulate.setting2), start=1):
         figure = Figure(figsize=(11, 7), layout="constrained")
@@ -40,11 +42,11 @@ def study(replicates, folder):
         figure.savefig(folder / f"setting{number}.png", dpi=80)
 
 
-def theorem(replicates, p=400, sizes=(200, 800, 3200, 12_800)):
-    def slope(risks):
+def theorem(replicates: int, p: int = 400, sizes: Sequence[int] = (200, 800, 3200, 12_800)) -> None:
+    def slope(risks: Any) -> str:
         return f"{np.polyfit(np.log(sizes), np.log(risks), 1)[0]:.2f}"
 
-    def risks(alpha, n, loss):
+    def risks(alpha: float, n: int, loss: str) -> list[float]:
         chosen = [functools.partial(jaxcov.estimate, lambda0=x) for x in (6, 1)] + [
             tapering(n, alpha)
         ]

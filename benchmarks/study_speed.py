@@ -1,10 +1,12 @@
 """The paper's two n = p = 400 panels, compilation included, against a NumPy loop over data sets."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
-from shared import numpy_loop, print_machine, seconds, spectral_norm, taper_weights
+from shared import Matrix, numpy_loop, print_machine, seconds, spectral_norm, taper_weights
 
 import jaxcov
 from jaxcov import simulate
@@ -14,7 +16,7 @@ REPLICATES = 200
 BANDWIDTHS = [jaxcov.tapering_bandwidth(N, alpha) for alpha in (0.2, 0.4, 0.6, 0.8, 1)]
 
 
-def with_jaxcov():
+def with_jaxcov() -> None:
     estimators = {"block": lambda X: jaxcov.estimate(X, 6)}
     estimators |= {f"k={k}": functools.partial(jaxcov.tapering, k=k) for k in BANDWIDTHS}
     for model in (simulate.setting1, simulate.setting2):
@@ -24,14 +26,14 @@ def with_jaxcov():
         print("jaxcov medians", np.median(list(results.errors.values()), axis=1).round(2))
 
 
-def with_numpy(dtype, norm):
+def with_numpy(dtype: Any, norm: Callable[[Matrix], Any]) -> None:
     """The weights are made once, and all estimators share one sample covariance."""
     rng, identity = np.random.default_rng(0), np.eye(P, dtype=dtype)
     index = np.arange(P, dtype=dtype)
     decay = np.triu(1 / np.maximum(abs(index[:, None] - index), 1) ** 2, 1)
     weights = [taper_weights(P, k).astype(dtype) for k in BANDWIDTHS]
 
-    def draw(setting):
+    def draw(setting: int) -> tuple[Matrix, Matrix]:
         while True:
             if setting == 1:
                 A = 0.6 * rng.random((P, P), dtype) * decay

@@ -2,23 +2,24 @@
 
 import argparse
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from shared import ar_data, first_call, print_machine, timed
+from shared import Matrix, ar_data, first_call, print_machine, timed
 
 import jaxcov
 
 
-def against_dense():
+def against_dense() -> None:
     X = jnp.asarray(ar_data(500, 5000, 0.6))
     ours = timed(lambda: jaxcov.tune(X, progress=False), 3)
     Sigma, held_out = jaxcov.estimate(X, 1.0, shrinkage=0.3), X[:100].T
     host = np.asfortranarray(Sigma), np.asfortranarray(held_out)
 
-    def score(linalg, Sigma, rows):
+    def score(linalg: Any, Sigma: Matrix, rows: Matrix) -> Any:
         lower = linalg.cholesky(Sigma, lower=True, check_finite=False)
         return linalg.solve_triangular(lower, rows, lower=True, check_finite=False)
 

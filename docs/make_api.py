@@ -3,11 +3,13 @@
 import inspect
 import re
 import textwrap
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jaxcov
 from jaxcov import plot, simulate, sklearn
-from jaxcov._estimate import Blocks
-from jaxcov._partition import Partition
+from jaxcov._blocks.partition import Partition
+from jaxcov._results.estimate import Blocks
 
 INTRODUCTION = """\
 # API reference
@@ -18,10 +20,10 @@ autoregressive columns.
 """
 
 
-def markdown(docstring):
+def markdown(docstring: str) -> str:
     """Turn the sections of a Google-style docstring into lists and code blocks."""
 
-    def section(match):
+    def section(match: re.Match[str]) -> str:
         title, body = match[1], textwrap.dedent(match[2]).rstrip()
         if title == "Examples":
             return f"```pycon\n{body}\n```\n"
@@ -39,7 +41,7 @@ def markdown(docstring):
     return re.sub(r"(?<!`)``(?!`)", "`", text).replace("::\n", ":\n")
 
 
-def signature(f):
+def signature(f: Callable[..., Any]) -> str:
     bare = [
         parameter.replace(annotation=parameter.empty)
         for parameter in inspect.signature(f).parameters.values()
@@ -48,7 +50,7 @@ def signature(f):
     return str(inspect.Signature(bare))
 
 
-def entry(name, thing):
+def entry(name: str, thing: Any) -> Iterator[str]:
     constructed = inspect.isfunction(thing) or hasattr(thing, "get_params")
     yield f"### `{name}`\n"
     if constructed:
@@ -66,7 +68,7 @@ def entry(name, thing):
         yield "\n".join(["| member | meaning |", "|---|---|", *rows, ""])
 
 
-def reference():
+def reference() -> Iterator[str]:
     yield INTRODUCTION
     for module in (jaxcov, simulate, sklearn, plot):
         yield f"## `{module.__name__}`\n"

@@ -12,7 +12,7 @@ from jaxcov import plot, simulate
 FOLDER = Path(__file__).parent / "images"
 
 
-def overview(n=80, p=160):
+def overview(n: int = 80, p: int = 160) -> None:
     # Correlation that reaches further in some places than in others.
     position = np.cumsum(0.26 + 0.22 * np.cos(np.linspace(0, 4 * np.pi, p)))
     truth = np.exp(-abs(position[:, None] - position))
@@ -35,7 +35,7 @@ def overview(n=80, p=160):
     figure.savefig(FOLDER / "overview.png", dpi=90, bbox_inches="tight")
 
 
-def partition():
+def partition() -> None:
     figure = Figure(figsize=(4.6, 4.4), layout="constrained")
     plot.partition(100, ax=figure.subplots())
     figure.savefig(FOLDER / "partition.png", dpi=90)

@@ -6,8 +6,12 @@
 import importlib as _importlib
 from types import ModuleType as _ModuleType
 
-from jaxcov import simulate
-from jaxcov._api import BlockDiagonalWarning, estimate, fit, precision, threshold
+from jaxcov import _released, simulate
+from jaxcov._api.covariance import estimate, fit, precision
+from jaxcov._api.gathering import moments
+from jaxcov._api.lambda0 import BlockDiagonalWarning
+from jaxcov._api.matrices import project_psd, threshold
+from jaxcov._api.validation import held_out_loss, tune
 from jaxcov._baselines import (
     banding,
     sample_covariance,
@@ -15,15 +19,13 @@ from jaxcov._baselines import (
     tapering,
     tapering_bandwidth,
 )
-from jaxcov._cholesky import Cholesky
-from jaxcov._estimate import Estimate
-from jaxcov._losses import held_out_loss
-from jaxcov._moments import Moments
-from jaxcov._partition import partition
-from jaxcov._spectrum import project_psd
-from jaxcov._streaming import moments
-from jaxcov._tune import tune
-from jaxcov._tuning import Tuning
+from jaxcov._blocks.partition import partition
+from jaxcov._data.moments import Moments
+from jaxcov._results.cholesky import Cholesky
+from jaxcov._results.estimate import Estimate
+from jaxcov._tuning.outcome import Tuning
+
+_released.keep_old_paths()
 
 __all__ = [
     "BlockDiagonalWarning",

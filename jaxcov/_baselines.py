@@ -9,14 +9,20 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxcov import _band, _estimator, _levels, _limits, _rules, _scatter
-from jaxcov._band import Band
-from jaxcov._checks import real_number, whole_number
-from jaxcov._fit import check_width, describe, read_source, summarize
-from jaxcov._launch import run
-from jaxcov._numerics import Scalar, symmetrize
-from jaxcov._options import NAMES, Options, parse, scalar
-from jaxcov._scatter import Centre
+from jaxcov._blocks import levels, rules, thresholding
+from jaxcov._blocks.options import NAMES, Options, parse
+from jaxcov._data import summaries
+from jaxcov._data.moments import Moments
+from jaxcov._data.sources import check_width, describe, read_source, summarize_source
+from jaxcov._data.summaries import Centre
+from jaxcov._data.tables import Table
+from jaxcov._linalg import banded
+from jaxcov._linalg.banded import Band
+from jaxcov._linalg.numerics import symmetrize
+from jaxcov._runtime import memory
+from jaxcov._runtime.arguments import real_number, scalar, whole_number
+from jaxcov._runtime.launch import run
+from jaxcov._runtime.tracing import Scalar
 
 Matrices = Float[Array, "*batch p p"]
 
@@ -34,12 +40,12 @@ def _dense(
     step: Callable[..., Band],
     **static: Any,
 ) -> Array:
-    S = _scatter.covariance(scatter[:, :width], centre, n, options.assume_centered)
-    return _band.to_dense(step(S, n, jnp.asarray(parameter, S.dtype), options, **static))
+    S = summaries.covariance(scatter[:, :width], centre, n, options.assume_centered)
+    return banded.to_dense(step(S, n, jnp.asarray(parameter, S.dtype), options, **static))
 
 
 def _baseline(
-    X: Any,
+    source: Table | Moments,
     width: float,
     step: Callable[..., Band],
     parameter: Scalar,
@@ -47,13 +53,14 @@ def _baseline(
     **static: Any,
 ) -> Matrices:
     """``step`` applied to the first ``width`` diagonals of each sample covariance."""
-    source = read_source(X)
-    batch, n, p, dtype = describe(source)
+    batch, n, p, dtype, *_ = describe(source)
     diagonals = int(min(width, p))
-    _limits.require_dense(batch, p, dtype, _limits.DENSE_COPIES + 2 * diagonals / p)
+    memory.require_dense(batch, p, dtype, memory.DENSE_COPIES + 2 * diagonals / p)
     check_width(source, diagonals)
     shared = (float(n), parameter, options)
-    return run(_dense, summarize(source, diagonals), shared, width=diagonals, step=step, **static)
+    return run(
+        _dense, summarize_source(source, diagonals), shared, width=diagonals, step=step, **static
+    )
 
 
 def _keep(S: Band, *_: Any) -> Band:
@@ -67,7 +74,7 @@ def sample_covariance(X: Any, **options: Any) -> Matrices:
         >>> jaxcov.sample_covariance([[0, 0], [2, 4]]).tolist()
         [[2.0, 4.0], [4.0, 8.0]]
     """
-    return _baseline(X, math.inf, _keep, 0.0, parse(options, ["assume_centered"]))
+    return _baseline(read_source(X), math.inf, _keep, 0.0, parse(options, ["assume_centered"]))
 
 
 def banding(X: Any, k: int, **options: Any) -> Matrices:
@@ -81,7 +88,7 @@ def banding(X: Any, k: int, **options: Any) -> Matrices:
         [[2.0, 0.0], [0.0, 8.0]]
     """
     width = whole_number("k", k, minimum=0) + 1
-    return _baseline(X, width, _keep, 0.0, parse(options, ["assume_centered"]))
+    return _baseline(read_source(X), width, _keep, 0.0, parse(options, ["assume_centered"]))
 
 
 def _taper(S: Band, n: Scalar, k: Array, options: Options) -> Band:
@@ -99,7 +106,7 @@ def tapering(X: Any, k: int, **options: Any) -> Matrices:
         (100, 100)
     """
     k = whole_number("k", k)
-    return _baseline(X, k, _taper, float(k), parse(options, ["assume_centered"]))
+    return _baseline(read_source(X), k, _taper, float(k), parse(options, ["assume_centered"]))
 
 
 def tapering_bandwidth(n: int, alpha: float) -> int:
@@ -120,16 +127,16 @@ def tapering_bandwidth(n: int, alpha: float) -> int:
 def _threshold_grid(S: Band, n: Scalar, lambda0: Array, options: Options, *, size: int) -> Band:
     p = len(S)
     starts = jnp.arange(0, p, size)
-    tested = _band.correlation(S) if options.standardize else S
+    tested = banded.correlation(S) if options.standardize else S
     top, left = jnp.meshgrid(starts, starts, indexing="ij")
-    norms, root_d = _levels.block_norms(tested, top, left, size, options)
+    norms, root_d = levels.block_norms(tested, top, left, size, options)
     own, own_d = jnp.diagonal(norms), jnp.diagonal(root_d)
-    blocks = _rules.evidence(norms, own[:, None], own[None, :], own_d[:, None] * own_d[None, :])
-    factors = _estimator.judge(blocks, lambda0, n, p, options.rule).factor
+    blocks = rules.evidence(norms, own[:, None], own[None, :], own_d[:, None] * own_d[None, :])
+    factors = thresholding.judge(blocks, lambda0, n, p, options.rule).factor
     factors = jnp.where(top == left, 1, symmetrize(factors))
     block = jnp.arange(p) // size
-    weights = _band.from_dense(factors[block][:, block], p)
-    return _estimator.finish(S * weights, lambda0, jnp.asarray(options.shrinkage, S.dtype))
+    weights = banded.from_dense(factors[block][:, block], p)
+    return thresholding.finish(S * weights, lambda0, jnp.asarray(options.shrinkage, S.dtype))
 
 
 def sparse_threshold(X: Any, lambda0: Scalar, block_size: int = 1, **options: Any) -> Matrices:
@@ -154,6 +161,6 @@ def sparse_threshold(X: Any, lambda0: Scalar, block_size: int = 1, **options: An
             "this estimate is not one."
         )
     source = read_source(X)
-    size = min(whole_number("block_size", block_size), describe(source)[2])
+    size = min(whole_number("block_size", block_size), describe(source).p)
     value, parsed = scalar("lambda0", lambda0), parse(options, _SPARSE_OPTIONS)
     return _baseline(source, math.inf, _threshold_grid, value, parsed, size=size)

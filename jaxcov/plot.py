@@ -6,11 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcov import _band, _partition
-from jaxcov._checks import whole_number
-from jaxcov._estimate import Estimate
-from jaxcov._launch import to_host
-from jaxcov._tuning import Tuning
+from jaxcov._blocks.partition import Partition
+from jaxcov._blocks.partition import partition as partition_of
+from jaxcov._linalg import banded
+from jaxcov._results.estimate import Estimate
+from jaxcov._runtime.arguments import whole_number
+from jaxcov._runtime.devices import to_host
+from jaxcov._tuning.outcome import Tuning
 from jaxcov.simulate import Results
 
 try:
@@ -35,7 +37,7 @@ def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def _outlines(blocks: _partition.Partition, chosen: NDArray[np.bool_]) -> Any:
+def _outlines(blocks: Partition, chosen: NDArray[np.bool_]) -> Any:
     """The corners of the chosen blocks, then of their mirror images."""
     x = [blocks.column_start, blocks.column_stop, blocks.column_stop, blocks.column_start]
     y = [blocks.row_start, blocks.row_start, blocks.row_stop, blocks.row_stop]
@@ -47,11 +49,9 @@ def _as_matrix(ax: Axes, start: int, stop: int) -> None:
     ax.set(xlim=(start, stop), ylim=(stop, start), aspect="equal", xlabel="column", ylabel="row")
 
 
-def partition(
-    p: int | _partition.Partition, k0: int | None = None, *, ax: Axes | None = None
-) -> Axes:
+def partition(p: int | Partition, k0: int | None = None, *, ax: Axes | None = None) -> Axes:
     """The blocks of `jaxcov.partition`, or of its result, coloured by size."""
-    blocks = p if isinstance(p, _partition.Partition) else _partition.partition(p, k0)
+    blocks = p if isinstance(p, Partition) else partition_of(p, k0)
     ax, levels = _axes(ax), np.unique(blocks.level)
     colours = matplotlib.colormaps["Blues"](np.linspace(0.85, 0.15, len(levels)))
     for level, colour in zip(levels, colours, strict=True):
@@ -79,7 +79,7 @@ def _heat(ax: Axes, values: NDArray[Any], **placing: Any) -> None:
 
 
 def _square_view(ax: Axes, est: Estimate, start: int, stop: int) -> None:
-    window = np.asarray(_band.to_dense(jnp.asarray(to_host(est._result.band)[start:stop])))
+    window = np.asarray(banded.to_dense(jnp.asarray(to_host(est._result.band)[start:stop])))
     _heat(ax, window, extent=(start, stop, stop, start))
     blocks = est.blocks
     inside = (blocks.row_stop > start) & (blocks.column_start < stop)

@@ -9,13 +9,15 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcov import _api, _spectrum, _splits
-from jaxcov._estimate import Estimate
-from jaxcov._launch import run
-from jaxcov._options import NAMES
-from jaxcov._rules import Rule
-from jaxcov._tables import Table
-from jaxcov._tune import tune
+from jaxcov._api.covariance import fit
+from jaxcov._api.validation import tune
+from jaxcov._blocks.options import NAMES
+from jaxcov._blocks.rules import Rule
+from jaxcov._data.tables import Table
+from jaxcov._linalg import spectrum
+from jaxcov._results.estimate import Estimate
+from jaxcov._runtime.launch import run
+from jaxcov._tuning.splits import DEFAULT_FOLDS, from_pairs
 
 try:
     from sklearn.covariance import EmpiricalCovariance
@@ -81,7 +83,7 @@ class _Adapter(EmpiricalCovariance):
     def _invert(self) -> NDArray[Any]:
         with _precision_for(self.covariance_.dtype):
             inverse = run(
-                _spectrum.invert_correlation, (self.covariance_,), (self.precision_floor_,)
+                spectrum.invert_correlation, (self.covariance_,), (self.precision_floor_,)
             )
             return np.array(inverse, self.covariance_.dtype)
 
@@ -124,7 +126,7 @@ class BlockThresholdCovariance(_Adapter):
         table = self._read(X)
         lambda0: Any = self.lambda0
         with _precision_for(table.array.dtype):
-            self._keep(_api.fit(table, lambda0, **self._given()), table)
+            self._keep(fit(table, lambda0, **self._given()), table)
         return self
 
 
@@ -153,16 +155,16 @@ class BlockThresholdCovarianceCV(_Adapter):
         True
     """
 
-    cv: Any = _splits.DEFAULT_FOLDS
+    cv: Any = DEFAULT_FOLDS
     loss: str = "likelihood"
 
     def _folds(self, table: Table, y: Any, groups: Any) -> Any:
-        cv = _splits.DEFAULT_FOLDS if self.cv is None else self.cv
+        cv = DEFAULT_FOLDS if self.cv is None else self.cv
         if isinstance(cv, (int, np.integer)):
             if groups is None:
                 return cv
             cv = GroupKFold(cv)
-        return _splits.from_pairs(list(check_cv(cv).split(table.array, y, groups)), table.shape[0])
+        return from_pairs(list(check_cv(cv).split(table.array, y, groups)), table.shape[0])
 
     def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
         """Tune and fit on the rows of ``X``; ``y`` and ``groups`` go to the splitter."""

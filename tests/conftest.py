@@ -22,13 +22,6 @@ def x64():
         yield
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _forget_programs():
-    """Thousands of live executables would exhaust the process's memory maps."""
-    yield
-    jax.clear_caches()
-
-
 @pytest.fixture(scope="module")
 def quick_compile():
     """Skip LLVM's optimiser, here and in child processes. The core's own tests keep it."""

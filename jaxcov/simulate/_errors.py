@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov import _lapack, _norms
-from jaxcov._numerics import matmul, nan_unless
-from jaxcov._spectrum import Matrix
+from jaxcov._linalg import lapack
+from jaxcov._linalg.norms import frobenius_norm
+from jaxcov._linalg.numerics import matmul, nan_unless
+from jaxcov._linalg.spectrum import Matrix
 from jaxcov.simulate._lanczos import extreme
 
 
@@ -17,27 +18,27 @@ def _spectral(estimate: Matrix, truth: Matrix, key: Array) -> Array:
 
 
 def _frobenius(estimate: Matrix, truth: Matrix, key: Array) -> Array:
-    return _norms.frobenius_norm((estimate - truth)[None])[0]
+    return frobenius_norm((estimate - truth)[None])[0]
 
 
 def _factors(*matrices: Matrix) -> tuple[Array, Array]:
     """Cholesky factors, and whether all the matrices are positive definite."""
     stack = jnp.stack(matrices)
-    lower = jax.vmap(_lapack.cholesky)(stack)
+    lower = jax.vmap(lapack.cholesky)(stack)
     pivots, variances = (jnp.diagonal(x, axis1=1, axis2=2) for x in (lower, stack))
-    return lower, _lapack.is_definite(pivots, variances)
+    return lower, lapack.is_definite(pivots, variances)
 
 
 def _kullback_leibler(estimate: Matrix, truth: Matrix, key: Array) -> Array:
     (guess, actual), definite = _factors(estimate, truth)
-    ratio = _lapack.solve_lower(guess, actual)
+    ratio = lapack.solve_lower(guess, actual)
     divergence = (jnp.sum(ratio * ratio) - len(ratio)) / 2 - jnp.sum(jnp.log(jnp.diagonal(ratio)))
     return nan_unless(definite, divergence)
 
 
 def _precision(estimate: Matrix, truth: Matrix, key: Array) -> Array:
     lower, definite = _factors(estimate, truth)
-    roots = jax.vmap(_lapack.solve_lower, (0, None))(lower, jnp.eye(len(truth), dtype=truth.dtype))
+    roots = jax.vmap(lapack.solve_lower, (0, None))(lower, jnp.eye(len(truth), dtype=truth.dtype))
     guess, actual = matmul(roots.mT, roots)
     return nan_unless(definite, extreme(guess - actual, key))
 

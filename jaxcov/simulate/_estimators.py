@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._estimate import Estimate
-from jaxcov._launch import run, to_host
-from jaxcov._tuning import Tuning
+from jaxcov._results.estimate import Estimate
+from jaxcov._runtime.devices import to_host
+from jaxcov._runtime.launch import as_it_is_now
+from jaxcov._tuning.outcome import Tuning
 
 
 def as_matrix(result: Any, p: int, what: str) -> Array:
@@ -27,18 +28,17 @@ def as_matrix(result: Any, p: int, what: str) -> Array:
 
 
 class Estimators:
-    """Runs the user's functions on a chunk.
+    """Runs the user's functions on chunks like ``X``.
 
     Those that JAX can trace go into one program, where they share common work; the others run on
-    the host. Each call of `monte_carlo` makes its own, so a function whose globals have changed
-    since the last call is traced afresh.
+    the host.
     """
 
-    def __init__(
-        self, functions: Mapping[str, Callable[[Any], Any]], shape: jax.ShapeDtypeStruct
-    ) -> None:
+    def __init__(self, functions: Mapping[str, Callable[[Any], Any]], X: Array) -> None:
         self._functions = functions
-        self._traceable = [name for name in functions if self._can_trace(name, shape)]
+        one = jax.ShapeDtypeStruct(X.shape[1:], X.dtype)
+        self._traceable = [name for name in functions if self._can_trace(name, one)]
+        self._compiled = as_it_is_now(self._traced, (X,))
 
     @property
     def all_compiled(self) -> bool:
@@ -65,7 +65,7 @@ class Estimators:
         return np.full((X.shape[1],) * 2, np.nan)  # this replicate failed
 
     def __call__(self, X: Array) -> tuple[Array, ...]:
-        found = dict(zip(self._traceable, run(self._traced, (X,)), strict=True))
+        found = dict(zip(self._traceable, self._compiled(X), strict=True))
         for name in (name for name in self._functions if name not in found):
             stack = np.stack([self._on_host(name, x) for x in to_host(X).copy()])
             found[name] = jax.device_put(stack, X.sharding)

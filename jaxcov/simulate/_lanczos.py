@@ -6,20 +6,21 @@ probability zero, because the start is drawn at random, independently of the mat
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
-from jaxcov import _lapack
-from jaxcov._norms import TOLERANCE
-from jaxcov._numerics import magnitude, matmul, nonzero
-from jaxcov._spectrum import Matrix
+from jaxcov._linalg import lapack
+from jaxcov._linalg.norms import TOLERANCE
+from jaxcov._linalg.numerics import magnitude, matmul, nonzero
+from jaxcov._linalg.spectrum import Matrix
+from jaxcov._runtime import loops
 
 _STEPS = {4: 48, 8: 96}  # by bytes in a float
 
 
 def _ends(A: Matrix) -> Float[Array, "2"]:
     # LAPACK may not return on NaN, so the caller checks for it.
-    values = _lapack.eigenvalues(jnp.where(jnp.isfinite(A), A, 0))
+    values = lapack.eigenvalues(jnp.where(jnp.isfinite(A), A, 0))
     return jnp.stack([values[0], values[-1]])
 
 
@@ -35,7 +36,7 @@ def _tridiagonal(A: Matrix, scale: Array, start: Array, steps: int) -> Array:
         alpha = matmul(w, v)
         return (v, w - alpha * v), (alpha, beta)
 
-    alpha, beta = lax.scan(step, (jnp.zeros_like(start), start), length=steps)[1]
+    alpha, beta = loops.scan(step, (jnp.zeros_like(start), start), length=steps)[1]
     return jnp.diag(alpha) + jnp.diag(beta[1:], -1) + jnp.diag(beta[1:], 1)
 
 
@@ -56,4 +57,4 @@ def extreme(A: Matrix, key: Array, *, least: bool = False) -> Float[Array, ""]:
     # If it is still moving, solve exactly. A loop that runs at most once does so only when needed,
     # where a cond under vmap would do it always.
     state = (settled, value * scale)
-    return lax.while_loop(lambda s: ~s[0], lambda _: (jnp.array(True), pick(A)), state)[1]
+    return loops.while_loop(lambda s: ~s[0], lambda _: (jnp.array(True), pick(A)), state)[1]

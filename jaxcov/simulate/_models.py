@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcov import _lapack, _limits
-from jaxcov._checks import real_number, whole_number
-from jaxcov._numerics import nan_unless, symmetrize
-from jaxcov._spectrum import Matrix
+from jaxcov._linalg import lapack
+from jaxcov._linalg.numerics import nan_unless, symmetrize
+from jaxcov._linalg.spectrum import Matrix
+from jaxcov._runtime import loops, memory
+from jaxcov._runtime.arguments import real_number, whole_number
 from jaxcov.simulate._lanczos import extreme
 
 _MAX_DRAWS = 100
@@ -17,7 +18,7 @@ _MAX_DRAWS = 100
 
 def _distance(p: int) -> Matrix:
     index = jnp.arange(whole_number("p", p), dtype=float)
-    _limits.require_dense((), p, index.dtype, _limits.EIGH_COPIES)
+    memory.require_dense((), p, index.dtype, memory.EIGH_COPIES)
     return jnp.abs(index[:, None] - index[None, :])
 
 
@@ -36,10 +37,10 @@ def setting1(key: Array, p: int) -> Matrix:
         attempt = state[0]
         u = symmetrize(jax.random.uniform(jax.random.fold_in(key, attempt), (p, p)))
         Sigma = jnp.where(distance == 0, 1, 0.6 * u / distance**2)
-        return attempt + 1, Sigma, _lapack.cholesky(Sigma)[0, 0] > 0
+        return attempt + 1, Sigma, lapack.cholesky(Sigma)[0, 0] > 0
 
     start = (jnp.array(0), distance, jnp.array(False))
-    _, Sigma, definite = lax.while_loop(lambda s: ~s[2] & (s[0] < _MAX_DRAWS), draw, start)
+    _, Sigma, definite = loops.while_loop(lambda s: ~s[2] & (s[0] < _MAX_DRAWS), draw, start)
     return nan_unless(definite, Sigma)
 
 

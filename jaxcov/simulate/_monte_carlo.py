@@ -1,10 +1,9 @@
 """`monte_carlo`: many estimators on the same simulated data sets, a chunk of them at a time."""
 
+import contextlib
 import functools
-import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -13,23 +12,23 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
-from threadpoolctl import threadpool_limits
 
-from jaxcov import _limits
-from jaxcov._checks import one_of, random_key, whole_number
-from jaxcov._inputs import ASYMMETRY, load_symmetric
-from jaxcov._launch import run, to_host
-from jaxcov._numerics import magnitude, matmul, nan_unless, on_cpu
-from jaxcov._progress import progress_bar
-from jaxcov._tables import read_square
+from jaxcov._data.loading import ASYMMETRY, load_symmetric
+from jaxcov._data.tables import read_square
+from jaxcov._linalg.numerics import magnitude, matmul, nan_unless
+from jaxcov._runtime import memory
+from jaxcov._runtime.arguments import one_of, whole_number
+from jaxcov._runtime.devices import on_cpu, to_host
+from jaxcov._runtime.keys import batchable, random_key
+from jaxcov._runtime.launch import as_it_is_now, run
+from jaxcov._runtime.progress import progress_bar
+from jaxcov._runtime.threads import on_every_core
 from jaxcov.simulate._errors import ERRORS
 from jaxcov.simulate._estimators import Estimators, as_matrix
 from jaxcov.simulate._results import Results
 from jaxcov.simulate._sampling import DEFAULT_DF, check_noise, draw_rows, sample
 
 Model = Callable[[Array, int], Any]
-
-_MOST_THREADS = 8  # each holds a chunk in memory
 
 
 def _draw(
@@ -61,25 +60,6 @@ def _chunk_size(given: int | None, replicates: int, entries: int, devices: int) 
     most = most if given is None else whole_number("chunk_size", given)
     chunks = -(-replicates // most)
     return -(-replicates // (chunks * devices)) * devices
-
-
-def _on_every_core(f: Callable[[int], Any], starts: range) -> Iterator[Any]:
-    """``map``, in threads: one data set's steps are too small for XLA to spread over a CPU."""
-    import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
-
-    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64  # a setting of each thread's own
-
-    def task(start: int) -> Any:
-        with jax.enable_x64(x64):
-            return f(start)
-
-    # Idle BLAS threads spin after each factorisation, on the cores that other chunks need.
-    with (
-        threadpool_limits(1, "blas"),
-        ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool,
-    ):
-        yield f(starts[0])  # compiles once, for all of them
-        yield from pool.map(task, starts[1:])
 
 
 def monte_carlo(
@@ -131,7 +111,7 @@ def monte_carlo(
     """
     n, p = whole_number("n", n, minimum=2), whole_number("p", p)
     replicates, loss = whole_number("replicates", replicates), one_of("loss", loss, ERRORS)
-    key, sampling = random_key(key), check_noise(noise, df)
+    key, sampling = batchable(random_key(key)), check_noise(noise, df)
     if not (
         isinstance(estimators, Mapping) and estimators and all(map(callable, estimators.values()))
     ):
@@ -139,29 +119,36 @@ def monte_carlo(
     devices = 1 if mesh is None else mesh.size
     entries = p * max(n, p)
     chunk = _chunk_size(chunk_size, replicates, entries, devices)
-    _limits.require_dense((chunk,), p, np.float32, _limits.EIGH_COPIES / devices)
+    memory.require_dense((chunk,), p, np.float32, memory.EIGH_COPIES / devices)
     fixed = None
     if not callable(model):
         fixed = as_matrix(load_symmetric(read_square(model, "model")), p, "model")
         sample(key, fixed, 1)  # refuses a matrix that is not a covariance
-    draw = functools.partial(_draw, model=model, p=p, n=n, **sampling)
 
-    estimate = Estimators(estimators, jax.ShapeDtypeStruct((n, p), jnp.result_type(float)))
+    def indices(start: int) -> Any:
+        index = np.arange(start, start + chunk, dtype=np.int32)[:, None, None]
+        if mesh is None:
+            return index
+        return jax.device_put(index, NamedSharding(mesh, P(mesh.axis_names)))
+
+    draw_one = functools.partial(_draw, model=model, p=p, n=n, **sampling)
+    draw = as_it_is_now(draw_one, (indices(0),), (key, fixed), entries)
+    drawn_ahead = [draw(indices(0))]  # to show the estimators what they will be given
+    estimate = Estimators(estimators, drawn_ahead[0][0])
 
     def run_chunk(start: int) -> Any:
-        index: Any = np.arange(start, start + chunk, dtype=np.int32)[:, None, None]
-        if mesh is not None:
-            index = jax.device_put(index, NamedSharding(mesh, P(mesh.axis_names)))
-        X, truth, keys, drawn = run(draw, (index,), (key, fixed), entries=entries)
+        X, truth, keys, drawn = draw(indices(start)) if start else drawn_ahead.pop()
         scores = [run(_score, (one, truth, keys), loss=loss) for one in estimate(X)]
         return [to_host(x) for x in (*scores, drawn)]
 
     starts, errors = range(0, replicates, chunk), []
+    # One data set's steps are too small for XLA to spread over a CPU.
     threaded = on_cpu() and mesh is None and estimate.all_compiled
-    with progress_bar(progress, "monte carlo", " replicates", replicates) as tick:
-        for start, found in zip(
-            starts, (_on_every_core if threaded else map)(run_chunk, starts), strict=True
-        ):
+    with (
+        on_every_core() if threaded else contextlib.nullcontext(map) as each,
+        progress_bar(progress, "monte carlo", " replicates", replicates) as tick,
+    ):
+        for start, found in zip(starts, each(run_chunk, starts), strict=True):
             errors.append(found)
             tick(min(chunk, replicates - start))
     *columns, drawn = np.concatenate(errors, axis=1)[:, :replicates]

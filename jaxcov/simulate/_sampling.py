@@ -5,16 +5,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
-from jaxcov import _lapack
-from jaxcov._checks import one_of, random_key, real_number, whole_number
-from jaxcov._inputs import load_symmetric
-from jaxcov._launch import run
-from jaxcov._numerics import is_traced, matmul, nan_unless
-from jaxcov._tables import read_square
+from jaxcov._data.loading import load_symmetric
+from jaxcov._data.tables import read_square
+from jaxcov._linalg import lapack
+from jaxcov._linalg.numerics import matmul, nan_unless
+from jaxcov._runtime import loops
+from jaxcov._runtime.arguments import one_of, real_number, whole_number
+from jaxcov._runtime.devices import to_host
+from jaxcov._runtime.keys import one_key_each
+from jaxcov._runtime.launch import run
+from jaxcov._runtime.primitives import primitive
+from jaxcov._runtime.tracing import is_traced
 
 NOISES = ("gaussian", "uniform", "student_t")
 DEFAULT_DF = 5.0
@@ -27,17 +31,24 @@ def check_noise(noise: str, df: float) -> dict[str, Any]:
     return {"noise": one_of("noise", noise, NOISES), "df": float(df)}
 
 
-def _root(Sigma: Float[Array, "p p"]) -> Float[Array, "p p"]:
-    """A Cholesky factor, or NaN. A singular matrix gets a few roundings added to its diagonal."""
+def _nudged_root(Sigma: Float[Array, "p p"]) -> Float[Array, "p p"]:
     variance = jnp.diagonal(Sigma)
     nudge = 1000 * jnp.finfo(Sigma.dtype).eps * variance + jnp.where(variance == 0, 1, 0)
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return state[0] + 1, _lapack.cholesky(Sigma + jnp.diag(state[0] * nudge))
+        return state[0] + 1, lapack.cholesky(Sigma + jnp.diag(state[0] * nudge))
 
     start = (jnp.zeros((), Sigma.dtype), jnp.full_like(Sigma, -1))
-    _, lower = lax.while_loop(lambda s: (s[0] < 2) & (s[1][0, 0] < 0), attempt, start)
-    return nan_unless(lower[0, 0] > 0, jnp.where(variance[:, None] == 0, 0, lower))
+    return loops.while_loop(lambda s: (s[0] < 2) & (s[1][0, 0] < 0), attempt, start)[1]
+
+
+_factor = primitive("root", _nudged_root, like=jnp.negative, derivative=lapack.factor_tangent)
+
+
+def _root(Sigma: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    """A Cholesky factor, or NaN. A singular matrix gets a few roundings added to its diagonal."""
+    lower = _factor(Sigma)
+    return nan_unless(lower[0, 0] > 0, jnp.where(jnp.diagonal(Sigma)[:, None] == 0, 0, lower))
 
 
 def draw_rows(Sigma: Float[Array, "p p"], key: Array, *, n: int, noise: str, df: float) -> Array:
@@ -50,6 +61,10 @@ def draw_rows(Sigma: Float[Array, "p p"], key: Array, *, n: int, noise: str, df:
     else:
         z = jax.random.t(key, df, shape, dtype) * math.sqrt(1 - 2 / df)
     return matmul(z, _root(Sigma).T)
+
+
+def _failed(X: Array) -> Array:
+    return jnp.isnan(X[0, 0])
 
 
 def sample(
@@ -69,9 +84,9 @@ def sample(
         >>> simulate.sample(jax.random.key(0), jnp.eye(3), 10, noise="uniform").shape
         (10, 3)
     """
-    key, matrix = random_key(key), load_symmetric(read_square(Sigma, "Sigma"))
-    keys = jax.random.split(key, matrix.shape[:-2]) if matrix.ndim > 2 else key
+    matrix = load_symmetric(read_square(Sigma, "Sigma"))
+    keys = one_key_each(key, matrix.shape[:-2])
     X = run(draw_rows, (matrix, keys), n=whole_number("n", n), **check_noise(noise, df))
-    if not is_traced(X) and np.isnan(X[..., 0, 0]).any():
+    if not is_traced(X) and to_host(run(_failed, (X,))).any():
         raise ValueError("Sigma is not positive semi-definite. jaxcov.project_psd makes it so.")
     return X

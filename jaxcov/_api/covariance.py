@@ -1,0 +1,115 @@
+"""From rows or moments to an estimate: `fit`, `estimate` and `precision`."""
+
+from typing import Any
+
+from jax import Array
+from jaxtyping import Float
+
+from jaxcov._api.lambda0 import Lambda0, given_or_default, is_auto
+from jaxcov._blocks.options import parse
+from jaxcov._data.sources import Source, describe, locate, read_source, read_tunable
+from jaxcov._linalg import spectrum
+from jaxcov._results.assembly import fit_at
+from jaxcov._results.estimate import Estimate
+from jaxcov._runtime import memory
+from jaxcov._runtime.arguments import scalar
+from jaxcov._runtime.launch import run
+from jaxcov._runtime.tracing import Scalar, is_traced
+from jaxcov._tuning.search import tune_source
+
+
+def _read(X: Any, lambda0: Lambda0) -> Source:
+    return read_tunable(X) if is_auto(lambda0) else read_source(X)
+
+
+def _fit(source: Any, lambda0: Lambda0, given: dict[str, Any]) -> Estimate:
+    if is_auto(lambda0):
+        return tune_source(source, **given).estimate
+    options, extent = parse(given), describe(source)
+    return fit_at(source, given_or_default(lambda0, extent.n, extent.p, options, depth=3), options)
+
+
+def fit(X: Any, lambda0: Lambda0 = None, **options: Any) -> Estimate:
+    """Estimate a covariance by adaptive block thresholding, as a band: ``p x p`` is never formed.
+
+    A block ``I x J`` of side ``d`` of the sample covariance ``S`` is kept if it is on the diagonal,
+    dropped if ``d > n / log n``, and otherwise kept when::
+
+        ‖S[I, J]‖ > lambda0 * sqrt(‖S[I, I]‖ * ‖S[J, J]‖) * sqrt((d + log p) / n)
+
+    See section 2 of Cai and Yuan, "Adaptive covariance matrix estimation through block
+    thresholding", Annals of Statistics 40(4), 2012.
+
+    Args:
+        X: Data of shape ``(..., n, p)``, or its `Moments`. Rows are observations, columns are
+            ordered variables, and leading axes are a batch of data sets.
+        lambda0: A number, a traced scalar, or ``"auto"`` to have `tune` choose it and every option
+            not given. By default it is the paper's 6, with a `BlockDiagonalWarning` where that
+            can keep nothing off the diagonal blocks.
+        **options: The keywords below. With ``"auto"``, also those of `tune`.
+
+    Options:
+        rule: ``"hard"`` (the default), ``"soft"``, ``"adaptive_lasso"`` (with η = 4), or a JAX
+            function of a block's ``(norm, threshold)`` that returns its factor.
+        norm: ``"spectral"`` (the default) or ``"frobenius"``: the norm in which blocks are tested.
+        k0: The side of the smallest blocks; ``max(1, floor(log p))`` by default.
+        max_block_size: Larger off-diagonal blocks are zero; ``n / log n`` by default.
+        standardize: Test the blocks of the correlation matrix, so that units do not matter.
+        shrinkage: γ in ``(1 - γ) * Σ + γ * diag(Σ)``, from 0 (the default) to 1; may be traced.
+        shifts: How many shifted copies of the partition to average over; 1 by default.
+        assume_centered: The mean is known to be zero; the divisor is then ``n``, not ``n - 1``.
+        method: How spectral norms are found: ``"svd"`` is the definition, one batched SVD a
+            level; ``"auto"``, the default, is the fastest route that agrees with it.
+
+    Examples:
+        >>> est = jaxcov.fit(X, 1.0)
+        >>> (est @ jnp.ones(100)).shape
+        (100,)
+    """
+    return _fit(_read(X, lambda0), lambda0, options)
+
+
+def estimate(X: Any, lambda0: Lambda0 = None, **options: Any) -> Float[Array, "*batch p p"]:
+    """`fit`, as a dense and exactly symmetric array of shape ``(..., p, p)``.
+
+    Examples:
+        >>> jaxcov.estimate(X, "auto").shape
+        (100, 100)
+        >>> jaxcov.estimate(jnp.stack([X, 2 * X]), 1.0, rule="soft").shape
+        (2, 100, 100)
+    """
+    source = _read(X, lambda0)
+    batch, _, p, dtype, *_ = describe(source)
+    place = locate(source)
+    memory.require_dense(batch, p, dtype, memory.DENSE_COPIES / place.parts(place.columns))
+    return _fit(source, lambda0, options).to_dense()
+
+
+def precision(
+    X: Any, lambda0: Lambda0 = None, *, floor: Scalar | None = None, **options: Any
+) -> Float[Array, "*batch p p"]:
+    """The paper's inverse covariance: each eigenvalue becomes ``1 / max(it, floor)``.
+
+    The result is dense, positive definite, and takes ``O(p³)`` time. To apply an inverse in linear
+    time, use `Estimate.solve`.
+
+    Args:
+        X: As in `fit`.
+        lambda0: As in `fit`.
+        floor: The least eigenvalue, in the units of the covariance. By default it is ``1 / n``
+            on the correlation scale, so that the data's units do not matter.
+        **options: As in `fit`.
+
+    Examples:
+        >>> jaxcov.precision(X, 1.0).shape
+        (100, 100)
+    """
+    if floor is not None and not is_traced(floor := scalar("floor", floor)) and floor == 0:
+        raise ValueError("floor must be positive, since the precision divides by it.")
+    source = _read(X, lambda0)
+    batch, n, p, dtype, *_ = describe(source)
+    memory.require_dense(batch, p, dtype, memory.EIGH_COPIES)
+    Sigma = _fit(source, lambda0, options).to_dense()
+    if floor is None:
+        return run(spectrum.invert_correlation, (Sigma,), (1 / n,))
+    return run(spectrum.clip, (Sigma,), (floor,), invert=True)

@@ -1,0 +1,76 @@
+"""`moments`: all that the estimator needs of some rows, gathered in one pass."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, overload
+
+from jax import Array
+
+from jaxcov._blocks.partition import default_k0
+from jaxcov._data import streaming
+from jaxcov._data.moments import Moments
+from jaxcov._data.streaming import Gathering
+from jaxcov._data.tables import read_data
+from jaxcov._runtime.arguments import real_number, whole_number
+from jaxcov._runtime.progress import progress_bar
+
+
+@overload
+def moments(
+    chunks: Any, *, max_block_size: float, folds: None = None, progress: bool | None = None
+) -> Moments: ...
+
+
+@overload
+def moments(
+    chunks: Any, *, max_block_size: float, folds: int, progress: bool | None = None
+) -> list[Moments]: ...
+
+
+def moments(
+    chunks: Any, *, max_block_size: float, folds: int | None = None, progress: bool | None = None
+) -> Moments | list[Moments]:
+    """Gather in one pass all that the estimator needs; memory does not grow with the rows.
+
+    Args:
+        chunks: An array, an ``np.memmap``, or any iterable of row chunks, which may be uneven,
+            single rows or empty. A JAX array is summarised where it lies, sharded or traced.
+        max_block_size: The largest blocks that will be wanted. The band is six times as wide.
+        folds: Deal row ``i`` to fold ``i % folds`` and return one `Moments` a fold, for `tune`.
+        progress: Whether to show a progress bar, as in `tune`.
+
+    Raises:
+        ValueError, TypeError: For a bad chunk, with its position. This and any other exception
+            raised while reading has the result for all earlier chunks as its ``moments``
+            attribute, or ``None`` if there were none.
+
+    Examples:
+        >>> m = jaxcov.moments([X[:7], X[7:]], max_block_size=32)
+        >>> m
+        Moments(count=200, p=100, max_block_size=32)
+        >>> bool(jnp.allclose(jaxcov.estimate(m, 1.0), jaxcov.estimate(X, 1.0), atol=1e-5))
+        True
+    """
+    cap = real_number("max_block_size", max_block_size, math.inf)
+
+    def width(p: int) -> int:
+        """Enough diagonals for blocks up to the cap, whichever ``k0`` is chosen later."""
+        return int(min(p, max(6 * cap, default_k0(p))))
+
+    plan = Gathering(cap, width, None if folds is None else whole_number("folds", folds, minimum=2))
+    shape = getattr(chunks, "shape", None)
+    if shape is not None:
+        if (
+            len(shape) != 2
+            or hasattr(chunks, "todense")
+            or (isinstance(chunks, Array) and shape[0])
+        ):
+            return streaming.gather_array(read_data(chunks, min_rows=1), plan)
+        chunks = streaming.slices(chunks)
+    elif isinstance(chunks, (str, bytes)) or not isinstance(chunks, Iterable):
+        raise TypeError(
+            f"chunks must be an array or an iterable of row chunks, got {type(chunks).__name__}. "
+            'For a .npy file, pass np.load(path, mmap_mode="r").'
+        )
+    with progress_bar(progress, "moments", " rows", shape[0] if shape else None) as tick:
+        return streaming.gather_chunks(chunks, plan, tick)

@@ -1,0 +1,81 @@
+"""Functions of a dense covariance matrix that the user already has."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxcov._api.lambda0 import Lambda0, given_or_default, is_auto
+from jaxcov._blocks.options import Options, parse
+from jaxcov._blocks.partition import Layout
+from jaxcov._blocks.thresholding import block_threshold
+from jaxcov._data.loading import load_symmetric
+from jaxcov._data.tables import read_square
+from jaxcov._linalg import banded, spectrum
+from jaxcov._linalg.numerics import nan_unless
+from jaxcov._results.estimate import Estimate
+from jaxcov._runtime import memory
+from jaxcov._runtime.arguments import scalar, whole_number
+from jaxcov._runtime.devices import to_host
+from jaxcov._runtime.launch import run
+from jaxcov._runtime.tracing import Scalar, is_traced
+
+
+def _threshold(S: Array, n: Scalar, lambda0: Scalar, options: Options, *, layout: Layout) -> Array:
+    result = block_threshold(banded.from_dense(S, layout.width), n, lambda0, options, layout=layout)
+    return nan_unless(jnp.all(jnp.diagonal(S) >= 0), banded.to_dense(result.band))
+
+
+def threshold(
+    S: Any, n: int, lambda0: Lambda0 = None, **options: Any
+) -> Float[Array, "*batch p p"]:
+    """Block-threshold a sample covariance or correlation matrix.
+
+    Args:
+        S: Symmetric matrices of shape ``(..., p, p)``. They need not be positive semi-definite.
+        n: The number of rows that ``S`` was computed from.
+        lambda0: As in `fit`, but not ``"auto"``, which needs rows to hold out.
+        **options: As in `fit`.
+
+    Examples:
+        >>> Sigma = jaxcov.threshold(jnp.cov(X, rowvar=False), len(X), 1.0)
+        >>> bool(jnp.allclose(Sigma, jaxcov.estimate(X, 1.0), atol=1e-5))
+        True
+    """
+    if is_auto(lambda0):
+        raise ValueError(
+            'lambda0="auto" holds rows out, and S has none. Use jaxcov.estimate(X, "auto").'
+        )
+    table, n, parsed = read_square(S, "S"), whole_number("n", n, minimum=2), parse(options)
+    p = table.shape[-1]
+    memory.require_dense(table.shape[:-2], p, table.dtype, 1 + memory.DENSE_COPIES)
+    value = given_or_default(lambda0, n, p, parsed, depth=2)
+    matrix = load_symmetric(table)
+    variances = run(jnp.diagonal, (matrix,))
+    if not is_traced(variances) and (negative := to_host(variances) < 0).any():
+        column = table.column(int(negative.reshape(-1, p).any(axis=0).argmax()))
+        raise ValueError(f"Found a negative variance in {column}. Pass a covariance matrix.")
+    # No level is skipped: the bound that allows it holds only if S is positive semi-definite.
+    return run(_threshold, (matrix,), (float(n), value, parsed), layout=parsed.layout(n, p))
+
+
+def project_psd(Sigma: Any, floor: Scalar = 0.0) -> Float[Array, "*batch p p"]:
+    """The nearest matrix, in Frobenius norm, with no eigenvalue below ``floor``.
+
+    This is the paper's remedy for an indefinite estimate, and keeps its rate of convergence. The
+    result is dense and takes ``O(p³)`` time. Its eigenvalues are exact only up to rounding, so pass
+    a positive ``floor`` if it will be factored.
+
+    Args:
+        Sigma: Symmetric matrices of shape ``(..., p, p)``, or an `Estimate`.
+        floor: The least eigenvalue allowed, in the units of ``Sigma``.
+
+    Examples:
+        >>> np.array(jaxcov.project_psd([[1.0, 2.0], [2.0, 1.0]]), float).round(3).tolist()
+        [[1.5, 1.5], [1.5, 1.5]]
+    """
+    floor = scalar("floor", floor)
+    table = read_square(Sigma.to_dense() if isinstance(Sigma, Estimate) else Sigma, "Sigma")
+    memory.require_dense(table.shape[:-2], table.shape[-1], table.dtype, memory.EIGH_COPIES)
+    return run(spectrum.clip, (load_symmetric(table),), (floor,))

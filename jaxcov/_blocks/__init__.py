@@ -1,0 +1,1 @@
+"""The paper: its partition, its test for a block, and the thresholded band."""

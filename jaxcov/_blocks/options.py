@@ -1,0 +1,84 @@
+"""The estimator's options, declared once, and the layout that they call for."""
+
+import dataclasses
+import difflib
+import math
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import jax
+
+from jaxcov._blocks.partition import Layout, default_k0
+from jaxcov._blocks.rules import RULES, OwnRule, Rule, can_pass
+from jaxcov._linalg.norms import METHODS
+from jaxcov._runtime.arguments import flag, one_of, real_number, scalar, whole_number
+from jaxcov._runtime.tracing import Scalar, is_traced
+
+PAPER_LAMBDA0 = 6.0
+
+
+def _static(default: Any) -> Any:
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The keywords that `fit` documents, and that the other entry points share."""
+
+    rule: str | Rule = _static("hard")
+    norm: str = _static("spectral")
+    k0: int | None = _static(None)
+    max_block_size: float | None = _static(None)
+    standardize: bool = _static(False)
+    shrinkage: Scalar = 0.0
+    shifts: int = _static(1)
+    assume_centered: bool = _static(False)
+    method: str = _static("auto")
+
+    def replace(self, **changes: Any) -> "Options":
+        """A copy with some options changed."""
+        return dataclasses.replace(self, **changes)
+
+    def cap(self, n: int) -> float:
+        """The largest block size allowed with ``n`` rows."""
+        return n / math.log(n) if self.max_block_size is None else self.max_block_size
+
+    def layout(self, n: int, p: int, lambda0: Scalar | None = None) -> Layout:
+        """The levels to compute, less those that a known ``lambda0`` zeroes whatever the data."""
+        k0 = default_k0(p) if self.k0 is None else self.k0
+        layout = Layout.up_to(self.cap(n), p, k0, self.shifts)
+        if not isinstance(lambda0, float) or callable(self.rule):
+            return layout
+        least_d = layout.sizes if self.norm == "spectral" else (1,) * layout.levels
+        return dataclasses.replace(layout, levels=sum(can_pass(lambda0, d, n, p) for d in least_d))
+
+
+NAMES = tuple(field.name for field in dataclasses.fields(Options))
+
+
+def parse(given: Mapping[str, Any], allowed: Collection[str] = NAMES, **defaults: Any) -> Options:
+    """Check the user's keywords. ``defaults`` stand in for the declared ones."""
+    for name in given:
+        if name not in allowed:
+            close = difflib.get_close_matches(name, list(allowed), n=1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"Use {', '.join(allowed)}."
+            if name in ("loss", "folds", "optimizer", "progress"):
+                hint = 'It belongs to tuning: pass it to tune, or with lambda0="auto".'
+            raise TypeError(f"Unknown option {name!r}. {hint}")
+    raw = Options(**{**defaults, **given})
+    if is_traced(raw.max_block_size):
+        raise TypeError("max_block_size sets array shapes, so under jit it must be static.")
+    rule, cap = raw.rule, raw.max_block_size
+    own_rule = ", or a function of (norm, threshold)"
+    return Options(
+        rule=OwnRule.of(rule) if callable(rule) else one_of("rule", rule, RULES, own_rule),
+        norm=one_of("norm", raw.norm, ("spectral", "frobenius")),
+        k0=None if raw.k0 is None else whole_number("k0", raw.k0),
+        max_block_size=None if cap is None else real_number("max_block_size", cap, math.inf),
+        standardize=flag("standardize", raw.standardize),
+        shrinkage=scalar("shrinkage", raw.shrinkage, 1),
+        shifts=whole_number("shifts", raw.shifts),
+        assume_centered=flag("assume_centered", raw.assume_centered),
+        method=one_of("method", raw.method, METHODS),
+    )

@@ -1,0 +1,185 @@
+"""The paper's partition as static geometry: integers and NumPy, with no JAX and no data.
+
+Level ``l`` has blocks of side ``s = 2**l * k0``. Its pattern repeats every two block rows, a
+*pair*, whose five blocks are the *slots* below. At level 0, slots 0 and 3 are diagonal blocks::
+
+    rows [a, a + s)         0 1 2
+    rows [a + s, a + 2s)    . 3 4      columns from a + 3s - 3*k0, in steps of s
+"""
+
+import dataclasses
+import itertools
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcov._runtime.arguments import whole_number
+
+SLOT_ROW = np.array([0, 0, 0, 1, 1], np.int32)
+SLOT_COLUMN = np.array([0, 1, 2, 1, 2], np.int32)
+SLOTS = len(SLOT_ROW)
+
+# Shift j moves the grid by 19 * j smallest blocks. Any odd step visits every position modulo 8;
+# the multiples of 19 are also well spread modulo 16, 32, 64 and 128, for the larger levels.
+_SHIFT_STEP = 19
+
+
+def default_k0(p: int) -> int:
+    """The paper's smallest block size."""
+    return max(1, math.floor(math.log(p)))
+
+
+def first_column(size: int, k0: int) -> int:
+    """How far to the right of its first row a pair's first block starts."""
+    return 3 * size - 3 * k0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Partition:
+    """Blocks of the upper triangle, as parallel integer arrays with one entry a block.
+
+    Attributes:
+        p: The number of variables.
+        k0: The side of the smallest blocks.
+        level: Blocks of level ``l`` have side ``2**l * k0`` before clipping.
+        row_start: The first row of each block.
+        row_stop: One past its last row.
+        column_start: Its first column.
+        column_stop: One past its last column.
+    """
+
+    p: int
+    k0: int
+    level: NDArray[np.int64]
+    row_start: NDArray[np.int64]
+    row_stop: NDArray[np.int64]
+    column_start: NDArray[np.int64]
+    column_stop: NDArray[np.int64]
+
+    def __len__(self) -> int:
+        return len(self.level)
+
+    def __getitem__(self, index: int) -> tuple[slice, slice]:
+        return (
+            slice(int(self.row_start[index]), int(self.row_stop[index])),
+            slice(int(self.column_start[index]), int(self.column_stop[index])),
+        )
+
+    def __repr__(self) -> str:
+        counts = np.bincount(self.level).tolist()
+        return f"{type(self).__name__}(p={self.p}, k0={self.k0}, blocks by level: {counts})"
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The levels and shifted partitions that one compiled program works on.
+
+    Per-block values are arrays of shape ``(shifts, slots)``: level after level, pair after pair.
+    With no levels, only the diagonal blocks are left. When ``p`` counts one device's stretch of a
+    larger matrix, ``whole`` is that matrix's side.
+    """
+
+    p: int
+    k0: int
+    levels: int
+    shifts: int = 1
+    whole: int | None = None
+
+    @classmethod
+    def up_to(cls, max_block_size: float, p: int, k0: int, shifts: int) -> "Layout":
+        """Every level that reaches into the matrix with blocks no larger than the cap."""
+
+        def reaches(size: int) -> bool:
+            if shifts > 1:  # as little as one row of a shifted block may be inside
+                return max(first_column(size, k0) - size, 0) + 1 < p
+            return max(first_column(size, k0), k0) < p
+
+        levels = 0
+        while (size := k0 << levels) <= max_block_size and reaches(size):
+            levels += 1
+        return cls(p, k0, levels, shifts)
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The side of each level's blocks."""
+        return tuple(self.k0 << level for level in range(self.levels))
+
+    @property
+    def width(self) -> int:
+        """How many diagonals, the main one included, the blocks touch."""
+        reach = 6 * self.sizes[-1] - 3 * self.k0 if self.levels else self.k0
+        return min(reach, self.whole or self.p)
+
+    @property
+    def offsets(self) -> NDArray[np.int32]:
+        """How many columns before column 0 each shifted partition starts."""
+        j = np.arange(self.shifts, dtype=np.int32)
+        return _SHIFT_STEP * self.k0 * j + j * self.k0 // self.shifts
+
+    def pairs(self, size: int) -> int:
+        """How many pairs of block rows cover the matrix at every shift."""
+        return -(-(self.p + int(np.max(self.offsets % (2 * size)))) // (2 * size))
+
+    @property
+    def level_starts(self) -> tuple[int, ...]:
+        """Where each level starts along the slot axis, and where the last one stops."""
+        return (0, *itertools.accumulate(SLOTS * self.pairs(size) for size in self.sizes))
+
+    def slot_levels(self) -> NDArray[np.int64]:
+        """The level of each slot."""
+        return np.repeat(np.arange(self.levels), np.diff(self.level_starts))
+
+    def off_diagonal_blocks(self) -> tuple[NDArray[np.bool_], Partition]:
+        """Which of the ``(shifts, slots)`` hold an off-diagonal block, and those blocks."""
+        level = self.slot_levels()
+        size = self.k0 << level
+        pair, slot = np.divmod(np.arange(len(level)) - np.take(self.level_starts, level), SLOTS)
+        corner = 2 * size * pair - self.offsets[:, None] % (2 * size)
+        row = corner + size * SLOT_ROW[slot]
+        column = corner + 3 * (size - self.k0) + size * SLOT_COLUMN[slot]
+        real = (row + size > 0) & (column < self.p) & (column > row)
+        edges = (row, row + size, column, column + size)
+        return real, Partition(
+            self.p,
+            self.k0,
+            np.broadcast_to(level, real.shape)[real],
+            *(np.clip(edge[real], 0, self.p) for edge in edges),
+        )
+
+
+def partition(p: int, k0: int | None = None) -> Partition:
+    """The blocks that tile the upper triangle of a ``p x p`` matrix, diagonal blocks first.
+
+    The lower triangle mirrors the upper. See section 2.1 of Cai and Yuan (2012).
+
+    Args:
+        p: The number of variables.
+        k0: The side of the smallest blocks; ``max(1, floor(log p))`` by default.
+
+    Returns:
+        The blocks. Indexing or iterating gives ``(rows, columns)`` slices, so ``S[block]`` is a
+        block of ``S``; the arrays ``level``, ``row_start``, ``row_stop``, ``column_start`` and
+        ``column_stop`` give them all at once.
+
+    Examples:
+        >>> blocks = jaxcov.partition(400)
+        >>> blocks
+        Partition(p=400, k0=5, blocks by level: [198, 96, 43, 18, 6])
+        >>> blocks[0]
+        (slice(0, 5, None), slice(0, 5, None))
+    """
+    p = whole_number("p", p)
+    k0 = default_k0(p) if k0 is None else whole_number("k0", k0)
+    _, rest = Layout.up_to(math.inf, p, k0, shifts=1).off_diagonal_blocks()
+    start = np.arange(0, p, k0)
+    stop = np.minimum(start + k0, p)
+    return Partition(
+        p,
+        k0,
+        np.concatenate([np.zeros_like(start), rest.level]),
+        np.concatenate([start, rest.row_start]),
+        np.concatenate([stop, rest.row_stop]),
+        np.concatenate([start, rest.column_start]),
+        np.concatenate([stop, rest.column_stop]),
+    )

@@ -1,0 +1,78 @@
+"""The other operand of an estimate's method: check it, and match it to the estimate's batch."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcov._data.loading import check_finite, load_matrix, split
+from jaxcov._data.tables import as_table
+from jaxcov._runtime.launch import run
+
+
+def _with_operand_first(
+    operand: Array, lost: Array | None, own: tuple[Any, ...], *, step: Callable[..., Array]
+) -> Array:
+    floats = [x.dtype for x in jax.tree.leaves((operand, own)) if x.dtype != bool]
+    dtype = np.result_type(*floats)
+    own, operand, lost = jax.tree.map(
+        lambda x: x if x.dtype == bool else x.astype(dtype), (own, operand, lost)
+    )
+    return step(*own, operand) if lost is None else step(*own, operand, lost)
+
+
+def _apply(
+    kernel: Callable[..., Array], own: tuple[Any, ...], operand: Array, lost: Array | None
+) -> Array:
+    mine, theirs = own[0].shape[:-2], operand.shape[:-2]
+    if not mine:
+        return run(_with_operand_first, (operand, lost), (own,), step=kernel)
+    try:
+        batch = np.broadcast_shapes(mine, theirs)
+    except ValueError:
+        raise ValueError(
+            f"A batch of estimates of shape {mine} does not match a batch of shape {theirs}. "
+            "The argument's last two axes are a matrix, and those before them its batch."
+        ) from None
+
+    def widen(tree: Any, old: tuple[int, ...]) -> Any:
+        if old == batch:
+            return tree
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, batch + x.shape[len(old) :]), tree)
+
+    arguments = (*widen((operand, lost), theirs), widen(own, mine))
+    return run(_with_operand_first, arguments, step=kernel)
+
+
+def apply_to_columns(kernel: Callable[..., Array], own: tuple[Any, ...], b: Any, p: int) -> Array:
+    """``kernel(*own, b)`` for a vector or matrices ``b``, with the shapes of ``A @ b``.
+
+    A batch also takes one vector for each member, unless that shape could be a matrix's.
+    """
+    table, batch = as_table(b, "the right-hand side"), own[0].shape[:-2]
+    matrices = table.shape[-2:-1] == (p,)
+    if not matrices and table.shape not in ((p,), (*batch, p)):
+        raise ValueError(
+            f"The right-hand side must have shape ({p},) or (..., {p}, k), got {table.shape}."
+        )
+    if not matrices:
+        table = dataclasses.replace(table, array=table.array[..., None], labels=None)
+    result = _apply(kernel, own, load_matrix(table), None)
+    return result if matrices else result[..., 0]
+
+
+def apply_to_rows(kernel: Callable[..., Array], own: tuple[Any, ...], X: Any, p: int) -> Array:
+    """``kernel(*own, values, lost)`` for one row or for data sets ``X``."""
+    table = as_table(X)
+    if table.shape[-1] != p:
+        raise ValueError(f"X must have {p} columns, as the estimate does; got shape {table.shape}.")
+    single = len(table.shape) == 1
+    if single:
+        table = dataclasses.replace(table, array=table.array[None, :])
+    check_finite(table)
+    result = _apply(kernel, own, *split(table))
+    return jnp.squeeze(result, own[0].ndim - 2) if single else result

@@ -1,0 +1,57 @@
+"""Small numerical tools: full-precision products, zero-safe functions and compensated sums."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """``a @ b`` in full precision; by default GPUs round the factors to TF32, TPUs to bfloat16."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def nonzero(x: Array) -> Array:
+    """``x`` with ones in place of zeros, so that it is safe to divide by."""
+    return jnp.where(x == 0, 1, x)
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The square root, with derivative 0 at 0."""
+    return jnp.where(x == 0, 0, jnp.sqrt(nonzero(x)))
+
+
+def magnitude(matrices: Array) -> Array:
+    """Each matrix's largest entry, or 1: dividing by it keeps squares within range."""
+    return lax.stop_gradient(nonzero(jnp.max(jnp.abs(matrices), axis=(-2, -1))))
+
+
+def nan_unless(valid: Array, x: Array) -> Array:
+    """``x``, or NaN: how compiled code reports a fault, since it cannot raise."""
+    return x * jnp.where(valid, 1, jnp.nan).astype(x.dtype)
+
+
+def symmetrize(matrix: Array) -> Array:
+    """The upper triangle mirrored into the lower, which is symmetric to the last bit."""
+    index = jnp.arange(matrix.shape[-1])
+    return jnp.where(index[:, None] <= index[None, :], matrix, matrix.mT)
+
+
+def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
+    """The rounded sum and exactly what rounding lost (Knuth)."""
+    a, b = opaque(a), opaque(b)
+    total = a + b
+    part = total - a
+    return total, (a - (total - part)) + (b - part)
+
+
+def opaque(x: Array) -> Array:
+    """``x``, hidden from XLA's algebra.
+
+    If a user's ``jit`` closes over both, XLA turns ``(x - high) - low`` into ``x - (high + low)``.
+    """
+    return lax.optimization_barrier(x)
+
+
+def with_symmetric_tangent(matrices: Array) -> Array:
+    """The same values, whose gradient is shared equally between the two triangles."""
+    change = matrices - lax.stop_gradient(matrices)
+    return lax.stop_gradient(matrices) + (change + change.mT) / 2

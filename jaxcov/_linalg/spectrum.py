@@ -1,0 +1,86 @@
+"""Functions of a symmetric matrix's eigenvalues: clipping them, and inverting them.
+
+Derivatives of eigenvectors are NaN wherever eigenvalues repeat, as they do in the identity. So all
+derivatives here, of any order, come from that of the projector onto the positive eigenspace.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxcov._linalg import banded, lapack
+from jaxcov._linalg.numerics import magnitude, matmul, nan_unless, symmetrize
+from jaxcov._runtime.primitives import primitive
+from jaxcov._runtime.tracing import Scalar
+
+Matrix = Float[Array, "p p"]
+
+
+def _compose(vectors: Matrix, values: Float[Array, " p"]) -> Matrix:
+    return symmetrize(matmul(vectors * values[None, :], vectors.T))
+
+
+def _project(M: Matrix) -> Matrix:
+    values, vectors = lapack.eigh(M)
+    return _compose(vectors, nan_unless(jnp.isfinite(values), (values > 0).astype(M.dtype)))
+
+
+def _projector_tangent(projector: Matrix, M: Matrix, change: Matrix) -> Matrix:
+    # The projector commutes with M. Differentiated, that is a Lyapunov equation in |M|.
+    values, vectors = lapack.eigh(M)
+    sums = jnp.abs(values)[:, None] + jnp.abs(values)[None, :]
+    sums = jnp.maximum(sums, jnp.finfo(M.dtype).eps * magnitude(M))
+    absolute = 2 * matmul(projector, M) - M
+    across = matmul(projector, change - matmul(change, projector))
+    back = matmul(change - matmul(projector, change), projector)
+    return lax.custom_linear_solve(
+        lambda X: matmul(absolute, X) + matmul(X, absolute),
+        across + back,
+        lambda _, B: matmul(
+            matmul(vectors, matmul(matmul(vectors.T, B), vectors) / sums), vectors.T
+        ),
+        symmetric=True,
+    )
+
+
+_projector = primitive("projector", _project, like=jnp.negative, derivative=_projector_tangent)
+
+
+def _clipping(invert: bool) -> Callable[[Array], Matrix]:
+    """The operation on ``A`` with a row of floors beneath it: a derivative takes one argument."""
+
+    def clipped(stacked: Array) -> Matrix:
+        values, vectors = lapack.eigh(stacked[:-1])
+        values = jnp.maximum(values, stacked[-1])
+        return _compose(vectors, 1 / values if invert else values)
+
+    def tangent(result: Matrix, stacked: Array, change: Array) -> Matrix:
+        def by_projector(stacked: Array) -> Matrix:
+            floor = jnp.diag(stacked[-1])
+            return floor + matmul(stacked[:-1] - floor, _projector(stacked[:-1] - floor))
+
+        moved = jax.jvp(by_projector, (stacked,), (change,))[1]
+        return symmetrize(-matmul(matmul(result, moved), result) if invert else moved)
+
+    name = "clipped_inverse" if invert else "clipped"
+    return primitive(name, clipped, like=lambda stacked: stacked[1:], derivative=tangent)
+
+
+_CLIP = {invert: _clipping(invert) for invert in (False, True)}
+
+
+def clip(A: Matrix, floor: Scalar, *, invert: bool = False) -> Matrix:
+    """``A``, or its inverse, with eigenvalues below ``floor`` raised to it."""
+    floors = jnp.broadcast_to(jnp.asarray(floor, A.dtype), (1, len(A)))
+    return nan_unless(floors[0, 0] >= 0, _CLIP[invert](jnp.concatenate([A, floors])))
+
+
+def invert_correlation(A: Matrix, floor: Scalar) -> Matrix:
+    """The inverse of ``A``, with the floor applied to its correlation matrix."""
+    scale = jax.lax.rsqrt(banded.fill_constant(jnp.diagonal(A)))
+    scales = scale[:, None] * scale[None, :]
+    correlation = jnp.where(jnp.eye(len(A), dtype=bool), 1, A * scales)
+    return clip(nan_unless(jnp.all(jnp.isfinite(A)), correlation), floor, invert=True) * scales

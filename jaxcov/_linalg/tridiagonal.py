@@ -1,0 +1,135 @@
+"""Cholesky factorisation of a band matrix, seen as a block-tridiagonal one.
+
+Cut into tiles at least as large as the band is wide, each tile touches only its neighbours, and
+only in a corner. The factor is then block-bidiagonal, and every operation is one scan over tiles.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from jaxcov._linalg import banded, lapack
+from jaxcov._linalg.banded import Band
+from jaxcov._linalg.numerics import matmul, symmetrize
+from jaxcov._runtime import loops
+from jaxcov._runtime.devices import on_cpu
+
+Columns = Float[Array, "p k"]
+Tiles = Float[Array, "tiles size k"]
+
+
+class Factor(NamedTuple):
+    """``L`` in ``L Lᵀ``. The last tile is padded with the identity."""
+
+    lower: Float[Array, "tiles size size"]
+    # Transposed, the corner of L that ties tile k + 1's first rows to tile k's last columns.
+    coupling: Float[Array, "tiles reach reach"]
+    definite: Bool[Array, ""]
+
+
+def _cut(x: Array, tiles: int, size: int) -> Tiles:
+    return jnp.pad(x, [(0, tiles * size - len(x)), (0, 0)]).reshape(tiles, size, x.shape[1])
+
+
+def _join(x: Tiles, p: int) -> Columns:
+    return x.reshape(x.shape[0] * x.shape[1], x.shape[2])[:p]
+
+
+def factorize(band: Band) -> Factor:
+    """Factor a band. If it is not positive definite, the factor is finite but meaningless."""
+    p, width = band.shape
+    # Narrow bands get larger tiles than they need, so that the scan has fewer steps.
+    tiles = max(p // max(width - 1, 32 if on_cpu() else 256), 1)
+    size = -(-p // tiles)
+    tiles = -(-p // size)
+    reach = width - 1 if tiles > 1 else 0
+    last = slice(size - reach, size)
+
+    def step(above: Array, tile: tuple[Array, Array]) -> tuple[Array, Factor]:
+        rows, top = tile
+        diagonal = jnp.where(top + jnp.arange(size) < p, rows[:, 0], 1)
+        strip = banded.unskew(banded.with_diagonal(rows, diagonal))
+        used = jnp.pad(matmul(above.T, above), (0, size - reach))
+        lower = lapack.cholesky(symmetrize(strip[:, :size]) - used)
+        coupling = lapack.solve_lower(lower[last, last], strip[last, size : size + reach])
+        return coupling, Factor(lower, coupling, lapack.is_definite(jnp.diagonal(lower), diagonal))
+
+    start = jnp.zeros((reach, reach), band.dtype)
+    _, factor = loops.scan(step, start, (_cut(band, tiles, size), size * jnp.arange(tiles)))
+    return factor._replace(definite=jnp.all(factor.definite))
+
+
+def logdet(factor: Factor) -> Float[Array, ""]:
+    """The log-determinant of ``L Lᵀ``."""
+    return 2 * jnp.sum(jnp.log(jnp.abs(jnp.diagonal(factor.lower, axis1=1, axis2=2))))
+
+
+def _forward(known: Array, tile: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    """One tile of ``L⁻¹ b``. ``known`` is what the tile above accounts for in its first rows."""
+    lower, coupling, b = tile
+    spare = len(lower) - len(coupling)
+    z = lapack.solve_lower(lower, b - jnp.pad(known, [(0, spare), (0, 0)]))
+    return matmul(coupling.T, z[spare:]), z
+
+
+def _backward(below: Array, tile: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    """One tile of ``L⁻ᵀ b``. ``below`` is the first rows of the next tile's solution."""
+    lower, coupling, b = tile
+    known = jnp.pad(matmul(coupling, below), [(len(lower) - len(coupling), 0), (0, 0)])
+    x = lapack.solve_lower(lower, b - known, transpose=True)
+    return x[: len(coupling)], x
+
+
+def _sweep(factor: Factor, b: Columns, reverse: bool) -> Columns:
+    start = jnp.zeros((factor.coupling.shape[1], b.shape[1]), b.dtype)
+    tiles = (factor.lower, factor.coupling, _cut(b, *factor.lower.shape[:2]))
+    return _join(
+        loops.scan(_backward if reverse else _forward, start, tiles, reverse=reverse)[1], len(b)
+    )
+
+
+def solve_factor(factor: Factor, b: Columns) -> Columns:
+    """``L⁻¹ b``."""
+    return _sweep(factor, b, reverse=False)
+
+
+def solve(factor: Factor, b: Columns) -> Columns:
+    """``(L Lᵀ)⁻¹ b``."""
+    return _sweep(factor, solve_factor(factor, b), reverse=True)
+
+
+def multiply_factor(factor: Factor, z: Columns) -> Columns:
+    """``L z``."""
+    tiles, size, _ = factor.lower.shape
+    spare = size - factor.coupling.shape[1]
+    cut = _cut(z, tiles, size)
+    carried = matmul(factor.coupling[:-1].mT, cut[:-1, spare:])
+    return _join(matmul(factor.lower, cut) + jnp.pad(carried, [(1, 0), (0, spare), (0, 0)]), len(z))
+
+
+def squared_norms(
+    factor: Factor, rows: Callable[[Array, int], Array], p: int
+) -> Float[Array, " n"]:
+    """``‖L⁻¹ x‖²`` for many ``x``, without ever holding them all.
+
+    ``rows(left, count)`` gives ``count`` entries of each, from entry ``left`` on.
+    """
+    tiles, size, _ = factor.lower.shape
+
+    def step(known: Array, tile: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        lower, coupling, top = tile
+        left = jnp.minimum(top, p - size)  # the last tile slides back, and is then moved into place
+        part = jnp.pad(rows(left, size).T, [(0, size), (0, 0)])
+        known, z = _forward(
+            known, (lower, coupling, lax.dynamic_slice_in_dim(part, top - left, size))
+        )
+        return known, jnp.sum(z * z, axis=0)
+
+    n = len(jax.eval_shape(lambda: rows(jnp.array(0), size)))
+    start = jnp.zeros((factor.coupling.shape[1], n), factor.lower.dtype)
+    steps = (factor.lower, factor.coupling, size * jnp.arange(tiles))
+    return jnp.sum(loops.scan(step, start, steps)[1], axis=0)

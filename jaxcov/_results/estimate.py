@@ -1,0 +1,221 @@
+"""`Estimate`: a banded covariance estimate, and the record of each block's test."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+from numpy.typing import NDArray
+
+from jaxcov._blocks.partition import Layout, Partition
+from jaxcov._blocks.thresholding import Thresholded, Verdicts
+from jaxcov._data import summaries
+from jaxcov._data.operands import apply_to_columns
+from jaxcov._data.tables import as_table
+from jaxcov._linalg import banded, sharded_bands, tridiagonal
+from jaxcov._results.cholesky import Cholesky
+from jaxcov._runtime import memory
+from jaxcov._runtime.devices import band_placement, to_host
+from jaxcov._runtime.launch import run
+from jaxcov._runtime.programs import compiled
+from jaxcov._runtime.tracing import is_traced
+
+if TYPE_CHECKING:
+    import scipy.sparse
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Blocks(Partition):
+    """The off-diagonal blocks that were tested, as given by `Estimate.blocks`.
+
+    Diagonal blocks are always kept, and are not listed. Nor are levels that are zero whatever the
+    data, which are never computed. With ``standardize``, norms and thresholds are on the
+    correlation scale.
+
+    Attributes:
+        shift: Which of the shifted partitions each block belongs to.
+        norm: The norm of each block of the sample covariance.
+        threshold: What that norm was compared with.
+        factor: What the block was multiplied by: zero if it was dropped.
+    """
+
+    shift: NDArray[np.int64]
+    norm: Float[Array, "*batch blocks"]
+    threshold: Float[Array, "*batch blocks"]
+    factor: Float[Array, "*batch blocks"]
+
+
+@compiled
+def _pick(verdicts: Verdicts, shift: Any, slot: Any) -> list[Array]:
+    return [x[..., shift, slot] if x.size else x.reshape(*x.shape[:-2], 0) for x in verdicts]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Estimate:
+    """A covariance estimate stored as a band, made by `fit` or `tune`.
+
+    It is an immutable pytree that passes through ``jit``, ``vmap`` and ``grad``, and may hold a
+    batch. ``est @ v`` multiplies, and ``np.asarray(est)`` is the dense matrix.
+
+    `solve`, `logdet`, `log_prob`, `mahalanobis`, `whiten` and `sample` each factor the band, in
+    time linear in ``p``; `cholesky` does it once for many calls. If the estimate is not positive
+    definite they raise ``numpy.linalg.LinAlgError``, or give NaN under ``jit``.
+
+    Examples:
+        >>> est = jaxcov.fit(X, 1.0, shrinkage=0.2)
+        >>> est.shape
+        (100, 100)
+        >>> b = jnp.ones(100)
+        >>> bool(jnp.allclose(est @ est.solve(b), b, atol=1e-4))
+        True
+    """
+
+    _result: Thresholded
+    _centre: Float[Array, "*batch 2 p"]
+    _layout: Layout = dataclasses.field(metadata={"static": True})
+
+    __array_ufunc__ = None  # so that `ndarray @ est` comes to __rmatmul__
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the dense matrix, ``(..., p, p)``."""
+        return (*self._result.band.shape[:-1], self._layout.p)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The float type."""
+        return self._result.band.dtype
+
+    @property
+    def mean(self) -> Float[Array, "*batch p"]:
+        """The mean of the rows; zero with ``assume_centered``."""
+        return summaries.rounded(self._centre)
+
+    @property
+    def lambda0(self) -> Float[Array, "*batch"]:
+        """The threshold constant λ₀."""
+        return self._result.lambda0
+
+    @property
+    def shrinkage(self) -> Float[Array, "*batch"]:
+        """The shrinkage γ toward the diagonal."""
+        return self._result.shrinkage
+
+    @property
+    def blocks(self) -> Blocks:
+        """Each tested block's position, norm, threshold and factor."""
+        real, where = self._layout.off_diagonal_blocks()
+        shift, slot = np.nonzero(real)
+        norm, threshold, factor = _pick(self._result.verdicts, shift, slot)
+        return Blocks(**vars(where), shift=shift, norm=norm, threshold=threshold, factor=factor)
+
+    def to_dense(self) -> Float[Array, "*batch p p"]:
+        """The estimate as a dense, exactly symmetric array."""
+        place = band_placement(self._result.band)
+        copies = memory.DENSE_COPIES / place.parts(place.columns)
+        memory.require_dense(self.shape[:-2], self._layout.p, self.dtype, copies)
+        if place.mesh is not None:
+            return sharded_bands.to_dense(self._result.band, place)
+        return run(banded.to_dense, (self._result.band,))
+
+    def to_scipy(self) -> "scipy.sparse.csr_array":
+        """The estimate as a SciPy sparse array that stores its non-zero entries only."""
+        import scipy.sparse
+
+        if len(self.shape) > 2:
+            raise ValueError(
+                f"to_scipy needs a single estimate, not a batch of shape {self.shape[:-2]}. "
+                "Pick one with jax.tree.map(lambda x: x[i], est)."
+            )
+        band = np.asarray(self._result.band)
+        lower = scipy.sparse.dia_array((band.T, -np.arange(band.shape[1])), self.shape).tocsr()
+        return (lower + scipy.sparse.tril(lower, -1).T).tocsr()
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        if copy is False:
+            raise ValueError("An Estimate is stored as a band, so a dense array is always a copy.")
+        return np.array(self.to_dense(), dtype)
+
+    def __matmul__(self, v: Any) -> Array:
+        return apply_to_columns(banded.multiply, (self._result.band,), v, self._layout.p)
+
+    def __rmatmul__(self, v: Any) -> Array:
+        v = as_table(v, "the left-hand side").array
+        return self @ v if v.ndim == 1 else (self @ v.swapaxes(-1, -2)).mT
+
+    def _factorize(self) -> tridiagonal.Factor:
+        *batch, p, width = self._result.band.shape
+        parts = band_placement(self._result.band).parts()
+        memory.require_band(tuple(batch), p, width, self.dtype, memory.BAND_COPIES / parts)
+        return run(tridiagonal.factorize, (self._result.band,))
+
+    def is_positive_definite(self) -> Array:
+        """Whether the estimate is positive definite to working precision."""
+        return self._factorize().definite
+
+    def cholesky(self) -> Cholesky:
+        """Factor the estimate once, to solve, score or sample many times."""
+        factor = self._factorize()
+        if not is_traced(factor.definite) and not (definite := to_host(factor.definite)).all():
+            where = np.argwhere(~definite)[0].tolist()
+            raise np.linalg.LinAlgError(
+                f"The estimate{f' at {where} in the batch' if where else ''} is not positive "
+                'definite. Fit with a larger shrinkage, or with lambda0="auto", which chooses '
+                "one that makes it so and also copes with constant columns."
+            )
+        return Cholesky(self._centre, factor)
+
+    def solve(self, b: Any) -> Array:
+        """``Σ⁻¹ b``, for ``b`` of shape ``(p,)``, ``(..., p, k)`` or else ``(*batch, p)``."""
+        return self.cholesky().solve(b)
+
+    def logdet(self) -> Array:
+        """``log det Σ``."""
+        return self.cholesky().logdet()
+
+    def log_prob(self, X: Any) -> Array:
+        """The Gaussian log-density of each row of ``X``."""
+        return self.cholesky().log_prob(X)
+
+    def mahalanobis(self, X: Any) -> Array:
+        """The squared Mahalanobis distance of each row of ``X`` from the mean."""
+        return self.cholesky().mahalanobis(X)
+
+    def whiten(self, X: Any) -> Array:
+        """``L⁻¹ (x - mean)`` for each row of ``X``, where ``Σ = L Lᵀ``."""
+        return self.cholesky().whiten(X)
+
+    def sample(self, key: Array, n: int) -> Array:
+        """``n`` rows drawn from the Gaussian with this mean and covariance."""
+        return self.cholesky().sample(key, n)
+
+    def __repr__(self) -> str:
+        layout, band = self._layout, self._result.band
+        if not isinstance(band, (Array, np.ndarray)) or is_traced(self):
+            return f"Estimate(p={layout.p}, k0={layout.k0}, abstract)"
+        real, _ = layout.off_diagonal_blocks()
+        tested = np.broadcast_to(real, self._result.verdicts.factor.shape)
+        kept, levels = (
+            tested & (np.asarray(self._result.verdicts.factor) != 0),
+            layout.slot_levels(),
+        )
+        by_size = ", ".join(
+            f"{kept[..., levels == k].sum()}/{tested[..., levels == k].sum()} of size {size}"
+            for k, size in enumerate(layout.sizes)
+        )
+        shifts = f", shifts={layout.shifts}" if layout.shifts > 1 else ""
+        return (
+            f"Estimate(shape={self.shape}, lambda0={show_range(self.lambda0)}, "
+            f"shrinkage={show_range(self.shrinkage)}, k0={layout.k0}{shifts})\n"
+            f"  kept the diagonal blocks and {kept.sum() or 'no'} others"
+            + (f": {by_size}" if by_size else "")
+        )
+
+
+def show_range(values: Any, digits: int = 3) -> str:
+    """A number, or the range of a batch of them."""
+    low, high = float(np.min(values)), float(np.max(values))
+    return f"{low:.{digits}g}" if low == high else f"{low:.{digits}g} to {high:.{digits}g}"

@@ -1,0 +1,1 @@
+"""How work is run: compiled programs, batches, meshes, threads, memory limits and progress."""

@@ -1,0 +1,106 @@
+"""Where an array lies: on which kind of device, and how it is split over a mesh."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+from numpy.typing import NDArray
+
+from jaxcov._runtime.tracing import is_traced
+
+Axes = tuple[str, ...]
+
+
+def on_cpu() -> bool:
+    """Whether to size work for a cache, rather than for an accelerator's many cores."""
+    return jax.default_backend() == "cpu"
+
+
+@dataclasses.dataclass(frozen=True)
+class Placement:
+    """The mesh axes that split each batch axis, the rows and the columns of an array."""
+
+    mesh: Mesh | AbstractMesh | None = None
+    batch: tuple[Axes, ...] = ()
+    rows: Axes = ()
+    columns: Axes = ()
+
+    def parts(self, *axes: Axes) -> int:
+        """Into how many pieces the batch and these ``axes`` cut an array."""
+        names = [name for group in (*self.batch, *axes) for name in group]
+        return math.prod(self.mesh.shape[name] for name in names) if self.mesh else 1
+
+    def spec(self, *core: Axes) -> P:
+        """The partition of an array with this batch and these trailing axes."""
+        return P(*(axes or None for axes in (*self.batch, *core)))
+
+
+def axes_of(sharding: NamedSharding, ndim: int) -> list[Axes]:
+    """The mesh axes that split each of an array's axes."""
+    entries = [*sharding.spec, *[None] * (ndim - len(sharding.spec))]
+    return [(x,) if isinstance(x, str) else x if isinstance(x, tuple) else () for x in entries]
+
+
+def _choose_automatic_axes(
+    split: list[Axes], shape: tuple[int, ...], mesh: Mesh | AbstractMesh
+) -> None:
+    # A tracer does not say how automatic axes split it, and left alone the compiler gathers it to
+    # slice tiles. So choose a split, which costs at most an all-to-all exchange.
+    preferred = (*range(len(shape) - 2), *((-2, -1) if shape[-2] > shape[-1] else (-1, -2)))
+    for name, kind in zip(mesh.axis_names, mesh.axis_types, strict=True):
+        if kind != AxisType.Auto or mesh.shape[name] == 1:
+            continue
+        for axis in preferred:
+            if shape[axis] % math.prod(mesh.shape[a] for a in (*split[axis], name)) == 0:
+                split[axis] += (name,)
+                break
+
+
+def placement(x: Any) -> Placement:
+    """Where an array with two trailing axes lies."""
+    traced = isinstance(x, jax.core.Tracer)
+    sharding = jax.typeof(x).sharding if traced else getattr(x, "sharding", None)
+    if not isinstance(sharding, NamedSharding) or sharding.mesh.size <= 1:
+        return Placement()
+    mesh, split = sharding.mesh, axes_of(sharding, x.ndim)
+    if AxisType.Manual in mesh.axis_types:  # already inside a shard_map
+        return Placement()
+    if traced:
+        _choose_automatic_axes(split, x.shape, mesh)
+    return Placement(mesh, tuple(split[:-2]), *split[-2:]) if any(split) else Placement()
+
+
+def _identity(x: Array) -> Array:
+    return x
+
+
+def to_host(x: Array | NDArray[Any]) -> NDArray[Any]:
+    """The whole array, even if other processes hold parts of it; they must make the same call."""
+    if (
+        isinstance(x, Array)
+        and not x.is_fully_addressable
+        and isinstance(x.sharding, NamedSharding)
+    ):
+        x = jax.jit(_identity, out_shardings=NamedSharding(x.sharding.mesh, P()))(x)
+    return np.asarray(x)
+
+
+def on_one_device(tree: Any) -> Any:
+    """The same arrays, with those that are spread over devices gathered onto one."""
+
+    def move(x: Array) -> Array:
+        spread = isinstance(x, Array) and not is_traced(x) and len(x.sharding.device_set) > 1
+        return jax.device_put(to_host(x)) if spread else x
+
+    return jax.tree.map(move, tree)
+
+
+def band_placement(band: Array) -> Placement:
+    """Where a band lies, in terms of the data: its rows are the data's columns."""
+    place = placement(band)
+    return Placement(place.mesh, place.batch, columns=place.rows)

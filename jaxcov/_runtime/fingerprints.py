@@ -1,0 +1,113 @@
+"""Recognise a user's function by what it computes now.
+
+Its identity will not do as the key to compiled code. An equal closure made afresh would compile
+again, and one whose captured values have changed would be served a stale program.
+"""
+
+import dataclasses
+import hashlib
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+
+from jaxcov._runtime.tracing import is_traced
+
+# These carry Python rules for transformations. Tracing has applied those that it needed.
+_WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
+_RULE_FREE = ("call_jaxpr", "call", "num_consts")
+
+
+def count_operations(program: ClosedJaxpr | Jaxpr) -> int:
+    """How many primitive operations a traced program holds, those in its loops included."""
+    return sum(
+        1 + sum(map(count_operations, jaxprs_in_params(step.params))) for step in program.eqns
+    )
+
+
+def _describe_jaxpr(jaxpr: Jaxpr) -> Iterator[object]:
+    numbers: dict[Any, int] = {}
+
+    def name(variables: Sequence[Any]) -> Iterator[object]:
+        for x in variables:
+            yield x.aval
+            if isinstance(x, Literal):
+                yield np.asarray(x.val).tobytes()
+            else:
+                yield numbers.setdefault(x, len(numbers))
+        yield "end"
+
+    yield from name([*jaxpr.constvars, *jaxpr.invars])
+    for step in jaxpr.eqns:
+        yield step.primitive.name
+        yield from name([*step.invars, *step.outvars])
+        for key, value in step.params.items():
+            if step.primitive.name not in _WITH_RULES or key in _RULE_FREE:
+                yield key
+                yield from _describe(value)
+    yield from name(jaxpr.outvars)
+
+
+def _describe(value: Any) -> Iterator[object]:
+    if hasattr(value, "consts") and hasattr(value, "eqns"):
+        yield from _describe_jaxpr(value.jaxpr)
+        yield from _describe(value.consts)
+    elif isinstance(value, Jaxpr):
+        yield from _describe_jaxpr(value)
+    elif isinstance(value, (tuple, list)):
+        yield len(value)
+        for item in value:
+            yield from _describe(item)
+    elif is_traced(value) or (isinstance(value, Array) and not value.is_fully_addressable):
+        yield uuid.uuid4()  # its values cannot be read, so it equals nothing
+    elif isinstance(value, Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        yield from _describe(jax.random.key_data(value))
+    elif hasattr(value, "__array__") and not isinstance(value, type):
+        yield hashlib.sha256(np.asarray(value).tobytes()).digest()
+    elif isinstance(value, jax.sharding.Mesh):  # which is callable, and prints without its devices
+        yield value, () if value.empty else value.device_ids.tolist()
+    elif isinstance(value, jax.sharding.NamedSharding):
+        yield from _describe((value.mesh, repr(value)))
+    elif callable(value) and not isinstance(value, type):
+        yield uuid.uuid4()  # a callback, which cannot be looked into
+    else:
+        yield value
+
+
+def _digest(description: Iterator[object]) -> str:
+    return hashlib.sha256(repr(list(description)).encode()).hexdigest()
+
+
+def fingerprint(f: Callable[..., Any], *args: Any) -> str:
+    """A digest of what ``f`` computes on arguments like these, captured values included."""
+    # Through a new lambda, or JAX would reuse an earlier trace.
+    return _digest(_describe(jax.make_jaxpr(lambda *xs: f(*xs))(*args)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Trace:
+    """A function as it was when traced. It equals every other trace that computes the same.
+
+    Call it with the arguments, then the arrays that it captured.
+    """
+
+    jaxpr: Jaxpr = dataclasses.field(compare=False)
+    digest: str
+    outputs: Any
+
+    @classmethod
+    def of(cls, f: Callable[..., Any], *args: Any) -> tuple["Trace", list[Any]]:
+        """The trace of ``f`` on arguments like these, and the arrays that it captured."""
+        closed, shapes = jax.make_jaxpr(lambda *xs: f(*xs), return_shape=True)(*args)
+        digest = _digest(_describe_jaxpr(closed.jaxpr))
+        return cls(closed.jaxpr, digest, jax.tree.structure(shapes)), list(closed.consts)
+
+    def __call__(self, *args: Any) -> Any:
+        *own, captured = args
+        results = jax.core.eval_jaxpr(self.jaxpr, captured, *jax.tree.leaves(own))
+        return jax.tree.unflatten(self.outputs, results)

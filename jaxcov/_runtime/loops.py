@@ -1,0 +1,89 @@
+"""``lax``'s control flow, made to work inside a user's ``jax.shard_map``.
+
+There a value's type says along which mesh axes it varies, and a loop must start with the type that
+it ends with. A start of zeros varies along none. These wrappers mark it to match, and are the plain
+``lax`` functions everywhere else.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def _varying(x: Any) -> frozenset[str]:
+    kind = x if isinstance(x, jax.ShapeDtypeStruct) else jax.typeof(x)
+    return getattr(kind.manual_axis_type, "varying", frozenset())
+
+
+def _is_checked() -> bool:
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+    return bool(axes and _varying(jax.eval_shape(lambda: lax.axis_index(axes[0]))))
+
+
+def vary_like(tree: T, *others: Any) -> T:
+    """``tree``, with every leaf marked as varying wherever it or any of ``others`` does."""
+    if not _is_checked():
+        return tree
+    axes = frozenset().union(*map(_varying, jax.tree.leaves((tree, others))))
+    return jax.tree.map(lambda x: _vary(x, axes), tree)
+
+
+def _vary(x: Any, axes: frozenset[str]) -> Any:
+    return lax.pcast(x, tuple(sorted(axes - _varying(x))), to="varying")
+
+
+def _settled(start: T, step: Callable[[T], T]) -> T:
+    """``start``, marked as varying wherever some number of steps would make it."""
+    while _is_checked():
+        axes = jax.tree.map(_varying, jax.eval_shape(step, start))
+        if jax.tree.all(jax.tree.map(lambda x, wanted: wanted <= _varying(x), start, axes)):
+            break
+        start = jax.tree.map(_vary, start, axes)
+    return start
+
+
+def scan(
+    f: Callable[[T, Any], tuple[T, Any]], start: T, xs: Any = None, **options: Any
+) -> tuple[T, Any]:
+    """``lax.scan``."""
+
+    def step(carry: T) -> T:
+        return f(carry, jax.tree.map(lambda x: jnp.sum(x, axis=0, dtype=x.dtype), xs))[0]
+
+    def body(carry: T, x: Any) -> tuple[T, Any]:
+        following, y = f(carry, x)
+        return _as_varied(following, carry), y
+
+    return lax.scan(body, _settled(start, step), xs, **options)
+
+
+def _as_varied(tree: T, like: T) -> T:
+    if not _is_checked():
+        return tree
+    return jax.tree.map(lambda x, other: _vary(x, _varying(other)), tree, like)
+
+
+def fori_loop(steps: int, f: Callable[[Array, T], T], start: T) -> T:
+    """``lax.fori_loop`` from zero."""
+    return scan(lambda carry, step: (f(step, carry), None), start, jnp.arange(steps))[0]
+
+
+def while_loop(running: Callable[[T], Any], f: Callable[[T], T], start: T) -> T:
+    """``lax.while_loop``."""
+    start = _settled(start, lambda state: vary_like(f(state), running(state)))
+    return lax.while_loop(running, lambda state: _as_varied(f(state), state), start)
+
+
+def cond(predicate: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """``lax.cond``."""
+    types = (jax.eval_shape(if_true), jax.eval_shape(if_false)) if _is_checked() else ()
+    return lax.cond(
+        predicate,
+        lambda: vary_like(if_true(), types, predicate),
+        lambda: vary_like(if_false(), types, predicate),
+    )

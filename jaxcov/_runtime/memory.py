@@ -1,0 +1,90 @@
+"""Refuse at once what cannot fit in memory, rather than be killed some minutes later."""
+
+import contextlib
+import math
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+VARIABLE = "JAXCOV_MAX_BYTES"
+
+# Peak memory as a multiple of the result's size.
+DENSE_COPIES = 1.5
+EIGH_COPIES = 5
+BAND_COPIES = 3
+
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
+
+
+def _cgroup_files() -> Iterator[Path]:
+    """Where the limits of this process's control group, and of all above it, would be.
+
+    Slurm and systemd put the limit on a group above the process's own. In a container the path may
+    not exist, and the limit is at the root.
+    """
+    groups = {"": "/", "memory": "/"}  # by controller; version 2 names none
+    with contextlib.suppress(OSError, ValueError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), path)
+    for controller, name in [("", "memory.max"), ("memory", "memory.limit_in_bytes")]:
+        own = Path(groups[controller].lstrip("/"))
+        yield from (_CGROUPS / controller / group / name for group in (own, *own.parents))
+
+
+def _host_memory() -> float:
+    if sys.platform == "win32":
+        return 2**34  # the standard library cannot tell
+    import resource
+
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    for file in _cgroup_files():
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(file.read_text()))
+    return min(limit for limit in limits if limit > 0)
+
+
+def memory_limit() -> float:
+    """The bytes that one device may use."""
+    setting = os.environ.get(VARIABLE)
+    if not setting:
+        return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or _host_memory()
+    with contextlib.suppress(ValueError):
+        if (limit := float(setting)) > 0:
+            return limit
+    raise ValueError(f"{VARIABLE} must be a positive number of bytes, such as 8e9: {setting!r}.")
+
+
+def _readable(size: float) -> str:
+    power = min(max(int(math.log(max(size, 1), 1024)), 0), 5)
+    return f"{size / 1024**power:,.1f} {('B', 'KiB', 'MiB', 'GiB', 'TiB', 'PiB')[power]}"
+
+
+def _require(what: str, shape: tuple[int, ...], dtype: Any, copies: float, remedy: str) -> None:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size * copies > (limit := memory_limit()):
+        raise MemoryError(
+            f"{what} of shape {shape} takes {_readable(size)} in {np.dtype(dtype)}, and computing "
+            f"it about {_readable(size * copies)} on a device, but the limit is "
+            f"{_readable(limit)}. {remedy} To raise the limit, set the environment variable "
+            f"{VARIABLE}."
+        )
+
+
+def require_dense(batch: tuple[int, ...], p: int, dtype: Any, copies: float = DENSE_COPIES) -> None:
+    """Refuse a dense result whose working ``copies`` would not fit on a device."""
+    remedy = "Use jaxcov.fit, whose banded Estimate multiplies, solves and scores without it."
+    _require("A dense result", (*batch, p, p), dtype, copies, remedy)
+
+
+def require_band(batch: tuple[int, ...], p: int, width: int, dtype: Any, copies: float) -> None:
+    """Refuse a band whose working ``copies`` would not fit on a device."""
+    remedy = "Pass a smaller max_block_size: the band is up to six times as wide as that."
+    _require("A band", (*batch, p, width), dtype, copies, remedy)

@@ -1,0 +1,91 @@
+"""Run a function on each device's share of sharded arrays, and borrow edges from neighbours."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+from jaxcov._runtime.batches import over_batch
+from jaxcov._runtime.devices import Axes, Placement, axes_of
+from jaxcov._runtime.programs import compiled
+
+T = TypeVar("T")
+
+
+def _explicitly(x: Any, spec: P, mesh: Mesh | AbstractMesh) -> Any:
+    """Explicit axes are never resharded for us, so do it before entering the map."""
+    kinds = dict(zip(mesh.axis_names, mesh.axis_types, strict=True))
+    if AxisType.Explicit not in kinds.values():
+        return x
+    split = axes_of(NamedSharding(mesh, spec), 0)
+    kept = (tuple(a for a in axes if kinds[a] == AxisType.Explicit) or None for axes in split)
+    return jax.sharding.reshard(x, NamedSharding(mesh, P(*kept)))
+
+
+def on_mesh(
+    batched: tuple[Any, ...],
+    shared: tuple[Any, ...],
+    kernel: Callable[..., Any],
+    mesh: Mesh | AbstractMesh,
+    inputs: tuple[P, ...],
+    outputs: Any,
+    entries: int,
+    **static: Any,
+) -> Any:
+    """`run_sharded` before it is compiled."""
+
+    def local(batched: tuple[Any, ...], shared: tuple[Any, ...]) -> Any:
+        return over_batch(lambda *one: kernel(*one, *shared, **static), batched, entries)
+
+    batched = tuple(_explicitly(x, spec, mesh) for x, spec in zip(batched, inputs, strict=True))
+    spread = jax.shard_map(
+        local, mesh=mesh, in_specs=(inputs, P()), out_specs=outputs, check_vma=False
+    )
+    return spread(batched, _explicitly(shared, P(), mesh))
+
+
+def run_sharded(
+    kernel: Callable[..., T],
+    batched: tuple[Any, ...],
+    shared: tuple[Any, ...],
+    place: Placement,
+    /,
+    *,
+    inputs: tuple[P, ...] | None = None,
+    outputs: Any = None,
+    entries: int | None = None,
+    **static: Any,
+) -> T:
+    """`launch.run` on a mesh.
+
+    ``inputs`` and ``outputs`` say how ``batched`` and the results are split. By default only the
+    batch is, so that each device sees whole data sets.
+    """
+    assert place.mesh is not None
+    return compiled(on_mesh)(
+        tuple(batched),
+        shared,
+        kernel=kernel,
+        mesh=place.mesh,
+        inputs=inputs or (place.spec(),) * len(batched),
+        outputs=place.spec() if outputs is None else outputs,
+        entries=entries or math.prod(batched[0].shape[-2:]),
+        **static,
+    )
+
+
+def halo(x: Array, count: int, axis: int, devices: Axes, side: int) -> Array:
+    """The ``count`` slices after (``side=1``) or before (``-1``) this device's, or zeros."""
+    own, total = x.shape[axis], lax.axis_size(devices)
+    parts = [lax.slice_in_dim(x, 0, 0, axis=axis)]
+    for hop in range(1, -(-count // own) + 1):
+        size = min(own, count - (hop - 1) * own)
+        edge = lax.slice_in_dim(x, *((0, size) if side > 0 else (own - size, own)), axis=axis)
+        routes = [(i + side * hop, i) for i in range(total) if 0 <= i + side * hop < total]
+        parts.append(lax.ppermute(edge, devices, routes) if routes else jnp.zeros_like(edge))
+    return jnp.concatenate(parts[::side], axis=axis)

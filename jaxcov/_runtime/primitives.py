@@ -1,0 +1,91 @@
+"""Operations whose derivative and batching are ours to choose, under any transformation.
+
+``jax.custom_jvp`` is not enough: differentiating a scan discards the rules inside it, so a second
+derivative would reach the LAPACK call or the while loop underneath. A primitive keeps its rules.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxcov._runtime import loops
+
+InAxes = tuple[int | None, ...]
+Operation = Callable[..., Array]
+
+
+def _one_at_a_time(f: Operation, axes: InAxes) -> Operation:
+    """``jax.vmap`` as a loop."""
+
+    def looped(*args: Array) -> Array:
+        pairs = zip(args, axes, strict=True)
+        stacks = [None if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
+
+        def one(slices: list[Array | None]) -> Array:
+            return f(*(x if part is None else part for x, part in zip(args, slices, strict=True)))
+
+        return lax.map(one, stacks)
+
+    return looped
+
+
+def _mapped(f: Operation, mapper: Any, vmaps: tuple[InAxes, ...], *args: Array) -> Array:
+    return functools.reduce(mapper, vmaps, f)(*args)
+
+
+def primitive(
+    name: str,
+    f: Operation,
+    *,
+    like: Operation,
+    derivative: Operation | None = None,
+    looped_on_cpu: bool = False,
+) -> Operation:
+    """``f`` as a primitive.
+
+    Args:
+        name: What traces call it.
+        f: A function of arrays that returns one.
+        like: A cheap function whose result has the shape and type of ``f``'s.
+        derivative: The result's tangent, from ``(result, argument, its tangent)``, for an ``f`` of
+            one argument. It must itself be differentiable.
+        looped_on_cpu: Whether a CPU takes a batch one element at a time.
+    """
+    operation = Primitive(f"jaxcov_{name}")
+
+    def lowering(mapper: Any) -> Any:
+        return mlir.lower_fun(
+            lambda *args, vmaps: _mapped(f, mapper, vmaps, *args), multiple_results=False
+        )
+
+    def result_type(*types: Any, vmaps: tuple[InAxes, ...]) -> Any:
+        return jax.make_jaxpr(functools.partial(_mapped, like, jax.vmap, vmaps))(*types).out_avals[
+            0
+        ]
+
+    def batch(
+        args: Sequence[Array], axes: InAxes, *, vmaps: tuple[InAxes, ...]
+    ) -> tuple[Array, int]:
+        return operation.bind(*args, vmaps=(*vmaps, tuple(axes))), 0
+
+    def jvp(args: Sequence[Array], tangents: Sequence[Array], *, vmaps: tuple[InAxes, ...]) -> Any:
+        assert derivative is not None
+        result = operation.bind(*args, vmaps=vmaps)
+        with_result = tuple((0, axis, axis) for (axis,) in vmaps)
+        return result, _mapped(derivative, jax.vmap, with_result, result, *args, *tangents)
+
+    mapper = _one_at_a_time if looped_on_cpu else jax.vmap
+    operation.def_impl(lambda *args, vmaps: _mapped(f, mapper, vmaps, *args))
+    operation.def_abstract_eval(result_type)
+    mlir.register_lowering(operation, lowering(jax.vmap))
+    mlir.register_lowering(operation, lowering(mapper), platform="cpu")
+    batching.primitive_batchers[operation] = batch
+    if derivative is not None:
+        ad.primitive_jvps[operation] = jvp
+    return lambda *args: operation.bind(*loops.vary_like(args), vmaps=())

@@ -1,0 +1,20 @@
+"""Telling concrete values from traced ones."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+Scalar = float | Array
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any leaf of ``values`` is a tracer, whose value Python cannot look at."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def is_eager(*values: Any) -> bool:
+    """Whether work on ``values`` would run at once, outside every JAX transformation."""
+    # Even a constant comes out as a tracer while the caller is being compiled.
+    return not is_traced(values) and not is_traced(lax.neg(np.float32(0)))

@@ -1,0 +1,1 @@
+"""Cross-validation: folds, their losses, and the search that minimises them."""

@@ -1,0 +1,77 @@
+"""Which rows train and which are held out, in each fold."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcov._data.loading import bucket
+from jaxcov._runtime.arguments import whole_number
+from jaxcov._runtime.tracing import is_traced
+
+DEFAULT_FOLDS = 5
+MIN_TRAINING_ROWS = 4
+
+Indices = NDArray[np.integer[Any]]
+
+
+class Splits(NamedTuple):
+    """One entry a fold, after a first entry that trains on every row and holds none out."""
+
+    training: NDArray[np.bool_]  # a mask over the rows
+    held_out: Indices  # row numbers, padded with -1
+
+    def padded(self, rows: int) -> "Splits":
+        """The same splits for data padded to ``rows``, with shapes that nearby sizes share."""
+        most = self.held_out.shape[1]
+        room = max(bucket(most), -(-rows // (len(self.training) - 1)))
+        return Splits(
+            np.pad(self.training, [(0, 0), (0, rows - self.training.shape[1])]),
+            np.pad(self.held_out, [(0, 0), (0, room - most)], constant_values=-1),
+        )
+
+
+def check_sizes(training: Sequence[int], held_out: Sequence[int], n: int) -> None:
+    """Refuse folds with too little to fit or nothing to score."""
+    if len(training) == 0 or min(training) < MIN_TRAINING_ROWS or min(held_out) < 1:
+        raise ValueError(
+            f"Too few rows to tune: with n={n}, each of the {len(training)} folds must hold out a "
+            f"row and keep at least {MIN_TRAINING_ROWS} to fit. Use more rows, other folds, or a "
+            "fixed lambda0."
+        )
+
+
+def from_pairs(pairs: Sequence[tuple[Indices, Indices]], n: int) -> Splits:
+    """Splits from the row numbers that train and that are held out in each fold."""
+    pairs = [(np.unique(np.arange(n)[train]), np.arange(n)[test]) for train, test in pairs]
+    check_sizes([len(train) for train, _ in pairs], [len(test) for _, test in pairs], n)
+    training = np.zeros((len(pairs) + 1, n), bool)
+    held_out = np.full((len(pairs) + 1, max(len(test) for _, test in pairs)), -1, np.int32)
+    training[0] = True
+    for fold, (train, test) in enumerate(pairs, start=1):
+        training[fold, train] = True
+        held_out[fold, : len(test)] = test
+    return Splits(training, held_out)
+
+
+def read_folds(folds: Any, n: int) -> Splits:
+    """Splits from a count of interleaved folds, or from one label a row."""
+    if isinstance(folds, Splits):
+        return folds
+    if is_traced(folds):
+        raise TypeError("folds sets array shapes, so under jit it must be static or a NumPy array.")
+    if np.ndim(folds) == 0:
+        count = whole_number("folds", folds, minimum=2)
+        labels = np.arange(n) % count
+    else:
+        given = np.asarray(folds)
+        if given.shape != (n,):
+            raise ValueError(f"folds must be a count or {n} labels, one a row; got {given.shape}.")
+        if any(label is None or label != label for label in given.tolist()):
+            raise ValueError("folds has a missing label. Give every row a fold.")
+        names, labels = np.unique(given, return_inverse=True)
+        if (count := len(names)) < 2:
+            raise ValueError("folds must have at least 2 different labels.")
+    rows = np.arange(n)
+    return from_pairs([(rows[labels != f], rows[labels == f]) for f in range(count)], n)

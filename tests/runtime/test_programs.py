@@ -1,0 +1,117 @@
+"""What stays compiled is bounded, shared, and never stale."""
+
+import collections
+import gc
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxcov
+from jaxcov._runtime import programs
+from jaxcov._runtime.fingerprints import fingerprint
+
+from common import compilations
+from reference import ar_data
+
+
+@pytest.fixture
+def few(monkeypatch):
+    """An empty cache that may shrink to two programs."""
+    monkeypatch.setattr(programs, "_programs", collections.OrderedDict())
+    monkeypatch.setattr(programs, "_LEAST_KEPT", 2)
+
+
+@programs.compiled
+def total(x):
+    return jnp.sum(jnp.sin(x))
+
+
+def executables():
+    gc.collect()
+    return len(jax.devices()[0].client.live_executables())
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [
+        "_MOST_OPERATIONS",
+        pytest.param(
+            "_MOST_MAPS", marks=pytest.mark.skipif(sys.platform != "linux", reason="/proc")
+        ),
+    ],
+)
+def test_old_programs_are_freed_and_the_users_are_not(limit, few, monkeypatch):
+    monkeypatch.setattr(programs, limit, 1)
+    users, x = jax.jit(lambda x: 2 * x), np.ones(3, "f4")
+    users(x), total(x)
+    before = executables()
+    for size in range(4, 24):
+        total(np.ones(size, "f4"))
+        total(x)  # in constant use, so it must stay
+    assert executables() <= before + 1
+    with compilations() as seen:
+        users(x), total(x)
+    assert not seen
+
+
+def test_nearby_row_counts_share_the_tuners_programs():
+    X = ar_data(60, 12)
+    jaxcov.estimate(X, "auto", max_block_size=4, shifts=1)
+    with compilations() as seen:
+        jaxcov.estimate(X[:53], "auto", max_block_size=4, shifts=1)
+    assert not seen
+
+
+def test_an_equal_optimizer_compiles_nothing_and_a_changed_one_is_obeyed():
+    X, rate = ar_data(60, 12), [1e-9]
+
+    def history(optimizer):
+        return jaxcov.tune(X, optimizer=optimizer, max_block_size=4, shifts=1).history.lambda0
+
+    changing = optax.sgd(lambda _: rate[0])
+    assert np.ptp(history(changing)) < 1e-5
+    with compilations() as seen:
+        history(optax.sgd(lambda _: 1e-9))
+    assert not seen
+    rate[0] = 1.0
+    assert np.ptp(history(changing)) > 1e-4
+
+
+def plain(c):
+    return lambda x: x * c
+
+
+def in_a_loop(c):
+    return lambda x: jax.lax.map(lambda y: y * c, x)
+
+
+def in_a_jit(c):
+    return jax.jit(lambda x: x * np.full(2000, c)[:2])
+
+
+def in_a_large_array(c):
+    return lambda x: x @ jnp.asarray(np.where(np.arange(4000) == 2001, c, 0).reshape(2, -1))
+
+
+def in_a_key(c):
+    key = jax.random.key(int(c > 1))
+    return lambda x: x * jax.random.normal(key)
+
+
+@pytest.mark.parametrize("make", [plain, in_a_loop, in_a_jit, in_a_large_array, in_a_key])
+def test_fingerprints_follow_captured_values(make):
+    one, again, next_float = (
+        fingerprint(make(c), np.ones(2, "f4")) for c in (1.0, 1.0, 1 + 2**-23)
+    )
+    assert one == again != next_float
+
+
+def test_callbacks_are_never_taken_for_one_another():
+    def make(c):
+        return lambda x: jax.pure_callback(lambda y: y * c, x, x)
+
+    assert len({fingerprint(make(c), np.ones(2, "f4")) for c in (1, 2)}) == 2

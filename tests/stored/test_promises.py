@@ -1,0 +1,79 @@
+"""Programs written against a release keep working, and what they stored still opens."""
+
+import json
+import pickle
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import released
+from common import run_python
+from reference import assert_close
+
+pytestmark = [
+    pytest.mark.parametrize(
+        "release",
+        sorted(path.parent for path in Path(__file__).parent.glob("*/objects.pickle")),
+        ids=lambda path: path.name,
+    ),
+    pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning"),
+]
+
+
+def stored(release):
+    return pickle.loads((release / "objects.pickle").read_bytes())
+
+
+def assert_same(found, file):
+    with np.load(file) as recorded:
+        assert set(found) == set(recorded)
+        for name, value in found.items():
+            try:
+                assert_close(np.asarray(value, float), recorded[name].astype(float))
+            except AssertionError as error:
+                error.add_note(f"in {name!r}")
+                raise
+
+
+def test_names_and_arguments(release):
+    now = released.names(released.objects())
+    for name, before in json.loads((release / "names.json").read_text()).items():
+        positional = [x for x in before if x[1] == "POSITIONAL_OR_KEYWORD"]
+        assert now[name][: len(positional)] == positional, name
+        assert all(parameter in now[name] for parameter in before), name
+        added = [x for x in now[name] if x not in before]
+        assert all(default is not None or "VAR" in kind for _, kind, default in added), name
+
+
+def test_results_without_tuning(release):
+    assert_same(released.results(), release / "results.npz")
+
+
+def test_pickles_load_and_work(release):
+    objects = stored(release)
+    assert_same(released.uses(objects), release / "uses.npz")
+    assert_same(released.uses(pickle.loads(pickle.dumps(objects))), release / "uses.npz")
+
+
+def test_pickles_have_all_that_a_new_object_has(release):
+    old, new = stored(release), released.objects()
+    for name, thing in old.items():
+        assert type(thing) is type(new[name]) and repr(thing)
+        for attribute in released.names({name: new[name]}):
+            if attribute.startswith(f"{name}."):
+                getattr(thing, attribute.split(".")[-1])
+    for name in ("estimate", "cholesky", "tuning", "moments"):
+        assert repr(jax.tree.map(lambda x: x, old[name])) == repr(old[name])
+    for name in ("fixed", "cv"):
+        assert old[name].get_params() == new[name].get_params()
+        assert_close(old[name].fit(released.X).covariance_, new[name].covariance_)
+
+
+def test_pickles_load_before_jaxcov_is_imported(release):
+    code = f"""
+        import pickle
+        print(pickle.load(open({str(release / "objects.pickle")!r}, "rb"))["estimate"].shape)
+    """
+    assert run_python(code).strip() == "(12, 12)"

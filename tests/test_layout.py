@@ -1,0 +1,105 @@
+"""The package's shape: imports go one way, and the plain case stays plain."""
+
+import ast
+import collections
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+import jaxcov
+
+from common import ROOT
+from reference import ar_data
+
+PACKAGE = ROOT / "jaxcov"
+SOURCES = sorted(PACKAGE.rglob("*.py"))
+LAYERS = [
+    {"_runtime"},
+    {"_linalg"},
+    {"_data"},
+    {"_blocks"},
+    {"_targets"},
+    {"_results"},
+    {"_tuning"},
+    {"_api"},
+    {"sklearn", "plot", "simulate", "_baselines"},
+    {"__init__", "__main__", "_released"},
+]
+HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
+X = ar_data(40, 12)
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def calls(f):
+    """How often each of the package's functions runs, tracing included, by file and name."""
+    seen = collections.Counter()
+
+    def record(frame, event, _):
+        code = frame.f_code
+        if event == "call" and code.co_filename.startswith(str(PACKAGE)):
+            seen[Path(code.co_filename).stem, code.co_name] += 1
+
+    sys.setprofile(record)
+    try:
+        f()
+    finally:
+        sys.setprofile(None)
+    return seen
+
+
+def test_imports_go_down_and_never_up():
+    for path in SOURCES:
+        own = HEIGHT[path.relative_to(PACKAGE).parts[0].removesuffix(".py")]
+        for name in imported(path):
+            package, _, rest = name.partition(".")
+            if package == "jaxcov":
+                assert HEIGHT.get(rest.split(".")[0], len(LAYERS) - 1) <= own, (path, name)
+
+
+def test_no_two_files_share_a_name():
+    names = [path.stem.strip("_") for path in SOURCES if path.stem != "__init__"]
+    assert len(names) == len(set(names))
+
+
+def test_the_partition_is_free_of_jax():
+    assert not [x for x in imported(PACKAGE / "_blocks/partition.py") if x.split(".")[0] == "jax"]
+
+
+def test_one_place_assembles_estimates():
+    def builds(path):
+        made = (
+            node.func for node in ast.walk(ast.parse(path.read_text())) if hasattr(node, "func")
+        )
+        return any(getattr(f, "id", None) == "Estimate" for f in made)
+
+    assert [path.name for path in SOURCES if builds(path)] == ["assembly.py"]
+
+
+def test_one_device_never_enters_the_mesh_code():
+    data = ar_data(11, 5)  # a shape of its own, so that it is traced here
+    files = {file for file, _ in calls(lambda: jaxcov.estimate(data, 9.0))}
+    assert "thresholding" in files
+    assert not [file for file in files if file == "meshes" or file.startswith("sharded")]
+
+
+@pytest.mark.parametrize("f", [jaxcov.fit, jaxcov.estimate, jaxcov.precision])
+@pytest.mark.parametrize("lambda0", [1.0, "auto"])
+def test_the_input_is_read_and_checked_once(f, lambda0):
+    f(X, lambda0)
+    seen = calls(lambda: f(X, lambda0))
+    assert seen["tables", "as_table"] == seen["loading", "check_rows"] == 1
+
+
+def test_folds_of_moments_are_pooled_once():
+    parts = jaxcov.moments(jax.numpy.asarray(X), max_block_size=2, folds=2)
+    assert calls(lambda: jaxcov.estimate(parts, "auto"))["moments", "__add__"] == 1
