@@ -1,83 +1,74 @@
 """Held-out likelihood on a folder of CSV files, each with a header row and ordered columns.
 
 A column named ``label`` is a class, whose mean is subtracted. Of the first 300 rows and 401
-columns, every third row is held out. The score is the negative log-likelihood per row and variable.
+columns, every third row is held out, and the others are shuffled. Columns that are constant in
+training are dropped. The score is the negative log-likelihood per row and variable.
 """
 
 import argparse
-import itertools
 from pathlib import Path
-from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
-from shared import Matrix, graphical_lasso, header, row, taper_weights
-from sklearn.covariance import ledoit_wolf, oas
+from peers import PEERS, score
+from shared import Matrix, header, row
 
 import jaxcov
 
 
-def split(path: Path) -> tuple[Matrix, Matrix]:
+def read(path: Path) -> Matrix:
     table = pd.read_csv(path)
     if "label" in table:
         labels = table.pop("label")
         table = table - table.groupby(labels).transform("mean")
-    X = table.to_numpy(float)[:300, :401]
-    held_out = np.arange(len(X)) % 3 == 2
-    return X[~held_out], X[held_out]
+    return table.to_numpy(float)[:300, :401]
 
 
-def scores(Sigma: Matrix, centred: Matrix, shrinkages: Any = (0,)) -> Matrix:
-    """The score of ``Sigma`` at each shrinkage toward its diagonal; infinite where indefinite."""
-    Sigma, gamma = np.asarray(Sigma, float), np.array(shrinkages)[:, None]
-    scale = np.sqrt(np.diag(Sigma)).clip(1e-150)
-    values, vectors = np.linalg.eigh(Sigma / np.outer(scale, scale))
-    values = (1 - gamma) * values + gamma
-    squares, safe = np.mean((centred / scale @ vectors) ** 2, axis=0), values.clip(1e-7)
-    loss = np.mean(np.log(2 * np.pi * safe * scale**2) + squares / safe, axis=1) / 2
-    return np.where(values.min(axis=1) > 1e-7, loss, np.inf)
+def split(X: Matrix, held_out: Matrix) -> tuple[Matrix, Matrix]:
+    """The training rows, and the others about their mean."""
+    X = X[:, np.ptp(X[~held_out], axis=0) > 0]
+    return X[~held_out], X[held_out] - X[~held_out].mean(axis=0)
 
 
-def tapering_cv(X: Matrix) -> Matrix:
-    """Tapering with shrinkage, both chosen by five interleaved folds."""
-    (n, p), shrinkages = X.shape, np.geomspace(1e-4, 0.99, 30)
-    bandwidths = np.unique(np.geomspace(2, 2 * p, 24).round())
-    S, losses = np.cov(X, rowvar=False), np.zeros((len(bandwidths), len(shrinkages)))
-    for (i, k), fold in itertools.product(enumerate(bandwidths), range(5)):
-        train, test = X[np.arange(n) % 5 != fold], X[fold::5]
-        tapered = np.cov(train, rowvar=False) * taper_weights(p, k)
-        losses[i] += scores(tapered, test - train.mean(axis=0), shrinkages)
-    for i, k in enumerate(bandwidths):
-        losses[i, np.isinf(scores(S * taper_weights(p, k), 0 * X, shrinkages))] = np.inf
-    i, j = np.unravel_index(losses.argmin(), losses.shape)
-    tapered = S * taper_weights(p, bandwidths[i])
-    return (1 - shrinkages[j]) * tapered + shrinkages[j] * np.diag(np.diag(S))
+def against_peers(path: Path) -> None:
+    X = read(path)
+    train, test = split(X, np.arange(len(X)) % 3 == 2)
+    train = np.random.default_rng(0).permutation(train)
+    peers = [score(peer(train), test) for peer in PEERS.values()]
+    single = jaxcov.tune(train, progress=False)
+    with jax.enable_x64(True):
+        alone = score(jaxcov.tune(train, target="diagonal", progress=False).estimate, test)
+        tuning = jaxcov.tune(train, progress=False)
+        ours = score(tuning.estimate, test)
+    in_float32 = f"{score(single.estimate, test):.3f}" + "*" * ("x64" in (single.advice or ""))
+    cells = [f"{x:.3f}" for x in (*peers, alone, ours, min(peers) - ours)]
+    row(path.stem, *cells, in_float32, f"{1 - float(tuning.shrinkage):.2f}")
 
 
-PEERS = {
-    "Ledoit-Wolf": lambda X: ledoit_wolf(X)[0],
-    "OAS": lambda X: oas(X)[0],
-    "`GraphicalLassoCV`": graphical_lasso,
-    "tapering, cross-validated": tapering_cv,
-    "λ₀ = 6": lambda X: jaxcov.estimate(X, 6),
-}
-
-
-def cell(Sigma: Matrix | None, centred: Matrix) -> str:
-    if Sigma is None:
-        return "did not finish"
-    return f"{score:.3f}" if np.isfinite(score := scores(Sigma, centred)[0]) else "singular"
+def in_time_order(path: Path) -> None:
+    X = read(path)
+    train, test = split(X, np.arange(len(X)) >= 2 * len(X) // 3)
+    tuning, interleaved = (jaxcov.tune(train, folds=folds, progress=False) for folds in (None, 5))
+    estimates = PEERS["Ledoit-Wolf"](train), interleaved.estimate, tuning.estimate
+    row(path.stem, *(f"{score(Sigma, test):.3f}" for Sigma in estimates), tuning.folds)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    if not (paths := sorted(parser.parse_args().folder.glob("*.csv"))):
+    parser.add_argument(
+        "--in-order", nargs="+", metavar="NAME", help="predict these files' last third instead"
+    )
+    arguments = parser.parse_args()
+    if arguments.in_order:
+        header("data", "Ledoit-Wolf", "`folds=5`", '`"auto"`', "its folds")
+        for name in arguments.in_order:
+            in_time_order(arguments.folder / f"{name}.csv")
+    elif paths := sorted(arguments.folder.glob("*.csv")):
+        ours = '`target="diagonal"`', '`"auto"`', "its lead", "in float32", "weight of the blocks"
+        header("data", *PEERS, *ours)
+        for path in paths:
+            against_peers(path)
+    else:
         parser.error("the folder has no CSV files")
-    header("data", *PEERS, '`"auto"`', "its `k0`, `max_block_size`")
-    for path in paths:
-        train, test = split(path)
-        tuning, centred = jaxcov.tune(train, progress=False), test - train.mean(axis=0)
-        estimates = [*(peer(train) for peer in PEERS.values()), tuning.estimate]
-        chosen = f"{tuning.k0}, {tuning.max_block_size:g}"
-        row(path.stem, *(cell(Sigma, centred) for Sigma in estimates), chosen)

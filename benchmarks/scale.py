@@ -33,6 +33,25 @@ def tune(p: str) -> None:
     report(f"`tune`, n = 200, p = {int(p):,}", lambda: jaxcov.tune(X, progress=False).loss)
 
 
+def factors(p: str) -> None:
+    """Three factors over AR(0.6), whose own likelihood is known in closed form."""
+    rng, X = np.random.default_rng(1), ar_data(400, int(p), 0.6)
+    loadings = rng.standard_normal((3, int(p)), np.float32) / 2
+    X += rng.standard_normal((400, 3), np.float32) @ loadings
+
+    def work() -> Any:
+        return jaxcov.fit(X[:200], "auto", factors="auto", progress=False)
+
+    report(f'`fit(X, "auto", factors="auto")`, n = 200, p = {int(p):,}', work)
+    Z, W = (np.c_[A[:, 0], (A[:, 1:] - 0.6 * A[:, :-1]) / 0.8] for A in (X[200:], loadings))
+    inner, along = np.eye(3) + W.astype(float) @ W.T, W.astype(float) @ Z.T
+    squares = np.sum(Z**2, dtype=float) - np.sum(along * np.linalg.solve(inner, along))
+    logdet = (int(p) - 1) * np.log(0.64) + np.linalg.slogdet(inner)[1]
+    truth = (np.log(2 * np.pi) + (logdet + squares / 200) / int(p)) / 2
+    excess = -work().log_prob(X[200:]).mean() / int(p) - truth
+    print(f"\nOn 200 new rows that scores {excess:.4f} nats a variable worse than the truth.")
+
+
 def stream(path: str) -> None:
     X = np.load(path, mmap_mode="r")
     report(
@@ -56,7 +75,7 @@ def alone(case: Callable[[Any], None], argument: object) -> None:
 
 
 if __name__ == "__main__" and len(sys.argv) > 1:
-    {"wide": wide, "tune": tune, "stream": stream}[sys.argv[1]](sys.argv[2])
+    {"wide": wide, "tune": tune, "factors": factors, "stream": stream}[sys.argv[1]](sys.argv[2])
 elif __name__ == "__main__":
     header("work", "first call", "second call", "peak memory")
     for p in (10_000, 100_000, 1_000_000):
@@ -67,4 +86,5 @@ elif __name__ == "__main__":
             alone(stream, path)
     for p in (20_000, 200_000):
         alone(tune, p)
+    alone(factors, 30_000)
     print_machine()

@@ -1,5 +1,6 @@
-"""Accuracy against the truth on six covariance models, at n = p = 200."""
+"""Accuracy against the truth on nine covariance models, at n = p = 200."""
 
+import argparse
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -15,7 +16,25 @@ from jaxcov import simulate
 DataSets = list[tuple[Matrix, Matrix]]
 
 N = P = 200
-DATA_SETS = 30
+DATA_SETS = 20
+
+
+def varying_decay(key: jax.Array, p: int) -> Matrix:
+    """Correlation between neighbours that swings from 0.35 to 0.95 along the order."""
+    position = np.cumsum(0.55 + 0.5 * np.cos(np.linspace(0, 4 * np.pi, p)))
+    return np.exp(-abs(position[:, None] - position))
+
+
+def random_signs(key: jax.Array, p: int) -> Matrix:
+    signs = np.asarray(jax.random.rademacher(key, (p,)))
+    return np.asarray(simulate.autoregressive(None, p, 0.8)) * np.outer(signs, signs)
+
+
+def two_factors(key: jax.Array, p: int) -> Matrix:
+    loadings = 0.5 * np.asarray(jax.random.normal(key, (p, 2)))
+    return np.asarray(simulate.autoregressive(None, p, 0.6)) + loadings @ loadings.T
+
+
 MODELS = {
     "setting 1": simulate.setting1,
     "setting 2": simulate.setting2,
@@ -23,8 +42,22 @@ MODELS = {
     "AR(0.9)": functools.partial(simulate.autoregressive, rho=0.9),
     "polynomial": functools.partial(simulate.polynomial, alpha=0.3, rho=0.6),
     "groups": simulate.groups,
+    "varying decay": varying_decay,
+    "AR(0.8), random signs": random_signs,
+    "two factors over AR(0.6)": two_factors,
 }
-TAPERS = [taper_weights(P, k) for k in (*range(1, 20), *range(20, 121, 4))]
+TAPERS = [taper_weights(P, k) for k in (*range(1, 20), *range(20, 121, 4), 160, 240, 2 * P)]
+
+
+RATIOS: list[list[float]] = []
+_TUNED: dict[Any, Matrix] = {}
+
+
+def tuned(X: Matrix, **options: Any) -> Matrix:
+    """Two tables share some estimates, so each is tuned once."""
+    if (key := (id(X), *options.items())) not in _TUNED:
+        _TUNED[key] = np.asarray(jaxcov.tune(X, progress=False, **options).estimate, float)
+    return _TUNED[key]
 
 
 def data_sets(model: Any) -> Iterator[tuple[Matrix, Matrix]]:
@@ -40,35 +73,38 @@ def kullback_leibler(Sigma: Matrix, truth: Matrix) -> float:
 
 
 def spectral_table(name: str, data: DataSets) -> None:
-    tapered = np.array(
-        [[spectral_norm(np.cov(X.T) * w - truth) for w in TAPERS] for X, truth in data]
+    tapered = [[spectral_norm(np.cov(X.T) * w - truth) for w in TAPERS] for X, truth in data]
+    oracle = np.min(tapered, axis=1).mean()
+
+    def ratio(f: Callable[[Matrix], Any]) -> float:
+        return np.mean([spectral_norm(np.asarray(f(X)) - truth) for X, truth in data]) / oracle
+
+    RATIOS.append(
+        [
+            ratio(lambda X: ledoit_wolf(X)[0]),
+            ratio(lambda X: jaxcov.estimate(X, 6)),
+            ratio(tuned),
+            ratio(lambda X: tuned(X, loss="frobenius", target="diagonal")),
+            ratio(lambda X: tuned(X, loss="frobenius")),
+        ]
     )
-    oracle = tapered.min(axis=1).mean()
-
-    def error(f: Callable[..., Any]) -> float:
-        return np.mean([spectral_norm(np.asarray(f(X, truth)) - truth) for X, truth in data])
-
-    others = [
-        lambda X, _: ledoit_wolf(X)[0],
-        lambda X, truth: np.cov(X.T) * (truth != 0),
-        lambda X, _: jaxcov.estimate(X, 6),
-        lambda X, _: jaxcov.estimate(X, "auto", progress=False),
-    ]
-    ours = error(lambda X, _: jaxcov.estimate(X, "auto", loss="frobenius", progress=False))
-    ratios = [*(error(f) / oracle for f in others), ours / oracle, ours / tapered.mean(0).min()]
-    row(name, *(f"{ratio:.2f}" for ratio in ratios))
+    row(name, *(f"{x:.2f}" for x in RATIOS[-1]))
+    if len(RATIOS) == len(MODELS):
+        row("geometric mean", *(f"{x:.2f}" for x in np.exp(np.log(RATIOS).mean(axis=0))))
 
 
 def likelihood_table(name: str, data: DataSets) -> None:
-    def loss(f: Callable[..., Any], data: DataSets) -> str:
+    def loss(f: Callable[[Matrix], Any], data: DataSets) -> str:
         return f"{np.mean([kullback_leibler(f(X), truth) for X, truth in data]):.2f}"
 
     lasso = graphical_lasso(data[0][0])
     row(
         name,
         loss(lambda X: ledoit_wolf(X)[0], data),
+        loss(lambda X: tuned(X, target="diagonal"), data),
+        loss(tuned, data),
         "did not finish" if lasso is None else loss(lambda _: lasso, data[:1]),
-        loss(lambda X: jaxcov.estimate(X, "auto", progress=False), data),
+        loss(tuned, data[:1]),
     )
 
 
@@ -87,26 +123,32 @@ def frobenius_norm_table(name: str, data: DataSets) -> None:
     row(name, f"{sample:.2f}", f"{oracle:.2f}", least_error(), least_error(norm="frobenius"))
 
 
+TABLES = {
+    "spectral": (
+        spectral_table,
+        ["Ledoit-Wolf", "λ₀ = 6", '`"auto"`', 'Frobenius, `target="diagonal"`', "Frobenius"],
+    ),
+    "likelihood": (
+        likelihood_table,
+        [
+            "Ledoit-Wolf",
+            '`target="diagonal"`',
+            '`"auto"`',
+            "first data set: `GraphicalLassoCV`",
+            'first data set: `"auto"`',
+        ],
+    ),
+    "norms": (
+        frobenius_norm_table,
+        ["sample", "best tapering", '`norm="spectral"`', '`norm="frobenius"`'],
+    ),
+}
+
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES)
     data = {name: list(data_sets(model)) for name, model in MODELS.items()}
-    for table, columns in [
-        (
-            spectral_table,
-            [
-                "Ledoit-Wolf",
-                "true zeros known",
-                "λ₀ = 6",
-                "likelihood",
-                "Frobenius",
-                "Frobenius, against one bandwidth",
-            ],
-        ),
-        (likelihood_table, ["Ledoit-Wolf", "`GraphicalLassoCV`, first data set", '`"auto"`']),
-        (
-            frobenius_norm_table,
-            ["sample", "best tapering", '`norm="spectral"`', '`norm="frobenius"`'],
-        ),
-    ]:
+    for table, columns in map(TABLES.get, parser.parse_args().tables):
         header("model", *columns)
         for name in MODELS:
             table(name, data[name])

@@ -26,7 +26,7 @@ def estimators(n: int) -> dict[str, Callable[[Any], Any]]:
     return {
         "λ₀ = 6": functools.partial(jaxcov.estimate, lambda0=6),
         **{f"α = {alpha}": tapering(n, alpha) for alpha in ALPHAS},
-        "tuned": functools.partial(jaxcov.tune, loss="frobenius"),
+        "tuned": functools.partial(jaxcov.tune, loss="frobenius", target="diagonal"),
     }
 
 

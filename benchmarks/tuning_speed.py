@@ -1,43 +1,77 @@
-"""`tune` against the least that a dense search costs, and what a first-time user waits for."""
+"""What a user of ``"auto"`` waits for, beside an earlier commit. Each case is a new process."""
 
 import argparse
-import functools
-from typing import Any
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
 
-import jax
-import jax.numpy as jnp
+ROOT = Path(__file__).parents[1]
+
+SMALL = """
+import json, sys, time
 import numpy as np
-import scipy.linalg
-from shared import Matrix, ar_data, first_call, print_machine, timed
-
+X = np.load(sys.argv[1])
 import jaxcov
+def finish(X):
+    jaxcov.estimate(X, "auto", progress=False).block_until_ready()
+    return time.time()
+ends = [finish(X) for _ in range(6)] + [finish(X[:-4, :-5])]
+print(json.dumps([ends[0], np.median(np.diff(ends[:-1])), ends[-1] - ends[-2]]))
+"""
+WIDE = """
+import json, sys
+from shared import ar_data, seconds
+import jaxcov
+X = ar_data(int(sys.argv[1]), int(sys.argv[2]), 0.6)
+print(json.dumps([seconds(lambda: jaxcov.fit(X, "auto", progress=False))]))
+"""
 
 
-def against_dense() -> None:
-    X = jnp.asarray(ar_data(500, 5000, 0.6))
-    ours = timed(lambda: jaxcov.tune(X, progress=False), 3)
-    Sigma, held_out = jaxcov.estimate(X, 1.0, shrinkage=0.3), X[:100].T
-    host = np.asfortranarray(Sigma), np.asfortranarray(held_out)
+def in_new_process(code: str, package: Path, *args: object) -> list[float]:
+    path = os.pathsep.join([str(package), str(ROOT / "benchmarks")])
+    command = [sys.executable, "-c", code, *map(str, args)]
+    environment = os.environ | {"PYTHONPATH": path}
+    return json.loads(subprocess.check_output(command, cwd=package, env=environment))
 
-    def score(linalg: Any, Sigma: Matrix, rows: Matrix) -> Any:
-        lower = linalg.cholesky(Sigma, lower=True, check_finite=False)
-        return linalg.solve_triangular(lower, rows, lower=True, check_finite=False)
 
-    in_jax = jax.jit(functools.partial(score, jax.scipy.linalg))
-    print(f"tune, n = 500, p = 5,000: {ours:.1f} s")
-    for name, f in [
-        ("JAX", lambda: in_jax(Sigma, held_out)),
-        ("SciPy", lambda: score(scipy.linalg, *host)),
-    ]:
-        dense = 100 * timed(f, 9)
-        print(f"  100 dense Choleskys with solves in {name}: {dense:.1f} s, {dense / ours:.1f}x")
+def small(package: Path, table: Path) -> list[float]:
+    start = time.time()
+    first_end, repeat, nearby = in_new_process(SMALL, package, table)
+    return [first_end - start, repeat, nearby]
+
+
+def compare(earlier: Path, csv: Path | None) -> None:
+    import numpy as np
+    from shared import ar_data, header, print_machine, row
+
+    X = ar_data(239, 365, 0.8) if csv is None else np.loadtxt(csv, delimiter=",", skiprows=1)
+    np.save(table := earlier / "X.npy", X)
+    rounds = [[small(package, table) for package in (ROOT, earlier)] for _ in range(3)]
+    header("work", "now", "earlier", "earlier / now")
+
+    def report(work: str, now: float, before: float) -> None:
+        row(work, f"{now:.1f} s", f"{before:.1f} s", f"{before / now:.2f}x")
+
+    names = "a new process's first call", "a repeat", "4 rows and 5 columns fewer"
+    for case, name in enumerate(names):
+        report(name, *(statistics.median(one[side][case] for one in rounds) for side in (0, 1)))
+    for n, p in [(500, 5000), (200, 100_000)]:
+        times = (in_new_process(WIDE, package, n, p)[0] for package in (ROOT, earlier))
+        report(f'the first `fit(X, "auto")`, n = {n}, p = {p:,}', *times)
+    print_machine()
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("csv", nargs="?", help="data for the new process; simulated by default")
-    csv = parser.parse_args().csv
-    simulated = "np.random.default_rng(0).standard_normal((239, 365)); X += np.roll(X, 1, 1)"
-    first_call(f"np.loadtxt({csv!r}, delimiter=',', skiprows=1)" if csv else simulated, "auto", 3)
-    print_machine()
-    against_dense()
+    parser.add_argument("csv", nargs="?", type=Path, help="the small table; simulated by default")
+    parser.add_argument("--against", default="b8236ed", metavar="COMMIT")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", arguments.against, "jaxcov"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        compare(Path(folder), arguments.csv)

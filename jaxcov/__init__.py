@@ -9,7 +9,7 @@ from types import ModuleType as _ModuleType
 from jaxcov import _released, simulate
 from jaxcov._api.covariance import estimate, fit, precision
 from jaxcov._api.gathering import moments
-from jaxcov._api.lambda0 import BlockDiagonalWarning
+from jaxcov._api.keywords import BlockDiagonalWarning
 from jaxcov._api.matrices import project_psd, threshold
 from jaxcov._api.validation import held_out_loss, tune
 from jaxcov._baselines import (
@@ -23,15 +23,19 @@ from jaxcov._blocks.partition import partition
 from jaxcov._data.moments import Moments
 from jaxcov._results.cholesky import Cholesky
 from jaxcov._results.estimate import Estimate
+from jaxcov._targets.target import Target
+from jaxcov._tuning.advice import AdviceWarning
 from jaxcov._tuning.outcome import Tuning
 
 _released.keep_old_paths()
 
 __all__ = [
+    "AdviceWarning",
     "BlockDiagonalWarning",
     "Cholesky",
     "Estimate",
     "Moments",
+    "Target",
     "Tuning",
     "banding",
     "estimate",

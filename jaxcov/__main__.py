@@ -25,6 +25,7 @@ def _main() -> None:
     print(f"{tuning}\n  tuned in {time.perf_counter() - start:.0f} s, compilation included\n")
     estimates = {
         'estimate(X, "auto")': tuning.estimate.to_dense(),
+        "the paper's at the tuned λ₀": jaxcov.estimate(X, tuning.lambda0, rule="soft", shifts=8),
         "estimate(X, 6), the paper's": jaxcov.estimate(X, 6),
         "sample covariance": jaxcov.sample_covariance(X),
     }

@@ -11,7 +11,7 @@ import types
 _MOVED = {
     "_api": {
         "_api.covariance": "estimate fit precision",
-        "_api.lambda0": "BlockDiagonalWarning",
+        "_api.keywords": "BlockDiagonalWarning",
         "_api.matrices": "threshold",
     },
     "_cholesky": {"_results.cholesky": "Cholesky"},

@@ -2,17 +2,18 @@
 
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxcov._blocks.partition import Partition
 from jaxcov._blocks.partition import partition as partition_of
-from jaxcov._linalg import banded
+from jaxcov._linalg import structured
 from jaxcov._results.estimate import Estimate
 from jaxcov._runtime.arguments import whole_number
 from jaxcov._runtime.devices import to_host
-from jaxcov._tuning.outcome import Tuning
+from jaxcov._runtime.launch import run
+from jaxcov._tuning.outcome import Tuning, shares
 from jaxcov.simulate import Results
 
 try:
@@ -27,14 +28,15 @@ __all__ = ["estimate", "monte_carlo", "partition", "tuning"]
 
 # More columns than this would be thinner than a pixel.
 _PIXELS = 1000
+_BARS = 6
 
 
-def _axes(ax: Axes | None) -> Axes:
+def _axes(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
     if ax is not None:
         return ax
     from matplotlib import pyplot
 
-    return pyplot.subplots(layout="constrained")[1]
+    return pyplot.subplots(figsize=size, layout="constrained")[1]
 
 
 def _outlines(blocks: Partition, chosen: NDArray[np.bool_]) -> Any:
@@ -79,11 +81,13 @@ def _heat(ax: Axes, values: NDArray[Any], **placing: Any) -> None:
 
 
 def _square_view(ax: Axes, est: Estimate, start: int, stop: int) -> None:
-    window = np.asarray(banded.to_dense(jnp.asarray(to_host(est._result.band)[start:stop])))
+    matrix = jax.tree.map(lambda x: to_host(x)[start:stop], est._matrix)
+    window = np.asarray(run(structured.dense, matrix))
     _heat(ax, window, extent=(start, stop, stop, start))
     blocks = est.blocks
     inside = (blocks.row_stop > start) & (blocks.column_start < stop)
-    corners = _outlines(blocks, (np.asarray(blocks.factor) != 0) & (blocks.shift == 0) & inside)
+    kept = (np.asarray(blocks.factor) != 0) & (float(est.shrinkage) < 1)
+    corners = _outlines(blocks, kept & (blocks.shift == 0) & inside)
     ax.add_collection(PolyCollection(corners, facecolor="none", edgecolor="k", linewidth=0.4))
     _as_matrix(ax, start, stop)
 
@@ -101,6 +105,8 @@ def _band_view(ax: Axes, est: Estimate, start: int, stop: int) -> None:
     top = min(1.1 * reach.max() + 1, band.shape[1]) - 0.5
     ax.set(xlabel="row", ylabel="distance from the diagonal", ylim=(-0.5, top))
     ax.locator_params("x", nbins=5)  # row numbers are long
+    if rank := est.loadings.shape[1]:
+        ax.set_title(f"the band, without its {rank} factor{'s' * (rank > 1)}")
 
 
 def estimate(
@@ -126,12 +132,26 @@ def estimate(
     return ax
 
 
+def _weight_bars(ax: Axes, weights: dict[str, float]) -> None:
+    rows = -np.arange(len(weights))
+    ax.barh(rows, list(weights.values()), 0.3, color=["0.6", *["C0"] * (len(weights) - 1)])
+    for row, (name, weight) in zip(rows, weights.items(), strict=True):
+        ax.text(0.01, row + 0.2, f"{name}: {weight:.2g}", fontsize="small", va="bottom")
+    ax.set(xlim=(0, 1), ylim=(-_BARS - 1.4, 0.8), yticks=[], xlabel="weight")
+    ax.spines[["top", "right"]].set_visible(False)
+
+
 def tuning(result: Tuning, *, ax: Axes | None = None) -> Axes:
-    """The scanned loss against λ₀, the descent's path, and the point chosen."""
+    """The loss against λ₀, and beside it where the weight went.
+
+    The scan is of the paper's estimator alone, and the descent of the estimate with its target.
+    """
     if not isinstance(result, Tuning) or np.ndim(result.loss):
         raise TypeError("result must be a single Tuning, from jaxcov.tune.")
-    ax, curve, history = _axes(ax), result.curve, result.history
-    ax.plot(curve.lambda0, curve.loss, "o-", color="0.6", markersize=4, label="scan")
+    ax, curve, history = _axes(ax, (9, 4.2)), result.curve, result.history
+    ax.plot(
+        curve.lambda0, curve.loss, "o-", color="0.6", markersize=4, label="scan, diagonal target"
+    )
     ax.plot(history.lambda0, history.loss, ".-", color="C0", linewidth=1, label="descent")
     chosen = f"chosen: λ₀ = {float(result.lambda0):.2g}, shrinkage = {float(result.shrinkage):.2g}"
     ax.plot(
@@ -139,7 +159,8 @@ def tuning(result: Tuning, *, ax: Axes | None = None) -> Axes:
     )
     ax.set(xscale="log", xlabel="λ₀", ylabel=f"held-out {result._loss_name} loss")
     ax.xaxis.set_major_formatter("{x:g}")
-    ax.legend()
+    ax.legend(fontsize="small")
+    _weight_bars(ax.inset_axes((1.06, 0, 0.8, 1)), shares(result, _BARS))
     return ax
 
 

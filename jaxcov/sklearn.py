@@ -2,20 +2,20 @@
 
 import contextlib
 import dataclasses
-import warnings
 from typing import Any, Self
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcov._api.covariance import fit
+from jaxcov._api.covariance import fit, pass_on_advice
 from jaxcov._api.validation import tune
 from jaxcov._blocks.options import NAMES
 from jaxcov._blocks.rules import Rule
 from jaxcov._data.tables import Table
 from jaxcov._linalg import spectrum
 from jaxcov._results.estimate import Estimate
+from jaxcov._runtime.arguments import warn
 from jaxcov._runtime.launch import run
 from jaxcov._tuning.splits import DEFAULT_FOLDS, from_pairs
 
@@ -50,11 +50,14 @@ class _Adapter(EmpiricalCovariance):
     shrinkage: float | None = None
     shifts: int | None = None
     method: str | None = None
+    target: Any = None
+    factors: int | str | None = None
     assume_centered: bool = False
     store_precision: bool = True
 
     def _given(self) -> dict[str, Any]:
-        return {name: value for name in NAMES if (value := getattr(self, name)) is not None}
+        names = (*NAMES, "target", "factors")
+        return {name: value for name in names if (value := getattr(self, name)) is not None}
 
     def _read(self, X: Any) -> Table:
         array = validate_data(
@@ -73,18 +76,15 @@ class _Adapter(EmpiricalCovariance):
         self.precision_floor_ = float(np.finfo(estimate.dtype).eps)
         if not estimate.is_positive_definite():
             self.precision_floor_ = 1 / table.shape[0]
-            warnings.warn(
+            warn(
                 "covariance_ is not positive definite, so precision_ inverts it with its "
                 "eigenvalues raised. Use a larger shrinkage, or BlockThresholdCovarianceCV.",
-                stacklevel=3,
             )
         self.precision_ = self._invert() if self.store_precision else None
 
     def _invert(self) -> NDArray[Any]:
         with _precision_for(self.covariance_.dtype):
-            inverse = run(
-                spectrum.invert_correlation, (self.covariance_,), (self.precision_floor_,)
-            )
+            inverse = run(spectrum.invert, (self.covariance_,), (self.precision_floor_,))
             return np.array(inverse, self.covariance_.dtype)
 
     def get_precision(self) -> NDArray[Any]:
@@ -138,7 +138,8 @@ class BlockThresholdCovarianceCV(_Adapter):
 
     Args:
         cv: A count of interleaved folds, a scikit-learn splitter, or an iterable of
-            ``(train, test)`` row numbers. With ``groups``, a count means ``GroupKFold``.
+            ``(train, test)`` row numbers; by default the folds of `jaxcov.tune`. With ``groups``,
+            a count or the default means ``GroupKFold``.
         loss: As in `jaxcov.tune`.
         store_precision: Whether `fit` also computes ``precision_``, which takes ``O(p³)`` time.
         **options: Those of `jaxcov.fit`, by name. ``None`` leaves one to the tuner.
@@ -146,7 +147,7 @@ class BlockThresholdCovarianceCV(_Adapter):
     Attributes:
         cv_results_: The arrays ``lambda0``, ``shrinkage`` and ``mean_test_score`` (minus the
             held-out loss), for the scan and then the descent.
-        options_: Every option as chosen.
+        options_: Every option as chosen, with the target as a dict of weights.
 
     Examples:
         >>> from jaxcov.sklearn import BlockThresholdCovarianceCV
@@ -155,10 +156,12 @@ class BlockThresholdCovarianceCV(_Adapter):
         True
     """
 
-    cv: Any = DEFAULT_FOLDS
+    cv: Any = None
     loss: str = "likelihood"
 
     def _folds(self, table: Table, y: Any, groups: Any) -> Any:
+        if self.cv is None and groups is None:
+            return None
         cv = DEFAULT_FOLDS if self.cv is None else self.cv
         if isinstance(cv, (int, np.integer)):
             if groups is None:
@@ -173,7 +176,9 @@ class BlockThresholdCovarianceCV(_Adapter):
         with _precision_for(table.array.dtype):
             tuning = tune(table, loss=self.loss, folds=folds, progress=False, **self._given())
             self._keep(tuning.estimate, table)
+        pass_on_advice(tuning)
         lambda0, shrinkage, loss = map(np.append, tuning.curve, tuning.history)
         self.cv_results_ = {"lambda0": lambda0, "shrinkage": shrinkage, "mean_test_score": -loss}
-        self.options_ = tuning.options | {"shrinkage": self.shrinkage_}
+        target = {name: float(weight) for name, weight in tuning.target.items()}
+        self.options_ = tuning.options | {"shrinkage": self.shrinkage_, "target": target}
         return self

@@ -1,4 +1,6 @@
+import gc
 import os
+import tempfile
 
 # Before JAX starts. Several devices let sharding be tested, and change nothing for plain arrays.
 os.environ["JAX_NUM_CPU_DEVICES"] = "4"
@@ -12,8 +14,20 @@ import jax
 import pytest
 from hypothesis import settings
 
+# Tracing makes millions of objects, which the collector would otherwise walk again and again.
+gc.set_threshold(100_000, 20, 100)
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Workers, notebooks and child processes share what they compile, for this run only."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 
 
 @pytest.fixture
@@ -22,11 +36,11 @@ def x64():
         yield
 
 
-@pytest.fixture(scope="module")
-def quick_compile():
-    """Skip LLVM's optimiser, here and in child processes. The core's own tests keep it."""
-    jax.config.update("jax_disable_most_optimizations", True)
+@pytest.fixture(autouse=True, scope="module")
+def _quick_compile(request):
+    """Skip LLVM's optimiser, here and in child processes, unless a file is marked `optimized`."""
+    quick = request.node.get_closest_marker("optimized") is None
+    jax.config.update("jax_disable_most_optimizations", quick)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(int(quick)))
         yield
-    jax.config.update("jax_disable_most_optimizations", False)

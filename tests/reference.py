@@ -102,8 +102,63 @@ def covariance(X, assume_centered=False):
     return np.atleast_2d(np.cov(X - X[0], rowvar=False))
 
 
-def estimate(X, lambda0, assume_centered=False, method=None, **options):
-    return threshold(covariance(X, assume_centered), len(X), lambda0, **options)
+def parzen(p, width):
+    u = toeplitz(np.arange(p)) / width
+    return np.select([u <= 0.5, u <= 1], [1 - 6 * u**2 + 6 * u**3, 2 * (1 - u) ** 3], 0)
+
+
+def pooled(C, span):
+    """The mean of shifted copies of a matrix that is mirrored at its ends."""
+    p, wide = len(C), np.pad(C, span, mode="reflect")
+    copies = ((span - abs(t - span)) * wide[t : t + p, t : t + p] for t in range(2 * span + 1))
+    return sum(copies) / span**2
+
+
+def part(S, name):
+    """One part of a target, read from its name."""
+    p, sd = len(S), np.sqrt(np.diag(S))
+    if name in ("mean variance", "constant columns"):
+        return np.diag(np.mean(sd**2) * np.where(name == "mean variance", 1, sd == 0) + 0 * sd)
+    count, _, name = name.rpartition(" + ")
+    common = np.zeros((p, p))
+    if count:
+        values, vectors = np.linalg.eigh(S / np.outer(sd, sd))
+        top = sd[:, None] * (vectors * np.sqrt(abs(values)))[:, -int(count.split()[0]) :]
+        common = top @ top.T
+    rest, (base, _, shape) = S - common, name.partition(", ")
+    if base.startswith("covariance"):
+        rest = pooled(rest, int(base.split()[-1]))
+    elif base.startswith("correlation"):
+        scale = np.sqrt(np.outer(np.diag(rest), np.diag(rest)))
+        rest = pooled(rest / scale, int(base.split()[-1])) * scale
+    if "diagonal" in (base, shape):
+        return common + rest * np.eye(p)
+    width = int(shape.split()[-1]) if shape else math.inf
+    flat = np.clip(2 - 2 * toeplitz(np.arange(p)) / width, 0, 1)
+    return common + rest * (flat if "flat" in shape else parzen(p, width))
+
+
+def estimate(X, lambda0, assume_centered=False, method=None, target="diagonal", **options):
+    S = covariance(X, assume_centered)
+    if isinstance(target, str):
+        return threshold(S, len(X), lambda0, **options)
+    shrinkage = options.pop("shrinkage")
+    T = sum(float(weight) * part(S, name) for name, weight in target.items())
+    return (1 - shrinkage) * threshold(S, len(X), lambda0, **options) + shrinkage * T
+
+
+def factor_data(n, p, strengths=(5, 2.5, 1.5), seed=0, dtype=np.float32):
+    """Well separated factors over AR(0.6). The loadings do not depend on the seed."""
+    loadings = np.random.default_rng(99).standard_normal((len(strengths), p)) / 2
+    scores = np.random.default_rng(seed + 100).standard_normal((n, len(strengths))) * strengths
+    return (ar_data(n, p, 0.6, seed, float) + scores @ loadings).astype(dtype)
+
+
+def score(Sigma, train, test):
+    """The negative log-likelihood per row and variable, less its constant."""
+    Sigma, Z = np.asarray(Sigma, float), test - train.mean(axis=0, dtype=float)
+    fit = np.mean(np.sum(Z.T * np.linalg.solve(Sigma, Z.T), axis=0))
+    return (fit + np.linalg.slogdet(Sigma)[1]) / (2 * len(Sigma))
 
 
 def toeplitz(first_row):

@@ -100,6 +100,7 @@ def test_the_input_is_read_and_checked_once(f, lambda0):
     assert seen["tables", "as_table"] == seen["loading", "check_rows"] == 1
 
 
-def test_folds_of_moments_are_pooled_once():
+def test_folds_of_moments_are_read_once_and_not_pooled_to_be_described():
     parts = jaxcov.moments(jax.numpy.asarray(X), max_block_size=2, folds=2)
-    assert calls(lambda: jaxcov.estimate(parts, "auto"))["moments", "__add__"] == 1
+    seen = calls(lambda: jaxcov.estimate(parts, "auto", shifts=1))
+    assert seen["sources", "read_tunable"] == 1 and seen["moments", "__add__"] == 0

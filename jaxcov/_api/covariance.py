@@ -5,17 +5,18 @@ from typing import Any
 from jax import Array
 from jaxtyping import Float
 
-from jaxcov._api.lambda0 import Lambda0, given_or_default, is_auto
-from jaxcov._blocks.options import parse
+from jaxcov._api.keywords import Lambda0, given_or_default, is_auto, read_options
 from jaxcov._data.sources import Source, describe, locate, read_source, read_tunable
 from jaxcov._linalg import spectrum
-from jaxcov._results.assembly import fit_at
 from jaxcov._results.estimate import Estimate
+from jaxcov._results.fitting import fit_at
 from jaxcov._runtime import memory
-from jaxcov._runtime.arguments import scalar
+from jaxcov._runtime.arguments import scalar, warn
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.tracing import Scalar, is_traced
-from jaxcov._tuning.search import tune_source
+from jaxcov._tuning.advice import AdviceWarning
+from jaxcov._tuning.outcome import Tuning
+from jaxcov._tuning.tuner import tune_source
 
 
 def _read(X: Any, lambda0: Lambda0) -> Source:
@@ -24,9 +25,18 @@ def _read(X: Any, lambda0: Lambda0) -> Source:
 
 def _fit(source: Any, lambda0: Lambda0, given: dict[str, Any]) -> Estimate:
     if is_auto(lambda0):
-        return tune_source(source, **given).estimate
-    options, extent = parse(given), describe(source)
-    return fit_at(source, given_or_default(lambda0, extent.n, extent.p, options, depth=3), options)
+        tuning = tune_source(source, **given)
+        pass_on_advice(tuning)
+        return tuning.estimate
+    (options, target), extent = read_options(given), describe(source)
+    value = given_or_default(lambda0, extent.n, extent.p, options)
+    return fit_at(source, value, options, target)
+
+
+def pass_on_advice(tuning: Tuning) -> None:
+    """Warn a user who will never see the `Tuning`. Traced code cannot."""
+    if not is_traced(tuning._findings) and (advice := tuning.advice):
+        warn(advice, AdviceWarning)
 
 
 def fit(X: Any, lambda0: Lambda0 = None, **options: Any) -> Estimate:
@@ -43,9 +53,10 @@ def fit(X: Any, lambda0: Lambda0 = None, **options: Any) -> Estimate:
     Args:
         X: Data of shape ``(..., n, p)``, or its `Moments`. Rows are observations, columns are
             ordered variables, and leading axes are a batch of data sets.
-        lambda0: A number, a traced scalar, or ``"auto"`` to have `tune` choose it and every option
-            not given. By default it is the paper's 6, with a `BlockDiagonalWarning` where that
-            can keep nothing off the diagonal blocks.
+        lambda0: A number, a traced scalar, or ``"auto"`` to have `tune` choose it, the shrinkage
+            and the target; its advice then comes as an `AdviceWarning`. By default it is the
+            paper's 6, with a `BlockDiagonalWarning` where that can keep nothing off the diagonal
+            blocks.
         **options: The keywords below. With ``"auto"``, also those of `tune`.
 
     Options:
@@ -55,7 +66,11 @@ def fit(X: Any, lambda0: Lambda0 = None, **options: Any) -> Estimate:
         k0: The side of the smallest blocks; ``max(1, floor(log p))`` by default.
         max_block_size: Larger off-diagonal blocks are zero; ``n / log n`` by default.
         standardize: Test the blocks of the correlation matrix, so that units do not matter.
-        shrinkage: γ in ``(1 - γ) * Σ + γ * diag(Σ)``, from 0 (the default) to 1; may be traced.
+        shrinkage: γ in ``(1 - γ) * Σ + γ * target``, from 0 (the default) to 1; may be traced.
+        target: ``"diagonal"`` (the default), a `Target`, or a dict of its kind. The band widens
+            to hold its tapers.
+        factors: How many principal components the target may keep whole. With the diagonal target
+            that makes it a factor model. Tuning also takes ``"auto"``.
         shifts: How many shifted copies of the partition to average over; 1 by default.
         assume_centered: The mean is known to be zero; the divisor is then ``n``, not ``n - 1``.
         method: How spectral norms are found: ``"svd"`` is the definition, one batched SVD a
@@ -97,7 +112,8 @@ def precision(
         X: As in `fit`.
         lambda0: As in `fit`.
         floor: The least eigenvalue, in the units of the covariance. By default it is ``1 / n``
-            on the correlation scale, so that the data's units do not matter.
+            on the correlation scale, so that the data's units do not matter. With ``"auto"`` there
+            is none by default, unless ``loss="frobenius"`` gave an indefinite estimate.
         **options: As in `fit`.
 
     Examples:
@@ -110,6 +126,9 @@ def precision(
     batch, n, p, dtype, *_ = describe(source)
     memory.require_dense(batch, p, dtype, memory.EIGH_COPIES)
     Sigma = _fit(source, lambda0, options).to_dense()
+    if floor is None and is_auto(lambda0):
+        may_be_indefinite = options.get("loss") == "frobenius"
+        return run(spectrum.invert, (Sigma,), (1 / n if may_be_indefinite else None,))
     if floor is None:
         return run(spectrum.invert_correlation, (Sigma,), (1 / n,))
     return run(spectrum.clip, (Sigma,), (floor,), invert=True)

@@ -6,25 +6,34 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxcov._api.lambda0 import Lambda0, given_or_default, is_auto
-from jaxcov._blocks.options import Options, parse
+from jaxcov._api.keywords import Lambda0, given_or_default, is_auto, read_options
+from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import Layout
-from jaxcov._blocks.thresholding import block_threshold
 from jaxcov._data.loading import load_symmetric
 from jaxcov._data.tables import read_square
-from jaxcov._linalg import banded, spectrum
+from jaxcov._linalg import banded, spectrum, structured
 from jaxcov._linalg.numerics import nan_unless
+from jaxcov._results.assembly import Sample, from_sample
 from jaxcov._results.estimate import Estimate
+from jaxcov._results.fitting import needs
 from jaxcov._runtime import memory
 from jaxcov._runtime.arguments import scalar, whole_number
 from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.tracing import Scalar, is_traced
+from jaxcov._targets.components import components_of_band
+from jaxcov._targets.target import Target
 
 
-def _threshold(S: Array, n: Scalar, lambda0: Scalar, options: Options, *, layout: Layout) -> Array:
-    result = block_threshold(banded.from_dense(S, layout.width), n, lambda0, options, layout=layout)
-    return nan_unless(jnp.all(jnp.diagonal(S) >= 0), banded.to_dense(result.band))
+def _threshold(
+    S: Array, n: Scalar, lambda0: Scalar, options: Options, target: Target | None, *, layout: Layout
+) -> Array:
+    width, rank = needs(target, layout)
+    band = banded.from_dense(S, len(S) if rank else width)
+    components = components_of_band(band, rank) if rank else None
+    sample = Sample(band, jnp.zeros((2, len(S)), S.dtype), n, len(S), components)
+    matrix = from_sample(sample, lambda0, options, target, layout)._matrix
+    return nan_unless(jnp.all(jnp.diagonal(S) >= 0), structured.dense(*matrix))
 
 
 def threshold(
@@ -47,17 +56,18 @@ def threshold(
         raise ValueError(
             'lambda0="auto" holds rows out, and S has none. Use jaxcov.estimate(X, "auto").'
         )
-    table, n, parsed = read_square(S, "S"), whole_number("n", n, minimum=2), parse(options)
+    table, n = read_square(S, "S"), whole_number("n", n, minimum=2)
+    parsed, target = read_options(options)
     p = table.shape[-1]
     memory.require_dense(table.shape[:-2], p, table.dtype, 1 + memory.DENSE_COPIES)
-    value = given_or_default(lambda0, n, p, parsed, depth=2)
+    value = given_or_default(lambda0, n, p, parsed)
     matrix = load_symmetric(table)
     variances = run(jnp.diagonal, (matrix,))
     if not is_traced(variances) and (negative := to_host(variances) < 0).any():
         column = table.column(int(negative.reshape(-1, p).any(axis=0).argmax()))
         raise ValueError(f"Found a negative variance in {column}. Pass a covariance matrix.")
     # No level is skipped: the bound that allows it holds only if S is positive semi-definite.
-    return run(_threshold, (matrix,), (float(n), value, parsed), layout=parsed.layout(n, p))
+    return run(_threshold, (matrix,), (float(n), value, parsed, target), layout=parsed.layout(n, p))
 
 
 def project_psd(Sigma: Any, floor: Scalar = 0.0) -> Float[Array, "*batch p p"]:

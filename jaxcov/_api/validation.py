@@ -7,47 +7,47 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxcov._blocks.options import parse
+from jaxcov._api.keywords import read_options
 from jaxcov._data.loading import check_finite, convert, load
-from jaxcov._data.sources import read_tunable
+from jaxcov._data.sources import check_width, read_tunable
 from jaxcov._data.tables import read_data
-from jaxcov._results.assembly import plan
+from jaxcov._results.fitting import needs, plan
 from jaxcov._runtime.arguments import one_of, scalar
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.tracing import Scalar
 from jaxcov._tuning.losses import LOSSES, loss_of_fit
 from jaxcov._tuning.outcome import Tuning
-from jaxcov._tuning.search import tune_source
-from jaxcov._tuning.splits import DEFAULT_FOLDS
+from jaxcov._tuning.tuner import tune_source
 
 
 def tune(
     X: Any,
     *,
     loss: str = "likelihood",
-    folds: Any = DEFAULT_FOLDS,
+    folds: Any = None,
     optimizer: Any = None,
     progress: bool | None = None,
     **options: Any,
 ) -> Tuning:
-    """Choose λ₀, and every option not given, by cross-validation.
+    """Choose λ₀, the shrinkage and its `Target` by cross-validation.
 
-    A coarse scan finds the basin; gradient descent in λ₀ and the shrinkage then improves on it,
-    and never ends worse. The hard rule, which has no gradient, gets a finer scan instead. Blocks
-    are tested on the correlation scale, and the result is deterministic. A constant column is left
-    out of the loss and gets a millionth of the least other variance.
+    The estimate is ``(1 - γ) * B + γ * T``. ``B`` is the paper's block thresholding, tested on the
+    correlation scale and averaged over 8 shifts. ``T`` is a weighted mean of tapered, pooled and
+    factored versions of the sample covariance. A scan finds the λ₀ that suits ``B`` alone; gradient
+    descent then moves the weights, and λ₀ and γ with them. The result is deterministic.
 
-    ``shifts``, ``max_block_size`` and ``k0`` set array shapes, so the folds cannot choose them
-    under ``jit`` or ``vmap`` or for a batch. There they are 8, ``n / log n`` and the paper's ``k0``
-    unless given. Giving ``max_block_size`` also holds ``k0``.
+    With ``target="diagonal"`` it is the paper's estimator alone. With ``standardize=True`` no
+    variances are pooled, so the result follows each column's units exactly. By default there may be
+    ``factors`` only if ``p`` is at most 800 and ``max_block_size`` is not given.
 
     Args:
         X: Data of shape ``(..., n, p)``, or a list with one `Moments` a fold.
         loss: ``"likelihood"`` gives a positive definite estimate for solving and scoring.
             ``"frobenius"`` gives a matrix closer to the truth that may be indefinite; it uses
-            the adaptive lasso and no shrinkage.
-        folds: How many folds, with row ``i`` in fold ``i % folds``, or one label a row.
-        optimizer: Any optax optimiser; it moves ``(log λ₀, logit shrinkage)``. Adam by default.
+            the adaptive lasso.
+        folds: How many folds, with row ``i`` in fold ``i % folds``, or one label a row. By default
+            there are five, which keep dependent neighbours and copies of a row together.
+        optimizer: Any optax optimiser that moves one vector; L-BFGS by default.
         progress: Whether to show a progress bar. By default long runs show one on a terminal or
             in a notebook.
         **options: As in `fit`. Those given are held.
@@ -90,7 +90,7 @@ def held_out_loss(
         True
     """
     lambda0, loss = scalar("lambda0", lambda0), one_of("loss", loss, LOSSES)
-    parsed = parse(options, rule="soft")
+    parsed, target = read_options(options, rule="soft")
     train, test = read_data(X_train, "X_train"), read_data(X_test, "X_test", min_rows=1)
     if train.shape[:-2] != test.shape[:-2] or train.shape[-1] != test.shape[-1]:
         raise ValueError(
@@ -98,9 +98,10 @@ def held_out_loss(
             f"and {test.shape}."
         )
     layout = plan(train, parsed, lambda0)
+    check_width(train, needs(target, layout)[0])
     check_finite(test)
     values, base, _ = load(train)
     arrays = (values, base, convert(test))
     dtype = jnp.promote_types(train.dtype, test.dtype)
     arrays = jax.tree.map(lambda x: x.astype(dtype), arrays)
-    return run(loss_of_fit, arrays, (lambda0, parsed), layout=layout, loss=loss)
+    return run(loss_of_fit, arrays, (lambda0, parsed, target), layout=layout, loss=loss)

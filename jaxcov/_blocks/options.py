@@ -61,8 +61,9 @@ def parse(given: Mapping[str, Any], allowed: Collection[str] = NAMES, **defaults
     """Check the user's keywords. ``defaults`` stand in for the declared ones."""
     for name in given:
         if name not in allowed:
-            close = difflib.get_close_matches(name, list(allowed), n=1)
-            hint = f"Did you mean {close[0]!r}?" if close else f"Use {', '.join(allowed)}."
+            known = [*allowed, *(("target", "factors") if allowed is NAMES else ())]
+            close = difflib.get_close_matches(name, known, n=1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"Use {', '.join(known)}."
             if name in ("loss", "folds", "optimizer", "progress"):
                 hint = 'It belongs to tuning: pass it to tune, or with lambda0="auto".'
             raise TypeError(f"Unknown option {name!r}. {hint}")

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxcov._linalg.numerics import nan_unless, nonzero, safe_sqrt
 from jaxcov._runtime.fingerprints import fingerprint
-from jaxcov._runtime.tracing import Scalar
+from jaxcov._runtime.tracing import Scalar, Size
 
 Rule = Callable[[Array, Array], Array]
 
@@ -53,9 +53,10 @@ class Evidence(NamedTuple):
     d: Array  # the block's side, or its effective side under the Frobenius norm
 
 
-def threshold(lambda0: Scalar, blocks: Evidence, n: Scalar, p: int) -> Array:
+def threshold(lambda0: Scalar, blocks: Evidence, n: Scalar, p: Size) -> Array:
     """The threshold in step (c) of section 2.2 of Cai and Yuan (2012)."""
-    return lambda0 * blocks.scale * jnp.sqrt((blocks.d + math.log(p)) / n)
+    log_p = math.log(p) if isinstance(p, int) else jnp.log(p.astype(blocks.d.dtype))
+    return lambda0 * blocks.scale * jnp.sqrt((blocks.d + log_p) / n)
 
 
 def evidence(norm: Array, row_norm: Array, column_norm: Array, d: Array) -> Evidence:

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcov._blocks import levels
 from jaxcov._blocks.levels import Offsets, PerBlock
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import SLOTS, Layout
-from jaxcov._blocks.thresholding import Thresholded, block_threshold
+from jaxcov._blocks.thresholding import Thresholded, apply_evidence
 from jaxcov._data import summaries
 from jaxcov._data.summaries import Centre
 from jaxcov._linalg import banded
@@ -23,7 +24,7 @@ def _own_blocks(
     values: PerBlock, local: Layout, moved: Offsets, layout: Layout, start: Array, own: int
 ) -> PerBlock:
     """A device's per-block values in the whole matrix's order; zero for other devices' pairs."""
-    offsets, levels = layout.offsets[:, None], [values[:, :0]]
+    offsets, by_level = layout.offsets[:, None], [values[:, :0]]
     for size, first in zip(layout.sizes, local.level_starts, strict=False):
         pair = jnp.arange(layout.pairs(size))[None, :]
         top = jnp.clip(2 * size * pair - offsets % (2 * size), 0, layout.p - 1)
@@ -31,8 +32,8 @@ def _own_blocks(
         index = first + SLOTS * here[..., None] + jnp.arange(SLOTS)[None, None, :]
         found = banded.take(values, jnp.arange(layout.shifts)[:, None, None], index)
         mine = (top >= start) & (top < start + own)
-        levels.append(jnp.where(mine[..., None], found, 0).reshape(layout.shifts, -1))
-    return jnp.concatenate(levels, axis=1)
+        by_level.append(jnp.where(mine[..., None], found, 0).reshape(layout.shifts, -1))
+    return jnp.concatenate(by_level, axis=1)
 
 
 def threshold_share(
@@ -57,7 +58,8 @@ def threshold_share(
     start = own * lax.axis_index(devices)
     moved = jnp.asarray(layout.offsets) + (start - largest)
     local = dataclasses.replace(layout, p=len(S), whole=layout.p)
-    result = block_threshold(S, n, lambda0, options, local, moved)
+    blocks = levels.measure(S, local, moved, options)
+    result = apply_evidence(S, blocks, n, layout.p, lambda0, options, local, moved)
     verdicts = jax.tree.map(
         lambda x: lax.psum(_own_blocks(x, local, moved, layout, start, own), devices),
         result.verdicts,

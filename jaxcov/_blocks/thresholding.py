@@ -12,7 +12,7 @@ from jaxcov._blocks.partition import Layout
 from jaxcov._blocks.rules import Evidence, Rule
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import nan_unless
-from jaxcov._runtime.tracing import Scalar
+from jaxcov._runtime.tracing import Scalar, Size
 
 
 class Verdicts(NamedTuple):
@@ -32,7 +32,7 @@ class Thresholded(NamedTuple):
     shrinkage: Array
 
 
-def judge(blocks: Evidence, lambda0: Scalar, n: Scalar, p: int, rule: str | Rule) -> Verdicts:
+def judge(blocks: Evidence, lambda0: Scalar, n: Scalar, p: Size, rule: str | Rule) -> Verdicts:
     """Test every block at one λ₀."""
     t = rules.threshold(lambda0, blocks, n, p)
     return Verdicts(blocks.norm, t, rules.factor(rule, blocks.norm, t))
@@ -58,31 +58,18 @@ def apply_evidence(
     S: Band,
     blocks: Evidence,
     n: Scalar,
+    p: Size,
     lambda0: Scalar,
     options: Options,
     layout: Layout,
     offsets: Offsets | None = None,
 ) -> Thresholded:
-    """Threshold a sample covariance of ``n`` rows whose blocks have been measured.
+    """Threshold a sample covariance of ``n`` rows and ``p`` columns whose blocks are measured.
 
-    When ``S`` is one device's stretch of a larger matrix, ``offsets`` say where the grids start.
+    ``S`` may be padded, or be a stretch of the matrix; ``offsets`` then say where the grids start.
     """
     offsets = jnp.asarray(layout.offsets) if offsets is None else offsets
     lambda0, shrinkage = (jnp.asarray(x, S.dtype) for x in (lambda0, options.shrinkage))
-    verdicts = judge(blocks, lambda0, n, layout.whole or layout.p, options.rule)
+    verdicts = judge(blocks, lambda0, n, p, options.rule)
     band = finish(multiply_blocks(S, verdicts.factor, layout, offsets), lambda0, shrinkage)
     return Thresholded(band, verdicts, lambda0, shrinkage)
-
-
-def block_threshold(
-    S: Band,
-    n: Scalar,
-    lambda0: Scalar,
-    options: Options,
-    layout: Layout,
-    offsets: Offsets | None = None,
-) -> Thresholded:
-    """Measure the blocks of a sample covariance, and threshold them."""
-    offsets = jnp.asarray(layout.offsets) if offsets is None else offsets
-    blocks = levels.measure(S, layout, offsets, options)
-    return apply_evidence(S, blocks, n, lambda0, options, layout, offsets)

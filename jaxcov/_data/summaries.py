@@ -149,3 +149,8 @@ def covariance(scatter: Band, centre: Centre, n: Scalar, assume_centered: bool) 
     if assume_centered:
         return scatter / n + banded.outer(centre[0] + centre[1], scatter.shape[1])
     return scatter / (n - 1)
+
+
+def gram(rows: Rows, width: int) -> Band:
+    """The band of ``rowsᵀ rows``."""
+    return scatter_about(rows, jnp.zeros((2, rows.shape[1]), rows.dtype), None, width)

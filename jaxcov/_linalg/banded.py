@@ -38,6 +38,13 @@ def unskew(band: Float[Array, "rows width"]) -> Float[Array, "rows columns"]:
     return flat[:-rows].reshape(rows, rows + width - 1)
 
 
+def skew(matrix: Float[Array, "p p"], width: int) -> Band:
+    """The band of a whole matrix, by reshapes alone."""
+    p = len(matrix)
+    flat = jnp.pad(matrix, [(0, 0), (0, width)]).reshape(-1)
+    return jnp.pad(flat, (0, p)).reshape(p, p + width + 1)[:, :width]
+
+
 def from_dense(
     strip: Float[Array, "rows columns"], width: int, top: int | Array = 0, left: int | Array = 0
 ) -> Float[Array, "rows width"]:
@@ -104,3 +111,8 @@ def inner(a: Band, b: Band) -> Float[Array, ""]:
     """The sum of the entrywise products of two whole matrices."""
     by_diagonal = jnp.sum(a * b, axis=0)
     return 2 * jnp.sum(by_diagonal) - by_diagonal[0]
+
+
+def widen(band: Band, width: int) -> Band:
+    """The same matrix, stored with ``width`` diagonals."""
+    return jnp.pad(band, [(0, 0), (0, width - band.shape[1])])

@@ -2,9 +2,10 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 
-def matmul(a: Array, b: Array) -> Array:
+def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     """``a @ b`` in full precision; by default GPUs round the factors to TF32, TPUs to bfloat16."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 

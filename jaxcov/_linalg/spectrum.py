@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from jaxcov._linalg import banded, lapack
 from jaxcov._linalg.numerics import magnitude, matmul, nan_unless, symmetrize
+from jaxcov._runtime import loops
 from jaxcov._runtime.primitives import primitive
 from jaxcov._runtime.tracing import Scalar
 
@@ -84,3 +85,14 @@ def invert_correlation(A: Matrix, floor: Scalar) -> Matrix:
     scales = scale[:, None] * scale[None, :]
     correlation = jnp.where(jnp.eye(len(A), dtype=bool), 1, A * scales)
     return clip(nan_unless(jnp.all(jnp.isfinite(A)), correlation), floor, invert=True) * scales
+
+
+def invert(A: Matrix, floor: Scalar | None) -> Matrix:
+    """The inverse of a positive definite ``A``; of any other, `invert_correlation` or else NaN."""
+    lower = lapack.cholesky(A)
+    root = lapack.solve_lower(lower, jnp.eye(len(A), dtype=A.dtype))
+    inverse = symmetrize(matmul(root.T, root))
+    definite = lapack.is_definite(jnp.diagonal(lower), jnp.diagonal(A))
+    if floor is None:
+        return nan_unless(definite, inverse)
+    return loops.cond(definite, lambda: inverse, lambda: invert_correlation(A, floor))

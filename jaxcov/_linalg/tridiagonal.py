@@ -97,9 +97,9 @@ def solve_factor(factor: Factor, b: Columns) -> Columns:
     return _sweep(factor, b, reverse=False)
 
 
-def solve(factor: Factor, b: Columns) -> Columns:
-    """``(L Lᵀ)⁻¹ b``."""
-    return _sweep(factor, solve_factor(factor, b), reverse=True)
+def solve_transposed(factor: Factor, b: Columns) -> Columns:
+    """``L⁻ᵀ b``."""
+    return _sweep(factor, b, reverse=True)
 
 
 def multiply_factor(factor: Factor, z: Columns) -> Columns:

@@ -1,124 +1,139 @@
-"""Where every `Estimate` is put together, whether fitted, streamed, sharded or tuned."""
+"""Where every `Estimate` is put together, whether fitted, streamed, sharded or tuned::
 
-import functools
-from typing import Any
+    Σ = (1 - γ) * B(λ₀) + γ * T
 
+``B`` is the paper's block thresholding, and ``T`` the diagonal or another target.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
-from jaxcov._blocks import levels, sharded_blocks, thresholding
+from jaxcov._blocks import levels, thresholding
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import Layout
 from jaxcov._blocks.rules import Evidence
-from jaxcov._blocks.thresholding import Thresholded
+from jaxcov._blocks.thresholding import apply_evidence
 from jaxcov._data import summaries
-from jaxcov._data.loading import Data, load
-from jaxcov._data.moments import Moments
-from jaxcov._data.sharded_summaries import data_specs, summarize_share, summary_specs
-from jaxcov._data.sources import Source, check_width, describe, locate, summarize_source
-from jaxcov._data.summaries import Centre, Mask, Rows, Summary
-from jaxcov._data.tables import Table
+from jaxcov._data.loading import Data
+from jaxcov._data.summaries import Centre, Summary
+from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
+from jaxcov._linalg.numerics import nan_unless, safe_sqrt
+from jaxcov._linalg.structured import Structured
 from jaxcov._results.estimate import Estimate
-from jaxcov._runtime.devices import Axes, Placement
-from jaxcov._runtime.launch import run
-from jaxcov._runtime.meshes import run_sharded
-from jaxcov._runtime.tracing import Scalar
+from jaxcov._runtime.programs import lightly_compiled
+from jaxcov._runtime.tracing import Scalar, Size
+from jaxcov._targets import mixture
+from jaxcov._targets.components import Loadings, components_of_band, components_of_rows
+from jaxcov._targets.parts import diagonals_of
+from jaxcov._targets.target import Target
 
 
-def plan(source: Source, options: Options, lambda0: Scalar | None = None) -> Layout:
-    """The layout for this source, refused if its band is too wide to be had."""
-    extent = describe(source)
-    if options.max_block_size is None:
-        options = options.replace(max_block_size=min(options.cap(extent.n), extent.max_block_size))
-    layout = options.layout(extent.n, extent.p, lambda0)
-    check_width(source, layout.width)
-    return layout
+class Sample(NamedTuple):
+    """What an estimate needs to know of one data set. Columns past the ``p``-th are padding."""
+
+    S: Band
+    centre: Centre
+    n: Scalar
+    p: Size
+    components: Loadings | None = None
 
 
-def _estimate(result: Thresholded, centre: Centre, options: Options, layout: Layout) -> Estimate:
-    return Estimate(result, jnp.zeros_like(centre) if options.assume_centered else centre, layout)
+def sample_of_summary(summary: Summary, n: Scalar, options: Options, rank: int = 0) -> Sample:
+    """From a scatter band, which must be the whole matrix if any components are wanted."""
+    S = summaries.covariance(*summary, n, options.assume_centered)
+    centre = jnp.zeros_like(summary[1]) if options.assume_centered else summary[1]
+    return Sample(S, centre, n, len(S), components_of_band(S, rank) if rank else None)
+
+
+def sample_of_rows(data: Data, n: Scalar, options: Options, width: int, rank: int) -> Sample:
+    """From the chosen rows."""
+    sample = sample_of_summary(summaries.summarize(*data, width), n, options)
+    if not rank:
+        return sample
+    rows = summaries.deviations(data.values, data.base, sample.centre)
+    rows = rows if data.mask is None else jnp.where(data.mask[:, None], rows, 0)
+    divisor = n if options.assume_centered else n - 1
+    return sample._replace(components=components_of_rows(rows, sample.S[:, 0], divisor, rank))
+
+
+def measure(sample: Sample, options: Options, layout: Layout) -> Evidence:
+    """The evidence for each of the sample's blocks."""
+    return levels.measure(sample.S[:, : layout.width], layout, jnp.asarray(layout.offsets), options)
+
+
+def toward(band: Band, target: Structured | None, shrinkage: Array) -> Structured:
+    """``(1 - γ) * band + γ * target``; by default the target is the band's own diagonal."""
+    if target is None:
+        return Structured(thresholding.shrink(band, shrinkage))
+    width = max(band.shape[1], target.band.shape[1])
+    band = (1 - shrinkage) * banded.widen(band, width) + shrinkage * banded.widen(
+        target.band, width
+    )
+    return Structured(
+        band, None if target.loadings is None else safe_sqrt(shrinkage) * target.loadings
+    )
 
 
 def assemble(
-    S: Band,
+    sample: Sample,
     blocks: Evidence,
-    centre: Centre,
-    n: Scalar,
+    target: Structured | None,
     lambda0: Scalar,
     options: Options,
     layout: Layout,
 ) -> Estimate:
-    """The estimate of one data set whose blocks have been measured."""
-    result = thresholding.apply_evidence(S, blocks, n, lambda0, options, layout)
-    return _estimate(result, centre, options, layout)
+    """The estimate of one data set whose blocks have been measured and whose target is mixed."""
+    unshrunk = options.replace(shrinkage=0.0)
+    result = apply_evidence(sample.S, blocks, sample.n, sample.p, lambda0, unshrunk, layout)
+    gamma = jnp.asarray(options.shrinkage, sample.S.dtype)
+    band, loadings = toward(result.band, target, gamma)
+    result = result._replace(band=nan_unless((gamma >= 0) & (gamma <= 1), band), shrinkage=gamma)
+    return Estimate(result, sample.centre, layout, loadings)
 
 
-def _from_summary(
-    scatter: Band,
-    centre: Centre,
-    n: Scalar,
-    lambda0: Scalar,
-    options: Options,
-    *,
-    layout: Layout,
-    columns: Axes = (),
+def mix_target(sample: Sample, target: Target | None) -> Structured | None:
+    """A target's matrix for this sample."""
+    if target is None:
+        return None
+    weights, parts = jnp.asarray(target._weights, sample.S.dtype), target._parts
+    weights = nan_unless(jnp.all(weights >= 0) & (jnp.abs(jnp.sum(weights) - 1) < 1e-3), weights)
+    S = sample.S[:, : diagonals_of(parts, len(sample.S))]
+    return mixture.mix(S, sample.components, sample.p, parts, weights)
+
+
+def from_sample(
+    sample: Sample, lambda0: Scalar, options: Options, target: Target | None, layout: Layout
 ) -> Estimate:
-    scatter = scatter[:, : layout.width]
-    if columns:
-        share = sharded_blocks.threshold_share(
-            scatter, centre, n, lambda0, options, layout, columns
-        )
-        return _estimate(share, centre, options, layout)
-    S = summaries.covariance(scatter, centre, n, options.assume_centered)
-    blocks = levels.measure(S, layout, jnp.asarray(layout.offsets), options)
-    return assemble(S, blocks, centre, n, lambda0, options, layout)
+    """The estimate of one data set."""
+    blocks = measure(sample, options, layout)
+    return assemble(sample, blocks, mix_target(sample, target), lambda0, options, layout)
 
 
-def _from_rows(
-    X: Rows, base: Centre | None, mask: Mask | None, *shared: Any, layout: Layout
-) -> Estimate:
-    # One program, so that the scatter band's memory is reused.
-    return _from_summary(*summaries.summarize(X, base, mask, layout.width), *shared, layout=layout)
+def from_share(result: Any, centre: Any, layout: Layout) -> Estimate:
+    """One device's share of an estimate that `sharded_blocks` thresholded."""
+    return Estimate(result, centre, layout)
 
 
-def _from_share_of_rows(
-    X: Rows,
-    base: Centre | None,
-    mask: Mask | None,
-    *shared: Any,
-    layout: Layout,
-    rows: Axes,
-    columns: Axes,
-) -> Estimate:
-    summary = summarize_share(X, base, mask, width=layout.width, rows=rows, columns=columns)
-    return _from_summary(*summary, *shared, layout=layout, columns=columns)
+def with_band(estimate: Estimate, band: Band) -> Estimate:
+    """The estimate with another band."""
+    return dataclasses.replace(estimate, _result=estimate._result._replace(band=band))
 
 
-@functools.lru_cache  # an Estimate equals only itself, and this one is part of a program's key
-def _specs(band: Any, centre: Any, whole: Any, layout: Layout) -> Estimate:
-    return Estimate(Thresholded(band, whole, whole, whole), centre, layout)
-
-
-def _fit_on_mesh(
-    data: Data | Summary, shared: tuple[Any, ...], layout: Layout, place: Placement
-) -> Estimate:
-    (band, centre), whole = summary_specs(place), place.spec()
-    outputs = _specs(band, centre, whole, layout)
-    launch = functools.partial(run_sharded, outputs=outputs, layout=layout, columns=place.columns)
-    if isinstance(data, Data):
-        inputs = data_specs(place)
-        return launch(_from_share_of_rows, data, shared, place, inputs=inputs, rows=place.rows)
-    return launch(_from_summary, data, shared, place, inputs=(band, centre))
-
-
-def fit_at(source: Table | Moments, lambda0: Scalar, options: Options) -> Estimate:
-    """The estimate at one λ₀."""
-    layout, place = plan(source, options, lambda0), locate(source)
-    if isinstance(source, Table) and not source.bucketed:
-        data: Data | Summary = load(source)
-    else:  # bucketed rows are summarised apart, so that a new bucket compiles only that step
-        data = summarize_source(source, layout.width)
-    shared = (float(describe(source).n), lambda0, options)
-    if place.mesh is not None:
-        return _fit_on_mesh(data, shared, layout, place)
-    return run(_from_rows if isinstance(data, Data) else _from_summary, data, shared, layout=layout)
+@lightly_compiled
+def cropped(estimate: Estimate, *, p: int, width: int, rank: int) -> Estimate:
+    """An estimate without its padding columns, and without diagonals and factors that are zero."""
+    padded, result = estimate._layout, estimate._result
+    layout = dataclasses.replace(padded, p=p)
+    spans = zip(padded.level_starts, np.diff(layout.level_starts), strict=False)
+    slots = np.array([start + k for start, count in spans for k in range(count)], np.int32)
+    result = result._replace(
+        band=result.band[:p, :width], verdicts=jax.tree.map(lambda x: x[:, slots], result.verdicts)
+    )
+    loadings = estimate.loadings[:p, :rank] if rank else None
+    return Estimate(result, estimate._centre[:, :p], layout, loadings)

@@ -4,6 +4,7 @@ import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
@@ -14,8 +15,10 @@ from jaxcov._blocks.thresholding import Thresholded, Verdicts
 from jaxcov._data import summaries
 from jaxcov._data.operands import apply_to_columns
 from jaxcov._data.tables import as_table
-from jaxcov._linalg import banded, sharded_bands, tridiagonal
-from jaxcov._results.cholesky import Cholesky
+from jaxcov._linalg import sharded_bands, structured, tridiagonal
+from jaxcov._linalg.structured import Structured
+from jaxcov._linalg.woodbury import Update
+from jaxcov._results.cholesky import Cholesky, factor_of
 from jaxcov._runtime import memory
 from jaxcov._runtime.devices import band_placement, to_host
 from jaxcov._runtime.launch import run
@@ -55,7 +58,7 @@ def _pick(verdicts: Verdicts, shift: Any, slot: Any) -> list[Array]:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Estimate:
-    """A covariance estimate stored as a band, made by `fit` or `tune`.
+    """A covariance estimate stored as a band plus `loadings`, made by `fit` or `tune`.
 
     It is an immutable pytree that passes through ``jit``, ``vmap`` and ``grad``, and may hold a
     batch. ``est @ v`` multiplies, and ``np.asarray(est)`` is the dense matrix.
@@ -76,6 +79,7 @@ class Estimate:
     _result: Thresholded
     _centre: Float[Array, "*batch 2 p"]
     _layout: Layout = dataclasses.field(metadata={"static": True})
+    _loadings: Float[Array, "*batch p r"] | None = None
 
     __array_ufunc__ = None  # so that `ndarray @ est` comes to __rmatmul__
 
@@ -101,8 +105,19 @@ class Estimate:
 
     @property
     def shrinkage(self) -> Float[Array, "*batch"]:
-        """The shrinkage γ toward the diagonal."""
+        """The shrinkage γ toward the target."""
         return self._result.shrinkage
+
+    @property
+    def loadings(self) -> Float[Array, "*batch p r"]:
+        """``V`` in ``Σ = band + V Vᵀ``: a column for each factor, and none if there are none."""
+        if self._loadings is None:
+            return jnp.zeros((*self.shape[:-1], 0), self.dtype)
+        return self._loadings
+
+    @property
+    def _matrix(self) -> Structured:
+        return Structured(self._result.band, self._loadings)
 
     @property
     def blocks(self) -> Blocks:
@@ -115,14 +130,18 @@ class Estimate:
     def to_dense(self) -> Float[Array, "*batch p p"]:
         """The estimate as a dense, exactly symmetric array."""
         place = band_placement(self._result.band)
-        copies = memory.DENSE_COPIES / place.parts(place.columns)
+        plain = self._loadings is None
+        copies = memory.DENSE_COPIES / place.parts(place.columns) if plain else 3 / place.parts()
         memory.require_dense(self.shape[:-2], self._layout.p, self.dtype, copies)
-        if place.mesh is not None:
+        if place.mesh is not None and plain:
             return sharded_bands.to_dense(self._result.band, place)
-        return run(banded.to_dense, (self._result.band,))
+        return run(structured.dense, self._matrix)
 
     def to_scipy(self) -> "scipy.sparse.csr_array":
-        """The estimate as a SciPy sparse array that stores its non-zero entries only."""
+        """The estimate as a SciPy sparse array that stores its non-zero entries only.
+
+        With `loadings` that is every entry, so the memory limit may refuse it.
+        """
         import scipy.sparse
 
         if len(self.shape) > 2:
@@ -130,6 +149,9 @@ class Estimate:
                 f"to_scipy needs a single estimate, not a batch of shape {self.shape[:-2]}. "
                 "Pick one with jax.tree.map(lambda x: x[i], est)."
             )
+        if self._loadings is not None:
+            memory.require_dense((), self._layout.p, self.dtype, memory.SPARSE_COPIES)
+            return scipy.sparse.csr_array(np.asarray(self))
         band = np.asarray(self._result.band)
         lower = scipy.sparse.dia_array((band.T, -np.arange(band.shape[1])), self.shape).tocsr()
         return (lower + scipy.sparse.tril(lower, -1).T).tocsr()
@@ -140,25 +162,25 @@ class Estimate:
         return np.array(self.to_dense(), dtype)
 
     def __matmul__(self, v: Any) -> Array:
-        return apply_to_columns(banded.multiply, (self._result.band,), v, self._layout.p)
+        return apply_to_columns(structured.times, self._matrix, v, self._layout.p)
 
     def __rmatmul__(self, v: Any) -> Array:
         v = as_table(v, "the left-hand side").array
         return self @ v if v.ndim == 1 else (self @ v.swapaxes(-1, -2)).mT
 
-    def _factorize(self) -> tridiagonal.Factor:
+    def _factorize(self) -> tuple[tridiagonal.Factor, Update | None]:
         *batch, p, width = self._result.band.shape
         parts = band_placement(self._result.band).parts()
         memory.require_band(tuple(batch), p, width, self.dtype, memory.BAND_COPIES / parts)
-        return run(tridiagonal.factorize, (self._result.band,))
+        return run(factor_of, self._matrix)
 
     def is_positive_definite(self) -> Array:
-        """Whether the estimate is positive definite to working precision."""
-        return self._factorize().definite
+        """Whether the estimate is positive definite to working precision, without its loadings."""
+        return self._factorize()[0].definite
 
     def cholesky(self) -> Cholesky:
         """Factor the estimate once, to solve, score or sample many times."""
-        factor = self._factorize()
+        factor, update = self._factorize()
         if not is_traced(factor.definite) and not (definite := to_host(factor.definite)).all():
             where = np.argwhere(~definite)[0].tolist()
             raise np.linalg.LinAlgError(
@@ -166,7 +188,7 @@ class Estimate:
                 'definite. Fit with a larger shrinkage, or with lambda0="auto", which chooses '
                 "one that makes it so and also copes with constant columns."
             )
-        return Cholesky(self._centre, factor)
+        return Cholesky(self._centre, factor, update)
 
     def solve(self, b: Any) -> Array:
         """``Σ⁻¹ b``, for ``b`` of shape ``(p,)``, ``(..., p, k)`` or else ``(*batch, p)``."""
@@ -207,11 +229,13 @@ class Estimate:
             for k, size in enumerate(layout.sizes)
         )
         shifts = f", shifts={layout.shifts}" if layout.shifts > 1 else ""
+        factors = "" if self._loadings is None else f", factors={self._loadings.shape[-1]}"
         return (
             f"Estimate(shape={self.shape}, lambda0={show_range(self.lambda0)}, "
-            f"shrinkage={show_range(self.shrinkage)}, k0={layout.k0}{shifts})\n"
+            f"shrinkage={show_range(self.shrinkage)}, k0={layout.k0}{shifts}{factors})\n"
             f"  kept the diagonal blocks and {kept.sum() or 'no'} others"
             + (f": {by_size}" if by_size else "")
+            + ("; but all the weight is on the target" if np.all(self.shrinkage == 1) else "")
         )
 
 

@@ -1,7 +1,9 @@
 """Checks of scalar arguments, with errors that name the argument."""
 
+import inspect
 import math
 import operator
+import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -63,3 +65,11 @@ def scalar(name: str, value: Any, maximum: float | None = None) -> Scalar:
     if value.ndim or jnp.iscomplexobj(value):
         raise TypeError(f"{name} must be a real scalar, got {value.aval}. Use jax.vmap for many.")
     return value
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line that called into this package, however deep we are."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("jaxcov."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

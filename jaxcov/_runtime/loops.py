@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
@@ -79,8 +80,10 @@ def while_loop(running: Callable[[T], Any], f: Callable[[T], T], start: T) -> T:
     return lax.while_loop(running, lambda state: _as_varied(f(state), state), start)
 
 
-def cond(predicate: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-    """``lax.cond``."""
+def cond(predicate: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """``lax.cond``; a predicate that is known traces one branch only."""
+    if isinstance(predicate, (bool, np.bool_)):
+        return if_true() if predicate else if_false()
     types = (jax.eval_shape(if_true), jax.eval_shape(if_false)) if _is_checked() else ()
     return lax.cond(
         predicate,

@@ -17,6 +17,7 @@ VARIABLE = "JAXCOV_MAX_BYTES"
 DENSE_COPIES = 1.5
 EIGH_COPIES = 5
 BAND_COPIES = 3
+SPARSE_COPIES = 9  # SciPy passes through two 64-bit indices an entry
 
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")

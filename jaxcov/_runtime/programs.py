@@ -9,6 +9,7 @@ import collections
 import functools
 import gc
 import threading
+import weakref
 from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
@@ -31,12 +32,15 @@ _MOST_MAPS = 30_000
 _LEAST_KEPT = 24
 
 _programs: collections.OrderedDict[Hashable, tuple[Any, int]] = collections.OrderedDict()
+_building: weakref.WeakValueDictionary[Hashable, Any] = weakref.WeakValueDictionary()
 _lock = threading.Lock()
 
 
 @functools.cache
-def _compiler_options() -> dict[str, Any]:
+def _compiler_options(effort: int | None) -> dict[str, Any]:
     """XLA's older CPU emitters, if it has them: half the compile time, and far fewer maps."""
+    if effort is not None:
+        return _compiler_options(None) | {"xla_backend_optimization_level": effort}
     options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: 0).lower().compile(options)
@@ -74,8 +78,24 @@ def _find(key: Hashable) -> Any:
         return _programs[key][0]
 
 
-def compiled(f: Callable[Arguments, T], donate: tuple[int, ...] = ()) -> Callable[Arguments, T]:
-    """``jax.jit(f)``, within the budget. Positional arguments are traced, and keywords static."""
+def _build(
+    f: Callable[..., T], name: str, donate: tuple[int, ...], options: dict[str, Any] | None
+) -> Any:
+    def fresh(static: tuple[tuple[str, Any], ...], *args: Any) -> T:
+        return f(*args, **dict(static))
+
+    fresh.__name__ = name  # for profiles and logs
+    donated = [position + 1 for position in donate]
+    return jax.jit(fresh, static_argnums=0, donate_argnums=donated, compiler_options=options)
+
+
+def compiled(
+    f: Callable[Arguments, T], donate: tuple[int, ...] = (), effort: int | None = None
+) -> Callable[Arguments, T]:
+    """``jax.jit(f)``, within the budget. Positional arguments are traced, and keywords static.
+
+    ``effort`` is LLVM's optimisation level, if not the highest.
+    """
 
     @functools.wraps(f)
     def call(*args: Any, **keywords: Any) -> T:
@@ -83,22 +103,25 @@ def compiled(f: Callable[Arguments, T], donate: tuple[int, ...] = ()) -> Callabl
         types = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
         static, eager = tuple(keywords.items()), is_eager(leaves)
         key: Any = (f, static, structure, types, eager)
-        if (program := _find(key)) is None:
-
-            def fresh(static: tuple[tuple[str, Any], ...], *args: Any) -> T:
-                return f(*args, **dict(static))
-
-            named = keywords.get("kernel", f)
-            fresh.__name__ = getattr(named, "__name__", f.__name__)  # for profiles and logs
-            program = jax.jit(
-                fresh,
-                static_argnums=0,
-                donate_argnums=[position + 1 for position in donate],
-                # Only the outermost program may have options.
-                compiler_options=_compiler_options() if eager else None,
-            )
-            operations = count_operations(program.trace(static, *args).jaxpr)
-            _keep(key, program, _OVERHEAD + operations)
-        return program(static, *args)
+        if (program := _find(key)) is not None:
+            return program(static, *args)
+        with _lock:
+            building = _building.setdefault(key, threading.RLock())
+        with building:  # other threads wait for this compilation, and do not repeat it
+            if (program := _find(key)) is not None:
+                return program(static, *args)
+            name = getattr(keywords.get("kernel", f), "__name__", f.__name__)
+            level = None if jax.config.values.get("jax_disable_most_optimizations") else effort
+            # Only the outermost program may have options.
+            program = _build(f, name, donate, _compiler_options(level) if eager else None)
+            cost = _OVERHEAD + count_operations(program.trace(static, *args).jaxpr)
+            result = program(static, *args)
+            _keep(key, program, cost)
+            return result
 
     return call
+
+
+def lightly_compiled(f: Callable[Arguments, T]) -> Callable[Arguments, T]:
+    """`compiled`, for a function that does so little work that optimising it would take longer."""
+    return compiled(f, effort=0)

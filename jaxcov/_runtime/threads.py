@@ -3,14 +3,12 @@
 import contextlib
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 from threadpoolctl import threadpool_limits
-
-T = TypeVar("T")
 
 _MOST_THREADS = 8  # each holds its work in memory
 
@@ -49,37 +47,22 @@ def _settings() -> dict[str, Any]:
     return {**jax.config.values, "mesh": jax.sharding.get_abstract_mesh()}
 
 
-@contextlib.contextmanager
-def _adopting(settings: dict[str, Any]) -> Iterator[bool]:
-    """Take on another thread's settings, and yield whether all of them could be."""
-    with contextlib.ExitStack() as stack:
-        for name, value in _settings().items():
-            manager = getattr(jax, name.removeprefix("jax_"), None)
-            if value != settings.get(name, value) and manager is not None:
-                stack.enter_context(manager(settings[name]))
-        yield settings.items() <= _settings().items()
+def _adopt(settings: dict[str, Any], held: list[Any]) -> None:
+    """Take on another thread's settings for the rest of this one's life, as far as JAX lets us."""
+    for name, value in _settings().items():
+        manager = getattr(jax, name.removeprefix("jax_"), None)
+        if value != settings.get(name, value) and manager is not None:
+            held.append(entered := manager(settings[name]))
+            entered.__enter__()
 
 
 @contextlib.contextmanager
 def on_every_core() -> Iterator[Callable[..., Iterator[Any]]]:
     """Yield a ``map`` that runs in threads, or the plain one if a setting cannot follow it."""
-    settings = _settings()
-
-    def can_follow() -> bool:
-        with _adopting(settings) as complete:
-            return complete
-
-    def threaded(f: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
-        def task(item: Any) -> T:
-            with _adopting(settings):
-                return f(item)
-
-        yield f(items[0])  # compiles once, for all of them
-        yield from pool.map(task, items[1:])
-
+    settings, cores = _settings(), min(os.cpu_count() or 1, _MOST_THREADS)
     with _single_threaded_blas:
-        pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
+        pool = ThreadPoolExecutor(cores, initializer=_adopt, initargs=(settings, []))
         try:
-            yield threaded if pool.submit(can_follow).result() else map
+            yield pool.map if settings.items() <= pool.submit(_settings).result().items() else map
         finally:
             pool.shutdown(cancel_futures=True)

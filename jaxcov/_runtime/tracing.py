@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 Scalar = float | Array
+Size = int | Array
 
 
 def is_traced(*values: Any) -> bool:

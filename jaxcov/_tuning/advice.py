@@ -1,61 +1,118 @@
-"""Whether the data suits the method at all, judged by how correlation falls with distance."""
+"""What the user should know or do, judged from the rows and from what the estimate left out."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxcov._data import summaries
 from jaxcov._linalg import banded
-from jaxcov._runtime.programs import compiled
-from jaxcov._tuning.folds import Fold
+from jaxcov._runtime.programs import lightly_compiled
+from jaxcov._targets import mixture
+from jaxcov._targets.parts import Parts
+from jaxcov._tuning.objective import Choice
+from jaxcov._tuning.problem import Prepared
 
 # Standard errors by which a difference must stand out; squared correlations are far from normal.
 _CLEAR = 4.0
 # Correlations of this size between distant columns are too much to leave out.
 _STRONG = 0.2
+# A column has a partner if their correlation is this large, after the factors and beyond noise.
+_PARTNER = 0.5
 
+WILD_ROW = (
+    "Row {} is far larger than the others{} and dominates the estimate. Check it for a fill value "
+    "or other units, and drop or clip such rows."
+)
 UNORDERED = (
     "Neighbouring columns are no more correlated than distant ones, so their order seems to carry "
-    "no information. Reorder them, or use sklearn.covariance.LedoitWolf; a factor model if most "
-    "pairs are correlated, or jaxcov.sparse_threshold if few are."
+    "no information. If they have a natural order, restore it. If not, compare with "
+    'factors="auto", sklearn.covariance.LedoitWolf or, if few pairs are correlated, '
+    "jaxcov.sparse_threshold."
 )
 NOT_BANDABLE = (
-    "Distant columns stay correlated, so the data does not look bandable. Remove trends or a few "
-    "principal components first, or compare with a factor model such as "
-    "sklearn.decomposition.FactorAnalysis."
+    "Distant columns stay correlated, so the data does not look bandable, and this estimate is a "
+    'band. Tune on the rows with factors="auto", or pass a larger max_block_size.'
 )
+NEEDS_FLOAT64 = (
+    "The columns are so nearly dependent that float32 limits the estimate. Turn on JAX's x64 mode, "
+    'with jax.config.update("jax_enable_x64", True), and pass float64 data.'
+)
+
+
+class AdviceWarning(UserWarning):
+    """Tuning found something to act on. The text is that of `Tuning.advice`."""
 
 
 class Diagnosis(NamedTuple):
-    """Two findings. Both are false if the band is too narrow to tell."""
+    """The findings. Those about distance are false if the band is too narrow to tell."""
 
-    unordered: Array
-    not_bandable: Array
+    unordered: Any
+    not_bandable: Any
+    wild_rows: Any = None
+    floor_binds: Any = False
+
+    @property
+    def advice(self) -> str | None:
+        """What to say. A wild row makes all columns look alike, so it hides the other findings."""
+        rows = np.asarray([-1] if self.wild_rows is None else self.wild_rows)
+        if (rows >= 0).any():
+            *where, _ = np.argwhere(rows >= 0)[0].tolist()
+            first, *others = (str(row) for row in rows[*where] if row >= 0)
+            first += f" of data set {where}" if where else ""
+            also = f", as {'are rows' if others[1:] else 'is row'} {' and '.join(others)},"
+            return WILD_ROW.format(first, also if others else "")
+        findings = [
+            (self.unordered, UNORDERED),
+            (self.not_bandable, NOT_BANDABLE),
+            (self.floor_binds, NEEDS_FLOAT64),
+        ]
+        return " ".join(text for found, text in findings if np.any(found)) or None
 
 
-@compiled
-def diagnose(folds: Fold, *, k0: int) -> Diagnosis:
-    """Compare squared correlations near the diagonal and in the band's outer half."""
-    width = folds.S.shape[-1]
-    if width < 3 * k0 + 2:
-        return Diagnosis(jnp.array(False), jnp.array(False))
-    squares = banded.correlation(folds.S[0]) ** 2
-    pairs = banded.outer(folds.scored[0].astype(squares.dtype), width)
+@lightly_compiled
+def diagnose(
+    fold: Prepared, choice: Choice, columns: Any, *, parts: Parts, k0: int, whole: bool
+) -> tuple[Array, Array]:
+    """Whether the columns look unordered, and whether the estimate is too narrow.
 
-    def mean(values: Array, lags: slice) -> tuple[Array, Array]:
-        count = jnp.maximum(jnp.sum(pairs[:, lags]), 1)
-        return jnp.sum(values[:, lags] * pairs[:, lags]) / count, count
+    Both compare squared correlations near the diagonal with those in the band's outer half.
+    ``columns`` counts the whole table's, and ``whole`` says that the estimate was free to fill it.
+    """
+    S, n, p = fold.sample.S, fold.sample.n, fold.sample.p
+    width = S.shape[1]
+    lag, reach = jnp.arange(width), jnp.minimum(width, p)
+    pairs = banded.outer(fold.scoring_alone.scored.astype(S.dtype), width)
+    counts = jnp.sum(pairs, axis=0)
 
-    outer_half = slice(width // 2, None)
+    def mean(values: Array, lags: Array) -> tuple[Array, Array]:
+        count = jnp.maximum(jnp.sum(jnp.where(lags, counts, 0)), 1)
+        return jnp.sum(jnp.where(lags, jnp.sum(values * pairs, axis=0), 0)) / count, count
+
+    squares, outer_half = banded.correlation(S) ** 2, lag >= reach // 2
     far, _ = mean(squares, outer_half)
     variance, _ = mean((squares - far) ** 2, outer_half)
 
-    def stands_out(lags: slice) -> Array:
-        near, count = mean(squares, lags)
-        return near - far > _CLEAR * jnp.sqrt(variance / count)
+    def stands_out(distance: Array) -> Array:
+        near, count = mean(squares, (lag > 0) & (lag <= distance))
+        clear = near - far > _CLEAR * jnp.sqrt(variance / count)
+        return clear & (distance <= jnp.maximum(k0, reach // 4))
 
     # Interleaved series are correlated only at their period, so look at several distances.
-    reaches = [r for r in (1, k0, 2 * k0, 4 * k0) if r <= max(k0, width // 4)]
-    ordered = jnp.any(jnp.stack([stands_out(slice(1, r + 1)) for r in reaches]))
-    noise = 2 / (folds.n[0] - 1)  # twice what independent columns give
-    return Diagnosis(~ordered, ordered & (far > _STRONG**2 + noise))
+    ordered = jnp.any(jax.vmap(stands_out)(jnp.array([1, k0, 2 * k0, 4 * k0])))
+
+    left = squares
+    if (kept := mixture.blend(fold.ingredients, parts, choice.weights).loadings) is not None:
+        rest = S - choice.shrinkage * summaries.gram(kept.T, width)
+        left = (rest * banded.outer(banded.inverse_scale(S[:, 0]), width)) ** 2
+    noise = 2 / (n - 1)  # twice what independent columns give
+    too_narrow = (mean(left, outer_half)[0] > _STRONG**2 + noise) & (not whole)
+    # Where the order says nothing, only pairs that no part can pick out are worth a word. The band
+    # shows a share of all pairs, and so that share of them.
+    strong = left > jnp.maximum(_PARTNER**2, (2 * jnp.log(jnp.asarray(p, S.dtype)) + 2) * noise)
+    partners = jnp.sum(strong & (lag > 0)[None, :] & (pairs > 0), dtype=S.dtype)
+    lost = too_narrow | (partners > jnp.maximum(counts[0] * jnp.minimum(reach / columns, 1) / 4, 2))
+    judged = reach >= 3 * k0 + 2
+    return judged & ~ordered & lost, judged & ordered & too_narrow

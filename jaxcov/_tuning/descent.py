@@ -1,4 +1,4 @@
-"""Gradient descent in λ₀ and the shrinkage, from the scan's best point."""
+"""Gradient descent in λ₀, the shrinkage and the weights together."""
 
 import functools
 import math
@@ -9,101 +9,126 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._runtime import loops
-from jaxcov._runtime.programs import compiled
-from jaxcov._runtime.progress import Tick
-from jaxcov._runtime.tracing import is_traced
+from jaxcov._runtime.programs import lightly_compiled
+from jaxcov._runtime.stepping import Stepper, member, pick
+from jaxcov._tuning.objective import Choice, Frame, Trial, as_function, evaluate
 from jaxcov._tuning.optimizers import Optimizer
-from jaxcov._tuning.scan import SHRINKAGES, Path, Problem, mean_loss
+from jaxcov._tuning.problem import Problem
+from jaxcov._tuning.scan import Path
 
-_LOGITS = tuple(math.log(x / (1 - x)) for x in (SHRINKAGES[0], SHRINKAGES[-1]))
-
-_MAX_STEPS = 60
+_MAX_STEPS = 70
 # It stops after this many steps without this gain in loss.
-_PATIENCE = 5
-_LEAST_GAIN = 1e-5
+_PATIENCE = 3
+_LEAST_GAIN = 2e-4
 # A gradient below this counts as zero.
 _FLAT = 1e-3
+# The most that any number moves in one step of the default optimiser.
+_STEP = 2.0
+_LOG_LAMBDA0 = (math.log(1e-3), math.log(1e6))
+_LARGEST = 1e6
 
 
-class _Descent(NamedTuple):
-    step: Array
-    trial: Array  # log λ₀ and the shrinkage's logit, to try next
-    accepted: Array  # the last trial whose loss was finite
+class Descent(NamedTuple):
+    """The state of a descent."""
+
+    step: Any
+    following: Any  # the vector to try next
+    accepted: Trial  # where the optimiser stands
+    best: Trial
     memory: Any  # the optimiser's state
     history: Path
-    stalled: Array  # steps since the last real gain
-    settled: Array  # whether the gradient vanished or the minimum was overshot
+    mark: Any  # the loss at the last real gain
+    stalled: Any  # steps since then
+    settled: Any  # whether the gradient vanished or the minimum was overshot
+
+    @property
+    def converged(self) -> Any:
+        """Whether it came to rest at a minimum, or at the edge of definiteness."""
+        return self.settled & (self.stalled >= _PATIENCE)
 
 
 @functools.cache
-def default_optimizer() -> Optimizer:
-    """Adam ignores the loss's scale. It starts close and must stop soon, so its momentum is low."""
+def _default_optimizer() -> Optimizer:
+    """L-BFGS's directions. The descent shortens a step that goes uphill, in place of a search."""
     import optax  # slow to import, and only tuning needs it
 
-    return Optimizer.of(optax.adam(0.1, b1=0.3))
+    return Optimizer(optax.chain(optax.scale_by_lbfgs(20), optax.scale(-1.0)), "default")
 
 
-@compiled
-def _begin(start: Path, *, optimizer: Optimizer) -> _Descent:
-    logit = jnp.clip(jax.scipy.special.logit(start.shrinkage), *_LOGITS)
-    params, zero = jnp.stack([jnp.log(start.lambda0), logit]), jnp.zeros((), jnp.int32)
-    history = Path(*(jnp.full(_MAX_STEPS + 1, x) for x in start))
-    return _Descent(zero, params, params, optimizer.start(params), history, zero, zero > 0)
+@lightly_compiled
+def _move(
+    problem: Problem, frame: Frame, trial: Trial, memory: Any, *, optimizer: Optimizer
+) -> tuple[Array, Any]:
+    objective = as_function(problem, frame)
+    return optimizer.step(trial.vector, memory, trial.loss, trial.gradient, objective)
 
 
-@compiled
-def _step(problem: Problem, state: _Descent, *, optimizer: Optimizer) -> _Descent:
-    def decode(params: Array) -> tuple[Array, Array]:
-        held = problem.shrinkage
-        shrinkage = jax.nn.sigmoid(params[1]) if held is None else jnp.asarray(held, params.dtype)
-        return jnp.exp(params[0]), shrinkage
+@lightly_compiled
+def _blank_memory(x: Array, *, optimizer: Optimizer) -> Any:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype), optimizer.start(x))
 
-    def objective(params: Array) -> Array:
-        lambda0, shrinkage = decode(params)
-        band_of = functools.partial(problem.band, lambda0=lambda0)
-        return mean_loss(band_of, problem.folds, problem.blocks, shrinkage, problem.loss)
 
-    value, gradient = jax.value_and_grad(objective)(state.trial)
-    updates, memory = optimizer.step(state.trial, state.memory, value, gradient, objective)
-    low, high = np.array([(math.log(1e-3), math.log(1e6)), _LOGITS], gradient.dtype).T
-    ahead = jnp.clip(state.trial + updates, low, high)
-    best, step = jnp.min(state.history.loss), state.step + 1
-    stalled = jnp.where(value < best - _LEAST_GAIN, 0, state.stalled + 1)
-    onward = _Descent(
-        step=step,
-        trial=ahead,
-        accepted=state.trial,
-        memory=memory,
-        history=jax.tree.map(
-            lambda past, now: jnp.where(jnp.arange(len(past)) >= step, now, past),
-            state.history,
-            Path(*decode(state.trial), value),
-        ),
-        stalled=stalled,
-        settled=state.settled | (value > best + _LEAST_GAIN) | jnp.all(jnp.abs(gradient) < _FLAT),
+def _tamed(xp: Any, move: Any, gradient: Any, first: Any) -> Any:
+    """L-BFGS assumes positive curvature, which squares do not always have, and starts blind."""
+    move = xp.where(xp.sum(move * gradient) > 0, -move, move)
+    length = xp.sqrt(xp.sum(move * move)) / min(_STEP, math.sqrt(len(move)) / 8)
+    return move / xp.where(
+        first & (length > 0), length, xp.maximum(xp.max(xp.abs(move)) / _STEP, 1)
     )
-    # Past the edge of definiteness there is no gradient: go back half way and try again.
-    back = state._replace(
-        step=step, trial=(state.trial + state.accepted) / 2, stalled=stalled, settled=step > 0
+
+
+def descend(
+    problem: Problem,
+    frame: Frame,
+    start: Any,
+    optimizer: Optimizer | None,
+    stepper: Stepper,
+    wanted: Any = True,
+) -> Descent:
+    """Descend from a vector until the loss stops falling. The history begins with that vector.
+
+    Unless it is ``wanted``, it takes no step and its loss is infinite.
+    """
+    xp, chosen = stepper.xp, optimizer or _default_optimizer()
+    lower, upper = np.array(
+        [_LOG_LAMBDA0] + [(-_LARGEST, _LARGEST)] * (len(start) - 1), start.dtype
+    ).T
+
+    def step(state: Descent) -> Descent:
+        x, first = state.following, state.step == 0
+        trial = evaluate(problem, x, frame, stepper)
+        move, memory = _move(problem, frame, trial, state.memory, optimizer=chosen)
+        move = (
+            xp.asarray(move) if optimizer else _tamed(xp, xp.asarray(move), trial.gradient, first)
+        )
+        ahead, value = xp.clip(x + move, lower, upper), trial.loss
+        taken = xp.isfinite(value) & xp.all(xp.isfinite(ahead))
+        if not optimizer:
+            taken &= value <= state.accepted.loss
+        later = (np.arange(_MAX_STEPS) >= state.step) & (taken | first | (value < state.best.loss))
+        gained, flat = value < state.mark - _LEAST_GAIN, xp.all(xp.abs(trial.gradient) < _FLAT)
+        return Descent(
+            step=state.step + 1,
+            # Uphill, or past the edge of definiteness where there is no gradient: go back.
+            following=pick(xp, taken, ahead, 0.3 * x + 0.7 * state.accepted.vector),
+            accepted=pick(xp, taken, trial, state.accepted),
+            best=pick(xp, first | (value < state.best.loss), trial, state.best),
+            memory=pick(xp, taken, memory, state.memory),
+            history=pick(xp, later, Path(*trial.choice[:2], value), state.history),
+            mark=xp.where(gained, value, state.mark),
+            stalled=xp.where(gained, 0, state.stalled + 1),
+            settled=state.settled | (value > state.best.loss + _LEAST_GAIN / 10) | flat,
+        )
+
+    worst, zero = np.asarray(np.inf, start.dtype), np.int32(0)
+    weights = np.zeros(len(problem.setting.parts), start.dtype)
+    blank = Trial(start, Choice(worst, worst, weights), worst, 0 * start, weights)
+    history = Path(*np.full((3, _MAX_STEPS), worst))
+    memory = _blank_memory(start, optimizer=chosen)
+    state = Descent(zero, start, blank, blank, memory, history, worst, zero, np.False_)
+    state = stepper.repeat(
+        lambda s: wanted & (s.step < _MAX_STEPS) & (s.stalled < _PATIENCE), step, state
     )
-    finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(ahead))
-    return jax.tree.map(lambda a, b: jnp.where(finite, a, b).astype(b.dtype), onward, back)
-
-
-def _running(state: _Descent) -> Array:
-    return (state.step < _MAX_STEPS) & (state.stalled < _PATIENCE)
-
-
-def descend(problem: Problem, start: Path, optimizer: Any, tick: Tick) -> tuple[Path, Array]:
-    """The descent's history, which begins with ``start``, and whether it converged."""
-    state = _begin(start, optimizer=optimizer)
-    if is_traced(problem, state):
-        state = loops.while_loop(_running, lambda s: _step(problem, s, optimizer=optimizer), state)
-        history = state.history
-    else:
-        while _running(state := jax.device_get(state)):
-            state = _step(problem, state, optimizer=optimizer)
-            tick(1)
-        history = Path(*(x[: state.step + 1] for x in state.history))
-    return history, state.settled & (state.stalled >= _PATIENCE)
+    return (
+        state._replace(history=member(state.history, slice(state.step))) if stepper.eager else state
+    )

@@ -1,26 +1,73 @@
-"""How well an estimate does on a fold's held-out rows, per row and per variable."""
+"""How well an estimate does on held-out rows, per row and per variable."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import Layout
-from jaxcov._blocks.thresholding import block_threshold
 from jaxcov._data import summaries
 from jaxcov._data.loading import Data
-from jaxcov._linalg import banded, lapack, tridiagonal
+from jaxcov._linalg import banded, lapack, tridiagonal, woodbury
 from jaxcov._linalg.banded import Band
-from jaxcov._linalg.numerics import nan_unless, nonzero
-from jaxcov._results.cholesky import LOG_2PI
-from jaxcov._runtime.tracing import Scalar
-from jaxcov._tuning.folds import Fold, with_rows
+from jaxcov._linalg.numerics import matmul, nan_unless, nonzero, safe_sqrt
+from jaxcov._linalg.structured import Structured
+from jaxcov._linalg.tridiagonal import Columns
+from jaxcov._results.assembly import from_sample, sample_of_rows
+from jaxcov._results.cholesky import LOG_2PI, factor_of
+from jaxcov._results.fitting import needs
+from jaxcov._runtime.tracing import Scalar, Size
+from jaxcov._targets.target import Target
+from jaxcov._tuning.dense_likelihood import dense_fit
+from jaxcov._tuning.folds import HeldOut, hold_out
 
 
-def _variables(fold: Fold) -> Array:
-    return jnp.maximum(jnp.sum(fold.scored, dtype=fold.unit.dtype), 1)
+class Scoring(NamedTuple):
+    """How the columns enter a loss."""
+
+    unit: Float[Array, " p"]  # what each is divided by
+    scored: Bool[Array, " p"]  # which count at all
+    pairs: Band | None = None  # the band of per_unit's outer product, if it is worth keeping
+
+    @classmethod
+    def of(cls, variance: Float[Array, " p"], standardize: bool, p: Size) -> "Scoring":
+        """Every column that is not constant, in its own unit or in one for all."""
+        mean = jnp.sum(variance / jnp.asarray(p, variance.dtype))
+        unit = safe_sqrt(variance if standardize else jnp.full_like(variance, mean))
+        return cls(nonzero(unit), variance != 0)
+
+    @property
+    def per_unit(self) -> Float[Array, " p"]:
+        """What to multiply each column by: zero for those that do not count."""
+        return jnp.where(self.scored, 1 / self.unit, 0)
+
+    def with_pairs(self, width: int) -> "Scoring":
+        """The same, ready to scale many bands up to this wide."""
+        return self._replace(pairs=banded.outer(self.per_unit, width))
+
+    def scale(self, matrix: Structured) -> Structured:
+        """The matrix in these units."""
+        band, loadings = matrix
+        pairs = banded.outer(self.per_unit, band.shape[1]) if self.pairs is None else self.pairs
+        loadings = None if loadings is None else loadings * self.per_unit[:, None]
+        return Structured(band * pairs[:, : band.shape[1]], loadings)
+
+    @property
+    def variables(self) -> Array:
+        """How many count."""
+        return jnp.maximum(jnp.sum(self.scored, dtype=self.unit.dtype), 1)
+
+
+def _scaled_rows(held_out: HeldOut, scoring: Scoring) -> Columns:
+    assert held_out.rows is not None
+    return held_out.rows * (scoring.per_unit * lax.rsqrt(nonzero(held_out.m)))[:, None]
+
+
+def _scaled_products(held_out: HeldOut, scoring: Scoring) -> Band:
+    assert held_out.products is not None
+    return scoring.scale(Structured(held_out.products)).band
 
 
 def _by_windows(band: Band, products: Band) -> Array:
@@ -46,48 +93,68 @@ def _by_windows(band: Band, products: Band) -> Array:
     return jnp.sum(lax.map(window, step * jnp.arange(1 - (size - p) // step)))
 
 
-def likelihood(fold: Fold, band: Band) -> Float[Array, ""]:
-    """The Gaussian negative log-likelihood; infinite if the band is not positive definite."""
-    band = banded.with_diagonal(fold.where_scored(band), jnp.where(fold.scored, band[:, 0], 1))
-    factor = tridiagonal.factorize(band)
-    if fold.rows is None:
-        assert fold.products is not None
-        fit = _by_windows(band, fold.where_scored(fold.products))
+def _banded_fit(matrix: Structured, held_out: HeldOut, scoring: Scoring) -> Array:
+    factor, update = factor_of(*matrix)
+    if held_out.rows is None:
+        fit = _by_windows(matrix.band, _scaled_products(held_out, scoring))
     else:
-        white = tridiagonal.solve_factor(factor, jnp.where(fold.scored[:, None], fold.rows, 0))
-        fit = tridiagonal.logdet(factor) + jnp.sum(white * white) / nonzero(fold.m)
-    units = 2 * jnp.sum(jnp.log(jnp.where(fold.scored, fold.unit, 1)))
-    return jnp.where(factor.definite, (LOG_2PI + (fit + units) / _variables(fold)) / 2, jnp.inf)
+        white = tridiagonal.solve_factor(factor, _scaled_rows(held_out, scoring))
+        if update is None:
+            fit = tridiagonal.logdet(factor) + jnp.sum(white * white)
+        else:
+            logdet = tridiagonal.logdet(factor) + woodbury.logdet(update)
+            fit = logdet + jnp.sum(woodbury.squared_norms(update, white))
+    return jnp.where(factor.definite, fit, jnp.inf)
 
 
-def frobenius(fold: Fold, band: Band) -> Float[Array, ""]:
+def likelihood(
+    matrix: Structured, held_out: HeldOut, scoring: Scoring, first_order: bool = False
+) -> Float[Array, ""]:
+    """The Gaussian negative log-likelihood; infinite if the band is not positive definite.
+
+    With ``first_order`` it may be quicker, and has no forward derivative.
+    """
+    band, loadings = scoring.scale(matrix)
+    band = banded.with_diagonal(band, jnp.where(scoring.scored, band[:, 0], 1))
+    if first_order and held_out.rows is not None and len(band) < 2.5 * band.shape[1]:
+        fit = dense_fit(band, loadings, _scaled_rows(held_out, scoring))
+    else:
+        fit = _banded_fit(Structured(band, loadings), held_out, scoring)
+    units = 2 * jnp.sum(jnp.log(jnp.where(scoring.scored, scoring.unit, 1)))
+    return (LOG_2PI + (fit + units) / scoring.variables) / 2
+
+
+def frobenius(
+    matrix: Structured, held_out: HeldOut, scoring: Scoring, first_order: bool = False
+) -> Float[Array, ""]:
     """``‖Σ - products‖²``, less the part that does not depend on ``Σ``."""
-    assert fold.products is not None
-    error = fold.where_scored(band - 2 * fold.products[:, : band.shape[1]])
-    return banded.inner(band, error) / _variables(fold)
+    band, V = scoring.scale(matrix)
+    total = banded.inner(band, band - 2 * _scaled_products(held_out, scoring)[:, : band.shape[1]])
+    if V is not None:
+        total += 2 * banded.inner(band, summaries.gram(V.T, band.shape[1]))
+        total += jnp.sum(matmul(V.T, V) ** 2)
+        total -= 2 * jnp.sum(matmul(V.T, _scaled_rows(held_out, scoring)) ** 2)
+    return total / scoring.variables
 
 
-LOSSES: dict[str, Callable[[Fold, Band], Array]] = {
-    "likelihood": likelihood,
-    "frobenius": frobenius,
-}
+LOSSES = {"likelihood": likelihood, "frobenius": frobenius}
 
 
 def loss_of_fit(
     values: Array,
     base: Array | None,
-    held_out: Data,
+    rows: Data,
     lambda0: Scalar,
     options: Options,
+    target: Target | None,
     *,
     layout: Layout,
     loss: str,
 ) -> Array:
-    """The loss on ``held_out`` of the fit to one data set."""
-    summary = summaries.summarize(values, base, None, layout.width)
-    fold = with_rows(summary, len(values), held_out, options)
-    band = block_threshold(
-        fold.S, fold.n, lambda0, options.replace(standardize=False), layout=layout
-    ).band
-    finite = jnp.all(jnp.isfinite(band)) & jnp.all(jnp.isfinite(held_out.values))
-    return nan_unless(finite, LOSSES[loss](fold, band))
+    """The loss on other ``rows`` of the fit to one data set."""
+    sample = sample_of_rows(Data(values, base), len(values), options, *needs(target, layout))
+    matrix = from_sample(sample, lambda0, options, target, layout)._matrix
+    held_out = hold_out(rows, sample.centre, matrix.band.shape[1] if loss == "frobenius" else None)
+    scoring = Scoring.of(sample.S[:, 0], options.standardize, sample.p)
+    finite = jnp.all(jnp.isfinite(matrix.band)) & jnp.all(jnp.isfinite(rows.values))
+    return nan_unless(finite, LOSSES[loss](matrix, held_out, scoring))

@@ -1,159 +1,206 @@
-"""From rows or moments to folds, through the search, to the refitted estimate."""
+"""The search on one set of folds: the paper's estimator first, then the whole target."""
 
-import dataclasses
-import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxcov._blocks.options import Options, parse
-from jaxcov._data.loading import load
-from jaxcov._data.sources import PerFold, Source, describe
-from jaxcov._data.tables import Table
-from jaxcov._linalg import banded
-from jaxcov._linalg.numerics import nan_unless
-from jaxcov._results.assembly import assemble, plan
-from jaxcov._results.estimate import Estimate
-from jaxcov._runtime import memory
-from jaxcov._runtime.arguments import one_of
-from jaxcov._runtime.devices import on_one_device
-from jaxcov._runtime.launch import run
-from jaxcov._runtime.programs import compiled
-from jaxcov._runtime.progress import Tick, progress_bar, silent
-from jaxcov._runtime.tracing import Scalar, is_eager, is_traced
-from jaxcov._tuning import descent, scan, structure
-from jaxcov._tuning.advice import diagnose
-from jaxcov._tuning.folds import Fold, from_moments, from_rows
-from jaxcov._tuning.losses import LOSSES
+from jaxcov._runtime.stepping import Stepper, pick
+from jaxcov._runtime.tracing import is_traced
+from jaxcov._targets.parts import VARIANCES
+from jaxcov._tuning.descent import Descent, descend
+from jaxcov._tuning.objective import (
+    Choice,
+    Frame,
+    Trial,
+    evaluate,
+    frame_of,
+    paper_frame,
+    vector_of,
+)
 from jaxcov._tuning.optimizers import Optimizer
-from jaxcov._tuning.outcome import Tuning
-from jaxcov._tuning.scan import Path, Problem
-from jaxcov._tuning.splits import DEFAULT_FOLDS, Splits, read_folds
+from jaxcov._tuning.problem import Prepared, Problem
+from jaxcov._tuning.scan import Path, lowest, scan
 
-_DEFAULTS: dict[str, dict[str, Any]] = {
-    "likelihood": {"rule": "soft", "standardize": True, "shifts": 8},
-    "frobenius": {"rule": "adaptive_lasso", "standardize": True, "shifts": 8},
-}
-# Bands held at once for each fold: the training fit, the held-out products and a candidate.
-_BANDS_PER_FOLD = 4
-
-
-@compiled
-def _refit(problem: Problem, best: Path, options: Options) -> Estimate:
-    """The estimate on all rows, from the very evidence that was checked for definiteness."""
-    fold, blocks = jax.tree.map(lambda x: x[0], (problem.folds, problem.blocks))
-    S = fold.S * banded.outer(fold.unit, fold.S.shape[1])
-    S = nan_unless(jnp.isfinite(best.loss), banded.with_diagonal(S, banded.fill_constant(S[:, 0])))
-    if not options.standardize:
-        variance = jnp.max(fold.unit) ** 2
-        blocks = blocks._replace(norm=blocks.norm * variance, scale=blocks.scale * variance)
-    options = options.replace(shrinkage=best.shrinkage)
-    return assemble(S, blocks, fold.centre, fold.n, best.lambda0, options, problem.layout)
+# The first guesses give each part a weight that keeps its roughness below one of these.
+_SMOOTHNESS = (1.0, 1e-2, 1e-4, 1e-6, 1e-8)
+# The odds with which the blocks may join the target, and the share of its start that each part then
+# gets back.
+_BLOCK_STARTS = (0.3, 0.02)
+_REVIVAL = 0.2
+# Weights that have fallen below these shares of their start are tried at zero.
+_SLIGHT = (1.0, 0.2, 0.02)
+# How much of the loss may be given up for a simpler estimate: far less than the folds can tell.
+_SPARE = 3e-4
+# A tenth of what a part as large as the estimate has, in the units of the loss.
+_LEAST_TRACE = 0.05
+# The floor binds if doubling it costs this much.
+_BINDING = 0.005
 
 
-@dataclasses.dataclass(frozen=True)
-class _Task:
-    """What was asked for, apart from the data and a held shrinkage, which may be traced.
+class Found(NamedTuple):
+    """The outcome of a search."""
 
-    Attributes:
-        measured: The options to measure evidence with, one set for each ``k0`` worth trying.
-        free: Which of the options that set array shapes the folds may choose.
-        width: The band that those options need.
+    choice: Choice
+    loss: Any
+    curve: Path
+    history: Path
+    converged: Any
+    floor_binds: Any
+
+
+def _try(problem: Problem, vector: Any, frames: Sequence[Frame], stepper: Stepper) -> Trial:
+    """The vector's trial in each frame, stacked, without gradients."""
+
+    def one(_: None, frame: Frame) -> tuple[None, Trial]:
+        return None, evaluate(problem, vector, frame, stepper, gradient=False)
+
+    return stepper.sweep(one, None, jax.tree.map(lambda *xs: stepper.xp.stack(xs), *frames))[1]
+
+
+def _scales(problem: Problem, vector: Any, stepper: Stepper) -> Any:
+    """Weights that give all parts an equal share of ``tr(Σ⁻¹ Σ)``, so that all are equally steep.
+
+    That needs a ``Σ`` of about the right smoothness. A taper lifts the least eigenvalues of smooth
+    data by about its width to the power -3, which gives some guesses to pick from.
     """
-
-    measured: tuple[Options, ...]
-    free: frozenset[str]
-    width: int
-    n: int
-    loss: str
-    optimizer: Any
-
-    @property
-    def scaling(self) -> Options:
-        """The options less those that depend on ``n``, so that preparing folds compiles once."""
-        return self.measured[0].replace(k0=None, max_block_size=None)
-
-
-def _task(source: Source, options: Options, free: set[str], loss: str, optimizer: Any) -> _Task:
-    _, n, p, _, _, held = describe(source)
-    if options.max_block_size is None:
-        lifted = "max_block_size" in free and p <= structure.AFFORDABLE_P
-        options = options.replace(max_block_size=min(math.inf if lifted else options.cap(n), held))
-    measured = structure.to_measure(options.replace(shrinkage=0.0), free, loss, n, p)
-    width = max(plan(source, variant).width for variant in measured)
-    return _Task(measured, frozenset(free), width, n, loss, optimizer)
+    xp, setting = stepper.xp, problem.setting
+    if setting.weights is not None:
+        return xp.asarray(setting.weights)
+    level = xp.exp(-xp.asarray(problem.whole.inflation))
+    if setting.loss != "likelihood":
+        return level
+    roughness = np.array([max(part.width**-3.0, 1e-9) for part in setting.parts], level.dtype)
+    guesses = [
+        level * np.minimum(bound / roughness, 1)
+        for bound in _SMOOTHNESS
+        if bound > problem.floor / 50
+    ]
+    trials = _try(problem, vector, [frame_of(problem, xp, 0, x) for x in guesses], stepper)
+    frame = frame_of(problem, xp, 0, xp.stack(guesses)[trials.loss.argmin()])
+    traces = evaluate(problem, vector, frame.replace(rows=0 * frame.rows), stepper).slopes
+    # A part that is nearly absent from this data must not take all the weight for that.
+    variances = np.array([part.base.family in VARIANCES for part in setting.parts])
+    least = xp.maximum(xp.where(variances, traces[0], 0), _LEAST_TRACE)
+    scales = xp.where((traces > 0) & (frame.parts > 0), 1 / xp.maximum(traces, least), 0)
+    return xp.where(xp.sum(scales) > 0, scales, frame.parts)
 
 
-def _search_folds(folds: Fold, shrinkage: Scalar | None, task: _Task, tick: Tick) -> Tuning:
-    chooser = structure.Chooser(folds, task.n, task.loss, shrinkage, task.free, tick)
-    problem, curve, options = chooser.choose(task.measured)
-    fixed = problem
-    if is_traced(problem):  # gradients in the data flow through the refit, not through the choice
-        fixed, curve = lax.stop_gradient((problem, curve))
-    if options.rule == "hard":
-        curve = scan.refine(fixed, curve, tick)
-        history, converged = Path(*(x[None] for x in scan.lowest(curve))), jnp.array(True)
-    else:
-        history, converged = descent.descend(fixed, scan.lowest(curve), task.optimizer, tick)
-    best = scan.lowest(history)
-    estimate = _refit(problem, best, options.replace(max_block_size=None))
-    findings = diagnose(folds, k0=task.measured[0].k0 or 1)
-    return Tuning(estimate, best.loss, curve, history, converged, findings, options, task.loss)
+def _with_blocks(
+    problem: Problem, best: Trial, frame: Frame, stepper: Stepper
+) -> tuple[Frame, Any]:
+    """A frame that adds the blocks to the best target without them, and whether they help."""
+    xp, vector = stepper.xp, vector_of(problem, stepper.xp, best.choice.lambda0)
+    weights = np.array(_BLOCK_STARTS, problem.dtype)
+    frames = [frame_of(problem, xp, weight, best.choice.weights) for weight in weights]
+    losses = _try(problem, vector, frames, stepper).loss
+    # Parts that had died out may be just what the blocks need.
+    revived = best.choice.weights + _REVIVAL * frame.parts
+    helps = losses.min() < best.loss
+    return frame_of(problem, xp, xp.asarray(weights)[losses.argmin()], revived), helps
 
 
-def _search_rows(
-    values: Array, base: Array | None, splits: Splits, shrinkage: Scalar | None, *, task: _Task
-) -> Tuning:
-    folds = from_rows(values, base, splits, task.scaling, width=task.width)
-    return _search_folds(folds, shrinkage, task, silent)
+def _with_target(
+    problem: Problem, lambda0: Any, optimizer: Optimizer | None, stepper: Stepper
+) -> tuple[Descent, Frame]:
+    """The target by itself, and then everything together if the blocks can add to it.
+
+    Were they there from the start, the blocks would take all the weight before the target had found
+    its shape, and leave it no gradient to do so.
+    """
+    xp, setting, vector = stepper.xp, problem.setting, vector_of(problem, stepper.xp, lambda0)
+    frame = frame_of(problem, xp, 0, _scales(problem, vector, stepper))
+    if setting.shrinkage is not None:
+        return descend(problem, frame, vector, optimizer, stepper), frame
+    alone = descend(problem, frame, vector, optimizer, stepper)
+    joint_frame, helps = _with_blocks(problem, alone.best, frame, stepper)
+    if stepper.eager and not helps:
+        return alone, frame
+    joint = descend(problem, joint_frame, vector, optimizer, stepper, wanted=helps)
+    better = joint.best.loss < alone.best.loss
+    if stepper.eager:
+        return (joint, joint_frame) if better else (alone, frame)
+    return pick(xp, better, (joint, joint_frame), (alone, frame))
 
 
-def tune_source(
-    source: Table | PerFold,
-    *,
-    loss: str = "likelihood",
-    folds: Any = DEFAULT_FOLDS,
-    optimizer: Any = None,
-    progress: bool | None = None,
-    **options: Any,
-) -> Tuning:
-    """`tune`, for data that has been read."""
-    loss = one_of("loss", loss, LOSSES)
-    given = {name: value for name, value in options.items() if value is not None}
-    parsed = parse(given, **_DEFAULTS[loss])
-    held = parsed.shrinkage if "shrinkage" in given or loss == "frobenius" else None
-    optimizer = descent.default_optimizer() if optimizer is None else Optimizer.of(optimizer)
-    batch, n, p, dtype, *_ = describe(source)
-    arrays = source.parts if isinstance(source, PerFold) else source.array
-    eager = not batch and is_eager(arrays, held)
-    shapes = {"shifts"} if "max_block_size" in given else {"shifts", "max_block_size", "k0"}
-    task = _task(source, parsed, shapes.difference(given) if eager else set(), loss, optimizer)
+def _simplified(
+    problem: Problem, best: Trial, frame: Frame, stepper: Stepper
+) -> tuple[Trial, Frame]:
+    """The best trial without whatever it can spare: the blocks, factors, and slight parts.
 
-    if isinstance(source, PerFold):
-        if not (np.ndim(folds) == 0 and folds in (DEFAULT_FOLDS, len(source.parts))):
-            raise ValueError(
-                f"These {len(source.parts)} Moments are the folds, so leave folds out."
-            )
-        prepared = from_moments(on_one_device(source.parts), task.scaling)
-    else:
-        splits = read_folds(folds, n)
-        memory.require_band((len(splits.training),), p, task.width, dtype, _BANDS_PER_FOLD)
-        if eager:
-            source = dataclasses.replace(source, array=on_one_device(source.array), bucketed=True)
-        values, base, mask = load(source)
-        splits = splits if mask is None else splits.padded(mask.shape[-1])
-        if not eager:
-            return run(_search_rows, (values, base), (splits, held), task=task)
-        prepared = from_rows(values, base, splits, task.scaling, width=task.width)
+    Each costs the user something: width, density, or a line in the summary.
+    """
+    xp, setting, z = stepper.xp, problem.setting, best.vector[1:]
+    everything = np.ones(len(setting.parts), bool)
+    cuts: list[Any] = [] if setting.shrinkage is not None else [(np.False_, everything)]
+    if len(z) > 1:
+        ranks = np.array([part.base.factors for part in setting.parts])
+        size = z[1:] ** 2 / xp.sum(frame.parts * z[1:] ** 2)
+        cuts += [(np.True_, ranks <= most) for most in np.unique(ranks)[:-1]]
+        cuts += [(np.True_, size >= bound) for bound in _SLIGHT]
 
-    with progress_bar(progress, "tuning", " candidates", None) as tick:
-        tuning = _search_folds(prepared, held, task, tick)
-    if eager and not np.isfinite(tuning.loss):
-        raise np.linalg.LinAlgError(
-            "No candidate had a finite held-out loss: none was positive definite in every fold. "
-            "Leave shrinkage and standardize for the tuner to choose, or pass a larger shrinkage."
+    def cut(state: tuple[Trial, Frame], keep: tuple[Any, Any]) -> tuple[Any, None]:
+        frame = state[1]
+        frame = frame.replace(
+            blocks=xp.where(keep[0], frame.blocks, 0), parts=xp.where(keep[1], frame.parts, 0)
         )
-    return tuning
+        if stepper.eager and jax.tree.all(jax.tree.map(np.array_equal, frame, state[1])):
+            return state, None
+        trial = evaluate(problem, best.vector, frame, stepper, gradient=False)
+        return pick(xp, trial.loss <= best.loss + _SPARE, (trial, frame), state), None
+
+    if not cuts:
+        return best, frame
+    return stepper.sweep(cut, (best, frame), jax.tree.map(lambda *xs: xp.stack(xs), *cuts))[0]
+
+
+def _floor_binds(problem: Problem, best: Trial, frame: Frame, stepper: Stepper) -> Any:
+    """Whether a wider float type would do better."""
+    if problem.dtype != np.float32 or not problem.floor:
+        return np.False_
+    if stepper.eager and best.choice.shrinkage * best.choice.weights[0] > 2 * problem.floor:
+        return np.False_
+    raised = evaluate(problem, best.vector, frame.replace(floor=2 * frame.floor), stepper, False)
+    return raised.loss > best.loss + _BINDING
+
+
+def _scores_alike(fold: Prepared) -> Any:
+    both = (fold.scoring.scored, fold.scoring_alone.scored)
+    return jnp.array_equal(*both) if is_traced(both) else np.array_equal(*both)
+
+
+def search(problem: Problem, optimizer: Optimizer | None, stepper: Stepper) -> Found:
+    """The best λ₀, shrinkage and weights. No gradient flows through the choice."""
+    xp, problem = stepper.xp, problem if stepper.eager else lax.stop_gradient(problem)
+    curve = scan(problem, stepper)
+    lambda0, shrinkage, _ = lowest(curve)
+    frame, vector = paper_frame(problem, xp, shrinkage), vector_of(problem, xp, lambda0)
+    paper = descend(problem, frame, vector, optimizer, stepper)
+    descent, best = paper, paper.best
+    if len(problem.setting.parts) > 1:
+        descent, frame = _with_target(problem, paper.best.choice.lambda0, optimizer, stepper)
+        best, frame = _simplified(problem, descent.best, frame, stepper)
+    floor_binds = _floor_binds(problem, best, frame, stepper)
+
+    # With no weight on the blocks the loss is flat in λ₀. The useful one is the paper's own.
+    choice, loss = best.choice, best.loss
+    choice = choice._replace(
+        lambda0=xp.where(choice.shrinkage == 1, paper.best.choice.lambda0, choice.lambda0)
+    )
+    if problem.setting.shrinkage is None and problem.setting.weights is None:
+        # Never worse than the paper's estimator, where both were scored on the same columns.
+        same = stepper.gather(_scores_alike, problem.folds).all()
+        choice, loss = pick(
+            xp,
+            same & (paper.best.loss < loss),
+            (paper.best.choice, paper.best.loss),
+            (choice, loss),
+        )
+    # The history ends at the choice, and leaves out the last gains if they were given up for it.
+    end = Path(choice.lambda0, choice.shrinkage, loss)
+    history = jax.tree.map(xp.append, descent.history, end)
+    history = pick(xp, history.loss <= loss, end, history)
+    return Found(choice, loss, curve, history, descent.converged, floor_binds)

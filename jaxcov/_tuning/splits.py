@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from jaxcov._data.loading import bucket
 from jaxcov._runtime.arguments import whole_number
 from jaxcov._runtime.tracing import is_traced
+from jaxcov._tuning import row_checks
 
 DEFAULT_FOLDS = 5
 MIN_TRAINING_ROWS = 4
@@ -19,8 +20,8 @@ Indices = NDArray[np.integer[Any]]
 class Splits(NamedTuple):
     """One entry a fold, after a first entry that trains on every row and holds none out."""
 
-    training: NDArray[np.bool_]  # a mask over the rows
-    held_out: Indices  # row numbers, padded with -1
+    training: Any  # a mask over the rows
+    held_out: Any  # row numbers, padded with -1
 
     def padded(self, rows: int) -> "Splits":
         """The same splits for data padded to ``rows``, with shapes that nearby sizes share."""
@@ -75,3 +76,51 @@ def read_folds(folds: Any, n: int) -> Splits:
             raise ValueError("folds must have at least 2 different labels.")
     rows = np.arange(n)
     return from_pairs([(rows[labels != f], rows[labels == f]) for f in range(count)], n)
+
+
+class Scheme(NamedTuple):
+    """What the default folds found in the rows."""
+
+    runs: Any
+    copies: Any
+
+    def __str__(self) -> str:
+        def words(runs: bool, copies: bool) -> str:
+            return ("runs" if runs else "interleaved") + ", copies together" * copies
+
+        found = zip(np.ravel(self.runs).tolist(), np.ravel(self.copies).tolist(), strict=True)
+        return " or ".join(words(*case) for case in sorted(set(found)))
+
+
+def default_sizes(n: int) -> list[int]:
+    """How many rows each default fold holds out, refused if there are too few."""
+    sizes = [len(range(fold, n, DEFAULT_FOLDS)) for fold in range(DEFAULT_FOLDS)]
+    check_sizes([n - size for size in sizes], sizes, n)
+    return sizes
+
+
+def default_splits(X: Any) -> tuple[Splits, Scheme]:
+    """Interleaved folds, or runs if neighbours are dependent. No row trains on its own copies.
+
+    ``X`` is a NumPy array or a traced one, so the folds' sizes depend on ``n`` alone.
+    """
+    xp, n = X.__array_namespace__(), len(X)
+    rows, sizes = np.arange(n), default_sizes(n)
+    first, runs = row_checks.originals(X), row_checks.are_dependent(X)
+    turn = (xp.cumsum(first == rows) - 1)[first] % DEFAULT_FOLDS
+    order = xp.lexsort((first, xp.where(runs, 0, turn)))
+    starts, within = np.cumsum([0, *sizes[:-1]])[:, None], np.arange(sizes[0])[None, :]
+    real = within < np.array(sizes)[:, None]
+    held_out = xp.where(real, order[np.where(real, starts + within, 0)], -1)
+
+    # Copies are adjacent in that order, so a fold's copies lie between its ends' first and last.
+    place, group = xp.argsort(order), xp.cumsum(xp.diff(first[order], prepend=0) != 0)
+    ends = starts + np.array(sizes)[:, None] - 1
+    apart = (group[place][None, :] < group[starts]) | (group[place][None, :] > group[ends])
+    others = (place[None, :] < starts) | (place[None, :] > ends)
+    training = xp.where(xp.sum(apart, axis=1, keepdims=True) >= MIN_TRAINING_ROWS, apart, others)
+    splits = Splits(
+        xp.concatenate([np.ones((1, n), bool), training]),
+        xp.concatenate([np.full((1, sizes[0]), -1), held_out]).astype(np.int32),
+    )
+    return splits, Scheme(runs, xp.any(first != rows))

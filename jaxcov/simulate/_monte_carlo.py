@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -17,7 +16,7 @@ from jaxcov._data.loading import ASYMMETRY, load_symmetric
 from jaxcov._data.tables import read_square
 from jaxcov._linalg.numerics import magnitude, matmul, nan_unless
 from jaxcov._runtime import memory
-from jaxcov._runtime.arguments import one_of, whole_number
+from jaxcov._runtime.arguments import one_of, warn, whole_number
 from jaxcov._runtime.devices import on_cpu, to_host
 from jaxcov._runtime.keys import batchable, random_key
 from jaxcov._runtime.launch import as_it_is_now, run
@@ -153,9 +152,8 @@ def monte_carlo(
             tick(min(chunk, replicates - start))
     *columns, drawn = np.concatenate(errors, axis=1)[:, :replicates]
     if not drawn.all():
-        warnings.warn(
+        warn(
             f"In {np.sum(drawn == 0)} of {replicates} replicates the model's matrix was not "
             "symmetric and positive semi-definite. They count as failures of every estimator.",
-            stacklevel=2,
         )
     return Results(dict(zip(estimators, columns, strict=True)), loss, n, p)

@@ -13,6 +13,8 @@ import reference
 from common import compilations
 from reference import ar_data, assert_close
 
+pytestmark = pytest.mark.optimized
+
 
 def garrote(norm, threshold):
     return jnp.maximum(1 - (threshold / norm) ** 2, 0)

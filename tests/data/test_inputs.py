@@ -13,6 +13,8 @@ import reference
 from common import run_python
 from reference import ar_data, assert_close
 
+pytestmark = pytest.mark.optimized
+
 X = ar_data(40, 12)
 NAMES = [f"day{j}" for j in range(12)]
 

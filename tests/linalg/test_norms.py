@@ -9,6 +9,8 @@ from jaxcov._linalg import norms as _norms
 
 from common import central_difference
 
+pytestmark = pytest.mark.optimized
+
 spectral_norm = jax.jit(_norms.spectral_norm, static_argnums=1)
 
 

@@ -16,8 +16,6 @@ import jaxcov
 from common import ROOT, run_python
 from reference import ar_data
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -58,5 +56,5 @@ def test_api_reference_is_current(capsys):
 
 def test_demo():
     output = run_python("import runpy; runpy.run_module('jaxcov', run_name='__main__')")
-    auto, paper, sample = (float(line.split()[-2]) for line in output.splitlines()[-3:])
-    assert output.startswith("device: cpu") and auto < paper < sample
+    auto, tuned, paper, sample = (float(line.split()[-2]) for line in output.splitlines()[-4:])
+    assert output.startswith("device: cpu") and auto < tuned < paper < sample

@@ -4,8 +4,6 @@ import pytest
 
 from common import ROOT
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_runs_at_reduced_size(path):

@@ -8,8 +8,6 @@ from jaxcov import plot, simulate
 
 from reference import ar_data
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 @pytest.fixture
 def ax():
@@ -55,6 +53,16 @@ def test_tuning(ax):
     np.testing.assert_array_equal(scan.get_ydata(), tuning.curve.loss)
     np.testing.assert_array_equal(descent.get_xdata(), tuning.history.lambda0)
     assert chosen.get_xdata() == tuning.lambda0
+    (bars,) = ax.child_axes
+    weights = [bar.get_width() for bar in bars.patches]
+    np.testing.assert_allclose([weights[0], sum(weights)], [1 - tuning.shrinkage, 1], atol=1e-5)
+    assert bars.texts[1].get_text().startswith(max(tuning.target, key=tuning.target.get))
+
+
+def test_an_estimate_with_factors(ax):
+    est = jaxcov.fit(ar_data(30, 40), 0.7, max_block_size=3, factors=2, shrinkage=0.5)
+    image = plot.estimate(est, window=(5, 30), ax=ax).images[0].get_array()
+    np.testing.assert_allclose(image.filled(0), np.asarray(est)[5:30, 5:30], atol=1e-6)
 
 
 def test_monte_carlo(ax):

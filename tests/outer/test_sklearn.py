@@ -18,8 +18,6 @@ import reference
 from common import compilations
 from reference import ar_data, assert_close
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 X = ar_data(60, 12, dtype=float) + 1
 HELD = {"shifts": 1, "max_block_size": 4}
 

@@ -5,8 +5,6 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from jaxcov.sklearn import BlockThresholdCovariance, BlockThresholdCovarianceCV
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 @pytest.mark.timeout(900)
 @pytest.mark.filterwarnings("ignore::jaxcov.BlockDiagonalWarning")

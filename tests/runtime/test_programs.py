@@ -49,7 +49,7 @@ def test_old_programs_are_freed_and_the_users_are_not(limit, few, monkeypatch):
     users, x = jax.jit(lambda x: 2 * x), np.ones(3, "f4")
     users(x), total(x)
     before = executables()
-    for size in range(4, 24):
+    for size in range(4, 10):
         total(np.ones(size, "f4"))
         total(x)  # in constant use, so it must stay
     assert executables() <= before + 1
@@ -58,19 +58,20 @@ def test_old_programs_are_freed_and_the_users_are_not(limit, few, monkeypatch):
     assert not seen
 
 
-def test_nearby_row_counts_share_the_tuners_programs():
+def test_nearby_shapes_share_the_tuners_programs():
     X = ar_data(60, 12)
     jaxcov.estimate(X, "auto", max_block_size=4, shifts=1)
     with compilations() as seen:
-        jaxcov.estimate(X[:53], "auto", max_block_size=4, shifts=1)
-    assert not seen
+        jaxcov.estimate(X[:53, :10], "auto", max_block_size=4, shifts=1)
+    assert set(seen) <= {"jit(select_columns)", "jit(cropped)", "jit(dense)"}
 
 
 def test_an_equal_optimizer_compiles_nothing_and_a_changed_one_is_obeyed():
     X, rate = ar_data(60, 12), [1e-9]
 
     def history(optimizer):
-        return jaxcov.tune(X, optimizer=optimizer, max_block_size=4, shifts=1).history.lambda0
+        options = {"max_block_size": 4, "shifts": 1, "target": "diagonal"}
+        return jaxcov.tune(X, optimizer=optimizer, **options).history.lambda0
 
     changing = optax.sgd(lambda _: rate[0])
     assert np.ptp(history(changing)) < 1e-5

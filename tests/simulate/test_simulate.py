@@ -15,8 +15,6 @@ from jaxcov.simulate._errors import ERRORS
 import reference
 from reference import assert_close
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 KEY = jax.random.key(0)
 TRUTH = reference.toeplitz(0.6 ** np.arange(12))
 

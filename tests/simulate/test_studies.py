@@ -17,8 +17,6 @@ from jaxcov._runtime.threads import on_every_core
 from common import compilations
 from reference import assert_close
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 KEY = jax.random.key(0)
 
 
@@ -82,7 +80,7 @@ def test_threads_adopt_the_callers_settings():
         jax.enable_x64(True),
         on_every_core() as each,
     ):
-        (own, settings), *others = each(look, range(4))
+        (own, settings), others = look(0), list(each(look, range(4)))
     assert all(thread != own and seen == settings for thread, seen in others)
 
 

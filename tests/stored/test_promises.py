@@ -22,6 +22,10 @@ pytestmark = [
 ]
 
 
+# These defaulted to five interleaved folds. Tuning now picks the folds, and 5 means what it did.
+LEFT_TO_TUNING = {("jaxcov.tune", "folds"), ("jaxcov.sklearn.BlockThresholdCovarianceCV", "cv")}
+
+
 def stored(release):
     return pickle.loads((release / "objects.pickle").read_bytes())
 
@@ -40,6 +44,7 @@ def assert_same(found, file):
 def test_names_and_arguments(release):
     now = released.names(released.objects())
     for name, before in json.loads((release / "names.json").read_text()).items():
+        before = [[*x[:2], "None"] if (name, x[0]) in LEFT_TO_TUNING else x for x in before]
         positional = [x for x in before if x[1] == "POSITIONAL_OR_KEYWORD"]
         assert now[name][: len(positional)] == positional, name
         assert all(parameter in now[name] for parameter in before), name
@@ -67,7 +72,7 @@ def test_pickles_have_all_that_a_new_object_has(release):
     for name in ("estimate", "cholesky", "tuning", "moments"):
         assert repr(jax.tree.map(lambda x: x, old[name])) == repr(old[name])
     for name in ("fixed", "cv"):
-        assert old[name].get_params() == new[name].get_params()
+        assert old[name].get_params() | {"cv": 5} == new[name].get_params() | {"cv": 5}
         assert_close(old[name].fit(released.X).covariance_, new[name].covariance_)
 
 

@@ -6,14 +6,18 @@ import scipy.stats
 from sklearn.covariance import LedoitWolf
 
 import jaxcov
+from jaxcov._tuning import objective, tuner
 
 import reference
-from reference import ar_data, assert_close
+from common import central_difference
+from reference import ar_data, assert_close, factor_data
 
 # Most tests share one shape, so that they share compiled programs.
 N, P = 80, 40
 X = ar_data(N, P)
 HELD = {"shifts": 2, "max_block_size": 6}
+SMALL = {"shifts": 1, "max_block_size": 3, "factors": 1}
+PAPER = HELD | {"target": "diagonal"}
 
 
 def held_out(X, labels, lambda0, options):
@@ -30,16 +34,69 @@ def options_of(tuning):
     return tuning.options | {"shrinkage": float(tuning.shrinkage)}
 
 
-def test_auto_is_a_definite_refit_that_beats_ledoit_wolf():
+def test_auto_is_a_definite_refit_that_beats_ledoit_wolf_and_the_papers_estimator():
     tuning, fresh = jaxcov.tune(X), ar_data(2000, P, seed=1)
     Sigma = jaxcov.estimate(X, "auto")
     np.testing.assert_array_equal(Sigma, tuning.estimate.to_dense())
-    assert_close(Sigma, reference.estimate(X, float(tuning.lambda0), **options_of(tuning)))
-    assert_close(Sigma, jaxcov.estimate(X, tuning.lambda0, **tuning.options))
+    banded = jaxcov.tune(X, **HELD)  # weak components are not unique, so they have no reference
+    assert_close(
+        banded.estimate, reference.estimate(X, float(banded.lambda0), **options_of(banded))
+    )
+    refit = jax.jit(lambda X, t: jaxcov.estimate(X, t.lambda0, **t.options))
+    assert_close(refit(np.stack([X, X]), tuning), [Sigma, Sigma])
     assert np.linalg.eigvalsh(Sigma)[0] > 0
-    assert tuning.estimate.log_prob(fresh).mean() > LedoitWolf().fit(X).score(fresh) + 1
-    assert tuning.converged and tuning.loss < tuning.curve.loss.min()
-    assert tuning.advice is None and "lambda0=" in repr(tuning) and len(repr(tuning)) < 400
+    ours, papers = (t.estimate.log_prob(fresh).mean() for t in (tuning, jaxcov.tune(X, **PAPER)))
+    assert ours > papers + 0.5 and papers > LedoitWolf().fit(X).score(fresh) + 1
+    assert tuning.converged and tuning.loss == tuning.history.loss.min() < tuning.curve.loss.min()
+    assert tuning.advice is None and "lambda0=" in repr(tuning) and len(repr(tuning)) < 500
+
+
+def test_the_summary_and_the_target_say_where_the_weight_went():
+    tuning = jaxcov.tune(X)
+    heaviest = max(tuning.target, key=tuning.target.get)
+    assert heaviest in repr(tuning).splitlines()[4] and heaviest in repr(tuning.target)
+    assert f"{1 - tuning.shrinkage:.3f}  block thresholding" in repr(tuning)
+    np.testing.assert_allclose(sum(tuning.target.values()), 1, rtol=1e-5)
+    with pytest.raises(TypeError):
+        tuning.target["diagonal"] = 1
+
+
+def test_blocks_without_weight_report_the_papers_own_lambda0():
+    tuning, alone = jaxcov.tune(X, **HELD), jaxcov.tune(X, **PAPER)
+    assert tuning.shrinkage == 1 and alone.options["target"] == "diagonal"
+    np.testing.assert_allclose(tuning.lambda0, alone.lambda0, rtol=0.02)
+    np.testing.assert_allclose(tuning.curve.loss, alone.curve.loss, rtol=1e-4)
+
+
+def test_blocks_earn_their_weight_where_structure_changes_abruptly():
+    key = jax.random.key(0)
+    truth = jaxcov.simulate.groups(key, P, sizes=(2, 4, 12), correlation=(0.6, 0.9))
+    data = np.asarray(jaxcov.simulate.sample(key, truth, N))
+    tuning = jaxcov.tune(data, loss="frobenius", **HELD)
+    assert tuning.shrinkage < 0.7 and np.ptp(tuning.history.lambda0) > 0
+    assert_close(
+        tuning.estimate, reference.estimate(data, float(tuning.lambda0), **options_of(tuning))
+    )
+
+
+@pytest.mark.parametrize("loss", ["likelihood", "frobenius"])
+def test_the_descent_follows_the_true_gradient(loss, x64, monkeypatch):
+    def check(problem, optimizer, stepper):
+        rng, count = np.random.default_rng(0), len(problem.setting.parts)
+        frame = objective.frame_of(problem, np, 0.05, rng.random(count))
+        x, change = objective.vector_of(problem, np, 0.8), rng.standard_normal(count + 2)
+        for direction in (change, np.eye(count + 2)[0]):
+            slope = objective.evaluate(problem, x, frame, stepper).gradient @ direction
+            expected = central_difference(
+                lambda t, d=direction: objective.evaluate(problem, x + t * d, frame, stepper).loss,
+                0,
+            )
+            np.testing.assert_allclose(slope, expected, rtol=1e-4)
+        raise StopIteration
+
+    monkeypatch.setattr(tuner, "search", check)
+    with pytest.raises(StopIteration):
+        jaxcov.tune(factor_data(30, 12, dtype=float), loss=loss, shifts=1)
 
 
 def test_each_fold_is_fitted_from_its_own_rows():
@@ -50,29 +107,61 @@ def test_each_fold_is_fitted_from_its_own_rows():
         tuning.loss, held_out(data, labels, tuning.lambda0, options_of(tuning)), 1e-5
     )
     for lambda0, shrinkage, loss in list(zip(*tuning.curve, strict=True))[::4]:
-        options = tuning.options | {"shrinkage": shrinkage}
+        options = tuning.options | {"shrinkage": shrinkage, "target": "diagonal"}
         np.testing.assert_allclose(loss, held_out(data, labels, lambda0, options), 1e-5)
 
 
 def test_the_descent_ends_near_the_minimum():
-    tuning, labels = jaxcov.tune(X, **HELD), np.arange(N) % 5
+    tuning, labels = jaxcov.tune(X, **PAPER), np.arange(N) % 5
     for a, b in [(0.8, 1), (1.25, 1), (1, 0.5), (1, 2)]:
         options = tuning.options | {"shrinkage": b * float(tuning.shrinkage)}
         assert tuning.loss < held_out(X, labels, a * tuning.lambda0, options) + 2e-4
 
 
-def test_units_do_not_matter():
-    units = np.logspace(-12, 12, P, dtype=np.float32)
-    for loss in ("likelihood", "frobenius"):
-        plain, scaled = (jaxcov.estimate(x, "auto", loss=loss, **HELD) for x in (X, X * units))
-        assert_close(np.asarray(scaled, float) / np.outer(units, units), plain, 2e-3)
+def test_units_do_not_matter_if_asked_and_do_no_harm_otherwise():
+    units, fresh = np.logspace(-12, 12, P, dtype=np.float32), ar_data(2000, P, seed=1)
+    pairs = np.outer(units, units.astype(float))
+    for loss in ("frobenius", "likelihood"):
+        options = {"loss": loss, "standardize": True, **HELD}
+        plain, scaled = (jaxcov.estimate(x, "auto", **options) for x in (X, X * units))
+        assert_close(np.asarray(scaled) / pairs, plain, 2e-3)
+    unasked = np.asarray(jaxcov.estimate(X * units, "auto", **HELD)) / pairs
+    assert reference.score(unasked, X, fresh) < reference.score(plain, X, fresh) + 0.005
+
+
+def test_a_given_target_is_held():
+    target = {"sample, taper 16": 0.9, "mean variance": 0.1}
+    tuning = jaxcov.tune(X, target=target, **HELD)
+    assert dict(tuning.target) == pytest.approx(target)
+    np.testing.assert_allclose(
+        tuning.loss, held_out(X, np.arange(N) % 5, tuning.lambda0, options_of(tuning)), 1e-5
+    )
+
+
+def test_factors_need_a_small_table_or_asking_for():
+    data, fresh = factor_data(N, P), factor_data(2000, P, seed=1)
+    free, bounded, asked = (jaxcov.tune(data, **x) for x in ({}, HELD, {"factors": 3, **HELD}))
+    ranks = [t.estimate.loadings.shape[1] for t in (free, bounded, asked)]
+    assert ranks[0] >= 3 and ranks[1:] == [0, 3]
+    assert not np.triu(bounded.estimate, 6 * 6 - 3 * bounded.k0).any()
+    scores = [reference.score(t.estimate, data, fresh) for t in (free, asked, bounded)]
+    assert max(scores[:2]) < scores[2] - 0.02
+    assert_close(asked.estimate, jaxcov.fit(data, asked.lambda0, **asked.options), 1e-4)
+
+
+def test_precision_is_the_inverse():
+    kernel = reference.toeplitz(np.exp(-(np.arange(P) ** 2) / 20)) + 2e-3 * np.eye(P)
+    data = np.asarray(jaxcov.simulate.sample(jax.random.key(0), kernel, N))
+    product = np.asarray(jaxcov.precision(data, "auto"), float) @ jaxcov.estimate(data, "auto")
+    assert_close(product, np.eye(P), 0.005)
 
 
 def test_given_options_are_held():
     given = {"shrinkage": 0.25, "k0": 5, "standardize": False, "assume_centered": True, **HELD}
     tuning = jaxcov.tune(3 * X, rule="hard", **given)
     assert given.items() <= options_of(tuning).items() and tuning.rule == "hard"
-    assert tuning.loss == tuning.curve.loss.min() and (np.diff(tuning.curve.lambda0) >= 0).all()
+    assert tuning.loss <= tuning.curve.loss.min() and (np.diff(tuning.curve.lambda0) >= 0).all()
+    assert np.isclose(tuning.lambda0, tuning.curve.lambda0).any()
     again = jaxcov.fit(3 * X, tuning.lambda0, **tuning.options)
     assert_close(tuning.estimate, again)
     assert_close(tuning.estimate.blocks.threshold, again.blocks.threshold)
@@ -88,7 +177,7 @@ def test_under_jit_vmap_and_grad():
     assert " to " in repr(together)
 
     def variance(X):
-        return jaxcov.estimate(X, "auto", loss="frobenius", max_block_size=3, shifts=1)[0, 0]
+        return jaxcov.estimate(X, "auto", loss="frobenius", standardize=True, **SMALL)[0, 0]
 
     gradient = jax.jit(jax.value_and_grad(variance))
     assert_close(gradient(X)[1][:, 0], 2 * (X[:, 0] - X[:, 0].mean()) / (N - 1))
@@ -112,7 +201,8 @@ def test_constant_and_duplicated_columns():
     data = X.copy()
     data[:, 3], data[:, 8], data[:, 21] = 7.0, 0, data[:, 20]
     data[0, 8] = 1  # constant once its fold is held out
-    tuning = jaxcov.tune(data, **HELD)
+    assert np.isfinite(jaxcov.tune(data).estimate.log_prob(data)).all()
+    tuning = jaxcov.tune(data, standardize=True, **HELD)
     variance = np.diag(tuning.estimate)
     assert np.isfinite(tuning.estimate.log_prob(data)).all()
     np.testing.assert_allclose(variance[3], 1e-6 * np.delete(variance, 3).min(), rtol=1e-5)
@@ -126,9 +216,12 @@ def test_a_column_all_but_constant_in_one_fold_does_not_spoil_the_others(loss):
     data = X.copy()
     data[:, 8] = 0
     data[0, 8] = 1
-    clean = jaxcov.estimate(data, "auto", loss=loss, **HELD)
+    clean = jaxcov.estimate(data, "auto", loss=loss, **PAPER)
     data[1, 8] = 1e-3
-    assert_close(jaxcov.estimate(data, "auto", loss=loss, **HELD), clean, 0.02)
+    assert_close(jaxcov.estimate(data, "auto", loss=loss, **PAPER), clean, 0.02)
+    truth, others = reference.toeplitz(0.8 ** np.arange(P)), np.ix_(*[np.arange(P) != 8] * 2)
+    pooled = jaxcov.estimate(data, "auto", loss=loss, **HELD)
+    assert np.linalg.norm((pooled - truth)[others]) < np.linalg.norm((clean - truth)[others])
 
 
 @pytest.mark.parametrize("shape", [(10, 8), (12, 1)])
@@ -143,31 +236,40 @@ def test_frobenius_loss_gets_closer_to_the_truth():
         for x in ("frobenius", "likelihood")
     ]
     assert errors[0] < errors[1]
-    tuning = jaxcov.tune(data, loss="frobenius")
-    assert tuning.shrinkage == 0
+    tuning = jaxcov.tune(data, loss="frobenius", **HELD)
+    assert jaxcov.tune(data, loss="frobenius", **PAPER).shrinkage == 0
     assert_close(
         tuning.estimate, reference.estimate(data, float(tuning.lambda0), **options_of(tuning))
     )
 
 
-def test_smooth_data_gets_wide_diagonal_blocks():
-    kernel = reference.toeplitz(np.exp(-((np.arange(P) / 6) ** 2))) + 1e-3 * np.eye(P)
-    data, fresh = np.split(np.asarray(jaxcov.simulate.sample(jax.random.key(0), kernel, 900)), [N])
-    tuning, thresholded = jaxcov.tune(data), jaxcov.tune(data, **HELD)
-    assert tuning.k0 > 3 and tuning.max_block_size == 0
-    assert (
-        tuning.estimate.log_prob(fresh).mean() > thresholded.estimate.log_prob(fresh).mean() + P / 4
-    )
-    assert_close(tuning.estimate, jaxcov.fit(data, tuning.lambda0, **tuning.options))
+@pytest.mark.filterwarnings("ignore::jaxcov.AdviceWarning")
+def test_smooth_data_and_the_floor_of_each_float_type():
+    kernel = reference.toeplitz(np.exp(-((np.arange(P) / 6) ** 2))) + 1e-8 * np.eye(P)
+    rows = np.random.default_rng(0).standard_normal((900, P)) @ np.linalg.cholesky(kernel).T
+    data, fresh = np.split(rows, [N])
+    single, thresholded = jaxcov.tune(data), jaxcov.tune(data, **PAPER)
+    with jax.enable_x64(True):
+        double = jaxcov.tune(data)
+        best = reference.score(double.estimate, data, fresh)
+    assert "x64" in single.advice and double.advice is None
+    assert np.isfinite(single.estimate.log_prob(fresh)).all()
+    scores = [reference.score(t.estimate, data, fresh) for t in (single, thresholded)]
+    assert best < reference.score(kernel, data, fresh) + 0.25 < scores[0] < scores[1] - 0.25
 
 
-def test_says_when_the_method_does_not_suit():
-    rng = np.random.default_rng(0)
-    shuffled, factor = X[:, rng.permutation(P)], X + 2 * ar_data(N, 1, seed=1)
-    assert "LedoitWolf" in repr(jaxcov.tune(shuffled, **HELD))
-    assert "not look bandable" in jaxcov.tune(factor, **HELD).advice
-    interleaved = ar_data(N * 5, P // 5, rho=0.6).reshape(N, 5, -1).mT.reshape(N, P)
-    assert jaxcov.tune(interleaved, **HELD).advice is None
+def test_a_wide_table_is_tuned_on_stretches_and_definite_everywhere():
+    rows = ar_data(240, 7000, rho=0.6)
+    rows[:, 3:40] = rows[:, 2:3] + 0.01 * rows[:, 3:40]  # where no stretch looks
+    data, fresh = np.split(rows, [40])
+    paper, tuning = (jaxcov.tune(data, shifts=2, **x) for x in ({"target": "diagonal"}, {}))
+    for t in (paper, tuning):
+        assert t.estimate.is_positive_definite() and t.estimate.loadings.shape == (7000, 0)
+    again = jaxcov.fit(data, tuning.lambda0, **tuning.options)
+    assert_close(tuning.estimate @ fresh[0], again @ fresh[0])
+    truth = -(np.log(2 * np.pi * 0.64) + 1) / 2
+    assert tuning.estimate.log_prob(fresh).mean() / 7000 > truth - 0.1
+    assert abs(tuning.loss + truth) < 0.03
 
 
 def test_progress_bar(capsys, monkeypatch):
@@ -195,6 +297,8 @@ def test_moments_too_narrow_for_the_likelihood_choose_nearly_as_well():
     exact = held_out(wide, np.arange(N) % 5, streamed.lambda0, options_of(streamed))
     assert abs(streamed.loss - exact) < 0.005
     assert streamed.estimate.is_positive_definite()
+    with pytest.raises(ValueError, match="Pass the rows"):
+        jaxcov.tune(jaxcov.moments(wide, max_block_size=6, folds=5), factors=2)
 
 
 @pytest.mark.parametrize(
@@ -209,6 +313,8 @@ def test_moments_too_narrow_for_the_likelihood_choose_nearly_as_well():
         (X, {"loss": "spectral"}, "'frobenius'"),
         (X, {"optimizer": "adam"}, "optax"),
         (X, {"lambda0": 1}, "Unknown option"),
+        (X, {"target": "identity"}, "target must be"),
+        (X, {"factors": "all"}, "factors must be"),
     ],
 )
 def test_bad_arguments(data, options, message):
@@ -230,3 +336,10 @@ def test_an_optimizer_that_cannot_work_is_named():
     private = optax.contrib.dpsgd(0.1, 1.0, 1.0, 0)
     with pytest.raises(TypeError, match=r"differentially_private_aggregate.*cannot tune"):
         jaxcov.tune(X, optimizer=private)
+
+
+def test_many_rows_are_scored_through_their_products():
+    data = ar_data(1000, 8)
+    tuning = jaxcov.tune(data, **PAPER)
+    exact = held_out(data, np.arange(1000) % 5, tuning.lambda0, options_of(tuning))
+    np.testing.assert_allclose(tuning.loss, exact, 1e-5)

@@ -1,0 +1,109 @@
+"""`Target`: named weights of parts, and the arguments ``target`` and ``factors``."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcov._runtime.arguments import scalar, whole_number
+from jaxcov._runtime.devices import to_host
+from jaxcov._runtime.tracing import is_traced
+from jaxcov._targets.parts import DIAGONAL, Base, Part, Parts
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Target(Mapping[str, Any]):
+    """What an estimate is shrunk toward: a weighted mean of parts, as given by `Tuning.target`.
+
+    It is an immutable pytree, and a mapping from each part's name to its weight. Any such mapping
+    may be passed as ``target``. Its parts are made anew from whatever rows it is used with.
+    """
+
+    _weights: Any  # an array whose last axis is the parts
+    _parts: Parts = dataclasses.field(metadata={"static": True})
+
+    def __getitem__(self, name: str) -> Any:
+        return self._weights[..., {key: i for i, key in enumerate(self)}[name]]
+
+    def __iter__(self) -> Iterator[str]:
+        return (part.name for part in self._parts)
+
+    def __len__(self) -> int:
+        return len(self._parts)
+
+    def __repr__(self) -> str:
+        if not isinstance(self._weights, (Array, np.ndarray)) or is_traced(self):
+            return f"Target({len(self)} parts, abstract)"
+        return "\n".join(["Target(", *(f"  {line}" for line in table(mean_weights(self))), ")"])
+
+
+def mean_weights(target: Target) -> dict[str, float]:
+    """The weights above zero, largest first; for a batch, their means."""
+    means = np.reshape(to_host(target._weights), (-1, len(target))).mean(axis=0)
+    return {target._parts[i].name: float(means[i]) for i in np.argsort(-means) if means[i] != 0}
+
+
+def table(weights: Mapping[str, float]) -> list[str]:
+    """A line for each weight."""
+    return [
+        f"{weight:>7.3f}  {name}" if weight == 0 or weight >= 1e-3 else f"{weight:>7.0e}  {name}"
+        for name, weight in weights.items()
+    ]
+
+
+def only_diagonal(batch: tuple[int, ...] = ()) -> Target:
+    """The target of the paper's estimator with shrinkage."""
+    return Target(np.ones((*batch, 1), np.float32), (DIAGONAL,))
+
+
+def _from_mapping(given: Mapping[str, Any]) -> Target:
+    if isinstance(given, Target):
+        if given._weights.ndim > 1:
+            raise TypeError("target is a batch of targets. Use jax.vmap, or pick one of them.")
+        parts = given._parts
+        weights: Any = given._weights
+    else:
+        parts = tuple(map(Part.named, given))
+        values = [scalar(f"The weight of {name!r}", weight) for name, weight in given.items()]
+        weights = jnp.stack(values) if is_traced(values) else np.array(values)
+    if not is_traced(weights):
+        known = to_host(weights)
+        if not ((known >= 0).all() and abs(known.sum() - 1) < 1e-3):
+            raise ValueError(
+                f"The weights in target must be at least 0 and add up to 1, not {known.sum():g}."
+            )
+    return Target(weights, parts)
+
+
+def read_factors(factors: Any) -> int:
+    """A checked count of factors."""
+    if isinstance(factors, str):
+        raise ValueError(
+            f'factors must be a count, or "auto" together with lambda0="auto"; got {factors!r}.'
+        )
+    return whole_number("factors", factors, minimum=0)
+
+
+def read_target(target: Any, factors: Any = None) -> Target | None:
+    """The target that two arguments describe; ``None`` for the plain diagonal."""
+    count = None if factors is None else read_factors(factors)
+    if target is None or (isinstance(target, str) and target == "diagonal"):
+        target = {Part(Base(factors=count or 0)).name: 1}
+    if not isinstance(target, Mapping):
+        raise (ValueError if isinstance(target, str) else TypeError)(
+            'target must be "diagonal", a Tuning.target, or a dict from the names of parts to '
+            f"their weights; got {target!r}."
+        )
+    found = within(_from_mapping(target), math.inf, math.inf if count is None else count)
+    return None if found._parts == (DIAGONAL,) else found
+
+
+def within(target: Target, width: float, factors: float) -> Target:
+    """The nearest target with no more diagonals and factors than these."""
+    return Target(target._weights, tuple(part.within(width, factors) for part in target._parts))

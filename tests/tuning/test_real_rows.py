@@ -1,0 +1,143 @@
+"""Rows that are dependent, repeated, sorted, sparse or wild; and the advice that users get."""
+
+import re
+import warnings
+
+import jax
+import numpy as np
+import pytest
+import scipy.signal
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.covariance import ledoit_wolf
+
+import jaxcov
+from jaxcov._tuning.splits import default_splits
+from jaxcov.sklearn import BlockThresholdCovariance, BlockThresholdCovarianceCV
+
+from reference import ar_data, factor_data, score
+
+pytestmark = pytest.mark.optimized
+
+N, P = 80, 40  # as in the other tuning tests, whose programs these share
+X, FRESH = ar_data(N, P), ar_data(2000, P, seed=1)
+HELD = {"shifts": 2, "max_block_size": 6}
+RNG = np.random.default_rng
+
+
+def assert_beats_ledoit_wolf(train, test):
+    tuning = jaxcov.tune(train)
+    assert score(tuning.estimate, train, test) < score(ledoit_wolf(train)[0], train, test)
+    return tuning
+
+
+def in_time(rows, kind):
+    filters = {"smoothed": (np.bartlett(10), 1), "autoregressive": ([1], [1, -0.8])}
+    return scipy.signal.lfilter(*filters[kind], rows, axis=0)[20:].astype("f4")
+
+
+@pytest.mark.parametrize("kind", ["smoothed", "autoregressive"])
+def test_rows_in_time_order(kind):
+    rows = in_time(FRESH, kind)
+    assert assert_beats_ledoit_wolf(rows[:N], rows[500:]).folds == "runs"
+
+
+def test_copies_of_rows():
+    tuning = assert_beats_ledoit_wolf(X[RNG(0).integers(25, size=N)], FRESH)
+    assert tuning.folds == "interleaved, copies together" and tuning.folds in repr(tuning)
+    assert jaxcov.tune(X, folds=5).folds == "as given"
+
+
+@pytest.mark.parametrize("classes", [2, 3, 5])
+def test_rows_sorted_by_class_are_interleaved(classes):
+    means = 3 * RNG(0).standard_normal((classes, P))
+    splits, scheme = default_splits(X + means[np.arange(N) * classes // N])
+    assert str(scheme) == "interleaved"
+    np.testing.assert_array_equal(splits.held_out[1:], np.arange(N).reshape(-1, 5).T)
+
+
+def test_rows_that_repeat_by_chance_are_not_copies():
+    rare = (ar_data(300, 12) > 1.5).astype("f4")
+    assert len(np.unique(rare, axis=0)) < 200 and str(default_splits(rare)[1]) == "interleaved"
+
+
+@given(st.integers(5, 60), st.integers(0, 1000), st.booleans())
+def test_default_folds_hold_out_every_row_once_and_never_train_on_its_copies(n, seed, in_order):
+    source = RNG(seed).integers(n, size=n)
+    source = np.sort(source) if in_order else source
+    splits, _ = default_splits(X[source])
+    assert sorted(splits.held_out[splits.held_out >= 0]) == list(range(n))
+    for training, held_out in zip(*(x[1:] for x in splits), strict=True):
+        held_out = held_out[held_out >= 0]
+        strangers = ~np.isin(source, source[held_out])
+        assert training.sum() >= 4 and not training[held_out].any()
+        assert strangers.sum() < 4 or (training == strangers).all()
+
+
+def test_the_same_folds_under_jit():
+    traced = jax.jit(default_splits)
+    for rows in (X, X[RNG(0).integers(25, size=N)], in_time(FRESH[: N + 20], "smoothed")):
+        jax.tree.map(np.testing.assert_array_equal, traced(rows), default_splits(rows))
+
+
+def test_rare_events():
+    events = (ar_data(2080, P, 0.6) > np.linspace(0.5, 2.8, P)).astype("f4")
+    assert_beats_ledoit_wolf(events[:N], events[N:])
+
+
+def test_one_rare_column_does_not_force_pooling_on_columns_in_other_units():
+    units = np.logspace(-3, 0, P, dtype="f4")
+    data, fresh = X * units, FRESH * units
+    data[:, -1] = np.arange(N) == 7
+    Sigma, plain = (np.asarray(jaxcov.tune(x).estimate)[:-1, :-1] for x in (data, X * units))
+    ours, without = (score(S, data[:, :-1], fresh[:, :-1]) for S in (Sigma, plain))
+    assert ours < without + 0.05
+
+
+def spoiled(*rows):
+    data = X.copy()
+    data[list(rows)] *= np.linspace(1000, 900, len(rows), dtype="f4")[:, None]
+    return data
+
+
+def test_advice_names_a_wild_row_and_does_not_blame_the_columns():
+    for rows in ([17], [3, 17], [3, 17, 60]):
+        advice = jaxcov.tune(spoiled(*rows)).advice
+        assert sorted(map(int, re.findall(r"\d+", advice))) == rows and "column" not in advice
+
+
+def test_advice_on_order_and_reach():
+    shuffled = X[:, RNG(0).permutation(P)]
+    for options in ({}, HELD):
+        assert "order seems to carry no information" in jaxcov.tune(shuffled, **options).advice
+    factor = X + 2 * ar_data(N, 1, seed=1)
+    assert "not look bandable" in (advice := jaxcov.tune(factor, **HELD).advice)
+    assert 'factors="auto"' in advice
+
+
+def test_no_advice_where_there_is_nothing_to_do():
+    noise = RNG(0).standard_normal((N, P)).astype("f4")
+    unordered_factors = factor_data(N, P) - ar_data(N, P, 0.6) + noise
+    heavy_tails = X * RNG(1).standard_t(4, (N, 1)).astype("f4")
+    for data in (noise, unordered_factors, heavy_tails, X + 2 * ar_data(N, 1, seed=1)):
+        assert jaxcov.tune(data).advice is None
+    interleaved = ar_data(N * 5, P // 5, rho=0.6).reshape(N, 5, -1).mT.reshape(N, P)
+    assert jaxcov.tune(interleaved, **HELD).advice is jaxcov.tune(noise, **HELD).advice is None
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda X: jaxcov.fit(X, "auto"),
+        lambda X: jaxcov.estimate(X, "auto"),
+        lambda X: jaxcov.precision(X, "auto"),
+        lambda X: BlockThresholdCovarianceCV().fit(X),
+        lambda X: BlockThresholdCovariance("auto").fit(X),
+    ],
+)
+def test_advice_reaches_those_who_never_see_the_tuning(call):
+    with pytest.warns(jaxcov.AdviceWarning, match="Row 17") as caught:
+        call(spoiled(17))
+    assert caught[0].filename == __file__
+    with warnings.catch_warnings(action="error"):
+        call(X)
