@@ -5,6 +5,7 @@ side on a CPU's cores, and progress can be shown. On traced values the loops are
 """
 
 import contextlib
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -52,6 +53,10 @@ class Traced:
         """The collection of ``f`` of each member."""
         return lax.map(f, items)
 
+    def map_both(self, f: Any, g: Any, join: Callable[[Any, Any], Any], items: Any) -> Any:
+        """`map` of ``join(f(x), g(x))``, where ``f`` and ``g`` may compile side by side."""
+        return lax.map(lambda item: join(f(item), g(item)), items)
+
     def gather(self, f: Callable[[Any], T], items: Any) -> T:
         """`map` for small results, which come stacked as `xp` arrays."""
         return lax.map(f, items)
@@ -85,6 +90,10 @@ class Eager(Traced):
 
     def map(self, f: Callable[[Any], Any], items: Any) -> list[Any]:
         return list(self._each(lambda item: jax.block_until_ready(f(item)), items))
+
+    def map_both(self, f: Any, g: Any, join: Callable[[Any, Any], Any], items: Any) -> Any:
+        found = self.map(lambda task: task[1](task[0]), itertools.product(items, (f, g)))
+        return list(map(join, found[::2], found[1::2]))
 
     def gather(self, f: Callable[[Any], T], items: Any) -> T:
         return jax.tree.map(lambda *ys: np.stack(ys), *self.map(f, items))

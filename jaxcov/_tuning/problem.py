@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import Layout
-from jaxcov._blocks.rules import Evidence, Rule
+from jaxcov._blocks.rules import Rule
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import nonzero
 from jaxcov._results import assembly
@@ -51,7 +51,7 @@ class Prepared(NamedTuple):
 
     sample: Sample
     held_out: HeldOut
-    blocks: Evidence
+    blocks: Any  # their `Evidence`
     ingredients: Ingredients
     scoring: Scoring
     scoring_alone: Scoring
@@ -117,9 +117,9 @@ def _prepare(
     options: Options,
     *,
     parts: Parts,
-    layout: Layout,
     loss: str,
 ) -> Prepared:
+    """All but the blocks."""
     sample, variance = fold.sample._replace(p=real), whole[:, 0]
     unit, varies, _ = Scoring.of(variance, options.standardize, real)
     scored = alone = varies = varies & inside
@@ -135,10 +135,9 @@ def _prepare(
     ingredients = mixture.no_larger_than(
         ingredients, jnp.where(varies, _OUT_OF_SCALE * variance, jnp.inf)
     )
-    blocks = assembly.measure(sample, options, layout)
     width = (sample.S if fold.held_out.products is None else fold.held_out.products).shape[1]
     scoring, scoring_alone = (Scoring(unit, x).with_pairs(width) for x in (scored, alone))
-    return Prepared(sample, fold.held_out, blocks, ingredients, scoring, scoring_alone, inflation)
+    return Prepared(sample, fold.held_out, None, ingredients, scoring, scoring_alone, inflation)
 
 
 def pose(
@@ -146,6 +145,11 @@ def pose(
 ) -> Problem:
     """Measure each fold's blocks and make its parts."""
     shared = (stepper.first(folds).sample.S, stretches.inside, np.int32(stretches.real), options)
-    static = {"parts": setting.parts, "layout": setting.layout, "loss": setting.loss}
-    prepared = stepper.map(lambda fold: stepper.program(_prepare)(fold, *shared, **static), folds)
+    prepare, measure = stepper.program(_prepare), stepper.program(assembly.measure)
+    prepared = stepper.map_both(
+        lambda fold: prepare(fold, *shared, parts=setting.parts, loss=setting.loss),
+        lambda fold: measure(fold.sample, options, layout=setting.layout),
+        lambda rest, blocks: rest._replace(blocks=blocks),
+        folds,
+    )
     return Problem(setting, prepared, stepper.first(prepared))

@@ -22,7 +22,7 @@ from jaxcov._results.assembly import (
 from jaxcov._results.estimate import Estimate
 from jaxcov._results.fitting import needs
 from jaxcov._runtime import loops
-from jaxcov._runtime.programs import compiled
+from jaxcov._runtime.programs import compiled, lightly_compiled
 from jaxcov._runtime.tracing import Scalar
 from jaxcov._targets import mixture
 from jaxcov._targets.parts import DIAGONAL, Parts
@@ -38,7 +38,7 @@ def _finished(estimate: Estimate, sample: Sample, valid: Array) -> Estimate:
     return assembly.with_band(estimate, nan_unless(valid, band))
 
 
-@compiled
+@lightly_compiled
 def refit_from_fold(
     fold: Prepared, choice: Choice, loss: Array, options: Options, *, parts: Parts, layout: Layout
 ) -> Estimate:

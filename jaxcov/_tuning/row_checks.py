@@ -7,10 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from jaxcov._linalg.numerics import matmul
+
 # Rows are compared with their neighbour and with a row this far away, and must be nearer to the
-# neighbour this often. Classes of over ten rows, laid end to end, stay below both.
+# neighbour this often.
 _NEAR = (4, 0.65)
 _FAR = (8, 0.85)
+# A step between rows this many median deviations above the usual may start a new class, if at most
+# this share of the steps do. Shorter classes count as repeated measurements.
+_JUMP, _MOST_JUMPS = 4.0, 0.17
+# Near copies are up to this many other rows, this much nearer in squared distance than any others.
+_MOST_COPIES, _GAP = 12, 30.0
+# With more rows than this, comparing all pairs is slow, and only exact copies are found.
+_ALL_PAIRS = 2048
 # Distances between rows are as well judged on this many columns as on more.
 _COLUMNS = 512
 # A wild row is this many times the usual squared distance from the mean, and such rows matter when
@@ -37,35 +46,62 @@ def _first_equal(X: Any) -> Any:
     return order[xp.searchsorted(hashes[order], hashes)]
 
 
+def _first_near(X: Any) -> Any:
+    """For each row, the first in the tight cluster around it; itself if there is none."""
+    xp, Z = X.__array_namespace__(), _standardized(X)
+    gram = Z @ Z.T if xp is np else matmul(Z, Z.T)
+    lengths = xp.diagonal(gram)
+    squares = lengths[:, None] + lengths[None, :] - 2 * gram
+    squares = xp.maximum(squares, 1e-5 * xp.mean(lengths))  # below which is rounding
+    nearest = xp.sort(squares, axis=1)[:, : min(_MOST_COPIES, len(X) // 4) + 2]
+    radius = xp.max(xp.where(nearest[:, 1:] > _GAP * nearest[:, :-1], nearest[:, :-1], 0), axis=1)
+    return xp.argmax((squares <= radius[:, None]) | np.eye(len(X), dtype=bool), axis=1)
+
+
 def originals(X: Any) -> Any:
     """For each row, the first that it is a copy of; itself if none.
 
     Discrete rows also repeat by chance, and then new rows will repeat them too. Those are told by
-    the company they keep: many more rows agree on half of the columns than on all.
+    the company they keep: many more rows agree on half of the columns than on all. Near copies
+    count only if they are common, since on a line some neighbours are close by chance too.
     """
     xp, rows = X.__array_namespace__(), np.arange(len(X))
     first = _first_equal(X)
     halves = [_first_equal(X[:, side::2]) for side in range(min(X.shape[1], 2))]
     repeats, *by_half = (xp.sum(found != rows) for found in (first, *halves))
-    by_chance = (sum(by_half) > 1.1 * len(halves) * repeats) | (len(halves) < 2)
-    return xp.where(by_chance, rows, first)
+    more = sum(by_half) / len(halves) - repeats
+    by_chance = (more > 0.1 * xp.minimum(repeats, len(X) - repeats)) | (len(halves) < 2)
+    exact = xp.where(by_chance, rows, first)
+    if len(X) > _ALL_PAIRS:
+        return exact
+    near = xp.minimum(_first_near(X), first)
+    for _ in range(4):  # follow chains, so that every original is its own
+        near = near[near]
+    return xp.where((xp.sum(near != first) > len(X) / 5), near, exact)
 
 
 def are_dependent(X: Any) -> Any:
     """Whether rows lie nearer to their neighbours than to rows a little further on.
 
-    It counts how often, and does not average, so a few jumps between classes do not decide it.
+    Rows sorted by class do too, but only across the few jumps between classes, so pairs that span
+    such a jump are left out.
     """
     xp, Z, n = X.__array_namespace__(), _standardized(X), len(X)
 
     def distances(lag: int) -> Any:
         return xp.sum((Z[lag:] - Z[:-lag]) ** 2, axis=1)
 
+    steps = distances(1)
+    excess = steps - xp.median(steps)
+    jumps = excess > _JUMP * xp.median(xp.abs(excess))
+    stretch = xp.cumsum(xp.append(False, jumps & (xp.mean(jumps) <= _MOST_JUMPS)))
     found = xp.asarray(False)
     for lag, share in (_NEAR, (max(_FAR[0], n // 20), _FAR[1])):
         if n >= 3 * lag:
-            signs = xp.sign(distances(lag) - distances(1)[: n - lag])
-            found = found | (xp.mean(signs) > 2 * share - 1)
+            within = stretch[lag:] == stretch[:-lag]
+            lead = xp.sum(xp.where(within, xp.sign(distances(lag) - steps[: n - lag]), 0))
+            pairs = xp.sum(within)
+            found |= (lead > (2 * share - 1) * pairs) & (lead**2 > 6 * pairs)  # and beyond chance
     return found
 
 

@@ -48,7 +48,7 @@ def test_copies_of_rows():
     assert jaxcov.tune(X, folds=5).folds == "as given"
 
 
-@pytest.mark.parametrize("classes", [2, 3, 5])
+@pytest.mark.parametrize("classes", [2, 3, 5, 10])
 def test_rows_sorted_by_class_are_interleaved(classes):
     means = 3 * RNG(0).standard_normal((classes, P))
     splits, scheme = default_splits(X + means[np.arange(N) * classes // N])
@@ -56,7 +56,15 @@ def test_rows_sorted_by_class_are_interleaved(classes):
     np.testing.assert_array_equal(splits.held_out[1:], np.arange(N).reshape(-1, 5).T)
 
 
+def test_near_copies():
+    jittered = X[RNG(0).permutation(N) % 20] + 1e-3 * FRESH[:N, ::-1]
+    assert "copies together" in assert_beats_ledoit_wolf(jittered, FRESH).folds
+    on_a_line = X[:, :1] * np.ones(P, "f4")
+    assert str(default_splits(on_a_line)[1]) == "interleaved"
+
+
 def test_rows_that_repeat_by_chance_are_not_copies():
+    assert str(default_splits((ar_data(300, 3) > 0).astype("f4"))[1]) == "interleaved"
     rare = (ar_data(300, 12) > 1.5).astype("f4")
     assert len(np.unique(rare, axis=0)) < 200 and str(default_splits(rare)[1]) == "interleaved"
 
