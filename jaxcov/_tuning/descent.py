@@ -57,9 +57,9 @@ def _default_optimizer() -> Optimizer:
 
 @lightly_compiled
 def _move(
-    problem: Problem, frame: Frame, trial: Trial, memory: Any, *, optimizer: Optimizer
+    context: tuple[Problem, Frame] | None, trial: Trial, memory: Any, *, optimizer: Optimizer
 ) -> tuple[Array, Any]:
-    objective = as_function(problem, frame)
+    objective = None if context is None else as_function(*context)
     return optimizer.step(trial.vector, memory, trial.loss, trial.gradient, objective)
 
 
@@ -94,10 +94,12 @@ def descend(
         [_LOG_LAMBDA0] + [(-_LARGEST, _LARGEST)] * (len(start) - 1), start.dtype
     ).T
 
+    context = (problem, frame) if optimizer else None  # the default never calls the loss itself
+
     def step(state: Descent) -> Descent:
         x, first = state.following, state.step == 0
         trial = evaluate(problem, x, frame, stepper)
-        move, memory = _move(problem, frame, trial, state.memory, optimizer=chosen)
+        move, memory = _move(context, trial, state.memory, optimizer=chosen)
         move = (
             xp.asarray(move) if optimizer else _tamed(xp, xp.asarray(move), trial.gradient, first)
         )

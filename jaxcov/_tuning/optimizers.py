@@ -72,7 +72,7 @@ class Optimizer:
         return self._transformation.init(x)
 
     def step(
-        self, x: Array, memory: Any, value: Array, gradient: Array, objective: Objective
+        self, x: Array, memory: Any, value: Array, gradient: Array, objective: Objective | None
     ) -> tuple[Array, Any]:
         """How far to move from ``x``, and the memory after that."""
         import optax

@@ -105,18 +105,16 @@ def _tune_folds(
         width = max(diagonals_of(parts, p), request.layout.width if choice.shrinkage < 1 else 1)
         estimate = cropped(estimate, p=p, width=width, rank=factors_of(parts))
     whole = request.width >= p and request.parts is None
-    findings = Diagnosis(
-        *diagnose(
-            problem.whole, found.choice, setting.p, parts=setting.parts, k0=layout.k0, whole=whole
-        )
-    )
+    static: Any = {"parts": setting.parts, "k0": layout.k0, "whole": whole}
+    by_distance = diagnose(problem.whole, found.choice, setting.p, **static)
+    unordered, not_bandable = map(stepper.xp.asarray, by_distance)
     return Tuning(
         estimate,
         found.loss,
         found.curve,
         found.history,
         found.converged,
-        findings._replace(floor_binds=found.floor_binds),
+        Diagnosis(unordered, not_bandable, floor_binds=found.floor_binds),
         request.options,
         request.loss,
         Target(choice.weights, parts),
