@@ -5,7 +5,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import optax
-from shared import ar_data, header, print_machine, row, seconds
+from shared import ar_data, header, print_machine, row
 
 import jaxcov
 from jaxcov import simulate
@@ -13,11 +13,11 @@ from jaxcov import simulate
 TABLES = 60
 
 
-def report(label: str, time: float) -> None:
+def report(label: str) -> None:
     maps = Path("/proc/self/maps").read_text().count("\n")
     status = Path("/proc/self/status").read_text()
     resident = int(status.split("VmRSS:")[1].split()[0]) / 2**20
-    row(label, f"{time:.0f} s", f"{maps:,}", f"{resident:.2f} GiB")
+    row(label, f"{maps:,}", f"{resident:.2f} GiB")
 
 
 def tune_tables(count: int, rng: np.random.Generator) -> None:
@@ -33,9 +33,12 @@ def study() -> None:
 
 if __name__ == "__main__":
     print_machine()
-    header("after", "time for these", "memory maps", "resident memory")
+    header("after", "memory maps", "resident memory")
     rng = np.random.default_rng(0)
     for done in range(10, TABLES + 1, 10):
-        report(f"{done} tables", seconds(lambda: tune_tables(10, rng)))
-    report("a study", seconds(study))
-    report("20 repeats of it", seconds(lambda: [study() for _ in range(20)]))
+        tune_tables(10, rng)
+        report(f"{done} tables")
+    for label, count in [("a study", 1), ("20 repeats of it", 20)]:
+        for _ in range(count):
+            study()
+        report(label)
