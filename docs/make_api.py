@@ -57,12 +57,13 @@ def entry(name: str, thing: Any) -> Iterator[str]:
         call = textwrap.fill(name + signature(thing), 96, subsequent_indent="    ")
         yield f"```text\n{call}\n```\n"
     yield markdown(inspect.getdoc(thing))
-    members = {k: v for k, v in vars(thing).items() if k[0] != "_" and not k.endswith("_request")}
+    own = [base for base in getattr(thing, "__mro__", ()) if base.__module__.startswith("jaxcov")]
+    members = {k: v for base in own for k, v in vars(base).items() if k[0] != "_"}
     rows = [
         f"| `{key}{signature(member) if callable(member) else ''}` "
         f"| {' '.join(markdown(inspect.getdoc(member)).split())} |"
         for key, member in members.items()
-        if inspect.isfunction(member) or isinstance(member, property)
+        if (inspect.isfunction(member) and member.__name__ == key) or isinstance(member, property)
     ]
     if rows:
         yield "\n".join(["| member | meaning |", "|---|---|", *rows, ""])

@@ -8,6 +8,7 @@ from types import ModuleType as _ModuleType
 
 from jaxcov import _released, simulate
 from jaxcov._api.covariance import estimate, fit, precision
+from jaxcov._api.files import load, save
 from jaxcov._api.gathering import moments
 from jaxcov._api.keywords import BlockDiagonalWarning
 from jaxcov._api.matrices import project_psd, threshold
@@ -41,11 +42,13 @@ __all__ = [
     "estimate",
     "fit",
     "held_out_loss",
+    "load",
     "moments",
     "partition",
     "precision",
     "project_psd",
     "sample_covariance",
+    "save",
     "simulate",
     "sparse_threshold",
     "tapering",

@@ -13,8 +13,8 @@ from jaxcov._blocks import levels, rules, thresholding
 from jaxcov._blocks.options import NAMES, Options, parse
 from jaxcov._data import summaries
 from jaxcov._data.moments import Moments
-from jaxcov._data.sources import check_width, describe, read_source, summarize_source
-from jaxcov._data.summaries import Centre
+from jaxcov._data.sources import check_width, count_of, describe, read_source, summarize_source
+from jaxcov._data.summaries import Summary
 from jaxcov._data.tables import Table
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
@@ -30,8 +30,7 @@ _SPARSE_OPTIONS = tuple(name for name in NAMES if name not in ("k0", "max_block_
 
 
 def _dense(
-    scatter: Band,
-    centre: Centre,
+    summary: Summary,
     n: Scalar,
     parameter: Scalar,
     options: Options,
@@ -40,8 +39,10 @@ def _dense(
     step: Callable[..., Band],
     **static: Any,
 ) -> Array:
-    S = summaries.covariance(scatter[:, :width], centre, n, options.assume_centered)
-    return banded.to_dense(step(S, n, jnp.asarray(parameter, S.dtype), options, **static))
+    S = summaries.covariance(summary.narrowed(width), n, options.assume_centered)
+    return banded.to_dense(
+        step(S, summary.rows(n), jnp.asarray(parameter, S.dtype), options, **static)
+    )
 
 
 def _baseline(
@@ -53,13 +54,13 @@ def _baseline(
     **static: Any,
 ) -> Matrices:
     """``step`` applied to the first ``width`` diagonals of each sample covariance."""
-    batch, n, p, dtype, *_ = describe(source)
+    batch, _, p, dtype, *_ = describe(source)
     diagonals = int(min(width, p))
     memory.require_dense(batch, p, dtype, memory.DENSE_COPIES + 2 * diagonals / p)
     check_width(source, diagonals)
-    shared = (float(n), parameter, options)
+    shared = (count_of(source), parameter, options)
     return run(
-        _dense, summarize_source(source, diagonals), shared, width=diagonals, step=step, **static
+        _dense, (summarize_source(source, diagonals),), shared, width=diagonals, step=step, **static
     )
 
 
@@ -161,6 +162,8 @@ def sparse_threshold(X: Any, lambda0: Scalar, block_size: int = 1, **options: An
             "this estimate is not one."
         )
     source = read_source(X)
+    if isinstance(source, Moments) and source._pairs is not None:
+        raise ValueError("sparse_threshold has one threshold for all pairs, so it takes no gaps.")
     size = min(whole_number("block_size", block_size), describe(source).p)
     value, parsed = scalar("lambda0", lambda0), parse(options, _SPARSE_OPTIONS)
     return _baseline(source, math.inf, _threshold_grid, value, parsed, size=size)

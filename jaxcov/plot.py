@@ -21,6 +21,7 @@ try:
     from matplotlib.axes import Axes
     from matplotlib.collections import PolyCollection
     from matplotlib.patches import Patch
+    from matplotlib.ticker import MaxNLocator
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError("jaxcov.plot needs matplotlib: pip install matplotlib") from error
 
@@ -66,6 +67,28 @@ def partition(p: int | Partition, k0: int | None = None, *, ax: Axes | None = No
     return ax
 
 
+def _label(est: Estimate, *axes: Any) -> None:
+    """Put the columns' labels on a few ticks, at the middle of their cells."""
+    labels = est.columns
+    for axis in axes if labels else ():
+        axis.set_major_locator(_CellMiddles(nbins=6, integer=True, min_n_ticks=1))
+        axis.set_major_formatter(
+            lambda x, _: _short(labels[int(x)]) if labels and 0 <= x < len(labels) else ""
+        )
+    if labels:
+        axes[0].set_tick_params(labelrotation=45)
+
+
+class _CellMiddles(MaxNLocator):
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        return np.asarray(super().tick_values(vmin - 0.5, vmax - 0.5)) + 0.5
+
+
+def _short(label: Any) -> str:
+    text = f"{label:.6g}" if isinstance(label, float) else str(label).removesuffix(" 00:00:00")
+    return text.replace("$", r"\$")  # or matplotlib would read it as mathematics
+
+
 def _heat(ax: Axes, values: NDArray[Any], **placing: Any) -> None:
     limit = float(np.abs(values).max()) or 1.0
     colours = matplotlib.colormaps["RdBu_r"].with_extremes(bad="white")
@@ -90,6 +113,7 @@ def _square_view(ax: Axes, est: Estimate, start: int, stop: int) -> None:
     corners = _outlines(blocks, kept & (blocks.shift == 0) & inside)
     ax.add_collection(PolyCollection(corners, facecolor="none", edgecolor="k", linewidth=0.4))
     _as_matrix(ax, start, stop)
+    _label(est, ax.xaxis, ax.yaxis)
 
 
 def _band_view(ax: Axes, est: Estimate, start: int, stop: int) -> None:
@@ -105,6 +129,7 @@ def _band_view(ax: Axes, est: Estimate, start: int, stop: int) -> None:
     top = min(1.1 * reach.max() + 1, band.shape[1]) - 0.5
     ax.set(xlabel="row", ylabel="distance from the diagonal", ylim=(-0.5, top))
     ax.locator_params("x", nbins=5)  # row numbers are long
+    _label(est, ax.xaxis)
     if rank := est.loadings.shape[1]:
         ax.set_title(f"the band, without its {rank} factor{'s' * (rank > 1)}")
 

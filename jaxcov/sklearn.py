@@ -1,28 +1,36 @@
 """scikit-learn estimators, to use in place of ``sklearn.covariance.LedoitWolf``."""
 
-import contextlib
 import dataclasses
 from typing import Any, Self
 
-import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.typing import NDArray
 
 from jaxcov._api.covariance import fit, pass_on_advice
 from jaxcov._api.validation import tune
 from jaxcov._blocks.options import NAMES
 from jaxcov._blocks.rules import Rule
-from jaxcov._data.tables import Table
-from jaxcov._linalg import spectrum
+from jaxcov._data.reading import read_row_weights, with_weights
+from jaxcov._data.sources import rows_of
+from jaxcov._data.tables import Table, as_table, omits
+from jaxcov._data.value_checks import check_squares
+from jaxcov._linalg import banded, spectrum
+from jaxcov._linalg.conditioning import Given, condition
+from jaxcov._linalg.structured import Structured, factor_of
 from jaxcov._results.estimate import Estimate
+from jaxcov._results.gaussian import LOG_2PI
 from jaxcov._runtime.arguments import warn
 from jaxcov._runtime.launch import run
+from jaxcov._runtime.precision import float64_if
 from jaxcov._tuning.splits import DEFAULT_FOLDS, from_pairs
 
 try:
     from sklearn.covariance import EmpiricalCovariance
     from sklearn.model_selection import GroupKFold, check_cv
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.extmath import fast_logdet
+    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         "jaxcov.sklearn needs scikit-learn: pip install scikit-learn"
@@ -31,11 +39,17 @@ except ModuleNotFoundError as error:
 __all__ = ["BlockThresholdCovariance", "BlockThresholdCovarianceCV"]
 
 
-def _precision_for(dtype: np.dtype[Any]) -> contextlib.AbstractContextManager[Any]:
-    """Float64 for this thread and for now, if the data is float64 and the device has it."""
-    if dtype == np.float64 and jax.default_backend() != "tpu":
-        return jax.enable_x64(True)
-    return contextlib.nullcontext()
+def _frequencies_or_not(sample_weight: Any, X: Any, table: Table) -> Table:
+    """Whole weights repeat rows, as scikit-learn expects; others only count beside each other."""
+    weights = read_row_weights(sample_weight, "sample_weight", X, table.shape)
+    whole = weights is not None and np.array_equal(weights, np.round(weights))
+    f, a = (weights, None) if whole else (None, weights)
+    return with_weights(table, f, a, min_rows=2)
+
+
+def _of_seen(covariance: Array, rows: Array) -> Given:
+    matrix = Structured(banded.skew(covariance, len(covariance)))
+    return condition(matrix, factor_of(*matrix), rows[:, :, None], ~jnp.isnan(rows))
 
 
 # scikit-learn reads parameters from the signature of __init__, so the options must be named here.
@@ -54,18 +68,70 @@ class _Adapter(EmpiricalCovariance):
     factors: int | str | None = None
     assume_centered: bool = False
     store_precision: bool = True
+    nan_policy: str = "raise"
 
     def _given(self) -> dict[str, Any]:
         names = (*NAMES, "target", "factors")
         return {name: value for name in names if (value := getattr(self, name)) is not None}
 
-    def _read(self, X: Any) -> Table:
-        array = validate_data(
-            self, X, dtype=[np.float64, np.float32], ensure_min_samples=2, ensure_all_finite=False
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.nan_policy == "omit"
+        return tags
+
+    def _table(self, X: Any, fitting: bool) -> Table:
+        """The core's reading of ``X``, checked and converted as scikit-learn does too."""
+        rules = {"dtype": [np.float64, np.float32], "ensure_all_finite": False}
+        rules |= {"ensure_min_samples": 2 if fitting else 1, "estimator": self}
+        try:
+            table = as_table(X, omit=omits(self.nan_policy))
+        except (TypeError, ValueError) as ours:
+            try:
+                check_array(X, **rules)
+            except (TypeError, ValueError) as theirs:  # whose type and words its clients know
+                kind = TypeError if isinstance(theirs, TypeError) else ValueError
+                raise kind(f"{ours} {theirs}") from None
+            raise
+        table = table.replace(array=check_array(np.asarray(table.array), **rules))
+        if not fitting and table.shape[1] != self.n_features_in_ == table.shape[0]:
+            table.require_columns(self.n_features_in_, "the fitted one")
+        validate_data(
+            self, X if hasattr(X, "columns") else table.array, skip_check_array=True, reset=fitting
         )
-        labels = getattr(self, "feature_names_in_", None)
+        return table
+
+    def _read(self, X: Any, sample_weight: Any) -> Table:
         # Clients refit with a different n each time, which must not compile each time.
-        return Table(array, labels=None if labels is None else list(labels), bucketed=True)
+        table = self._table(X, fitting=True).replace(bucketed=True)
+        self._labels = table.labels
+        return _frequencies_or_not(sample_weight, X, table)
+
+    def _terms(self, X: Any) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+        """For each row's entries: their count, log-determinant and squared distance."""
+        check_is_fitted(self)
+        table = self._table(X, fitting=False).aligned_to(getattr(self, "_labels", None))
+        gaps = check_squares(table, np.result_type(table.array, self.covariance_)).gaps
+        rows, precision = np.asarray(table.array, float) - self.location_, self.get_precision()
+        values = np.sum(~np.isnan(rows), axis=1)
+        if not gaps:
+            distances = np.sum(rows @ precision * rows, axis=1)
+            return values, np.asarray(-fast_logdet(precision)), distances
+        raised = self.precision_floor_ > np.finfo(np.float32).eps
+        with float64_if(True):
+            covariance = np.linalg.inv(precision.astype(float)) if raised else self.covariance_
+            given = run(_of_seen, (covariance.astype(float), rows))
+            return values, np.array(given.logdet), np.array(given.distance)
+
+    def mahalanobis(self, X: Any) -> NDArray[Any]:
+        """The squared Mahalanobis distance of each row, over the entries that it has."""
+        return self._terms(X)[2]
+
+    def score(self, X_test: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The mean Gaussian log-density of the entries that each row has; ``y`` is ignored."""
+        values, logdet, distances = self._terms(X_test)
+        shape = (len(values), self.n_features_in_)
+        weights = read_row_weights(sample_weight, "sample_weight", X_test, shape)
+        return -float(np.average(values * LOG_2PI + logdet + distances, weights=weights)) / 2
 
     def _keep(self, estimate: Estimate, table: Table) -> None:
         """Store plain NumPy and Python values only, so that a pickle holds nothing of JAX."""
@@ -75,7 +141,7 @@ class _Adapter(EmpiricalCovariance):
         self.lambda0_, self.shrinkage_ = float(estimate.lambda0), float(estimate.shrinkage)
         self.precision_floor_ = float(np.finfo(estimate.dtype).eps)
         if not estimate.is_positive_definite():
-            self.precision_floor_ = 1 / table.shape[0]
+            self.precision_floor_ = 1 / float(rows_of(table))
             warn(
                 "covariance_ is not positive definite, so precision_ inverts it with its "
                 "eigenvalues raised. Use a larger shrinkage, or BlockThresholdCovarianceCV.",
@@ -83,7 +149,7 @@ class _Adapter(EmpiricalCovariance):
         self.precision_ = self._invert() if self.store_precision else None
 
     def _invert(self) -> NDArray[Any]:
-        with _precision_for(self.covariance_.dtype):
+        with float64_if(self.covariance_.dtype == np.float64):
             inverse = run(spectrum.invert, (self.covariance_,), (self.precision_floor_,))
             return np.array(inverse, self.covariance_.dtype)
 
@@ -97,7 +163,7 @@ class _Adapter(EmpiricalCovariance):
 class BlockThresholdCovariance(_Adapter):
     """Adaptive block thresholding at a given λ₀, as `jaxcov.fit` does it.
 
-    ``score``, ``mahalanobis`` and ``error_norm`` are those of scikit-learn's own estimators.
+    ``score``, ``mahalanobis`` and ``error_norm`` mean what they do in scikit-learn.
 
     Args:
         lambda0: As in `jaxcov.fit`. To have it chosen, use `BlockThresholdCovarianceCV`.
@@ -121,11 +187,14 @@ class BlockThresholdCovariance(_Adapter):
 
     lambda0: float | str | None = None
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Estimate the covariance of the rows of ``X``; ``y`` is ignored."""
-        table = self._read(X)
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Estimate the covariance of the rows of ``X``; ``y`` is ignored.
+
+        A ``sample_weight`` of whole numbers is ``fweights``, and any other as ``aweights``.
+        """
+        table = self._read(X, sample_weight)
         lambda0: Any = self.lambda0
-        with _precision_for(table.array.dtype):
+        with float64_if(table.array.dtype == np.float64):
             self._keep(fit(table, lambda0, **self._given()), table)
         return self
 
@@ -169,11 +238,11 @@ class BlockThresholdCovarianceCV(_Adapter):
             cv = GroupKFold(cv)
         return from_pairs(list(check_cv(cv).split(table.array, y, groups)), table.shape[0])
 
-    def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, groups: Any = None, sample_weight: Any = None) -> Self:
         """Tune and fit on the rows of ``X``; ``y`` and ``groups`` go to the splitter."""
-        table = self._read(X)
+        table = self._read(X, sample_weight)
         folds = self._folds(table, y, groups)
-        with _precision_for(table.array.dtype):
+        with float64_if(table.array.dtype == np.float64):
             tuning = tune(table, loss=self.loss, folds=folds, progress=False, **self._given())
             self._keep(tuning.estimate, table)
         pass_on_advice(tuning)

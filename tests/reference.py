@@ -60,6 +60,10 @@ def statistic(S, rows, columns, d, n, norm):
     return z, math.sqrt((traces + a * b * math.log(len(S))) / n)
 
 
+def block_rows(counts, n):
+    return min(1 / np.mean(1 / counts[counts > 0]), n) if counts.any() else n
+
+
 def threshold(
     S,
     n,
@@ -71,11 +75,11 @@ def threshold(
     standardize=False,
     shrinkage=0.0,
     shifts=1,
+    counts=None,
 ):
     S = np.asarray(S, float)
     p = len(S)
     k0 = k0 or max(1, math.floor(math.log(p)))
-    cap = n / math.log(n) if max_block_size is None else max_block_size
     tested = S
     if standardize:
         sd = np.sqrt(np.diag(S))
@@ -86,10 +90,14 @@ def threshold(
         for level, rows, columns in shifted_walk(p, k0, 19 * k0 * j + j * k0 // shifts):
             d = max(rows.stop - rows.start, columns.stop - columns.start)
             d = d if shifts == 1 else k0 << level
+            m = n if counts is None else block_rows(counts[rows, columns], n)
+            cap = max(m, 2) / math.log(max(m, 2)) if max_block_size is None else max_block_size
             if rows == columns:
                 factors[rows, columns] += 1
             elif d <= cap:
-                z, unit = statistic(tested, rows, columns, d, n, norm)
+                z, unit = statistic(tested, rows, columns, d, m, norm)
+                if counts is not None:
+                    z = min(z, unit / math.sqrt((d + math.log(p)) / m))
                 factors[rows, columns] += shrink_factor(rule, z, lambda0 * unit)
     factors = (np.triu(factors) + np.triu(factors, 1).T) / shifts
     return (1 - shrinkage) * S * factors + shrinkage * np.diag(np.diag(S))
@@ -100,6 +108,49 @@ def covariance(X, assume_centered=False):
     if assume_centered:
         return X.T @ X / len(X)
     return np.atleast_2d(np.cov(X - X[0], rowvar=False))
+
+
+def pairwise(X, f=1, a=1, assume_centered=False):
+    """Each pair's covariance about its columns' own means, and its effective number of rows.
+
+    The divisor is the expectation of the sum of products, worked out from the centring matrices.
+    """
+    X, (n, p) = np.asarray(X, float), X.shape
+    rows = np.repeat(np.arange(n), np.broadcast_to(f, n).astype(int))
+    X, w = X[rows], np.broadcast_to(a, n)[rows]
+    seen, S, counts = ~np.isnan(X), np.zeros((p, p)), np.zeros((p, p))
+    means = [0 * w if assume_centered else w * s / np.sum(w * s) for s in seen.T]
+    centring = [np.eye(len(X)) - mean for mean in means]
+    Z = [C @ x for C, x in zip(centring, np.nan_to_num(X).T, strict=True)]
+    for i, j in np.ndindex(p, p):
+        if (both := w * seen[:, i] * seen[:, j]).any():
+            S[i, j] = np.sum(both * Z[i] * Z[j]) / np.sum(both[:, None] * centring[i] * centring[j])
+            counts[i, j] = both.sum() ** 2 / np.sum(both**2)
+    return S, counts
+
+
+def estimate_with_gaps(X, lambda0, fweights=1, aweights=1, assume_centered=False, **options):
+    S, counts = pairwise(X, fweights, aweights, assume_centered)
+    each = np.ones(len(X)) * fweights * aweights
+    return threshold(
+        S, each.sum() ** 2 / np.sum(each * aweights), lambda0, counts=counts, **options
+    )
+
+
+def given_the_rest(mean, Sigma, X):
+    """Each row's log-density and distance over the entries that it has, and the row filled in."""
+    found = []
+    for x in np.asarray(X, float) - mean:
+        seen = ~np.isnan(x)
+        part = Sigma[np.ix_(seen, seen)]
+        u = np.linalg.solve(part, x[seen])
+        log_prob = -(np.linalg.slogdet(2 * np.pi * part)[1] + x[seen] @ u) / 2
+        found.append((log_prob, x[seen] @ u, mean + Sigma[:, seen] @ u))
+    return map(np.array, zip(*found, strict=True))
+
+
+def hide(X, share, seed=0):
+    return np.where(np.random.default_rng(seed + 7).random(X.shape) < share, np.float32("nan"), X)
 
 
 def parzen(p, width):

@@ -23,6 +23,7 @@ LAYERS = [
     {"_targets"},
     {"_results"},
     {"_tuning"},
+    {"_storage"},
     {"_api"},
     {"sklearn", "plot", "simulate", "_baselines"},
     {"__init__", "__main__", "_released"},
@@ -97,7 +98,7 @@ def test_one_device_never_enters_the_mesh_code():
 def test_the_input_is_read_and_checked_once(f, lambda0):
     f(X, lambda0)
     seen = calls(lambda: f(X, lambda0))
-    assert seen["tables", "as_table"] == seen["loading", "check_rows"] == 1
+    assert seen["tables", "as_table"] == seen["value_checks", "check_rows"] == 1
 
 
 def test_folds_of_moments_are_read_once_and_not_pooled_to_be_described():

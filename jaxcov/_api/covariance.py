@@ -2,11 +2,14 @@
 
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from jaxcov._api.keywords import Lambda0, given_or_default, is_auto, read_options
-from jaxcov._data.sources import Source, describe, locate, read_source, read_tunable
+from jaxcov._data.reading import take_keywords
+from jaxcov._data.sources import Source, describe, locate, read_source, read_tunable, rows_of
 from jaxcov._linalg import spectrum
 from jaxcov._results.estimate import Estimate
 from jaxcov._results.fitting import fit_at
@@ -19,8 +22,8 @@ from jaxcov._tuning.outcome import Tuning
 from jaxcov._tuning.tuner import tune_source
 
 
-def _read(X: Any, lambda0: Lambda0) -> Source:
-    return read_tunable(X) if is_auto(lambda0) else read_source(X)
+def _read(X: Any, lambda0: Lambda0, options: dict[str, Any]) -> Source:
+    return (read_tunable if is_auto(lambda0) else read_source)(X, **take_keywords(options))
 
 
 def _fit(source: Any, lambda0: Lambda0, given: dict[str, Any]) -> Estimate:
@@ -75,13 +78,19 @@ def fit(X: Any, lambda0: Lambda0 = None, **options: Any) -> Estimate:
         assume_centered: The mean is known to be zero; the divisor is then ``n``, not ``n - 1``.
         method: How spectral norms are found: ``"svd"`` is the definition, one batched SVD a
             level; ``"auto"``, the default, is the fastest route that agrees with it.
+        nan_policy: ``"raise"`` (the default), or ``"omit"`` to take NaN, masked entries and nulls
+            as missing. Each pair of columns then uses the rows that have both; with a ``target``
+            or ``"auto"``, EM completes the rows.
+        fweights: How many times each row occurs, as in ``numpy.cov``.
+        aweights: How much each row counts beside the others, as in ``numpy.cov``. Thresholds use
+            the effective number of rows.
 
     Examples:
         >>> est = jaxcov.fit(X, 1.0)
         >>> (est @ jnp.ones(100)).shape
         (100,)
     """
-    return _fit(_read(X, lambda0), lambda0, options)
+    return _fit(_read(X, lambda0, options), lambda0, options)
 
 
 def estimate(X: Any, lambda0: Lambda0 = None, **options: Any) -> Float[Array, "*batch p p"]:
@@ -93,7 +102,7 @@ def estimate(X: Any, lambda0: Lambda0 = None, **options: Any) -> Float[Array, "*
         >>> jaxcov.estimate(jnp.stack([X, 2 * X]), 1.0, rule="soft").shape
         (2, 100, 100)
     """
-    source = _read(X, lambda0)
+    source = _read(X, lambda0, options)
     batch, _, p, dtype, *_ = describe(source)
     place = locate(source)
     memory.require_dense(batch, p, dtype, memory.DENSE_COPIES / place.parts(place.columns))
@@ -122,13 +131,16 @@ def precision(
     """
     if floor is not None and not is_traced(floor := scalar("floor", floor)) and floor == 0:
         raise ValueError("floor must be positive, since the precision divides by it.")
-    source = _read(X, lambda0)
-    batch, n, p, dtype, *_ = describe(source)
+    source = _read(X, lambda0, options)
+    batch, _, p, dtype, *_ = describe(source)
     memory.require_dense(batch, p, dtype, memory.EIGH_COPIES)
     Sigma = _fit(source, lambda0, options).to_dense()
-    if floor is None and is_auto(lambda0):
-        may_be_indefinite = options.get("loss") == "frobenius"
-        return run(spectrum.invert, (Sigma,), (1 / n if may_be_indefinite else None,))
-    if floor is None:
-        return run(spectrum.invert_correlation, (Sigma,), (1 / n,))
-    return run(spectrum.clip, (Sigma,), (floor,), invert=True)
+    if floor is not None:
+        return run(spectrum.clip, (Sigma,), (floor,), invert=True)
+    if is_auto(lambda0) and options.get("loss") != "frobenius":
+        return run(spectrum.invert, (Sigma,), (None,))
+    least = 1 / rows_of(source)
+    floors = (jnp if is_traced(least) else np).broadcast_to(least, batch).astype(Sigma.dtype)
+    return run(
+        spectrum.invert if is_auto(lambda0) else spectrum.invert_correlation, (Sigma, floors)
+    )

@@ -8,27 +8,35 @@ from jax import Array
 
 from jaxcov._blocks.partition import default_k0
 from jaxcov._data import streaming
+from jaxcov._data.chunks import ChunkReader, slices
+from jaxcov._data.containers import refuse_other_containers
 from jaxcov._data.moments import Moments
+from jaxcov._data.reading import read_row_weights, read_rows
 from jaxcov._data.streaming import Gathering
-from jaxcov._data.tables import read_data
 from jaxcov._runtime.arguments import real_number, whole_number
 from jaxcov._runtime.progress import progress_bar
+from jaxcov._runtime.tracing import is_traced
 
 
 @overload
 def moments(
-    chunks: Any, *, max_block_size: float, folds: None = None, progress: bool | None = None
+    chunks: Any, *, max_block_size: float, folds: None = None, **others: Any
 ) -> Moments: ...
 
 
 @overload
-def moments(
-    chunks: Any, *, max_block_size: float, folds: int, progress: bool | None = None
-) -> list[Moments]: ...
+def moments(chunks: Any, *, max_block_size: float, folds: int, **others: Any) -> list[Moments]: ...
 
 
-def moments(
-    chunks: Any, *, max_block_size: float, folds: int | None = None, progress: bool | None = None
+def moments(  # type: ignore[misc]
+    chunks: Any,
+    *,
+    max_block_size: float,
+    folds: int | None = None,
+    progress: bool | None = None,
+    nan_policy: str = "raise",
+    fweights: Any = None,
+    aweights: Any = None,
 ) -> Moments | list[Moments]:
     """Gather in one pass all that the estimator needs; memory does not grow with the rows.
 
@@ -38,6 +46,9 @@ def moments(
         max_block_size: The largest blocks that will be wanted. The band is six times as wide.
         folds: Deal row ``i`` to fold ``i % folds`` and return one `Moments` a fold, for `tune`.
         progress: Whether to show a progress bar, as in `tune`.
+        nan_policy: As in `fit`. Moments with gaps take five times the memory.
+        fweights: As in `fit`: one array for all rows, or an iterable with one for each chunk.
+        aweights: Likewise.
 
     Raises:
         ValueError, TypeError: For a bad chunk, with its position. This and any other exception
@@ -58,19 +69,23 @@ def moments(
         return int(min(p, max(6 * cap, default_k0(p))))
 
     plan = Gathering(cap, width, None if folds is None else whole_number("folds", folds, minimum=2))
-    shape = getattr(chunks, "shape", None)
-    if shape is not None:
+    refuse_other_containers(chunks, "chunks")
+    if (shape := getattr(chunks, "shape", None)) is not None:
         if (
             len(shape) != 2
-            or hasattr(chunks, "todense")
             or (isinstance(chunks, Array) and shape[0])
+            or is_traced(fweights, aweights)
         ):
-            return streaming.gather_array(read_data(chunks, min_rows=1), plan)
-        chunks = streaming.slices(chunks)
+            keywords = {"nan_policy": nan_policy, "fweights": fweights, "aweights": aweights}
+            return streaming.gather_array(read_rows(chunks, min_rows=1, **keywords), plan)
+        fweights = read_row_weights(fweights, "fweights", chunks, shape)
+        aweights = read_row_weights(aweights, "aweights", chunks, shape)
+        chunks = slices(chunks)
     elif isinstance(chunks, (str, bytes)) or not isinstance(chunks, Iterable):
         raise TypeError(
             f"chunks must be an array or an iterable of row chunks, got {type(chunks).__name__}. "
             'For a .npy file, pass np.load(path, mmap_mode="r").'
         )
+    reader = ChunkReader(nan_policy, fweights, aweights)
     with progress_bar(progress, "moments", " rows", shape[0] if shape else None) as tick:
-        return streaming.gather_chunks(chunks, plan, tick)
+        return streaming.gather_chunks(chunks, reader, plan, tick)

@@ -13,9 +13,8 @@ from jaxcov._data.loading import load_symmetric
 from jaxcov._data.tables import read_square
 from jaxcov._linalg import banded, spectrum, structured
 from jaxcov._linalg.numerics import nan_unless
-from jaxcov._results.assembly import Sample, from_sample
+from jaxcov._results.assembly import Sample, from_sample, needs
 from jaxcov._results.estimate import Estimate
-from jaxcov._results.fitting import needs
 from jaxcov._runtime import memory
 from jaxcov._runtime.arguments import scalar, whole_number
 from jaxcov._runtime.devices import to_host

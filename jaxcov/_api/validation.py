@@ -8,10 +8,13 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcov._api.keywords import read_options
-from jaxcov._data.loading import check_finite, convert, load
+from jaxcov._data.loading import convert, load
+from jaxcov._data.reading import read_rows, take_keywords
 from jaxcov._data.sources import check_width, read_tunable
 from jaxcov._data.tables import read_data
-from jaxcov._results.fitting import needs, plan
+from jaxcov._data.value_checks import check_squares
+from jaxcov._results.assembly import needs
+from jaxcov._results.fitting import plan, within_plan
 from jaxcov._runtime.arguments import one_of, scalar
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.tracing import Scalar
@@ -60,8 +63,9 @@ def tune(
         >>> bool(jnp.allclose(again, tuning.estimate.to_dense(), atol=1e-4))
         True
     """
+    source = read_tunable(X, **take_keywords(options))
     return tune_source(
-        read_tunable(X), loss=loss, folds=folds, optimizer=optimizer, progress=progress, **options
+        source, loss=loss, folds=folds, optimizer=optimizer, progress=progress, **options
     )
 
 
@@ -81,7 +85,8 @@ def held_out_loss(
             is infinite, with a zero gradient, where the estimate is not positive definite.
             ``"frobenius"`` is ``(‖Σ - T‖² - ‖T‖²) / p`` for the test rows' mean products ``T``, in
             units of the mean variance, or on the correlation scale with ``standardize``.
-        **options: As in `fit`. Here the rule is ``"soft"`` by default.
+        **options: As in `fit`. Here the rule is ``"soft"`` by default, weights are those of
+            ``X_train``, and with gaps the likelihood is per entry that ``X_test`` has.
 
     Examples:
         >>> def loss(lambda0):
@@ -90,18 +95,20 @@ def held_out_loss(
         True
     """
     lambda0, loss = scalar("lambda0", lambda0), one_of("loss", loss, LOSSES)
+    keywords = take_keywords(options)
     parsed, target = read_options(options, rule="soft")
-    train, test = read_data(X_train, "X_train"), read_data(X_test, "X_test", min_rows=1)
+    train = read_rows(X_train, "X_train", **keywords)
+    test = read_data(X_test, "X_test", min_rows=1, omit=train.omit)
     if train.shape[:-2] != test.shape[:-2] or train.shape[-1] != test.shape[-1]:
+        hint = " X_test looks transposed." * (test.shape[-2] == train.shape[-1] != test.shape[-1])
         raise ValueError(
             f"X_train and X_test must have the same columns and batch, got shapes {train.shape} "
-            f"and {test.shape}."
+            f"and {test.shape}.{hint}"
         )
-    layout = plan(train, parsed, lambda0)
+    layout, test = plan(train, parsed, lambda0), test.aligned_to(train.labels)
     check_width(train, needs(target, layout)[0])
-    check_finite(test)
-    values, base, _ = load(train)
-    arrays = (values, base, convert(test))
     dtype = jnp.promote_types(train.dtype, test.dtype)
-    arrays = jax.tree.map(lambda x: x.astype(dtype), arrays)
-    return run(loss_of_fit, arrays, (lambda0, parsed, target), layout=layout, loss=loss)
+    arrays = (load(train), convert(test, gaps=check_squares(test, dtype).gaps))
+    arrays = jax.tree.map(lambda x: x if x.dtype == bool else x.astype(dtype), arrays)
+    shared = (within_plan(train, parsed, layout, lambda0), parsed, target)
+    return run(loss_of_fit, arrays, shared, layout=layout, loss=loss)

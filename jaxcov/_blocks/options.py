@@ -10,6 +10,7 @@ import jax
 
 from jaxcov._blocks.partition import Layout, default_k0
 from jaxcov._blocks.rules import RULES, OwnRule, Rule, can_pass
+from jaxcov._data.reading import KEYWORDS
 from jaxcov._linalg.norms import METHODS
 from jaxcov._runtime.arguments import flag, one_of, real_number, scalar, whole_number
 from jaxcov._runtime.tracing import Scalar, is_traced
@@ -61,7 +62,7 @@ def parse(given: Mapping[str, Any], allowed: Collection[str] = NAMES, **defaults
     """Check the user's keywords. ``defaults`` stand in for the declared ones."""
     for name in given:
         if name not in allowed:
-            known = [*allowed, *(("target", "factors") if allowed is NAMES else ())]
+            known = [*allowed, *(("target", "factors", *KEYWORDS) if allowed is NAMES else ())]
             close = difflib.get_close_matches(name, known, n=1)
             hint = f"Did you mean {close[0]!r}?" if close else f"Use {', '.join(known)}."
             if name in ("loss", "folds", "optimizer", "progress"):

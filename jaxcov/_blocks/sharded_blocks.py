@@ -6,15 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcov._blocks import levels
+from jaxcov._blocks import thresholding
 from jaxcov._blocks.levels import Offsets, PerBlock
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import SLOTS, Layout
 from jaxcov._blocks.thresholding import Thresholded, apply_evidence
 from jaxcov._data import summaries
-from jaxcov._data.summaries import Centre
+from jaxcov._data.summaries import Summary
 from jaxcov._linalg import banded
-from jaxcov._linalg.banded import Band
 from jaxcov._runtime.devices import Axes
 from jaxcov._runtime.meshes import halo
 from jaxcov._runtime.tracing import Scalar
@@ -37,8 +36,7 @@ def _own_blocks(
 
 
 def threshold_share(
-    scatter: Band,
-    centre: Centre,
+    summary: Summary,
     n: Scalar,
     lambda0: Scalar,
     options: Options,
@@ -48,17 +46,19 @@ def threshold_share(
     """One device's rows of the thresholded band, and every block's verdict."""
     # A stretch of the band is a smaller problem whose grid starts elsewhere. It needs one block to
     # the left and the band's width to the right; the zeros after that complete its last pairs.
-    own, largest = len(scatter), max(layout.sizes, default=layout.k0)
+    own, largest = len(summary.scatter), max(layout.sizes, default=layout.k0)
+    reach = layout.width * (2 if summary.pairs else 1)  # a pair's divisor needs both its columns
 
     def extend(x: Array) -> Array:
-        before, after = halo(x, largest, 0, devices, -1), halo(x, layout.width, 0, devices, 1)
+        before, after = halo(x, largest, 0, devices, -1), halo(x, reach, 0, devices, 1)
         return jnp.pad(jnp.concatenate([before, x, after]), [(0, 4 * largest), (0, 0)])
 
-    S = summaries.covariance(extend(scatter), extend(centre.T).T, n, options.assume_centered)
+    summary = summary.bands(extend)._replace(centre=extend(summary.centre.T).T)
+    S, n = summaries.covariance(summary, n, options.assume_centered), summary.rows(n)
     start = own * lax.axis_index(devices)
     moved = jnp.asarray(layout.offsets) + (start - largest)
     local = dataclasses.replace(layout, p=len(S), whole=layout.p)
-    blocks = levels.measure(S, local, moved, options)
+    blocks = thresholding.measure(S, n, summary.counts, options, local, moved)
     result = apply_evidence(S, blocks, n, layout.p, lambda0, options, local, moved)
     verdicts = jax.tree.map(
         lambda x: lax.psum(_own_blocks(x, local, moved, layout, start, own), devices),

@@ -1,6 +1,7 @@
 """From a table to floats on the device: check the values, then round them without losing any."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,9 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxcov._data.tables import Table
-from jaxcov._linalg.numerics import nan_unless, with_symmetric_tangent
+from jaxcov._data.value_checks import check_counts, check_matrix, check_rows
+from jaxcov._data.weights import MORE_THAN_ONE, Weights, effective_rows
+from jaxcov._linalg.numerics import matmul, nan_unless, with_symmetric_tangent
 from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.programs import compiled
@@ -21,63 +24,30 @@ ASYMMETRY = 1e-4
 
 
 class Data(NamedTuple):
-    """Rows ready to compute with. The user's data is ``values + base`` where ``mask`` is true."""
+    """Rows ready to compute with. The user's data is ``values + base`` where ``mask`` is true.
+
+    Where ``seen`` is false an entry is missing, and its value may be NaN.
+    """
 
     values: Array
     base: Array | None = None
     mask: Array | None = None
+    weights: Weights | None = None
+    seen: Array | None = None
 
+    def rows(self, pick: Callable[[Array], Array]) -> "Data":
+        """One data set's rows as picked from the first axis of each array."""
+        values, mask, seen = jax.tree.map(pick, (self.values, self.mask, self.seen))
+        return Data(values, self.base, mask, self.weights and self.weights.by_row(pick), seen)
 
-@compiled
-def _range_on_device(array: Array) -> tuple[Array, Array]:
-    # Vectorised minima may drop a NaN, and a sum never does.
-    return jnp.min(array) + jnp.sum(0 * array), jnp.max(array)
+    def columns(self, pick: Callable[[Array], Array]) -> "Data":
+        """Its columns as picked from the last axis."""
+        values, base, seen = jax.tree.map(pick, (self.values, self.base, self.seen))
+        return self._replace(values=values, base=base, seen=seen)
 
-
-@compiled
-def _bad_columns_on_device(array: Array) -> Array:
-    return ~jnp.all(jnp.isfinite(array), axis=tuple(range(array.ndim - 1)))
-
-
-def check_finite(table: Table) -> tuple[float, float]:
-    """Refuse NaN and infinity. Returns the least and greatest values, or zeros if unknown."""
-    array = table.array
-    if not array.size or is_traced(array) or not jnp.issubdtype(array.dtype, jnp.floating):
-        return 0.0, 0.0
-    with np.errstate(all="ignore"):
-        ends = _range_on_device(array) if isinstance(array, Array) else (array.min(), array.max())
-    if is_traced(ends):
-        return 0.0, 0.0
-    low, high = map(float, ends)
-    if math.isfinite(low) and math.isfinite(high):
-        return low, high
-    if isinstance(array, Array):
-        bad = to_host(_bad_columns_on_device(array))
-    else:
-        bad = ~np.isfinite(array).all(axis=tuple(range(array.ndim - 1)))
-    raise table.missing(int(bad.argmax()), "NaN or infinity")
-
-
-def _out_of_range(table: Table, size: float) -> ValueError:
-    remedy = " or turn on JAX's x64 mode and pass float64" if table.dtype == np.float32 else ""
-    return ValueError(
-        f"{table.name} has a scale of {size:.1e}, which takes its covariance out of the range of "
-        f"{table.dtype}. Rescale it{remedy}."
-    )
-
-
-def check_rows(table: Table, whole: bool = True) -> tuple[float, float]:
-    """`check_finite`, and refuse values whose squares would be out of range.
-
-    Part of a data set may have a tiny spread by chance, so only a ``whole`` one is refused for it.
-    """
-    low, high = check_finite(table)
-    peak, spread, info = max(-low, high), high - low, np.finfo(table.dtype)
-    if max(peak, spread * math.sqrt(table.shape[-2])) > math.sqrt(info.max):
-        raise _out_of_range(table, peak)
-    if whole and 0 < spread < math.sqrt(info.tiny / info.eps):
-        raise _out_of_range(table, spread)
-    return low, high
+    def only(self, chosen: Array) -> "Data":
+        """With other rows masked."""
+        return self._replace(mask=chosen if self.mask is None else self.mask & chosen)
 
 
 def bucket(rows: int) -> int:
@@ -94,11 +64,25 @@ def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def _from_host(array: NDArray[Any], dtype: np.dtype[Any], rows: int | None) -> Data:
+def _origin(table: Table, seen: NDArray[np.bool_] | None) -> NDArray[Any]:
+    """Each column's first value that counts."""
+    array, weights = np.asarray(table.array), table.weights
+    if weights is not None and not is_traced(weights):
+        live = weights.each[..., None] > 0
+        seen = live if seen is None else live & seen
+    if seen is None:
+        return array[..., :1, :]
+    return np.nan_to_num(np.take_along_axis(array, seen.argmax(axis=-2, keepdims=True), -2))
+
+
+def _from_host(table: Table, rows: int | None, gaps: bool) -> Data:
     # Always a copy: JAX runs asynchronously, and the user may reuse the array once we return.
-    *batch, n, p = array.shape
+    array, dtype, (*batch, n, p) = np.asarray(table.array), table.dtype, table.shape
     values = _aligned_zeros((*batch, rows or n, p), dtype)
-    filled, base = values[..., :n, :], None
+    filled, base, seen = values[..., :n, :], None, None
+    if gaps:
+        seen = _aligned_zeros(values.shape, np.dtype(bool))
+        np.equal(array, array, out=seen[..., :n, :])
     if not n or array.dtype.itemsize < dtype.itemsize or array.dtype == dtype:
         filled[...] = array
     else:
@@ -107,12 +91,12 @@ def _from_host(array: NDArray[Any], dtype: np.dtype[Any], rows: int | None) -> D
             unsigned = f"u{array.dtype.itemsize}"
             np.subtract(array, origin, out=filled, dtype=unsigned, casting="unsafe")
         else:
-            origin = array[..., :1, :]
+            origin = _origin(table, None if seen is None else seen[..., :n, :])
             np.subtract(array, origin, out=filled, casting="unsafe")
         high = origin.astype(dtype)
         base = np.concatenate([high, (origin - high.astype(np.float64)).astype(dtype)], axis=-2)
     mask = None if rows is None else np.broadcast_to(np.arange(rows) < n, (*batch, rows))
-    return jax.device_put(Data(values, base, mask))  # type: ignore[arg-type]
+    return jax.device_put(Data(values, base, mask, None, seen))  # type: ignore[arg-type]
 
 
 @compiled
@@ -133,16 +117,32 @@ def _padded(data: Data, *, rows: int) -> Data:
     return Data(values, data.base, jnp.broadcast_to(jnp.arange(rows) < n, (*batch, rows)))
 
 
-def convert(table: Table, rows: int | None = None) -> Data:
+@compiled
+def _is_seen(values: Array) -> Array:
+    return ~jnp.isnan(values)
+
+
+def _padded_weights(weights: Weights, rows: int, dtype: np.dtype[Any]) -> Weights:
+    def pad(x: Any) -> Any:
+        return x.__array_namespace__().pad(x, [*[(0, 0)] * (x.ndim - 1), (0, rows - x.shape[-1])])
+
+    return jax.tree.map(lambda x: x.astype(dtype), weights._replace(frequencies=None).by_row(pad))
+
+
+def convert(table: Table, rows: int | None = None, gaps: bool = False) -> Data:
     """Move checked rows to the device, padded to ``rows`` if that is given.
 
     Values wider than the float type have one of their own taken off before they are rounded.
     """
-    array = table.array
-    if not isinstance(array, Array):
-        return _from_host(array, table.dtype, rows)
-    data = Data(array) if array.dtype == table.dtype else _from_device(array, dtype=table.dtype)
-    return data if rows is None else _padded(data, rows=rows)
+    array, dtype = table.array, table.dtype
+    if isinstance(array, Array):
+        data = Data(array) if array.dtype == dtype else _from_device(array, dtype=dtype)
+        data = data if rows is None else _padded(data, rows=rows)
+        data = data._replace(seen=_is_seen(data.values)) if gaps else data
+    else:
+        data = _from_host(table, rows, gaps)
+    weights = table.weights and _padded_weights(table.weights, rows or table.shape[-2], dtype)
+    return data._replace(weights=weights)
 
 
 def split(table: Table) -> tuple[Array, Array | None]:
@@ -163,18 +163,31 @@ def split(table: Table) -> tuple[Array, Array | None]:
     return jnp.asarray(high), jnp.asarray(lost, dtype)
 
 
-def load(table: Table) -> Data:
-    """Check a data set and move it to the device."""
-    check_rows(table)
-    return convert(table, bucket(table.shape[-2]) if table.bucketed else None)
+def _values_in_each_column(data: Data) -> Array:
+    assert data.seen is not None
+    seen = data.seen.astype(data.values.dtype)
+    sums = (jnp.ones(len(seen), seen.dtype),) * 2 if data.weights is None else data.weights[:2]
+    return effective_rows(
+        *(matmul(x if data.mask is None else jnp.where(data.mask, x, 0), seen) for x in sums)
+    )
+
+
+def load(table: Table, whole: bool = True) -> Data:
+    """Check a data set and move it to the device. Part of one may have columns with no values."""
+    rows = bucket(table.shape[-2]) if table.bucketed else None
+    data = convert(table, rows, check_rows(table).gaps)
+    if data.seen is None or not whole:
+        return data
+    counts = run(_values_in_each_column, (data,))
+    check_counts(counts, table.labels, table.name)
+    if not is_traced(counts):
+        return data
+    return data._replace(seen=data.seen | (counts < MORE_THAN_ONE)[..., None, :])  # to give NaN
 
 
 def load_matrix(table: Table) -> Array:
     """Check a matrix's values and move it to the device, uncentred."""
-    peak = max(map(abs, check_finite(table)))
-    info = np.finfo(table.dtype)
-    if peak > float(info.max) or 0 < peak < float(info.tiny):
-        raise _out_of_range(table, peak)
+    check_matrix(table)
     array = table.array
     return jnp.asarray(
         (array if isinstance(array, Array) else np.asarray(array)).astype(table.dtype)

@@ -3,24 +3,27 @@
 import dataclasses
 from typing import Any
 
-import jax
 from jax import Array
 from jaxtyping import Float
 
-from jaxcov._data import summaries
-from jaxcov._data.summaries import Centre, Summary
-from jaxcov._linalg.banded import Band
+from jaxcov._data import centres, summaries
+from jaxcov._data.labels import Labels, are_permuted, first_difference, labelled_pytree
+from jaxcov._data.pairs import Pairs
+from jaxcov._data.summaries import Summary
+from jaxcov._data.weights import Totals
+from jaxcov._runtime.arguments import warn
 from jaxcov._runtime.launch import run
+from jaxcov._runtime.precision import KeepsPrecision, in_own_precision
 from jaxcov._runtime.tracing import Scalar
 
 
-def _merge(scatter: Band, centre: Centre, other: Summary, m: Scalar, n: Scalar) -> Summary:
-    return summaries.merge((scatter, centre), other, m, n)[0]
+def _merge(first: Summary, second: Summary, m: Scalar, n: Scalar) -> Summary:
+    return summaries.merge(first, second, m, n)[0]
 
 
-@jax.tree_util.register_dataclass
+@labelled_pytree
 @dataclasses.dataclass(frozen=True, eq=False)
-class Moments:
+class Moments(KeepsPrecision):
     """The count, the mean and a band of the scatter matrix of some rows, made by `moments`.
 
     Two merge with ``+`` (or many with ``sum``) into the moments of all their rows. `fit`,
@@ -28,7 +31,9 @@ class Moments:
 
     Attributes:
         scatter: ``scatter[i, d]`` sums the products of centred columns ``i`` and ``i + d``.
-        count: The number of rows.
+            With ``aweights`` it is in a unit of its own.
+        count: The number of rows, each as many times as its ``fweights`` say unless those are
+            traced.
         max_block_size: The largest blocks that the band is wide enough for.
     """
 
@@ -36,27 +41,39 @@ class Moments:
     _centre: Float[Array, "*batch 2 p"]
     count: int = dataclasses.field(metadata={"static": True})
     max_block_size: float = dataclasses.field(metadata={"static": True})
+    _totals: Totals | None = None
+    _pairs: Pairs | None = None
+    _omit: bool = dataclasses.field(default=False, metadata={"static": True})
+    _labels: Labels | None = None
+
+    @property
+    def _summary(self) -> Summary:
+        return Summary(self.scatter, self._centre, self._totals, self._pairs)
+
+    @property
+    def columns(self) -> list[Any] | None:
+        """The columns' labels, if the rows had any."""
+        return None if self._labels is None else list(self._labels)
 
     @property
     def mean(self) -> Float[Array, "*batch p"]:
         """The mean of the rows."""
-        return summaries.rounded(self._centre)
+        return centres.rounded(self._centre)
 
+    @in_own_precision
     def __add__(self, other: Any) -> "Moments":
         if isinstance(other, int) and other == 0:  # where sum() starts
             return self
         if not isinstance(other, Moments):
             return NotImplemented
         check_mergeable(self, other)
+        omit, labels = self._omit or other._omit, self._labels or other._labels
         if not self.count or not other.count:
-            return self if self.count else other
-        scatter, centre = run(
-            _merge,
-            (self.scatter, self._centre, (other.scatter, other._centre)),
-            (float(self.count), float(other.count)),
-        )
+            return dataclasses.replace(self if self.count else other, _omit=omit, _labels=labels)
+        counts = float(self.count), float(other.count)
+        summary = run(_merge, (self._summary, other._summary), counts)
         cap = min(self.max_block_size, other.max_block_size)
-        return Moments(scatter, centre, self.count + other.count, cap)
+        return moments_of(summary, self.count + other.count, cap, omit, labels)
 
     __radd__ = __add__
 
@@ -74,3 +91,20 @@ def check_mergeable(first: Moments, second: Moments) -> None:
             f"Cannot merge {first!r} with {second!r}: both must have the same columns, "
             "batch and max_block_size."
         )
+    if difference := first_difference(first._labels, second._labels):
+        if are_permuted(first._labels or (), second._labels or ()):
+            raise ValueError(
+                f"Cannot merge Moments whose columns are in different orders: the second has "
+                f"{difference}. A band cannot be reordered, so gather both in the same order."
+            )
+        warn(f"These Moments have other labels, such as {difference}. They merge by position.")
+
+
+def moments_of(
+    summary: Summary, count: int, cap: float, omit: bool, labels: Labels | None
+) -> Moments:
+    """The public form of a summary."""
+    scatter, centre, totals, pairs = summary
+    if centre.dtype.itemsize == 8:
+        centre = run(centres.portable, (centre,))
+    return Moments(scatter, centre, count, cap, totals, pairs, omit, labels)

@@ -1,6 +1,5 @@
 """The other operand of an estimate's method: check it, and match it to the estimate's batch."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._data.loading import check_finite, load_matrix, split
-from jaxcov._data.tables import as_table
+from jaxcov._data.labels import Labels, labels_along, order_to_match
+from jaxcov._data.loading import load_matrix, split
+from jaxcov._data.tables import Table, as_table
+from jaxcov._data.value_checks import check_squares
 from jaxcov._runtime.launch import run
 
 
@@ -48,7 +49,9 @@ def _apply(
     return run(_with_operand_first, arguments, step=kernel)
 
 
-def apply_to_columns(kernel: Callable[..., Array], own: tuple[Any, ...], b: Any, p: int) -> Array:
+def apply_to_columns(
+    kernel: Callable[..., Array], own: tuple[Any, ...], b: Any, p: int, labels: Labels | None
+) -> Array:
     """``kernel(*own, b)`` for a vector or matrices ``b``, with the shapes of ``A @ b``.
 
     A batch also takes one vector for each member, unless that shape could be a matrix's.
@@ -56,23 +59,39 @@ def apply_to_columns(kernel: Callable[..., Array], own: tuple[Any, ...], b: Any,
     table, batch = as_table(b, "the right-hand side"), own[0].shape[:-2]
     matrices = table.shape[-2:-1] == (p,)
     if not matrices and table.shape not in ((p,), (*batch, p)):
+        hint = " It looks transposed: each vector must be a column." * (table.shape[-1] == p)
+        hint += " A vector needs one entry for each variable, not each row." * (
+            len(table.shape) == 1
+        )
         raise ValueError(
-            f"The right-hand side must have shape ({p},) or (..., {p}, k), got {table.shape}."
+            f"The right-hand side must have shape ({p},) or (..., {p}, k), got {table.shape}.{hint}"
         )
     if not matrices:
-        table = dataclasses.replace(table, array=table.array[..., None], labels=None)
+        table = table.replace(array=table.aligned_to(labels).array[..., None], labels=None)
+    elif order := order_to_match(labels, labels and labels_along(b, -2), table.name):
+        table = table.replace(array=table.array[..., order, :])
     result = _apply(kernel, own, load_matrix(table), None)
     return result if matrices else result[..., 0]
 
 
-def apply_to_rows(kernel: Callable[..., Array], own: tuple[Any, ...], X: Any, p: int) -> Array:
-    """``kernel(*own, values, lost)`` for one row or for data sets ``X``."""
-    table = as_table(X)
-    if table.shape[-1] != p:
-        raise ValueError(f"X must have {p} columns, as the estimate does; got shape {table.shape}.")
+def read_operand(X: Any, p: int, omit: bool) -> Table:
+    """One row, or data sets, to go with an estimate of ``p`` columns."""
+    table = as_table(X, omit=omit)
+    table.require_columns(p, "the estimate")
+    return table
+
+
+def apply_to_rows(
+    kernel: Callable[..., Array],
+    own: tuple[Any, ...],
+    table: Table,
+    if_gaps: Callable[..., Array] | None = None,
+) -> Array:
+    """``kernel(*own, values, lost)``, or ``if_gaps`` in its place if some values may be NaN."""
     single = len(table.shape) == 1
     if single:
-        table = dataclasses.replace(table, array=table.array[None, :])
-    check_finite(table)
+        table = table.replace(array=table.array[None, :])
+    if check_squares(table, np.result_type(table.dtype, own[0].dtype)).gaps:
+        kernel = if_gaps or kernel
     result = _apply(kernel, own, *split(table))
     return jnp.squeeze(result, own[0].ndim - 2) if single else result

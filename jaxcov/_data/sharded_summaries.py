@@ -4,68 +4,72 @@ Split by rows, devices add up their bands. Split by columns, each borrows a *hal
 its neighbours and keeps its own rows of the band.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
-from jax import lax
-from jax.sharding import PartitionSpec as P
+from jax import Array, lax
 
 from jaxcov._data import summaries
+from jaxcov._data.centres import Centre, find_centre
 from jaxcov._data.loading import Data
-from jaxcov._data.summaries import Centre, Mask, Rows, Summary
+from jaxcov._data.summaries import Summary
+from jaxcov._data.weights import Weights
+from jaxcov._linalg.numerics import nonzero
 from jaxcov._runtime.devices import Axes, Placement
 from jaxcov._runtime.meshes import halo, run_sharded
-from jaxcov._runtime.tracing import Scalar
 
 
-def _pooled(centre: Centre, count: Scalar, devices: Axes) -> Centre:
-    """The centre of every device's ``count`` rows, about a row of the first that has any."""
+def _pooled(centre: Centre, weight: Array, devices: Axes) -> Centre:
+    """The centre of every device's values, about one of the first device that has any."""
     index = lax.axis_index(devices)
-    first = lax.pmin(jnp.where(count > 0, index, lax.axis_size(devices)), devices)
+    first = lax.pmin(
+        jnp.where(lax.stop_gradient(weight) > 0, index, lax.axis_size(devices)), devices
+    )
     origin = lax.psum(jnp.where(index == first, centre[0], 0), devices)
-    share = count / lax.psum(count, devices)
+    share = weight / nonzero(lax.psum(weight, devices))
     return jnp.stack([origin, lax.psum(share * ((centre[0] - origin) + centre[1]), devices)])
 
 
-def summarize_share(
-    X: Rows, base: Centre | None, mask: Mask | None, *, width: int, rows: Axes, columns: Axes
-) -> Summary:
+def summarize_share(data: Data, *, width: int, movable: bool, rows: Axes, columns: Axes) -> Summary:
     """One device's part of the summary, from its share of the data."""
-    own = X.shape[1]
+    own, base, data = data.values.shape[1], data.base, data._replace(base=None)
     if columns:
-        X = jnp.concatenate([X, halo(X, width - 1, 1, columns, side=1)], axis=1)
-    centre = summaries.find_centre(X, mask)
-    if rows:
-        centre = _pooled(centre, len(X) if mask is None else jnp.sum(mask, dtype=X.dtype), rows)
-    scatter, centre = summaries.scatter_about(X, centre, mask, width)[:own], centre[:, :own]
-    return (
-        lax.psum(scatter, rows) if rows else scatter,
-        centre if base is None else summaries.add(base, centre),
+        data = data.columns(lambda x: jnp.hstack([x, halo(x, width - 1, 1, columns, side=1)]))
+    centre, weight = find_centre(data)
+    centre = _pooled(centre, weight, rows) if rows else centre
+    summary = summaries.summarize_about(data, centre, width, movable)._replace(
+        centre=centre[:, :own]
     )
+    summary = summary.bands(lambda band: lax.psum(band[:own], rows) if rows else band[:own])
+    if rows and (totals := summary.totals):
+        summary = summary._replace(totals=lax.psum(totals, rows)._replace(unit=totals.unit))
+    return summaries.with_base(summary, base)
 
 
-def data_specs(place: Placement) -> tuple[P, P, P]:
+def data_specs(data: Data, place: Placement) -> Any:
     """How the fields of a `Data` are split."""
-    return (
-        place.spec(place.rows, place.columns),
-        place.spec((), place.columns),
-        place.spec(place.rows),
-    )
+    entries, by_row = place.spec(place.rows, place.columns), place.spec(place.rows)
+    weights = data.weights and Weights(by_row, by_row, place.spec())
+    return Data(entries, place.spec((), place.columns), by_row, weights, entries)  # type: ignore[arg-type]
 
 
-def summary_specs(place: Placement) -> tuple[P, P]:
-    """How a band and a centre are split."""
-    return place.spec(place.columns), place.spec((), place.columns)
+def summary_specs(place: Placement) -> Any:
+    """How the fields of a `Summary` are split."""
+    band = place.spec(place.columns)
+    return Summary(band, place.spec((), place.columns), place.spec(), band)  # type: ignore[arg-type]
 
 
-def summarize(data: Data, width: int, place: Placement) -> Summary:
-    """The scatter band and the centre of each data set."""
+def summarize(data: Data, width: int, movable: bool, place: Placement) -> Summary:
+    """The summary of each data set."""
     return run_sharded(
         summarize_share,
-        data,
+        (data,),
         (),
         place,
-        inputs=data_specs(place),
+        inputs=(data_specs(data, place),),
         outputs=summary_specs(place),
         width=width,
+        movable=movable,
         rows=place.rows,
         columns=place.columns,
     )

@@ -1,156 +1,151 @@
-"""The mean and the band of the scatter matrix of some rows, and how two such summaries merge.
+"""`Summary`: the mean and the band of the scatter matrix of some rows, and how two merge."""
 
-A mean is held as a *centre*: two rows, a rounded value and what the rounding lost. In float32 that
-is 48 bits, enough to subtract a mean of 1e9 from data whose spread is 1.
-"""
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jaxtyping import Bool, Float
+from jax import Array
 
+from jaxcov._data import centres, products
+from jaxcov._data.centres import Centre, find_centre
+from jaxcov._data.loading import Data
+from jaxcov._data.pairs import Pairs
+from jaxcov._data.weights import Totals
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
-from jaxcov._linalg.numerics import matmul, nonzero, opaque, two_sum
-from jaxcov._runtime import loops
-from jaxcov._runtime.batches import map_chunks
-from jaxcov._runtime.devices import on_cpu
-from jaxcov._runtime.programs import compiled
+from jaxcov._linalg.numerics import nonzero, two_sum
 from jaxcov._runtime.tracing import Scalar
 
-Centre = Float[Array, "2 p"]
-Rows = Float[Array, "n p"]
-Summary = tuple[Band, Centre]  # the band of the scatter matrix, and the mean
-Mask = Bool[Array, " n"]
 
-# A float32 sum of this many products is accurate however it is ordered; more are added in parts.
-ROWS_PER_SUM = 4096
+class Summary(NamedTuple):
+    """Rows reduced to sums. How many there were is kept beside it, since that is often static.
 
-
-def add(centre: Centre, other: Centre) -> Centre:
-    """The sum of two centres, itself accurate to two floats."""
-    high, lost = two_sum(centre[0], other[0])
-    return jnp.stack(two_sum(high, lost + (centre[1] + other[1])))
-
-
-def difference(centre: Centre, other: Centre) -> Float[Array, " p"]:
-    """``centre - other``, free of cancellation."""
-    centre, other = opaque(centre), opaque(other)
-    return (centre[0] - other[0]) + (centre[1] - other[1])
-
-
-def about(centre: Centre, X: Rows, lost: Rows | None = None) -> Rows:
-    """``X + lost - centre``, where ``lost`` is what rounding took from each entry of ``X``."""
-    centre = opaque(centre)
-    return (X - centre[:1]) - (centre[1:] if lost is None else centre[1:] - lost)
-
-
-def around(centre: Centre, deviations: Rows) -> Rows:
-    """``centre + deviations``, rounded once."""
-    centre = opaque(centre)
-    return (deviations + centre[1:]) + centre[:1]
-
-
-@compiled
-def rounded(centre: Float[Array, "*batch 2 p"]) -> Float[Array, "*batch p"]:
-    """The mean as one float."""
-    return jnp.sum(centre, axis=-2)
-
-
-def deviations(values: Rows, base: Centre | None, centre: Centre) -> Rows:
-    """``values + base - centre``, where ``base`` was taken off the values before rounding."""
-    if base is None:
-        return about(centre, values)
-    return values + difference(base, centre)[None, :]
-
-
-def find_centre(X: Rows, mask: Mask | None) -> Centre:
-    """The mean of the chosen rows, as one of them and the mean distance from it.
-
-    A constant column is then exactly zero once centred.
+    Attributes:
+        totals: The sums of their weights, if they had any.
+        pairs: The sums for each pair of columns, if they had gaps.
     """
-    n, p = X.shape
-    origin = X[0] if mask is None else X[jnp.argmax(mask)]
-    count = n if mask is None else nonzero(jnp.sum(mask, dtype=X.dtype))
-    tile = min(p, 512) if on_cpu() else p  # a CPU sums down long rows ten times slower
 
-    def fill(step: Array, total: Array) -> Array:
-        left = jnp.minimum(step * tile, p - tile)
-        part = lax.dynamic_slice_in_dim(X, left, tile, 1)
-        part -= lax.dynamic_slice_in_dim(origin, left, tile)[None, :]
-        part = part if mask is None else jnp.where(mask[:, None], part, 0)
-        return lax.dynamic_update_slice_in_dim(total, jnp.sum(part, axis=0), left, 0)
+    scatter: Band
+    centre: Centre
+    totals: Totals | None = None
+    pairs: Pairs | None = None
 
-    return jnp.stack([origin, loops.fori_loop(-(-p // tile), fill, jnp.zeros_like(origin)) / count])
+    def bands(self, f: Callable[[Band], Band]) -> "Summary":
+        """With ``f`` applied to every band."""
+        return self._replace(scatter=f(self.scatter), pairs=jax.tree.map(f, self.pairs))
 
+    def narrowed(self, width: int) -> "Summary":
+        """With no more diagonals than this."""
+        return self.bands(lambda band: band[:, :width])
 
-def _products(X: Rows, centre: Centre, mask: Mask | None, width: int) -> Band:
-    p = X.shape[1]
-    tile = min(banded.tile_rows(width), p)
-    span = -(-(tile + width - 1) // 16) * 16  # whole vector registers
+    def rows(self, count: Scalar) -> Scalar:
+        """What its ``count`` rows are worth."""
+        return count if self.totals is None else self.totals.rows
 
-    def centred(left: int | Array, count: int) -> Array:
-        columns, mean = (lax.dynamic_slice_in_dim(x, left, count, 1) for x in (X, centre))
-        columns = about(mean, columns)
-        return columns if mask is None else jnp.where(mask[:, None], columns, 0)
+    @property
+    def counts(self) -> Array | None:
+        """What its rows are worth for each pair, or for all; ``None`` if that is their number."""
+        sums = self.pairs or self.totals
+        return None if sums is None else sums.rows
 
-    if p <= span + 2 * tile:
-        whole = centred(0, p)
-        return banded.from_dense(matmul(whole.T, whole), width)
-
-    def rows_from(top: Array) -> Array:
-        # The last windows slide back to end at column p, so that X needs no padded copy.
-        first_row, first_column = jnp.minimum(top, p - tile), jnp.minimum(top, p - span)
-        strip = matmul(centred(first_row, tile).T, centred(first_column, span))
-        return banded.from_dense(strip, width, top - first_row, top - first_column)
-
-    at_once = (2**20 if on_cpu() else 2**26) // (len(X) * span)
-    tiles = map_chunks(jax.vmap(rows_from), (jnp.arange(0, p, tile),), at_once)
-    return tiles.reshape(-1, width)[:p]
+    def weight(self, count: Scalar) -> Scalar:
+        """What they weigh."""
+        return count if self.totals is None else self.totals.weight
 
 
-def scatter_about(X: Rows, centre: Centre, mask: Mask | None, width: int) -> Band:
-    """The band of ``(X - centre)ᵀ (X - centre)`` over the chosen rows, tile by tile."""
-    n, p = X.shape
-    if n <= ROWS_PER_SUM:
-        return _products(X, centre, mask, width)
-    parts = -(-n // ROWS_PER_SUM)
-    rows = -(-n // parts)
-
-    def accumulate(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        top = jnp.minimum(step * rows, n - rows)
-        fresh = top + jnp.arange(rows) >= step * rows
-        chosen = fresh if mask is None else fresh & lax.dynamic_slice_in_dim(mask, top, rows)
-        total, lost = state
-        part = _products(lax.dynamic_slice_in_dim(X, top, rows), centre, chosen, width)
-        return two_sum(total, part + lost)
-
-    return loops.fori_loop(parts, accumulate, (jnp.zeros((p, width), X.dtype),) * 2)[0]
+def summarize_about(data: Data, centre: Centre, width: int, movable: bool) -> Summary:
+    """The sums of the values about a centre, which is returned as it was given."""
+    return Summary(
+        products.band_of(data, centre, width),
+        centre,
+        data.weights and data.weights.totals(data.mask),
+        None if data.seen is None else Pairs.of(data, centre, width, movable),
+    )
 
 
-def summarize(X: Rows, base: Centre | None, mask: Mask | None, width: int) -> Summary:
-    """The scatter band and the centre of the chosen rows of ``X + base``."""
-    centre = find_centre(X, mask)
-    return scatter_about(X, centre, mask, width), centre if base is None else add(base, centre)
+def with_base(summary: Summary, base: Centre | None) -> Summary:
+    """The summary of values that had ``base`` taken off, as that of the data."""
+    return summary if base is None else summary._replace(centre=centres.add(base, summary.centre))
+
+
+def summarize(data: Data, width: int, movable: bool = True) -> Summary:
+    """The summary of the chosen rows. Unless it is ``movable``, it will not merge or uncentre."""
+    return with_base(summarize_about(data, find_centre(data)[0], width, movable), data.base)
+
+
+def scaled(summary: Summary, factor: Scalar) -> Summary:
+    """With every weight multiplied by a factor."""
+    _, _, totals, pairs = summary = summary.bands(lambda band: factor * band)
+    return summary._replace(
+        totals=totals and Totals(factor * totals.weight, factor**2 * totals.squares, totals.unit),
+        pairs=pairs and pairs._replace(squares=factor * pairs.squares),
+    )
+
+
+def alike(parts: Sequence[Summary], counts: Sequence[Scalar]) -> list[Summary]:
+    """The same summaries in one float type and one unit of weight, with the same fields."""
+    dtype = jnp.result_type(*(part.scatter for part in parts))
+    weighted, gaps = any(part.totals for part in parts), any(part.pairs for part in parts)
+
+    def filled(part: Summary, count: Scalar) -> Summary:
+        totals = part.totals or Totals(count, count, 0)
+        pairs = (part.pairs or Pairs.complete(part.scatter, *totals[:2])) if gaps else None
+        part = part._replace(totals=totals if weighted else None, pairs=pairs)
+        return jax.tree.map(lambda x: jnp.asarray(x, dtype), part)
+
+    parts = list(map(filled, parts, counts))
+    units = [part.totals.unit for part in parts if part.totals]
+    if not units:
+        return parts
+    unit = functools.reduce(jnp.maximum, units)
+    parts = [scaled(part, jnp.exp2(own - unit)) for part, own in zip(parts, units, strict=True)]
+    return [part._replace(totals=part.totals and part.totals._replace(unit=unit)) for part in parts]
 
 
 def merge(first: Summary, second: Summary, m: Scalar, n: Scalar) -> tuple[Summary, Band]:
     """Pool summaries of ``m`` and ``n`` rows (Chan, Golub and LeVeque), and say what was lost."""
-    (scatter, centre), (other_scatter, other_centre) = first, second
-    gap = difference(other_centre, centre)
-    share = n / (m + n)
-    between = banded.outer(gap, scatter.shape[1]) * (m * share)
-    total, lost = two_sum(scatter, other_scatter + between)
-    return (total, add(centre, jnp.stack([gap * share, jnp.zeros_like(gap)]))), lost
+    first, second = alike([first, second], [m, n])
+    mine, theirs = (
+        jnp.reshape(x.weight(count) if x.pairs is None else x.pairs.weight[:, 0], -1).astype(
+            x.scatter.dtype
+        )
+        for x, count in [(first, m), (second, n)]
+    )
+    gap, share = centres.difference(second.centre, first.centre), theirs / nonzero(mine + theirs)
+    centre = centres.add(first.centre, jnp.stack([gap * share, jnp.zeros_like(gap)]))
+    centre = jnp.where(mine[None, :] > 0, centre, second.centre)
+    totals = pairs = None
+    if first.totals and second.totals:
+        totals = jax.tree.map(jnp.add, first.totals, second.totals)._replace(unit=first.totals.unit)
+    if first.pairs and second.pairs:
+        scatter, own = first.pairs.moved(first.scatter, -gap * share)
+        added, other = second.pairs.moved(second.scatter, gap * (mine / nonzero(mine + theirs)))
+        pairs = jax.tree.map(jnp.add, own, other)
+    else:
+        scatter = first.scatter
+        added = second.scatter + banded.outer(gap, scatter.shape[1]) * (mine * share)[:, None]
+    scatter, lost = two_sum(scatter, added)
+    return Summary(scatter, centre, totals, pairs), lost
 
 
-def covariance(scatter: Band, centre: Centre, n: Scalar, assume_centered: bool) -> Band:
+def mean_products(summary: Summary, count: Scalar, offset: Array) -> Band:
+    """The band of the mean products about a point from which the means lie at this offset."""
+    scatter, _, _, pairs = summary
+    if pairs is None:
+        weight = nonzero(jnp.asarray(summary.weight(count), scatter.dtype))
+        return scatter / weight + banded.outer(offset, scatter.shape[1])
+    return pairs.moved(scatter, offset)[0] / nonzero(pairs.weight)
+
+
+def covariance(summary: Summary, count: Scalar, assume_centered: bool) -> Band:
     """The band of the sample covariance."""
+    scatter, centre, totals, pairs = summary
     if assume_centered:
-        return scatter / n + banded.outer(centre[0] + centre[1], scatter.shape[1])
-    return scatter / (n - 1)
-
-
-def gram(rows: Rows, width: int) -> Band:
-    """The band of ``rowsᵀ rows``."""
-    return scatter_about(rows, jnp.zeros((2, rows.shape[1]), rows.dtype), None, width)
+        return mean_products(summary, count, centre[0] + centre[1])
+    if pairs is not None:
+        return pairs.covariance(scatter)
+    return scatter / (
+        count - 1 if totals is None else totals.weight - totals.squares / totals.weight
+    )

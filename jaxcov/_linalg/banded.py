@@ -76,10 +76,15 @@ def multiply(band: Band, v: Float[Array, "p k"]) -> Float[Array, "p k"]:
     return lax.map(strip_times_v, tile * jnp.arange(tiles)).reshape(tiles * tile, v.shape[1])[:p]
 
 
+def partners(v: Float[Array, " p"], width: int) -> Band:
+    """``v[j]`` at each entry ``(i, j)`` of a band."""
+    j = jnp.arange(len(v))[:, None] + jnp.arange(width)[None, :]
+    return take(jnp.pad(v, (0, 1)), j)
+
+
 def outer(v: Float[Array, " p"], width: int) -> Band:
     """The band of ``v vᵀ``."""
-    j = jnp.arange(len(v))[:, None] + jnp.arange(width)[None, :]
-    return v[:, None] * take(jnp.pad(v, (0, 1)), j)
+    return v[:, None] * partners(v, width)
 
 
 def with_diagonal(band: Band, diagonal: Float[Array, " p"]) -> Band:

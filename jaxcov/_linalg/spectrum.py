@@ -4,6 +4,7 @@ Derivatives of eigenvectors are NaN wherever eigenvalues repeat, as they do in t
 derivatives here, of any order, come from that of the projector onto the positive eigenspace.
 """
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -50,13 +51,34 @@ def _projector_tangent(projector: Matrix, M: Matrix, change: Matrix) -> Matrix:
 _projector = primitive("projector", _project, like=jnp.negative, derivative=_projector_tangent)
 
 
+def _inverse(lower: Matrix) -> Matrix:
+    root = lapack.solve_lower(lower, jnp.eye(len(lower), dtype=lower.dtype))
+    return symmetrize(matmul(root.T, root))
+
+
 def _clipping(invert: bool) -> Callable[[Array], Matrix]:
     """The operation on ``A`` with a row of floors beneath it: a derivative takes one argument."""
 
+    def by_eigenvalues(A: Matrix, floor: Array) -> Matrix:
+        # In falling order of scale, small eigenvalues lose fewer digits to the large ones.
+        order = jnp.argsort(-jnp.abs(jnp.diagonal(A)))
+        values, vectors = lapack.eigh(A[order][:, order])
+        vectors = vectors[jnp.argsort(order)]
+        if invert:
+            return _compose(vectors, 1 / jnp.maximum(values, floor))
+        return symmetrize(A) + _compose(vectors, jnp.maximum(floor - values, 0))
+
     def clipped(stacked: Array) -> Matrix:
-        values, vectors = lapack.eigh(stacked[:-1])
-        values = jnp.maximum(values, stacked[-1])
-        return _compose(vectors, 1 / values if invert else values)
+        A, floor = stacked[:-1], stacked[-1]
+        # Whatever the columns' units, a factorisation tells whether there is anything to clip.
+        rounding = 0 if invert else 8 * math.sqrt(len(A)) * jnp.finfo(A.dtype).eps * jnp.diagonal(A)
+        empty = jnp.all(A == 0, axis=0) & (floor == 0)
+        above = lapack.cholesky(A + jnp.diag(jnp.where(empty, 1, rounding - floor)))[0, 0] > 0
+        return loops.cond(
+            above & jnp.all(jnp.isfinite(A)),
+            lambda: _inverse(lapack.cholesky(A)) if invert else symmetrize(A),
+            lambda: by_eigenvalues(A, floor),
+        )
 
     def tangent(result: Matrix, stacked: Array, change: Array) -> Matrix:
         def by_projector(stacked: Array) -> Matrix:
@@ -90,8 +112,7 @@ def invert_correlation(A: Matrix, floor: Scalar) -> Matrix:
 def invert(A: Matrix, floor: Scalar | None) -> Matrix:
     """The inverse of a positive definite ``A``; of any other, `invert_correlation` or else NaN."""
     lower = lapack.cholesky(A)
-    root = lapack.solve_lower(lower, jnp.eye(len(A), dtype=A.dtype))
-    inverse = symmetrize(matmul(root.T, root))
+    inverse = _inverse(lower)
     definite = lapack.is_definite(jnp.diagonal(lower), jnp.diagonal(A))
     if floor is None:
         return nan_unless(definite, inverse)

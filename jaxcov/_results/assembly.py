@@ -13,14 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._blocks import levels, thresholding
+from jaxcov._blocks import thresholding
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import Layout
 from jaxcov._blocks.rules import Evidence
 from jaxcov._blocks.thresholding import apply_evidence
-from jaxcov._data import summaries
+from jaxcov._data import centres, summaries
+from jaxcov._data.centres import Centre, Rows
+from jaxcov._data.labels import Labels
 from jaxcov._data.loading import Data
-from jaxcov._data.summaries import Centre, Summary
+from jaxcov._data.summaries import Summary
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import nan_unless, safe_sqrt
@@ -30,41 +32,60 @@ from jaxcov._runtime.programs import lightly_compiled
 from jaxcov._runtime.tracing import Scalar, Size
 from jaxcov._targets import mixture
 from jaxcov._targets.components import Loadings, components_of_band, components_of_rows
-from jaxcov._targets.parts import diagonals_of
+from jaxcov._targets.parts import diagonals_of, factors_of
 from jaxcov._targets.target import Target
 
 
 class Sample(NamedTuple):
-    """What an estimate needs to know of one data set. Columns past the ``p``-th are padding."""
+    """What an estimate needs to know of one data set. Columns past the ``p``-th are padding.
+
+    ``n`` is the effective number of rows, and ``counts`` is `Summary.counts`.
+    """
 
     S: Band
     centre: Centre
     n: Scalar
     p: Size
     components: Loadings | None = None
+    counts: Array | None = None
 
 
-def sample_of_summary(summary: Summary, n: Scalar, options: Options, rank: int = 0) -> Sample:
-    """From a scatter band, which must be the whole matrix if any components are wanted."""
-    S = summaries.covariance(*summary, n, options.assume_centered)
-    centre = jnp.zeros_like(summary[1]) if options.assume_centered else summary[1]
-    return Sample(S, centre, n, len(S), components_of_band(S, rank) if rank else None)
+def needs(target: Target | None, layout: Layout) -> tuple[int, int]:
+    """How many diagonals of the sample covariance, and how many components, a fit needs."""
+    if target is None:
+        return layout.width, 0
+    return max(layout.width, diagonals_of(target._parts, layout.p)), factors_of(target._parts)
 
 
-def sample_of_rows(data: Data, n: Scalar, options: Options, width: int, rank: int) -> Sample:
-    """From the chosen rows."""
-    sample = sample_of_summary(summaries.summarize(*data, width), n, options)
+def sample_of_summary(summary: Summary, count: Scalar, options: Options, rank: int = 0) -> Sample:
+    """From the sums of ``count`` rows: the whole matrix, if any components are wanted."""
+    S = summaries.covariance(summary, count, options.assume_centered)
+    centre = jnp.zeros_like(summary.centre) if options.assume_centered else summary.centre
+    components = components_of_band(S, rank) if rank else None
+    return Sample(S, centre, summary.rows(count), len(S), components, summary.counts)
+
+
+def weighted_deviations(data: Data, centre: Centre) -> Rows:
+    """The rows about a centre, times the roots of their weights; zeros where there is nothing."""
+    rows, present = centres.deviations(data.values, data.base, centre), centres.counted(data)
+    rows = rows if present is None else jnp.where(present, rows, 0)
+    return rows if data.weights is None else rows * safe_sqrt(data.weights.each)[:, None]
+
+
+def sample_of_rows(data: Data, count: Scalar, options: Options, width: int, rank: int) -> Sample:
+    """From the chosen rows, of which there are ``count``."""
+    summary = summaries.summarize(data, width, movable=options.assume_centered)
+    sample = sample_of_summary(summary, count, options)
     if not rank:
         return sample
-    rows = summaries.deviations(data.values, data.base, sample.centre)
-    rows = rows if data.mask is None else jnp.where(data.mask[:, None], rows, 0)
-    divisor = n if options.assume_centered else n - 1
-    return sample._replace(components=components_of_rows(rows, sample.S[:, 0], divisor, rank))
+    rows = weighted_deviations(data, sample.centre)
+    return sample._replace(components=components_of_rows(rows, sample.S[:, 0], rank))
 
 
 def measure(sample: Sample, options: Options, layout: Layout) -> Evidence:
     """The evidence for each of the sample's blocks."""
-    return levels.measure(sample.S[:, : layout.width], layout, jnp.asarray(layout.offsets), options)
+    offsets = jnp.asarray(layout.offsets)
+    return thresholding.measure(sample.S, sample.n, sample.counts, options, layout, offsets)
 
 
 def toward(band: Band, target: Structured | None, shrinkage: Array) -> Structured:
@@ -94,7 +115,7 @@ def assemble(
     gamma = jnp.asarray(options.shrinkage, sample.S.dtype)
     band, loadings = toward(result.band, target, gamma)
     result = result._replace(band=nan_unless((gamma >= 0) & (gamma <= 1), band), shrinkage=gamma)
-    return Estimate(result, sample.centre, layout, loadings)
+    return Estimate(result, centres.portable(sample.centre), layout, loadings)
 
 
 def mix_target(sample: Sample, target: Target | None) -> Structured | None:
@@ -115,9 +136,14 @@ def from_sample(
     return assemble(sample, blocks, mix_target(sample, target), lambda0, options, layout)
 
 
-def from_share(result: Any, centre: Any, layout: Layout) -> Estimate:
-    """One device's share of an estimate that `sharded_blocks` thresholded."""
-    return Estimate(result, centre, layout)
+def from_parts(result: Any, centre: Any, layout: Layout, loadings: Any = None) -> Estimate:
+    """An estimate that was thresholded elsewhere: one device's share, or one from a file."""
+    return Estimate(result, centre, layout, loadings)
+
+
+def described(estimate: Estimate, labels: Labels | None, omit: bool) -> Estimate:
+    """The estimate with its table's labels and policy for gaps."""
+    return dataclasses.replace(estimate, _labels=labels, _omit=omit)
 
 
 def with_band(estimate: Estimate, band: Band) -> Estimate:

@@ -1,87 +1,28 @@
 """`Cholesky`: a factored estimate, and the Gaussian distribution that it describes."""
 
 import dataclasses
-import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
-from jaxcov._data import summaries
-from jaxcov._data.operands import apply_to_columns, apply_to_rows
-from jaxcov._data.summaries import Centre, Rows
-from jaxcov._linalg import tridiagonal, woodbury
-from jaxcov._linalg.banded import Band
-from jaxcov._linalg.numerics import nan_unless
-from jaxcov._linalg.tridiagonal import Columns, Factor
+from jaxcov._data.labels import Labels, labelled_pytree
+from jaxcov._data.operands import apply_to_columns, apply_to_rows, read_operand
+from jaxcov._data.tables import Table, omits
+from jaxcov._linalg.structured import Factored, Structured
+from jaxcov._linalg.tridiagonal import Factor
 from jaxcov._linalg.woodbury import Update
+from jaxcov._results import gaussian
 from jaxcov._runtime.arguments import whole_number
 from jaxcov._runtime.keys import one_key_each
 from jaxcov._runtime.launch import run
-
-LOG_2PI = math.log(2 * math.pi)
-
-
-def _solve(_: Centre, factor: Factor, update: Update | None, b: Columns) -> Columns:
-    z = tridiagonal.solve_factor(factor, b)
-    z = z if update is None else woodbury.split(update, z)[0]
-    return nan_unless(factor.definite, tridiagonal.solve_transposed(factor, z))
+from jaxcov._runtime.precision import KeepsPrecision, in_own_precision
 
 
-def _logdet(_: Centre, factor: Factor, update: Update | None) -> Array:
-    extra = 0 if update is None else woodbury.logdet(update)
-    return nan_unless(factor.definite, tridiagonal.logdet(factor) + extra)
-
-
-def _whiten(
-    centre: Centre, factor: Factor, update: Update | None, X: Rows, lost: Rows | None = None
-) -> Rows:
-    z = tridiagonal.solve_factor(factor, summaries.about(centre, X, lost).T)
-    return nan_unless(factor.definite, (z if update is None else woodbury.solve_root(update, z)).T)
-
-
-def _mahalanobis(
-    centre: Centre, factor: Factor, update: Update | None, X: Rows, lost: Rows | None = None
-) -> Array:
-    def centred(left: Array, count: int) -> Rows:
-        pieces = (centre, X, lost)
-        return summaries.about(
-            *jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, left, count, 1), pieces)
-        )
-
-    if update is None:
-        return nan_unless(factor.definite, tridiagonal.squared_norms(factor, centred, X.shape[1]))
-    z = tridiagonal.solve_factor(factor, summaries.about(centre, X, lost).T)
-    return nan_unless(factor.definite, woodbury.squared_norms(update, z))
-
-
-def _log_prob(
-    centre: Centre, factor: Factor, update: Update | None, X: Rows, lost: Rows | None = None
-) -> Array:
-    constant = X.shape[1] * LOG_2PI + _logdet(centre, factor, update)
-    return -(constant + _mahalanobis(centre, factor, update, X, lost)) / 2
-
-
-def _sample(centre: Centre, factor: Factor, update: Update | None, key: Array, *, n: int) -> Rows:
-    noise = jax.random.normal(key, (centre.shape[1], n), centre.dtype)
-    noise = noise if update is None else woodbury.multiply_root(update, noise)
-    rows = summaries.around(centre, tridiagonal.multiply_factor(factor, noise).T)
-    return nan_unless(factor.definite, rows)
-
-
-def factor_of(band: Band, loadings: Columns | None) -> tuple[Factor, Update | None]:
-    """The band's Cholesky factor, and the update that accounts for the loadings."""
-    factor = tridiagonal.factorize(band)
-    if loadings is None:
-        return factor, None
-    return factor, woodbury.update_by(tridiagonal.solve_factor(factor, loadings))
-
-
-@jax.tree_util.register_dataclass
+@labelled_pytree
 @dataclasses.dataclass(frozen=True, eq=False)
-class Cholesky:
+class Cholesky(KeepsPrecision):
     """An estimate ``Σ = L Lᵀ`` factored once, for many solves. Made by `Estimate.cholesky`.
 
     It is an immutable pytree, and every method takes time linear in ``p``. ``L`` is triangular
@@ -91,39 +32,56 @@ class Cholesky:
     _centre: Float[Array, "*batch 2 p"]
     _factor: Factor
     _update: Update | None = None
+    _matrix: Structured | None = None
+    _omit: bool = dataclasses.field(default=False, metadata={"static": True})
+    _labels: Labels | None = None
 
     @property
-    def _parts(self) -> tuple[Array, Factor, Update | None]:
-        return self._centre, self._factor, self._update
+    def _parts(self) -> tuple[Array, Factored, Structured | None]:
+        return self._centre, Factored(self._factor, self._update), self._matrix
 
     @property
     def _p(self) -> int:
         return self._centre.shape[-1]
 
+    def _rows(self, X: Any, nan_policy: str | None) -> Table:
+        omit = self._omit if nan_policy is None else omits(nan_policy)
+        if omit and self._matrix is None:
+            raise ValueError("This Cholesky is from before gaps were offered. Make it anew.")
+        return read_operand(X, self._p, omit).aligned_to(self._labels)
+
+    @in_own_precision
     def solve(self, b: Any) -> Array:
         """``Σ⁻¹ b``, for ``b`` of shape ``(p,)``, ``(..., p, k)`` or else ``(*batch, p)``."""
-        return apply_to_columns(_solve, self._parts, b, self._p)
+        return apply_to_columns(gaussian.solve, self._parts, b, self._p, self._labels)
 
+    @in_own_precision
     def logdet(self) -> Array:
         """``log det Σ``."""
-        return run(_logdet, self._parts)
+        return run(gaussian.logdet, self._parts)
 
-    def log_prob(self, X: Any) -> Array:
-        """The Gaussian log-density of each row of ``X``."""
-        return apply_to_rows(_log_prob, self._parts, X, self._p)
+    @in_own_precision
+    def log_prob(self, X: Any, *, nan_policy: str | None = None) -> Array:
+        """As `Estimate.log_prob`."""
+        rows = self._rows(X, nan_policy)
+        return apply_to_rows(gaussian.log_prob, self._parts, rows, gaussian.log_prob_of_seen)
 
-    def mahalanobis(self, X: Any) -> Array:
-        """The squared Mahalanobis distance of each row of ``X`` from the mean."""
-        return apply_to_rows(_mahalanobis, self._parts, X, self._p)
+    @in_own_precision
+    def mahalanobis(self, X: Any, *, nan_policy: str | None = None) -> Array:
+        """As `Estimate.mahalanobis`."""
+        rows = self._rows(X, nan_policy)
+        return apply_to_rows(gaussian.mahalanobis, self._parts, rows, gaussian.mahalanobis_of_seen)
 
+    @in_own_precision
     def whiten(self, X: Any) -> Array:
         """``L⁻¹ (x - mean)`` for each row of ``X``, which has the identity as its covariance."""
-        return apply_to_rows(_whiten, self._parts, X, self._p)
+        return apply_to_rows(gaussian.whiten, self._parts, self._rows(X, "raise"))
 
+    @in_own_precision
     def sample(self, key: Array, n: int) -> Array:
         """``n`` rows drawn from the Gaussian with this mean and covariance."""
         keys = one_key_each(key, self._centre.shape[:-2])
-        return run(_sample, (*self._parts, keys), n=whole_number("n", n, minimum=0))
+        return run(gaussian.sample, (*self._parts, keys), n=whole_number("n", n, minimum=0))
 
     def __repr__(self) -> str:
         *batch, _, p = jnp.shape(self._centre)

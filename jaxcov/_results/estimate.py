@@ -1,9 +1,8 @@
 """`Estimate`: a banded covariance estimate, and the record of each block's test."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,20 +11,25 @@ from numpy.typing import NDArray
 
 from jaxcov._blocks.partition import Layout, Partition
 from jaxcov._blocks.thresholding import Thresholded, Verdicts
-from jaxcov._data import summaries
+from jaxcov._data import centres
+from jaxcov._data.labels import Labels, labelled_pytree
 from jaxcov._data.operands import apply_to_columns
 from jaxcov._data.tables import as_table
-from jaxcov._linalg import sharded_bands, structured, tridiagonal
-from jaxcov._linalg.structured import Structured
-from jaxcov._linalg.woodbury import Update
-from jaxcov._results.cholesky import Cholesky, factor_of
+from jaxcov._linalg import sharded_bands, structured
+from jaxcov._linalg.numerics import nan_unless, safe_sqrt
+from jaxcov._linalg.structured import Factored, Structured, factor_of
+from jaxcov._results.cholesky import Cholesky
+from jaxcov._results.imputation import impute
+from jaxcov._results.operators import Operators
 from jaxcov._runtime import memory
 from jaxcov._runtime.devices import band_placement, to_host
 from jaxcov._runtime.launch import run
+from jaxcov._runtime.precision import KeepsPrecision, in_own_precision
 from jaxcov._runtime.programs import compiled
-from jaxcov._runtime.tracing import is_traced
+from jaxcov._runtime.tracing import Scalar, is_traced
 
 if TYPE_CHECKING:
+    import pandas
     import scipy.sparse
 
 
@@ -55,13 +59,24 @@ def _pick(verdicts: Verdicts, shift: Any, slot: Any) -> list[Array]:
     return [x[..., shift, slot] if x.size else x.reshape(*x.shape[:-2], 0) for x in verdicts]
 
 
-@jax.tree_util.register_dataclass
+@compiled
+def _times(matrix: Structured, factor: Scalar) -> Structured:
+    factor = jnp.asarray(factor, matrix.band.dtype)
+    factor = nan_unless(factor >= 0, factor)
+    loadings = None if matrix.loadings is None else safe_sqrt(factor) * matrix.loadings
+    return Structured(factor * matrix.band, loadings)
+
+
+@labelled_pytree
 @dataclasses.dataclass(frozen=True, eq=False)
-class Estimate:
+class Estimate(Operators, KeepsPrecision):
     """A covariance estimate stored as a band plus `loadings`, made by `fit` or `tune`.
 
     It is an immutable pytree that passes through ``jit``, ``vmap`` and ``grad``, and may hold a
-    batch. ``est @ v`` multiplies, and ``np.asarray(est)`` is the dense matrix.
+    batch. ``est @ v`` multiplies, ``252 * est`` and ``est / 2`` scale the covariance but not the
+    mean, and ``np.asarray(est)`` is the dense matrix.
+
+    An operand with the labels of `columns` in another order is aligned to them.
 
     `solve`, `logdet`, `log_prob`, `mahalanobis`, `whiten` and `sample` each factor the band, in
     time linear in ``p``; `cholesky` does it once for many calls. If the estimate is not positive
@@ -80,8 +95,13 @@ class Estimate:
     _centre: Float[Array, "*batch 2 p"]
     _layout: Layout = dataclasses.field(metadata={"static": True})
     _loadings: Float[Array, "*batch p r"] | None = None
+    _omit: bool = dataclasses.field(default=False, metadata={"static": True})
+    _labels: Labels | None = None
 
-    __array_ufunc__ = None  # so that `ndarray @ est` comes to __rmatmul__
+    @property
+    def columns(self) -> list[Any] | None:
+        """The columns' labels, if the rows had any. They do not follow an estimate into ``jit``."""
+        return None if self._labels is None else list(self._labels)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -96,7 +116,7 @@ class Estimate:
     @property
     def mean(self) -> Float[Array, "*batch p"]:
         """The mean of the rows; zero with ``assume_centered``."""
-        return summaries.rounded(self._centre)
+        return centres.rounded(self._centre)
 
     @property
     def lambda0(self) -> Float[Array, "*batch"]:
@@ -127,6 +147,7 @@ class Estimate:
         norm, threshold, factor = _pick(self._result.verdicts, shift, slot)
         return Blocks(**vars(where), shift=shift, norm=norm, threshold=threshold, factor=factor)
 
+    @in_own_precision
     def to_dense(self) -> Float[Array, "*batch p p"]:
         """The estimate as a dense, exactly symmetric array."""
         place = band_placement(self._result.band)
@@ -144,11 +165,7 @@ class Estimate:
         """
         import scipy.sparse
 
-        if len(self.shape) > 2:
-            raise ValueError(
-                f"to_scipy needs a single estimate, not a batch of shape {self.shape[:-2]}. "
-                "Pick one with jax.tree.map(lambda x: x[i], est)."
-            )
+        self._require_single("to_scipy")
         if self._loadings is not None:
             memory.require_dense((), self._layout.p, self.dtype, memory.SPARSE_COPIES)
             return scipy.sparse.csr_array(np.asarray(self))
@@ -156,19 +173,47 @@ class Estimate:
         lower = scipy.sparse.dia_array((band.T, -np.arange(band.shape[1])), self.shape).tocsr()
         return (lower + scipy.sparse.tril(lower, -1).T).tocsr()
 
+    def to_pandas(self) -> "pandas.DataFrame":
+        """The dense matrix, with `columns` on both axes."""
+        import pandas
+
+        self._require_single("to_pandas")
+        return pandas.DataFrame(
+            np.asarray(self), *[self.columns and pandas.Index(self.columns)] * 2
+        )
+
+    def _require_single(self, method: str) -> None:
+        if len(self.shape) > 2:
+            raise ValueError(
+                f"{method} needs a single estimate, not a batch of shape {self.shape[:-2]}. "
+                "Pick one with jax.tree.map(lambda x: x[i], est)."
+            )
+
+    @in_own_precision
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         if copy is False:
             raise ValueError("An Estimate is stored as a band, so a dense array is always a copy.")
         return np.array(self.to_dense(), dtype)
 
+    @in_own_precision
     def __matmul__(self, v: Any) -> Array:
-        return apply_to_columns(structured.times, self._matrix, v, self._layout.p)
+        return apply_to_columns(structured.times, self._matrix, v, self._layout.p, self._labels)
 
     def __rmatmul__(self, v: Any) -> Array:
-        v = as_table(v, "the left-hand side").array
+        table = as_table(v, "the left-hand side")
+        table.require_columns(self._layout.p, "the estimate")
+        v = table.aligned_to(self._labels).array
         return self @ v if v.ndim == 1 else (self @ v.swapaxes(-1, -2)).mT
 
-    def _factorize(self) -> tuple[tridiagonal.Factor, Update | None]:
+    @in_own_precision
+    def _scaled(self, factor: Scalar) -> Self:
+        band, loadings = _times(self._matrix, factor)
+        return dataclasses.replace(
+            self, _result=self._result._replace(band=band), _loadings=loadings
+        )
+
+    @in_own_precision
+    def _factorize(self) -> Factored:
         *batch, p, width = self._result.band.shape
         parts = band_placement(self._result.band).parts()
         memory.require_band(tuple(batch), p, width, self.dtype, memory.BAND_COPIES / parts)
@@ -188,7 +233,7 @@ class Estimate:
                 'definite. Fit with a larger shrinkage, or with lambda0="auto", which chooses '
                 "one that makes it so and also copes with constant columns."
             )
-        return Cholesky(self._centre, factor, update)
+        return Cholesky(self._centre, factor, update, self._matrix, self._omit, self._labels)
 
     def solve(self, b: Any) -> Array:
         """``Σ⁻¹ b``, for ``b`` of shape ``(p,)``, ``(..., p, k)`` or else ``(*batch, p)``."""
@@ -198,13 +243,26 @@ class Estimate:
         """``log det Σ``."""
         return self.cholesky().logdet()
 
-    def log_prob(self, X: Any) -> Array:
-        """The Gaussian log-density of each row of ``X``."""
-        return self.cholesky().log_prob(X)
+    def log_prob(self, X: Any, *, nan_policy: str | None = None) -> Array:
+        """The Gaussian log-density of each row of ``X``.
 
-    def mahalanobis(self, X: Any) -> Array:
-        """The squared Mahalanobis distance of each row of ``X`` from the mean."""
-        return self.cholesky().mahalanobis(X)
+        With ``nan_policy="omit"`` it is that of the entries that the row has, at the cost of one
+        factorisation for each row with gaps. By default the policy is that of the fit.
+        """
+        return self.cholesky().log_prob(X, nan_policy=nan_policy)
+
+    def mahalanobis(self, X: Any, *, nan_policy: str | None = None) -> Array:
+        """The squared Mahalanobis distance of each row from the mean; gaps as in `log_prob`."""
+        return self.cholesky().mahalanobis(X, nan_policy=nan_policy)
+
+    @in_own_precision
+    def impute(self, X: Any) -> Any:
+        """``X`` with each missing entry replaced by its mean given the rest of its row.
+
+        A dataframe, a series or a JAX array comes back as one, with its own labels and order, and
+        anything else as a NumPy array. The entries that were there are unchanged.
+        """
+        return impute(self.cholesky(), X)
 
     def whiten(self, X: Any) -> Array:
         """``L⁻¹ (x - mean)`` for each row of ``X``, where ``Σ = L Lᵀ``."""

@@ -2,46 +2,70 @@
 
 from typing import Any
 
+import jax.numpy as jnp
+
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import Layout
 from jaxcov._data.loading import Data, load
 from jaxcov._data.moments import Moments
-from jaxcov._data.sources import Source, check_width, describe, locate, summarize_source
-from jaxcov._data.summaries import Centre, Mask, Rows, Summary
+from jaxcov._data.sources import (
+    Source,
+    allows_gaps,
+    check_width,
+    count_of,
+    describe,
+    labels_of,
+    locate,
+    rows_of,
+    summarize_data,
+)
+from jaxcov._data.summaries import Summary
 from jaxcov._data.tables import Table
-from jaxcov._linalg.banded import Band
-from jaxcov._results.assembly import from_sample, sample_of_rows, sample_of_summary
+from jaxcov._data.weights import MORE_THAN_ONE
+from jaxcov._linalg.numerics import nan_unless
+from jaxcov._results.assembly import (
+    described,
+    from_sample,
+    needs,
+    sample_of_summary,
+)
+from jaxcov._results.completion import sample_for
 from jaxcov._results.estimate import Estimate
 from jaxcov._results.sharded_fitting import fit_on_mesh
 from jaxcov._runtime.arguments import warn
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.tracing import Scalar
-from jaxcov._targets.parts import diagonals_of, factors_of
 from jaxcov._targets.target import Target, within
 
-
-def needs(target: Target | None, layout: Layout) -> tuple[int, int]:
-    """How many diagonals of the sample covariance, and how many components, a fit needs."""
-    if target is None:
-        return layout.width, 0
-    return max(layout.width, diagonals_of(target._parts, layout.p)), factors_of(target._parts)
+# Traced frequencies may add up to this many times the number of rows.
+_HEADROOM = 8
 
 
 def plan(source: Source, options: Options, lambda0: Scalar | None = None) -> Layout:
     """The layout for this source, refused if its band is too wide to be had."""
     extent = describe(source)
+    n, lambda0 = (_HEADROOM * extent.n, None) if extent.unbounded else (extent.n, lambda0)
     if options.max_block_size is None:
-        options = options.replace(max_block_size=min(options.cap(extent.n), extent.max_block_size))
-    layout = options.layout(extent.n, extent.p, lambda0)
+        options = options.replace(max_block_size=min(options.cap(n), extent.max_block_size))
+    layout = options.layout(n, extent.p, lambda0)
     check_width(source, layout.width)
     return layout
 
 
+def within_plan(source: Source, options: Options, layout: Layout, lambda0: Scalar) -> Scalar:
+    """λ₀, or NaN if traced frequencies call for larger blocks than were planned for."""
+    extent = describe(source)
+    if not extent.unbounded or options.max_block_size is not None:
+        return lambda0
+    if layout == options.replace(max_block_size=extent.max_block_size).layout(extent.n, extent.p):
+        return lambda0
+    n = jnp.maximum(jnp.max(rows_of(source)), 2)
+    return nan_unless(n / jnp.log(n) < layout.k0 << layout.levels, jnp.asarray(lambda0, n.dtype))
+
+
 def from_rows(
-    X: Rows,
-    base: Centre | None,
-    mask: Mask | None,
-    n: Scalar,
+    data: Data,
+    count: Scalar,
     lambda0: Scalar,
     options: Options,
     target: Target | None,
@@ -49,14 +73,19 @@ def from_rows(
     layout: Layout,
 ) -> Estimate:
     """The estimate of one data set, in one program, so that the scatter band's memory is reused."""
-    sample = sample_of_rows(Data(X, base, mask), n, options, *needs(target, layout))
+    sample = sample_for(data, count, lambda0, options, target, layout)
+    # Traced values could not be refused for varying by so little that their squares vanish.
+    if (
+        data.base is None and data.weights is None
+    ):  # a constant is then all in its centre's first row
+        vanished = jnp.any((sample.S[:, 0] == 0) & (sample.centre[1] != 0))
+        lambda0 = nan_unless(~vanished, jnp.asarray(lambda0, sample.S.dtype))
     return from_sample(sample, lambda0, options, target, layout)
 
 
 def _from_summary(
-    scatter: Band,
-    centre: Centre,
-    n: Scalar,
+    summary: Summary,
+    count: Scalar,
     lambda0: Scalar,
     options: Options,
     target: Target | None,
@@ -64,7 +93,10 @@ def _from_summary(
     layout: Layout,
 ) -> Estimate:
     width, rank = needs(target, layout)
-    sample = sample_of_summary((scatter if rank else scatter[:, :width], centre), n, options, rank)
+    sample = sample_of_summary(summary if rank else summary.narrowed(width), count, options, rank)
+    if summary.pairs is not None:  # traced moments could not be refused for it
+        enough = jnp.all(summary.pairs.rows[:, 0] >= MORE_THAN_ONE)
+        sample = sample._replace(S=nan_unless(enough, sample.S))
     return from_sample(sample, lambda0, options, target, layout)
 
 
@@ -89,14 +121,17 @@ def fit_at(
         target = _as_far_as_possible(target, source)
     width, rank = needs(target, layout)
     check_width(source, width)
-    shared = (float(describe(source).n), lambda0, options)
+    shared = (count_of(source), within_plan(source, options, layout, lambda0), options)
+    data: Data | Summary = source._summary if isinstance(source, Moments) else load(source)
     # Rows are summarised apart if a new bucket then compiles only that step, or if they would
     # otherwise be gathered from a mesh.
-    if isinstance(source, Table) and (rank or not (source.bucketed or (target and place.mesh))):
-        data: Data | Summary = load(source)
-    else:
-        data = summarize_source(source, width)
+    if isinstance(source, Table) and isinstance(data, Data):
+        needs_rows = rank or (target and data.seen is not None)
+        if not needs_rows and (source.bucketed or (target and place.mesh)):
+            data = summarize_data(data, width, place, movable=options.assume_centered)
     if place.mesh is not None and target is None:
-        return fit_on_mesh(data, shared, layout, place)
-    kernel: Any = from_rows if isinstance(data, Data) else _from_summary
-    return run(kernel, data, (*shared, target), layout=layout)
+        estimate = fit_on_mesh(data, shared, layout, place)
+    else:
+        kernel: Any = from_rows if isinstance(data, Data) else _from_summary
+        estimate = run(kernel, (data,), (*shared, target), layout=layout)
+    return described(estimate, labels_of(source), allows_gaps(source))

@@ -28,9 +28,14 @@ def map_chunks(f: Callable[..., T], arrays: tuple[Array, ...], limit: int) -> T:
     return jax.tree.map(lambda x: x.reshape(chunks * size, *x.shape[2:])[:count], results)
 
 
+def first_array(arrays: Any) -> Any:
+    """The leaf whose shape, less its last two axes, is that of the batch."""
+    return jax.tree.leaves(arrays)[0]
+
+
 def over_batch(f: Callable[..., T], arrays: tuple[Any, ...], entries: int) -> T:
     """``f`` of each data set. The first array has two axes after the batch's."""
-    batch = arrays[0].shape[:-2]
+    batch = first_array(arrays).shape[:-2]
     if not batch:
         return f(*arrays)
     count = math.prod(batch)

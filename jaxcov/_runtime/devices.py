@@ -75,6 +75,12 @@ def placement(x: Any) -> Placement:
     return Placement(mesh, tuple(split[:-2]), *split[-2:]) if any(split) else Placement()
 
 
+def is_in_host_memory(x: Array) -> bool:
+    """Whether NumPy can read the array where it lies."""
+    devices: set[Any] = x.sharding.device_set
+    return len(devices) == 1 and next(iter(devices)).platform == "cpu"
+
+
 def _identity(x: Array) -> Array:
     return x
 

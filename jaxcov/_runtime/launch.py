@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxcov._runtime.batches import over_batch
+from jaxcov._runtime.batches import first_array, over_batch
 from jaxcov._runtime.devices import Placement, placement
 from jaxcov._runtime.fingerprints import Trace
 from jaxcov._runtime.meshes import on_mesh, run_sharded
@@ -28,7 +28,7 @@ def _on_one_device(
 
 
 def _find_mesh(batched: tuple[Any, ...], shared: tuple[Any, ...]) -> Placement:
-    if (place := placement(batched[0])).mesh is not None:
+    if (place := placement(first_array(batched))).mesh is not None:
         return place
     matrices = (x for x in jax.tree.leaves((batched, shared)) if getattr(x, "ndim", 0) > 1)
     return Placement(next(filter(None, (placement(x).mesh for x in matrices)), None))
@@ -49,13 +49,13 @@ def run(
 
     Args:
         kernel: A module-level function, so that its compilations are found again.
-        batched: Arguments that lead with the batch's axes. The first has two more, which tells
-            the batch's shape.
+        batched: Arguments that lead with the batch's axes. Their first array has two more,
+            which tells the batch's shape.
         shared: Arguments common to the batch.
         entries: The size of one data set's work, if the first argument does not show it.
         **static: Hashable arguments that the kernel is compiled for.
     """
-    entries = entries or math.prod(batched[0].shape[-2:])
+    entries = entries or math.prod(first_array(batched).shape[-2:])
     if (place := _find_mesh(batched, shared)).mesh is not None:
         return run_sharded(kernel, batched, shared, place, entries=entries, **static)
     return _on_one_device(tuple(batched), shared, kernel=kernel, entries=entries, **static)
@@ -76,7 +76,7 @@ def as_it_is_now(
 
     The kernel is traced afresh, and compiled only if no earlier one computed the same.
     """
-    entries = entries or math.prod(batched[0].shape[-2:])
+    entries = entries or math.prod(first_array(batched).shape[-2:])
     place = _find_mesh(batched, shared)
 
     def whole(*arrays: Any) -> T:

@@ -79,6 +79,11 @@ def _require(what: str, shape: tuple[int, ...], dtype: Any, copies: float, remed
         )
 
 
+def require_file(size: int, needed: int) -> None:
+    """Refuse a file that expands to ``size`` bytes, if the bytes ``needed`` would not fit."""
+    _require("This file's content", (size,), np.uint8, needed / max(size, 1), "It was not read.")
+
+
 def require_dense(batch: tuple[int, ...], p: int, dtype: Any, copies: float = DENSE_COPIES) -> None:
     """Refuse a dense result whose working ``copies`` would not fit on a device."""
     remedy = "Use jaxcov.fit, whose banded Estimate multiplies, solves and scores without it."

@@ -10,18 +10,20 @@ from jax import Array, lax
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from jaxcov._runtime.batches import over_batch
+from jaxcov._runtime.batches import first_array, over_batch
 from jaxcov._runtime.devices import Axes, Placement, axes_of
 from jaxcov._runtime.programs import compiled
 
 T = TypeVar("T")
 
 
-def _explicitly(x: Any, spec: P, mesh: Mesh | AbstractMesh) -> Any:
+def _explicitly(x: Any, spec: Any, mesh: Mesh | AbstractMesh) -> Any:
     """Explicit axes are never resharded for us, so do it before entering the map."""
     kinds = dict(zip(mesh.axis_names, mesh.axis_types, strict=True))
     if AxisType.Explicit not in kinds.values():
         return x
+    if not isinstance(spec, P):
+        return jax.tree.map(lambda one, part: _explicitly(part, one, mesh), spec, x)
     split = axes_of(NamedSharding(mesh, spec), 0)
     kept = (tuple(a for a in axes if kinds[a] == AxisType.Explicit) or None for axes in split)
     return jax.sharding.reshard(x, NamedSharding(mesh, P(*kept)))
@@ -74,7 +76,7 @@ def run_sharded(
         mesh=place.mesh,
         inputs=inputs or (place.spec(),) * len(batched),
         outputs=place.spec() if outputs is None else outputs,
-        entries=entries or math.prod(batched[0].shape[-2:]),
+        entries=entries or math.prod(first_array(batched).shape[-2:]),
         **static,
     )
 

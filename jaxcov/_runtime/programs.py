@@ -17,6 +17,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 
 from jaxcov._runtime.fingerprints import count_operations
+from jaxcov._runtime.precision import is_too_wide, narrowed
 from jaxcov._runtime.tracing import is_eager
 
 Arguments = ParamSpec("Arguments")
@@ -100,6 +101,8 @@ def compiled(
     @functools.wraps(f)
     def call(*args: Any, **keywords: Any) -> T:
         leaves, structure = jax.tree.flatten(args)
+        if any(map(is_too_wide, leaves)):
+            return call(*narrowed(args), **keywords)
         types = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
         static, eager = tuple(keywords.items()), is_eager(leaves)
         key: Any = (f, static, structure, types, eager)

@@ -49,6 +49,18 @@ class Traced:
         """A collection's first member."""
         return member(items, 0)
 
+    def zip(self, *collections: Any) -> Any:
+        """The collection of tuples of their members."""
+        return collections
+
+    def choose(self, condition: Any, if_true: T, if_false: T) -> T:
+        """One of two results."""
+        return pick(jnp, condition, if_true, if_false)
+
+    def placeholder(self, f: Callable[[], T]) -> T:
+        """What stands for ``f``'s result in a loop's state, until the first step has one."""
+        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(f))
+
     def map(self, f: Callable[[Any], Any], items: Any) -> Any:
         """The collection of ``f`` of each member."""
         return lax.map(f, items)
@@ -87,6 +99,15 @@ class Eager(Traced):
 
     def first(self, items: Any) -> Any:
         return items[0]
+
+    def zip(self, *collections: Any) -> Any:
+        return list(zip(*collections, strict=True))
+
+    def choose(self, condition: Any, if_true: T, if_false: T) -> T:
+        return if_true if condition else if_false
+
+    def placeholder(self, f: Callable[[], T]) -> Any:
+        return None
 
     def map(self, f: Callable[[Any], Any], items: Any) -> list[Any]:
         return list(self._each(lambda item: jax.block_until_ready(f(item)), items))

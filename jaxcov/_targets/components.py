@@ -13,19 +13,18 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxcov._data.summaries import Rows
+from jaxcov._data.centres import Rows
 from jaxcov._linalg import banded, lapack
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import magnitude, matmul, safe_sqrt, symmetrize
 from jaxcov._runtime import loops
-from jaxcov._runtime.tracing import Scalar
 
 Loadings = Float[Array, "p r"]
 
 _STEPS = 32
 
 
-def _start(p: int, rank: int, dtype: Any) -> Loadings:
+def fixed_noise(p: int, rank: int, dtype: Any) -> Loadings:
     """Noise that depends on position alone, so that padding changes nothing."""
     x = (
         jnp.arange(p, dtype=jnp.uint32)[:, None] * 7919
@@ -50,16 +49,14 @@ def _leading(times: Callable[[Loadings], Loadings], variance: Array, rank: int) 
         image = times(Q)
         return _divide_by_root(image, symmetrize(matmul(Q.T, image)))
 
-    start = jnp.where(variance[:, None] == 0, 0, _start(len(variance), rank, variance.dtype))
+    start = jnp.where(variance[:, None] == 0, 0, fixed_noise(len(variance), rank, variance.dtype))
     return loops.fori_loop(_STEPS, step, start) * safe_sqrt(variance)[:, None]
 
 
-def components_of_rows(rows: Rows, variance: Array, divisor: Scalar, rank: int) -> Loadings:
-    """The loadings, in the data's units, of centred rows."""
-    Y = (
-        rows
-        * (banded.inverse_scale(variance) / jnp.sqrt(jnp.asarray(divisor, rows.dtype)))[None, :]
-    )
+def components_of_rows(rows: Rows, variance: Array, rank: int) -> Loadings:
+    """The loadings, in the data's units, of centred rows whose columns have these variances."""
+    Y = rows * banded.inverse_scale(variance)[None, :]
+    Y *= banded.inverse_scale(jnp.sum(Y * Y, axis=0))[None, :]
     return _leading(lambda Q: matmul(matmul(Y, Q).T, Y).T, variance, rank)
 
 

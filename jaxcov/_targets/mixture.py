@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import Float
 from numpy.typing import NDArray
 
-from jaxcov._data import summaries
+from jaxcov._data import products
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import matmul, safe_sqrt
@@ -59,7 +59,7 @@ def _band_maker(
         rest = S
         if components is not None:
             taken = jnp.where(jnp.arange(components.shape[1])[:, None] < factors, components.T, 0)
-            rest = loops.cond(factors > 0, lambda: S - summaries.gram(taken, S.shape[1]), lambda: S)
+            rest = loops.cond(factors > 0, lambda: S - products.gram(taken, S.shape[1]), lambda: S)
         if not longest:
             return rest
         return loops.cond(

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._data import summaries
+from jaxcov._data import products
 from jaxcov._linalg import banded
+from jaxcov._linalg.numerics import nonzero
 from jaxcov._runtime.programs import lightly_compiled
 from jaxcov._targets import mixture
 from jaxcov._targets.parts import Parts
@@ -82,7 +83,9 @@ def diagnose(
     ``columns`` counts the whole table's, and ``whole`` says that the estimate was free to fill it.
     """
     S, n, p = fold.sample.S, fold.sample.n, fold.sample.p
-    width = S.shape[1]
+    width, rows = S.shape[1], fold.sample.counts
+    if rows is not None and rows.ndim:  # the pairs are as noisy as their harmonic mean of rows
+        n = jnp.sum(rows > 0, dtype=S.dtype) / jnp.sum(jnp.where(rows > 0, 1 / nonzero(rows), 0))
     lag, reach = jnp.arange(width), jnp.minimum(width, p)
     pairs = banded.outer(fold.scoring_alone.scored.astype(S.dtype), width)
     counts = jnp.sum(pairs, axis=0)
@@ -105,7 +108,7 @@ def diagnose(
 
     left = squares
     if (kept := mixture.blend(fold.ingredients, parts, choice.weights).loadings) is not None:
-        rest = S - choice.shrinkage * summaries.gram(kept.T, width)
+        rest = S - choice.shrinkage * products.gram(kept.T, width)
         left = (rest * banded.outer(banded.inverse_scale(S[:, 0]), width)) ** 2
     noise = 2 / (n - 1)  # twice what independent columns give
     too_narrow = (mean(left, outer_half)[0] > _STRONG**2 + noise) & (not whole)

@@ -8,21 +8,24 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcov._blocks.options import Options
-from jaxcov._data import summaries
+from jaxcov._data import centres, summaries
+from jaxcov._data.centres import Centre, Rows
 from jaxcov._data.loading import Data
-from jaxcov._data.summaries import Centre, Summary
+from jaxcov._data.products import band_of, gram, ones
+from jaxcov._data.summaries import Summary
 from jaxcov._linalg import banded, lapack
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import matmul, nonzero, safe_sqrt
-from jaxcov._results.assembly import Sample, sample_of_rows, sample_of_summary
+from jaxcov._results.assembly import Sample, sample_of_rows, sample_of_summary, weighted_deviations
 from jaxcov._runtime import loops
+from jaxcov._runtime.stepping import member
 from jaxcov._tuning.splits import Splits
 
 
 class HeldOut(NamedTuple):
     """Rows about the training mean, in the data's units."""
 
-    m: Float[Array, ""]  # how many
+    m: Float[Array, ""]  # how many, or their weight
     squares: Float[Array, " p"]  # each column's mean square
     rows: Float[Array, "p m"] | None  # transposed; or fewer rows with the same products
     products: Band | None  # their mean products
@@ -43,62 +46,93 @@ def _root(products: Float[Array, "p p"]) -> Float[Array, "p p"]:
     return root * safe_sqrt(jnp.diagonal(products))[:, None]
 
 
-def hold_out(data: Data, centre: Centre, width: int | None) -> HeldOut:
-    """The chosen rows, and if a ``width`` is given that band of their products."""
-    values, base, mask = data
-    count = jnp.asarray(len(values) if mask is None else jnp.sum(mask), values.dtype)
-    rows = summaries.deviations(values, base, centre)
-    rows = rows if mask is None else jnp.where(mask[:, None], rows, 0)
-    products = None if width is None else summaries.gram(rows, width) / nonzero(count)
-    return HeldOut(count, jnp.sum(rows * rows, axis=0) / nonzero(count), rows.T, products)
+def _total_weight(data: Data) -> Array:
+    if data.weights is not None:
+        return data.weights.totals(data.mask).weight
+    return jnp.asarray(
+        len(data.values) if data.mask is None else jnp.sum(data.mask), data.values.dtype
+    )
+
+
+def hold_out(data: Data, centre: Centre, width: int | None, spread: Rows | None = None) -> HeldOut:
+    """The chosen rows, and if a ``width`` is given that band of their products.
+
+    With gaps, each mean is over the rows that have it. ``spread`` adds to the rows' products.
+    """
+    m, rows = _total_weight(data), weighted_deviations(data, centre)
+    rows = rows if spread is None else jnp.vstack([rows, spread])
+    weight = m if data.seen is None else band_of(data, centre, width or 1, ones, ones)
+    products = None if width is None else gram(rows, width) / nonzero(weight)
+    if data.seen is None:
+        return HeldOut(m, jnp.sum(rows * rows, axis=0) / nonzero(m), rows.T, products)
+    squares = jnp.sum(rows * rows, axis=0) / nonzero(weight[:, 0])
+    return HeldOut(m, squares, rows.T * (m / nonzero(weight[:, :1])), products)
+
+
+def divide(data: Data, split: Splits) -> tuple[Data, Data]:
+    """A fold's training rows, and those that it holds out."""
+    training, index = split
+    held_out = data.rows(lambda x: x[index])._replace(mask=index >= 0)
+    return data._replace(mask=training), held_out
+
+
+def with_few_rows(held_out: HeldOut) -> HeldOut:
+    """Every candidate is scored on the held-out rows, so replace very many by ``p``."""
+    rows = held_out.rows
+    if rows is None or rows.shape[1] <= 4 * len(rows):
+        return held_out
+    return held_out._replace(rows=_root(matmul(rows, rows.T)))
+
+
+def training_sample(training: Data, options: Options, width: int, rank: int) -> Sample:
+    """The sample of a fold's training rows."""
+    assert training.mask is not None
+    count = jnp.sum(training.mask, dtype=training.values.dtype)
+    return sample_of_rows(training, count, options, width, rank)
 
 
 def fold_of_rows(
-    values: Array,
-    base: Centre | None,
-    split: Splits,
-    options: Options,
-    *,
-    width: int,
-    rank: int,
-    with_products: bool,
+    data: Data, split: Splits, options: Options, *, width: int, rank: int, with_products: bool
 ) -> Fold:
     """One fold of a data set."""
-    training, index = split
-    n = jnp.sum(training, dtype=values.dtype)
-    sample = sample_of_rows(Data(values, base, training), n, options, width, rank)
-    rows = Data(values[index], base, index >= 0)
-    held_out = hold_out(rows, sample.centre, width if with_products else None)
-    if len(index) > 4 * values.shape[1]:  # every candidate is scored on them, so make them few
-        assert held_out.rows is not None
-        held_out = held_out._replace(rows=_root(matmul(held_out.rows, held_out.rows.T)))
-    return Fold(sample, held_out)
+    training, rows = divide(data, split)
+    sample = training_sample(training, options, width, rank)
+    return Fold(
+        sample, with_few_rows(hold_out(rows, sample.centre, width if with_products else None))
+    )
+
+
+def _held_out_products(part: Summary, count: Array, centre: Centre, definite: bool) -> Band:
+    offset = centres.difference(part.centre, centre)
+    if part.pairs is None or not definite:
+        return summaries.mean_products(part, count, offset)
+    # A likelihood is unbounded on the pairs' own means. These understate the correlations by the
+    # share that is missing, and are semi-definite.
+    scale = banded.inverse_scale(part.pairs.weight[:, 0])
+    return part.pairs.moved(part.scatter, offset)[0] * banded.outer(scale, part.scatter.shape[1])
 
 
 def fold_of_moments(
-    parts: list[Summary], counts: Any, index: Any, options: Options, *, width: int
+    parts: list[Summary], counts: Any, index: Any, options: Options, *, width: int, definite: bool
 ) -> Fold:
     """The fold that holds out one of these summaries; none of them if ``index`` is -1."""
-    p, held = parts[0][0].shape
+    p, held = parts[0].scatter.shape
     # Products beyond the band serve the likelihood, with less and less effect.
     reach = p if held == p <= max(4 * width, 64) else min(held, max(2 * width, 64))
-    dtype = jnp.result_type(*jax.tree.leaves(parts))
-    scatters, centres = jax.tree.map(lambda *xs: jnp.stack([x.astype(dtype) for x in xs]), *parts)
-    counts = jnp.asarray(counts, dtype)
-    kept = jnp.where(jnp.arange(len(counts)) == index, 0, counts)
+    parts = summaries.alike(parts, list(counts))
+    stacked = jax.tree.map(lambda *xs: jnp.stack(xs), *parts)
+    counts = jnp.asarray(counts, stacked.scatter.dtype)
+    kept = jnp.arange(len(counts)) != index
 
-    def add(total: tuple[Summary, Array], part: tuple[Band, Centre, Array]) -> tuple[Any, None]:
-        (summary, m), (scatter, centre, n) = total, part
-        return (
-            summaries.merge(summary, (jnp.where(n > 0, scatter, 0), centre), m, n)[0],
-            m + n,
-        ), None
+    def add(total: tuple[Summary, Array], part: tuple[Summary, Array, Array]) -> tuple[Any, None]:
+        (summary, m), (other, n, share) = total, part
+        other = summaries.scaled(other.narrowed(width), share)
+        return (summaries.merge(summary, other, m, n * share)[0], m + n * share), None
 
-    first, narrow = jnp.argmax(kept > 0), scatters[..., :width]
-    start = (narrow[first], centres[first]), kept[first]
-    (summary, n), _ = loops.scan(add, start, (narrow, centres, kept.at[first].set(0)))
-    sample, m = sample_of_summary(summary, n, options), jnp.sum(counts - kept)
-    gap = banded.outer(summaries.difference(centres[index], sample.centre), reach)
-    products = jnp.where(m > 0, scatters[index, :, :reach] / nonzero(m) + gap, 0)
+    start = summaries.scaled(parts[0].narrowed(width), 0.0), jnp.zeros_like(counts[0])
+    (summary, n), _ = loops.scan(add, start, (stacked, counts, kept.astype(counts.dtype)))
+    sample, part = sample_of_summary(summary, n, options), member(stacked, index).narrowed(reach)
+    m = jnp.where(index < 0, 0, part.weight(counts[index]))
+    products = jnp.where(m > 0, _held_out_products(part, counts[index], sample.centre, definite), 0)
     rows = _root(banded.to_dense(products) * m) if reach == p else None
     return Fold(sample, HeldOut(m, products[:, 0], rows, products))

@@ -8,16 +8,18 @@ from jaxtyping import Bool, Float
 
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import Layout
-from jaxcov._data import summaries
+from jaxcov._data.centres import Centre
 from jaxcov._data.loading import Data
+from jaxcov._data.products import gram
 from jaxcov._linalg import banded, lapack, tridiagonal, woodbury
 from jaxcov._linalg.banded import Band
+from jaxcov._linalg.conditioning import condition, restricted
 from jaxcov._linalg.numerics import matmul, nan_unless, nonzero, safe_sqrt
-from jaxcov._linalg.structured import Structured
+from jaxcov._linalg.structured import Structured, factor_of
 from jaxcov._linalg.tridiagonal import Columns
-from jaxcov._results.assembly import from_sample, sample_of_rows
-from jaxcov._results.cholesky import LOG_2PI, factor_of
-from jaxcov._results.fitting import needs
+from jaxcov._results.assembly import from_sample, weighted_deviations
+from jaxcov._results.completion import sample_for
+from jaxcov._results.gaussian import LOG_2PI
 from jaxcov._runtime.tracing import Scalar, Size
 from jaxcov._targets.target import Target
 from jaxcov._tuning.dense_likelihood import dense_fit
@@ -131,18 +133,35 @@ def frobenius(
     band, V = scoring.scale(matrix)
     total = banded.inner(band, band - 2 * _scaled_products(held_out, scoring)[:, : band.shape[1]])
     if V is not None:
-        total += 2 * banded.inner(band, summaries.gram(V.T, band.shape[1]))
+        total += 2 * banded.inner(band, gram(V.T, band.shape[1]))
         total += jnp.sum(matmul(V.T, V) ** 2)
-        total -= 2 * jnp.sum(matmul(V.T, _scaled_rows(held_out, scoring)) ** 2)
+        rows = _scaled_rows(held_out, scoring)
+        # Rows with gaps are scaled to give the right products off the diagonal only.
+        excess = (
+            jnp.sum(rows * rows, axis=1) - held_out.squares * scoring.per_unit * scoring.per_unit
+        )
+        total -= 2 * (jnp.sum(matmul(V.T, rows) ** 2) - jnp.sum(V * V * excess[:, None]))
     return total / scoring.variables
 
 
 LOSSES = {"likelihood": likelihood, "frobenius": frobenius}
 
 
+def _likelihood_of_seen(matrix: Structured, rows: Data, centre: Centre, scoring: Scoring) -> Array:
+    """`likelihood` of the entries that the rows have, per entry."""
+    assert rows.seen is not None
+    scaled = restricted(scoring.scale(matrix), scoring.scored)
+    factored, counted = factor_of(*scaled), rows.seen & scoring.scored[None, :]
+    vectors = weighted_deviations(rows, centre) * scoring.per_unit[None, :]
+    given = condition(scaled, factored, vectors[:, :, None], counted | ~scoring.scored[None, :])
+    constants = jnp.where(counted, LOG_2PI + 2 * jnp.log(scoring.unit)[None, :], 0)
+    total = jnp.sum(given.logdet + given.distance) + jnp.sum(constants)
+    mean = total / (2 * nonzero(jnp.sum(counted, dtype=total.dtype)))
+    return jnp.where(factored.factor.definite, mean, jnp.inf)
+
+
 def loss_of_fit(
-    values: Array,
-    base: Array | None,
+    training: Data,
     rows: Data,
     lambda0: Scalar,
     options: Options,
@@ -152,9 +171,13 @@ def loss_of_fit(
     loss: str,
 ) -> Array:
     """The loss on other ``rows`` of the fit to one data set."""
-    sample = sample_of_rows(Data(values, base), len(values), options, *needs(target, layout))
+    sample = sample_for(training, len(training.values), lambda0, options, target, layout)
     matrix = from_sample(sample, lambda0, options, target, layout)._matrix
-    held_out = hold_out(rows, sample.centre, matrix.band.shape[1] if loss == "frobenius" else None)
     scoring = Scoring.of(sample.S[:, 0], options.standardize, sample.p)
-    finite = jnp.all(jnp.isfinite(matrix.band)) & jnp.all(jnp.isfinite(rows.values))
+    finite = jnp.all(jnp.isfinite(matrix.band)) & jnp.all(
+        jnp.isfinite(rows.values), where=rows.seen
+    )
+    if loss == "likelihood" and rows.seen is not None:
+        return nan_unless(finite, _likelihood_of_seen(matrix, rows, sample.centre, scoring))
+    held_out = hold_out(rows, sample.centre, matrix.band.shape[1] if loss == "frobenius" else None)
     return nan_unless(finite, LOSSES[loss](matrix, held_out, scoring))

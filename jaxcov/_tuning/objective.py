@@ -109,7 +109,8 @@ def _decode(setting: Setting, x: Array, frame: Frame, alone: Any) -> Choice:
     return Choice(jnp.exp(x[0]), shrinkage, weights)
 
 
-def _thresholded(setting: Setting, fold: Prepared, lambda0: Array) -> Band:
+def thresholded(setting: Setting, fold: Prepared, lambda0: Array) -> Band:
+    """The paper's estimate on a fold's training rows."""
     sample, layout = fold.sample, setting.layout
     factors = thresholding.judge(fold.blocks, lambda0, sample.n, setting.p, setting.rule).factor
     return thresholding.multiply_blocks(sample.S, factors, layout, jnp.asarray(layout.offsets))
@@ -145,7 +146,7 @@ def _fold_terms(
     else:
         held_out = fold.held_out._replace(products=frame.rows * products)
     scoring = jax.tree.map(functools.partial(jnp.where, alone), fold.scoring_alone, fold.scoring)
-    thresholded = functools.partial(_thresholded, setting, fold)
+    at_lambda0 = functools.partial(thresholded, setting, fold)
 
     def if_weighted(f: Callable[[], Band]) -> Band:
         zeros = jnp.zeros_like(fold.sample.S[:, : setting.layout.width])
@@ -159,7 +160,7 @@ def _fold_terms(
         value = LOSSES[setting.loss](matrix, held_out, scoring, first_order=True)
         return jnp.where(value < jnp.inf, value * m, jnp.inf)
 
-    inputs = (if_weighted(lambda: thresholded(choice.lambda0)), choice.shrinkage, choice.weights)
+    inputs = (if_weighted(lambda: at_lambda0(choice.lambda0)), choice.shrinkage, choice.weights)
     value, loss_backward = jax.vjp(loss, with_mix(lambda mix: mix(*inputs)))
 
     def slopes() -> Choice:
@@ -167,7 +168,7 @@ def _fold_terms(
         by_band, *others = with_mix(lambda mix: jax.vjp(mix, *inputs)[1](by_matrix))
         # λ₀ is one number, so it is cheaper to push forward than to pull back through every block.
         one = jnp.ones_like(choice.lambda0)
-        moved = if_weighted(lambda: jax.jvp(thresholded, (choice.lambda0,), (one,))[1])
+        moved = if_weighted(lambda: jax.jvp(at_lambda0, (choice.lambda0,), (one,))[1])
         return Choice(jnp.sum(by_band * moved), *others)
 
     wanted = False if gradient is False else gradient & (m > 0) & (value < jnp.inf)

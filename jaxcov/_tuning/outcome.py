@@ -74,10 +74,12 @@ class Tuning:
     def options(self) -> dict[str, Any]:
         """Every option as used, so that ``fit(X, t.lambda0, **t.options)`` repeats the fit.
 
-        That holds for one data set, except that `fit` may leave a constant column's variance at 0.
+        That holds for one data set, except that `fit` may leave a constant column's variance at 0,
+        and takes gaps pair by pair if the target is the diagonal. Weights must be passed again.
         """
         options = {name: getattr(self._options, name) for name in NAMES}
         target = "diagonal" if self.target._parts == (DIAGONAL,) else self.target
+        options |= {"nan_policy": "omit"} if self.estimate._omit else {}
         return options | {"rule": self.rule, "shrinkage": self.shrinkage, "target": target}
 
     @property

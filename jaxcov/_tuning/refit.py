@@ -15,12 +15,13 @@ from jaxcov._results.assembly import (
     Sample,
     assemble,
     mix_target,
+    needs,
     sample_of_rows,
     sample_of_summary,
     toward,
 )
+from jaxcov._results.completion import expected_sample
 from jaxcov._results.estimate import Estimate
-from jaxcov._results.fitting import needs
 from jaxcov._runtime import loops
 from jaxcov._runtime.programs import compiled, lightly_compiled
 from jaxcov._runtime.tracing import Scalar
@@ -68,16 +69,20 @@ def refit_whole(
     definite: bool,
     held: bool,
 ) -> Estimate:
-    """For a table of which the search saw only stretches.
+    """For a table of which the search saw only stretches, or other completions of its gaps.
 
-    Elsewhere the blocks may be indefinite, so the shrinkage rises until they are made up for.
+    Here the blocks may be indefinite, so the shrinkage rises until they are made up for.
     """
     named = None if parts == (DIAGONAL,) else Target(choice.weights, parts)
     width, rank = needs(named, layout)
     if isinstance(source, Data):
-        sample = sample_of_rows(source, n, options, width, rank)
+        if definite and source.seen is not None:
+            chosen = options.replace(shrinkage=choice.shrinkage)
+            sample = expected_sample(source, n, choice.lambda0, chosen, named, layout)
+        else:
+            sample = sample_of_rows(source, n, options, width, rank)
     else:
-        sample = sample_of_summary((source[0][:, :width], source[1]), n, options)
+        sample = sample_of_summary(source.narrowed(width), n, options)
     blocks, target = assembly.measure(sample, options, layout), mix_target(sample, named)
     shrinkage, valid = jnp.asarray(choice.shrinkage, sample.S.dtype), jnp.isfinite(loss)
     if definite:

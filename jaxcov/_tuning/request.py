@@ -43,6 +43,7 @@ class Request:
     """All that is static in a call of `tune`.
 
     Attributes:
+        n: The effective number of rows, of which there are ``rows``.
         options: With ``k0`` and the cap filled in, and no shrinkage.
         parts: Those of a given target, the diagonal first; ``None`` to weigh the catalogue's.
         ranks: The counts of factors in that catalogue.
@@ -53,6 +54,7 @@ class Request:
 
     n: int
     p: int
+    rows: int
     options: Options
     loss: str
     optimizer: Optimizer | None
@@ -70,7 +72,7 @@ class Request:
     @property
     def shapeless(self) -> Options:
         """The options less those that depend on ``n`` and ``p``, for programs that others share."""
-        return self.options.replace(k0=None, max_block_size=None)
+        return self.options.replace(k0=None, max_block_size=math.inf)
 
     def parts_for(self, columns: int) -> tuple[Parts, int]:
         """The parts for a table padded or cut to so many columns, and the band they need."""
@@ -137,6 +139,7 @@ def read_request(
     request = Request(
         n=extent.n,
         p=extent.p,
+        rows=source.shape[-2] if isinstance(source, Table) else sum(x.count for x in source.parts),
         options=options,
         loss=loss,
         optimizer=None if optimizer is None else Optimizer.of(optimizer),

@@ -105,10 +105,19 @@ def are_dependent(X: Any) -> Any:
     return found
 
 
-def wild_rows(X: Any) -> Any:
-    """The three rows that most dwarf the others, largest first; -1 where there are fewer."""
+def without_gaps(X: Any, seen: Any) -> Any:
+    """The rows with each column's mean in its gaps."""
     xp = X.__array_namespace__()
-    size = xp.sum(_standardized(X) ** 2, axis=1)
-    wild = xp.where(size > _WILD * xp.median(size), size, 0)
+    origin = xp.max(xp.where(seen, X, xp.nanmin(X)), axis=0, keepdims=True)
+    X = xp.where(seen, X - origin, 0)  # so that a constant column stays one
+    count = xp.maximum(xp.sum(seen, axis=0, keepdims=True, dtype=X.dtype), 1)
+    return xp.where(seen, X, xp.sum(X, axis=0, keepdims=True) / count)
+
+
+def wild_rows(X: Any, live: Any) -> Any:
+    """The three live rows that most dwarf the others, largest first; -1 where there are fewer."""
+    xp = X.__array_namespace__()
+    size = xp.where(live, xp.sum(_standardized(X) ** 2, axis=1), 0)
+    wild = xp.where(size > _WILD * xp.nanmedian(xp.where(live, size, np.nan)), size, 0)
     largest = xp.argsort(-size)[:3]
     return xp.where((wild[largest] > 0) & (xp.sum(wild) > _WILD_SHARE * xp.sum(size)), largest, -1)

@@ -110,3 +110,10 @@ def search(problem: Problem, optimizer: Optimizer | None, stepper: Stepper) -> F
     history = jax.tree.map(xp.append, descent.history, end)
     history = pick(xp, history.loss <= loss, end, history)
     return Found(choice, loss, curve, history, descent.converged, floor_binds)
+
+
+class Searched(NamedTuple):
+    """What a search found, and what `advice.diagnose` makes of it."""
+
+    found: Found
+    by_distance: tuple[Any, Any]

@@ -124,3 +124,18 @@ def default_splits(X: Any) -> tuple[Splits, Scheme]:
         xp.concatenate([np.full((1, sizes[0]), -1), held_out]).astype(np.int32),
     )
     return splits, Scheme(runs, xp.any(first != rows))
+
+
+def splits_of_live_rows(X: Any, live: Any, given: Splits | None) -> tuple[Splits, Scheme | None]:
+    """The given splits or the default ones, which on the host deal out only the rows that count."""
+    if is_traced(X, live) or live.all():
+        return default_splits(X) if given is None else (given, None)
+    if given is not None:
+        training = np.sum(given.training[1:] & live, axis=1).tolist()
+        check_sizes(training, [np.sum(live[given.held_out] & (given.held_out >= 0))], live.sum())
+        return given, None
+    rows, (splits, scheme) = np.flatnonzero(live), default_splits(X[live])
+    training = np.zeros((len(splits.training), len(X)), bool)
+    training[:, rows] = splits.training
+    held_out = np.where(splits.held_out < 0, -1, rows[splits.held_out]).astype(np.int32)
+    return Splits(training, held_out), scheme

@@ -7,7 +7,6 @@ size. Either way, nearby shapes share their compiled programs.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,9 +14,8 @@ from numpy.typing import NDArray
 
 from jaxcov._data import summaries
 from jaxcov._data.loading import Data, bucket
-from jaxcov._data.summaries import Centre, Summary
+from jaxcov._data.summaries import Summary
 from jaxcov._linalg import banded
-from jaxcov._linalg.banded import Band
 from jaxcov._runtime.programs import compiled
 
 _BUDGET = 3072
@@ -57,29 +55,35 @@ def choose_stretches(p: int, width: int, pad: bool) -> Stretches:
 
 
 @compiled
-def select_columns(arrays: Any, index: Any) -> Any:
-    """Those columns of each array, with zeros as padding."""
-    return jax.tree.map(lambda x: jnp.where(index[None, :] < 0, 0, x[:, index]), arrays)
+def select_columns(data: Data, index: Any) -> Data:
+    """Those columns, with zeros as padding."""
+    return data.columns(
+        lambda x: jnp.where(index[None, :] < 0, jnp.zeros((), x.dtype), x[:, index])
+    )
 
 
 @compiled
-def select_moments(scatter: Band, centre: Centre, index: Any) -> Summary:
+def select_moments(summary: Summary, index: Any) -> Summary:
     """The same for a summary. Nothing is known of products between two stretches."""
-    lag = jnp.arange(scatter.shape[1])[None, :]
+    lag = jnp.arange(summary.scatter.shape[1])[None, :]
     partner = banded.take(
         jnp.pad(index, (0, 1), constant_values=-1), jnp.arange(len(index))[:, None] + lag
     )
-    return jnp.where(partner == index[:, None] + lag, scatter[index], 0), centre[:, index]
+    summary = summary.bands(lambda x: jnp.where(partner == index[:, None] + lag, x[index], 0))
+    return summary._replace(centre=summary.centre[:, index])
 
 
 @compiled
-def _mean_squares(data: Data, *, width: int) -> Array:
-    R = banded.correlation(summaries.summarize(*data, width)[0])
-    return jnp.sum(R * R, axis=0) / jnp.maximum(jnp.sum(R != 0, axis=0, dtype=R.dtype), 1)
+def _above_noise(data: Data, count: float, *, width: int) -> Array:
+    """Each lag's mean squared correlation, as a multiple of pure noise's."""
+    summary = summaries.summarize(data, width, movable=False)
+    R = banded.correlation(summaries.covariance(summary, count, assume_centered=False))
+    freedom = (count if summary.counts is None else summary.counts) - 1
+    return jnp.sum(R * R * freedom, axis=0) / jnp.maximum(jnp.sum(R != 0, axis=0, dtype=R.dtype), 1)
 
 
-def useful_width(data: Data, n: int, width: int) -> int:
+def useful_width(data: Data, count: int, width: int) -> int:
     """No more diagonals than the correlations call for: a band's cost grows with their square."""
-    correlated = np.asarray(_mean_squares(data, width=width)) > _ABOVE_NOISE / (n - 1)
+    correlated = np.asarray(_above_noise(data, float(count), width=width)) > _ABOVE_NOISE
     reach = int(np.max(np.flatnonzero(correlated), initial=1))
     return min(max(1 << (_TAPER_PER_LAG * reach - 1).bit_length(), _NARROWEST), width)

@@ -2,18 +2,18 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxcov._data.loading import Data, load
 from jaxcov._data.moments import Moments
-from jaxcov._data.sources import PerFold, check_width, describe
+from jaxcov._data.sources import PerFold, allows_gaps, check_width, describe, labels_of
 from jaxcov._data.summaries import Summary
 from jaxcov._data.tables import Table
-from jaxcov._results.assembly import cropped
+from jaxcov._results.assembly import cropped, described
 from jaxcov._runtime import memory
 from jaxcov._runtime.devices import on_one_device
 from jaxcov._runtime.launch import run
@@ -26,17 +26,18 @@ from jaxcov._tuning.advice import Diagnosis, diagnose
 from jaxcov._tuning.folds import fold_of_moments, fold_of_rows
 from jaxcov._tuning.objective import Choice
 from jaxcov._tuning.outcome import Tuning
-from jaxcov._tuning.problem import Setting, pose
+from jaxcov._tuning.problem import Prepared, Problem, Setting, pose
 from jaxcov._tuning.refit import refit_from_fold, refit_whole
 from jaxcov._tuning.request import Held, Request, read_request
-from jaxcov._tuning.search import search
+from jaxcov._tuning.rounds import search_in_rounds
+from jaxcov._tuning.search import Searched, search
 from jaxcov._tuning.splits import (
     DEFAULT_FOLDS,
     Splits,
     check_sizes,
     default_sizes,
-    default_splits,
     read_folds,
+    splits_of_live_rows,
 )
 from jaxcov._tuning.stretches import (
     Stretches,
@@ -64,36 +65,49 @@ def _without_zeros(choice: Choice, parts: Parts) -> tuple[Choice, Parts]:
     return choice._replace(weights=choice.weights[used]), tuple(parts[i] for i in used)
 
 
-def _tune_folds(
-    folds: Any,
-    stretches: Stretches,
-    whole_table: Callable[[], Data | Summary],
-    held: Held,
+def _setting(stretches: Stretches, held: Held, request: Request) -> Setting:
+    columns = len(stretches.columns)
+    layout = dataclasses.replace(request.layout, p=columns)
+    parts, _ = request.parts_for(columns)
+    return Setting(np.int32(request.p), *held, parts, layout, request.options.rule, request.loss)
+
+
+def _search_folds(
+    stretches: Stretches, setting: Setting, request: Request, stepper: Stepper, folds: Any
+) -> tuple[Problem, Searched]:
+    problem = pose(folds, stretches, setting, request.shapeless, stepper)
+    found = search(problem, request.optimizer, stepper)
+    whole = request.width >= request.p and request.parts is None
+    static: Any = {"parts": setting.parts, "k0": setting.layout.k0, "whole": whole}
+    return problem, Searched(found, diagnose(problem.whole, found.choice, setting.p, **static))
+
+
+def _conclude(
+    searched: Searched,
+    whole: Prepared | Data | Summary,
+    setting: Setting,
     request: Request,
     stepper: Stepper,
 ) -> Tuning:
-    columns, p, options = len(stretches.columns), request.p, request.shapeless
-    parts, _ = request.parts_for(columns)
-    layout = dataclasses.replace(request.layout, p=columns)
-    setting = Setting(np.int32(p), *held, parts, layout, options.rule, request.loss)
-    problem, eager = pose(folds, stretches, setting, options, stepper), stepper.eager
-    found = search(problem, request.optimizer, stepper)
-    choice, parts = _without_zeros(found.choice, parts) if eager else (found.choice, parts)
-    if stretches.real == p:
+    """Refit on the ``whole`` table: the first fold if that is all of it, and else its data."""
+    found, p, options, eager = searched.found, request.p, request.shapeless, stepper.eager
+    choice, parts = found.choice, setting.parts
+    choice, parts = _without_zeros(choice, parts) if eager else (choice, parts)
+    if isinstance(whole, Prepared):
         estimate = refit_from_fold(
-            problem.whole, found.choice, found.loss, options, parts=setting.parts, layout=layout
+            whole, found.choice, found.loss, options, parts=setting.parts, layout=setting.layout
         )
     else:
         estimate = refit_whole(
-            whole_table(),
-            float(request.n),
+            whole,
+            float(request.rows),
             choice,
             found.loss,
             options,
             parts=parts,
             layout=request.layout,
             definite=request.loss == "likelihood",
-            held=held.shrinkage is not None,
+            held=setting.shrinkage is not None,
         )
     if eager:
         if not np.isfinite(found.loss) or np.isnan(np.asarray(estimate._result.band)[0, 0]):
@@ -104,10 +118,7 @@ def _tune_folds(
             )
         width = max(diagonals_of(parts, p), request.layout.width if choice.shrinkage < 1 else 1)
         estimate = cropped(estimate, p=p, width=width, rank=factors_of(parts))
-    whole = request.width >= p and request.parts is None
-    static: Any = {"parts": setting.parts, "k0": layout.k0, "whole": whole}
-    by_distance = diagnose(problem.whole, found.choice, setting.p, **static)
-    unordered, not_bandable = map(stepper.xp.asarray, by_distance)
+    unordered, not_bandable = map(stepper.xp.asarray, searched.by_distance)
     return Tuning(
         estimate,
         found.loss,
@@ -121,10 +132,19 @@ def _tune_folds(
     )
 
 
+def _rows_to_check(data: Data, rows: int, columns: int, eager: bool) -> tuple[Any, Any]:
+    """The values without padding or gaps, and which rows have any weight and any value."""
+    data = (jax.device_get if eager else lax.stop_gradient)(data._replace(mask=None))
+    data = data.rows(lambda x: x[:rows]).columns(lambda x: x[:, :columns])
+    if data.weights is None and data.seen is None:
+        return data.values, np.ones(rows, bool)
+    present: Any = True if data.weights is None else data.weights.each[:, None] > 0
+    present = present if data.seen is None else present & data.seen
+    return row_checks.without_gaps(data.values, present), present.any(axis=1)
+
+
 def _tune_rows(
-    values: Array,
-    base: Array | None,
-    mask: Array | None,
+    table: Data,
     splits: Splits | None,
     held: Held,
     *,
@@ -132,63 +152,65 @@ def _tune_rows(
     stepper: Stepper | None = None,
 ) -> Tuning:
     stepper = stepper or Traced()
-    n, p, eager = request.n, request.p, stepper.eager
+    p, eager = request.p, stepper.eager
 
     def sampled(width: int) -> tuple[Stretches, Data]:
         stretches = choose_stretches(p, width, pad=eager)
-        chosen, their_base = select_columns((values, base), stretches.columns)
-        return stretches, Data(chosen, their_base, mask)
+        return stretches, select_columns(table, stretches.columns)
 
     if eager and p > _QUICK_P and not request.bounded:
-        width = max(useful_width(sampled(request.width)[1], n, request.width), request.layout.k0)
+        width = useful_width(sampled(request.width)[1], request.rows, request.width)
+        width = max(width, request.layout.k0)
         request = request.narrowed(width) if width < request.width else request
     stretches, data = sampled(max(request.width, request.layout.width))
-    rows = (np.asarray if eager else lax.stop_gradient)(data.values)[:n, : stretches.real]
-    splits, scheme = default_splits(rows) if splits is None else (splits, None)
-    parts, width = request.parts_for(len(stretches.columns))
-    static = {
-        "width": width,
-        "rank": factors_of(parts),
-        "with_products": request.loss == "frobenius",
-    }
-    fold = functools.partial(stepper.program(fold_of_rows), data.values, data.base, **static)
-    padded = stepper.collect(splits if mask is None else splits.padded(len(mask)))
-    folds = stepper.map(lambda split: fold(split, request.shapeless), padded)
-    whole_table = Data(values, base, mask)
-    tuning = _tune_folds(folds, stretches, lambda: whole_table, held, request, stepper)
-    findings = tuning._findings._replace(wild_rows=row_checks.wild_rows(rows))
+    rows, live = _rows_to_check(data, request.rows, stretches.real, eager)
+    splits, scheme = splits_of_live_rows(rows, live, splits)
+    padded = stepper.collect(splits if data.mask is None else splits.padded(len(data.mask)))
+    data, options, setting = (
+        data._replace(mask=None),
+        request.shapeless,
+        _setting(stretches, held, request),
+    )
+    shape = {"width": request.parts_for(setting.layout.p)[1], "rank": factors_of(setting.parts)}
+    search_folds = functools.partial(_search_folds, stretches, setting, request, stepper)
+    whole: Prepared | Data = table
+    if data.seen is not None and request.loss == "likelihood":
+        searched = search_in_rounds(
+            data, padded, stretches.inside, options, search_folds, stepper, **shape
+        )
+    else:
+        fold = functools.partial(stepper.program(fold_of_rows), data, **shape)
+        products = request.loss == "frobenius"
+        folds = stepper.map(lambda split: fold(split, options, with_products=products), padded)
+        problem, searched = search_folds(folds)
+        whole = problem.whole if stretches.real == p else table
+    tuning = _conclude(searched, whole, setting, request, stepper)
+    findings = tuning._findings._replace(wild_rows=row_checks.wild_rows(rows, live))
     return dataclasses.replace(tuning, _findings=findings, _scheme=scheme)
 
 
 def _tune_moments(source: PerFold, held: Held, request: Request, stepper: Stepper) -> Tuning:
     parts = on_one_device(source.parts)
     stretches = choose_stretches(request.p, max(request.width, request.layout.width), pad=False)
-    chosen = [select_moments(part.scatter, part._centre, stretches.columns) for part in parts]
+    chosen = [select_moments(part._summary, stretches.columns) for part in parts]
     _, width = request.parts_for(len(stretches.columns))
     counts = np.array([part.count for part in parts], float)
-    check_sizes((request.n - counts).tolist(), counts.tolist(), request.n)
-    fold = functools.partial(stepper.program(fold_of_moments), chosen, counts, width=width)
+    check_sizes((request.rows - counts).tolist(), counts.tolist(), request.rows)
+    static = {"width": width, "definite": request.loss == "likelihood"}
+    fold = functools.partial(stepper.program(fold_of_moments), chosen, counts, **static)
     indices = stepper.collect(np.arange(-1, len(parts), dtype=np.int32))
     folds = stepper.map(lambda index: fold(index, request.shapeless), indices)
+    setting = _setting(stretches, held, request)
+    problem, searched = _search_folds(stretches, setting, request, stepper, folds)
+    if stretches.real == request.p:
+        return _conclude(searched, problem.whole, setting, request, stepper)
+    total = functools.reduce(Moments.__add__, [dataclasses.replace(x, _labels=None) for x in parts])
+    return _conclude(searched, total._summary, setting, request, stepper)
 
-    def whole_table() -> Summary:
-        total = functools.reduce(Moments.__add__, parts)
-        return total.scatter, total._centre
 
-    return _tune_folds(folds, stretches, whole_table, held, request, stepper)
-
-
-def tune_source(
-    source: Table | PerFold,
-    *,
-    loss: str = "likelihood",
-    folds: Any = None,
-    optimizer: Any = None,
-    progress: bool | None = None,
-    **options: Any,
+def _tune(
+    source: Table | PerFold, folds: Any, progress: bool | None, request: Request, held: Held
 ) -> Tuning:
-    """`tune`, for data that has been read."""
-    request, held = read_request(source, loss, optimizer, options)
     extent = describe(source)
     check_width(source, request.parts_for(extent.p)[1])
     if isinstance(source, PerFold):
@@ -201,18 +223,27 @@ def tune_source(
         with eager_stepper(progress, "tuning", " candidates") as stepper:
             return _tune_moments(source, held, request, stepper)
 
-    splits = None if folds is None else read_folds(folds, extent.n)
-    count = len(default_sizes(extent.n)) if splits is None else len(splits.training) - 1
+    splits = None if folds is None else read_folds(folds, request.rows)
+    count = len(default_sizes(request.rows)) if splits is None else len(splits.training) - 1
     _require_memory(request, count, extent.dtype)
-    if extent.batch or not is_eager(source.array, held):
-        data = load(dataclasses.replace(source, bucketed=False))
-        return run(
-            _tune_rows,
-            data,
-            (splits, held),
-            entries=extent.p * request.width * count,
-            request=request,
-        )
-    data = load(dataclasses.replace(source, array=on_one_device(source.array), bucketed=True))
+    if extent.batch or not is_eager(source.array, source.weights, held):
+        data, entries = load(source.replace(bucketed=False)), extent.p * request.width * count
+        return run(_tune_rows, (data,), (splits, held), entries=entries, request=request)
+    data = load(source.replace(array=on_one_device(source.array), bucketed=True))
     with eager_stepper(progress, "tuning", " candidates") as stepper:
-        return _tune_rows(*data, splits, held, request=request, stepper=stepper)
+        return _tune_rows(data, splits, held, request=request, stepper=stepper)
+
+
+def tune_source(
+    source: Table | PerFold,
+    *,
+    loss: str = "likelihood",
+    folds: Any = None,
+    optimizer: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Tuning:
+    """`tune`, for data that has been read."""
+    tuning = _tune(source, folds, progress, *read_request(source, loss, optimizer, options))
+    estimate = described(tuning.estimate, labels_of(source), allows_gaps(source))
+    return dataclasses.replace(tuning, estimate=estimate)

@@ -3,11 +3,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import scipy.sparse
 import xarray as xr
 
 import jaxcov
+from jaxcov.sklearn import BlockThresholdCovariance
 
 import reference
 from common import run_python
@@ -44,6 +46,7 @@ def read_only(X):
         pd.DataFrame,
         pl.DataFrame,
         xr.DataArray,
+        lambda X: pa.table(pd.DataFrame(X)),
         lambda X: np.repeat(X, 2, axis=1)[:, ::2],
         lambda X: X.astype(">f4"),
         lambda X: X.astype(np.longdouble),
@@ -164,6 +167,14 @@ DATES = pd.date_range("2020-01-01", periods=40)
         ([[1, "a"], [2, "b"]], "column 1.*text"),
         ([[1, None], [2, 3]], "missing values in column 1"),
         (np.zeros((3, 2), "timedelta64[s]"), "timedelta"),
+        (tuple(np.ma.masked_less(np.nan_to_num(spoiled(np.nan), nan=-99), -9)), "masked.*column 9"),
+        ([np.ma.masked_invalid(spoiled(np.nan))] * 2, "masked entries in column 7"),
+        (pa.table(frame(DATES - DATES[0])), "'day7'.*duration"),
+        (frame(np.r_[1e36, X[1:, 0]]), "1.0e\\+36 in column 'day7'.*fill value"),
+        (X * np.float32([1] * 7 + [1e-19] * 5), "column 7.*Rescale"),
+        (jnp.asarray(X * np.float32([1] * 7 + [1e-19] * 5)), "column 7.*Rescale"),
+        (xr.Dataset(pd.DataFrame(X, columns=NAMES)), "Dataset.*to_dataarray"),
+        (pl.LazyFrame(X), "collect"),
         (X + 0j, "complex.*real and imaginary"),
         (scipy.sparse.csr_array(X), "sparse.*todense"),
         (X[:0], "empty"),
@@ -179,6 +190,66 @@ DATES = pd.date_range("2020-01-01", periods=40)
 def test_bad_data(data, message):
     with pytest.raises((TypeError, ValueError), match=message):
         estimate(data)
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (list(np.ma.masked_less(np.nan_to_num(spoiled(np.nan), nan=-99), -9)), "mask"),
+        (frame(DATES - DATES[0]), "'day7'"),
+        (frame("1.5"), "'day7'"),
+        (frame(np.append(1e200, X[1:, 0])), "'day7'"),
+        (xr.Dataset(pd.DataFrame(X, columns=NAMES)), "DataArray"),
+    ],
+)
+def test_every_route_refuses_the_same(data, message):
+    est, model = jaxcov.fit(X, 0.7, shrinkage=0.3), BlockThresholdCovariance(0.7, shrinkage=0.3)
+    model.fit(frame(X[:, 7]))
+    for route in (
+        est.log_prob,
+        model.score,
+        model.mahalanobis,
+        model.fit,
+        lambda data: jaxcov.held_out_loss(0.7, X, data),
+        lambda data: jaxcov.moments(data, max_block_size=2),
+        lambda data: jaxcov.moments([X, data], max_block_size=2),
+    ):
+        with pytest.raises((TypeError, ValueError), match=message):
+            route(data)
+
+
+def test_hints_for_shapes():
+    est = jaxcov.fit(X, 0.7, shrinkage=0.3)
+    for call, hint in [
+        (lambda: est.log_prob(X.T), "transposed"),
+        (lambda: est.solve(X), "transposed"),
+        (lambda: jaxcov.held_out_loss(0.7, X, X.T), "transposed"),
+        (lambda: jaxcov.moments([X, X.T], max_block_size=2), "transposed"),
+        (lambda: est.mahalanobis(X[:, 0]), "read as one row"),
+        (lambda: est.solve(X[:, 0]), "one entry for each variable"),
+    ]:
+        with pytest.raises(ValueError, match=hint):
+            call()
+
+
+def test_a_tiny_column_is_not_taken_for_a_constant():
+    scale = np.float32([1] * 11 + [1e-19])
+    with pytest.raises(ValueError, match="column 11"):
+        jaxcov.moments(list(X * scale), max_block_size=2)
+    assert np.isnan(jax.jit(estimate)(X * scale * scale**0.1)[11, 11])
+    assert_close(np.diag(estimate(X * scale**0.9)) / scale**1.8, X.var(axis=0, ddof=1), 1e-3)
+
+
+def test_mixed_units_in_eigenvalue_floors():
+    units = np.outer(*[np.geomspace(1e-4, 1e2, 12)] * 2)
+    for R in (reference.covariance(X), reference.covariance(X[:5])):
+        assert_close(jaxcov.project_psd(np.float32(R * units)) / units, R)
+    inverse = jaxcov.precision(X * np.diag(units) ** 0.5, 0.0, max_block_size=12, floor=1e-12)
+    assert_close(inverse * units, np.linalg.inv(reference.covariance(X)), 1e-3)
+    indefinite = reference.toeplitz([1, 0.7] + [0] * 10) * units
+    values, vectors = np.linalg.eigh(indefinite)
+    wanted = np.diag(vectors * np.maximum(values, 0) @ vectors.T)
+    assert_close(np.diag(jaxcov.project_psd(np.float32(indefinite))) / wanted, np.ones(12), 1e-3)
 
 
 @pytest.mark.parametrize("method", ["auto", "svd"])

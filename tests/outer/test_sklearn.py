@@ -127,3 +127,18 @@ def test_nilearn_and_pyriemann():
         np.array(subjects).mT
     )
     assert_close(matrices, [model.fit(x).covariance_ for x in subjects], 1e-12)
+
+
+def test_weights_gaps_and_labels():
+    data, f = reference.hide(ar_data(40, 12, dtype=float), 0.1), np.arange(40) % 3
+    frame = pd.DataFrame(data, columns=np.arange(12) / 2)
+    model = BlockThresholdCovariance(0.5, rule="soft", shrinkage=0.5, nan_policy="omit")
+    for weights, meaning in [(f, "fweights"), (f / f.sum(), "aweights")]:
+        options = {"rule": "soft", "shrinkage": 0.5, meaning: weights}
+        model.fit(frame, sample_weight=weights)
+        assert_close(model.covariance_, reference.estimate_with_gaps(data, 0.5, **options), 1e-8)
+    log_prob, distance, _ = reference.given_the_rest(model.location_, model.covariance_, data)
+    assert_close(model.mahalanobis(frame.iloc[:, ::-1]), distance, 1e-9)
+    assert_close(model.score(data, sample_weight=f), np.average(log_prob, weights=f), 1e-9)
+    with pytest.raises(ValueError, match=r"sample_weight.*negative"):
+        model.fit(data, sample_weight=f - 1)

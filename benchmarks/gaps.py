@@ -1,0 +1,83 @@
+"""Tables with missing values: likelihood and imputation on real data, and the cost of gaps."""
+
+import argparse
+import functools
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+from shared import Matrix, ar_data, header, print_machine, row, seconds, timed
+from sklearn.covariance import LedoitWolf
+from sklearn.impute import KNNImputer, SimpleImputer
+
+import jaxcov
+
+NEIGHBOURS = (1, 2, 3, 5, 10, 20, 40)
+
+
+def score(mean: Matrix, Sigma: Matrix, test: Matrix) -> float:
+    """The negative log-likelihood of the entries that the rows have, per entry."""
+    total, Sigma = 0.0, np.asarray(Sigma, float)
+    for x in test - np.asarray(mean, float):
+        seen = ~np.isnan(x)
+        part = Sigma[np.ix_(seen, seen)]
+        total += x[seen] @ np.linalg.solve(part, x[seen]) + np.linalg.slogdet(2 * np.pi * part)[1]
+    return total / (2 * np.sum(~np.isnan(test)))
+
+
+def neighbours() -> list[KNNImputer]:
+    return [KNNImputer(n_neighbors=k, weights="distance") for k in NEIGHBOURS]
+
+
+def likelihoods(name: str, X: Matrix) -> None:
+    held_out = np.arange(len(X)) % 3 == 2
+    X = X[:, np.nanstd(X[~held_out], axis=0) > 0]
+    train, test = np.random.default_rng(0).permutation(X[~held_out]), X[held_out]
+
+    def after(imputer: KNNImputer | SimpleImputer) -> float:
+        model = LedoitWolf().fit(imputer.fit_transform(train))
+        return score(model.location_, model.covariance_, test)
+
+    est = jaxcov.fit(train, "auto", nan_policy="omit")
+    scores = [after(SimpleImputer()), after(KNNImputer()), min(map(after, neighbours()))]
+    scores.append(score(est.mean, est, test))
+    row(name, f"{np.isnan(X).mean():.0%}", *(f"{x:.3f}" for x in scores))
+
+
+def imputations(name: str, X: Matrix) -> None:
+    hidden = (np.random.default_rng(0).random(X.shape) < 0.15) & ~np.isnan(X)
+    given = np.where(hidden, np.nan, X)
+
+    def error(filled: Matrix) -> float:
+        return float(np.sqrt(np.mean((filled - X)[hidden] ** 2)))
+
+    errors = [error(x.fit_transform(given)) for x in (SimpleImputer(), KNNImputer(), *neighbours())]
+    ours = error(jaxcov.fit(given, "auto", nan_policy="omit").impute(given))
+    row(name, *(f"{x:.4g}" for x in (*errors[:2], min(errors[2:]), ours)))
+
+
+def cost() -> None:
+    complete = ar_data(200, 20_000, 0.8)
+    gaps = np.where(np.random.default_rng(0).random(complete.shape) < 0.1, np.nan, complete)
+    header("n = 200, p = 20,000", "complete", "10% missing", "ratio")
+    for lambda0, clock in [(1.0, timed), ("auto", seconds), ("auto", seconds)]:
+        fit = functools.partial(jaxcov.fit, lambda0=lambda0, nan_policy="omit")
+        whole, part = (clock(functools.partial(fit, jnp.asarray(X))) for X in (complete, gaps))
+        row(f"`fit(X, {lambda0!r})`", f"{whole:.2f} s", f"{part:.2f} s", f"{part / whole:.1f}x")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", nargs="?", type=Path, help="CSV files; without it, only the cost")
+    if (folder := parser.parse_args().folder) is None:
+        cost()
+    else:
+        read = functools.partial(np.genfromtxt, delimiter=",", skip_header=1)
+        tables = {path.stem: read(path) for path in sorted(folder.glob("*.csv"))}
+        header("data", "missing", "means", "5 neighbours", "best neighbours", '`"auto"`')
+        for name, X in tables.items():
+            likelihoods(name, X)
+        header("data", "means", "5 neighbours", "best neighbours", "`impute`")
+        for name, X in tables.items():
+            imputations(name, X)
+    print_machine()

@@ -1,0 +1,39 @@
+"""`save` and `load`."""
+
+from typing import Any
+
+from jaxcov._data.moments import Moments
+from jaxcov._results.estimate import Estimate
+from jaxcov._storage import archive, records
+from jaxcov._tuning.outcome import Tuning
+
+
+def save(path: Any, x: Estimate | Moments | Tuning) -> None:
+    """Write an `Estimate`, `Moments` or `Tuning` to an ``.npz`` file that NumPy alone can open.
+
+    The file holds no pickle. If saving fails or is interrupted, an older file stays whole.
+
+    Args:
+        path: Where to write, with no suffix added; or an open binary file.
+        x: What to write.
+
+    Examples:
+        >>> import io
+        >>> jaxcov.save(file := io.BytesIO(), jaxcov.fit(X, 1.0))
+        >>> jaxcov.load(io.BytesIO(file.getvalue())).shape
+        (100, 100)
+    """
+    archive.write(path, *records.to_record(x))
+
+
+def load(path: Any) -> Estimate | Moments | Tuning:
+    """Read what `save` wrote, in the precision that it had. No code in the file is run.
+
+    Raises:
+        ValueError: If the file is truncated, foreign, inconsistent, or from a newer release.
+        MemoryError: If it would expand past the memory limit.
+    """
+    try:
+        return records.from_record(*archive.read(path))
+    except archive.BadFile as error:
+        raise ValueError(f"{'The file' if hasattr(path, 'read') else path} {error}.") from error

@@ -1,0 +1,69 @@
+"""Float64 results that outlive the x64 mode in which they were made."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcov._runtime.tracing import is_eager, is_traced
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def is_too_wide(x: Any) -> bool:
+    """Whether this is a float64 JAX array, with x64 mode off."""
+    return isinstance(x, Array) and x.dtype == np.float64 and not jax.enable_x64.value
+
+
+def narrowed(tree: Any) -> Any:
+    """With such arrays rounded to float32, since JAX would mix the two types and fail."""
+    return jax.tree.map(lambda x: x.astype(np.float32) if is_too_wide(x) else x, tree)
+
+
+def float64_if(wanted: bool) -> contextlib.AbstractContextManager[Any]:
+    """Turn on x64 mode for this thread and for now, if the device has float64."""
+    if wanted and jax.default_backend() != "tpu":
+        return jax.enable_x64(True)
+    return contextlib.nullcontext()
+
+
+def on_device(tree: Any) -> Any:
+    """NumPy arrays as JAX's, without rounding them."""
+    with float64_if(True):
+        return jax.tree.map(lambda x: jax.device_put(x) if isinstance(x, np.ndarray) else x, tree)
+
+
+def in_own_precision(method: Method) -> Method:
+    """Let a float64 object's method compute in float64, and round only the array it returns."""
+
+    @functools.wraps(method)
+    def call(self: Any, *args: Any, **keywords: Any) -> Any:
+        if not (is_too_wide(jax.tree.leaves(self)[0]) and is_eager(args, list(keywords.values()))):
+            return method(self, *args, **keywords)
+        with float64_if(True):
+            result = method(self, *args, **keywords)
+        return narrowed(result) if isinstance(result, Array) else result
+
+    return cast(Method, call)
+
+
+class KeepsPrecision:
+    """Pickles float64 as NumPy's. JAX would round its own when it loads them with x64 mode off."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        def stored(x: Any) -> Any:
+            concrete = isinstance(x, Array) and not is_traced(x)
+            return np.asarray(x) if concrete and x.dtype == np.float64 else x
+
+        return self._with_arrays(vars(self), stored)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(self._with_arrays(state, on_device))
+
+    @staticmethod
+    def _with_arrays(state: dict[str, Any], f: Callable[[Any], Any]) -> dict[str, Any]:
+        return {name: x if name == "_labels" else jax.tree.map(f, x) for name, x in state.items()}

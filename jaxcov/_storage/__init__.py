@@ -1,0 +1,1 @@
+"""Results in a versioned ``.npz`` file, whose format ``docs/saving.md`` describes."""

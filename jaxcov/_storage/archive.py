@@ -1,0 +1,117 @@
+"""An ``.npz`` file with a JSON header: written whole or not at all, and read with suspicion."""
+
+import json
+import math
+import os
+import secrets
+import shutil
+import zipfile
+import zlib
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcov._runtime import memory
+
+HEADER = "jaxcov"
+VERSION = 1
+# The arrays as read, their copies on a device, and room to parse the header.
+_COPIES, _HEADER_COPIES = 2, 8
+
+Arrays = dict[str, NDArray[Any]]
+
+
+class BadFile(ValueError):
+    """What is wrong with a file, as the end of a sentence that begins with its name."""
+
+
+def _write_to(file: IO[bytes], header: dict[str, Any], arrays: Arrays) -> None:
+    text = json.dumps({"version": VERSION, **header}, allow_nan=False)
+    entries: dict[str, Any] = {HEADER: np.array(text.encode("ascii")), **arrays}
+    np.savez(file, **entries)
+
+
+def write(path: Any, header: dict[str, Any], arrays: Arrays) -> None:
+    """Write beside the old file, and take its place only when all is on the disk."""
+    if hasattr(path, "write"):
+        return _write_to(path, header, arrays)
+    target = Path(os.path.realpath(os.fsdecode(path)))  # through a link, which then stays one
+    if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
+        kind = IsADirectoryError if target.is_dir() else PermissionError
+        raise kind(f"Cannot save to {path}: it exists, and is not a file that may be written.")
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: there is no folder {target.parent}.")
+    draft = target.with_name(f".jaxcov-{secrets.token_hex(8)}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            if target.exists():
+                shutil.copymode(target, draft)
+            _write_to(file, header, arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _read_entry(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> NDArray[Any]:
+    with archive.open(entry) as file:
+        first = np.lib.format.read_magic(file) == (1, 0)
+        read_header = (
+            np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
+        )
+        shape, _, dtype = read_header(file)
+        if dtype.hasobject:
+            raise BadFile(
+                f"holds a pickle in {entry.filename}, which could run code and is not read"
+            )
+        # NumPy would allocate whatever the entry's own header asks for.
+        if math.prod(shape) * dtype.itemsize != entry.file_size - file.tell():
+            raise BadFile(f"is damaged: {entry.filename} does not hold an array of shape {shape}")
+        file.seek(0)
+        array = np.lib.format.read_array(file, allow_pickle=False)
+    return array.astype(dtype.newbyteorder("="), copy=False)
+
+
+def _read_header(array: NDArray[Any]) -> dict[str, Any]:
+    header = json.loads(array.item()) if array.dtype.kind in "SU" and not array.ndim else None
+    version = header.get("version") if isinstance(header, dict) else None
+    if header is None or type(version) is not int or version < 1:
+        raise BadFile("is not a jaxcov file: its header gives no format version")
+    if version > VERSION:
+        raise BadFile(
+            f"has format version {version}, which is newer than the {VERSION} that this release "
+            "reads. Upgrade jaxcov"
+        )
+    return header
+
+
+def _read_from(file: IO[bytes]) -> tuple[dict[str, Any], Arrays]:
+    start = file.read(4)
+    if not b"PK\x03\x04".startswith(start):
+        raise BadFile("is not a jaxcov file: it is not an .npz archive")
+    try:
+        with zipfile.ZipFile(file) as archive:
+            entries = {entry.filename.removesuffix(".npy"): entry for entry in archive.infolist()}
+            if (first := entries.pop(HEADER, None)) is None:
+                raise BadFile("is not a jaxcov file: it was not written by jaxcov.save")
+            size = sum(entry.file_size for entry in entries.values())
+            memory.require_file(
+                size + first.file_size, _COPIES * size + _HEADER_COPIES * first.file_size
+            )
+            header = _read_header(_read_entry(archive, first))
+            return header, {name: _read_entry(archive, entry) for name, entry in entries.items()}
+    except BadFile:
+        raise
+    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError) as error:
+        raise BadFile(f"is truncated or damaged ({error})") from error
+
+
+def read(path: Any) -> tuple[dict[str, Any], Arrays]:
+    """The header and the arrays."""
+    if hasattr(path, "read"):
+        return _read_from(path)
+    with open(os.fspath(path), "rb") as file:
+        return _read_from(file)

@@ -1,0 +1,133 @@
+import pickle
+
+import jax
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+import xarray as xr
+
+import jaxcov
+from jaxcov import plot
+
+from common import compilations
+from reference import ar_data, assert_close, hide
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+NAMES = [f"day {j + 1}" for j in range(12)]
+X = ar_data(40, 12) + np.arange(12, dtype=np.float32)
+FRAME = pd.DataFrame(X, columns=NAMES)
+SORTED = FRAME[sorted(NAMES)]
+
+
+def fit(X):
+    return jaxcov.fit(X, 0.7, rule="soft", shrinkage=0.3)
+
+
+def gather(X):
+    return jaxcov.moments(X, max_block_size=11)
+
+
+def test_labels_are_kept():
+    days = pd.date_range("2020", periods=12, unit="ns")
+    assert fit(xr.DataArray(X, {"day": days}, ("year", "day"))).columns == list(days)
+    for table in (FRAME, pl.DataFrame(X, NAMES), pa.table(FRAME), [FRAME, SORTED]):
+        assert fit(table).columns == NAMES
+    assert gather([X[:5], FRAME[5:]]).columns == (gather(X) + gather(FRAME)).columns == NAMES
+    assert fit(X).columns is None and gather(X).columns is None
+    est = fit(gather(FRAME))
+    for same in (est, 2 * est, pickle.loads(pickle.dumps(est)), jax.device_get(est)):
+        assert same.columns == NAMES
+    assert jaxcov.tune(FRAME).estimate.columns == NAMES
+
+
+def test_to_pandas():
+    wanted = pd.DataFrame(np.asarray(fit(X)), NAMES, NAMES)
+    pd.testing.assert_frame_equal(fit(FRAME).to_pandas(), wanted)
+    assert list(fit(X).to_pandas().index) == list(range(12))
+    assert isinstance(jaxcov.estimate(FRAME, 0.7), jax.Array)
+
+
+def test_new_labels_compile_nothing_and_are_never_stale():
+    identity, other = jax.jit(lambda est: est), FRAME.add_prefix("other ")
+
+    def work(table):
+        est = fit(gather(table) + gather(table))
+        return est.log_prob(table), identity(est).columns, fit(table).columns
+
+    work(FRAME)
+    with compilations() as seen:
+        _, through_jit, columns = work(other)
+    assert not seen and through_jit is None and columns == list(other)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda frame: frame,
+        lambda frame: pl.DataFrame(frame.to_numpy(), list(frame)),
+        lambda frame: xr.DataArray(frame),
+        lambda frame: frame.iloc[3],
+        lambda frame: [frame.iloc[0], FRAME.iloc[1]],
+    ],
+)
+def test_rows_are_aligned(wrap):
+    est, plain = fit(FRAME), np.asarray(wrap(FRAME))
+    for method in (est.log_prob, est.mahalanobis, est.cholesky().whiten, est.__rmatmul__):
+        assert_close(method(wrap(SORTED)), method(plain))
+
+
+def test_other_operands_are_aligned():
+    est = fit(FRAME)
+    for method in (est.solve, est.__matmul__):
+        assert_close(method(SORTED.iloc[0]), method(X[0]))
+        assert_close(method(SORTED.T), method(X.T))
+    assert_close(*(jaxcov.held_out_loss(0.7, FRAME, test, shrinkage=0.3) for test in (SORTED, X)))
+    assert_close(fit([FRAME, SORTED]), [fit(X), fit(X)])
+    gaps = pd.DataFrame(hide(X, 0.2), columns=NAMES)
+    pd.testing.assert_frame_equal(est.impute(gaps[sorted(NAMES)]), est.impute(gaps)[sorted(NAMES)])
+
+    def slope(test):
+        return jax.grad(lambda g: jaxcov.fit(FRAME, 0.7, shrinkage=g).log_prob(test).sum())(0.5)
+
+    assert_close(slope(SORTED), slope(X))
+
+
+def test_other_labels_go_by_position_with_a_warning():
+    with pytest.warns(UserWarning, match=r"'xday 1' in place of 'day 1'.*by position"):
+        assert_close(fit(FRAME).mahalanobis(FRAME.add_prefix("x")), fit(X).mahalanobis(X))
+    with pytest.warns(UserWarning, match="by position"):
+        assert (gather(FRAME) + gather(FRAME.add_prefix("x"))).count == 80
+
+
+def test_repeated_and_null_labels():
+    repeated, nulls = (
+        FRAME.set_axis(labels, axis=1) for labels in (list("aabbccddeeff"), [np.nan, *range(11)])
+    )
+    for table in (repeated, nulls):
+        assert_close(fit(table).mahalanobis(table.copy()), fit(X).mahalanobis(X))
+    assert_close(fit(nulls).mahalanobis(nulls.iloc[:, ::-1]), fit(X).mahalanobis(X))
+    with pytest.warns(UserWarning, match="one to one"):
+        fit(repeated).mahalanobis(repeated.iloc[:, ::-1])
+
+
+def test_moments_in_different_orders_do_not_add():
+    for call in (sum, jaxcov.tune):
+        with pytest.raises(ValueError, match=r"different orders.*'day 10' in place of 'day 2'"):
+            call([gather(X), gather(FRAME), gather(SORTED)])
+
+
+def test_plots_show_them():
+    ax = plot.estimate(fit(FRAME), window=(2, 10))
+    ax.figure.canvas.draw()
+    for axis in (ax.xaxis, ax.yaxis):
+        shown = {
+            x: text.get_text()
+            for x, text in zip(axis.get_ticklocs(), axis.get_ticklabels(), strict=True)
+            if 2 < x < 10
+        }
+        assert len(shown) > 2 and all(
+            text == NAMES[int(x)] and x % 1 == 0.5 for x, text in shown.items()
+        )

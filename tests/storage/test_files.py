@@ -1,0 +1,222 @@
+import datetime
+import decimal
+import io
+import json
+import os
+import pickle
+import zipfile
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import version1
+
+import jaxcov
+
+from common import ROOT
+from reference import ar_data, assert_close
+
+X = ar_data(40, 12)
+FOLDER = ROOT / "tests/stored/npz_version1"
+
+
+@pytest.fixture(scope="module")
+def est():
+    return jaxcov.fit(X, 0.7, shrinkage=0.3)
+
+
+def saved(x):
+    jaxcov.save(file := io.BytesIO(), x)
+    return file.getvalue()
+
+
+def loaded(content):
+    return jaxcov.load(io.BytesIO(content))
+
+
+def altered(content, header=None, **changes):
+    arrays = dict(np.load(io.BytesIO(content))) | changes
+    arrays["jaxcov"] = json.dumps(json.loads(arrays["jaxcov"].item()) | (header or {})).encode()
+    np.savez(file := io.BytesIO(), **{name: x for name, x in arrays.items() if x is not None})
+    return file.getvalue()
+
+
+@pytest.mark.parametrize("name", version1.MAKERS)
+def test_version_1_opens_whole_and_survives_a_round_trip(name):
+    with np.load(FOLDER / "uses.npz") as uses:
+        x = jaxcov.load(FOLDER / f"{name}.npz")
+        for same in (x, loaded(saved(x))):
+            for use, value in version1.uses(same).items():
+                wanted = uses[f"{name}.{use}"]
+                (np.testing.assert_equal if isinstance(value, str) else assert_close)(value, wanted)
+    before, after = np.load(FOLDER / f"{name}.npz"), np.load(io.BytesIO(saved(x)))
+    assert sorted(before) == sorted(after)
+    for key in before:
+        np.testing.assert_array_equal(after[key], before[key], strict=True)
+
+
+def test_fresh_results_and_released_pickles_round_trip():
+    released = pickle.loads((ROOT / "tests/stored/b8236ed/objects.pickle").read_bytes())
+    kinds = (jaxcov.Estimate, jaxcov.Moments, jaxcov.Tuning)
+    old = [x for x in released.values() if isinstance(x, kinds)]
+    assert len(old) >= 3
+    for x in (*old, jaxcov.tune(X), jaxcov.fit(np.stack([X, X]), 9.0)):
+        assert repr(loaded(saved(x))) == repr(x)
+        for use, value in version1.uses(loaded(saved(x))).items():
+            np.testing.assert_array_equal(value, version1.uses(x)[use])
+
+
+def test_numpy_alone_can_rebuild_the_matrix(est):
+    file = np.load(io.BytesIO(saved(est)), allow_pickle=False)
+    assert json.loads(file["jaxcov"].item())["version"] == 1
+    upper = sum(np.diag(file["band"][: 12 - d, d], d) for d in range(file["band"].shape[1]))
+    np.testing.assert_array_equal(upper + np.triu(upper, 1).T, est)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["日", "día", "\0", "a ", "\ud800", "", "😀", None, True, 2**70, 0.1, b"\xff"],
+        [
+            (1, "a"),
+            float("inf"),
+            decimal.Decimal("1.10"),
+            datetime.date(1, 1, 1),
+            datetime.time(3),
+            datetime.timedelta(-1, 5),
+            datetime.datetime(2020, 1, 1, tzinfo=datetime.UTC),
+            np.datetime64("2020-03"),
+            pd.NaT,
+            "1",
+            1,
+            1.5,
+        ],
+        pd.date_range("2020-10-25", periods=12, freq="30min", tz="Europe/Paris", unit="ns")
+        + pd.Timedelta(1),
+        pd.period_range("2020", periods=12, freq="Q"),
+        pd.timedelta_range(0, periods=12, freq="h"),
+        pd.interval_range(0.0, 6.0, 12),
+        pd.MultiIndex.from_product([list("abc"), range(4)]),
+    ],
+)
+def test_labels_come_back_as_they_were(labels):
+    columns = (
+        pd.Index(labels, dtype=object, tupleize_cols=False) if isinstance(labels, list) else labels
+    )
+    est = jaxcov.fit(pd.DataFrame(X, columns=columns), 0.7, shrinkage=0.3)
+    assert list(map(repr, loaded(saved(est)).columns)) == list(map(repr, est.columns))
+
+
+def test_what_cannot_be_stored_is_named(est):
+    def my_rule(z, t):
+        return 1.0 * (z > t)
+
+    tuning = jaxcov.load(FOLDER / "tuning.npz")
+    own = type(tuning)(**vars(tuning) | {"_options": tuning._options.replace(rule=my_rule)})
+    odd = jaxcov.fit(
+        pd.DataFrame(X, columns=[frozenset([j]) for j in range(12)]), 0.7, shrinkage=0.3
+    )
+    for x, message in [
+        (own, "my_rule"),
+        (odd, "frozenset"),
+        (X, "ndarray"),
+        (est.cholesky(), "Cholesky"),
+    ]:
+        with pytest.raises(TypeError, match=message):
+            saved(x)
+    with pytest.raises(TypeError, match="traced"):
+        jax.jit(saved)(est)
+
+
+@pytest.mark.parametrize("step", [(np, "savez"), (os, "fsync"), (os, "replace")])
+def test_an_interrupted_save_leaves_the_old_file(step, est, tmp_path, monkeypatch):
+    def interrupt(*args, **keywords):
+        raise KeyboardInterrupt
+
+    jaxcov.save(path := tmp_path / "result", est)
+    before = path.read_bytes()
+    monkeypatch.setattr(*step, interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        jaxcov.save(path, 2 * est)
+    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+
+
+def test_links_and_permissions_stay(est, tmp_path):
+    (path := tmp_path / "a.npz").touch(0o600)
+    (link := tmp_path / "link.npz").symlink_to(path)
+    jaxcov.save(str(link), est)
+    assert link.is_symlink() and path.stat().st_mode & 0o777 == 0o600
+    np.testing.assert_array_equal(jaxcov.load(path), est)
+    with pytest.raises(FileNotFoundError, match="no folder"):
+        jaxcov.save(tmp_path / "absent" / "a.npz", est)
+
+
+def test_every_truncation_and_flipped_byte_is_caught(est):
+    content = saved(est)
+    for position in range(0, len(content), 7):
+        with pytest.raises(ValueError, match="truncated"):
+            loaded(content[:position])
+        try:
+            found = loaded(
+                content[:position] + bytes([content[position] ^ 85]) + content[position + 1 :]
+            )
+        except (ValueError, MemoryError) as error:
+            assert str(error).startswith(("The file", "This file"))
+        else:  # a byte that nothing reads, such as a date
+            np.testing.assert_array_equal(found, est)
+
+
+@pytest.mark.parametrize(
+    ("header", "arrays", "message"),
+    [
+        ({"version": 2}, {}, "newer.*Upgrade"),
+        ({"version": "1"}, {}, "not a jaxcov file"),
+        ({"kind": "Other"}, {}, "inconsistent"),
+        ({"levels": 10**9}, {}, "inconsistent"),
+        ({"shifts": 10**12}, {}, "inconsistent"),
+        ({"k0": 1}, {}, "inconsistent"),
+        ({"columns": ["a"]}, {}, "inconsistent.*labels"),
+        ({"columns": [["eval", "1"]] * 12}, {}, "inconsistent"),
+        ({}, {"band": None}, "lacks 'band'"),
+        ({}, {"band": np.ones((11, 1), "f4")}, "inconsistent"),
+        ({}, {"band": np.ones((12, 3), "f4")}, "outside"),
+        ({}, {"lambda0": np.array(1)}, "inconsistent"),
+        ({}, {"extra": np.ones(3)}, "extra"),
+        ({}, {"band": np.array([print])}, "pickle"),
+    ],
+)
+def test_bad_files(header, arrays, message, est):
+    with pytest.raises(ValueError, match=message):
+        loaded(altered(saved(est), header, **arrays))
+
+
+def test_foreign_files(est):
+    np.savez(other := io.BytesIO(), X=X)
+    for content in (other.getvalue(), pickle.dumps(est), b"a,b"):
+        with pytest.raises(ValueError, match="not a jaxcov file"):
+            loaded(content)
+
+
+def test_a_file_that_would_expand_is_not_read(est, monkeypatch):
+    def with_entry(data):
+        with zipfile.ZipFile(file := io.BytesIO(saved(est)), "a", zipfile.ZIP_DEFLATED) as archive:
+            archive.writestr("loadings.npy", data)
+        return file.getvalue()
+
+    claim = {"descr": "<f4", "fortran_order": False, "shape": (12, 10**12)}
+    np.lib.format.write_array_header_1_0(header := io.BytesIO(), claim)
+    with pytest.raises(ValueError, match="damaged"):
+        loaded(with_entry(header.getvalue()))
+    monkeypatch.setenv("JAXCOV_MAX_BYTES", "1e6")
+    with pytest.raises(MemoryError, match="not read"):
+        loaded(with_entry(bytes(10**7)))
+
+
+def test_float64_is_kept_with_x64_off():
+    data = 5e6 + X.astype(float) / 50
+    with jax.enable_x64(True):
+        est = jaxcov.fit(data, 0.7, shrinkage=0.3)
+        content, wanted, dense = saved(est), np.asarray(est.mahalanobis(data)), np.asarray(est)
+    np.testing.assert_array_equal(loaded(content), dense)
+    assert_close(loaded(content).mahalanobis(data), wanted, 1e-6)
