@@ -13,7 +13,14 @@ from jaxcov._blocks import levels, rules, thresholding
 from jaxcov._blocks.options import NAMES, Options, parse
 from jaxcov._data import summaries
 from jaxcov._data.moments import Moments
-from jaxcov._data.sources import check_width, count_of, describe, read_source, summarize_source
+from jaxcov._data.sources import (
+    array_of,
+    check_width,
+    count_of,
+    describe,
+    read_source,
+    summarize_source,
+)
 from jaxcov._data.summaries import Summary
 from jaxcov._data.tables import Table
 from jaxcov._linalg import banded
@@ -21,6 +28,7 @@ from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import symmetrize
 from jaxcov._runtime import memory
 from jaxcov._runtime.arguments import real_number, scalar, whole_number
+from jaxcov._runtime.batches import map_independent
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.tracing import Scalar
 
@@ -56,11 +64,19 @@ def _baseline(
     """``step`` applied to the first ``width`` diagonals of each sample covariance."""
     batch, _, p, dtype, *_ = describe(source)
     diagonals = int(min(width, p))
-    memory.require_dense(batch, p, dtype, memory.DENSE_COPIES + 2 * diagonals / p)
+    memory.require_dense(
+        batch, p, dtype, memory.DENSE_COPIES + 2 * diagonals / p, on=array_of(source)
+    )
     check_width(source, diagonals)
     shared = (count_of(source), parameter, options)
     return run(
-        _dense, (summarize_source(source, diagonals),), shared, width=diagonals, step=step, **static
+        _dense,
+        (summarize_source(source, diagonals),),
+        shared,
+        entries=2 * p * p,
+        width=diagonals,
+        step=step,
+        **static,
     )
 
 
@@ -127,14 +143,18 @@ def tapering_bandwidth(n: int, alpha: float) -> int:
 
 def _threshold_grid(S: Band, n: Scalar, lambda0: Array, options: Options, *, size: int) -> Band:
     p = len(S)
-    starts = jnp.arange(0, p, size)
-    tested = banded.correlation(S) if options.standardize else S
-    top, left = jnp.meshgrid(starts, starts, indexing="ij")
-    norms, root_d = levels.block_norms(tested, top, left, size, options)
+    count = -(-p // size)
+    tested = banded.to_dense(banded.correlation(S) if options.standardize else S)
+    strips = jnp.pad(tested, (0, count * size - p)).reshape(count, size, count, size)
+    norms, root_d = map_independent(
+        lambda strip: levels.block_norms(strip.swapaxes(0, 1), options),
+        strips,
+        4 * max(size, 8) * p,
+    )
     own, own_d = jnp.diagonal(norms), jnp.diagonal(root_d)
     blocks = rules.evidence(norms, own[:, None], own[None, :], own_d[:, None] * own_d[None, :])
     factors = thresholding.judge(blocks, lambda0, n, p, options.rule).factor
-    factors = jnp.where(top == left, 1, symmetrize(factors))
+    factors = jnp.where(jnp.eye(count, dtype=bool), 1, symmetrize(factors))
     block = jnp.arange(p) // size
     weights = banded.from_dense(factors[block][:, block], p)
     return thresholding.finish(S * weights, lambda0, jnp.asarray(options.shrinkage, S.dtype))

@@ -9,7 +9,15 @@ from jaxtyping import Float
 
 from jaxcov._api.keywords import Lambda0, given_or_default, is_auto, read_options
 from jaxcov._data.reading import take_keywords
-from jaxcov._data.sources import Source, describe, locate, read_source, read_tunable, rows_of
+from jaxcov._data.sources import (
+    Source,
+    array_of,
+    describe,
+    locate,
+    read_source,
+    read_tunable,
+    rows_of,
+)
 from jaxcov._linalg import spectrum
 from jaxcov._results.estimate import Estimate
 from jaxcov._results.fitting import fit_at
@@ -105,7 +113,9 @@ def estimate(X: Any, lambda0: Lambda0 = None, **options: Any) -> Float[Array, "*
     source = _read(X, lambda0, options)
     batch, _, p, dtype, *_ = describe(source)
     place = locate(source)
-    memory.require_dense(batch, p, dtype, memory.DENSE_COPIES / place.parts(place.columns))
+    memory.require_dense(
+        batch, p, dtype, memory.DENSE_COPIES / place.parts(place.columns), on=array_of(source)
+    )
     return _fit(source, lambda0, options).to_dense()
 
 
@@ -133,7 +143,7 @@ def precision(
         raise ValueError("floor must be positive, since the precision divides by it.")
     source = _read(X, lambda0, options)
     batch, _, p, dtype, *_ = describe(source)
-    memory.require_dense(batch, p, dtype, memory.EIGH_COPIES)
+    memory.require_dense(batch, p, dtype, memory.EIGH_COPIES, on=array_of(source))
     Sigma = _fit(source, lambda0, options).to_dense()
     if floor is not None:
         return run(spectrum.clip, (Sigma,), (floor,), invert=True)

@@ -58,7 +58,7 @@ def threshold(
     table, n = read_square(S, "S"), whole_number("n", n, minimum=2)
     parsed, target = read_options(options)
     p = table.shape[-1]
-    memory.require_dense(table.shape[:-2], p, table.dtype, 1 + memory.DENSE_COPIES)
+    memory.require_dense(table.shape[:-2], p, table.dtype, 1 + memory.DENSE_COPIES, on=table.array)
     value = given_or_default(lambda0, n, p, parsed)
     matrix = load_symmetric(table)
     variances = run(jnp.diagonal, (matrix,))
@@ -86,5 +86,7 @@ def project_psd(Sigma: Any, floor: Scalar = 0.0) -> Float[Array, "*batch p p"]:
     """
     floor = scalar("floor", floor)
     table = read_square(Sigma.to_dense() if isinstance(Sigma, Estimate) else Sigma, "Sigma")
-    memory.require_dense(table.shape[:-2], table.shape[-1], table.dtype, memory.EIGH_COPIES)
+    memory.require_dense(
+        table.shape[:-2], table.shape[-1], table.dtype, memory.EIGH_COPIES, on=table.array
+    )
     return run(spectrum.clip, (load_symmetric(table),), (floor,))

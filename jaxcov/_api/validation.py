@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxcov._api.keywords import read_options
 from jaxcov._data.loading import convert, load
 from jaxcov._data.reading import read_rows, take_keywords
-from jaxcov._data.sources import check_width, read_tunable
+from jaxcov._data.sources import check_width, footprint, read_tunable
 from jaxcov._data.tables import read_data
 from jaxcov._data.value_checks import check_squares
 from jaxcov._results.assembly import needs
@@ -106,9 +106,16 @@ def held_out_loss(
             f"and {test.shape}.{hint}"
         )
     layout, test = plan(train, parsed, lambda0), test.aligned_to(train.labels)
-    check_width(train, needs(target, layout)[0])
+    check_width(train, width := needs(target, layout)[0])
     dtype = jnp.promote_types(train.dtype, test.dtype)
     arrays = (load(train), convert(test, gaps=check_squares(test, dtype).gaps))
     arrays = jax.tree.map(lambda x: x if x.dtype == bool else x.astype(dtype), arrays)
     shared = (within_plan(train, parsed, layout, lambda0), parsed, target)
-    return run(loss_of_fit, arrays, shared, layout=layout, loss=loss)
+    return run(
+        loss_of_fit,
+        arrays,
+        shared,
+        entries=4 * footprint(arrays[0], width),
+        layout=layout,
+        loss=loss,
+    )

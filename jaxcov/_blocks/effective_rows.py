@@ -2,9 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jaxtyping import Float
 
 from jaxcov._blocks import levels
 from jaxcov._blocks.levels import Offsets, PerBlock
@@ -25,34 +23,33 @@ def _block_sums(band: Band, layout: Layout, offsets: Offsets) -> PerBlock:
     return layout.shifts * pull_back(band[:, : layout.width])[0]
 
 
-def for_effective_rows(
-    blocks: Evidence,
-    n: Scalar,
-    counts: Float[Array, "..."],
-    layout: Layout,
-    offsets: Offsets,
-    options: Options,
-) -> Evidence:
-    """The evidence with which the paper's test at ``n`` rows becomes that at each block's own.
+def rows_of_blocks(
+    counts: Array | None, n: Scalar, layout: Layout, offsets: Offsets
+) -> Array | None:
+    """Each block's effective rows, if `Summary.counts` is a band; otherwise that as it is.
 
-    ``counts`` is ``n`` again, or a band with the rows of each pair of columns. An entry's variance
-    goes with one over that, so a block has the harmonic mean of its pairs that were seen.
+    An entry's variance goes with one over its rows, so it is the harmonic mean of the pairs seen.
     """
-    if not layout.levels:
+    if counts is None or not counts.ndim or not layout.levels:
+        return counts if layout.levels else None
+    seen, noise = (
+        _block_sums(jnp.where(counts > 0, x, 0), layout, offsets)
+        for x in (jnp.ones_like(counts), 1 / nonzero(counts))
+    )
+    return jnp.where(seen > 0, jnp.minimum(seen / nonzero(noise), n), n)
+
+
+def for_effective_rows(
+    blocks: Evidence, n: Scalar, rows: Array | None, layout: Layout, options: Options
+) -> Evidence:
+    """The evidence with which the paper's test at ``n`` rows becomes that at each block's own."""
+    if rows is None:
         return blocks
     norm, scale, d = blocks
-    rows = counts
-    if counts.ndim:
-        seen, noise = (
-            _block_sums(jnp.where(counts > 0, x, 0), layout, offsets)
-            for x in (jnp.ones_like(counts), 1 / nonzero(counts))
-        )
-        rows = jnp.where(seen > 0, jnp.minimum(seen / nonzero(noise), n), n)
+    if rows.ndim:
         # Pairs need not form a covariance matrix, whose bound lets `Options.layout` skip levels.
         norm, scale = jnp.minimum(norm, scale), scale * jnp.sqrt(n / rows)
     if options.max_block_size is None:
-        slots = zip(layout.sizes, np.diff(layout.level_starts), strict=True)
-        size = jnp.concatenate([jnp.full((1, count), size, norm.dtype) for size, count in slots], 1)
-        rows = jnp.maximum(rows, 2)
+        rows, size = jnp.maximum(rows, 2), levels.slot_sizes(layout, norm.dtype)
         norm = jnp.where(size * jnp.log(rows) <= rows * (1 + 1e-6), norm, 0)
     return Evidence(norm, scale, d)

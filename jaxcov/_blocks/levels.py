@@ -1,5 +1,9 @@
 """Between a band and its blocks: cut each level out as a padded batch; spread factors back."""
 
+import functools
+import operator
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,17 +15,20 @@ from jaxcov._blocks.partition import SLOT_COLUMN, SLOT_ROW, SLOTS, Layout, first
 from jaxcov._blocks.rules import Evidence, evidence
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
-from jaxcov._linalg.norms import frobenius_norm, spectral_norm, trace
-from jaxcov._linalg.numerics import matmul, nonzero
-from jaxcov._runtime import loops
+from jaxcov._linalg.norms import bound_until, frobenius_norm, spectral_norm, trace
+from jaxcov._linalg.numerics import matmul, nan_unless, nonzero
+from jaxcov._runtime import loops, sizes
 from jaxcov._runtime.batches import map_chunks
-from jaxcov._runtime.devices import on_cpu
 
 Offsets = Int[Array, " shifts"]
 PerBlock = Float[Array, "shifts slots"]
 
+# How far rounding may move a bound on a norm.
+_MARGIN = 2e-5
 
-def _block_norms(blocks: Float[Array, "blocks size size"], options: Options) -> tuple[Array, Array]:
+
+def block_norms(blocks: Float[Array, "blocks size size"], options: Options) -> tuple[Array, Array]:
+    """The blocks' norms, and for diagonal ones the root of their ``d``."""
     if options.norm == "spectral":
         norms = spectral_norm(blocks, options.method)
         return norms, jnp.full_like(norms, blocks.shape[-1] ** 0.5)
@@ -30,36 +37,45 @@ def _block_norms(blocks: Float[Array, "blocks size size"], options: Options) -> 
     return norms, trace(blocks) * per_norm / nonzero(norms * per_norm)
 
 
-def block_norms(
-    band: Band, top: Int[Array, "*blocks"], left: Int[Array, "*blocks"], size: int, options: Options
-) -> tuple[Array, Array]:
-    """The norms of the blocks with these corners, and for diagonal ones the root of their ``d``."""
-    within = jnp.arange(size, dtype=jnp.int32)
+def _corners(size: int, layout: Layout, offsets: Offsets) -> Int[Array, " shifts*pairs"]:
+    pair = jnp.arange(layout.pairs(size), dtype=jnp.int32)[None, :]
+    return (2 * size * pair - offsets[:, None] % (2 * size)).ravel()
 
-    def of_batch(top: Array, left: Array) -> tuple[Array, Array]:
-        i = top[:, None, None] + within[None, :, None]
-        j = left[:, None, None] + within[None, None, :]
-        return _block_norms(banded.entries(band, i, j), options)
 
-    # Squaring goes on until a batch's slowest block is done, so a CPU wants small batches that stay
-    # in its cache. An accelerator gets 256 MiB at a time, and the SVD its whole level.
-    limit = top.size if options.method == "svd" else (2**15 if on_cpu() else 2**26) // size**2
-    norms, root_d = map_chunks(of_batch, (top.ravel(), left.ravel()), limit)
-    return norms.reshape(top.shape), root_d.reshape(top.shape)
+def _cut(
+    band: Band, corners: Array, size: int, k0: int, intervals: int
+) -> Float[Array, "blocks size size"]:
+    """For each pair of block rows: its five slots, then the diagonal blocks that their tests need.
+
+    Those are of its two row intervals, and of its first ``intervals`` column intervals, which above
+    level 0 are off the row grid.
+    """
+    first, shape = first_column(size, k0), (size, size)
+    diagonal = [0, size, *(first + size * k for k in range(intervals))]
+    tops = np.array([*(size * SLOT_ROW), *diagonal], np.int32)
+    lefts = np.array([*(first + size * SLOT_COLUMN), *diagonal], np.int32)
+    blocks = jax.vmap(lambda corner: banded.blocks(band, corner, tops, lefts, size))(corners)
+    return blocks.reshape(-1, *shape)
+
+
+def _pairs_at_once(size: int) -> int:
+    present = sizes.now()
+    return present.at_once(present.blocks, (4 if present.wide else 1) * 10 * max(size, 8) ** 2)
 
 
 def _measure_level(
     band: Band, size: int, layout: Layout, offsets: Offsets, options: Options
-) -> tuple[Array, Array]:
-    # Each pair gives nine blocks: its five slots, then the diagonal blocks of its two row intervals
-    # and of its first two column intervals, which above level 0 are off the row grid.
-    first = first_column(size, layout.k0)
-    diagonal = [0, size, first, first + size]
-    tops = np.array([[[*(size * SLOT_ROW), *diagonal]]], np.int32)
-    lefts = np.array([[[*(first + size * SLOT_COLUMN), *diagonal]]], np.int32)
-    pair = jnp.arange(layout.pairs(size), dtype=jnp.int32)[None, :, None]
-    corner = 2 * size * pair - offsets[:, None, None] % (2 * size)
-    return block_norms(band, corner + tops, corner + lefts, size, options)
+) -> tuple[Array, ...]:
+    def of_pairs(corners: Array) -> tuple[Array, ...]:
+        found = block_norms(_cut(band, corners, size, layout.k0, intervals=2), options)
+        return tuple(x.reshape(len(corners), -1) for x in found)
+
+    corners = _corners(size, layout, offsets)
+    whole = options.method == "svd" and not sizes.now().wide  # the definition, a level at a time
+    norms, root_d = map_chunks(
+        of_pairs, (corners,), len(corners) if whole else _pairs_at_once(size)
+    )
+    return tuple(x.reshape(layout.shifts, layout.pairs(size), -1) for x in (norms, root_d))
 
 
 def measure(band: Band, layout: Layout, offsets: Offsets, options: Options) -> Evidence:
@@ -83,6 +99,46 @@ def measure(band: Band, layout: Layout, offsets: Offsets, options: Options) -> E
     d = of_rows(root_d) * of_columns(root_d)
     blocks = evidence(norms[..., :SLOTS], of_rows(norms), of_columns(norms), d)
     return jax.tree.map(lambda x: x.reshape(layout.shifts, -1), blocks)
+
+
+def slot_sizes(layout: Layout, dtype: Any) -> PerBlock:
+    """Each block's side."""
+    starts, slot = layout.level_starts[1:-1], jnp.arange(layout.level_starts[-1], dtype=jnp.int32)
+    level = sum(((slot >= start).astype(jnp.int32) for start in starts), jnp.zeros_like(slot))
+    return jnp.broadcast_to((layout.k0 << level).astype(dtype), (layout.shifts, len(slot)))
+
+
+def _decide_level(band: Band, size: int, ratios: Array, corners: Array, k0: int) -> Array:
+    def of_pairs(index: Array) -> Array:
+        def norm_and_threshold(own: Array, diagonal: Array) -> tuple[Array, Array]:
+            own, root = (x.reshape(len(index), -1) for x in (own, jnp.sqrt(diagonal)))
+            rows, columns = root[:, SLOTS : SLOTS + 2], root[:, SLOTS + 2 :]
+            scale = jnp.hstack([rows[:, :1] * columns, rows[:, 1:] * columns[:, 1:]])
+            return own[:, :SLOTS], ratios[index] * scale
+
+        def unsettled(lower: Array, upper: Array) -> Array:
+            passes = operator.gt(*norm_and_threshold(lower * (1 - _MARGIN), upper))
+            may_pass = operator.gt(*norm_and_threshold(upper * (1 + _MARGIN), lower))
+            return jnp.any(may_pass & ~passes)
+
+        upper = bound_until(_cut(band, corners[index], size, k0, intervals=3), unsettled)
+        z, t = norm_and_threshold(upper, upper)
+        return nan_unless(jnp.isfinite(z), (z > t).astype(z.dtype))
+
+    return map_chunks(of_pairs, (jnp.arange(len(corners)),), _pairs_at_once(size))
+
+
+def decide(band: Band, ratios: PerBlock, layout: Layout, offsets: Offsets) -> PerBlock:
+    """Ones for the blocks with ``‖S[I, J]‖ > ratio * sqrt(‖S[I, I]‖ ‖S[J, J]‖)``, and else zeros.
+
+    Rough bounds on the three norms settle that for most blocks, at a third of the cost.
+    """
+    by_level = jnp.split(lax.stop_gradient(ratios), layout.level_starts[1:-1], axis=1)
+    kept = (
+        _decide_level(band, size, x.reshape(-1, SLOTS), _corners(size, layout, offsets), layout.k0)
+        for size, x in zip(layout.sizes, by_level, strict=True)
+    )
+    return jnp.concatenate([x.reshape(layout.shifts, -1) for x in kept], axis=1)
 
 
 def _spread_one(factors: Float[Array, " slots"], offset: Array, layout: Layout) -> Band:
@@ -118,5 +174,10 @@ def spread(factors: PerBlock, layout: Layout, offsets: Offsets) -> Band:
     def add(total: Array, shift: tuple[Array, Array]) -> tuple[Array, None]:
         return total + _spread_one(*shift, layout), None
 
+    present = sizes.now()
+    if present.wide and present.at_once(present.batch, layout.p * layout.width) >= layout.shifts:
+        return jnp.mean(
+            jax.vmap(functools.partial(_spread_one, layout=layout))(factors, offsets), 0
+        )
     zeros = jnp.zeros((layout.p, layout.width), factors.dtype)
     return loops.scan(add, zeros, (factors, offsets))[0] / layout.shifts

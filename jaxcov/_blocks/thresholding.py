@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcov._blocks import levels, rules
-from jaxcov._blocks.effective_rows import for_effective_rows
+from jaxcov._blocks.effective_rows import for_effective_rows, rows_of_blocks
 from jaxcov._blocks.levels import Offsets, PerBlock
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import Layout
@@ -38,9 +38,9 @@ def measure(
 ) -> Evidence:
     """The evidence for each block. ``counts`` is `Summary.counts`."""
     blocks = levels.measure(S[:, : layout.width], layout, offsets, options)
-    if counts is None:
-        return blocks
-    return for_effective_rows(blocks, n, counts, layout, offsets, options)
+    return for_effective_rows(
+        blocks, n, rows_of_blocks(counts, n, layout, offsets), layout, options
+    )
 
 
 def judge(blocks: Evidence, lambda0: Scalar, n: Scalar, p: Size, rule: str | Rule) -> Verdicts:

@@ -5,15 +5,16 @@ is 48 bits, enough to subtract a mean of 1e9 from data whose spread is 1.
 """
 
 import functools
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
 from jaxcov._data.loading import Data
 from jaxcov._linalg.numerics import nonzero, opaque, two_sum
-from jaxcov._runtime import loops
-from jaxcov._runtime.devices import on_cpu
+from jaxcov._runtime import loops, sizes
 from jaxcov._runtime.programs import compiled
 
 Centre = Float[Array, "2 p"]
@@ -81,12 +82,12 @@ def find_centre(data: Data) -> tuple[Centre, Float[Array, " p"]]:
     centred.
     """
     n, p = data.values.shape
-    tile = min(p, 512) if on_cpu() else p  # a CPU sums down long rows ten times slower
+    tile = min(p, sizes.now().mean_columns)
 
-    def of_columns(part: Data) -> Array:
+    def of_columns(part: Data) -> tuple[Array, Array, Array]:
         X, chosen = part.values, counted(part)
         if chosen is None:
-            return jnp.stack([X[0], jnp.sum(X - X[:1], axis=0) / n, jnp.full_like(X[0], n)])
+            return X[0], jnp.sum(X - X[:1], axis=0) / n, jnp.full_like(X[0], n)
         if part.seen is None:
             origin = X[jnp.argmax(chosen)]
         else:
@@ -98,15 +99,14 @@ def find_centre(data: Data) -> tuple[Centre, Float[Array, " p"]]:
             x if present is None else jnp.where(present, x, 0) for x in (each, X - origin[None, :])
         )
         total = jnp.broadcast_to(jnp.sum(each, axis=0), origin.shape)
-        return jnp.stack([origin, jnp.sum(each * away, axis=0) / nonzero(total), total])
+        return origin, jnp.sum(each * away, axis=0) / nonzero(total), total
 
-    def fill(step: Array, found: Array) -> Array:
+    def fill(step: Array, found: Any) -> Any:
         left = jnp.minimum(step * tile, p - tile)
         part = data.columns(lambda x: lax.dynamic_slice_in_dim(x, left, tile, 1))
-        return lax.dynamic_update_slice_in_dim(found, of_columns(part), left, 1)
+        write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=left, axis=0)
+        return jax.tree.map(write, found, of_columns(part))
 
-    if tile == p:
-        found = of_columns(data)
-    else:
-        found = loops.fori_loop(-(-p // tile), fill, jnp.zeros((3, p), data.values.dtype))
-    return found[:2], found[2]
+    blank = (jnp.zeros_like(data.values[0]),) * 3
+    *centre, weight = of_columns(data) if tile == p else loops.fori_loop(-(-p // tile), fill, blank)
+    return jnp.stack(centre), weight

@@ -194,7 +194,7 @@ def load_matrix(table: Table) -> Array:
     )
 
 
-def _is_symmetric(S: Array) -> Array:
+def is_symmetric(S: Array) -> Array:
     """Whether a matrix is finite and, up to rounding, symmetric."""
     root = jnp.sqrt(jnp.abs(jnp.diagonal(S)))
     scale = root[:, None] * root[None, :] + jnp.abs(S)
@@ -204,7 +204,7 @@ def _is_symmetric(S: Array) -> Array:
 def load_symmetric(table: Table) -> Array:
     """`load_matrix` for symmetric matrices. Under ``jit``, any other becomes NaN."""
     S = load_matrix(table)
-    symmetric = run(_is_symmetric, (S,))
+    symmetric = run(is_symmetric, (S,))
     if is_traced(symmetric):
         return nan_unless(symmetric[..., None, None], with_symmetric_tangent(S))
     if not to_host(symmetric).all():

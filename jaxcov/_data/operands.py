@@ -1,5 +1,6 @@
 """The other operand of an estimate's method: check it, and match it to the estimate's batch."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -30,8 +31,9 @@ def _apply(
     kernel: Callable[..., Array], own: tuple[Any, ...], operand: Array, lost: Array | None
 ) -> Array:
     mine, theirs = own[0].shape[:-2], operand.shape[:-2]
+    entries = 4 * math.prod(operand.shape[-2:])
     if not mine:
-        return run(_with_operand_first, (operand, lost), (own,), step=kernel)
+        return run(_with_operand_first, (operand, lost), (own,), entries=entries, step=kernel)
     try:
         batch = np.broadcast_shapes(mine, theirs)
     except ValueError:
@@ -46,7 +48,8 @@ def _apply(
         return jax.tree.map(lambda x: jnp.broadcast_to(x, batch + x.shape[len(old) :]), tree)
 
     arguments = (*widen((operand, lost), theirs), widen(own, mine))
-    return run(_with_operand_first, arguments, step=kernel)
+    entries += sum(x.size for x in jax.tree.leaves(own)) // max(math.prod(mine), 1)
+    return run(_with_operand_first, arguments, entries=entries, step=kernel)
 
 
 def apply_to_columns(

@@ -11,9 +11,8 @@ from jaxcov._data.loading import Data
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import matmul, two_sum
-from jaxcov._runtime import loops
+from jaxcov._runtime import loops, sizes
 from jaxcov._runtime.batches import map_chunks
-from jaxcov._runtime.devices import on_cpu
 
 # Turns some columns of the data, and their centre, into one factor of a product.
 Side = Callable[[Data, Centre], Rows]
@@ -39,7 +38,7 @@ def ones(data: Data, centre: Centre) -> Rows:
 
 def _in_tiles(data: Data, centre: Centre, width: int, first: Side, second: Side) -> Band:
     n, p = data.values.shape
-    tile = min(banded.tile_rows(width), p)
+    tile = min((present := sizes.now()).tile, p)
     span = -(-(tile + width - 1) // 16) * 16  # whole vector registers
 
     def side(f: Side, left: int | Array, count: int) -> Rows:
@@ -60,7 +59,7 @@ def _in_tiles(data: Data, centre: Centre, width: int, first: Side, second: Side)
         strip = matmul(weighted(side(first, row, tile)).T, side(second, column, span))
         return banded.from_dense(strip, width, top - row, top - column)
 
-    at_once = (2**20 if on_cpu() else 2**26) // (n * span)
+    at_once = present.at_once(present.products, (n + tile * present.wide) * span)
     tiles = map_chunks(jax.vmap(rows_from), (jnp.arange(0, p, tile),), at_once)
     return tiles.reshape(-1, width)[:p]
 

@@ -68,6 +68,7 @@ def summarize(data: Data, width: int, movable: bool, place: Placement) -> Summar
         place,
         inputs=(data_specs(data, place),),
         outputs=summary_specs(place),
+        entries=(data.values.shape[-2] + width) * data.values.shape[-1],
         width=width,
         movable=movable,
         rows=place.rows,

@@ -21,6 +21,7 @@ from jaxcov._data.tables import Table, omits
 from jaxcov._data.value_checks import check_counts
 from jaxcov._data.weights import MORE_THAN_ONE, Totals, effective_rows
 from jaxcov._runtime import memory
+from jaxcov._runtime.batches import first_array
 from jaxcov._runtime.devices import Placement, band_placement, placement, to_host
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.tracing import is_eager, is_traced
@@ -159,11 +160,14 @@ def describe(source: Source) -> Extent:
     return Extent(tuple(batch), n, p, dtype, width, cap, is_traced(frequencies))
 
 
+def array_of(source: Source) -> Any:
+    """An array that lies where the source does."""
+    return source.array if isinstance(source, Table) else _parts(source)[0].scatter
+
+
 def locate(source: Source) -> Placement:
     """How the data is split over devices."""
-    if isinstance(source, Table):
-        return placement(source.array)
-    return band_placement(_parts(source)[0].scatter)
+    return (placement if isinstance(source, Table) else band_placement)(array_of(source))
 
 
 def check_width(source: Source, width: int) -> None:
@@ -176,7 +180,13 @@ def check_width(source: Source, width: int) -> None:
             "larger one, or ask for smaller blocks."
         )
     copies = memory.BAND_COPIES * (1 + allows_gaps(source)) / place.parts(place.columns)
-    memory.require_band(extent.batch, extent.p, width, extent.dtype, copies)
+    memory.require_band(extent.batch, extent.p, width, extent.dtype, copies, on=array_of(source))
+
+
+def footprint(data: Data | Summary, width: int) -> int:
+    """About how many entries one data set's work holds, which sets how many go at once."""
+    *_, rows, columns = first_array(data).shape
+    return rows * columns + (columns if isinstance(data, Data) else rows) * width
 
 
 def summarize_data(data: Data, width: int, place: Placement, movable: bool = True) -> Summary:
@@ -184,7 +194,9 @@ def summarize_data(data: Data, width: int, place: Placement, movable: bool = Tru
     movable &= data.seen is not None  # or it would make no difference but to compile again
     if place.mesh is not None:
         return sharded_summaries.summarize(data, width, movable, place)
-    return run(summaries.summarize, (data,), width=width, movable=movable)
+    return run(
+        summaries.summarize, (data,), entries=footprint(data, width), width=width, movable=movable
+    )
 
 
 def summarize_source(source: Table | Moments, width: int) -> Summary:

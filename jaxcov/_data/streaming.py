@@ -142,7 +142,7 @@ def gather_chunks(
         n, p = chunk.rows.shape
         if not accumulators:
             copies = (2 * folds + memory.BAND_COPIES) * (3 if reader.omit else 1)
-            memory.require_band((), p, plan.width(p), Table(chunk.rows).dtype, copies)
+            memory.require_band((), p, plan.width(p), Table(chunk.rows).dtype, copies, on=())
             accumulators.extend(
                 _Accumulator(chunk, plan.width(p), reader.omit) for _ in range(folds)
             )

@@ -4,19 +4,18 @@ Positions with ``i + d >= p`` hold zeros. The form knows nothing of blocks, so o
 level and shift, narrows by slicing, and splits across devices by rows.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxcov._linalg.numerics import matmul, nonzero, safe_sqrt
-from jaxcov._runtime.devices import on_cpu
+from jaxcov._runtime import sizes
+from jaxcov._runtime.batches import map_independent
+from jaxcov._runtime.tracing import is_traced
 
 Band = Float[Array, "p width"]
-
-
-def tile_rows(width: int) -> int:
-    """Rows in a tile. Its product wastes ``rows / width`` of its work; small ones run slowly."""
-    return 128 if on_cpu() else max(1024, width)
 
 
 def take(array: Array, *index: Array) -> Array:
@@ -38,11 +37,49 @@ def unskew(band: Float[Array, "rows width"]) -> Float[Array, "rows columns"]:
     return flat[:-rows].reshape(rows, rows + width - 1)
 
 
-def skew(matrix: Float[Array, "p p"], width: int) -> Band:
-    """The band of a whole matrix, by reshapes alone."""
-    p = len(matrix)
-    flat = jnp.pad(matrix, [(0, 0), (0, width)]).reshape(-1)
-    return jnp.pad(flat, (0, p)).reshape(p, p + width + 1)[:, :width]
+def skew(strip: Float[Array, "rows columns"], width: int) -> Float[Array, "rows width"]:
+    """The band of a matrix, or of its first rows, by reshapes alone."""
+    rows, columns = strip.shape
+    flat = jnp.pad(strip, [(0, 0), (0, width)]).reshape(-1)
+    return jnp.pad(flat, (0, rows)).reshape(rows, columns + width + 1)[:, :width]
+
+
+def _strip(band: Band, top: int | Array, rows: int, start: int, stop: int) -> Array:
+    """The upper triangle in some rows, from column ``top + start`` up to ``top + stop``."""
+    if stop <= 0:
+        return jnp.zeros((rows, stop - start), band.dtype)
+    i = top + jnp.arange(rows)
+    part = jnp.where(((i >= 0) & (i < len(band)))[:, None], take(band[:, :stop], i), 0)
+    strip = unskew(part)[:, :stop]
+    strip = jnp.pad(strip, [(0, 0), (max(-start, 0), stop - strip.shape[1])])
+    return strip[:, max(start, 0) :]
+
+
+def block(band: Band, top: int | Array, shape: tuple[int, int], right: int = 0) -> Array:
+    """The dense block whose corner is ``(top, top + right)``; zero outside the matrix.
+
+    A CPU is quickest to pick its entries out. A TPU is slow at that, and gets whole rows reshaped.
+    """
+    rows, columns = shape
+    i, j = jnp.arange(rows)[:, None], right + jnp.arange(columns)[None, :]
+    if not sizes.now().wide:
+        return entries(band, top + i, top + j)
+    upper = _strip(band, top, rows, right, right + columns)
+    if right >= rows - 1:
+        return upper
+    return jnp.where(i <= j, upper, _strip(band, top + right, columns, -right, rows - right).T)
+
+
+def blocks(
+    band: Band, corner: Array, tops: Any, lefts: Any, size: int
+) -> Float[Array, "k size size"]:
+    """Square blocks at these static offsets from ``(corner, corner)``."""
+    if sizes.now().wide:
+        places = zip(tops.tolist(), lefts.tolist(), strict=True)
+        return jnp.stack([block(band, corner + i, (size, size), j - i) for i, j in places])
+    within = jnp.arange(size, dtype=jnp.int32)
+    i, j = (corner + jnp.asarray(x)[:, None, None] for x in (tops, lefts))
+    return entries(band, i + within[None, :, None], j + within[None, None, :])
 
 
 def from_dense(
@@ -50,6 +87,11 @@ def from_dense(
 ) -> Float[Array, "rows width"]:
     """The band of a matrix, or of a strip of one whose diagonal passes through ``(top, left)``."""
     rows, columns = strip.shape
+    if sizes.now().wide:
+        if is_traced(top, left) or top or left:
+            room = jnp.pad(strip, [(0, rows), (0, columns)])
+            strip = lax.dynamic_slice(room, (top, left), strip.shape)
+        return skew(strip, width)
     i = jnp.arange(rows)[:, None]
     j = left + i + jnp.arange(width)[None, :]
     return jnp.where(j < columns, take(strip, top + i, j), 0)
@@ -57,29 +99,34 @@ def from_dense(
 
 def to_dense(band: Band) -> Float[Array, "p p"]:
     """The whole matrix."""
-    index = jnp.arange(len(band))
-    return entries(band, index[:, None], index[None, :])
+    return block(band, 0, (len(band), len(band)))
 
 
 def multiply(band: Band, v: Float[Array, "p k"]) -> Float[Array, "p k"]:
     """The matrix times ``v``."""
     p, width = band.shape
-    tile = min(tile_rows(width), p)
-    tiles = -(-p // tile)
+    tile = min(sizes.now().tile, p)
+    span, tops = tile + 2 * width - 2, jnp.arange(0, p, tile)
     v = v.astype(jnp.promote_types(band.dtype, v.dtype))
 
     def strip_times_v(top: Array) -> Array:
-        i = top + jnp.arange(tile)
-        j = top + jnp.arange(1 - width, tile + width - 1)
-        return matmul(entries(band, i[:, None], j[None, :]).astype(v.dtype), take(v, j))
+        strip = block(band, top, (tile, span), right=1 - width).astype(v.dtype)
+        return matmul(strip, take(v, top + 1 - width + jnp.arange(span)))
 
-    return lax.map(strip_times_v, tile * jnp.arange(tiles)).reshape(tiles * tile, v.shape[1])[:p]
+    tiles = map_independent(strip_times_v, tops, span * (tile + v.shape[1]))
+    return tiles.reshape(len(tops) * tile, v.shape[1])[:p]
 
 
 def partners(v: Float[Array, " p"], width: int) -> Band:
     """``v[j]`` at each entry ``(i, j)`` of a band."""
-    j = jnp.arange(len(v))[:, None] + jnp.arange(width)[None, :]
-    return take(jnp.pad(v, (0, 1)), j)
+    p = len(v)
+    if sizes.now().wide:  # each copy of v starts one place further to the left
+        return (
+            jnp.tile(jnp.pad(v, (0, width)), width + 1)[: width * (p + width + 1)]
+            .reshape(width, -1)[:, :p]
+            .T
+        )
+    return take(jnp.pad(v, (0, 1)), jnp.arange(p)[:, None] + jnp.arange(width)[None, :])
 
 
 def outer(v: Float[Array, " p"], width: int) -> Band:

@@ -47,49 +47,70 @@ def frobenius_norm(blocks: Blocks) -> Norms:
 
 
 class _Power(NamedTuple):
-    """A multiple of ``(B Bᵀ)**m`` and the bounds that it puts on ``‖B‖``."""
+    """A multiple of ``B`` or of ``(B Bᵀ)**m``, and the bound that it puts on ``‖B‖``."""
 
     matrix: Blocks
-    length: Norms  # the Frobenius norm of `matrix`, which bounds its top eigenvalue from above
-    root: Norms  # 1 / 2m
-    log_upper: Norms
+    length: Norms  # what brings it back to about 1; after the first step, its Frobenius norm
+    root: Array  # 1 / 2m
+    log_upper: Norms  # in units of the first length
+
+    @classmethod
+    def of(cls, blocks: Blocks) -> "_Power":
+        scale = magnitude(blocks)
+        return cls(blocks, scale, jnp.ones((), scale.dtype), jnp.zeros_like(scale))
+
+    def squared(self, twice: bool) -> "_Power":
+        # The first step, to the Gram matrix, is the same as the others, so it compiles only once.
+        matrix = _divide(self.matrix, nonzero(self.length))
+        matrix = jnp.einsum("bij,bkj->bik", matrix, matrix, precision=lax.Precision.HIGHEST)
+        if twice:  # which halves the passes spent on scaling, and cannot underflow
+            matrix = matmul(matrix, matrix)
+        length, root = _length(matrix), self.root / (4 if twice else 2)
+        logarithm = jnp.where(length == 0, -jnp.inf, jnp.log(nonzero(length)))
+        return _Power(matrix, length, root, self.log_upper + root * logarithm)
+
+    @property
+    def bracket(self) -> Norms:
+        """The logarithm of the upper bound over the lower."""
+        # Scaled to sum to 1, the eigenvalues' squares sum to `purity`. The largest is then at most
+        # sqrt(purity), and at least purity; above 1/2, at least what two alone would give.
+        upper = nonzero(self.length) / nonzero(trace(self.matrix))
+        purity = upper * upper
+        lower = jnp.where(purity > 0.5, (1 + jnp.sqrt(jnp.abs(2 * purity - 1))) / 2, purity)
+        return self.root * jnp.log(upper / lower)
 
 
-def _fourth_power(power: _Power) -> _Power:
-    # Two squarings a step halve the passes spent on scaling and cannot underflow.
-    matrix = power.matrix * (1 / nonzero(power.length))[:, None, None]
-    matrix = matmul(matrix, matrix)
-    matrix = matmul(matrix, matrix)
-    length, root = _length(matrix), power.root / 4
-    return _Power(matrix, length, root, power.log_upper + root * jnp.log(nonzero(length)))
+def _padded(blocks: Blocks) -> Blocks:
+    if not 1 < blocks.shape[1] < 8:  # XLA's batched product is six times slower below this size
+        return blocks
+    return jnp.pad(blocks, [(0, 0), *((0, max(8 - side, 0)) for side in blocks.shape[1:])])
 
 
-def _gram(blocks: Blocks) -> _Power:
-    matrix = jnp.einsum("bij,bkj->bik", blocks, blocks, precision=lax.Precision.HIGHEST)
-    length = _length(matrix)
-    return _Power(matrix, length, jnp.full_like(length, 0.5), jnp.log(length) / 2)
+def bound_until(blocks: Blocks, unsettled: Callable[[Norms, Norms], Array] | None = None) -> Norms:
+    """Upper bounds on the spectral norms, tightened until they are exact or it does not matter.
 
+    ``unsettled(lower, upper)`` says whether bounds like these still leave something open.
+    """
+    start = _Power.of(_padded(lax.stop_gradient(blocks)))
 
-def _undecided(power: _Power) -> Array:
-    # Scaled to sum to 1, the eigenvalues' squares sum to `purity`. The largest is then at most
-    # sqrt(purity), and at least purity; above 1/2, at least what two eigenvalues alone would give.
-    upper = power.length / nonzero(trace(power.matrix))
-    purity = upper * upper
-    lower = jnp.where(purity > 0.5, (1 + jnp.sqrt(jnp.abs(2 * purity - 1))) / 2, purity)
-    # Zero and NaN blocks compare false, and `root` shrinks every step, so the loop always ends.
-    return jnp.any(power.root * jnp.log(upper / lower) > TOLERANCE[upper.dtype.itemsize])
+    def step(state: tuple[Array, _Power]) -> tuple[Array, _Power]:
+        power = state[1].squared(twice=unsettled is None)
+        # NaN compares false, and `root` shrinks every step, so the loop always ends.
+        running = jnp.any(power.bracket > TOLERANCE[blocks.dtype.itemsize])
+        if unsettled is not None:
+            upper = start.length * jnp.exp(power.log_upper)
+            running &= unsettled(upper * jnp.exp(-power.bracket), upper)
+        return running, power
 
-
-def _by_squaring(blocks: Blocks) -> Norms:
-    if 1 < blocks.shape[1] < 8:  # XLA's batched product is six times slower below this size
-        blocks = jnp.pad(blocks, [(0, 0), *((0, max(8 - side, 0)) for side in blocks.shape[1:])])
-    return jnp.exp(loops.while_loop(_undecided, _fourth_power, _gram(blocks)).log_upper)
+    _, power = loops.while_loop(lambda state: state[0], step, (jnp.array(True), start))
+    return start.length * jnp.exp(power.log_upper)
 
 
 def _by_svd(blocks: Blocks) -> Norms:
     finite = jnp.all(jnp.isfinite(blocks), axis=(1, 2))  # LAPACK may not return on NaN
-    values = jax.vmap(lapack.singular_values)(jnp.where(finite[:, None, None], blocks, 0))
-    return nan_unless(finite, values[:, 0])
+    scale = magnitude(blocks)
+    unit = jnp.where(finite[:, None, None], _divide(blocks, scale), 0)
+    return nan_unless(finite, scale * jax.vmap(lapack.singular_values)(unit)[:, 0])
 
 
 def _tangent(norms: Norms, blocks: Blocks, change: Blocks) -> Norms:
@@ -97,23 +118,17 @@ def _tangent(norms: Norms, blocks: Blocks, change: Blocks) -> Norms:
     # value repeats, this averages over its vectors, a subgradient; on a zero block it is zero.
     scale = lax.stop_gradient(nonzero(norms))
     unit = _divide(blocks, scale)
-    steps = 2 * blocks.dtype.itemsize  # resolves gaps down to 1e-4 in float32, 1e-9 in float64
-    power = loops.fori_loop(steps, lambda _, power: _fourth_power(power), _gram(unit)).matrix
+    steps = 2 * blocks.dtype.itemsize  # resolves gaps of 1e-4 in float32, 1e-9 in float64
+    start = _Power.of(unit).squared(twice=False)
+    power = loops.fori_loop(steps, lambda _, power: power.squared(twice=True), start).matrix
     gradient = matmul(_divide(power, nonzero(trace(power))), unit)
     return jnp.sum(gradient * change, axis=(1, 2)) / nonzero(norms / scale)
 
 
-def _norm_by(method: Callable[[Blocks], Norms]) -> Callable[[Blocks], Norms]:
-    def at_any_scale(blocks: Blocks) -> Norms:
-        scale = magnitude(blocks)
-        return scale * method(_divide(blocks, scale))
-
-    return primitive(
-        f"norm{method.__name__}", at_any_scale, like=lambda x: x[:, 0, 0], derivative=_tangent
-    )
-
-
-METHODS = {"auto": _norm_by(_by_squaring), "svd": _norm_by(_by_svd)}
+METHODS = {
+    name: primitive(f"norm_{name}", f, like=lambda x: x[:, 0, 0], derivative=_tangent)
+    for name, f in [("auto", bound_until), ("svd", _by_svd)]
+}
 
 
 def spectral_norm(blocks: Blocks, method: str) -> Norms:

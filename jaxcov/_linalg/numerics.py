@@ -1,6 +1,7 @@
 """Small numerical tools: full-precision products, zero-safe functions and compensated sums."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -27,7 +28,7 @@ def magnitude(matrices: Array) -> Array:
 
 def nan_unless(valid: Array, x: Array) -> Array:
     """``x``, or NaN: how compiled code reports a fault, since it cannot raise."""
-    return x * jnp.where(valid, 1, jnp.nan).astype(x.dtype)
+    return x * jnp.where(valid, np.ones((), x.dtype), np.full((), np.nan, x.dtype))
 
 
 def symmetrize(matrix: Array) -> Array:

@@ -13,15 +13,24 @@ def _dense_rows(band: Band, *, columns: Axes) -> Array:
     if not columns:
         return banded.to_dense(band)
     own, width = band.shape
-    start = own * lax.axis_index(columns) - (width - 1)
+    start = own * lax.axis_index(columns)
     band = jnp.concatenate([halo(band, width - 1, 0, columns, side=-1), band])
-    i, j = jnp.arange(width - 1, len(band)), jnp.arange(own * lax.axis_size(columns)) - start
-    return banded.entries(band, i[:, None], j[None, :])
+    p = own * lax.axis_size(columns)
+    strip = banded.block(band, width - 1, (own, own + 2 * width - 2), right=1 - width)
+    rows = jnp.zeros((own, p + 2 * width - 2), band.dtype)
+    return lax.dynamic_update_slice_in_dim(rows, strip, start, 1)[:, width - 1 :][:, :p]
 
 
 def to_dense(band: Array, place: Placement) -> Array:
     """Each band as a dense matrix, whose rows are split as the band's are."""
     spec = place.spec(place.columns)
     return run_sharded(
-        _dense_rows, (band,), (), place, inputs=(spec,), outputs=spec, columns=place.columns
+        _dense_rows,
+        (band,),
+        (),
+        place,
+        inputs=(spec,),
+        outputs=spec,
+        entries=2 * band.shape[-2] ** 2,
+        columns=place.columns,
     )

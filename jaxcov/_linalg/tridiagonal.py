@@ -15,8 +15,7 @@ from jaxtyping import Bool, Float
 from jaxcov._linalg import banded, lapack
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import matmul, symmetrize
-from jaxcov._runtime import loops
-from jaxcov._runtime.devices import on_cpu
+from jaxcov._runtime import loops, sizes
 
 Columns = Float[Array, "p k"]
 Tiles = Float[Array, "tiles size k"]
@@ -30,20 +29,64 @@ class Factor(NamedTuple):
     coupling: Float[Array, "tiles reach reach"]
     definite: Bool[Array, ""]
 
+    def logdet(self) -> Float[Array, ""]:
+        """The log-determinant of ``L Lᵀ``."""
+        return 2 * jnp.sum(jnp.log(jnp.abs(jnp.diagonal(self.lower, axis1=1, axis2=2))))
 
-def _cut(x: Array, tiles: int, size: int) -> Tiles:
+    def solve(self, b: Columns) -> Columns:
+        """``L⁻¹ b``."""
+        return _sweep(self, b, reverse=False)
+
+    def solve_transposed(self, b: Columns) -> Columns:
+        """``L⁻ᵀ b``."""
+        return _sweep(self, b, reverse=True)
+
+    def multiply(self, z: Columns) -> Columns:
+        """``L z``."""
+        tiles, size, _ = self.lower.shape
+        spare, parts = size - self.coupling.shape[1], cut(z, tiles, size)
+        carried = matmul(self.coupling[:-1].mT, parts[:-1, spare:])
+        return join(
+            matmul(self.lower, parts) + jnp.pad(carried, [(1, 0), (0, spare), (0, 0)]), len(z)
+        )
+
+    def squared_norms(self, rows: Callable[[Array, int], Array], p: int) -> Float[Array, " n"]:
+        """``‖L⁻¹ x‖²`` for many ``x``, without ever holding them all.
+
+        ``rows(left, count)`` gives ``count`` entries of each, from entry ``left`` on.
+        """
+        tiles, size, _ = self.lower.shape
+
+        def step(known: Array, tile: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            lower, coupling, top = tile
+            left = jnp.minimum(top, p - size)  # the last tile slides back, then moves into place
+            part = jnp.pad(rows(left, size).T, [(0, size), (0, 0)])
+            known, z = _forward(
+                known, (lower, coupling, lax.dynamic_slice_in_dim(part, top - left, size))
+            )
+            return known, jnp.sum(z * z, axis=0)
+
+        n = len(jax.eval_shape(lambda: rows(jnp.array(0), size)))
+        start = jnp.zeros((self.coupling.shape[1], n), self.lower.dtype)
+        steps = (self.lower, self.coupling, size * jnp.arange(tiles))
+        return jnp.sum(loops.scan(step, start, steps)[1], axis=0)
+
+
+def cut(x: Array, tiles: int, size: int) -> Tiles:
+    """The rows in tiles, padded with zeros."""
     return jnp.pad(x, [(0, tiles * size - len(x)), (0, 0)]).reshape(tiles, size, x.shape[1])
 
 
-def _join(x: Tiles, p: int) -> Columns:
+def join(x: Tiles, p: int) -> Columns:
+    """The first ``p`` rows of the tiles."""
     return x.reshape(x.shape[0] * x.shape[1], x.shape[2])[:p]
 
 
-def factorize(band: Band) -> Factor:
+def factor_in_order(band: Band) -> Factor:
     """Factor a band. If it is not positive definite, the factor is finite but meaningless."""
     p, width = band.shape
     # Narrow bands get larger tiles than they need, so that the scan has fewer steps.
-    tiles = max(p // max(width - 1, 32 if on_cpu() else 256), 1)
+    tiles = max(p // max(width - 1, sizes.CPU.factor_tile), 1)
     size = -(-p // tiles)
     tiles = -(-p // size)
     reach = width - 1 if tiles > 1 else 0
@@ -59,13 +102,8 @@ def factorize(band: Band) -> Factor:
         return coupling, Factor(lower, coupling, lapack.is_definite(jnp.diagonal(lower), diagonal))
 
     start = jnp.zeros((reach, reach), band.dtype)
-    _, factor = loops.scan(step, start, (_cut(band, tiles, size), size * jnp.arange(tiles)))
+    _, factor = loops.scan(step, start, (cut(band, tiles, size), size * jnp.arange(tiles)))
     return factor._replace(definite=jnp.all(factor.definite))
-
-
-def logdet(factor: Factor) -> Float[Array, ""]:
-    """The log-determinant of ``L Lᵀ``."""
-    return 2 * jnp.sum(jnp.log(jnp.abs(jnp.diagonal(factor.lower, axis1=1, axis2=2))))
 
 
 def _forward(known: Array, tile: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -86,50 +124,7 @@ def _backward(below: Array, tile: tuple[Array, Array, Array]) -> tuple[Array, Ar
 
 def _sweep(factor: Factor, b: Columns, reverse: bool) -> Columns:
     start = jnp.zeros((factor.coupling.shape[1], b.shape[1]), b.dtype)
-    tiles = (factor.lower, factor.coupling, _cut(b, *factor.lower.shape[:2]))
-    return _join(
+    tiles = (factor.lower, factor.coupling, cut(b, *factor.lower.shape[:2]))
+    return join(
         loops.scan(_backward if reverse else _forward, start, tiles, reverse=reverse)[1], len(b)
     )
-
-
-def solve_factor(factor: Factor, b: Columns) -> Columns:
-    """``L⁻¹ b``."""
-    return _sweep(factor, b, reverse=False)
-
-
-def solve_transposed(factor: Factor, b: Columns) -> Columns:
-    """``L⁻ᵀ b``."""
-    return _sweep(factor, b, reverse=True)
-
-
-def multiply_factor(factor: Factor, z: Columns) -> Columns:
-    """``L z``."""
-    tiles, size, _ = factor.lower.shape
-    spare = size - factor.coupling.shape[1]
-    cut = _cut(z, tiles, size)
-    carried = matmul(factor.coupling[:-1].mT, cut[:-1, spare:])
-    return _join(matmul(factor.lower, cut) + jnp.pad(carried, [(1, 0), (0, spare), (0, 0)]), len(z))
-
-
-def squared_norms(
-    factor: Factor, rows: Callable[[Array, int], Array], p: int
-) -> Float[Array, " n"]:
-    """``‖L⁻¹ x‖²`` for many ``x``, without ever holding them all.
-
-    ``rows(left, count)`` gives ``count`` entries of each, from entry ``left`` on.
-    """
-    tiles, size, _ = factor.lower.shape
-
-    def step(known: Array, tile: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        lower, coupling, top = tile
-        left = jnp.minimum(top, p - size)  # the last tile slides back, and is then moved into place
-        part = jnp.pad(rows(left, size).T, [(0, size), (0, 0)])
-        known, z = _forward(
-            known, (lower, coupling, lax.dynamic_slice_in_dim(part, top - left, size))
-        )
-        return known, jnp.sum(z * z, axis=0)
-
-    n = len(jax.eval_shape(lambda: rows(jnp.array(0), size)))
-    start = jnp.zeros((factor.coupling.shape[1], n), factor.lower.dtype)
-    steps = (factor.lower, factor.coupling, size * jnp.arange(tiles))
-    return jnp.sum(loops.scan(step, start, steps)[1], axis=0)

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._blocks import thresholding
+from jaxcov._blocks import screening, thresholding
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import Layout
 from jaxcov._blocks.rules import Evidence
-from jaxcov._blocks.thresholding import apply_evidence
+from jaxcov._blocks.thresholding import Thresholded, Verdicts, apply_evidence
 from jaxcov._data import centres, summaries
 from jaxcov._data.centres import Centre, Rows
 from jaxcov._data.labels import Labels
@@ -101,6 +101,15 @@ def toward(band: Band, target: Structured | None, shrinkage: Array) -> Structure
     )
 
 
+def _shrunk(
+    result: Thresholded, sample: Sample, target: Structured | None, options: Options, layout: Layout
+) -> Estimate:
+    gamma = jnp.asarray(options.shrinkage, sample.S.dtype)
+    band, loadings = toward(result.band, target, gamma)
+    result = result._replace(band=nan_unless((gamma >= 0) & (gamma <= 1), band), shrinkage=gamma)
+    return Estimate(result, centres.portable(sample.centre), layout, loadings)
+
+
 def assemble(
     sample: Sample,
     blocks: Evidence,
@@ -112,10 +121,7 @@ def assemble(
     """The estimate of one data set whose blocks have been measured and whose target is mixed."""
     unshrunk = options.replace(shrinkage=0.0)
     result = apply_evidence(sample.S, blocks, sample.n, sample.p, lambda0, unshrunk, layout)
-    gamma = jnp.asarray(options.shrinkage, sample.S.dtype)
-    band, loadings = toward(result.band, target, gamma)
-    result = result._replace(band=nan_unless((gamma >= 0) & (gamma <= 1), band), shrinkage=gamma)
-    return Estimate(result, centres.portable(sample.centre), layout, loadings)
+    return _shrunk(result, sample, target, options, layout)
 
 
 def mix_target(sample: Sample, target: Target | None) -> Structured | None:
@@ -134,6 +140,21 @@ def from_sample(
     """The estimate of one data set."""
     blocks = measure(sample, options, layout)
     return assemble(sample, blocks, mix_target(sample, target), lambda0, options, layout)
+
+
+def from_sample_quickly(
+    sample: Sample, lambda0: Scalar, options: Options, target: Target | None, layout: Layout
+) -> Estimate:
+    """`from_sample`, with the blocks' exact norms put off if the rule can do without them."""
+    if not screening.can_screen(options, layout):
+        return from_sample(sample, lambda0, options, target, layout)
+    S, value = sample.S, jnp.asarray(lambda0, sample.S.dtype)
+    factors, later = screening.screen(S, sample.n, sample.counts, value, options, layout)
+    band = thresholding.multiply_blocks(S, factors, layout, jnp.asarray(layout.offsets))
+    verdicts = Verdicts(None, None, factors)  # type: ignore[arg-type]
+    result = Thresholded(nan_unless(value >= 0, band), verdicts, value, value)
+    estimate = _shrunk(result, sample, mix_target(sample, target), options, layout)
+    return dataclasses.replace(estimate, _unmeasured=later)
 
 
 def from_parts(result: Any, centre: Any, layout: Layout, loadings: Any = None) -> Estimate:

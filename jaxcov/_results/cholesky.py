@@ -10,8 +10,8 @@ from jaxtyping import Float
 from jaxcov._data.labels import Labels, labelled_pytree
 from jaxcov._data.operands import apply_to_columns, apply_to_rows, read_operand
 from jaxcov._data.tables import Table, omits
+from jaxcov._linalg.band_factors import BandFactor
 from jaxcov._linalg.structured import Factored, Structured
-from jaxcov._linalg.tridiagonal import Factor
 from jaxcov._linalg.woodbury import Update
 from jaxcov._results import gaussian
 from jaxcov._runtime.arguments import whole_number
@@ -30,7 +30,7 @@ class Cholesky(KeepsPrecision):
     """
 
     _centre: Float[Array, "*batch 2 p"]
-    _factor: Factor
+    _factor: BandFactor
     _update: Update | None = None
     _matrix: Structured | None = None
     _omit: bool = dataclasses.field(default=False, metadata={"static": True})

@@ -19,7 +19,8 @@ from jaxcov._blocks.partition import Layout
 from jaxcov._data import centres, products, summaries
 from jaxcov._data.centres import Centre, Rows
 from jaxcov._data.loading import Data
-from jaxcov._linalg import banded, tridiagonal
+from jaxcov._linalg import banded
+from jaxcov._linalg.band_factors import factorize
 from jaxcov._linalg.conditioning import condition, restricted
 from jaxcov._linalg.numerics import nonzero, safe_sqrt
 from jaxcov._linalg.structured import Structured, factor_of
@@ -85,7 +86,7 @@ def first_model(pairwise: Sample, rank: int) -> Model:
 def next_model(earlier: Model, matrix: Structured, centre: Centre) -> Model:
     """The estimate as a model; the earlier one if it is not positive definite."""
     matrix = matrix._replace(band=banded.widen(matrix.band, earlier.matrix.band.shape[1]))
-    definite = tridiagonal.factorize(restricted(matrix, matrix.band[:, 0] > 0).band).definite
+    definite = factorize(restricted(matrix, matrix.band[:, 0] > 0).band).definite
     return Model(
         jax.tree.map(functools.partial(jnp.where, definite), matrix, earlier.matrix), centre
     )

@@ -9,19 +9,22 @@ from jax import Array
 from jaxtyping import Float
 from numpy.typing import NDArray
 
+from jaxcov._blocks import screening
 from jaxcov._blocks.partition import Layout, Partition
+from jaxcov._blocks.screening import Unmeasured
 from jaxcov._blocks.thresholding import Thresholded, Verdicts
 from jaxcov._data import centres
 from jaxcov._data.labels import Labels, labelled_pytree
 from jaxcov._data.operands import apply_to_columns
 from jaxcov._data.tables import as_table
 from jaxcov._linalg import sharded_bands, structured
+from jaxcov._linalg.band_factors import entries_per_row
 from jaxcov._linalg.numerics import nan_unless, safe_sqrt
 from jaxcov._linalg.structured import Factored, Structured, factor_of
 from jaxcov._results.cholesky import Cholesky
 from jaxcov._results.imputation import impute
 from jaxcov._results.operators import Operators
-from jaxcov._runtime import memory
+from jaxcov._runtime import memory, sizes
 from jaxcov._runtime.devices import band_placement, to_host
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.precision import KeepsPrecision, in_own_precision
@@ -97,6 +100,7 @@ class Estimate(Operators, KeepsPrecision):
     _loadings: Float[Array, "*batch p r"] | None = None
     _omit: bool = dataclasses.field(default=False, metadata={"static": True})
     _labels: Labels | None = None
+    _unmeasured: Unmeasured | None = None
 
     @property
     def columns(self) -> list[Any] | None:
@@ -140,11 +144,23 @@ class Estimate(Operators, KeepsPrecision):
         return Structured(self._result.band, self._loadings)
 
     @property
+    @in_own_precision
+    def _verdicts(self) -> Verdicts:
+        verdicts = self._result.verdicts
+        if self._unmeasured is None:
+            return verdicts
+        known = (self._unmeasured, self.lambda0, verdicts.factor)
+        return run(screening.verdicts_after_all, known, layout=self._layout)
+
+    @property
     def blocks(self) -> Blocks:
-        """Each tested block's position, norm, threshold and factor."""
+        """Each tested block's position, norm, threshold and factor.
+
+        The hard rule needs no exact norms, so after it they are computed here, each time.
+        """
         real, where = self._layout.off_diagonal_blocks()
         shift, slot = np.nonzero(real)
-        norm, threshold, factor = _pick(self._result.verdicts, shift, slot)
+        norm, threshold, factor = _pick(self._verdicts, shift, slot)
         return Blocks(**vars(where), shift=shift, norm=norm, threshold=threshold, factor=factor)
 
     @in_own_precision
@@ -153,10 +169,10 @@ class Estimate(Operators, KeepsPrecision):
         place = band_placement(self._result.band)
         plain = self._loadings is None
         copies = memory.DENSE_COPIES / place.parts(place.columns) if plain else 3 / place.parts()
-        memory.require_dense(self.shape[:-2], self._layout.p, self.dtype, copies)
+        memory.require_dense(self.shape[:-2], self._layout.p, self.dtype, copies, on=self)
         if place.mesh is not None and plain:
             return sharded_bands.to_dense(self._result.band, place)
-        return run(structured.dense, self._matrix)
+        return run(structured.dense, self._matrix, entries=2 * self._layout.p**2)
 
     def to_scipy(self) -> "scipy.sparse.csr_array":
         """The estimate as a SciPy sparse array that stores its non-zero entries only.
@@ -167,7 +183,7 @@ class Estimate(Operators, KeepsPrecision):
 
         self._require_single("to_scipy")
         if self._loadings is not None:
-            memory.require_dense((), self._layout.p, self.dtype, memory.SPARSE_COPIES)
+            memory.require_dense((), self._layout.p, self.dtype, memory.SPARSE_COPIES, on=self)
             return scipy.sparse.csr_array(np.asarray(self))
         band = np.asarray(self._result.band)
         lower = scipy.sparse.dia_array((band.T, -np.arange(band.shape[1])), self.shape).tocsr()
@@ -216,8 +232,9 @@ class Estimate(Operators, KeepsPrecision):
     def _factorize(self) -> Factored:
         *batch, p, width = self._result.band.shape
         parts = band_placement(self._result.band).parts()
-        memory.require_band(tuple(batch), p, width, self.dtype, memory.BAND_COPIES / parts)
-        return run(factor_of, self._matrix)
+        copies = 1 + entries_per_row(p, width, sizes.for_arrays(self)) / width
+        memory.require_band(tuple(batch), p, width, self.dtype, copies / parts, on=self)
+        return run(factor_of, self._matrix, entries=int(p * width * copies))
 
     def is_positive_definite(self) -> Array:
         """Whether the estimate is positive definite to working precision, without its loadings."""

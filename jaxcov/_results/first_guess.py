@@ -6,7 +6,8 @@ From the diagonal it would need about a hundred steps when nine entries in ten a
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcov._linalg import banded, tridiagonal
+from jaxcov._linalg import banded
+from jaxcov._linalg.band_factors import factorize
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.conditioning import restricted
 from jaxcov._linalg.numerics import safe_sqrt
@@ -51,7 +52,7 @@ def first_guess(S: Band, counts: Band) -> Band:
 
         def attempt() -> tuple[Array, Array]:
             band = restricted(Structured(lax.stop_gradient(mixed(share))), scale > 0).band
-            return _STEP * share, tridiagonal.factorize(band).definite
+            return _STEP * share, factorize(band).definite
 
         return loops.cond(definite, lambda: state, attempt)
 

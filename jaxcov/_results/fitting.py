@@ -14,6 +14,7 @@ from jaxcov._data.sources import (
     check_width,
     count_of,
     describe,
+    footprint,
     labels_of,
     locate,
     rows_of,
@@ -25,7 +26,7 @@ from jaxcov._data.weights import MORE_THAN_ONE
 from jaxcov._linalg.numerics import nan_unless
 from jaxcov._results.assembly import (
     described,
-    from_sample,
+    from_sample_quickly,
     needs,
     sample_of_summary,
 )
@@ -80,7 +81,7 @@ def from_rows(
     ):  # a constant is then all in its centre's first row
         vanished = jnp.any((sample.S[:, 0] == 0) & (sample.centre[1] != 0))
         lambda0 = nan_unless(~vanished, jnp.asarray(lambda0, sample.S.dtype))
-    return from_sample(sample, lambda0, options, target, layout)
+    return from_sample_quickly(sample, lambda0, options, target, layout)
 
 
 def _from_summary(
@@ -97,7 +98,7 @@ def _from_summary(
     if summary.pairs is not None:  # traced moments could not be refused for it
         enough = jnp.all(summary.pairs.rows[:, 0] >= MORE_THAN_ONE)
         sample = sample._replace(S=nan_unless(enough, sample.S))
-    return from_sample(sample, lambda0, options, target, layout)
+    return from_sample_quickly(sample, lambda0, options, target, layout)
 
 
 def _as_far_as_possible(target: Target, source: Moments) -> Target:
@@ -132,6 +133,7 @@ def fit_at(
     if place.mesh is not None and target is None:
         estimate = fit_on_mesh(data, shared, layout, place)
     else:
+        entries = footprint(data, width)
         kernel: Any = from_rows if isinstance(data, Data) else _from_summary
-        estimate = run(kernel, (data,), (*shared, target), layout=layout)
+        estimate = run(kernel, (data,), (*shared, target), entries=entries, layout=layout)
     return described(estimate, labels_of(source), allows_gaps(source))

@@ -15,12 +15,13 @@ from jaxtyping import Float
 
 from jaxcov._data import centres
 from jaxcov._data.centres import Centre, Rows
-from jaxcov._linalg import tridiagonal, woodbury
+from jaxcov._linalg import woodbury
 from jaxcov._linalg.conditioning import Given, condition
 from jaxcov._linalg.numerics import nan_unless, two_sum
-from jaxcov._linalg.structured import Factored, Structured
-from jaxcov._linalg.tridiagonal import Columns
+from jaxcov._linalg.structured import Factored, Structured, factor_of
+from jaxcov._linalg.tridiagonal import Columns, Factor
 from jaxcov._runtime import loops
+from jaxcov._runtime.batches import map_independent
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -35,12 +36,17 @@ def logdet(_: Centre, factored: Factored, __: Structured) -> Array:
     return nan_unless(factored.factor.definite, factored.logdet())
 
 
+def _in_order(factored: Factored, matrix: Structured) -> Factored:
+    """With a triangular root, so that whitened rows and draws are the same on every device."""
+    return factored if isinstance(factored.factor, Factor) else factor_of(*matrix, in_order=True)
+
+
 def whiten(
-    centre: Centre, factored: Factored, _: Structured, X: Rows, lost: Rows | None = None
+    centre: Centre, factored: Factored, matrix: Structured, X: Rows, lost: Rows | None = None
 ) -> Rows:
     """``L⁻¹ (x - mean)`` for each row."""
-    factor, update = factored
-    z = tridiagonal.solve_factor(factor, centres.about(centre, X, lost).T)
+    factor, update = _in_order(factored, matrix)
+    z = factor.solve(centres.about(centre, X, lost).T)
     return nan_unless(factor.definite, (z if update is None else woodbury.solve_root(update, z)).T)
 
 
@@ -56,10 +62,16 @@ def mahalanobis(
             *jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, left, count, 1), pieces)
         )
 
-    if update is None:
-        return nan_unless(factor.definite, tridiagonal.squared_norms(factor, centred, X.shape[1]))
-    z = tridiagonal.solve_factor(factor, centres.about(centre, X, lost).T)
-    return nan_unless(factor.definite, woodbury.squared_norms(update, z))
+    def of_rows(X: Rows, lost: Rows | None) -> Array:
+        z = factor.solve(centres.about(centre, X, lost).T)
+        return jnp.sum(z * z, axis=0) if update is None else woodbury.squared_norms(update, z)
+
+    if isinstance(factor, Factor):
+        found = of_rows(X, lost) if update else factor.squared_norms(centred, X.shape[1])
+    else:
+        singly = jax.tree.map(lambda x: x[:, None], (X, lost))
+        found = map_independent(lambda row: of_rows(*row)[0], singly, 4 * X.shape[1])
+    return nan_unless(factor.definite, found)
 
 
 def log_prob(
@@ -70,8 +82,9 @@ def log_prob(
     return -(constant + mahalanobis(centre, factored, matrix, X, lost)) / 2
 
 
-def sample(centre: Centre, factored: Factored, _: Structured, key: Array, *, n: int) -> Rows:
+def sample(centre: Centre, factored: Factored, matrix: Structured, key: Array, *, n: int) -> Rows:
     """``n`` random rows."""
+    factored = _in_order(factored, matrix)
     noise = jax.random.normal(key, (centre.shape[1], n), centre.dtype)
     return nan_unless(factored.factor.definite, centres.around(centre, factored.colour(noise).T))
 

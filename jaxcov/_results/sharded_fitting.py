@@ -10,6 +10,7 @@ from jaxcov._blocks.thresholding import Thresholded
 from jaxcov._data import centres
 from jaxcov._data.loading import Data
 from jaxcov._data.sharded_summaries import data_specs, summarize_share, summary_specs
+from jaxcov._data.sources import footprint
 from jaxcov._data.summaries import Summary
 from jaxcov._results.assembly import from_parts, from_sample, sample_of_summary
 from jaxcov._results.estimate import Estimate
@@ -54,7 +55,13 @@ def fit_on_mesh(
     """Each data set's estimate, split as its columns are. ``shared`` is ``(n, λ₀, options)``."""
     specs = summary_specs(place)
     outputs = _specs(specs.scatter, specs.centre, place.spec(), layout)
-    launch = functools.partial(run_sharded, outputs=outputs, layout=layout, columns=place.columns)
+    launch = functools.partial(
+        run_sharded,
+        outputs=outputs,
+        entries=footprint(data, layout.width),
+        layout=layout,
+        columns=place.columns,
+    )
     if isinstance(data, Data):
         inputs = (data_specs(data, place),)
         return launch(_from_share_of_rows, (data,), shared, place, inputs=inputs, rows=place.rows)

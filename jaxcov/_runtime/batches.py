@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcov._runtime.devices import on_cpu
+from jaxcov._runtime import sizes
 
 T = TypeVar("T")
 
@@ -21,11 +21,31 @@ def map_chunks(f: Callable[..., T], arrays: tuple[Array, ...], limit: int) -> T:
     count = len(arrays[0])
     chunks = -(-count // max(limit, 1))
     size = -(-count // chunks)
-    if chunks == 1:
-        return f(*arrays)
-    padded = [jnp.pad(x, (0, chunks * size - count)).reshape(chunks, size) for x in arrays]
-    results = lax.map(lambda chunk: f(*chunk), padded)
+    with sizes.using(sizes.now().divided(size)):
+        if chunks == 1:
+            return f(*arrays)
+        padded = [jnp.pad(x, (0, chunks * size - count)).reshape(chunks, size) for x in arrays]
+        results = lax.map(lambda chunk: f(*chunk), padded)
     return jax.tree.map(lambda x: x.reshape(chunks * size, *x.shape[2:])[:count], results)
+
+
+def _in_chunks(f: Callable[[Any], T], items: Any, limit: int) -> T:
+    """``f`` of each item, with up to ``limit`` side by side."""
+    count = len(first_array(items))
+    if limit == 1 or count == 0:
+        return lax.map(f, items)
+
+    def chunk(index: Array) -> T:
+        whole = len(index) == count
+        return jax.vmap(f)(items if whole else jax.tree.map(lambda x: x[index], items))
+
+    return map_chunks(chunk, (jnp.arange(count),), limit)
+
+
+def map_independent(f: Callable[[Any], T], items: Any, entries: int) -> T:
+    """``lax.map``, side by side on an accelerator. Each item's work has so many ``entries``."""
+    present = sizes.now()
+    return _in_chunks(f, items, present.at_once(present.batch, entries) if present.wide else 1)
 
 
 def first_array(arrays: Any) -> Any:
@@ -38,17 +58,7 @@ def over_batch(f: Callable[..., T], arrays: tuple[Any, ...], entries: int) -> T:
     batch = first_array(arrays).shape[:-2]
     if not batch:
         return f(*arrays)
-    count = math.prod(batch)
+    count, present = math.prod(batch), sizes.now()
     flat = jax.tree.map(lambda x: x.reshape(count, *x.shape[len(batch) :]), arrays)
-    # A CPU is fastest on one data set that stays in its cache, an accelerator on many at once.
-    limit = (2**14 if on_cpu() else 2**26) // max(entries, 1)
-
-    def chunk(index: Array) -> T:
-        return jax.vmap(f)(*jax.tree.map(lambda x: x[index], flat))
-
-    out = (
-        map_chunks(chunk, (jnp.arange(count),), limit)
-        if limit > 1
-        else lax.map(lambda xs: f(*xs), flat)
-    )
+    out = _in_chunks(lambda xs: f(*xs), flat, present.at_once(present.batch, entries))
     return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), out)

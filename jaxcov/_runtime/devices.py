@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 from typing import Any
 
 import jax
@@ -11,14 +12,22 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from numpy.typing import NDArray
 
-from jaxcov._runtime.tracing import is_traced
+from jaxcov._runtime.tracing import is_traced, unbatched
 
 Axes = tuple[str, ...]
 
 
-def on_cpu() -> bool:
-    """Whether to size work for a cache, rather than for an accelerator's many cores."""
-    return jax.default_backend() == "cpu"
+def device_of(tree: Any) -> Any:
+    """The device that work on these arrays will run on. Traced ones do not tell: the default."""
+    for leaf in jax.tree.leaves(tree):
+        if (
+            isinstance(array := unbatched(leaf)[0], Array)
+            and not is_traced(array)
+            and array.committed
+        ):
+            return min(array.sharding.addressable_devices, key=operator.attrgetter("id"))
+    default = jax.default_device.value
+    return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,7 +110,10 @@ def on_one_device(tree: Any) -> Any:
 
     def move(x: Array) -> Array:
         spread = isinstance(x, Array) and not is_traced(x) and len(x.sharding.device_set) > 1
-        return jax.device_put(to_host(x)) if spread else x
+        if not spread:
+            return x
+        own = device_of(x)
+        return jax.device_put(to_host(x), None if own.platform == device_of(()).platform else own)
 
     return jax.tree.map(move, tree)
 

@@ -5,6 +5,7 @@ again, and one whose captured values have changed would be served a stale progra
 """
 
 import dataclasses
+import functools
 import hashlib
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -30,12 +31,17 @@ def count_operations(program: ClosedJaxpr | Jaxpr) -> int:
     )
 
 
+@functools.lru_cache(4096)  # printing one is slow, and a program has few that differ
+def _describe_type(aval: Any) -> str:
+    return repr(aval)
+
+
 def _describe_jaxpr(jaxpr: Jaxpr) -> Iterator[object]:
     numbers: dict[Any, int] = {}
 
     def name(variables: Sequence[Any]) -> Iterator[object]:
         for x in variables:
-            yield x.aval
+            yield _describe_type(x.aval)
             if isinstance(x, Literal):
                 yield np.asarray(x.val).tobytes()
             else:

@@ -1,11 +1,13 @@
 """`run`: compile a function of one data set, and apply it wherever a batch of them lies."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 
+from jaxcov._runtime import sizes
 from jaxcov._runtime.batches import first_array, over_batch
 from jaxcov._runtime.devices import Placement, placement
 from jaxcov._runtime.fingerprints import Trace
@@ -61,7 +63,7 @@ def run(
     return _on_one_device(tuple(batched), shared, kernel=kernel, entries=entries, **static)
 
 
-@compiled
+@functools.partial(compiled, ours=False)
 def _replay(args: tuple[Any, ...], captured: list[Any], *, trace: Trace) -> Any:
     return trace(args, captured)
 
@@ -85,5 +87,6 @@ def as_it_is_now(
         spec = place.spec()
         return on_mesh(arrays, shared, kernel, place.mesh, (spec,) * len(arrays), spec, entries)
 
-    trace, captured = Trace.of(whole, *batched)
+    with sizes.using(sizes.for_arrays(batched)):
+        trace, captured = Trace.of(whole, *batched)
     return lambda *arrays: _replay(arrays, captured, trace=trace)

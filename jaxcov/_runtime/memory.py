@@ -8,8 +8,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
+
+from jaxcov._runtime.devices import device_of
 
 VARIABLE = "JAXCOV_MAX_BYTES"
 
@@ -52,11 +53,11 @@ def _host_memory() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
-def memory_limit() -> float:
-    """The bytes that one device may use."""
+def memory_limit(arrays: Any = ()) -> float:
+    """The bytes that the device of these arrays may use."""
     setting = os.environ.get(VARIABLE)
     if not setting:
-        return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or _host_memory()
+        return (device_of(arrays).memory_stats() or {}).get("bytes_limit") or _host_memory()
     with contextlib.suppress(ValueError):
         if (limit := float(setting)) > 0:
             return limit
@@ -68,9 +69,11 @@ def _readable(size: float) -> str:
     return f"{size / 1024**power:,.1f} {('B', 'KiB', 'MiB', 'GiB', 'TiB', 'PiB')[power]}"
 
 
-def _require(what: str, shape: tuple[int, ...], dtype: Any, copies: float, remedy: str) -> None:
+def _require(
+    what: str, shape: tuple[int, ...], dtype: Any, copies: float, remedy: str, on: Any = ()
+) -> None:
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    if size * copies > (limit := memory_limit()):
+    if size * copies > (limit := memory_limit(on)):
         raise MemoryError(
             f"{what} of shape {shape} takes {_readable(size)} in {np.dtype(dtype)}, and computing "
             f"it about {_readable(size * copies)} on a device, but the limit is "
@@ -84,13 +87,17 @@ def require_file(size: int, needed: int) -> None:
     _require("This file's content", (size,), np.uint8, needed / max(size, 1), "It was not read.")
 
 
-def require_dense(batch: tuple[int, ...], p: int, dtype: Any, copies: float = DENSE_COPIES) -> None:
-    """Refuse a dense result whose working ``copies`` would not fit on a device."""
+def require_dense(
+    batch: tuple[int, ...], p: int, dtype: Any, copies: float = DENSE_COPIES, *, on: Any
+) -> None:
+    """Refuse a dense result whose working ``copies`` would not fit ``on`` some arrays' device."""
     remedy = "Use jaxcov.fit, whose banded Estimate multiplies, solves and scores without it."
-    _require("A dense result", (*batch, p, p), dtype, copies, remedy)
+    _require("A dense result", (*batch, p, p), dtype, copies, remedy, on)
 
 
-def require_band(batch: tuple[int, ...], p: int, width: int, dtype: Any, copies: float) -> None:
+def require_band(
+    batch: tuple[int, ...], p: int, width: int, dtype: Any, copies: float, *, on: Any
+) -> None:
     """Refuse a band whose working ``copies`` would not fit on a device."""
     remedy = "Pass a smaller max_block_size: the band is up to six times as wide as that."
-    _require("A band", (*batch, p, width), dtype, copies, remedy)
+    _require("A band", (*batch, p, width), dtype, copies, remedy, on)

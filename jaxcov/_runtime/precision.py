@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcov._runtime.devices import device_of
 from jaxcov._runtime.tracing import is_eager, is_traced
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -21,12 +22,24 @@ def is_too_wide(x: Any) -> bool:
 
 def narrowed(tree: Any) -> Any:
     """With such arrays rounded to float32, since JAX would mix the two types and fail."""
-    return jax.tree.map(lambda x: x.astype(np.float32) if is_too_wide(x) else x, tree)
+    return jax.tree.map(as_float32, tree) if not jax.enable_x64.value else tree
+
+
+def is_all_float32(leaves: list[Any]) -> bool:
+    """Whether x64 mode is on, and yet these arguments' data is float32."""
+    if not (jax.enable_x64.value and leaves and getattr(leaves[0], "dtype", None) == np.float32):
+        return False
+    return not any(np.ndim(x) > 1 and x.dtype == np.float64 for x in leaves)
+
+
+def as_float32(x: Any) -> Any:
+    """A float64 JAX array as float32; anything else as it is."""
+    return x.astype(np.float32) if isinstance(x, Array) and x.dtype == np.float64 else x
 
 
 def float64_if(wanted: bool) -> contextlib.AbstractContextManager[Any]:
     """Turn on x64 mode for this thread and for now, if the device has float64."""
-    if wanted and jax.default_backend() != "tpu":
+    if wanted and device_of(()).platform != "tpu":
         return jax.enable_x64(True)
     return contextlib.nullcontext()
 

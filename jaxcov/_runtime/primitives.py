@@ -10,11 +10,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxcov._runtime import loops
+from jaxcov._runtime import loops, sizes
 
 InAxes = tuple[int | None, ...]
 Operation = Callable[..., Array]
@@ -59,33 +60,36 @@ def primitive(
     """
     operation = Primitive(f"jaxcov_{name}")
 
-    def lowering(mapper: Any) -> Any:
-        return mlir.lower_fun(
-            lambda *args, vmaps: _mapped(f, mapper, vmaps, *args), multiple_results=False
-        )
+    def apply(on_cpu: bool, *args: Array, vmaps: tuple[InAxes, ...], looped: bool) -> Array:
+        with jax.enable_x64(any(x.dtype == np.float64 for x in args)):  # as when it was traced
+            return _mapped(f, _one_at_a_time if looped and on_cpu else jax.vmap, vmaps, *args)
 
-    def result_type(*types: Any, vmaps: tuple[InAxes, ...]) -> Any:
+    def result_type(*types: Any, vmaps: tuple[InAxes, ...], looped: bool) -> Any:
         return jax.make_jaxpr(functools.partial(_mapped, like, jax.vmap, vmaps))(*types).out_avals[
             0
         ]
 
     def batch(
-        args: Sequence[Array], axes: InAxes, *, vmaps: tuple[InAxes, ...]
+        args: Sequence[Array], axes: InAxes, *, vmaps: tuple[InAxes, ...], looped: bool
     ) -> tuple[Array, int]:
-        return operation.bind(*args, vmaps=(*vmaps, tuple(axes))), 0
+        return operation.bind(*args, vmaps=(*vmaps, tuple(axes)), looped=looped), 0
 
-    def jvp(args: Sequence[Array], tangents: Sequence[Array], *, vmaps: tuple[InAxes, ...]) -> Any:
+    def jvp(args: Sequence[Array], tangents: Sequence[Array], **settings: Any) -> Any:
         assert derivative is not None
-        result = operation.bind(*args, vmaps=vmaps)
-        with_result = tuple((0, axis, axis) for (axis,) in vmaps)
+        result = operation.bind(*args, **settings)
+        with_result = tuple((0, axis, axis) for (axis,) in settings["vmaps"])
         return result, _mapped(derivative, jax.vmap, with_result, result, *args, *tangents)
 
-    mapper = _one_at_a_time if looped_on_cpu else jax.vmap
-    operation.def_impl(lambda *args, vmaps: _mapped(f, mapper, vmaps, *args))
+    def bind(*args: Array) -> Array:
+        looped = looped_on_cpu and not sizes.now().forced
+        return operation.bind(*loops.vary_like(args), vmaps=(), looped=looped)
+
+    operation.def_impl(functools.partial(apply, True))
     operation.def_abstract_eval(result_type)
-    mlir.register_lowering(operation, lowering(jax.vmap))
-    mlir.register_lowering(operation, lowering(mapper), platform="cpu")
+    for platform in (None, "cpu"):
+        lowering = mlir.lower_fun(functools.partial(apply, bool(platform)), multiple_results=False)
+        mlir.register_lowering(operation, lowering, platform=platform)
     batching.primitive_batchers[operation] = batch
     if derivative is not None:
         ad.primitive_jvps[operation] = jvp
-    return lambda *args: operation.bind(*loops.vary_like(args), vmaps=())
+    return bind

@@ -16,8 +16,10 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from jaxcov._runtime import sizes
 from jaxcov._runtime.fingerprints import count_operations
-from jaxcov._runtime.precision import is_too_wide, narrowed
+from jaxcov._runtime.precision import as_float32, is_all_float32, is_too_wide, narrowed
+from jaxcov._runtime.sizes import Sizes
 from jaxcov._runtime.tracing import is_eager
 
 Arguments = ParamSpec("Arguments")
@@ -82,8 +84,9 @@ def _find(key: Hashable) -> Any:
 def _build(
     f: Callable[..., T], name: str, donate: tuple[int, ...], options: dict[str, Any] | None
 ) -> Any:
-    def fresh(static: tuple[tuple[str, Any], ...], *args: Any) -> T:
-        return f(*args, **dict(static))
+    def fresh(static: tuple[Sizes, tuple[tuple[str, Any], ...]], *args: Any) -> T:
+        with sizes.using(static[0]):
+            return f(*args, **dict(static[1]))
 
     fresh.__name__ = name  # for profiles and logs
     donated = [position + 1 for position in donate]
@@ -91,11 +94,15 @@ def _build(
 
 
 def compiled(
-    f: Callable[Arguments, T], donate: tuple[int, ...] = (), effort: int | None = None
+    f: Callable[Arguments, T],
+    donate: tuple[int, ...] = (),
+    effort: int | None = None,
+    ours: bool = True,
 ) -> Callable[Arguments, T]:
     """``jax.jit(f)``, within the budget. Positional arguments are traced, and keywords static.
 
-    ``effort`` is LLVM's optimisation level, if not the highest.
+    ``effort`` is LLVM's optimisation level, if not the highest. Unless all of ``f`` is ``ours``, it
+    keeps x64 mode even on float32 data.
     """
 
     @functools.wraps(f)
@@ -103,8 +110,12 @@ def compiled(
         leaves, structure = jax.tree.flatten(args)
         if any(map(is_too_wide, leaves)):
             return call(*narrowed(args), **keywords)
+        if ours and is_all_float32(leaves):  # or Python's floats would be lowered as float64
+            args = jax.tree.map(as_float32, args)
+            with jax.enable_x64(False):
+                return call(*args, **keywords)
         types = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
-        static, eager = tuple(keywords.items()), is_eager(leaves)
+        static, eager = (sizes.for_arrays(leaves), tuple(keywords.items())), is_eager(leaves)
         key: Any = (f, static, structure, types, eager)
         if (program := _find(key)) is not None:
             return program(static, *args)

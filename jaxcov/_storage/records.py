@@ -64,7 +64,7 @@ def _estimate_record(x: Estimate) -> Record:
     layout = {name: getattr(x._layout, name) for name in ("k0", "levels", "shifts")}
     arrays = {"band": x._result.band, "loadings": x._loadings, "mean": x._centre}
     arrays |= {"lambda0": x.lambda0, "shrinkage": x.shrinkage}
-    return _table_header(x) | layout, arrays | _named(_BLOCKS, x._result.verdicts)
+    return _table_header(x) | layout, arrays | _named(_BLOCKS, x._verdicts)
 
 
 def _moments_record(x: Moments) -> Record:

@@ -9,6 +9,8 @@ from jax import Array, lax
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import matmul, safe_sqrt
+from jaxcov._runtime import sizes
+from jaxcov._runtime.batches import map_independent
 from jaxcov._runtime.tracing import Size
 
 
@@ -21,7 +23,7 @@ def _mirrored(index: Array, p: Size) -> Array:
 def _averaged(band: Band, span: Array, p: Size, longest: int) -> Band:
     """With triangular weights; by products, since running sums would cancel in float32."""
     rows, width = band.shape
-    tile = min(banded.tile_rows(longest), rows)
+    tile = min(sizes.now().tile, rows)
     near, lag = jnp.arange(-longest, tile + longest), jnp.arange(width)[None, :]
     weights = jnp.maximum(span - jnp.abs(near[None, :] - jnp.arange(tile)[:, None]), 0)
     weights = weights.astype(band.dtype) / jnp.square(span.astype(band.dtype))
@@ -31,7 +33,8 @@ def _averaged(band: Band, span: Array, p: Size, longest: int) -> Band:
         mean = matmul(weights, banded.entries(band, _mirrored(i, p), _mirrored(i + lag, p)))
         return jnp.where(top + jnp.arange(tile)[:, None] + lag < p, mean, 0)
 
-    return lax.map(rows_from, jnp.arange(0, rows, tile)).reshape(-1, width)[:rows]
+    tiles = map_independent(rows_from, jnp.arange(0, rows, tile), len(near) * width)
+    return tiles.reshape(-1, width)[:rows]
 
 
 def pool(

@@ -11,7 +11,7 @@ from jaxcov._blocks.partition import Layout
 from jaxcov._data.centres import Centre
 from jaxcov._data.loading import Data
 from jaxcov._data.products import gram
-from jaxcov._linalg import banded, lapack, tridiagonal, woodbury
+from jaxcov._linalg import banded, lapack, woodbury
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.conditioning import condition, restricted
 from jaxcov._linalg.numerics import matmul, nan_unless, nonzero, safe_sqrt
@@ -20,6 +20,7 @@ from jaxcov._linalg.tridiagonal import Columns
 from jaxcov._results.assembly import from_sample, weighted_deviations
 from jaxcov._results.completion import sample_for
 from jaxcov._results.gaussian import LOG_2PI
+from jaxcov._runtime.batches import map_independent
 from jaxcov._runtime.tracing import Scalar, Size
 from jaxcov._targets.target import Target
 from jaxcov._tuning.dense_likelihood import dense_fit
@@ -85,14 +86,14 @@ def _by_windows(band: Band, products: Band) -> Array:
 
     def window(top: Array) -> Array:
         index = top + jnp.arange(size)
-        i, j = index[:, None], index[None, :]
-        lower = lapack.cholesky(jnp.where((i == j) & (i >= p), 1, banded.entries(band, i, j)))
-        half = lapack.solve_lower(lower, banded.entries(products, i, j))
+        own, theirs = (banded.block(x, top, (size, size)) for x in (band, products))
+        lower = lapack.cholesky(own + jnp.diag(index >= p).astype(own.dtype))
+        half = lapack.solve_lower(lower, theirs)
         terms = jnp.diagonal(lapack.solve_lower(lower, half.T))
         terms += 2 * jnp.log(jnp.abs(jnp.diagonal(lower)))
         return jnp.sum(jnp.where((top == 0) | (index >= top + size - step), terms, 0))
 
-    return jnp.sum(lax.map(window, step * jnp.arange(1 - (size - p) // step)))
+    return jnp.sum(map_independent(window, step * jnp.arange(1 - (size - p) // step), 4 * size**2))
 
 
 def _banded_fit(matrix: Structured, held_out: HeldOut, scoring: Scoring) -> Array:
@@ -100,11 +101,11 @@ def _banded_fit(matrix: Structured, held_out: HeldOut, scoring: Scoring) -> Arra
     if held_out.rows is None:
         fit = _by_windows(matrix.band, _scaled_products(held_out, scoring))
     else:
-        white = tridiagonal.solve_factor(factor, _scaled_rows(held_out, scoring))
+        white = factor.solve(_scaled_rows(held_out, scoring))
         if update is None:
-            fit = tridiagonal.logdet(factor) + jnp.sum(white * white)
+            fit = factor.logdet() + jnp.sum(white * white)
         else:
-            logdet = tridiagonal.logdet(factor) + woodbury.logdet(update)
+            logdet = factor.logdet() + woodbury.logdet(update)
             fit = logdet + jnp.sum(woodbury.squared_norms(update, white))
     return jnp.where(factor.definite, fit, jnp.inf)
 

@@ -25,7 +25,7 @@ from jaxcov._runtime import loops
 from jaxcov._runtime.stepping import Stepper, Traced, member
 from jaxcov._targets import mixture
 from jaxcov._tuning.losses import LOSSES
-from jaxcov._tuning.problem import MARGIN, Prepared, Problem, Setting
+from jaxcov._tuning.problem import BANDS_AT_WORK, MARGIN, Prepared, Problem, Setting
 
 
 @jax.tree_util.register_dataclass
@@ -134,8 +134,8 @@ def _fold_terms(
 ) -> tuple[Any, ...]:
     """How many rows a fold holds out, then its terms of a `Trial`, summed over those rows.
 
-    The flags ``alone`` and ``gradient`` are traced, so that one program serves a whole search, or
-    else ``known``, so that each use inside a larger program compiles only what it needs.
+    The flags ``alone`` and ``gradient`` are traced, so that one program serves a whole search. In a
+    larger program or a batch, which would take both branches, they are ``known``.
     """
     alone, gradient = flags or (known["alone"], known["gradient"])
     x = loops.vary_like(x, fold)  # or shard_map would add up the gradients of all its data sets
@@ -181,12 +181,23 @@ def evaluate(
 ) -> Trial:
     """The loss over all held-out rows; infinite if any fold, or the full fit, is indefinite."""
     stepper.tick()
-    known = {} if stepper.eager else {"alone": frame.alone, "gradient": gradient}
+    known = (
+        {} if stepper.eager and not stepper.wide else {"alone": frame.alone, "gradient": gradient}
+    )
     flags = () if known else (np.bool_(frame.alone), np.bool_(gradient))
     shared = (x, frame.replace(alone=False), *flags)
     one = functools.partial(stepper.program(_fold_terms), problem.setting, **known)
     rows, choices, *terms = stepper.gather(lambda fold: one(fold, *shared), problem.folds)
     return Trial(x, member(choices, 0), *(term.sum(axis=0) / rows.sum() for term in terms))
+
+
+def losses_of(problem: Problem, vectors: Any, frames: Frame, stepper: Stepper) -> Trial:
+    """The trials of some stacked candidates, without gradients."""
+
+    def one(candidate: tuple[Any, Frame]) -> Trial:
+        return evaluate(problem, *candidate, stepper, gradient=False)
+
+    return stepper.across(one, (vectors, frames), problem.members)
 
 
 def as_function(problem: Problem, frame: Frame) -> Callable[[Array], Array]:
@@ -196,7 +207,12 @@ def as_function(problem: Problem, frame: Frame) -> Callable[[Array], Array]:
         folds = problem.folds
         if isinstance(folds, list):
             folds = jax.tree.map(lambda *xs: jnp.stack(xs), *folds)
-        trial = evaluate(problem._replace(folds=folds), x, frame, Traced())
+        trial = evaluate(
+            problem._replace(folds=folds),
+            x,
+            frame,
+            Traced(BANDS_AT_WORK * problem.whole.sample.S.size),
+        )
         return trial.loss, trial.gradient
 
     loss = jax.custom_vjp(lambda x: forward(x)[0])

@@ -37,6 +37,8 @@ MARGIN = 0.8
 _SURPRISE, _POOLED_SURPRISE = 10.0, 1000.0
 # A part that multiplies some variance by more than this could have no useful weight.
 _OUT_OF_SCALE = 1e10
+# A candidate on a fold counts as this many bands, in deciding how many to try at once.
+BANDS_AT_WORK = 3
 
 
 class Prepared(NamedTuple):
@@ -89,6 +91,11 @@ class Problem(NamedTuple):
     def dtype(self) -> Any:
         """The float type."""
         return self.whole.sample.S.dtype
+
+    @property
+    def members(self) -> int:
+        """How many folds there are, with the whole."""
+        return len(self.folds if isinstance(self.folds, list) else self.folds.sample.S)
 
     @property
     def floor(self) -> float:

@@ -7,7 +7,8 @@ from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import Layout
 from jaxcov._data.loading import Data
 from jaxcov._data.summaries import Summary
-from jaxcov._linalg import banded, tridiagonal
+from jaxcov._linalg import banded
+from jaxcov._linalg.band_factors import factorize
 from jaxcov._linalg.numerics import nan_unless
 from jaxcov._linalg.structured import Structured
 from jaxcov._results import assembly
@@ -93,7 +94,7 @@ def refit_whole(
         def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             mixed = toward(band, Structured(weaker), state[0]).band
             mixed = banded.with_diagonal(mixed, jnp.where(mixed[:, 0] == 0, 1, mixed[:, 0]))
-            return _raised(state[0]), state[0], tridiagonal.factorize(mixed).definite
+            return _raised(state[0]), state[0], factorize(mixed).definite
 
         def running(state: tuple[Array, Array, Array]) -> Array:
             return ~state[2] & (state[1] < (0 if held else 1))

@@ -13,7 +13,7 @@ from jaxcov._blocks.rules import Evidence
 from jaxcov._linalg.numerics import nonzero
 from jaxcov._runtime.programs import lightly_compiled
 from jaxcov._runtime.stepping import Stepper, member
-from jaxcov._tuning.objective import evaluate, paper_frame, vector_of
+from jaxcov._tuning.objective import evaluate, losses_of, paper_frame, vector_of
 from jaxcov._tuning.problem import Problem
 
 # Pure noise passes the test up to about λ₀ = 1, so the grid is densest there.
@@ -38,6 +38,18 @@ def lowest(path: Path) -> Path:
     return member(path, len(path.loss) - 1 - path.loss[::-1].argmin())
 
 
+def _everywhere(problem: Problem, grid: Any, choices: Any, stepper: Stepper) -> Path:
+    """`_along` for an accelerator, which would rather try every pair at once than walk."""
+    xp, shape = stepper.xp, (len(grid), len(choices))
+    vectors = xp.stack([vector_of(problem, xp, lambda0) for lambda0 in grid])
+    frames = jax.tree.map(lambda *xs: xp.stack(xs), *(paper_frame(problem, xp, x) for x in choices))
+    row, column = np.indices(shape).reshape(2, -1)
+    trials = losses_of(problem, vectors[row], member(frames, column), stepper)
+    last = len(choices) * np.arange(1, len(grid) + 1) - 1
+    best = last - trials.loss.reshape(shape)[:, ::-1].argmin(axis=1)  # of equals, the most shrunk
+    return Path(grid, trials.choice.shrinkage[best], trials.loss[best])
+
+
 def _along(problem: Problem, grid: Any, stepper: Stepper) -> Path:
     """The best shrinkage at each λ₀, and its loss.
 
@@ -49,6 +61,8 @@ def _along(problem: Problem, grid: Any, stepper: Stepper) -> Path:
     if setting.loss == "frobenius" or (len(setting.parts) == 1 and setting.shrinkage is not None):
         ladder = [_FIRST_SHRINKAGE]  # the objective holds it
     choices = xp.asarray(ladder, problem.dtype)
+    if stepper.wide:
+        return _everywhere(problem, grid, choices, stepper)
 
     def at(start: Any, lambda0: Any) -> tuple[Any, tuple[Any, Any]]:
         vector = vector_of(problem, xp, lambda0)

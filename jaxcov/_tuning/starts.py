@@ -13,6 +13,7 @@ from jaxcov._tuning.objective import (
     Trial,
     evaluate,
     frame_of,
+    losses_of,
     vector_of,
 )
 from jaxcov._tuning.problem import Problem
@@ -29,11 +30,8 @@ _LEAST_TRACE = 0.05
 
 def _try(problem: Problem, vector: Any, frames: Sequence[Frame], stepper: Stepper) -> Trial:
     """The vector's trial in each frame, stacked, without gradients."""
-
-    def one(_: None, frame: Frame) -> tuple[None, Trial]:
-        return None, evaluate(problem, vector, frame, stepper, gradient=False)
-
-    return stepper.sweep(one, None, jax.tree.map(lambda *xs: stepper.xp.stack(xs), *frames))[1]
+    stacked = jax.tree.map(lambda *xs: stepper.xp.stack(xs), *frames)
+    return losses_of(problem, stepper.xp.stack([vector] * len(frames)), stacked, stepper)
 
 
 def scales_of_parts(problem: Problem, vector: Any, stepper: Stepper) -> Any:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import jax
@@ -10,7 +11,16 @@ from jax import lax
 
 from jaxcov._data.loading import Data, load
 from jaxcov._data.moments import Moments
-from jaxcov._data.sources import PerFold, allows_gaps, check_width, describe, labels_of
+from jaxcov._data.products import ROWS_PER_SUM
+from jaxcov._data.sources import (
+    PerFold,
+    allows_gaps,
+    array_of,
+    check_width,
+    describe,
+    footprint,
+    labels_of,
+)
 from jaxcov._data.summaries import Summary
 from jaxcov._data.tables import Table
 from jaxcov._results.assembly import cropped, described
@@ -26,7 +36,7 @@ from jaxcov._tuning.advice import Diagnosis, diagnose
 from jaxcov._tuning.folds import fold_of_moments, fold_of_rows
 from jaxcov._tuning.objective import Choice
 from jaxcov._tuning.outcome import Tuning
-from jaxcov._tuning.problem import Prepared, Problem, Setting, pose
+from jaxcov._tuning.problem import BANDS_AT_WORK, Prepared, Problem, Setting, pose
 from jaxcov._tuning.refit import refit_from_fold, refit_whole
 from jaxcov._tuning.request import Held, Request, read_request
 from jaxcov._tuning.rounds import search_in_rounds
@@ -53,11 +63,25 @@ _QUICK_P = 512
 _BANDS_PER_FOLD = 4
 
 
-def _require_memory(request: Request, folds: int, dtype: Any) -> None:
+def _band_shape(request: Request) -> tuple[int, int]:
     columns = len(choose_stretches(request.p, request.width, pad=False).columns)
-    parts, width = request.parts_for(columns)
-    copies = _BANDS_PER_FOLD + len({part.base for part in parts})
-    memory.require_band((folds + 1,), columns, width, dtype, copies)
+    return columns, request.parts_for(columns)[1]
+
+
+def _bands_per_fold(request: Request) -> int:
+    return _BANDS_PER_FOLD + len(
+        {part.base for part in request.parts_for(_band_shape(request)[0])[0]}
+    )
+
+
+def _entries_at_work(request: Request) -> int:
+    columns, width = _band_shape(request)
+    return columns * (BANDS_AT_WORK * width + min(request.rows, ROWS_PER_SUM))
+
+
+def _require_memory(request: Request, folds: int, source: Table | PerFold) -> None:
+    dtype, copies = describe(source).dtype, _bands_per_fold(request)
+    memory.require_band((folds + 1,), *_band_shape(request), dtype, copies, on=array_of(source))
 
 
 def _without_zeros(choice: Choice, parts: Parts) -> tuple[Choice, Parts]:
@@ -151,7 +175,7 @@ def _tune_rows(
     request: Request,
     stepper: Stepper | None = None,
 ) -> Tuning:
-    stepper = stepper or Traced()
+    stepper = stepper or Traced(_entries_at_work(request))
     p, eager = request.p, stepper.eager
 
     def sampled(width: int) -> tuple[Stretches, Data]:
@@ -217,20 +241,22 @@ def _tune(
         count, eager = len(source.parts), is_eager(source.parts, held)
         if not (folds is None or (np.ndim(folds) == 0 and folds in (DEFAULT_FOLDS, count))):
             raise ValueError(f"These {count} Moments are the folds, so leave folds out.")
-        _require_memory(request, count, extent.dtype)
+        _require_memory(request, count, source)
         if not eager:
-            return _tune_moments(source, held, request, Traced())
-        with eager_stepper(progress, "tuning", " candidates") as stepper:
+            return _tune_moments(source, held, request, Traced(_entries_at_work(request)))
+        with eager_stepper(progress, source.parts, _entries_at_work(request)) as stepper:
             return _tune_moments(source, held, request, stepper)
 
     splits = None if folds is None else read_folds(folds, request.rows)
     count = len(default_sizes(request.rows)) if splits is None else len(splits.training) - 1
-    _require_memory(request, count, extent.dtype)
+    _require_memory(request, count, source)
     if extent.batch or not is_eager(source.array, source.weights, held):
-        data, entries = load(source.replace(bucketed=False)), extent.p * request.width * count
+        data = load(source.replace(bucketed=False))
+        held_by_folds = (count + 1) * _bands_per_fold(request) * math.prod(_band_shape(request))
+        entries = footprint(data, request.width) + held_by_folds // 2
         return run(_tune_rows, (data,), (splits, held), entries=entries, request=request)
     data = load(source.replace(array=on_one_device(source.array), bucketed=True))
-    with eager_stepper(progress, "tuning", " candidates") as stepper:
+    with eager_stepper(progress, data, _entries_at_work(request)) as stepper:
         return _tune_rows(data, splits, held, request=request, stepper=stepper)
 
 

@@ -18,7 +18,7 @@ _MAX_DRAWS = 100
 
 def _distance(p: int) -> Matrix:
     index = jnp.arange(whole_number("p", p), dtype=float)
-    memory.require_dense((), p, index.dtype, memory.EIGH_COPIES)
+    memory.require_dense((), p, index.dtype, memory.EIGH_COPIES, on=())
     return jnp.abs(index[:, None] - index[None, :])
 
 

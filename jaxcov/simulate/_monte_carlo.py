@@ -12,12 +12,12 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from jaxcov._data.loading import ASYMMETRY, load_symmetric
+from jaxcov._data.loading import ASYMMETRY, is_symmetric, load_matrix, load_symmetric
 from jaxcov._data.tables import read_square
-from jaxcov._linalg.numerics import magnitude, matmul, nan_unless
-from jaxcov._runtime import memory
+from jaxcov._linalg.numerics import matmul, nan_unless
+from jaxcov._runtime import memory, sizes
 from jaxcov._runtime.arguments import one_of, warn, whole_number
-from jaxcov._runtime.devices import on_cpu, to_host
+from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.keys import batchable, random_key
 from jaxcov._runtime.launch import as_it_is_now, run
 from jaxcov._runtime.progress import progress_bar
@@ -34,12 +34,11 @@ def _draw(
     index: Array, key: Array, fixed: Array | None, *, model: Model, p: int, **sampling: Any
 ) -> tuple[Array, Array, Array, Array]:
     model_key, data_key, loss_key = jax.random.split(jax.random.fold_in(key, index[0, 0]), 3)
-    truth = (
-        load_symmetric(read_square(as_matrix(model(model_key, p), p, "model"), "model"))
-        if fixed is None
-        else fixed
-    )
-    X = draw_rows(truth, data_key, **sampling)
+    truth, symmetric = fixed, jnp.array(True)
+    if truth is None:
+        truth = load_matrix(read_square(as_matrix(model(model_key, p), p, "model"), "model"))
+        symmetric = is_symmetric(truth)
+    X = nan_unless(symmetric, draw_rows(truth, data_key, **sampling))
     return X, truth, loss_key, jnp.isfinite(X[0, 0])
 
 
@@ -47,15 +46,26 @@ def _score(estimate: Array, truth: Array, key: Array, *, loss: str) -> Array:
     estimate = estimate.astype(truth.dtype)
     error = ERRORS[loss](estimate, truth, key)
     # The losses read one triangle. Two products test the other at far less cost than a transpose.
-    probe = jnp.cos(jnp.arange(len(truth), dtype=truth.dtype) ** 2) / magnitude(estimate)
+    probe = jnp.cos(jnp.arange(len(truth), dtype=truth.dtype) ** 2)
     left, right = matmul(probe, estimate), matmul(estimate, probe)
-    symmetric = jnp.all(jnp.abs(left - right) < ASYMMETRY * len(truth) ** 0.5)
+    scale = len(truth) ** 0.5 * jnp.max(jnp.abs(jnp.diagonal(estimate))) + jnp.max(jnp.abs(left))
+    symmetric = jnp.all(jnp.abs(left - right) - ASYMMETRY * scale <= 0)
     return nan_unless(symmetric & jnp.isfinite(error), error)
 
 
-def _chunk_size(given: int | None, replicates: int, entries: int, devices: int) -> int:
+def _zeros(f: Callable[..., Any], *args: Any) -> Any:
+    """Arrays like those that ``f`` would return, without compiling anything for them."""
+
+    def like(x: Any) -> Array:
+        if not jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
+            return jax.device_put(np.zeros(x.shape, x.dtype))
+        return jax.random.wrap_key_data(np.zeros((*x.shape, 2), np.uint32), impl="threefry2x32")
+
+    return jax.tree.map(like, jax.eval_shape(f, *args))
+
+
+def _chunk_size(given: int | None, replicates: int, most: int, devices: int) -> int:
     """Equal chunks that fill every device. On a CPU, larger arrays only cost page faults."""
-    most = max((2**19 if on_cpu() else 2**26) // entries, 1) * devices
     most = most if given is None else whole_number("chunk_size", given)
     chunks = -(-replicates // most)
     return -(-replicates // (chunks * devices)) * devices
@@ -117,8 +127,13 @@ def monte_carlo(
         raise TypeError("estimators must be a dict from at least one name to a function of X.")
     devices = 1 if mesh is None else mesh.size
     entries = p * max(n, p)
-    chunk = _chunk_size(chunk_size, replicates, entries, devices)
-    memory.require_dense((chunk,), p, np.float32, memory.EIGH_COPIES / devices)
+    where = key if mesh is None else jax.device_put(0, mesh.local_devices[0])
+    present = sizes.for_arrays(where)
+    most = devices * present.at_once(
+        present.study, entries * (len(estimators) if present.wide else 1)
+    )
+    chunk = _chunk_size(chunk_size, replicates, most, devices)
+    memory.require_dense((chunk,), p, np.float32, memory.EIGH_COPIES / devices, on=where)
     fixed = None
     if not callable(model):
         fixed = as_matrix(load_symmetric(read_square(model, "model")), p, "model")
@@ -132,17 +147,25 @@ def monte_carlo(
 
     draw_one = functools.partial(_draw, model=model, p=p, n=n, **sampling)
     draw = as_it_is_now(draw_one, (indices(0),), (key, fixed), entries)
-    drawn_ahead = [draw(indices(0))]  # to show the estimators what they will be given
-    estimate = Estimators(estimators, drawn_ahead[0][0])
+    on_cores = not present.wide and mesh is None
+    score = functools.partial(run, _score, entries=4 * p * p, loss=loss)
+    with on_every_core() if on_cores else contextlib.nullcontext(map) as each:
+        # On a CPU the three programs compile side by side.
+        first = each(draw, [indices(0)])
+        X, truth, keys, _ = like = _zeros(draw, indices(0)) if on_cores else next(first)
+        scoring = each(score, [(truth, truth, keys)] * on_cores)
+        estimate = Estimators(estimators, X, warm=on_cores)
+        drawn_ahead = [next(first, like)]
+        list(scoring)
 
     def run_chunk(start: int) -> Any:
         X, truth, keys, drawn = draw(indices(start)) if start else drawn_ahead.pop()
-        scores = [run(_score, (one, truth, keys), loss=loss) for one in estimate(X)]
+        scores = [score((one, truth, keys)) for one in estimate(X)]
         return [to_host(x) for x in (*scores, drawn)]
 
     starts, errors = range(0, replicates, chunk), []
     # One data set's steps are too small for XLA to spread over a CPU.
-    threaded = on_cpu() and mesh is None and estimate.all_compiled
+    threaded = on_cores and estimate.all_compiled
     with (
         on_every_core() if threaded else contextlib.nullcontext(map) as each,
         progress_bar(progress, "monte carlo", " replicates", replicates) as tick,

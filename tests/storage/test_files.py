@@ -60,7 +60,8 @@ def test_fresh_results_and_released_pickles_round_trip():
     released = pickle.loads((ROOT / "tests/stored/b8236ed/objects.pickle").read_bytes())
     kinds = (jaxcov.Estimate, jaxcov.Moments, jaxcov.Tuning)
     old = [x for x in released.values() if isinstance(x, kinds)]
-    assert len(old) >= 3
+    old = [x for x in old if not callable(getattr(x, "rule", None))]
+    assert {type(x) for x in old} == set(kinds)
     for x in (*old, jaxcov.tune(X), jaxcov.fit(np.stack([X, X]), 9.0)):
         assert repr(loaded(saved(x))) == repr(x)
         for use, value in version1.uses(loaded(saved(x))).items():

@@ -1,0 +1,72 @@
+"""The hard rule without exact norms, which are put off until someone asks for them."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcov._blocks import levels, rules
+from jaxcov._blocks.effective_rows import for_effective_rows, rows_of_blocks
+from jaxcov._blocks.levels import PerBlock
+from jaxcov._blocks.options import Options
+from jaxcov._blocks.partition import Layout
+from jaxcov._blocks.rules import Evidence
+from jaxcov._blocks.thresholding import Verdicts
+from jaxcov._linalg import banded
+from jaxcov._linalg.banded import Band
+from jaxcov._linalg.numerics import nan_unless
+from jaxcov._runtime.tracing import Scalar
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Unmeasured:
+    """What it takes to measure the blocks after all: the band that was tested, and its rows."""
+
+    tested: Band
+    n: Array
+    rows: Array | None
+    capped: bool = dataclasses.field(metadata={"static": True})
+
+    def evidence(self, blocks: Evidence, layout: Layout) -> Evidence:
+        """That of the band, as it counts with these rows."""
+        options = Options(max_block_size=None if self.capped else math.inf)
+        return for_effective_rows(blocks, self.n, self.rows, layout, options)
+
+
+def can_screen(options: Options, layout: Layout) -> bool:
+    """Whether all that a fit needs of each block is a yes or a no."""
+    return bool(layout.levels) and (options.rule, options.norm, options.method) == (
+        "hard",
+        "spectral",
+        "auto",
+    )
+
+
+def screen(
+    S: Band, n: Scalar, counts: Array | None, lambda0: Scalar, options: Options, layout: Layout
+) -> tuple[PerBlock, Unmeasured]:
+    """Each block's factor, for a sample covariance of rows."""
+    offsets, S = jnp.asarray(layout.offsets), S[:, : layout.width]
+    rows = rows_of_blocks(counts, n, layout, offsets)
+    tested = banded.correlation(S) if options.standardize else S
+    later = Unmeasured(
+        tested, jnp.asarray(n, S.dtype), rows, rows is not None and options.max_block_size is None
+    )
+    # The test of a block whose norm is as large as it can be tells the ratio that any must reach.
+    d = levels.slot_sizes(layout, S.dtype)
+    largest = later.evidence(Evidence(jnp.ones_like(d), jnp.ones_like(d), d), layout)
+    ratios = rules.threshold(jnp.asarray(lambda0, S.dtype), largest, later.n, layout.p)
+    kept = levels.decide(tested, jnp.where(largest.norm > ratios, ratios, jnp.inf), layout, offsets)
+    return nan_unless(ratios >= 0, kept), later
+
+
+def verdicts_after_all(
+    later: Unmeasured, lambda0: Array, factor: PerBlock, *, layout: Layout
+) -> Verdicts:
+    """The exact norms and thresholds behind those factors."""
+    blocks = levels.measure(later.tested, layout, jnp.asarray(layout.offsets), Options())
+    blocks = later.evidence(blocks, layout)
+    return Verdicts(blocks.norm, rules.threshold(lambda0, blocks, later.n, layout.p), factor)

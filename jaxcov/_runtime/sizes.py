@@ -1,0 +1,101 @@
+"""How work is cut up: to stay in a CPU's cache, or to fill an accelerator within a memory bound.
+
+Every size that depends on the device is chosen here. Code asks `now` while it is traced, and
+`programs.compiled` sets the answer from where its arguments lie.
+"""
+
+import contextlib
+import contextvars
+import dataclasses
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+from jaxcov._runtime.arguments import one_of
+from jaxcov._runtime.devices import device_of
+from jaxcov._runtime.tracing import unbatched
+
+VARIABLE = "JAXCOV_SIZES"
+
+# The entries that an accelerator works on at once, shared out among nested batches. With their
+# temporaries they stay under 1 GiB.
+_BUDGET = 2**25
+
+
+@dataclasses.dataclass(frozen=True)
+class Sizes:
+    """The sizes for one kind of device.
+
+    Attributes:
+        wide: Whether independent work runs side by side, bands are cut by reshapes and not by
+            gathers, and factored by cyclic reduction.
+        tile: Rows in a tile of a band. Its product wastes ``tile / width`` of its work.
+        factor_tile: The least side of a tile of a Cholesky factor.
+        mean_columns: The columns to average at once. A CPU sums down long rows ten times slower.
+        batch: The entries of data sets, or of other independent items, to take at once.
+        products: The same for the columns whose products are being summed.
+        blocks: The same for blocks. Squaring goes on until the slowest of them is done.
+        study: The same for the replicates of a study.
+        share: How many copies of the present work run at once, in the batches around it.
+        forced: Whether the environment chose these, so that a CPU runs the batched kernels too.
+    """
+
+    wide: bool
+    tile: int
+    factor_tile: int
+    mean_columns: int
+    batch: int
+    products: int
+    blocks: int
+    study: int
+    share: int = 1
+    forced: bool = False
+
+    def at_once(self, budget: int, entries: int) -> int:
+        """How many items of so many entries to take together."""
+        return max(budget // (self.share * max(entries, 1)), 1)
+
+    def divided(self, copies: int) -> "Sizes":
+        """The sizes inside a batch of so many."""
+        return dataclasses.replace(self, share=self.share * copies)
+
+
+CPU = Sizes(False, 128, 32, 512, batch=2**14, products=2**19, blocks=2**16, study=2**19)
+ACCELERATOR = Sizes(
+    True, 256, 8, 2**31, batch=_BUDGET, products=_BUDGET, blocks=_BUDGET, study=_BUDGET
+)
+
+_present: contextvars.ContextVar[Sizes | None] = contextvars.ContextVar("sizes", default=None)
+
+
+def for_device(device: Any) -> Sizes:
+    """The sizes for a device, unless the environment asks for others."""
+    if setting := os.environ.get(VARIABLE):
+        named = {"cpu": CPU, "accelerator": dataclasses.replace(ACCELERATOR, forced=True)}
+        return named[one_of(VARIABLE, setting, named)]
+    return CPU if device.platform == "cpu" else ACCELERATOR
+
+
+def now() -> Sizes:
+    """The sizes of the work that is being traced."""
+    return _present.get() or for_device(device_of(()))
+
+
+def for_arrays(tree: Any) -> Sizes:
+    """The sizes for work on these arrays, less the share of any ``vmap`` that they are in."""
+    if (present := _present.get()) is not None:
+        return present
+    copies = max((unbatched(leaf)[1] for leaf in jax.tree.leaves(tree)), default=1)
+    return for_device(device_of(tree)).divided(copies)
+
+
+@contextlib.contextmanager
+def using(sizes: Sizes) -> Iterator[None]:
+    """Trace with these sizes."""
+    token = _present.set(sizes)
+    try:
+        yield
+    finally:
+        _present.reset(token)
