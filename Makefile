@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-lowest lint api
+.PHONY: demo test test-lowest lint api check-device
 
 demo: $(VENV)/.base
 	$(BIN)/python -m jaxcov
@@ -16,6 +16,11 @@ test-lowest:
 	sed -nE 's/.*"([a-z-]+)>=([0-9.]+)".*/\1==\2/p' pyproject.toml | grep -v setuptools > $(VENV)-lowest/pins.txt
 	$(VENV)-lowest/bin/python -m pip install --quiet --constraint $(VENV)-lowest/pins.txt --editable ".[dev]"
 	$(VENV)-lowest/bin/python -m pytest
+
+# Needs only the package, with the extra for your GPU or TPU: make check-device EXTRA=cuda13
+check-device: $(VENV)/.base
+	$(if $(EXTRA),$(BIN)/python -m pip install --quiet --editable ".[$(EXTRA)]")
+	$(BIN)/python benchmarks/check_device.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,15 +1,21 @@
 """Timing, data and the NumPy peers that the benchmarks share."""
 
+import contextlib
+import importlib
+import json
 import math
 import multiprocessing
 import os
 import platform
+import re
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -17,9 +23,38 @@ import numpy as np
 import scipy.signal
 from numpy.typing import NDArray
 
-import jaxcov
-
 Matrix = NDArray[Any]
+
+ROOT = Path(__file__).parents[1]
+RELEASE = "b8236ed"  # version 0.1.0
+
+
+@contextlib.contextmanager
+def earlier_checkout(commit: str) -> Iterator[Path]:
+    """A folder with the package as it was at a commit."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "jaxcov"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield Path(folder)
+
+
+@contextlib.contextmanager
+def earlier_package(commit: str) -> Iterator[Any]:
+    """That package, imported under another name, so that both can take turns in one process."""
+    with earlier_checkout(commit) as folder:
+        for path in folder.rglob("*.py"):
+            path.write_text(re.sub(r"\bjaxcov\b", "earlier_jaxcov", path.read_text()))
+        (folder / "jaxcov").rename(folder / "earlier_jaxcov")
+        sys.path.append(str(folder))
+        yield importlib.import_module("earlier_jaxcov")
+
+
+def in_new_process(code: str, package: Path, *args: object) -> list[float]:
+    """The list that some code prints, with the package in this folder."""
+    path = os.pathsep.join([str(package), str(ROOT / "benchmarks")])
+    command = [sys.executable, "-c", code, *map(str, args)]
+    environment = os.environ | {"PYTHONPATH": path}
+    return json.loads(subprocess.check_output(command, cwd=package, env=environment))
 
 
 def print_machine() -> None:
@@ -43,19 +78,9 @@ def timed(f: Callable[..., Any], repeats: int = 7) -> float:
     return statistics.median(seconds(f) for _ in range(repeats))
 
 
-def first_call(data: str, lambda0: float | str, repeats: int) -> None:
-    """Compare whole new processes that load ``data`` and call ``estimate`` or ``jnp.cov`` once."""
-    calls = [
-        "import jax.numpy as jnp; jnp.cov(X, rowvar=False)",
-        f"import jaxcov; jaxcov.estimate(X, {lambda0!r})",
-    ]
-
-    def process(call: str) -> float:
-        code = f"import numpy as np; X = {data}; {call}.block_until_ready()"
-        return seconds(lambda: subprocess.run([sys.executable, "-c", code], check=True).returncode)
-
-    cov, ours = np.median([[process(call) for call in calls] for _ in range(repeats)], axis=0)
-    print(f"a new process: {ours:.1f} s, {ours / cov:.1f}x one with jnp.cov ({cov:.1f} s)")
+def in_turns(*calls: Callable[[], Any], repeats: int = 11) -> list[float]:
+    """Each call's median time after a warm-up. They alternate, so that drift hits all alike."""
+    return np.median([[seconds(f) for f in calls] for _ in range(repeats + 1)][1:], axis=0).tolist()
 
 
 def _graphical_lasso(X: Matrix) -> Matrix:
@@ -93,9 +118,11 @@ def ar_data(n: int, p: int, rho: float, seed: int = 0) -> Matrix:
 
 def numpy_loop(X: Matrix, lambda0: float, S: Matrix | None = None) -> Matrix:
     """The estimator as one would write it in NumPy: one norm a block, diagonal norms cached."""
+    from jaxcov import partition  # late, so that a script can prepare JAX first
+
     n, p = X.shape
     S = np.cov(X, rowvar=False, dtype=X.dtype) if S is None else S
-    blocks, result, cache = jaxcov.partition(p), np.zeros(S.shape, S.dtype), {}
+    blocks, result, cache = partition(p), np.zeros(S.shape, S.dtype), {}
 
     def diagonal_norm(side: slice) -> float:
         if (key := (side.start, side.stop)) not in cache:

@@ -1,39 +1,40 @@
-"""The paper's two n = p = 400 panels, compilation included, against a NumPy loop over data sets."""
+"""The paper's n = p = 400 panels in new processes, against an earlier commit and a NumPy loop."""
 
+import argparse
 import functools
-from collections.abc import Callable
-from typing import Any
 
-import jax
 import numpy as np
 from shared import Matrix, numpy_loop, print_machine, seconds, spectral_norm, taper_weights
 
 import jaxcov
-from jaxcov import simulate
 
 N = P = 400
-REPLICATES = 200
+REPLICATES = 200  # the default of monte_carlo
 BANDWIDTHS = [jaxcov.tapering_bandwidth(N, alpha) for alpha in (0.2, 0.4, 0.6, 0.8, 1)]
 
 
-def with_jaxcov() -> None:
-    estimators = {"block": lambda X: jaxcov.estimate(X, 6)}
-    estimators |= {f"k={k}": functools.partial(jaxcov.tapering, k=k) for k in BANDWIDTHS}
-    for model in (simulate.setting1, simulate.setting2):
-        results = simulate.monte_carlo(
-            jax.random.key(0), model, N, P, estimators, replicates=REPLICATES
-        )
-        print("jaxcov medians", np.median(list(results.errors.values()), axis=1).round(2))
+PANEL = f"""
+import functools, json, sys
+import jax, jaxcov
+from shared import seconds
+estimators = {{"block": lambda X: jaxcov.estimate(X, 6)}}
+estimators |= {{f"k={{k}}": functools.partial(jaxcov.tapering, k=k) for k in {BANDWIDTHS}}}
+model = getattr(jaxcov.simulate, "setting" + sys.argv[1])
+def panel():
+    jaxcov.simulate.monte_carlo(jax.random.key(0), model, {N}, {P}, estimators)
+print(json.dumps([seconds(panel), seconds(panel)]))
+"""
 
 
-def with_numpy(dtype: Any, norm: Callable[[Matrix], Any]) -> None:
-    """The weights are made once, and all estimators share one sample covariance."""
+def with_numpy(setting: int) -> list[list[float]]:
+    """In float32, with the weights made once and one sample covariance for all estimators."""
+    dtype = np.float32
     rng, identity = np.random.default_rng(0), np.eye(P, dtype=dtype)
     index = np.arange(P, dtype=dtype)
     decay = np.triu(1 / np.maximum(abs(index[:, None] - index), 1) ** 2, 1)
     weights = [taper_weights(P, k).astype(dtype) for k in BANDWIDTHS]
 
-    def draw(setting: int) -> tuple[Matrix, Matrix]:
+    def draw() -> tuple[Matrix, Matrix]:
         while True:
             if setting == 1:
                 A = 0.6 * rng.random((P, P), dtype) * decay
@@ -46,22 +47,30 @@ def with_numpy(dtype: Any, norm: Callable[[Matrix], Any]) -> None:
             except np.linalg.LinAlgError:
                 continue
 
-    for setting in (1, 2):
-        errors = []
-        for _ in range(REPLICATES):
-            Sigma, X = draw(setting)
-            S = np.cov(X, rowvar=False, dtype=dtype)
-            estimates = [numpy_loop(X, 6, S), *(S * w for w in weights)]
-            errors.append([norm(estimate - Sigma) for estimate in estimates])
-        print("NumPy medians ", np.median(errors, axis=0).round(2))
+    errors = []
+    for _ in range(REPLICATES):
+        Sigma, X = draw()
+        S = np.cov(X, rowvar=False, dtype=dtype)
+        estimates = [numpy_loop(X, 6, S), *(S * w for w in weights)]
+        errors.append([spectral_norm(estimate - Sigma) for estimate in estimates])
+    return errors
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--against", default=RELEASE, metavar="COMMIT")
+    header("work", "time", "earlier", "NumPy loop")
+    with earlier_checkout(parser.parse_args().against) as folder:
+        for setting in (1, 2):
+            runs = [[in_new_process(PANEL, x, setting) for x in (ROOT, folder)] for _ in range(5)]
+            loop = seconds(functools.partial(with_numpy, setting))
+            for call, (now, before) in zip(
+                ("first call", "again"), np.median(runs, axis=0).T, strict=True
+            ):
+                row(
+                    f"setting {setting}, {call}",
+                    f"{now:.1f} s",
+                    f"{before / now:.2f}x",
+                    f"{loop / now:.1f}x",
+                )
     print_machine()
-    print(f"jaxcov: {(ours := seconds(with_jaxcov)):.1f} s")
-    for name, dtype, norm in [
-        ("plain NumPy (float64, np.linalg.norm)", np.float64, lambda A: np.linalg.norm(A, 2)),
-        ("tuned NumPy (float32, eigvalsh)", np.float32, spectral_norm),
-    ]:
-        loop = seconds(functools.partial(with_numpy, dtype, norm))
-        print(f"{name}: {loop:.1f} s, {loop / ours:.1f}x")

@@ -1,16 +1,21 @@
 """What a user of ``"auto"`` waits for, beside an earlier commit. Each case is a new process."""
 
 import argparse
-import json
-import os
 import statistics
-import subprocess
-import sys
-import tempfile
 import time
 from pathlib import Path
 
-ROOT = Path(__file__).parents[1]
+import numpy as np
+from shared import (
+    RELEASE,
+    ROOT,
+    ar_data,
+    earlier_checkout,
+    header,
+    in_new_process,
+    print_machine,
+    row,
+)
 
 SMALL = """
 import json, sys, time
@@ -32,13 +37,6 @@ print(json.dumps([seconds(lambda: jaxcov.fit(X, "auto", progress=False))]))
 """
 
 
-def in_new_process(code: str, package: Path, *args: object) -> list[float]:
-    path = os.pathsep.join([str(package), str(ROOT / "benchmarks")])
-    command = [sys.executable, "-c", code, *map(str, args)]
-    environment = os.environ | {"PYTHONPATH": path}
-    return json.loads(subprocess.check_output(command, cwd=package, env=environment))
-
-
 def small(package: Path, table: Path) -> list[float]:
     start = time.time()
     first_end, repeat, nearby = in_new_process(SMALL, package, table)
@@ -46,9 +44,6 @@ def small(package: Path, table: Path) -> list[float]:
 
 
 def compare(earlier: Path, csv: Path | None) -> None:
-    import numpy as np
-    from shared import ar_data, header, print_machine, row
-
     X = ar_data(239, 365, 0.8) if csv is None else np.loadtxt(csv, delimiter=",", skiprows=1)
     np.save(table := earlier / "X.npy", X)
     rounds = [[small(package, table) for package in (ROOT, earlier)] for _ in range(3)]
@@ -69,9 +64,7 @@ def compare(earlier: Path, csv: Path | None) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("csv", nargs="?", type=Path, help="the small table; simulated by default")
-    parser.add_argument("--against", default="b8236ed", metavar="COMMIT")
+    parser.add_argument("--against", default=RELEASE, metavar="COMMIT")
     arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", arguments.against, "jaxcov"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        compare(Path(folder), arguments.csv)
+    with earlier_checkout(arguments.against) as folder:
+        compare(folder, arguments.csv)

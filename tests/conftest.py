@@ -36,6 +36,11 @@ def x64():
         yield
 
 
+@pytest.fixture
+def accelerator(monkeypatch):
+    monkeypatch.setenv("JAXCOV_SIZES", "accelerator")
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _quick_compile(request):
     """Skip LLVM's optimiser, here and in child processes, unless a file is marked `optimized`."""

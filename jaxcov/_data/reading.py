@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -21,7 +22,7 @@ def read_weight_vector(given: Any, name: str) -> Any:
         raise ValueError(f"{name} must have one entry a row, got the single value {given!r}.")
     values: Any = as_table(given, name, omit=True).array
     if is_traced(values):
-        values = values.astype(jnp.result_type(float))
+        values = values.astype(jnp.promote_types(values.dtype, np.float32))
         good = jnp.isfinite(values) & (values >= 0)
         return nan_unless(good & (name != "fweights" or values == jnp.round(values)), values)
     values = to_host(values).astype(np.float64)
@@ -58,6 +59,8 @@ def with_weights(table: Table, f: Any, a: Any, min_rows: int) -> Table:
     """The table with checked frequencies and reliabilities, either of which may be ``None``."""
     if f is None and a is None:
         return table
+    if is_traced(f, a):
+        f, a = jax.tree.map(lambda x: x.astype(table.dtype) if is_traced(x) else x, (f, a))
     weights = Weights.of(f, a)
     if not is_traced(weights) and min_rows > 1 and np.min(weights.totals().rows) < MORE_THAN_ONE:
         raise ValueError(

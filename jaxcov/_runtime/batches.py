@@ -19,7 +19,9 @@ def map_chunks(f: Callable[..., T], arrays: tuple[Array, ...], limit: int) -> T:
     The last chunk is padded with zeros, where ``lax.map`` would compile ``f`` a second time.
     """
     count = len(arrays[0])
-    chunks = -(-count // max(limit, 1))
+    least = -(-count // max(limit, 1))
+    # An even split spares a copy of the results, without their padding.
+    chunks = next((k for k in range(least, least + least // 4 + 1) if count % k == 0), least)
     size = -(-count // chunks)
     with sizes.using(sizes.now().divided(size)):
         if chunks == 1:

@@ -63,7 +63,7 @@ def run(
     return _on_one_device(tuple(batched), shared, kernel=kernel, entries=entries, **static)
 
 
-@functools.partial(compiled, ours=False)
+@functools.partial(compiled, effort=3, ours=False)
 def _replay(args: tuple[Any, ...], captured: list[Any], *, trace: Trace) -> Any:
     return trace(args, captured)
 

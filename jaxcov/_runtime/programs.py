@@ -8,6 +8,7 @@ of its own, and dropping that frees its programs and nobody else's.
 import collections
 import functools
 import gc
+import os
 import threading
 import weakref
 from collections.abc import Callable, Hashable
@@ -17,6 +18,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 
 from jaxcov._runtime import sizes
+from jaxcov._runtime.devices import device_of
 from jaxcov._runtime.fingerprints import count_operations
 from jaxcov._runtime.precision import as_float32, is_all_float32, is_too_wide, narrowed
 from jaxcov._runtime.sizes import Sizes
@@ -40,16 +42,25 @@ _lock = threading.Lock()
 
 
 @functools.cache
-def _compiler_options(effort: int | None) -> dict[str, Any]:
+def _quick_compilation() -> dict[str, Any]:
     """XLA's older CPU emitters, if it has them: half the compile time, and far fewer maps."""
-    if effort is not None:
-        return _compiler_options(None) | {"xla_backend_optimization_level": effort}
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    options = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
+    }
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:
         return {}
     return options
+
+
+def _compiler_options(effort: int, args: Any) -> dict[str, Any] | None:
+    if device_of(args).platform != "cpu":
+        return None
+    if jax.config.values.get("jax_disable_most_optimizations"):
+        return _quick_compilation()
+    return _quick_compilation() | {"xla_backend_optimization_level": effort}
 
 
 def _memory_maps() -> int:
@@ -96,13 +107,13 @@ def _build(
 def compiled(
     f: Callable[Arguments, T],
     donate: tuple[int, ...] = (),
-    effort: int | None = None,
+    effort: int = 1,
     ours: bool = True,
 ) -> Callable[Arguments, T]:
     """``jax.jit(f)``, within the budget. Positional arguments are traced, and keywords static.
 
-    ``effort`` is LLVM's optimisation level, if not the highest. Unless all of ``f`` is ``ours``, it
-    keeps x64 mode even on float32 data.
+    ``effort`` is LLVM's optimisation level on a CPU. Above 1, only random draws run faster. Unless
+    all of ``f`` is ``ours``, it keeps x64 mode even on float32 data.
     """
 
     @functools.wraps(f)
@@ -125,9 +136,8 @@ def compiled(
             if (program := _find(key)) is not None:
                 return program(static, *args)
             name = getattr(keywords.get("kernel", f), "__name__", f.__name__)
-            level = None if jax.config.values.get("jax_disable_most_optimizations") else effort
             # Only the outermost program may have options.
-            program = _build(f, name, donate, _compiler_options(level) if eager else None)
+            program = _build(f, name, donate, _compiler_options(effort, leaves) if eager else None)
             cost = _OVERHEAD + count_operations(program.trace(static, *args).jaxpr)
             result = program(static, *args)
             _keep(key, program, cost)

@@ -15,7 +15,6 @@ import numpy as np
 
 from jaxcov._runtime import loops, sizes
 from jaxcov._runtime.batches import first_array, map_independent
-from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.progress import Tick, progress_bar
 from jaxcov._runtime.threads import on_every_core
 from jaxcov._runtime.tracing import is_traced
@@ -55,10 +54,6 @@ class Traced:
     def tick(self) -> None:
         """Count one step of progress."""
 
-    def program(self, f: Callable[..., T]) -> Callable[..., T]:
-        """``f``, compiled as a step. More effort would take a third longer, and gain nothing."""
-        return compiled(f, effort=1)
-
     def collect(self, stacked: Any) -> Any:
         """A collection of the members of a stacked pytree."""
         return stacked
@@ -90,6 +85,11 @@ class Traced:
     def gather(self, f: Callable[[Any], T], items: Any) -> T:
         """`map` for small results, which come stacked as `xp` arrays."""
         return self.map(f, items)
+
+    def at_once(self, members: int) -> int:
+        """How many candidates `across` takes together."""
+        present = sizes.now()
+        return present.at_once(present.batch, members * self.entries) if self.wide else 1
 
     def across(self, f: Callable[[Any], T], candidates: Any, members: int) -> T:
         """``f`` of each of some stacked candidates, where each works on so many ``members``."""

@@ -22,6 +22,7 @@ from jaxcov._linalg.numerics import nonzero
 from jaxcov._linalg.structured import Structured
 from jaxcov._results.assembly import toward
 from jaxcov._runtime import loops
+from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.stepping import Stepper, Traced, member
 from jaxcov._targets import mixture
 from jaxcov._tuning.losses import LOSSES
@@ -186,7 +187,7 @@ def evaluate(
     )
     flags = () if known else (np.bool_(frame.alone), np.bool_(gradient))
     shared = (x, frame.replace(alone=False), *flags)
-    one = functools.partial(stepper.program(_fold_terms), problem.setting, **known)
+    one = functools.partial(compiled(_fold_terms), problem.setting, **known)
     rows, choices, *terms = stepper.gather(lambda fold: one(fold, *shared), problem.folds)
     return Trial(x, member(choices, 0), *(term.sum(axis=0) / rows.sum() for term in terms))
 

@@ -17,6 +17,7 @@ from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import nonzero
 from jaxcov._results import assembly
 from jaxcov._results.assembly import Sample
+from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.stepping import Stepper
 from jaxcov._runtime.tracing import Scalar
 from jaxcov._targets import mixture
@@ -152,7 +153,7 @@ def pose(
 ) -> Problem:
     """Measure each fold's blocks and make its parts."""
     shared = (stepper.first(folds).sample.S, stretches.inside, np.int32(stretches.real), options)
-    prepare, measure = stepper.program(_prepare), stepper.program(assembly.measure)
+    prepare, measure = compiled(_prepare), compiled(assembly.measure)
     prepared = stepper.map_both(
         lambda fold: prepare(fold, *shared, parts=setting.parts, loss=setting.loss),
         lambda fold: measure(fold.sample, options, layout=setting.layout),

@@ -25,6 +25,7 @@ from jaxcov._results.completion import (
     weighted_spread,
     with_values,
 )
+from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.stepping import Stepper
 from jaxcov._targets import mixture
 from jaxcov._tuning.folds import Fold, divide, hold_out, training_sample, with_few_rows
@@ -86,8 +87,8 @@ def search_in_rounds(
 ) -> Searched:
     """The best round's outcome, with its losses moved to end at that of the entries seen."""
     xp, data = stepper.xp, data if stepper.eager else lax.stop_gradient(data)
-    start, update = stepper.program(_first_model), stepper.program(_next_model)
-    expect = stepper.program(_completed_fold)
+    start, update = compiled(_first_model), compiled(_next_model)
+    expect = compiled(_completed_fold)
 
     def completed(models: Any) -> tuple[Any, Any]:
         pairs = stepper.zip(splits, models)

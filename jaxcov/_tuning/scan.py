@@ -23,6 +23,8 @@ SHRINKAGES = (
     0.999,
 )  # fmt: skip
 _FIRST_SHRINKAGE = 4e-3
+# About how many shrinkages a walk tries at each λ₀.
+_WALK = 3
 
 
 class Path(NamedTuple):
@@ -61,7 +63,7 @@ def _along(problem: Problem, grid: Any, stepper: Stepper) -> Path:
     if setting.loss == "frobenius" or (len(setting.parts) == 1 and setting.shrinkage is not None):
         ladder = [_FIRST_SHRINKAGE]  # the objective holds it
     choices = xp.asarray(ladder, problem.dtype)
-    if stepper.wide:
+    if stepper.wide and _WALK * stepper.at_once(problem.members) >= len(ladder):
         return _everywhere(problem, grid, choices, stepper)
 
     def at(start: Any, lambda0: Any) -> tuple[Any, tuple[Any, Any]]:

@@ -27,6 +27,7 @@ from jaxcov._results.assembly import cropped, described
 from jaxcov._runtime import memory
 from jaxcov._runtime.devices import on_one_device
 from jaxcov._runtime.launch import run
+from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.stepping import Stepper, Traced, eager_stepper
 from jaxcov._runtime.tracing import is_eager
 from jaxcov._targets.parts import Parts, diagonals_of, factors_of
@@ -203,7 +204,7 @@ def _tune_rows(
             data, padded, stretches.inside, options, search_folds, stepper, **shape
         )
     else:
-        fold = functools.partial(stepper.program(fold_of_rows), data, **shape)
+        fold = functools.partial(compiled(fold_of_rows), data, **shape)
         products = request.loss == "frobenius"
         folds = stepper.map(lambda split: fold(split, options, with_products=products), padded)
         problem, searched = search_folds(folds)
@@ -221,7 +222,7 @@ def _tune_moments(source: PerFold, held: Held, request: Request, stepper: Steppe
     counts = np.array([part.count for part in parts], float)
     check_sizes((request.rows - counts).tolist(), counts.tolist(), request.rows)
     static = {"width": width, "definite": request.loss == "likelihood"}
-    fold = functools.partial(stepper.program(fold_of_moments), chosen, counts, **static)
+    fold = functools.partial(compiled(fold_of_moments), chosen, counts, **static)
     indices = stepper.collect(np.arange(-1, len(parts), dtype=np.int32))
     folds = stepper.map(lambda index: fold(index, request.shapeless), indices)
     setting = _setting(stretches, held, request)

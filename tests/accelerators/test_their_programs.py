@@ -1,0 +1,140 @@
+"""What is lowered for a GPU or TPU: its precision, its memory and its depth."""
+
+import re
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcov
+from jaxcov._runtime import devices, memory, sizes
+
+from reference import ar_data
+
+
+def lowered(f, shape, platform):
+    argument = jax.ShapeDtypeStruct(shape, jnp.float32)
+    return jax.export.export(jax.jit(f), platforms=[platform])(argument).mlir_module()
+
+
+def assert_fit_for_accelerators(text):
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    assert not re.search(r"custom_call @\w*(callback|lapack)|f64>", text)
+
+
+def gathers_of_single_elements(text):
+    """How many elements the largest such gather picks."""
+    found = re.findall(
+        r"stablehlo\.gather.*slice_sizes = array<i64: [1, ]+>.*-> tensor<([\dx]+)x", text
+    )
+    return max((np.prod(list(map(int, shape.split("x")))) for shape in found), default=0)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_lowering_a_fit(platform, accelerator, x64):
+    def work(X):
+        est = jaxcov.fit(X, 1.0, standardize=True, shrinkage=0.5)
+        return (2 * est).to_dense(), est @ X[0], est.log_prob(X)
+
+    text = lowered(work, (500, 5000), platform)
+    assert_fit_for_accelerators(text)
+    assert 0 < gathers_of_single_elements(text) < 5000 * 360 / 50  # one for each 8 x 8 cell
+    text = lowered(lambda X: jaxcov.estimate(X, 1.0), (500, 5000), platform)
+    assert not re.search(r"custom_call @(?!Sharding)", text)
+
+    text = lowered(lambda X: jaxcov.fit(X, 1.0, method="svd"), (500, 5000), platform)
+    decomposition = r"custom_call @(?:cusolver_gesvd\w*|Eigh)\(.*?: \(tensor<(\d+)x(\d+)x(\d+)xf32>"
+    calls = [tuple(map(int, call)) for call in re.findall(decomposition, text)]
+    if platform == "cuda":
+        assert_fit_for_accelerators(text)
+    assert sorted(side for _, side, _ in calls) == [8, 16, 32, 64]
+    assert all(count * side > 4 * 5000 for count, side, _ in calls)  # each is its whole level
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_lowering_the_tuner(platform, accelerator, x64):
+    def tuned(X):
+        return jaxcov.tune(X, max_block_size=8).estimate.log_prob(X)
+
+    assert_fit_for_accelerators(lowered(tuned, (2, 60, 600), platform))
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda X: jaxcov.fit(
+            X, 1.0, nan_policy="omit", aweights=X[:, 0] ** 2, shrinkage=0.5, factors=1
+        ).impute(X),
+        lambda X: jaxcov.estimate(
+            jaxcov.moments(X, max_block_size=3, fweights=np.arange(30))
+            + jaxcov.moments(X, max_block_size=3),
+            1.0,
+        ),
+        lambda X: jax.grad(lambda x: jaxcov.held_out_loss(x[0, 0], x, x, shrinkage=0.5))(X),
+        lambda X: (
+            jaxcov.precision(X, 1.0),
+            jaxcov.project_psd(jaxcov.threshold(jaxcov.tapering(X, 3), 30, 1.0)),
+        ),
+        lambda X: jaxcov.simulate.sample(
+            jax.random.wrap_key_data(X[0, :2].astype("u4")), jaxcov.sparse_threshold(X, 2.0), 3
+        ),
+    ],
+)
+def test_float32_data_never_asks_a_tpu_for_float64(f, accelerator, x64):
+    assert "f64>" not in lowered(f, (30, 20), "tpu")
+
+
+def fit_and_solve(**options):
+    def work(X):
+        est = jaxcov.fit(X, 1.0, shrinkage=0.5, **options)
+        return est, est.solve(X[..., 0, :, None]), est.log_prob(X)
+
+    return work
+
+
+@pytest.mark.parametrize(
+    ("shape", "f"),
+    [
+        ((600, 30, 2500), lambda X: jaxcov.fit(X, 1.0)),
+        ((600, 30, 2500), jax.vmap(lambda X: jaxcov.fit(X, 1.0, rule="soft", shifts=8))),
+        ((20, 6_000_000), lambda X: jaxcov.fit(X, 1.0, shrinkage=0.5).solve(X[0])),
+        ((200, 1_000_000), fit_and_solve(standardize=True)),
+        ((40, 100, 20_000), fit_and_solve(nan_policy="omit")),
+        ((2_000_000, 100), lambda X: jaxcov.fit(X, 1.0, max_block_size=8, aweights=X[:, 0])),
+        ((300, 20, 1500), lambda X: jaxcov.estimate(X, 1.0, norm="frobenius")),
+        ((100, 100, 300), lambda X: jaxcov.tune(X).estimate),
+    ],
+)
+def test_scratch_is_bounded(shape, f, accelerator):
+    use = jax.jit(f).lower(jax.ShapeDtypeStruct(shape, "f4")).compile().memory_analysis()
+    assert use.temp_size_in_bytes <= 2**30 + 4 * (
+        use.argument_size_in_bytes + use.output_size_in_bytes
+    )
+
+
+def test_a_solve_has_no_loop_over_its_tiles(accelerator):
+    est = jax.eval_shape(
+        lambda X: jaxcov.fit(X, 1.0, shrinkage=0.5), jax.ShapeDtypeStruct((50, 100_000), "f4")
+    )
+    text = jax.export.export(jax.jit(jaxcov.Estimate.logdet), platforms=["cuda"])(est).mlir_module()
+    assert "stablehlo.while" not in text and 0 < text.count("potrf") < 20
+
+
+def test_sizes_and_limits_follow_the_array_and_not_the_default(monkeypatch):
+    data, gpu = (
+        ar_data(20, 400),
+        types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 9}),
+    )
+    on_cpu = jax.device_put(data, jax.devices()[1])
+    monkeypatch.setattr(devices.jax, "local_devices", lambda backend=None: [gpu])
+    assert sizes.for_arrays(data).wide and memory.memory_limit(data) == 9
+    assert sizes.for_arrays(on_cpu) == sizes.CPU
+    assert jaxcov.estimate(on_cpu, 9.0).devices() == on_cpu.devices()
+    with pytest.raises(MemoryError):
+        jaxcov.estimate(data, 9.0)
+    monkeypatch.setenv("JAXCOV_SIZES", "fast")
+    with pytest.raises(ValueError, match="JAXCOV_SIZES"):
+        jaxcov.fit(on_cpu, 9.0)
