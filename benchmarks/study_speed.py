@@ -4,7 +4,20 @@ import argparse
 import functools
 
 import numpy as np
-from shared import Matrix, numpy_loop, print_machine, seconds, spectral_norm, taper_weights
+from shared import (
+    RELEASE,
+    ROOT,
+    Matrix,
+    earlier_checkout,
+    header,
+    in_new_process,
+    numpy_loop,
+    print_machine,
+    row,
+    seconds,
+    spectral_norm,
+    taper_weights,
+)
 
 import jaxcov
 

@@ -14,6 +14,13 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxcov._runtime import programs
+
+jax.config.update("jax_num_cpu_devices", 4)  # in case a plugin has imported JAX already
+
+# The tests come back to their shapes more often than a user's process would.
+programs._MOST_OPERATIONS *= 4
+
 # Tracing makes millions of objects, which the collector would otherwise walk again and again.
 gc.set_threshold(100_000, 20, 100)
 

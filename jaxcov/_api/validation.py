@@ -37,7 +37,7 @@ def tune(
     The estimate is ``(1 - γ) * B + γ * T``. ``B`` is the paper's block thresholding, tested on the
     correlation scale and averaged over 8 shifts. ``T`` is a weighted mean of tapered, pooled and
     factored versions of the sample covariance. A scan finds the λ₀ that suits ``B`` alone; gradient
-    descent then moves the weights, and λ₀ and γ with them. The result is deterministic.
+    descent then moves the weights, and λ₀ and γ with them. Nothing in it is random.
 
     With ``target="diagonal"`` it is the paper's estimator alone. With ``standardize=True`` no
     variances are pooled, so the result follows each column's units exactly. By default there may be

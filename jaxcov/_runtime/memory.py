@@ -17,7 +17,7 @@ VARIABLE = "JAXCOV_MAX_BYTES"
 # Peak memory as a multiple of the result's size.
 DENSE_COPIES = 1.5
 EIGH_COPIES = 5
-BAND_COPIES = 3
+BAND_COPIES = 4
 SPARSE_COPIES = 9  # SciPy passes through two 64-bit indices an entry
 
 _MEMBERSHIP = Path("/proc/self/cgroup")

@@ -27,9 +27,10 @@ def narrowed(tree: Any) -> Any:
 
 def is_all_float32(leaves: list[Any]) -> bool:
     """Whether x64 mode is on, and yet these arguments' data is float32."""
-    if not (jax.enable_x64.value and leaves and getattr(leaves[0], "dtype", None) == np.float32):
+    if not jax.enable_x64.value:
         return False
-    return not any(np.ndim(x) > 1 and x.dtype == np.float64 for x in leaves)
+    arrays = [x for x in leaves[:1] if hasattr(x, "dtype")] + [x for x in leaves if np.ndim(x) > 1]
+    return any(x.dtype == np.float32 for x in arrays) and all(x.dtype != np.float64 for x in arrays)
 
 
 def as_float32(x: Any) -> Any:

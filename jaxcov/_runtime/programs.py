@@ -44,7 +44,7 @@ _lock = threading.Lock()
 @functools.cache
 def _quick_compilation() -> dict[str, Any]:
     """XLA's older CPU emitters, if it has them: half the compile time, and far fewer maps."""
-    options = {
+    options: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
     }

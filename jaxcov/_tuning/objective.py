@@ -186,9 +186,11 @@ def evaluate(
         {} if stepper.eager and not stepper.wide else {"alone": frame.alone, "gradient": gradient}
     )
     flags = () if known else (np.bool_(frame.alone), np.bool_(gradient))
-    shared = (x, frame.replace(alone=False), *flags)
-    one = functools.partial(compiled(_fold_terms), problem.setting, **known)
-    rows, choices, *terms = stepper.gather(lambda fold: one(fold, *shared), problem.folds)
+    shared: Any = (x, frame.replace(alone=False), *flags)
+    one = compiled(_fold_terms)
+    rows, choices, *terms = stepper.gather(
+        lambda fold: one(problem.setting, fold, *shared, **known), problem.folds
+    )
     return Trial(x, member(choices, 0), *(term.sum(axis=0) / rows.sum() for term in terms))
 
 

@@ -92,7 +92,9 @@ def search_in_rounds(
 
     def completed(models: Any) -> tuple[Any, Any]:
         pairs = stepper.zip(splits, models)
-        both = stepper.map(lambda pair: expect(data, *pair, inside, options, rank=rank), pairs)
+        both = stepper.map(
+            lambda pair: expect(data, pair[0], pair[1], inside, options, rank=rank), pairs
+        )
         total, values = stepper.gather(operator.itemgetter(1), both)
         return stepper.map(operator.itemgetter(0), both), total.sum() / values.sum()
 

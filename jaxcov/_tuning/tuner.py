@@ -196,7 +196,10 @@ def _tune_rows(
         request.shapeless,
         _setting(stretches, held, request),
     )
-    shape = {"width": request.parts_for(setting.layout.p)[1], "rank": factors_of(setting.parts)}
+    shape: Any = {
+        "width": request.parts_for(setting.layout.p)[1],
+        "rank": factors_of(setting.parts),
+    }
     search_folds = functools.partial(_search_folds, stretches, setting, request, stepper)
     whole: Prepared | Data = table
     if data.seen is not None and request.loss == "likelihood":
@@ -204,9 +207,8 @@ def _tune_rows(
             data, padded, stretches.inside, options, search_folds, stepper, **shape
         )
     else:
-        fold = functools.partial(compiled(fold_of_rows), data, **shape)
-        products = request.loss == "frobenius"
-        folds = stepper.map(lambda split: fold(split, options, with_products=products), padded)
+        fold, shape["with_products"] = compiled(fold_of_rows), request.loss == "frobenius"
+        folds = stepper.map(lambda split: fold(data, split, options, **shape), padded)
         problem, searched = search_folds(folds)
         whole = problem.whole if stretches.real == p else table
     tuning = _conclude(searched, whole, setting, request, stepper)
@@ -221,10 +223,12 @@ def _tune_moments(source: PerFold, held: Held, request: Request, stepper: Steppe
     _, width = request.parts_for(len(stretches.columns))
     counts = np.array([part.count for part in parts], float)
     check_sizes((request.rows - counts).tolist(), counts.tolist(), request.rows)
-    static = {"width": width, "definite": request.loss == "likelihood"}
-    fold = functools.partial(compiled(fold_of_moments), chosen, counts, **static)
+    static: Any = {"width": width, "definite": request.loss == "likelihood"}
+    fold = compiled(fold_of_moments)
     indices = stepper.collect(np.arange(-1, len(parts), dtype=np.int32))
-    folds = stepper.map(lambda index: fold(index, request.shapeless), indices)
+    folds = stepper.map(
+        lambda index: fold(chosen, counts, index, request.shapeless, **static), indices
+    )
     setting = _setting(stretches, held, request)
     problem, searched = _search_folds(stretches, setting, request, stepper, folds)
     if stretches.real == request.p:

@@ -59,7 +59,8 @@ def _zeros(f: Callable[..., Any], *args: Any) -> Any:
     def like(x: Any) -> Array:
         if not jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
             return jax.device_put(np.zeros(x.shape, x.dtype))
-        return jax.random.wrap_key_data(np.zeros((*x.shape, 2), np.uint32), impl="threefry2x32")
+        bits = jax.device_put(np.zeros((*x.shape, 2), np.uint32))
+        return jax.random.wrap_key_data(bits, impl="threefry2x32")
 
     return jax.tree.map(like, jax.eval_shape(f, *args))
 
@@ -89,7 +90,7 @@ def monte_carlo(
     """Compare estimators over simulated data sets.
 
     Each replicate draws a covariance from the model and one data set, which every estimator sees.
-    It depends only on ``key`` and its index, not on the chunk size or the devices. A replicate
+    Up to rounding, it depends only on ``key`` and its index, not on the chunks or devices. It
     fails, and is counted as such, when an estimate is not finite and symmetric, or when the loss
     needs a positive definite matrix and does not get one.
 

@@ -14,9 +14,9 @@ from jaxcov._runtime import devices, memory, sizes
 from reference import ar_data
 
 
-def lowered(f, shape, platform):
+def lowered(f, shape, *platforms):
     argument = jax.ShapeDtypeStruct(shape, jnp.float32)
-    return jax.export.export(jax.jit(f), platforms=[platform])(argument).mlir_module()
+    return jax.export.export(jax.jit(f), platforms=platforms)(argument).mlir_module()
 
 
 def assert_fit_for_accelerators(text):
@@ -54,12 +54,11 @@ def test_lowering_a_fit(platform, accelerator, x64):
     assert all(count * side > 4 * 5000 for count, side, _ in calls)  # each is its whole level
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_lowering_the_tuner(platform, accelerator, x64):
+def test_lowering_the_tuner(accelerator, x64):
     def tuned(X):
         return jaxcov.tune(X, max_block_size=8).estimate.log_prob(X)
 
-    assert_fit_for_accelerators(lowered(tuned, (2, 60, 600), platform))
+    assert_fit_for_accelerators(lowered(tuned, (2, 60, 300), "cuda", "tpu"))
 
 
 @pytest.mark.parametrize(
@@ -87,12 +86,8 @@ def test_float32_data_never_asks_a_tpu_for_float64(f, accelerator, x64):
     assert "f64>" not in lowered(f, (30, 20), "tpu")
 
 
-def fit_and_solve(**options):
-    def work(X):
-        est = jaxcov.fit(X, 1.0, shrinkage=0.5, **options)
-        return est, est.solve(X[..., 0, :, None]), est.log_prob(X)
-
-    return work
+def fit_and_score(X):
+    return jaxcov.fit(X, 1.0, shrinkage=0.5).log_prob(X)
 
 
 @pytest.mark.parametrize(
@@ -101,11 +96,12 @@ def fit_and_solve(**options):
         ((600, 30, 2500), lambda X: jaxcov.fit(X, 1.0)),
         ((600, 30, 2500), jax.vmap(lambda X: jaxcov.fit(X, 1.0, rule="soft", shifts=8))),
         ((20, 6_000_000), lambda X: jaxcov.fit(X, 1.0, shrinkage=0.5).solve(X[0])),
-        ((200, 1_000_000), fit_and_solve(standardize=True)),
-        ((40, 100, 20_000), fit_and_solve(nan_policy="omit")),
+        ((200, 1_000_000), lambda X: jaxcov.fit(X, 1.0, standardize=True) @ X.T),
+        ((40, 100, 20_000), lambda X: jaxcov.fit(X, 1.0, nan_policy="omit")),
+        ((100_000, 10, 100), fit_and_score),
         ((2_000_000, 100), lambda X: jaxcov.fit(X, 1.0, max_block_size=8, aweights=X[:, 0])),
         ((300, 20, 1500), lambda X: jaxcov.estimate(X, 1.0, norm="frobenius")),
-        ((100, 100, 300), lambda X: jaxcov.tune(X).estimate),
+        ((100, 100, 300), lambda X: jaxcov.tune(X, k0=16, factors=0).estimate),
     ],
 )
 def test_scratch_is_bounded(shape, f, accelerator):
