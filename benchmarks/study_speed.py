@@ -75,7 +75,7 @@ if __name__ == "__main__":
     header("work", "time", "earlier", "NumPy loop")
     with earlier_checkout(parser.parse_args().against) as folder:
         for setting in (1, 2):
-            runs = [[in_new_process(PANEL, x, setting) for x in (ROOT, folder)] for _ in range(5)]
+            runs = [[in_new_process(PANEL, x, setting) for x in (ROOT, folder)] for _ in range(3)]
             loop = seconds(functools.partial(with_numpy, setting))
             for call, (now, before) in zip(
                 ("first call", "again"), np.median(runs, axis=0).T, strict=True

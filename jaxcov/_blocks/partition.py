@@ -112,6 +112,12 @@ class Layout:
         return min(reach, self.whole or self.p)
 
     @property
+    def period(self) -> int:
+        """After how many rows the blocks' right edge steps out; 1 if that is not so regular."""
+        regular = self.levels and self.shifts == 1 and self.width < self.p
+        return 2 * self.sizes[-1] if regular else 1
+
+    @property
     def offsets(self) -> NDArray[np.int32]:
         """How many columns before column 0 each shifted partition starts."""
         j = np.arange(self.shifts, dtype=np.int32)

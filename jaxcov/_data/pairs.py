@@ -1,5 +1,6 @@
 """Sums over the rows in which both columns of a pair were seen."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -32,17 +33,18 @@ class Pairs(NamedTuple):
     second: Band | None = None
 
     @classmethod
-    def of(cls, data: Data, centre: Centre, width: int, movable: bool) -> "Pairs":
+    def of(cls, data: Data, centre: Centre, width: int, movable: bool, period: int) -> "Pairs":
         """The sums for some rows."""
-        weight = squares = products.band_of(data, centre, width, products.ones, products.ones)
+        band = functools.partial(products.band_of, centre=centre, width=width, period=period)
+        weight = squares = band(data, first=products.ones, second=products.ones)
         if data.weights is not None:
             by_squares = data._replace(weights=data.weights._replace(each=data.weights.squares))
-            squares = products.band_of(by_squares, centre, width, products.ones, products.ones)
+            squares = band(by_squares, first=products.ones, second=products.ones)
         if not movable:
             return cls(weight, squares)
-        first = products.band_of(data, centre, width, products.centred, products.ones)
-        second = products.band_of(data, centre, width, products.ones, products.centred)
-        return cls(weight, squares, first, second)
+        return cls(
+            weight, squares, band(data, second=products.ones), band(data, first=products.ones)
+        )
 
     @classmethod
     def complete(cls, like: Band, weight: Scalar, squares: Scalar) -> "Pairs":

@@ -36,7 +36,9 @@ def ones(data: Data, centre: Centre) -> Rows:
     return _where_present(data, jnp.ones_like(data.values))
 
 
-def _in_tiles(data: Data, centre: Centre, width: int, first: Side, second: Side) -> Band:
+def _in_tiles(
+    data: Data, centre: Centre, width: int, first: Side, second: Side, period: int
+) -> Band:
     n, p = data.values.shape
     tile = min((present := sizes.now()).tile, p)
     span = -(-(tile + width - 1) // 16) * 16  # whole vector registers
@@ -53,6 +55,12 @@ def _in_tiles(data: Data, centre: Centre, width: int, first: Side, second: Side)
     if p <= span + 2 * tile:
         return banded.from_dense(matmul(weighted(side(first, 0, p)).T, side(second, 0, p)), width)
 
+    if period > 1:
+        tile = max(round(tile / period), 1) * period
+        span = -(-(tile + width - period) // 16) * 16
+    if max(tile, span) > p:
+        return _in_tiles(data, centre, width, first, second, 1)
+
     def rows_from(top: Array) -> Array:
         # The last windows slide back to end at column p, so that X needs no padded copy.
         row, column = jnp.minimum(top, p - tile), jnp.minimum(top, p - span)
@@ -65,12 +73,21 @@ def _in_tiles(data: Data, centre: Centre, width: int, first: Side, second: Side)
 
 
 def band_of(
-    data: Data, centre: Centre, width: int, first: Side = centred, second: Side = centred
+    data: Data,
+    centre: Centre,
+    width: int,
+    first: Side = centred,
+    second: Side = centred,
+    period: int = 1,
 ) -> Band:
-    """The band of ``firstᵀ diag(weights) second``: by default, of the scatter about a centre."""
+    """The band of ``firstᵀ diag(weights) second``: by default, of the scatter about a centre.
+
+    With a ``period``, each run of so many rows is wanted only as far right as its first reaches.
+    That is a quarter less work, and the other entries may be zero.
+    """
     n, p = data.values.shape
     if n <= ROWS_PER_SUM:
-        return _in_tiles(data, centre, width, first, second)
+        return _in_tiles(data, centre, width, first, second, period)
     parts = -(-n // ROWS_PER_SUM)
     rows = -(-n // parts)
 
@@ -79,7 +96,7 @@ def band_of(
         part = data.rows(lambda x: lax.dynamic_slice_in_dim(x, top, rows))
         part = part.only(top + jnp.arange(rows) >= step * rows)
         total, lost = state
-        return two_sum(total, _in_tiles(part, centre, width, first, second) + lost)
+        return two_sum(total, _in_tiles(part, centre, width, first, second, period) + lost)
 
     return loops.fori_loop(parts, accumulate, (jnp.zeros((p, width), centre.dtype),) * 2)[0]
 

@@ -55,13 +55,15 @@ class Summary(NamedTuple):
         return count if self.totals is None else self.totals.weight
 
 
-def summarize_about(data: Data, centre: Centre, width: int, movable: bool) -> Summary:
+def summarize_about(
+    data: Data, centre: Centre, width: int, movable: bool, period: int = 1
+) -> Summary:
     """The sums of the values about a centre, which is returned as it was given."""
     return Summary(
-        products.band_of(data, centre, width),
+        products.band_of(data, centre, width, period=period),
         centre,
         data.weights and data.weights.totals(data.mask),
-        None if data.seen is None else Pairs.of(data, centre, width, movable),
+        None if data.seen is None else Pairs.of(data, centre, width, movable, period),
     )
 
 
@@ -70,9 +72,9 @@ def with_base(summary: Summary, base: Centre | None) -> Summary:
     return summary if base is None else summary._replace(centre=centres.add(base, summary.centre))
 
 
-def summarize(data: Data, width: int, movable: bool = True) -> Summary:
+def summarize(data: Data, width: int, movable: bool = True, period: int = 1) -> Summary:
     """The summary of the chosen rows. Unless it is ``movable``, it will not merge or uncentre."""
-    return with_base(summarize_about(data, find_centre(data)[0], width, movable), data.base)
+    return with_base(summarize_about(data, find_centre(data)[0], width, movable, period), data.base)
 
 
 def scaled(summary: Summary, factor: Scalar) -> Summary:

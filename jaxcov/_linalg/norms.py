@@ -51,13 +51,13 @@ class _Power(NamedTuple):
 
     matrix: Blocks
     length: Norms  # what brings it back to about 1; after the first step, its Frobenius norm
-    root: Array  # 1 / 2m
+    root: Norms  # 1 / 2m
     log_upper: Norms  # in units of the first length
 
     @classmethod
     def of(cls, blocks: Blocks) -> "_Power":
         scale = magnitude(blocks)
-        return cls(blocks, scale, jnp.ones((), scale.dtype), jnp.zeros_like(scale))
+        return cls(blocks, scale, jnp.ones_like(scale), jnp.zeros_like(scale))
 
     def squared(self, twice: bool) -> "_Power":
         # The first step, to the Gram matrix, is the same as the others, so it compiles only once.
@@ -102,7 +102,9 @@ def bound_until(blocks: Blocks, unsettled: Callable[[Norms, Norms], Array] | Non
             running &= unsettled(upper * jnp.exp(-power.bracket), upper)
         return running, power
 
-    _, power = loops.while_loop(lambda state: state[0], step, (jnp.array(True), start))
+    _, power = loops.while_loop(
+        lambda state: state[0], step, (jnp.ones_like(start.root[0], bool), start)
+    )
     return start.length * jnp.exp(power.log_upper)
 
 

@@ -72,9 +72,11 @@ def weighted_deviations(data: Data, centre: Centre) -> Rows:
     return rows if data.weights is None else rows * safe_sqrt(data.weights.each)[:, None]
 
 
-def sample_of_rows(data: Data, count: Scalar, options: Options, width: int, rank: int) -> Sample:
+def sample_of_rows(
+    data: Data, count: Scalar, options: Options, width: int, rank: int, period: int = 1
+) -> Sample:
     """From the chosen rows, of which there are ``count``."""
-    summary = summaries.summarize(data, width, movable=options.assume_centered)
+    summary = summaries.summarize(data, width, options.assume_centered, period)
     sample = sample_of_summary(summary, count, options)
     if not rank:
         return sample

@@ -199,6 +199,8 @@ def sample_for(
     layout: Layout,
 ) -> Sample:
     """The sample that a fit starts from. Gaps are completed for a target that can be a model."""
-    if data.seen is None or target is None or any(part.flat for part in target._parts):
+    if target is None:
+        return sample_of_rows(data, count, options, layout.width, 0, layout.period)
+    if data.seen is None or any(part.flat for part in target._parts):
         return sample_of_rows(data, count, options, *needs(target, layout))
     return expected_sample(data, count, lambda0, options, target, layout)

@@ -1,6 +1,5 @@
 """`run`: compile a function of one data set, and apply it wherever a batch of them lies."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -63,7 +62,6 @@ def run(
     return _on_one_device(tuple(batched), shared, kernel=kernel, entries=entries, **static)
 
 
-@functools.partial(compiled, effort=3, ours=False)
 def _replay(args: tuple[Any, ...], captured: list[Any], *, trace: Trace) -> Any:
     return trace(args, captured)
 
@@ -73,6 +71,7 @@ def as_it_is_now(
     batched: tuple[Any, ...],
     shared: tuple[Any, ...] = (),
     entries: int | None = None,
+    effort: int = 1,
 ) -> Callable[..., T]:
     """`run` for a kernel with the user's code in it, as a function of arguments like ``batched``.
 
@@ -89,4 +88,5 @@ def as_it_is_now(
 
     with sizes.using(sizes.for_arrays(batched)):
         trace, captured = Trace.of(whole, *batched)
-    return lambda *arrays: _replay(arrays, captured, trace=trace)
+    replay = compiled(_replay, effort=effort, ours=False)
+    return lambda *arrays: replay(arrays, captured, trace=trace)

@@ -4,7 +4,6 @@
 derivative would reach the LAPACK call or the while loop underneath. A primitive keeps its rules.
 """
 
-import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -62,12 +61,7 @@ def primitive(
     operation = Primitive(f"jaxcov_{name}")
 
     def apply(on_cpu: bool, *args: Array, vmaps: tuple[InAxes, ...], looped: bool) -> Array:
-        # Lowering comes later than tracing, and the settings of that time are gone.
-        mesh = jax.typeof(args[0]).sharding.mesh
-        with (
-            jax.enable_x64(any(x.dtype == np.float64 for x in args)),
-            contextlib.nullcontext() if mesh.empty else jax.sharding.use_abstract_mesh(mesh),
-        ):
+        with jax.enable_x64(any(x.dtype == np.float64 for x in args)):  # as when it was traced
             return _mapped(f, _one_at_a_time if looped and on_cpu else jax.vmap, vmaps, *args)
 
     def result_type(*types: Any, vmaps: tuple[InAxes, ...], looped: bool) -> Any:

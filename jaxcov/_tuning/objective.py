@@ -182,9 +182,8 @@ def evaluate(
 ) -> Trial:
     """The loss over all held-out rows; infinite if any fold, or the full fit, is indefinite."""
     stepper.tick()
-    known = (
-        {} if stepper.eager and not stepper.wide else {"alone": frame.alone, "gradient": gradient}
-    )
+    batched = stepper.wide or not stepper.eager
+    known: Any = {"alone": frame.alone, "gradient": gradient} if batched else {}
     flags = () if known else (np.bool_(frame.alone), np.bool_(gradient))
     shared: Any = (x, frame.replace(alone=False), *flags)
     one = compiled(_fold_terms)

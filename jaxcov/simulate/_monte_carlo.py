@@ -147,7 +147,7 @@ def monte_carlo(
         return jax.device_put(index, NamedSharding(mesh, P(mesh.axis_names)))
 
     draw_one = functools.partial(_draw, model=model, p=p, n=n, **sampling)
-    draw = as_it_is_now(draw_one, (indices(0),), (key, fixed), entries)
+    draw = as_it_is_now(draw_one, (indices(0),), (key, fixed), entries, effort=3)
     on_cores = not present.wide and mesh is None
     score = functools.partial(run, _score, entries=4 * p * p, loss=loss)
     with on_every_core() if on_cores else contextlib.nullcontext(map) as each:

@@ -172,3 +172,23 @@ def test_a_rule_sees_the_present_value_of_its_parameters(kind):
     with compilations() as seen:
         jaxcov.estimate(X, 1.0, rule=rule)
     assert not seen
+
+
+@pytest.mark.parametrize("options", [{}, {"standardize": True, "assume_centered": True, "k0": 11}])
+def test_the_hard_rule_on_a_wide_table_and_its_exact_norms_afterwards(options):
+    X = reference.ar_data(150, 777, 0.5)
+    est, exact = (jaxcov.fit(X, 0.8, method=method, **options) for method in ("auto", "svd"))
+    reference.assert_close(est, reference.estimate(X, 0.8, **options))
+    blocks, kept = est.blocks, np.asarray(exact.blocks.factor)
+    assert 0.1 < kept.mean() < 0.9 and np.array_equal(blocks.factor, kept)
+    np.testing.assert_allclose(blocks.norm, exact.blocks.norm, rtol=1e-4)
+    np.testing.assert_allclose(blocks.threshold, exact.blocks.threshold, rtol=1e-4)
+
+
+def test_bounds_decide_a_block_that_is_close_to_its_threshold():
+    X = reference.ar_data(150, 60, 0.0)
+    blocks = jaxcov.fit(X, 1.0, method="svd").blocks
+    for index in (0, len(blocks) // 2, len(blocks) - 3):
+        critical = float(blocks.norm[index] / blocks.threshold[index])
+        below, above = (jaxcov.fit(X, critical * x).blocks.factor[index] for x in (0.9998, 1.0002))
+        assert (below, above) == (1, 0)
