@@ -27,7 +27,7 @@ class Operators:
 
     @staticmethod
     def _number(x: Any) -> Scalar:
-        if np.ndim(x) or isinstance(x, Operators):
+        if isinstance(x, Operators) or np.ndim(x):
             raise TypeError(_NOT_AN_ARRAY.format("* and / take one number; @ multiplies matrices"))
         return scalar("What an Estimate is scaled by", x)
 

@@ -53,12 +53,12 @@ def _score(estimate: Array, truth: Array, key: Array, *, loss: str) -> Array:
     return nan_unless(symmetric & jnp.isfinite(error), error)
 
 
-def _zeros(f: Callable[..., Any], *args: Any) -> Any:
-    """Arrays like those that ``f`` would return, without compiling anything for them."""
+def _stand_ins(f: Callable[..., Any], *args: Any) -> Any:
+    """Noise in arrays like those that ``f`` would return, without compiling anything for them."""
 
     def like(x: Any) -> Array:
         if not jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
-            return jax.device_put(np.zeros(x.shape, x.dtype))
+            return jax.device_put(np.random.default_rng(0).standard_normal(x.shape).astype(x.dtype))
         bits = jax.device_put(np.zeros((*x.shape, 2), np.uint32))
         return jax.random.wrap_key_data(bits, impl="threefry2x32")
 
@@ -153,7 +153,7 @@ def monte_carlo(
     with on_every_core() if on_cores else contextlib.nullcontext(map) as each:
         # On a CPU the three programs compile side by side.
         first = each(draw, [indices(0)])
-        X, truth, keys, _ = like = _zeros(draw, indices(0)) if on_cores else next(first)
+        X, truth, keys, _ = like = _stand_ins(draw, indices(0)) if on_cores else next(first)
         scoring = each(score, [(truth, truth, keys)] * on_cores)
         estimate = Estimators(estimators, X, warm=on_cores)
         drawn_ahead = [next(first, like)]
