@@ -64,7 +64,7 @@ class Sizes:
 
 CPU = Sizes(False, 128, 32, 512, batch=2**14, products=2**19, blocks=2**16, study=2**19)
 ACCELERATOR = Sizes(
-    True, 256, 8, 2**31, batch=_BUDGET, products=_BUDGET, blocks=_BUDGET, study=_BUDGET
+    True, 256, 4, 2**31, batch=_BUDGET, products=_BUDGET, blocks=_BUDGET, study=_BUDGET
 )
 
 _present: contextvars.ContextVar[Sizes | None] = contextvars.ContextVar("sizes", default=None)
