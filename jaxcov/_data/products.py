@@ -40,7 +40,7 @@ def _in_tiles(
     data: Data, centre: Centre, width: int, first: Side, second: Side, period: int
 ) -> Band:
     n, p = data.values.shape
-    tile = min((present := sizes.now()).tile, p)
+    tile = min((present := sizes.now()).tile_within_budget(width), p)
     span = -(-(tile + width - 1) // 16) * 16  # whole vector registers
 
     def side(f: Side, left: int | Array, count: int) -> Rows:

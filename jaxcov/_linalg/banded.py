@@ -105,7 +105,7 @@ def to_dense(band: Band) -> Float[Array, "p p"]:
 def multiply(band: Band, v: Float[Array, "p k"]) -> Float[Array, "p k"]:
     """The matrix times ``v``."""
     p, width = band.shape
-    tile = min(sizes.now().tile, p)
+    tile = min(sizes.now().tile_within_budget(width), p)
     span, tops = tile + 2 * width - 2, jnp.arange(0, p, tile)
     v = v.astype(jnp.promote_types(band.dtype, v.dtype))
 

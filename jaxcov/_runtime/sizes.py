@@ -57,6 +57,13 @@ class Sizes:
         """How many items of so many entries to take together."""
         return max(budget // (self.share * max(entries, 1)), 1)
 
+    def tile_within_budget(self, width: int) -> int:
+        """`tile`, or less if a batch of small data sets could not hold a few strips each."""
+        tile = self.tile
+        while self.wide and tile > width and self.at_once(self.products, 16 * tile**2) == 1:
+            tile //= 2
+        return tile
+
     def divided(self, copies: int) -> "Sizes":
         """The sizes inside a batch of so many."""
         return dataclasses.replace(self, share=self.share * copies)

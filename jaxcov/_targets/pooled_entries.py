@@ -23,7 +23,7 @@ def _mirrored(index: Array, p: Size) -> Array:
 def _averaged(band: Band, span: Array, p: Size, longest: int) -> Band:
     """With triangular weights; by products, since running sums would cancel in float32."""
     rows, width = band.shape
-    tile = min(sizes.now().tile, rows)
+    tile = min(sizes.now().tile_within_budget(width), rows)
     near, lag = jnp.arange(-longest, tile + longest), jnp.arange(width)[None, :]
     weights = jnp.maximum(span - jnp.abs(near[None, :] - jnp.arange(tile)[:, None]), 0)
     weights = weights.astype(band.dtype) / jnp.square(span.astype(band.dtype))
