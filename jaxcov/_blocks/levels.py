@@ -37,8 +37,8 @@ def block_norms(blocks: Float[Array, "blocks size size"], options: Options) -> t
     return norms, trace(blocks) * per_norm / nonzero(norms * per_norm)
 
 
-def _corners(size: int, layout: Layout, offsets: Offsets) -> Int[Array, " shifts*pairs"]:
-    pair = jnp.arange(layout.pairs(size), dtype=jnp.int32)[None, :]
+def _corners(size: int, pairs: int, offsets: Offsets) -> Int[Array, " shifts*pairs"]:
+    pair = jnp.arange(pairs, dtype=jnp.int32)[None, :]
     return (2 * size * pair - offsets[:, None] % (2 * size)).ravel()
 
 
@@ -70,7 +70,7 @@ def _measure_level(
         found = block_norms(_cut(band, corners, size, layout.k0, intervals=2), options)
         return tuple(x.reshape(len(corners), -1) for x in found)
 
-    corners = _corners(size, layout, offsets)
+    corners = _corners(size, layout.pairs(size), offsets)
     whole = options.method == "svd" and not sizes.now().wide  # the definition, a level at a time
     norms, root_d = map_chunks(
         of_pairs, (corners,), len(corners) if whole else _pairs_at_once(size)
@@ -108,7 +108,14 @@ def slot_sizes(layout: Layout, dtype: Any) -> PerBlock:
     return jnp.broadcast_to((layout.k0 << level).astype(dtype), (layout.shifts, len(slot)))
 
 
-def _decide_level(band: Band, size: int, ratios: Array, corners: Array, k0: int) -> Array:
+def _decide_level(
+    band: Band, size: int, ratios: PerBlock, layout: Layout, offsets: Offsets
+) -> PerBlock:
+    # The blocks of the last pairs lie wholly to the right of the matrix.
+    k0, slots = layout.k0, ratios.shape[1]
+    pairs = max(layout.pairs(size, less=first_column(size, k0)), 1)
+    corners, ratios = _corners(size, pairs, offsets), ratios[:, : SLOTS * pairs].reshape(-1, SLOTS)
+
     def of_pairs(index: Array) -> Array:
         def norm_and_threshold(own: Array, diagonal: Array) -> tuple[Array, Array]:
             own, root = (x.reshape(len(index), -1) for x in (own, jnp.sqrt(diagonal)))
@@ -125,7 +132,8 @@ def _decide_level(band: Band, size: int, ratios: Array, corners: Array, k0: int)
         z, t = norm_and_threshold(upper, upper)
         return nan_unless(jnp.isfinite(z), (z > t).astype(z.dtype))
 
-    return map_chunks(of_pairs, (jnp.arange(len(corners)),), _pairs_at_once(size))
+    kept = map_chunks(of_pairs, (jnp.arange(len(corners)),), _pairs_at_once(size))
+    return jnp.pad(kept.reshape(layout.shifts, -1), [(0, 0), (0, slots - SLOTS * pairs)])
 
 
 def decide(band: Band, ratios: PerBlock, layout: Layout, offsets: Offsets) -> PerBlock:
@@ -135,10 +143,10 @@ def decide(band: Band, ratios: PerBlock, layout: Layout, offsets: Offsets) -> Pe
     """
     by_level = jnp.split(lax.stop_gradient(ratios), layout.level_starts[1:-1], axis=1)
     kept = (
-        _decide_level(band, size, x.reshape(-1, SLOTS), _corners(size, layout, offsets), layout.k0)
+        _decide_level(band, size, x, layout, offsets)
         for size, x in zip(layout.sizes, by_level, strict=True)
     )
-    return jnp.concatenate([x.reshape(layout.shifts, -1) for x in kept], axis=1)
+    return jnp.concatenate(list(kept), axis=1)
 
 
 def _spread_one(factors: Float[Array, " slots"], offset: Array, layout: Layout) -> Band:

@@ -123,9 +123,9 @@ class Layout:
         j = np.arange(self.shifts, dtype=np.int32)
         return _SHIFT_STEP * self.k0 * j + j * self.k0 // self.shifts
 
-    def pairs(self, size: int) -> int:
-        """How many pairs of block rows cover the matrix at every shift."""
-        return -(-(self.p + int(np.max(self.offsets % (2 * size)))) // (2 * size))
+    def pairs(self, size: int, less: int = 0) -> int:
+        """How many pairs of block rows cover the matrix, but for so many rows, at every shift."""
+        return -(-(self.p - less + int(np.max(self.offsets % (2 * size)))) // (2 * size))
 
     @property
     def level_starts(self) -> tuple[int, ...]:

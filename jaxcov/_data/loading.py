@@ -1,6 +1,5 @@
 """From a table to floats on the device: check the values, then round them without losing any."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from jaxcov._data.tables import Table
 from jaxcov._data.value_checks import check_counts, check_matrix, check_rows
 from jaxcov._data.weights import MORE_THAN_ONE, Weights, effective_rows
 from jaxcov._linalg.numerics import matmul, nan_unless, with_symmetric_tangent
-from jaxcov._runtime.devices import to_host
+from jaxcov._runtime.devices import aligned_zeros, to_host
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.tracing import is_traced
@@ -56,14 +55,6 @@ def bucket(rows: int) -> int:
     return -(-rows // step) * step
 
 
-def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
-    # The CPU backend adopts a 64-byte-aligned buffer, and would copy any other a second time.
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.zeros(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(shape)
-
-
 def _origin(table: Table, seen: NDArray[np.bool_] | None) -> NDArray[Any]:
     """Each column's first value that counts."""
     array, weights = np.asarray(table.array), table.weights
@@ -78,10 +69,10 @@ def _origin(table: Table, seen: NDArray[np.bool_] | None) -> NDArray[Any]:
 def _from_host(table: Table, rows: int | None, gaps: bool) -> Data:
     # Always a copy: JAX runs asynchronously, and the user may reuse the array once we return.
     array, dtype, (*batch, n, p) = np.asarray(table.array), table.dtype, table.shape
-    values = _aligned_zeros((*batch, rows or n, p), dtype)
+    values = aligned_zeros((*batch, rows or n, p), dtype)
     filled, base, seen = values[..., :n, :], None, None
     if gaps:
-        seen = _aligned_zeros(values.shape, np.dtype(bool))
+        seen = aligned_zeros(values.shape, np.dtype(bool))
         np.equal(array, array, out=seen[..., :n, :])
     if not n or array.dtype.itemsize < dtype.itemsize or array.dtype == dtype:
         filled[...] = array

@@ -40,8 +40,8 @@ def _in_tiles(
     data: Data, centre: Centre, width: int, first: Side, second: Side, period: int
 ) -> Band:
     n, p = data.values.shape
-    tile = min((present := sizes.now()).tile_within_budget(width), p)
-    span = -(-(tile + width - 1) // 16) * 16  # whole vector registers
+    tile = max((present := sizes.now()).tile_within_budget(width) // period, 1) * period
+    span = -(-(tile + width - period) // 16) * 16  # whole vector registers
 
     def side(f: Side, left: int | Array, count: int) -> Rows:
         def window(x: Array) -> Array:
@@ -52,14 +52,9 @@ def _in_tiles(
     def weighted(x: Rows) -> Rows:
         return x if data.weights is None else x * data.weights.each[:, None]
 
-    if p <= span + 2 * tile:
+    # Tiles would save little, or the product is small and a study's narrow bands can share it.
+    if p <= span + tile or (p <= 4 * tile and period < tile):
         return banded.from_dense(matmul(weighted(side(first, 0, p)).T, side(second, 0, p)), width)
-
-    if period > 1:
-        tile = max(round(tile / period), 1) * period
-        span = -(-(tile + width - period) // 16) * 16
-    if max(tile, span) > p:
-        return _in_tiles(data, centre, width, first, second, 1)
 
     def rows_from(top: Array) -> Array:
         # The last windows slide back to end at column p, so that X needs no padded copy.

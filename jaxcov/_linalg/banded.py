@@ -98,8 +98,17 @@ def from_dense(
 
 
 def to_dense(band: Band) -> Float[Array, "p p"]:
-    """The whole matrix."""
-    return block(band, 0, (len(band), len(band)))
+    """The whole matrix. A CPU writes a narrow band's rows into zeros, and picks out no others."""
+    p, width = band.shape
+    span = 2 * width - 1
+    if sizes.now().wide or p < 2 * max(span, sizes.CPU.tile):
+        return block(band, 0, (p, p))
+    i = jnp.arange(p, dtype=jnp.int32)[:, None]
+    left = jnp.clip(i - (width - 1), 0, p - span)
+    rows = entries(band, i, left + jnp.arange(span, dtype=jnp.int32)[None, :])
+    windows = lax.ScatterDimensionNumbers((1,), (0,), (0, 1))
+    zeros, corners = jnp.zeros((p, p), band.dtype), jnp.hstack([i, left])
+    return lax.scatter(zeros, corners, rows, windows, unique_indices=True)
 
 
 def multiply(band: Band, v: Float[Array, "p k"]) -> Float[Array, "p k"]:

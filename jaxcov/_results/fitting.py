@@ -34,7 +34,7 @@ from jaxcov._results.completion import sample_for
 from jaxcov._results.estimate import Estimate
 from jaxcov._results.sharded_fitting import fit_on_mesh
 from jaxcov._runtime.arguments import warn
-from jaxcov._runtime.launch import run
+from jaxcov._runtime.cores import run_on_cores
 from jaxcov._runtime.tracing import Scalar
 from jaxcov._targets.target import Target, within
 
@@ -135,5 +135,5 @@ def fit_at(
     else:
         entries = footprint(data, width)
         kernel: Any = from_rows if isinstance(data, Data) else _from_summary
-        estimate = run(kernel, (data,), (*shared, target), entries=entries, layout=layout)
+        estimate = run_on_cores(kernel, (data,), (*shared, target), entries=entries, layout=layout)
     return described(estimate, labels_of(source), allows_gaps(source))

@@ -90,6 +90,14 @@ def is_in_host_memory(x: Array) -> bool:
     return len(devices) == 1 and next(iter(devices)).platform == "cpu"
 
 
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
+    """An array that the CPU backend will adopt. It copies any that is not aligned to 64 bytes."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
 def _identity(x: Array) -> Array:
     return x
 

@@ -1,6 +1,7 @@
 """Independent calls on every core, under the caller's settings."""
 
 import contextlib
+import functools
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -8,9 +9,22 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 _MOST_THREADS = 8  # each holds its work in memory
+
+
+def core_count() -> int:
+    """How many threads to use: no more than the cores that this process may run on."""
+    allowed = getattr(os, "sched_getaffinity", None)
+    return min(len(allowed(0)) if allowed else os.cpu_count() or 1, _MOST_THREADS)
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
+
+    return ThreadpoolController()
 
 
 class _SingleThreadedBlas:
@@ -25,11 +39,9 @@ class _SingleThreadedBlas:
         self._limit: Any = None
 
     def __enter__(self) -> None:
-        import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
-
         with self._lock:
             if not self._users:
-                self._limit = threadpool_limits(1, "blas")
+                self._limit = _libraries().limit(limits=1, user_api="blas")
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
@@ -59,9 +71,9 @@ def _adopt(settings: dict[str, Any], held: list[Any]) -> None:
 @contextlib.contextmanager
 def on_every_core() -> Iterator[Callable[..., Iterator[Any]]]:
     """Yield a ``map`` that runs in threads, or the plain one if a setting cannot follow it."""
-    settings, cores = _settings(), min(os.cpu_count() or 1, _MOST_THREADS)
+    settings = _settings()
     with _single_threaded_blas:
-        pool = ThreadPoolExecutor(cores, initializer=_adopt, initargs=(settings, []))
+        pool = ThreadPoolExecutor(core_count(), initializer=_adopt, initargs=(settings, []))
         try:
             yield pool.map if settings.items() <= pool.submit(_settings).result().items() else map
         finally:
