@@ -31,17 +31,19 @@ class Estimators:
     """Runs the user's functions on chunks like ``X``.
 
     Those that JAX can trace go into one program, where they share common work; the others run on
-    the host. To ``warm`` them is to compile that program now.
+    the host.
     """
 
-    def __init__(self, functions: Mapping[str, Callable[[Any], Any]], X: Array, warm: bool) -> None:
+    def __init__(self, functions: Mapping[str, Callable[[Any], Any]], X: Array) -> None:
         self._functions = functions
         one = jax.ShapeDtypeStruct(X.shape[1:], X.dtype)
         self._traceable = [name for name in functions if self._can_trace(name, one)]
         entries = X.shape[2] * (X.shape[1] + 2 * X.shape[2])
         self._compiled = as_it_is_now(self._traced, (X,), entries=entries)
-        if warm:
-            self._compiled(X)
+
+    def warm(self, X: Array) -> None:
+        """Compile that program now."""
+        self._compiled(X)
 
     @property
     def all_compiled(self) -> bool:

@@ -18,10 +18,18 @@ from jaxcov._runtime import loops
 _STEPS = {4: 48, 8: 96}  # by bytes in a float
 
 
-def _ends(A: Matrix) -> Float[Array, "2"]:
+def _end(A: Matrix, least: bool) -> Float[Array, ""]:
+    """The least eigenvalue, or else the one that is furthest from zero."""
     # LAPACK may not return on NaN, so the caller checks for it.
     values = lapack.eigenvalues(jnp.where(jnp.isfinite(A), A, 0))
-    return jnp.stack([values[0], values[-1]])
+    return values[0] if least else jnp.where(values[-1] > -values[0], values[-1], values[0])
+
+
+def _reaches(A: Matrix, value: Array, downward: bool | Array) -> Array:
+    """Whether an eigenvalue comes within rounding of ``value``, which a factorisation can tell."""
+    gap = jnp.where(downward, 1, -1) * (A - value * jnp.eye(len(A), dtype=A.dtype))
+    slack = TOLERANCE[A.dtype.itemsize] * jnp.abs(value) * jnp.eye(len(A), dtype=A.dtype)
+    return lapack.cholesky(gap - slack)[0, 0] < 0
 
 
 def _tridiagonal(A: Matrix, scale: Array, start: Array, steps: int) -> Array:
@@ -40,21 +48,18 @@ def _tridiagonal(A: Matrix, scale: Array, start: Array, steps: int) -> Array:
     return jnp.diag(alpha) + jnp.diag(beta[1:], -1) + jnp.diag(beta[1:], 1)
 
 
+def _by_lanczos(A: Matrix, key: Array, steps: int, least: bool) -> Float[Array, ""]:
+    scale = magnitude(A)
+    T = _tridiagonal(A, scale, jax.random.uniform(key, A.shape[:1], A.dtype, -1, 1), steps)
+    value = _end(T, least)
+    # If it was still moving in the last steps, solve exactly. A loop that runs at most once does so
+    # only when needed, where a cond under vmap would do it always.
+    state = (_reaches(T[:-8, :-8], value, downward=least or value < 0), value * scale)
+    return loops.while_loop(lambda s: ~s[0], lambda _: (jnp.array(True), _end(A, least)), state)[1]
+
+
 def extreme(A: Matrix, key: Array, *, least: bool = False) -> Float[Array, ""]:
     """The largest absolute eigenvalue, or else the ``least`` eigenvalue."""
     steps = _STEPS[A.dtype.itemsize]
-
-    def pick(matrix: Matrix) -> Array:
-        ends = _ends(matrix)
-        return ends[0] if least else jnp.max(jnp.abs(ends))
-
-    if len(A) <= 2 * steps:
-        return pick(A)
-    scale = magnitude(A)
-    T = _tridiagonal(A, scale, jax.random.uniform(key, A.shape[:1], A.dtype, -1, 1), steps)
-    early, value = pick(T[:-8, :-8]), pick(T)
-    settled = jnp.abs(value - early) <= TOLERANCE[A.dtype.itemsize] * jnp.abs(value)
-    # If it is still moving, solve exactly. A loop that runs at most once does so only when needed,
-    # where a cond under vmap would do it always.
-    state = (settled, value * scale)
-    return loops.while_loop(lambda s: ~s[0], lambda _: (jnp.array(True), pick(A)), state)[1]
+    value = _end(A, least) if len(A) <= 2 * steps else _by_lanczos(A, key, steps, least)
+    return value if least else jnp.abs(value)

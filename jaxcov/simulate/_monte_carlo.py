@@ -154,8 +154,10 @@ def monte_carlo(
         # On a CPU the three programs compile side by side.
         first = each(draw, [indices(0)])
         X, truth, keys, _ = like = _stand_ins(draw, indices(0)) if on_cores else next(first)
+        estimate = Estimators(estimators, X)
         scoring = each(score, [(truth, truth, keys)] * on_cores)
-        estimate = Estimators(estimators, X, warm=on_cores)
+        if on_cores:
+            estimate.warm(X)
         drawn_ahead = [next(first, like)]
         list(scoring)
 
