@@ -90,7 +90,8 @@ def test_nearby_row_counts_share_their_programs(model):
     assert not seen
 
 
-def test_discriminant_analysis():
+@pytest.fixture(scope="module")
+def two_classes():
     y = np.arange(1120) % 2
     data = np.where(
         y[:, None], ar_data(1120, 12, 0.9, 1, float) + 1, ar_data(1120, 12, 0.2, 2, float)
@@ -100,12 +101,23 @@ def test_discriminant_analysis():
     lda = LinearDiscriminantAnalysis("lsqr", covariance_estimator=covariance).fit(
         data[:120], y[:120]
     )
+    return data, y, each, lda
+
+
+def test_linear_discriminant_analysis(two_classes):
+    data, y, each, lda = two_classes
     assert_close(lda.covariance_, np.mean(each, axis=0), 1e-12)
+    assert lda.score(data[120:], y[120:]) > 0.65
+
+
+def test_quadratic_discriminant_analysis(two_classes):
+    pytest.importorskip("sklearn", minversion="1.8")  # the first whose QDA takes an estimator
+    data, y, each, lda = two_classes
     qda = QuadraticDiscriminantAnalysis(
-        solver="eigen", covariance_estimator=covariance, store_covariance=True
+        solver="eigen", covariance_estimator=lda.covariance_estimator, store_covariance=True
     )
     assert_close(qda.fit(data[:120], y[:120]).covariance_, each, 1e-12)
-    assert qda.score(data[120:], y[120:]) > lda.score(data[120:], y[120:]) > 0.65
+    assert qda.score(data[120:], y[120:]) > lda.score(data[120:], y[120:])
 
 
 def test_grid_search_with_two_jobs():
