@@ -42,7 +42,7 @@ class Estimators:
         self._compiled = as_it_is_now(self._traced, (X,), entries=entries)
 
     def warm(self, X: Array) -> None:
-        """Compile that program now."""
+        """Compile the traceable functions' program now, by running it on ``X``."""
         self._compiled(X)
 
     @property

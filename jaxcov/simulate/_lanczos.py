@@ -27,8 +27,9 @@ def _end(A: Matrix, least: bool) -> Float[Array, ""]:
 
 def _reaches(A: Matrix, value: Array, downward: bool | Array) -> Array:
     """Whether an eigenvalue comes within rounding of ``value``, which a factorisation can tell."""
-    gap = jnp.where(downward, 1, -1) * (A - value * jnp.eye(len(A), dtype=A.dtype))
-    slack = TOLERANCE[A.dtype.itemsize] * jnp.abs(value) * jnp.eye(len(A), dtype=A.dtype)
+    identity = jnp.eye(len(A), dtype=A.dtype)
+    gap = jnp.where(downward, 1, -1) * (A - value * identity)
+    slack = TOLERANCE[A.dtype.itemsize] * jnp.abs(value) * identity
     return lapack.cholesky(gap - slack)[0, 0] < 0
 
 
