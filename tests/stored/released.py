@@ -9,12 +9,14 @@ The tests run the same functions on the working tree, and compare. To record a n
 import inspect
 import json
 import operator
+import os
 import pickle
 import sys
 from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 
 import jaxcov
 import jaxcov.plot
@@ -24,6 +26,20 @@ from jaxcov import simulate
 _NOISE = np.random.RandomState(0).standard_normal((40, 14))  # a stream that NumPy never changes
 X = ((_NOISE[:, 2:] + _NOISE[:, 1:-1] + _NOISE[:, :-2]) * np.linspace(1, 2, 12) + 5).astype("f4")
 FIT = {"rule": "soft", "shrinkage": 0.3, "shifts": 2, "max_block_size": 4}
+LABELS = pd.MultiIndex.from_product([range(4), list("xyz")])
+GAPS = pd.DataFrame(X, columns=LABELS).mask(np.arange(X.size).reshape(X.shape) % 7 == 0)
+WEIGHTS = {"fweights": np.arange(40) % 3, "aweights": np.linspace(0.5, 2, 40)}
+TARGET = {
+    "diagonal": 0.1,
+    "sample, taper 4": 0.2,
+    "correlation over 5, taper 8": 0.2,
+    "covariance over 3, diagonal": 0.1,
+    "2 factors + correlation over 4, taper 3": 0.2,
+    "1 factor + diagonal": 0.1,
+    "mean variance": 0.05,
+    "constant columns": 0.05,
+}
+OMIT = {"nan_policy": "omit"}
 
 
 def objects():
@@ -41,6 +57,66 @@ def objects():
         "fixed": jaxcov.sklearn.BlockThresholdCovariance(0.7, **FIT, store_precision=False).fit(X),
         "cv": jaxcov.sklearn.BlockThresholdCovarianceCV().fit(X),
         "results": simulate.Results({"a": np.arange(3.0)}, "kl", 4, 5),
+        **(_objects_since_0_2() if hasattr(jaxcov, "Target") else {}),
+    }
+
+
+def _cyclic_root():
+    os.environ["JAXCOV_SIZES"] = "accelerator"
+    try:
+        return jaxcov.fit(np.tile(X, 4), 9.0, k0=2, shrinkage=0.5).cholesky()
+    finally:
+        del os.environ["JAXCOV_SIZES"]
+
+
+def _objects_since_0_2():
+    est, tuning = jaxcov.fit(GAPS, 0.7, **FIT, target=TARGET, **OMIT), jaxcov.tune(X)
+    with jax.enable_x64(True):
+        wide = jaxcov.fit(X.astype(float), 0.7, **FIT)
+    return {
+        "labelled": est,
+        "labelled cholesky": est.cholesky(),
+        "cyclic cholesky": _cyclic_root(),
+        "hard": jaxcov.fit(X, 0.7),
+        "float64": wide,
+        "target": tuning.target,
+        "weighted moments": jaxcov.moments(GAPS, max_block_size=4, **WEIGHTS, **OMIT),
+        "labelled fixed": jaxcov.sklearn.BlockThresholdCovariance(0.7, **FIT, **OMIT).fit(GAPS),
+    }
+
+
+def _uses_since_0_2(stored):
+    est, moments, backwards = stored["labelled"], stored["weighted moments"], GAPS.iloc[:, ::-1]
+    return {
+        "labels": [x.columns == list(LABELS) for x in (est, moments)],
+        "frame": est.to_pandas().loc[2].to_numpy(),
+        "loadings": est.loadings,
+        "scaled": (2 * est).matvec(X[0]),
+        "imputed": est.impute(backwards).to_numpy(),
+        "scored with gaps": stored["labelled cholesky"].log_prob(backwards),
+        "cyclic solve": stored["cyclic cholesky"].solve(np.tile(X[0], 4)),
+        "exact norms": stored["hard"].blocks.norm,
+        "still float64": [stored["float64"].dtype.itemsize, stored["float64"].logdet()],
+        "old target": jaxcov.estimate(X, 0.7, **FIT, target=stored["target"]),
+        "weighted merged": jaxcov.estimate(moments + moments, 0.7, **FIT),
+        "aligned score": stored["labelled fixed"].score(backwards),
+        "folds": stored["tuning"].folds == "interleaved",
+    }
+
+
+def _results_since_0_2():
+    S, moments = np.cov(X.T).astype("f4"), jaxcov.moments(X, max_block_size=4)
+    return {
+        "target": jaxcov.estimate(X, 0.7, **FIT, target=TARGET),
+        "flat target": jaxcov.estimate(X, 0.7, **FIT, target={"sample, flat taper 6": 1}),
+        "factor model": jaxcov.estimate(X, 0.7, **FIT, factors=2),
+        "target of a matrix": jaxcov.threshold(S, 40, 0.7, **FIT, target=TARGET),
+        "target of moments": jaxcov.estimate(moments, 0.7, **FIT, target=TARGET),
+        "pairs": jaxcov.estimate(GAPS, 0.7, **FIT, **OMIT),
+        "completed": jaxcov.estimate(GAPS, 0.7, **FIT, target=TARGET, **OMIT),
+        "weights": jaxcov.estimate(X, 0.7, **FIT, **WEIGHTS),
+        "weights and gaps": jaxcov.estimate(GAPS, 0.7, **WEIGHTS, **OMIT),
+        "likelihood with gaps": jaxcov.held_out_loss(0.7, GAPS[:30], GAPS[30:], **FIT, **OMIT),
     }
 
 
@@ -75,7 +151,7 @@ def uses(stored):
     for name in ("fixed", "cv"):
         found[f"{name} precision"] = stored[name].get_precision()
         found[f"{name} score"] = stored[name].score(X)
-    return found
+    return found | (_uses_since_0_2(stored) if "target" in stored else {})
 
 
 def results():
@@ -107,6 +183,7 @@ def results():
         "groups": simulate.groups(key, 12),
         "polynomial": simulate.polynomial(key, 12),
         "autoregressive": simulate.autoregressive(key, 12),
+        **(_results_since_0_2() if hasattr(jaxcov, "Target") else {}),
     }
 
 

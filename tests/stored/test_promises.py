@@ -1,5 +1,6 @@
 """Programs written against a release keep working, and what they stored still opens."""
 
+import functools
 import json
 import pickle
 from pathlib import Path
@@ -26,23 +27,26 @@ pytestmark = [
 LEFT_TO_TUNING = {("jaxcov.tune", "folds"), ("jaxcov.sklearn.BlockThresholdCovarianceCV", "cv")}
 
 
+# Once for all releases.
+new_objects, new_results = functools.cache(released.objects), functools.cache(released.results)
+
+
 def stored(release):
     return pickle.loads((release / "objects.pickle").read_bytes())
 
 
 def assert_same(found, file):
     with np.load(file) as recorded:
-        assert set(found) == set(recorded)
-        for name, value in found.items():
+        for name in recorded:
             try:
-                assert_close(np.asarray(value, float), recorded[name].astype(float))
+                assert_close(np.asarray(found[name], float), recorded[name].astype(float))
             except AssertionError as error:
                 error.add_note(f"in {name!r}")
                 raise
 
 
 def test_names_and_arguments(release):
-    now = released.names(released.objects())
+    now = released.names(new_objects())
     for name, before in json.loads((release / "names.json").read_text()).items():
         before = [[*x[:2], "None"] if (name, x[0]) in LEFT_TO_TUNING else x for x in before]
         positional = [x for x in before if x[1] == "POSITIONAL_OR_KEYWORD"]
@@ -53,7 +57,7 @@ def test_names_and_arguments(release):
 
 
 def test_results_without_tuning(release):
-    assert_same(released.results(), release / "results.npz")
+    assert_same(new_results(), release / "results.npz")
 
 
 def test_pickles_load_and_work(release):
@@ -63,7 +67,7 @@ def test_pickles_load_and_work(release):
 
 
 def test_pickles_have_all_that_a_new_object_has(release):
-    old, new = stored(release), released.objects()
+    old, new = stored(release), new_objects()
     for name, thing in old.items():
         assert type(thing) is type(new[name]) and repr(thing)
         for attribute in released.names({name: new[name]}):
