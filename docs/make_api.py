@@ -9,7 +9,7 @@ from typing import Any
 import jaxcov
 from jaxcov import plot, simulate, sklearn
 from jaxcov._blocks.partition import Partition
-from jaxcov._results.estimate import Blocks
+from jaxcov._estimate.estimate import Blocks
 
 INTRODUCTION = """\
 # API reference

@@ -9,10 +9,10 @@ from types import ModuleType as _ModuleType
 from jaxcov import _released, simulate
 from jaxcov._api.covariance import estimate, fit, precision
 from jaxcov._api.files import load, save
-from jaxcov._api.gathering import moments
-from jaxcov._api.keywords import BlockDiagonalWarning
 from jaxcov._api.matrices import project_psd, threshold
-from jaxcov._api.validation import held_out_loss, tune
+from jaxcov._api.moments import moments
+from jaxcov._api.options import BlockDiagonalWarning
+from jaxcov._api.tuning import held_out_loss, tune
 from jaxcov._baselines import (
     banding,
     sample_covariance,
@@ -21,12 +21,12 @@ from jaxcov._baselines import (
     tapering_bandwidth,
 )
 from jaxcov._blocks.partition import partition
-from jaxcov._data.moments import Moments
-from jaxcov._results.cholesky import Cholesky
-from jaxcov._results.estimate import Estimate
+from jaxcov._estimate.cholesky import Cholesky
+from jaxcov._estimate.estimate import Estimate
+from jaxcov._statistics.moments import Moments
 from jaxcov._targets.target import Target
 from jaxcov._tuning.advice import AdviceWarning
-from jaxcov._tuning.outcome import Tuning
+from jaxcov._tuning.result import Tuning
 
 _released.keep_old_paths()
 

@@ -11,9 +11,7 @@ from jaxtyping import Float
 
 from jaxcov._blocks import levels, rules, thresholding
 from jaxcov._blocks.options import NAMES, Options, parse
-from jaxcov._data import summaries
-from jaxcov._data.moments import Moments
-from jaxcov._data.sources import (
+from jaxcov._input.source import (
     array_of,
     check_width,
     count_of,
@@ -21,8 +19,7 @@ from jaxcov._data.sources import (
     read_source,
     summarize_source,
 )
-from jaxcov._data.summaries import Summary
-from jaxcov._data.tables import Table
+from jaxcov._input.table import Table
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import symmetrize
@@ -31,6 +28,8 @@ from jaxcov._runtime.arguments import real_number, scalar, whole_number
 from jaxcov._runtime.batches import map_independent
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.tracing import Scalar
+from jaxcov._statistics.moments import Moments
+from jaxcov._statistics.sums import Sums
 
 Matrices = Float[Array, "*batch p p"]
 
@@ -38,7 +37,7 @@ _SPARSE_OPTIONS = tuple(name for name in NAMES if name not in ("k0", "max_block_
 
 
 def _dense(
-    summary: Summary,
+    sums: Sums,
     n: Scalar,
     parameter: Scalar,
     options: Options,
@@ -47,9 +46,9 @@ def _dense(
     step: Callable[..., Band],
     **static: Any,
 ) -> Array:
-    S = summaries.covariance(summary.narrowed(width), n, options.assume_centered)
+    S = sums.narrowed(width).covariance(n, options.assume_centered)
     return banded.to_dense(
-        step(S, summary.rows(n), jnp.asarray(parameter, S.dtype), options, **static)
+        step(S, sums.rows(n), jnp.asarray(parameter, S.dtype), options, **static)
     )
 
 

@@ -5,37 +5,44 @@ and have defaults, which an older pickle then falls back on.
 """
 
 import importlib
+import itertools
 import sys
 import types
 
+# For each module: the names that have moved to it, and where they were.
 _MOVED = {
-    "_api": {
-        "_api.covariance": "estimate fit precision",
-        "_api.keywords": "BlockDiagonalWarning",
-        "_api.matrices": "threshold",
-    },
-    "_cholesky": {"_results.cholesky": "Cholesky"},
-    "_diagnosis": {"_tuning.advice": "Diagnosis"},
-    "_estimate": {"_results.estimate": "Blocks Estimate"},
-    "_estimator": {"_blocks.thresholding": "Thresholded Verdicts"},
-    "_losses": {"_api.validation": "held_out_loss"},
-    "_moments": {"_data.moments": "Moments"},
-    "_options": {"_blocks.options": "Options"},
-    "_partition": {"_blocks.partition": "Layout Partition partition"},
-    "_rules": {"_blocks.rules": "OwnRule"},
-    "_scan": {"_tuning.scan": "Path"},
-    "_spectrum": {"_api.matrices": "project_psd"},
-    "_streaming": {"_api.gathering": "moments"},
-    "_tridiagonal": {"_linalg.tridiagonal": "Factor"},
-    "_tune": {"_api.validation": "tune"},
-    "_tuning": {"_tuning.outcome": "Tuning"},
+    "_api.covariance": ("estimate fit precision", "_api"),
+    "_api.matrices": ("project_psd threshold", "_api _spectrum"),
+    "_api.moments": ("moments", "_streaming _api.gathering"),
+    "_api.options": ("BlockDiagonalWarning", "_api _api.keywords"),
+    "_api.tuning": ("held_out_loss tune", "_losses _tune _api.validation"),
+    "_blocks.options": ("Options", "_options"),
+    "_blocks.partition": ("Layout Partition partition", "_partition"),
+    "_blocks.rules": ("OwnRule", "_rules"),
+    "_blocks.thresholding": ("Thresholded Verdicts", "_estimator"),
+    "_estimate.cholesky": ("Cholesky", "_cholesky _results.cholesky"),
+    "_estimate.estimate": ("Blocks Estimate", "_estimate _results.estimate"),
+    "_linalg.band_cholesky": ("Factor", "_tridiagonal _linalg.tridiagonal"),
+    "_statistics.data": ("Totals", "_data.weights"),
+    "_statistics.moments": ("Moments", "_moments _data.moments"),
+    "_statistics.pairs": ("Pairs", "_data.pairs"),
+    "_tuning.advice": ("Diagnosis", "_diagnosis"),
+    "_tuning.result": ("Tuning", "_tuning _tuning.outcome"),
+    "_tuning.scan": ("Path", "_scan"),
 }
+
+
+def _module(path: str) -> types.ModuleType:
+    """The module at this path, made if there is none any more."""
+    if path not in sys.modules:
+        _module(path.rpartition(".")[0])
+        sys.modules[path] = types.ModuleType(path)
+    return sys.modules[path]
 
 
 def keep_old_paths() -> None:
     """Make each old path importable, with the names that it had."""
-    for old, homes in _MOVED.items():
-        module = sys.modules.setdefault(f"jaxcov.{old}", types.ModuleType(f"jaxcov.{old}"))
-        for home, names in homes.items():
-            for name in names.split():
-                setattr(module, name, getattr(importlib.import_module(f"jaxcov.{home}"), name))
+    for home, (names, paths) in _MOVED.items():
+        module = importlib.import_module(f"jaxcov.{home}")
+        for name, path in itertools.product(names.split(), paths.split()):
+            setattr(_module(f"jaxcov.{path}"), name, getattr(module, name))

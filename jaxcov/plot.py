@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 
 from jaxcov._blocks.partition import Partition
 from jaxcov._blocks.partition import partition as partition_of
+from jaxcov._estimate.estimate import Estimate
 from jaxcov._linalg import structured
-from jaxcov._results.estimate import Estimate
 from jaxcov._runtime.arguments import whole_number
 from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.launch import run
-from jaxcov._tuning.outcome import Tuning, shares
+from jaxcov._tuning.result import Tuning, shares
 from jaxcov.simulate import Results
 
 try:

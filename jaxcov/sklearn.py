@@ -9,21 +9,21 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxcov._api.covariance import fit, pass_on_advice
-from jaxcov._api.validation import tune
+from jaxcov._api.tuning import tune
 from jaxcov._blocks.options import NAMES
 from jaxcov._blocks.rules import Rule
-from jaxcov._data.reading import read_row_weights, with_weights
-from jaxcov._data.sources import rows_of
-from jaxcov._data.tables import Table, as_table, omits
-from jaxcov._data.value_checks import check_squares
+from jaxcov._estimate.estimate import Estimate
+from jaxcov._estimate.gaussian import LOG_2PI
+from jaxcov._input.checks import check_squares
+from jaxcov._input.source import rows_of
+from jaxcov._input.table import Table, as_table, omits
+from jaxcov._input.weights import read_row_weights, with_weights
 from jaxcov._linalg import banded, spectrum
 from jaxcov._linalg.conditioning import Given, condition
 from jaxcov._linalg.structured import Structured, factor_of
-from jaxcov._results.estimate import Estimate
-from jaxcov._results.gaussian import LOG_2PI
 from jaxcov._runtime.arguments import warn
+from jaxcov._runtime.float64 import float64_if
 from jaxcov._runtime.launch import run
-from jaxcov._runtime.precision import float64_if
 from jaxcov._tuning.splits import DEFAULT_FOLDS, from_pairs
 
 try:

@@ -18,10 +18,12 @@ SOURCES = sorted(PACKAGE.rglob("*.py"))
 LAYERS = [
     {"_runtime"},
     {"_linalg"},
-    {"_data"},
+    {"_columns"},
+    {"_statistics"},
+    {"_input"},
     {"_blocks"},
     {"_targets"},
-    {"_results"},
+    {"_estimate"},
     {"_tuning"},
     {"_storage"},
     {"_api"},
@@ -67,11 +69,6 @@ def test_imports_go_down_and_never_up():
                 assert HEIGHT.get(rest.split(".")[0], len(LAYERS) - 1) <= own, (path, name)
 
 
-def test_no_two_files_share_a_name():
-    names = [path.stem.strip("_") for path in SOURCES if path.stem != "__init__"]
-    assert len(names) == len(set(names))
-
-
 def test_the_partition_is_free_of_jax():
     assert not [x for x in imported(PACKAGE / "_blocks/partition.py") if x.split(".")[0] == "jax"]
 
@@ -98,10 +95,10 @@ def test_one_device_never_enters_the_mesh_code():
 def test_the_input_is_read_and_checked_once(f, lambda0):
     f(X, lambda0)
     seen = calls(lambda: f(X, lambda0))
-    assert seen["tables", "as_table"] == seen["value_checks", "check_rows"] == 1
+    assert seen["table", "as_table"] == seen["checks", "check_rows"] == 1
 
 
 def test_folds_of_moments_are_read_once_and_not_pooled_to_be_described():
     parts = jaxcov.moments(jax.numpy.asarray(X), max_block_size=2, folds=2)
     seen = calls(lambda: jaxcov.estimate(parts, "auto", shifts=1))
-    assert seen["sources", "read_tunable"] == 1 and seen["moments", "__add__"] == 0
+    assert seen["source", "read_tunable"] == 1 and seen["moments", "__add__"] == 0

@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxcov._api.keywords import Lambda0, given_or_default, is_auto, read_options
-from jaxcov._data.reading import take_keywords
-from jaxcov._data.sources import (
+from jaxcov._api.options import Lambda0, given_or_default, is_auto, read_options
+from jaxcov._estimate.estimate import Estimate
+from jaxcov._estimate.fit import fit_at
+from jaxcov._input.source import (
     Source,
     array_of,
     describe,
@@ -18,16 +19,15 @@ from jaxcov._data.sources import (
     read_tunable,
     rows_of,
 )
+from jaxcov._input.weights import take_keywords
 from jaxcov._linalg import spectrum
-from jaxcov._results.estimate import Estimate
-from jaxcov._results.fitting import fit_at
 from jaxcov._runtime import memory
 from jaxcov._runtime.arguments import scalar, warn
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.tracing import Scalar, is_traced
 from jaxcov._tuning.advice import AdviceWarning
-from jaxcov._tuning.outcome import Tuning
-from jaxcov._tuning.tuner import tune_source
+from jaxcov._tuning.result import Tuning
+from jaxcov._tuning.tune import tune_source
 
 
 def _read(X: Any, lambda0: Lambda0, options: dict[str, Any]) -> Source:

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from jaxcov._data.moments import Moments
-from jaxcov._results.estimate import Estimate
+from jaxcov._estimate.estimate import Estimate
+from jaxcov._statistics.moments import Moments
 from jaxcov._storage import archive, records
-from jaxcov._tuning.outcome import Tuning
+from jaxcov._tuning.result import Tuning
 
 
 def save(path: Any, x: Estimate | Moments | Tuning) -> None:

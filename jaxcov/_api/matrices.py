@@ -6,21 +6,21 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxcov._api.keywords import Lambda0, given_or_default, is_auto, read_options
+from jaxcov._api.options import Lambda0, given_or_default, is_auto, read_options
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import Layout
-from jaxcov._data.loading import load_symmetric
-from jaxcov._data.tables import read_square
+from jaxcov._estimate.assembly import Sample, from_sample, needs
+from jaxcov._estimate.estimate import Estimate
+from jaxcov._input.table import read_square
+from jaxcov._input.to_device import load_symmetric
 from jaxcov._linalg import banded, spectrum, structured
 from jaxcov._linalg.numerics import nan_unless
-from jaxcov._results.assembly import Sample, from_sample, needs
-from jaxcov._results.estimate import Estimate
 from jaxcov._runtime import memory
 from jaxcov._runtime.arguments import scalar, whole_number
 from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.tracing import Scalar, is_traced
-from jaxcov._targets.components import components_of_band
+from jaxcov._targets.factors import components_of_band
 from jaxcov._targets.target import Target
 
 

@@ -26,7 +26,7 @@ def _block_sums(band: Band, layout: Layout, offsets: Offsets) -> PerBlock:
 def rows_of_blocks(
     counts: Array | None, n: Scalar, layout: Layout, offsets: Offsets
 ) -> Array | None:
-    """Each block's effective rows, if `Summary.counts` is a band; otherwise that as it is.
+    """Each block's effective rows, if `Sums.counts` is a band; otherwise that as it is.
 
     An entry's variance goes with one over its rows, so it is the harmonic mean of the pairs seen.
     """

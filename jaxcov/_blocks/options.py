@@ -10,7 +10,7 @@ import jax
 
 from jaxcov._blocks.partition import Layout, default_k0
 from jaxcov._blocks.rules import RULES, OwnRule, Rule, can_pass
-from jaxcov._data.reading import KEYWORDS
+from jaxcov._input.weights import KEYWORDS
 from jaxcov._linalg.norms import METHODS
 from jaxcov._runtime.arguments import flag, one_of, real_number, scalar, whole_number
 from jaxcov._runtime.tracing import Scalar, is_traced

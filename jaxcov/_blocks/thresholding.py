@@ -36,7 +36,7 @@ class Thresholded(NamedTuple):
 def measure(
     S: Band, n: Scalar, counts: Array | None, options: Options, layout: Layout, offsets: Offsets
 ) -> Evidence:
-    """The evidence for each block. ``counts`` is `Summary.counts`."""
+    """The evidence for each block. ``counts`` is `Sums.counts`."""
     blocks = levels.measure(S[:, : layout.width], layout, offsets, options)
     return for_effective_rows(
         blocks, n, rows_of_blocks(counts, n, layout, offsets), layout, options

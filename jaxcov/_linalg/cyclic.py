@@ -15,9 +15,9 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxcov._linalg import banded, lapack
+from jaxcov._linalg.band_cholesky import Columns, Tiles, cut, join
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import matmul, symmetrize
-from jaxcov._linalg.tridiagonal import Columns, Tiles, cut, join
 
 Squares = Float[Array, "tiles size size"]
 

@@ -11,8 +11,8 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcov._linalg import lapack
+from jaxcov._linalg.band_cholesky import Columns
 from jaxcov._linalg.numerics import matmul
-from jaxcov._linalg.tridiagonal import Columns
 
 
 class Update(NamedTuple):

@@ -73,3 +73,10 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith("jaxcov."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def random_key(value: Any) -> Any:
+    """``value``, unless it is a seed or something else that JAX would refuse less clearly."""
+    if isinstance(value, np.generic) or not hasattr(value, "dtype"):
+        raise TypeError(f"key must be a JAX random key such as jax.random.key(0), got {value!r}.")
+    return value

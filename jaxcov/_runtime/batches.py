@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcov._runtime import sizes
+from jaxcov._runtime.arguments import random_key
 
 T = TypeVar("T")
 
@@ -64,3 +65,20 @@ def over_batch(f: Callable[..., T], arrays: tuple[Any, ...], entries: int) -> T:
     flat = jax.tree.map(lambda x: x.reshape(count, *x.shape[len(batch) :]), arrays)
     out = _in_chunks(lambda xs: f(*xs), flat, present.at_once(present.batch, entries))
     return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), out)
+
+
+def batchable(key: Array) -> Array:
+    """The key if it is threefry's, and otherwise a threefry key drawn with it.
+
+    Under ``vmap``, ``rbg`` and ``unsafe_rbg`` draw the whole batch from its first key.
+    """
+    typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if jax.random.key_impl(key if typed else jax.random.wrap_key_data(key)) == "threefry2x32":
+        return key
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
+
+
+def one_key_each(key: Any, batch: tuple[int, ...]) -> Array:
+    """A checked key for each member of a batch; with no batch, the key itself."""
+    key = random_key(key)
+    return jax.random.split(batchable(key), batch) if batch else key

@@ -20,7 +20,7 @@ import jax
 from jaxcov._runtime import sizes
 from jaxcov._runtime.devices import device_of
 from jaxcov._runtime.fingerprints import count_operations
-from jaxcov._runtime.precision import as_float32, is_all_float32, is_too_wide, narrowed
+from jaxcov._runtime.float64 import as_float32, is_all_float32, is_too_wide, narrowed
 from jaxcov._runtime.sizes import Sizes
 from jaxcov._runtime.tracing import is_eager
 

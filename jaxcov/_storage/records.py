@@ -12,24 +12,24 @@ import numpy as np
 from jaxcov._blocks.options import NAMES, parse
 from jaxcov._blocks.partition import Layout
 from jaxcov._blocks.thresholding import Thresholded, Verdicts
-from jaxcov._data.labels import Labels
-from jaxcov._data.moments import Moments
-from jaxcov._data.pairs import Pairs
-from jaxcov._data.tables import omits
-from jaxcov._data.weights import Totals
-from jaxcov._results.assembly import described, from_parts
-from jaxcov._results.estimate import Estimate
+from jaxcov._columns.labels import Labels
+from jaxcov._estimate.assembly import described, from_parts
+from jaxcov._estimate.estimate import Estimate
+from jaxcov._input.table import omits
 from jaxcov._runtime.arguments import one_of, real_number, whole_number
 from jaxcov._runtime.devices import to_host
-from jaxcov._runtime.precision import on_device
+from jaxcov._runtime.float64 import on_device
 from jaxcov._runtime.tracing import is_traced
+from jaxcov._statistics.data import Totals
+from jaxcov._statistics.moments import Moments
+from jaxcov._statistics.pairs import Pairs
 from jaxcov._storage import label_codes
 from jaxcov._storage.archive import Arrays, BadFile
 from jaxcov._targets.parts import Part
 from jaxcov._targets.target import Target
 from jaxcov._tuning.advice import Diagnosis
 from jaxcov._tuning.losses import LOSSES
-from jaxcov._tuning.outcome import Tuning
+from jaxcov._tuning.result import Tuning
 from jaxcov._tuning.scan import Path
 from jaxcov._tuning.splits import Scheme
 

@@ -11,22 +11,21 @@ from jax import Array, lax
 from jaxtyping import Float
 from numpy.typing import NDArray
 
-from jaxcov._data import products
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import matmul, safe_sqrt
 from jaxcov._linalg.structured import Structured
 from jaxcov._runtime import loops
 from jaxcov._runtime.tracing import Size
-from jaxcov._targets import pooled_variances
-from jaxcov._targets.components import Loadings
-from jaxcov._targets.parts import VARIANCES, Base, Parts
-from jaxcov._targets.pooled_entries import pool
-from jaxcov._targets.tapers import taper
+from jaxcov._statistics import products
+from jaxcov._targets.factors import Loadings
+from jaxcov._targets.parts import VARIANCES, Base, Parts, taper
+from jaxcov._targets.pooled import pool
+from jaxcov._targets.variances import constant_columns, mean_variance
 
 VARIANCE_FAMILIES = {
-    "mean variance": pooled_variances.mean_variance,
-    "constant columns": pooled_variances.constant_columns,
+    "mean variance": mean_variance,
+    "constant columns": constant_columns,
 }
 
 Weights = Float[Array, " parts"]

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._data import products
 from jaxcov._linalg import banded
 from jaxcov._linalg.numerics import nonzero
 from jaxcov._runtime.programs import lightly_compiled
+from jaxcov._statistics import products
 from jaxcov._targets import mixture
 from jaxcov._targets.parts import Parts
 from jaxcov._tuning.objective import Choice

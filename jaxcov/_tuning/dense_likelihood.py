@@ -11,9 +11,9 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcov._linalg import banded, lapack, woodbury
+from jaxcov._linalg.band_cholesky import Columns
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import matmul
-from jaxcov._linalg.tridiagonal import Columns
 from jaxcov._runtime import loops
 
 

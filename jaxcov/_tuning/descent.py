@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcov._runtime.programs import lightly_compiled
-from jaxcov._runtime.stepping import Stepper, member, pick
+from jaxcov._tuning.control import Stepper, member, pick
 from jaxcov._tuning.objective import Choice, Frame, Trial, as_function, evaluate
 from jaxcov._tuning.optimizers import Optimizer
 from jaxcov._tuning.problem import Problem

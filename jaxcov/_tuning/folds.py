@@ -8,17 +8,17 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcov._blocks.options import Options
-from jaxcov._data import centres, summaries
-from jaxcov._data.centres import Centre, Rows
-from jaxcov._data.loading import Data
-from jaxcov._data.products import band_of, gram, ones
-from jaxcov._data.summaries import Summary
+from jaxcov._estimate.assembly import Sample, sample_of_rows, sample_of_sums, weighted_deviations
 from jaxcov._linalg import banded, lapack
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import matmul, nonzero, safe_sqrt
-from jaxcov._results.assembly import Sample, sample_of_rows, sample_of_summary, weighted_deviations
 from jaxcov._runtime import loops
-from jaxcov._runtime.stepping import member
+from jaxcov._statistics import centres
+from jaxcov._statistics.centres import Centre, Rows
+from jaxcov._statistics.data import Data
+from jaxcov._statistics.products import band_of, gram, ones
+from jaxcov._statistics.sums import Sums, alike, merge
+from jaxcov._tuning.control import member
 from jaxcov._tuning.splits import Splits
 
 
@@ -102,10 +102,10 @@ def fold_of_rows(
     )
 
 
-def _held_out_products(part: Summary, count: Array, centre: Centre, definite: bool) -> Band:
+def _held_out_products(part: Sums, count: Array, centre: Centre, definite: bool) -> Band:
     offset = centres.difference(part.centre, centre)
     if part.pairs is None or not definite:
-        return summaries.mean_products(part, count, offset)
+        return part.mean_products(count, offset)
     # A likelihood is unbounded on the pairs' own means. These understate the correlations by the
     # share that is missing, and are semi-definite.
     scale = banded.inverse_scale(part.pairs.weight[:, 0])
@@ -113,25 +113,25 @@ def _held_out_products(part: Summary, count: Array, centre: Centre, definite: bo
 
 
 def fold_of_moments(
-    parts: list[Summary], counts: Any, index: Any, options: Options, *, width: int, definite: bool
+    parts: list[Sums], counts: Any, index: Any, options: Options, *, width: int, definite: bool
 ) -> Fold:
-    """The fold that holds out one of these summaries; none of them if ``index`` is -1."""
+    """The fold that holds out one of these sums; none of them if ``index`` is -1."""
     p, held = parts[0].scatter.shape
     # Products beyond the band serve the likelihood, with less and less effect.
     reach = p if held == p <= max(4 * width, 64) else min(held, max(2 * width, 64))
-    parts = summaries.alike(parts, list(counts))
+    parts = alike(parts, list(counts))
     stacked = jax.tree.map(lambda *xs: jnp.stack(xs), *parts)
     counts = jnp.asarray(counts, stacked.scatter.dtype)
     kept = jnp.arange(len(counts)) != index
 
-    def add(total: tuple[Summary, Array], part: tuple[Summary, Array, Array]) -> tuple[Any, None]:
-        (summary, m), (other, n, share) = total, part
-        other = summaries.scaled(other.narrowed(width), share)
-        return (summaries.merge(summary, other, m, n * share)[0], m + n * share), None
+    def add(total: tuple[Sums, Array], part: tuple[Sums, Array, Array]) -> tuple[Any, None]:
+        (sums, m), (other, n, share) = total, part
+        other = other.narrowed(width).scaled(share)
+        return (merge(sums, other, m, n * share)[0], m + n * share), None
 
-    start = summaries.scaled(parts[0].narrowed(width), 0.0), jnp.zeros_like(counts[0])
-    (summary, n), _ = loops.scan(add, start, (stacked, counts, kept.astype(counts.dtype)))
-    sample, part = sample_of_summary(summary, n, options), member(stacked, index).narrowed(reach)
+    start = parts[0].narrowed(width).scaled(0.0), jnp.zeros_like(counts[0])
+    (sums, n), _ = loops.scan(add, start, (stacked, counts, kept.astype(counts.dtype)))
+    sample, part = sample_of_sums(sums, n, options), member(stacked, index).narrowed(reach)
     m = jnp.where(index < 0, 0, part.weight(counts[index]))
     products = jnp.where(m > 0, _held_out_products(part, counts[index], sample.centre, definite), 0)
     rows = _root(banded.to_dense(products) * m) if reach == p else None

@@ -8,20 +8,20 @@ from jaxtyping import Bool, Float
 
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import Layout
-from jaxcov._data.centres import Centre
-from jaxcov._data.loading import Data
-from jaxcov._data.products import gram
+from jaxcov._estimate.assembly import from_sample, weighted_deviations
+from jaxcov._estimate.em import sample_for
+from jaxcov._estimate.gaussian import LOG_2PI
 from jaxcov._linalg import banded, lapack, woodbury
+from jaxcov._linalg.band_cholesky import Columns
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.conditioning import condition, restricted
 from jaxcov._linalg.numerics import matmul, nan_unless, nonzero, safe_sqrt
 from jaxcov._linalg.structured import Structured, factor_of
-from jaxcov._linalg.tridiagonal import Columns
-from jaxcov._results.assembly import from_sample, weighted_deviations
-from jaxcov._results.completion import sample_for
-from jaxcov._results.gaussian import LOG_2PI
 from jaxcov._runtime.batches import map_independent
 from jaxcov._runtime.tracing import Scalar, Size
+from jaxcov._statistics.centres import Centre
+from jaxcov._statistics.data import Data
+from jaxcov._statistics.products import gram
 from jaxcov._targets.target import Target
 from jaxcov._tuning.dense_likelihood import dense_fit
 from jaxcov._tuning.folds import HeldOut, hold_out

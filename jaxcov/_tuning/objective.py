@@ -16,15 +16,15 @@ import numpy as np
 from jax import Array
 
 from jaxcov._blocks import thresholding
+from jaxcov._estimate.assembly import toward
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import nonzero
 from jaxcov._linalg.structured import Structured
-from jaxcov._results.assembly import toward
 from jaxcov._runtime import loops
 from jaxcov._runtime.programs import compiled
-from jaxcov._runtime.stepping import Stepper, Traced, member
 from jaxcov._targets import mixture
+from jaxcov._tuning.control import Stepper, Traced, member
 from jaxcov._tuning.losses import LOSSES
 from jaxcov._tuning.problem import BANDS_AT_WORK, MARGIN, Prepared, Problem, Setting
 

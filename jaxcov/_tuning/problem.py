@@ -13,19 +13,19 @@ from jaxtyping import Float
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import Layout
 from jaxcov._blocks.rules import Rule
+from jaxcov._estimate import assembly
+from jaxcov._estimate.assembly import Sample
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import nonzero
-from jaxcov._results import assembly
-from jaxcov._results.assembly import Sample
 from jaxcov._runtime.programs import compiled
-from jaxcov._runtime.stepping import Stepper
 from jaxcov._runtime.tracing import Scalar
 from jaxcov._targets import mixture
 from jaxcov._targets.mixture import Ingredients
 from jaxcov._targets.parts import VARIANCES, Parts
+from jaxcov._tuning.control import Stepper
 from jaxcov._tuning.folds import Fold, HeldOut
 from jaxcov._tuning.losses import Scoring
-from jaxcov._tuning.stretches import Stretches
+from jaxcov._tuning.patches import Stretches
 
 # The least weight of the diagonal, by bytes in a float. Rounding moves the eigenvalues of a
 # correlation matrix by some tens of its unit, and they must stay above zero.

@@ -5,12 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcov._runtime.stepping import Stepper, pick
-from jaxcov._tuning.objective import (
-    Frame,
-    Trial,
-    evaluate,
-)
+from jaxcov._tuning.control import Stepper, pick
+from jaxcov._tuning.objective import Frame, Trial, evaluate
 from jaxcov._tuning.problem import Problem
 
 # Weights that have fallen below these shares of their start are tried at zero.

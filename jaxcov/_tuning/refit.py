@@ -5,27 +5,26 @@ from jax import Array, lax
 
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import Layout
-from jaxcov._data.loading import Data
-from jaxcov._data.summaries import Summary
-from jaxcov._linalg import banded
-from jaxcov._linalg.band_factors import factorize
-from jaxcov._linalg.numerics import nan_unless
-from jaxcov._linalg.structured import Structured
-from jaxcov._results import assembly
-from jaxcov._results.assembly import (
+from jaxcov._estimate import assembly
+from jaxcov._estimate.assembly import (
     Sample,
     assemble,
     mix_target,
     needs,
     sample_of_rows,
-    sample_of_summary,
+    sample_of_sums,
     toward,
 )
-from jaxcov._results.completion import expected_sample
-from jaxcov._results.estimate import Estimate
+from jaxcov._estimate.em import expected_sample
+from jaxcov._estimate.estimate import Estimate
+from jaxcov._linalg import banded
+from jaxcov._linalg.numerics import nan_unless
+from jaxcov._linalg.structured import Structured, factorize
 from jaxcov._runtime import loops
 from jaxcov._runtime.programs import compiled, lightly_compiled
 from jaxcov._runtime.tracing import Scalar
+from jaxcov._statistics.data import Data
+from jaxcov._statistics.sums import Sums
 from jaxcov._targets import mixture
 from jaxcov._targets.parts import DIAGONAL, Parts
 from jaxcov._targets.target import Target
@@ -59,7 +58,7 @@ def _raised(shrinkage: Array) -> Array:
 
 @compiled
 def refit_whole(
-    source: Data | Summary,
+    source: Data | Sums,
     n: Scalar,
     choice: Choice,
     loss: Array,
@@ -83,7 +82,7 @@ def refit_whole(
         else:
             sample = sample_of_rows(source, n, options, width, rank)
     else:
-        sample = sample_of_summary(source.narrowed(width), n, options)
+        sample = sample_of_sums(source.narrowed(width), n, options)
     blocks, target = assembly.measure(sample, options, layout), mix_target(sample, named)
     shrinkage, valid = jnp.asarray(choice.shrinkage, sample.S.dtype), jnp.isfinite(loss)
     if definite:

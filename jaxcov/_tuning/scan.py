@@ -12,7 +12,7 @@ from jaxcov._blocks.options import PAPER_LAMBDA0
 from jaxcov._blocks.rules import Evidence
 from jaxcov._linalg.numerics import nonzero
 from jaxcov._runtime.programs import lightly_compiled
-from jaxcov._runtime.stepping import Stepper, member
+from jaxcov._tuning.control import Stepper, member
 from jaxcov._tuning.objective import evaluate, losses_of, paper_frame, vector_of
 from jaxcov._tuning.problem import Problem
 

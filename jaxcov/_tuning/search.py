@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcov._runtime.stepping import Stepper, pick
 from jaxcov._runtime.tracing import is_traced
+from jaxcov._tuning.control import Stepper, pick
 from jaxcov._tuning.descent import Descent, descend
 from jaxcov._tuning.objective import (
     Choice,

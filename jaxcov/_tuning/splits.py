@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcov._data.loading import bucket
+from jaxcov._input.to_device import bucket
 from jaxcov._runtime.arguments import whole_number
 from jaxcov._runtime.tracing import is_traced
 from jaxcov._tuning import row_checks

@@ -6,16 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcov._runtime.stepping import Stepper
 from jaxcov._targets.parts import VARIANCES
-from jaxcov._tuning.objective import (
-    Frame,
-    Trial,
-    evaluate,
-    frame_of,
-    losses_of,
-    vector_of,
-)
+from jaxcov._tuning.control import Stepper
+from jaxcov._tuning.objective import Frame, Trial, evaluate, frame_of, losses_of, vector_of
 from jaxcov._tuning.problem import Problem
 
 # The first guesses give each part a weight that keeps its roughness below one of these.

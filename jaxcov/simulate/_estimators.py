@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._results.estimate import Estimate
+from jaxcov._estimate.estimate import Estimate
 from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.launch import as_it_is_now
-from jaxcov._tuning.outcome import Tuning
+from jaxcov._tuning.result import Tuning
 
 
 def as_matrix(result: Any, p: int, what: str) -> Array:

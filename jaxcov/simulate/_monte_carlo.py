@@ -12,13 +12,13 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from jaxcov._data.loading import ASYMMETRY, is_symmetric, load_matrix, load_symmetric
-from jaxcov._data.tables import read_square
+from jaxcov._input.table import read_square
+from jaxcov._input.to_device import ASYMMETRY, is_symmetric, load_matrix, load_symmetric
 from jaxcov._linalg.numerics import matmul, nan_unless
 from jaxcov._runtime import memory, sizes
-from jaxcov._runtime.arguments import one_of, warn, whole_number
+from jaxcov._runtime.arguments import one_of, random_key, warn, whole_number
+from jaxcov._runtime.batches import batchable
 from jaxcov._runtime.devices import to_host
-from jaxcov._runtime.keys import batchable, random_key
 from jaxcov._runtime.launch import as_it_is_now, run
 from jaxcov._runtime.progress import progress_bar
 from jaxcov._runtime.threads import on_every_core

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxcov._data.loading import load_symmetric
-from jaxcov._data.tables import read_square
+from jaxcov._input.table import read_square
+from jaxcov._input.to_device import load_symmetric
 from jaxcov._linalg import lapack
 from jaxcov._linalg.numerics import matmul, nan_unless
 from jaxcov._runtime import loops
 from jaxcov._runtime.arguments import one_of, real_number, whole_number
+from jaxcov._runtime.batches import one_key_each
 from jaxcov._runtime.devices import to_host
-from jaxcov._runtime.keys import one_key_each
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.primitives import primitive
 from jaxcov._runtime.tracing import is_traced

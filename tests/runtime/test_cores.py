@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxcov
-from jaxcov._runtime import cores
+from jaxcov._runtime import launch
 
 import reference
 from reference import ar_data, assert_close
@@ -16,15 +16,15 @@ BATCH = np.stack([ar_data(40, 25, seed=seed) for seed in range(10)])
 @pytest.fixture
 def parts(monkeypatch):
     """The batch's shape in each program that is launched, on three cores."""
-    shapes, run = [], cores.run
+    shapes, run = [], launch.run
 
     def noting(kernel, batched, *args, **keywords):
-        shapes.append(cores.first_array(batched).shape[:-2])
+        shapes.append(launch.first_array(batched).shape[:-2])
         return run(kernel, batched, *args, **keywords)
 
-    monkeypatch.setattr(cores, "run", noting)
-    monkeypatch.setattr(cores, "core_count", lambda: 3)
-    monkeypatch.setattr(cores, "_LEAST", 1)
+    monkeypatch.setattr(launch, "run", noting)
+    monkeypatch.setattr(launch, "core_count", lambda: 3)
+    monkeypatch.setattr(launch, "_LEAST", 1)
     return shapes
 
 

@@ -4,10 +4,10 @@ import pytest
 from sklearn.covariance import ledoit_wolf
 
 import jaxcov
-from jaxcov._data.loading import Data
+from jaxcov._estimate import em
 from jaxcov._linalg import banded
 from jaxcov._linalg.structured import Structured
-from jaxcov._results import completion
+from jaxcov._statistics.data import Data
 
 import reference
 from reference import ar_data, assert_close, factor_data, hide, score
@@ -85,8 +85,8 @@ def test_nine_in_ten_missing_with_empty_rows_and_pairs_never_seen():
 def test_completed_rows_have_the_conditional_covariance():
     Sigma, pattern = reference.toeplitz(0.8 ** np.arange(6)), np.array([1, 0, 0, 1, 0, 1], bool)
     rows = np.where(pattern, ar_data(40, 6), np.nan)
-    model = completion.Model(Structured(banded.skew(Sigma, 6)), np.zeros((2, 6), "f4"))
-    found = jax.jit(completion.complete)(Data(rows, seen=rows == rows), model)
+    model = em.Model(Structured(banded.skew(Sigma, 6)), np.zeros((2, 6), "f4"))
+    found = jax.jit(em.complete)(Data(rows, seen=rows == rows), model)
     spread = np.reshape(found.spread, (-1, 6))
     known = Sigma[:, pattern] @ np.linalg.solve(Sigma[np.ix_(pattern, pattern)], Sigma[pattern])
     assert_close(spread.T @ spread / 40, Sigma - known)

@@ -6,7 +6,8 @@ import scipy.stats
 from sklearn.covariance import LedoitWolf
 
 import jaxcov
-from jaxcov._tuning import objective, tuner
+from jaxcov._tuning import objective
+from jaxcov._tuning import tune as tuner
 
 import reference
 from common import central_difference

@@ -1,0 +1,91 @@
+"""`moments`: all that the estimator needs of some rows, gathered in one pass."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, overload
+
+from jax import Array
+
+from jaxcov._blocks.partition import default_k0
+from jaxcov._input import streams
+from jaxcov._input.chunks import ChunkReader, slices
+from jaxcov._input.containers import refuse_other_containers
+from jaxcov._input.streams import Gathering
+from jaxcov._input.weights import read_row_weights, read_rows
+from jaxcov._runtime.arguments import real_number, whole_number
+from jaxcov._runtime.progress import progress_bar
+from jaxcov._runtime.tracing import is_traced
+from jaxcov._statistics.moments import Moments
+
+
+@overload
+def moments(
+    chunks: Any, *, max_block_size: float, folds: None = None, **others: Any
+) -> Moments: ...
+
+
+@overload
+def moments(chunks: Any, *, max_block_size: float, folds: int, **others: Any) -> list[Moments]: ...
+
+
+def moments(  # type: ignore[misc]
+    chunks: Any,
+    *,
+    max_block_size: float,
+    folds: int | None = None,
+    progress: bool | None = None,
+    nan_policy: str = "raise",
+    fweights: Any = None,
+    aweights: Any = None,
+) -> Moments | list[Moments]:
+    """Gather in one pass all that the estimator needs; memory does not grow with the rows.
+
+    Args:
+        chunks: An array, an ``np.memmap``, or any iterable of row chunks, which may be uneven,
+            single rows or empty. A JAX array is summarised where it lies, sharded or traced.
+        max_block_size: The largest blocks that will be wanted. The band is six times as wide.
+        folds: Deal row ``i`` to fold ``i % folds`` and return one `Moments` a fold, for `tune`.
+        progress: Whether to show a progress bar, as in `tune`.
+        nan_policy: As in `fit`. Moments with gaps take five times the memory.
+        fweights: As in `fit`: one array for all rows, or an iterable with one for each chunk.
+        aweights: Likewise.
+
+    Raises:
+        ValueError, TypeError: For a bad chunk, with its position. This and any other exception
+            raised while reading has the result for all earlier chunks as its ``moments``
+            attribute, or ``None`` if there were none.
+
+    Examples:
+        >>> m = jaxcov.moments([X[:7], X[7:]], max_block_size=32)
+        >>> m
+        Moments(count=200, p=100, max_block_size=32)
+        >>> bool(jnp.allclose(jaxcov.estimate(m, 1.0), jaxcov.estimate(X, 1.0), atol=1e-5))
+        True
+    """
+    cap = real_number("max_block_size", max_block_size, math.inf)
+
+    def width(p: int) -> int:
+        """Enough diagonals for blocks up to the cap, whichever ``k0`` is chosen later."""
+        return int(min(p, max(6 * cap, default_k0(p))))
+
+    plan = Gathering(cap, width, None if folds is None else whole_number("folds", folds, minimum=2))
+    refuse_other_containers(chunks, "chunks")
+    if (shape := getattr(chunks, "shape", None)) is not None:
+        if (
+            len(shape) != 2
+            or (isinstance(chunks, Array) and shape[0])
+            or is_traced(fweights, aweights)
+        ):
+            keywords = {"nan_policy": nan_policy, "fweights": fweights, "aweights": aweights}
+            return streams.gather_array(read_rows(chunks, min_rows=1, **keywords), plan)
+        fweights = read_row_weights(fweights, "fweights", chunks, shape)
+        aweights = read_row_weights(aweights, "aweights", chunks, shape)
+        chunks = slices(chunks)
+    elif isinstance(chunks, (str, bytes)) or not isinstance(chunks, Iterable):
+        raise TypeError(
+            f"chunks must be an array or an iterable of row chunks, got {type(chunks).__name__}. "
+            'For a .npy file, pass np.load(path, mmap_mode="r").'
+        )
+    reader = ChunkReader(nan_policy, fweights, aweights)
+    with progress_bar(progress, "moments", " rows", shape[0] if shape else None) as tick:
+        return streams.gather_chunks(chunks, reader, plan, tick)

@@ -1,0 +1,1 @@
+"""From a sample to an `Estimate`, and what users do with one."""

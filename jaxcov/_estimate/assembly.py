@@ -1,0 +1,188 @@
+"""Where every `Estimate` is put together, whether fitted, streamed, sharded or tuned::
+
+    Σ = (1 - γ) * B(λ₀) + γ * T
+
+``B`` is the paper's block thresholding, and ``T`` the diagonal or another target.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcov._blocks import screening, thresholding
+from jaxcov._blocks.options import Options
+from jaxcov._blocks.partition import Layout
+from jaxcov._blocks.rules import Evidence
+from jaxcov._blocks.thresholding import Thresholded, Verdicts, apply_evidence
+from jaxcov._columns.labels import Labels
+from jaxcov._estimate.estimate import Estimate
+from jaxcov._linalg import banded
+from jaxcov._linalg.banded import Band
+from jaxcov._linalg.numerics import nan_unless, safe_sqrt
+from jaxcov._linalg.structured import Structured
+from jaxcov._runtime.programs import lightly_compiled
+from jaxcov._runtime.tracing import Scalar, Size
+from jaxcov._statistics import centres
+from jaxcov._statistics.centres import Centre, Rows
+from jaxcov._statistics.data import Data
+from jaxcov._statistics.sums import Sums
+from jaxcov._targets import mixture
+from jaxcov._targets.factors import Loadings, components_of_band, components_of_rows
+from jaxcov._targets.parts import diagonals_of, factors_of
+from jaxcov._targets.target import Target
+
+
+class Sample(NamedTuple):
+    """What an estimate needs to know of one data set. Columns past the ``p``-th are padding.
+
+    ``n`` is the effective number of rows, and ``counts`` is `Sums.counts`.
+    """
+
+    S: Band
+    centre: Centre
+    n: Scalar
+    p: Size
+    components: Loadings | None = None
+    counts: Array | None = None
+
+
+def needs(target: Target | None, layout: Layout) -> tuple[int, int]:
+    """How many diagonals of the sample covariance, and how many components, a fit needs."""
+    if target is None:
+        return layout.width, 0
+    return max(layout.width, diagonals_of(target._parts, layout.p)), factors_of(target._parts)
+
+
+def sample_of_sums(sums: Sums, count: Scalar, options: Options, rank: int = 0) -> Sample:
+    """From the sums of ``count`` rows: the whole matrix, if any components are wanted."""
+    S = sums.covariance(count, options.assume_centered)
+    centre = jnp.zeros_like(sums.centre) if options.assume_centered else sums.centre
+    components = components_of_band(S, rank) if rank else None
+    return Sample(S, centre, sums.rows(count), len(S), components, sums.counts)
+
+
+def weighted_deviations(data: Data, centre: Centre) -> Rows:
+    """The rows about a centre, times the roots of their weights; zeros where there is nothing."""
+    rows, present = centres.deviations(data.values, data.base, centre), centres.counted(data)
+    rows = rows if present is None else jnp.where(present, rows, 0)
+    return rows if data.weights is None else rows * safe_sqrt(data.weights.each)[:, None]
+
+
+def sample_of_rows(
+    data: Data, count: Scalar, options: Options, width: int, rank: int, period: int = 1
+) -> Sample:
+    """From the chosen rows, of which there are ``count``."""
+    sums = Sums.of(data, width, options.assume_centered, period)
+    sample = sample_of_sums(sums, count, options)
+    if not rank:
+        return sample
+    rows = weighted_deviations(data, sample.centre)
+    return sample._replace(components=components_of_rows(rows, sample.S[:, 0], rank))
+
+
+def measure(sample: Sample, options: Options, layout: Layout) -> Evidence:
+    """The evidence for each of the sample's blocks."""
+    offsets = jnp.asarray(layout.offsets)
+    return thresholding.measure(sample.S, sample.n, sample.counts, options, layout, offsets)
+
+
+def toward(band: Band, target: Structured | None, shrinkage: Array) -> Structured:
+    """``(1 - γ) * band + γ * target``; by default the target is the band's own diagonal."""
+    if target is None:
+        return Structured(thresholding.shrink(band, shrinkage))
+    width = max(band.shape[1], target.band.shape[1])
+    band = (1 - shrinkage) * banded.widen(band, width) + shrinkage * banded.widen(
+        target.band, width
+    )
+    return Structured(
+        band, None if target.loadings is None else safe_sqrt(shrinkage) * target.loadings
+    )
+
+
+def _shrunk(
+    result: Thresholded, sample: Sample, target: Structured | None, options: Options, layout: Layout
+) -> Estimate:
+    gamma = jnp.asarray(options.shrinkage, sample.S.dtype)
+    band, loadings = toward(result.band, target, gamma)
+    result = result._replace(band=nan_unless((gamma >= 0) & (gamma <= 1), band), shrinkage=gamma)
+    return Estimate(result, centres.portable(sample.centre), layout, loadings)
+
+
+def assemble(
+    sample: Sample,
+    blocks: Evidence,
+    target: Structured | None,
+    lambda0: Scalar,
+    options: Options,
+    layout: Layout,
+) -> Estimate:
+    """The estimate of one data set whose blocks have been measured and whose target is mixed."""
+    unshrunk = options.replace(shrinkage=0.0)
+    result = apply_evidence(sample.S, blocks, sample.n, sample.p, lambda0, unshrunk, layout)
+    return _shrunk(result, sample, target, options, layout)
+
+
+def mix_target(sample: Sample, target: Target | None) -> Structured | None:
+    """A target's matrix for this sample."""
+    if target is None:
+        return None
+    weights, parts = jnp.asarray(target._weights, sample.S.dtype), target._parts
+    weights = nan_unless(jnp.all(weights >= 0) & (jnp.abs(jnp.sum(weights) - 1) < 1e-3), weights)
+    S = sample.S[:, : diagonals_of(parts, len(sample.S))]
+    return mixture.mix(S, sample.components, sample.p, parts, weights)
+
+
+def from_sample(
+    sample: Sample, lambda0: Scalar, options: Options, target: Target | None, layout: Layout
+) -> Estimate:
+    """The estimate of one data set."""
+    blocks = measure(sample, options, layout)
+    return assemble(sample, blocks, mix_target(sample, target), lambda0, options, layout)
+
+
+def from_sample_quickly(
+    sample: Sample, lambda0: Scalar, options: Options, target: Target | None, layout: Layout
+) -> Estimate:
+    """`from_sample`, with the blocks' exact norms put off if the rule can do without them."""
+    if not screening.can_screen(options, layout):
+        return from_sample(sample, lambda0, options, target, layout)
+    S, value = sample.S, jnp.asarray(lambda0, sample.S.dtype)
+    factors, later = screening.screen(S, sample.n, sample.counts, value, options, layout)
+    band = thresholding.multiply_blocks(S, factors, layout, jnp.asarray(layout.offsets))
+    verdicts = Verdicts(None, None, factors)  # type: ignore[arg-type]
+    result = Thresholded(nan_unless(value >= 0, band), verdicts, value, value)
+    estimate = _shrunk(result, sample, mix_target(sample, target), options, layout)
+    return dataclasses.replace(estimate, _unmeasured=later)
+
+
+def from_parts(result: Any, centre: Any, layout: Layout, loadings: Any = None) -> Estimate:
+    """An estimate that was thresholded elsewhere: one device's share, or one from a file."""
+    return Estimate(result, centre, layout, loadings)
+
+
+def described(estimate: Estimate, labels: Labels | None, omit: bool) -> Estimate:
+    """The estimate with its table's labels and policy for gaps."""
+    return dataclasses.replace(estimate, _labels=labels, _omit=omit)
+
+
+def with_band(estimate: Estimate, band: Band) -> Estimate:
+    """The estimate with another band."""
+    return dataclasses.replace(estimate, _result=estimate._result._replace(band=band))
+
+
+@lightly_compiled
+def cropped(estimate: Estimate, *, p: int, width: int, rank: int) -> Estimate:
+    """An estimate without its padding columns, and without diagonals and factors that are zero."""
+    padded, result = estimate._layout, estimate._result
+    layout = dataclasses.replace(padded, p=p)
+    spans = zip(padded.level_starts, np.diff(layout.level_starts), strict=False)
+    slots = np.array([start + k for start, count in spans for k in range(count)], np.int32)
+    result = result._replace(
+        band=result.band[:p, :width], verdicts=jax.tree.map(lambda x: x[:, slots], result.verdicts)
+    )
+    loadings = estimate.loadings[:p, :rank] if rank else None
+    return Estimate(result, estimate._centre[:, :p], layout, loadings)

@@ -1,0 +1,118 @@
+"""`Cholesky`: a factored estimate, and the Gaussian distribution that it describes."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxcov._columns.labels import Labels, labelled_pytree, order_to_match
+from jaxcov._estimate import gaussian
+from jaxcov._input.containers import of_the_same_kind
+from jaxcov._input.operands import apply_to_columns, apply_to_rows, read_operand
+from jaxcov._input.table import Table, omits
+from jaxcov._linalg.structured import BandFactor, Factored, Structured
+from jaxcov._linalg.woodbury import Update
+from jaxcov._runtime.arguments import whole_number
+from jaxcov._runtime.batches import one_key_each
+from jaxcov._runtime.devices import to_host
+from jaxcov._runtime.float64 import KeepsPrecision, in_own_precision
+from jaxcov._runtime.launch import run
+from jaxcov._runtime.programs import compiled
+from jaxcov._runtime.tracing import is_traced
+from jaxcov._statistics import centres
+
+
+@labelled_pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class Cholesky(KeepsPrecision):
+    """An estimate ``Σ = L Lᵀ`` factored once, for many solves. Made by `Estimate.cholesky`.
+
+    It is an immutable pytree, and every method takes time linear in ``p``. ``L`` is triangular
+    unless the estimate has loadings; then it is the band's factor times a low-rank update.
+    """
+
+    _centre: Float[Array, "*batch 2 p"]
+    _factor: BandFactor
+    _update: Update | None = None
+    _matrix: Structured | None = None
+    _omit: bool = dataclasses.field(default=False, metadata={"static": True})
+    _labels: Labels | None = None
+
+    @property
+    def _parts(self) -> tuple[Array, Factored, Structured | None]:
+        return self._centre, Factored(self._factor, self._update), self._matrix
+
+    @property
+    def _p(self) -> int:
+        return self._centre.shape[-1]
+
+    def _rows(self, X: Any, nan_policy: str | None) -> Table:
+        omit = self._omit if nan_policy is None else omits(nan_policy)
+        if omit and self._matrix is None:
+            raise ValueError("This Cholesky is from before gaps were offered. Make it anew.")
+        return read_operand(X, self._p, omit).aligned_to(self._labels)
+
+    @in_own_precision
+    def solve(self, b: Any) -> Array:
+        """``Σ⁻¹ b``, for ``b`` of shape ``(p,)``, ``(..., p, k)`` or else ``(*batch, p)``."""
+        return apply_to_columns(gaussian.solve, self._parts, b, self._p, self._labels)
+
+    @in_own_precision
+    def logdet(self) -> Array:
+        """``log det Σ``."""
+        return run(gaussian.logdet, self._parts)
+
+    @in_own_precision
+    def log_prob(self, X: Any, *, nan_policy: str | None = None) -> Array:
+        """As `Estimate.log_prob`."""
+        rows = self._rows(X, nan_policy)
+        return apply_to_rows(gaussian.log_prob, self._parts, rows, gaussian.log_prob_of_seen)
+
+    @in_own_precision
+    def mahalanobis(self, X: Any, *, nan_policy: str | None = None) -> Array:
+        """As `Estimate.mahalanobis`."""
+        rows = self._rows(X, nan_policy)
+        return apply_to_rows(gaussian.mahalanobis, self._parts, rows, gaussian.mahalanobis_of_seen)
+
+    @in_own_precision
+    def whiten(self, X: Any) -> Array:
+        """``L⁻¹ (x - mean)`` for each row of ``X``, which has the identity as its covariance."""
+        return apply_to_rows(gaussian.whiten, self._parts, self._rows(X, "raise"))
+
+    @in_own_precision
+    def sample(self, key: Array, n: int) -> Array:
+        """``n`` rows drawn from the Gaussian with this mean and covariance."""
+        keys = one_key_each(key, self._centre.shape[:-2])
+        return run(gaussian.sample, (*self._parts, keys), n=whole_number("n", n, minimum=0))
+
+    def __repr__(self) -> str:
+        *batch, _, p = jnp.shape(self._centre)
+        return f"Cholesky(shape={(*batch, p, p)})"
+
+
+@compiled
+def _in_order(pairs: Array, order: Any) -> Array:
+    return centres.rounded(pairs if order is None else pairs[..., order])
+
+
+def impute(factor: Cholesky, X: Any) -> Any:
+    """`Estimate.impute`."""
+    table = read_operand(X, factor._p, omit=True)
+    order = order_to_match(factor._labels, table.labels, table.name)
+    aligned = (
+        table
+        if order is None
+        else table.replace(array=table.array[..., order], labels=factor._labels)
+    )
+    pairs = apply_to_rows(gaussian.imputed, factor._parts, aligned)
+    back = None if order is None else np.argsort(order)
+    if isinstance(X, Array) or is_traced(pairs):
+        return _in_order(pairs, back)
+    # On the host, so that float64 entries that were there come back to the last bit.
+    dtype = np.result_type(table.array.dtype, np.float32)
+    means = to_host(pairs).sum(axis=-2, dtype=dtype)[..., slice(None) if back is None else back]
+    given = np.asarray(table.array, dtype)
+    return of_the_same_kind(X, np.where(np.isnan(given), means, given))

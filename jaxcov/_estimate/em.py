@@ -1,0 +1,206 @@
+"""Rows with gaps, completed under a model: the expectation step of EM.
+
+Pairs of columns give a covariance that is not semi-definite, and a target's parts need one that
+is. Completed rows give it, as their conditional means plus the spread about those. The spread's
+band would take a selected inverse for each row, so a few draws from it stand in.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxcov._blocks.options import Options
+from jaxcov._blocks.partition import Layout
+from jaxcov._estimate.assembly import (
+    Sample,
+    from_sample,
+    needs,
+    sample_of_rows,
+    sample_of_sums,
+    weighted_deviations,
+)
+from jaxcov._estimate.first_guess import first_guess
+from jaxcov._estimate.gaussian import LOG_2PI
+from jaxcov._linalg import banded
+from jaxcov._linalg.conditioning import condition, restricted
+from jaxcov._linalg.numerics import nonzero, safe_sqrt
+from jaxcov._linalg.structured import Structured, factor_of, factorize
+from jaxcov._runtime import loops
+from jaxcov._runtime.tracing import Scalar
+from jaxcov._statistics import centres, products
+from jaxcov._statistics.centres import Centre, Rows
+from jaxcov._statistics.data import Data
+from jaxcov._statistics.sums import Sums
+from jaxcov._targets.factors import components_of_rows, fixed_noise
+from jaxcov._targets.target import Target
+
+DRAWS = 2
+# EM stops after so many steps, or once one gains less than this in nats for each value.
+_MOST_STEPS, LEAST_GAIN = 12, 1e-3
+# The draws' waves repeat after this many, whose square fits in 32 bits.
+_LONGEST_PERIOD = 2**15
+
+
+class Model(NamedTuple):
+    """A positive definite Gaussian, but for columns of no variance, which it knows nothing of."""
+
+    matrix: Structured
+    centre: Centre
+
+
+class Completed(NamedTuple):
+    """Each row under a model.
+
+    Attributes:
+        means: The row about the model's centre, with conditional means in its gaps.
+        spread: Vectors whose products add up to about its conditional covariance.
+        loss: The negative log-likelihood of the entries that it has.
+        values: How many of them that covers.
+    """
+
+    means: Rows
+    spread: Float[Array, "draws n p"]
+    loss: Float[Array, " n"]
+    values: Float[Array, " n"]
+
+    def total_loss(self, data: Data) -> tuple[Array, Array]:
+        """The weighted sums of the loss and of the values over the rows that count."""
+        each = jnp.ones_like(self.loss) if data.weights is None else data.weights.each
+        each = each if data.mask is None else jnp.where(data.mask, each, 0)
+        return jnp.sum(jnp.where(each > 0, each * self.loss, 0)), jnp.sum(each * self.values)
+
+
+def first_model(pairwise: Sample, rank: int) -> Model:
+    """The model to start from."""
+    S, counts = pairwise.S, pairwise.counts
+    assert counts is not None
+    loadings = jnp.zeros((len(S), rank), S.dtype) if rank else None
+    return Model(Structured(first_guess(S, counts), loadings), pairwise.centre)
+
+
+def next_model(earlier: Model, matrix: Structured, centre: Centre) -> Model:
+    """The estimate as a model; the earlier one if it is not positive definite."""
+    matrix = matrix._replace(band=banded.widen(matrix.band, earlier.matrix.band.shape[1]))
+    definite = factorize(restricted(matrix, matrix.band[:, 0] > 0).band).definite
+    return Model(
+        jax.tree.map(functools.partial(jnp.where, definite), matrix, earlier.matrix), centre
+    )
+
+
+def _noise(chosen: Array, p: int, dtype: Any) -> Float[Array, "n p draws"]:
+    """Waves with scrambled signs, whose columns are exactly orthogonal over the chosen rows.
+
+    Random draws would drown what little a row with few values has to say.
+    """
+    period = jnp.clip(DRAWS * jnp.sum(chosen, dtype=jnp.int32), 1, _LONGEST_PERIOD)
+    place = jnp.cumsum(chosen, dtype=jnp.int32)
+    wave = (DRAWS * place[:, None] + jnp.arange(DRAWS, dtype=jnp.int32)[None, :]) % period
+    column = jnp.arange(p, dtype=jnp.int32) % period
+    turns = (wave[:, None, :] * column[None, :, None] % period).astype(dtype) / period.astype(dtype)
+    signs = jnp.where(fixed_noise(p, 1, dtype) < 0, -1, 1).astype(dtype)
+    return math.sqrt(2) * jnp.sin(2 * math.pi * turns + math.pi / 4) * signs[None]
+
+
+def with_values(data: Data) -> Array:
+    """Which rows count and have any value."""
+    present = centres.counted(data)
+    assert present is not None
+    return jnp.any(present, axis=1)
+
+
+def complete(data: Data, model: Model) -> Completed:
+    """Condition each row that counts on the entries that it has."""
+    assert data.seen is not None
+    (n, p), dtype, live = data.values.shape, data.values.dtype, with_values(data)
+    known = model.matrix.band[:, 0] > 0
+    matrix = restricted(model.matrix, known)
+    whole = factor_of(*matrix)
+    rows = jnp.where(data.seen, centres.deviations(data.values, data.base, model.centre), 0)
+    noise = _noise(live, p, dtype).swapaxes(0, 1).reshape(p, n * DRAWS)
+    draws = whole.colour(noise).reshape(p, n, DRAWS).swapaxes(0, 1)
+    vectors = jnp.where(known[None, :, None], jnp.concatenate([rows[:, :, None], draws], 2), 0)
+    gaps = ~data.seen & known[None, :] & live[:, None]
+    expected, distance, logdet = condition(matrix, whole, vectors, ~gaps)
+    spread = jnp.where(gaps[:, :, None], draws - expected[:, :, 1:], 0) / math.sqrt(DRAWS)
+    values = jnp.where(live, jnp.sum(data.seen & known[None, :], axis=1, dtype=dtype), 0)
+    loss = jnp.where(live, (values * LOG_2PI + logdet + distance) / 2, 0)
+    return Completed(
+        jnp.where(gaps, expected[:, :, 0], rows), jnp.moveaxis(spread, 2, 0), loss, values
+    )
+
+
+def weighted_spread(data: Data, completed: Completed) -> Rows:
+    """The spread of all rows as one list of vectors, times the roots of their weights."""
+    roots = 1 if data.weights is None else safe_sqrt(data.weights.each)[None, :, None]
+    return (completed.spread * roots).reshape(-1, data.values.shape[1])
+
+
+def sample_of_completed(
+    data: Data, model: Model, completed: Completed, pairwise: Sample, options: Options, rank: int
+) -> Sample:
+    """The expected sample. Its thresholds still follow the pairs, and constants stay constant."""
+    varies, live, width = pairwise.S[:, 0] > 0, with_values(data), pairwise.S.shape[1]
+    base = jnp.where(varies[None, :], model.centre, pairwise.centre)
+    rows = Data(jnp.where(varies[None, :], completed.means, 0), base, live, data.weights)
+    spread = jnp.where(varies[None, :], weighted_spread(data, completed), 0)
+    sums = Sums.of(rows, width)
+    sums = sums._replace(scatter=sums.scatter + products.gram(spread, width))
+    sample = sample_of_sums(sums, jnp.sum(live, dtype=spread.dtype), options)
+    if rank:
+        both = jnp.vstack([weighted_deviations(rows, sample.centre), spread])
+        sample = sample._replace(components=components_of_rows(both, sample.S[:, 0], rank))
+    return sample._replace(n=pairwise.n, counts=pairwise.counts)
+
+
+def expected_sample(
+    data: Data,
+    count: Scalar,
+    lambda0: Scalar,
+    options: Options,
+    target: Target | None,
+    layout: Layout,
+) -> Sample:
+    """The sample at which EM comes to rest, with the estimator in place of the maximisation."""
+    width, rank = needs(target, layout)
+    pairwise = sample_of_rows(data, count, options, width, 0)
+    start = first_model(pairwise, rank)
+
+    def changing(sample: Sample) -> dict[str, Any]:
+        return {"S": sample.S, "centre": sample.centre, "components": sample.components}
+
+    def advance(model: Model, earlier: Array) -> tuple[Any, ...]:
+        completed = complete(data, model)
+        sample = sample_of_completed(data, model, completed, pairwise, options, rank)
+        matrix = from_sample(sample, lambda0, options, target, layout)._matrix
+        total, values = completed.total_loss(data)
+        loss = total / nonzero(values)
+        gained = loss < earlier - LEAST_GAIN
+        return gained, next_model(model, matrix, sample.centre), loss, changing(sample)
+
+    def step(_: Array, state: Any) -> Any:
+        return loops.cond(state[0], lambda: advance(*state[1:3]), lambda: state)
+
+    blank = changing(pairwise._replace(components=start.matrix.loadings))
+    state = (jnp.array(True), start, jnp.array(jnp.inf, pairwise.S.dtype), blank)
+    return pairwise._replace(**loops.fori_loop(_MOST_STEPS, step, state)[3])
+
+
+def sample_for(
+    data: Data,
+    count: Scalar,
+    lambda0: Scalar,
+    options: Options,
+    target: Target | None,
+    layout: Layout,
+) -> Sample:
+    """The sample that a fit starts from. Gaps are completed for a target that can be a model."""
+    if target is None:
+        return sample_of_rows(data, count, options, layout.width, 0, layout.period)
+    if data.seen is None or any(part.flat for part in target._parts):
+        return sample_of_rows(data, count, options, *needs(target, layout))
+    return expected_sample(data, count, lambda0, options, target, layout)

@@ -1,0 +1,319 @@
+"""`Estimate`: a banded covariance estimate, and the record of each block's test."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+from numpy.typing import NDArray
+
+from jaxcov._blocks import screening
+from jaxcov._blocks.partition import Layout, Partition
+from jaxcov._blocks.screening import Unmeasured
+from jaxcov._blocks.thresholding import Thresholded, Verdicts
+from jaxcov._columns.labels import Labels, labelled_pytree
+from jaxcov._estimate.cholesky import Cholesky, impute
+from jaxcov._estimate.operators import Operators
+from jaxcov._input.operands import apply_to_columns
+from jaxcov._input.table import as_table
+from jaxcov._linalg import structured
+from jaxcov._linalg.numerics import nan_unless, safe_sqrt
+from jaxcov._linalg.sharded import dense_on_mesh
+from jaxcov._linalg.structured import Factored, Structured, entries_per_row, factor_of
+from jaxcov._runtime import memory, sizes
+from jaxcov._runtime.devices import band_placement, to_host
+from jaxcov._runtime.float64 import KeepsPrecision, in_own_precision
+from jaxcov._runtime.launch import run
+from jaxcov._runtime.programs import compiled
+from jaxcov._runtime.tracing import Scalar, is_traced
+from jaxcov._statistics import centres
+
+if TYPE_CHECKING:
+    import pandas
+    import scipy.sparse
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Blocks(Partition):
+    """The off-diagonal blocks that were tested, as given by `Estimate.blocks`.
+
+    Diagonal blocks are always kept, and are not listed. Nor are levels that are zero whatever the
+    data, which are never computed. With ``standardize``, norms and thresholds are on the
+    correlation scale.
+
+    Attributes:
+        shift: Which of the shifted partitions each block belongs to.
+        norm: The norm of each block of the sample covariance.
+        threshold: What that norm was compared with.
+        factor: What the block was multiplied by: zero if it was dropped.
+    """
+
+    shift: NDArray[np.int64]
+    norm: Float[Array, "*batch blocks"]
+    threshold: Float[Array, "*batch blocks"]
+    factor: Float[Array, "*batch blocks"]
+
+
+@compiled
+def _pick(verdicts: Verdicts, shift: Any, slot: Any) -> list[Array]:
+    return [x[..., shift, slot] if x.size else x.reshape(*x.shape[:-2], 0) for x in verdicts]
+
+
+@compiled
+def _times(matrix: Structured, factor: Scalar) -> Structured:
+    factor = jnp.asarray(factor, matrix.band.dtype)
+    factor = nan_unless(factor >= 0, factor)
+    loadings = None if matrix.loadings is None else safe_sqrt(factor) * matrix.loadings
+    return Structured(factor * matrix.band, loadings)
+
+
+@labelled_pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class Estimate(Operators, KeepsPrecision):
+    """A covariance estimate stored as a band plus `loadings`, made by `fit` or `tune`.
+
+    It is an immutable pytree that passes through ``jit``, ``vmap`` and ``grad``, and may hold a
+    batch. ``est @ v`` multiplies, ``252 * est`` and ``est / 2`` scale the covariance but not the
+    mean, and ``np.asarray(est)`` is the dense matrix.
+
+    An operand with the labels of `columns` in another order is aligned to them.
+
+    `solve`, `logdet`, `log_prob`, `mahalanobis`, `whiten` and `sample` each factor the band, in
+    time linear in ``p``; `cholesky` does it once for many calls. If the estimate is not positive
+    definite they raise ``numpy.linalg.LinAlgError``, or give NaN under ``jit``.
+
+    Examples:
+        >>> est = jaxcov.fit(X, 1.0, shrinkage=0.2)
+        >>> est.shape
+        (100, 100)
+        >>> b = jnp.ones(100)
+        >>> bool(jnp.allclose(est @ est.solve(b), b, atol=1e-4))
+        True
+    """
+
+    _result: Thresholded
+    _centre: Float[Array, "*batch 2 p"]
+    _layout: Layout = dataclasses.field(metadata={"static": True})
+    _loadings: Float[Array, "*batch p r"] | None = None
+    _omit: bool = dataclasses.field(default=False, metadata={"static": True})
+    _labels: Labels | None = None
+    _unmeasured: Unmeasured | None = None
+
+    @property
+    def columns(self) -> list[Any] | None:
+        """The columns' labels, if the rows had any. They do not follow an estimate into ``jit``."""
+        return None if self._labels is None else list(self._labels)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the dense matrix, ``(..., p, p)``."""
+        return (*self._result.band.shape[:-1], self._layout.p)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The float type."""
+        return self._result.band.dtype
+
+    @property
+    def mean(self) -> Float[Array, "*batch p"]:
+        """The mean of the rows; zero with ``assume_centered``."""
+        return centres.rounded(self._centre)
+
+    @property
+    def lambda0(self) -> Float[Array, "*batch"]:
+        """The threshold constant λ₀."""
+        return self._result.lambda0
+
+    @property
+    def shrinkage(self) -> Float[Array, "*batch"]:
+        """The shrinkage γ toward the target."""
+        return self._result.shrinkage
+
+    @property
+    def loadings(self) -> Float[Array, "*batch p r"]:
+        """``V`` in ``Σ = band + V Vᵀ``: a column for each factor, and none if there are none."""
+        if self._loadings is None:
+            return jnp.zeros((*self.shape[:-1], 0), self.dtype)
+        return self._loadings
+
+    @property
+    def _matrix(self) -> Structured:
+        return Structured(self._result.band, self._loadings)
+
+    @property
+    @in_own_precision
+    def _verdicts(self) -> Verdicts:
+        verdicts = self._result.verdicts
+        if self._unmeasured is None:
+            return verdicts
+        known = (self._unmeasured, self.lambda0, verdicts.factor)
+        return run(screening.verdicts_after_all, known, layout=self._layout)
+
+    @property
+    def blocks(self) -> Blocks:
+        """Each tested block's position, norm, threshold and factor.
+
+        The hard rule needs no exact norms, so after it they are computed here, each time.
+        """
+        real, where = self._layout.off_diagonal_blocks()
+        shift, slot = np.nonzero(real)
+        norm, threshold, factor = _pick(self._verdicts, shift, slot)
+        return Blocks(**vars(where), shift=shift, norm=norm, threshold=threshold, factor=factor)
+
+    @in_own_precision
+    def to_dense(self) -> Float[Array, "*batch p p"]:
+        """The estimate as a dense, exactly symmetric array."""
+        place = band_placement(self._result.band)
+        plain = self._loadings is None
+        copies = memory.DENSE_COPIES / place.parts(place.columns) if plain else 3 / place.parts()
+        memory.require_dense(self.shape[:-2], self._layout.p, self.dtype, copies, on=self)
+        if place.mesh is not None and plain:
+            return dense_on_mesh(self._result.band, place)
+        return run(structured.dense, self._matrix, entries=2 * self._layout.p**2)
+
+    def to_scipy(self) -> "scipy.sparse.csr_array":
+        """The estimate as a SciPy sparse array that stores its non-zero entries only.
+
+        With `loadings` that is every entry, so the memory limit may refuse it.
+        """
+        import scipy.sparse
+
+        self._require_single("to_scipy")
+        if self._loadings is not None:
+            memory.require_dense((), self._layout.p, self.dtype, memory.SPARSE_COPIES, on=self)
+            return scipy.sparse.csr_array(np.asarray(self))
+        band = np.asarray(self._result.band)
+        lower = scipy.sparse.dia_array((band.T, -np.arange(band.shape[1])), self.shape).tocsr()
+        return (lower + scipy.sparse.tril(lower, -1).T).tocsr()
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """The dense matrix, with `columns` on both axes."""
+        import pandas
+
+        self._require_single("to_pandas")
+        return pandas.DataFrame(
+            np.asarray(self), *[self.columns and pandas.Index(self.columns)] * 2
+        )
+
+    def _require_single(self, method: str) -> None:
+        if len(self.shape) > 2:
+            raise ValueError(
+                f"{method} needs a single estimate, not a batch of shape {self.shape[:-2]}. "
+                "Pick one with jax.tree.map(lambda x: x[i], est)."
+            )
+
+    @in_own_precision
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        if copy is False:
+            raise ValueError("An Estimate is stored as a band, so a dense array is always a copy.")
+        return np.array(self.to_dense(), dtype)
+
+    @in_own_precision
+    def __matmul__(self, v: Any) -> Array:
+        return apply_to_columns(structured.times, self._matrix, v, self._layout.p, self._labels)
+
+    def __rmatmul__(self, v: Any) -> Array:
+        table = as_table(v, "the left-hand side")
+        table.require_columns(self._layout.p, "the estimate")
+        v = table.aligned_to(self._labels).array
+        return self @ v if v.ndim == 1 else (self @ v.swapaxes(-1, -2)).mT
+
+    @in_own_precision
+    def _scaled(self, factor: Scalar) -> Self:
+        band, loadings = _times(self._matrix, factor)
+        return dataclasses.replace(
+            self, _result=self._result._replace(band=band), _loadings=loadings
+        )
+
+    @in_own_precision
+    def _factorize(self) -> Factored:
+        *batch, p, width = self._result.band.shape
+        parts = band_placement(self._result.band).parts()
+        copies = 1 + entries_per_row(p, width, sizes.for_arrays(self)) / width
+        memory.require_band(tuple(batch), p, width, self.dtype, copies / parts, on=self)
+        return run(factor_of, self._matrix, entries=int(p * width * copies))
+
+    def is_positive_definite(self) -> Array:
+        """Whether the estimate is positive definite to working precision, without its loadings."""
+        return self._factorize()[0].definite
+
+    def cholesky(self) -> Cholesky:
+        """Factor the estimate once, to solve, score or sample many times."""
+        factor, update = self._factorize()
+        if not is_traced(factor.definite) and not (definite := to_host(factor.definite)).all():
+            where = np.argwhere(~definite)[0].tolist()
+            raise np.linalg.LinAlgError(
+                f"The estimate{f' at {where} in the batch' if where else ''} is not positive "
+                'definite. Fit with a larger shrinkage, or with lambda0="auto", which chooses '
+                "one that makes it so and also copes with constant columns."
+            )
+        return Cholesky(self._centre, factor, update, self._matrix, self._omit, self._labels)
+
+    def solve(self, b: Any) -> Array:
+        """``Σ⁻¹ b``, for ``b`` of shape ``(p,)``, ``(..., p, k)`` or else ``(*batch, p)``."""
+        return self.cholesky().solve(b)
+
+    def logdet(self) -> Array:
+        """``log det Σ``."""
+        return self.cholesky().logdet()
+
+    def log_prob(self, X: Any, *, nan_policy: str | None = None) -> Array:
+        """The Gaussian log-density of each row of ``X``.
+
+        With ``nan_policy="omit"`` it is that of the entries that the row has, at the cost of one
+        factorisation for each row with gaps. By default the policy is that of the fit.
+        """
+        return self.cholesky().log_prob(X, nan_policy=nan_policy)
+
+    def mahalanobis(self, X: Any, *, nan_policy: str | None = None) -> Array:
+        """The squared Mahalanobis distance of each row from the mean; gaps as in `log_prob`."""
+        return self.cholesky().mahalanobis(X, nan_policy=nan_policy)
+
+    @in_own_precision
+    def impute(self, X: Any) -> Any:
+        """``X`` with each missing entry replaced by its mean given the rest of its row.
+
+        A dataframe, a series or a JAX array comes back as one, with its own labels and order, and
+        anything else as a NumPy array. The entries that were there are unchanged.
+        """
+        return impute(self.cholesky(), X)
+
+    def whiten(self, X: Any) -> Array:
+        """``L⁻¹ (x - mean)`` for each row of ``X``, where ``Σ = L Lᵀ``."""
+        return self.cholesky().whiten(X)
+
+    def sample(self, key: Array, n: int) -> Array:
+        """``n`` rows drawn from the Gaussian with this mean and covariance."""
+        return self.cholesky().sample(key, n)
+
+    def __repr__(self) -> str:
+        layout, band = self._layout, self._result.band
+        if not isinstance(band, (Array, np.ndarray)) or is_traced(self):
+            return f"Estimate(p={layout.p}, k0={layout.k0}, abstract)"
+        real, _ = layout.off_diagonal_blocks()
+        tested = np.broadcast_to(real, self._result.verdicts.factor.shape)
+        kept, levels = (
+            tested & (np.asarray(self._result.verdicts.factor) != 0),
+            layout.slot_levels(),
+        )
+        by_size = ", ".join(
+            f"{kept[..., levels == k].sum()}/{tested[..., levels == k].sum()} of size {size}"
+            for k, size in enumerate(layout.sizes)
+        )
+        shifts = f", shifts={layout.shifts}" if layout.shifts > 1 else ""
+        factors = "" if self._loadings is None else f", factors={self._loadings.shape[-1]}"
+        return (
+            f"Estimate(shape={self.shape}, lambda0={show_range(self.lambda0)}, "
+            f"shrinkage={show_range(self.shrinkage)}, k0={layout.k0}{shifts}{factors})\n"
+            f"  kept the diagonal blocks and {kept.sum() or 'no'} others"
+            + (f": {by_size}" if by_size else "")
+            + ("; but all the weight is on the target" if np.all(self.shrinkage == 1) else "")
+        )
+
+
+def show_range(values: Any, digits: int = 3) -> str:
+    """A number, or the range of a batch of them."""
+    low, high = float(np.min(values)), float(np.max(values))
+    return f"{low:.{digits}g}" if low == high else f"{low:.{digits}g} to {high:.{digits}g}"

@@ -1,0 +1,122 @@
+"""The Gaussian distribution of one factored estimate. NaN marks one that is not definite.
+
+Every function takes its centre, its factors and its matrix. Rows come as their values and what
+rounding took from those.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxcov._linalg import woodbury
+from jaxcov._linalg.band_cholesky import Columns, Factor
+from jaxcov._linalg.conditioning import Given, condition
+from jaxcov._linalg.numerics import nan_unless, two_sum
+from jaxcov._linalg.structured import Factored, Structured, factor_of
+from jaxcov._runtime import loops
+from jaxcov._runtime.batches import map_independent
+from jaxcov._statistics import centres
+from jaxcov._statistics.centres import Centre, Rows
+
+LOG_2PI = math.log(2 * math.pi)
+
+
+def solve(_: Centre, factored: Factored, __: Structured, b: Columns) -> Columns:
+    """``Σ⁻¹ b``."""
+    return nan_unless(factored.factor.definite, factored.solve(b)[0])
+
+
+def logdet(_: Centre, factored: Factored, __: Structured) -> Array:
+    """``log det Σ``."""
+    return nan_unless(factored.factor.definite, factored.logdet())
+
+
+def _in_order(factored: Factored, matrix: Structured) -> Factored:
+    """With a triangular root, so that whitened rows and draws are the same on every device."""
+    return factored if isinstance(factored.factor, Factor) else factor_of(*matrix, in_order=True)
+
+
+def whiten(
+    centre: Centre, factored: Factored, matrix: Structured, X: Rows, lost: Rows | None = None
+) -> Rows:
+    """``L⁻¹ (x - mean)`` for each row."""
+    factor, update = _in_order(factored, matrix)
+    z = factor.solve(centres.about(centre, X, lost).T)
+    return nan_unless(factor.definite, (z if update is None else woodbury.solve_root(update, z)).T)
+
+
+def mahalanobis(
+    centre: Centre, factored: Factored, _: Structured, X: Rows, lost: Rows | None = None
+) -> Array:
+    """Each row's squared distance from the mean."""
+    factor, update = factored
+
+    def centred(left: Array, count: int) -> Rows:
+        pieces = (centre, X, lost)
+        return centres.about(
+            *jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, left, count, 1), pieces)
+        )
+
+    def of_rows(X: Rows, lost: Rows | None) -> Array:
+        z = factor.solve(centres.about(centre, X, lost).T)
+        return jnp.sum(z * z, axis=0) if update is None else woodbury.squared_norms(update, z)
+
+    if isinstance(factor, Factor):
+        found = of_rows(X, lost) if update else factor.squared_norms(centred, X.shape[1])
+    else:
+        singly = jax.tree.map(lambda x: x[:, None], (X, lost))
+        found = map_independent(lambda row: of_rows(*row)[0], singly, 4 * X.shape[1])
+    return nan_unless(factor.definite, found)
+
+
+def log_prob(
+    centre: Centre, factored: Factored, matrix: Structured, X: Rows, lost: Rows | None = None
+) -> Array:
+    """Each row's log-density."""
+    constant = X.shape[1] * LOG_2PI + logdet(centre, factored, matrix)
+    return -(constant + mahalanobis(centre, factored, matrix, X, lost)) / 2
+
+
+def sample(centre: Centre, factored: Factored, matrix: Structured, key: Array, *, n: int) -> Rows:
+    """``n`` random rows."""
+    factored = _in_order(factored, matrix)
+    noise = jax.random.normal(key, (centre.shape[1], n), centre.dtype)
+    return nan_unless(factored.factor.definite, centres.around(centre, factored.colour(noise).T))
+
+
+def _given(
+    centre: Centre, factored: Factored, matrix: Structured, X: Rows, lost: Rows | None = None
+) -> Given:
+    given = condition(matrix, factored, centres.about(centre, X, lost)[:, :, None], ~jnp.isnan(X))
+    return jax.tree.map(functools.partial(nan_unless, factored.factor.definite), given)
+
+
+def mahalanobis_of_seen(*arguments: Any) -> Array:
+    """`mahalanobis` of the entries that are not NaN."""
+    complete = ~jnp.any(jnp.isnan(arguments[3]))
+    return loops.cond(
+        complete, lambda: mahalanobis(*arguments), lambda: _given(*arguments).distance
+    )
+
+
+def log_prob_of_seen(*arguments: Any) -> Array:
+    """`log_prob` of the entries that are not NaN."""
+    seen = ~jnp.isnan(arguments[3])
+
+    def with_gaps() -> Array:
+        _, distance, logdet = _given(*arguments)
+        return -(jnp.sum(seen, axis=1, dtype=logdet.dtype) * LOG_2PI + logdet + distance) / 2
+
+    return loops.cond(jnp.all(seen), lambda: log_prob(*arguments), with_gaps)
+
+
+def imputed(centre: Centre, *arguments: Any) -> Float[Array, "n 2 p"]:
+    """The rows with conditional means for NaN, each as a centre, to keep its digits."""
+    X, expected = arguments[2], _given(centre, *arguments).expected[:, :, 0]
+    high, low = two_sum(centre[:1], expected + centre[1:])
+    return jnp.stack([jnp.where(jnp.isnan(X), high, X), jnp.where(jnp.isnan(X), low, 0)], axis=1)

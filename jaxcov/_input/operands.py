@@ -1,0 +1,100 @@
+"""The other operand of an estimate's method: check it, and match it to the estimate's batch."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcov._columns.labels import Labels, labels_along, order_to_match
+from jaxcov._input.checks import check_squares
+from jaxcov._input.table import Table, as_table
+from jaxcov._input.to_device import load_matrix, split
+from jaxcov._runtime.launch import run
+
+
+def _with_operand_first(
+    operand: Array, lost: Array | None, own: tuple[Any, ...], *, step: Callable[..., Array]
+) -> Array:
+    floats = [x.dtype for x in jax.tree.leaves((operand, own)) if x.dtype != bool]
+    dtype = np.result_type(*floats)
+    own, operand, lost = jax.tree.map(
+        lambda x: x if x.dtype == bool else x.astype(dtype), (own, operand, lost)
+    )
+    return step(*own, operand) if lost is None else step(*own, operand, lost)
+
+
+def _apply(
+    kernel: Callable[..., Array], own: tuple[Any, ...], operand: Array, lost: Array | None
+) -> Array:
+    mine, theirs = own[0].shape[:-2], operand.shape[:-2]
+    entries = 4 * math.prod(operand.shape[-2:])
+    if not mine:
+        return run(_with_operand_first, (operand, lost), (own,), entries=entries, step=kernel)
+    try:
+        batch = np.broadcast_shapes(mine, theirs)
+    except ValueError:
+        raise ValueError(
+            f"A batch of estimates of shape {mine} does not match a batch of shape {theirs}. "
+            "The argument's last two axes are a matrix, and those before them its batch."
+        ) from None
+
+    def widen(tree: Any, old: tuple[int, ...]) -> Any:
+        if old == batch:
+            return tree
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, batch + x.shape[len(old) :]), tree)
+
+    arguments = (*widen((operand, lost), theirs), widen(own, mine))
+    entries += sum(x.size for x in jax.tree.leaves(own)) // max(math.prod(mine), 1)
+    return run(_with_operand_first, arguments, entries=entries, step=kernel)
+
+
+def apply_to_columns(
+    kernel: Callable[..., Array], own: tuple[Any, ...], b: Any, p: int, labels: Labels | None
+) -> Array:
+    """``kernel(*own, b)`` for a vector or matrices ``b``, with the shapes of ``A @ b``.
+
+    A batch also takes one vector for each member, unless that shape could be a matrix's.
+    """
+    table, batch = as_table(b, "the right-hand side"), own[0].shape[:-2]
+    matrices = table.shape[-2:-1] == (p,)
+    if not matrices and table.shape not in ((p,), (*batch, p)):
+        hint = " It looks transposed: each vector must be a column." * (table.shape[-1] == p)
+        hint += " A vector needs one entry for each variable, not each row." * (
+            len(table.shape) == 1
+        )
+        raise ValueError(
+            f"The right-hand side must have shape ({p},) or (..., {p}, k), got {table.shape}.{hint}"
+        )
+    if not matrices:
+        table = table.replace(array=table.aligned_to(labels).array[..., None], labels=None)
+    elif order := order_to_match(labels, labels and labels_along(b, -2), table.name):
+        table = table.replace(array=table.array[..., order, :])
+    result = _apply(kernel, own, load_matrix(table), None)
+    return result if matrices else result[..., 0]
+
+
+def read_operand(X: Any, p: int, omit: bool) -> Table:
+    """One row, or data sets, to go with an estimate of ``p`` columns."""
+    table = as_table(X, omit=omit)
+    table.require_columns(p, "the estimate")
+    return table
+
+
+def apply_to_rows(
+    kernel: Callable[..., Array],
+    own: tuple[Any, ...],
+    table: Table,
+    if_gaps: Callable[..., Array] | None = None,
+) -> Array:
+    """``kernel(*own, values, lost)``, or ``if_gaps`` in its place if some values may be NaN."""
+    single = len(table.shape) == 1
+    if single:
+        table = table.replace(array=table.array[None, :])
+    if check_squares(table, np.result_type(table.dtype, own[0].dtype)).gaps:
+        kernel = if_gaps or kernel
+    result = _apply(kernel, own, *split(table))
+    return jnp.squeeze(result, own[0].ndim - 2) if single else result

@@ -1,0 +1,209 @@
+"""From whatever the user passed to a real array of the right rank, with its column labels."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jaxcov._columns.labels import Labels, labels_along, name_column, order_to_match
+from jaxcov._input.containers import (
+    first_not_numeric,
+    is_sequence_of_containers,
+    refuse_other_containers,
+)
+from jaxcov._runtime.arguments import one_of
+from jaxcov._runtime.float64 import is_too_wide
+from jaxcov._statistics.data import Weights
+
+NAN_POLICIES = ("raise", "omit")
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """An array whose type and shape are known to be good. Its values have not been read.
+
+    Attributes:
+        omit: Whether NaN marks a missing entry. Masks and nulls have then become NaN.
+        weights: Its rows' checked `Weights`.
+        bucketed: Pad the rows to a round number when loading, so that nearby row counts share
+            one compiled program.
+    """
+
+    array: Array | NDArray[Any]
+    name: str = "X"
+    labels: Labels | None = None
+    omit: bool = False
+    weights: Weights | None = None
+    bucketed: bool = False
+
+    def replace(self, **changes: Any) -> "Table":
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The array's shape."""
+        return self.array.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The float type to compute in: at least float32, and float64 only where JAX allows it."""
+        given = self.array.dtype
+        wide = given.itemsize >= (8 if jnp.issubdtype(given, jnp.floating) else 4)
+        return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32))
+
+    def column(self, index: int) -> str:
+        """How an error names a column."""
+        return f"{name_column(self.labels, index)} of {self.name}"
+
+    def missing(self, index: int, what: str) -> ValueError:
+        """The error for a column with gaps."""
+        return ValueError(
+            f"Found {what} in {self.column(index)}. Drop or impute those entries; where it is "
+            'offered, nan_policy="omit" takes NaN, masks and nulls as missing values.'
+        )
+
+    def not_numeric(self, index: int, what: Any) -> TypeError:
+        """The error for a column that is not real numbers."""
+        remedy = "Drop the column or convert it to numbers."
+        if "complex" in str(what):
+            remedy = "Pass real and imaginary parts as separate columns."
+        return TypeError(f"Expected real numbers in {self.column(index)}, found {what}. {remedy}")
+
+    def aligned_to(self, labels: Labels | None) -> "Table":
+        """The table with its columns in this order, if it has the same labels."""
+        order = order_to_match(labels, self.labels, self.name)
+        if order is None:
+            return self
+        return self.replace(array=self.array[..., order], labels=labels)
+
+    def require_columns(self, p: int, whose: str) -> None:
+        """Refuse another number of columns, with a guess at the cause."""
+        if self.shape[-1] == p:
+            return
+        hint = ""
+        if self.shape[-2:-1] == (p,):
+            hint = f" It looks transposed: rows are observations, so pass {self.name}.T."
+        elif len(self.shape) == 1:
+            hint = " A one-dimensional array is read as one row, with a value for each column."
+            hint += f" For several rows, pass {self.name}.reshape(-1, {p})." * (
+                not self.shape[0] % p
+            )
+        raise ValueError(
+            f"{self.name} must have {p} columns, as {whose} does; got shape {self.shape}.{hint}"
+        )
+
+
+def omits(nan_policy: Any) -> bool:
+    """Whether the user's ``nan_policy`` allows missing values."""
+    return one_of("nan_policy", nan_policy, NAN_POLICIES) == "omit"
+
+
+def _from_objects(table: Table) -> NDArray[np.float64]:
+    """Convert a column at a time. NumPy alone would parse text and not say where it failed."""
+    result = np.empty(table.shape)
+    for index in range(table.shape[-1]):
+        column = np.asarray(table.array[..., index])
+        for kind in dict.fromkeys(map(type, column.flat)):
+            real = issubclass(kind, (numbers.Real, np.bool_)) or kind.__name__ == "Decimal"
+            if kind.__name__ in ("NoneType", "NAType", "MaskedConstant"):
+                if not table.omit:
+                    raise table.missing(index, "missing values")
+                filled = [math.nan if type(x) is kind else x for x in column.flat]
+                column = np.array(filled, object).reshape(column.shape)
+            elif not real or issubclass(kind, np.timedelta64):
+                raise table.not_numeric(index, "text" if issubclass(kind, str) else kind.__name__)
+        result[..., index] = column
+    return result
+
+
+def _not_rectangular(name: str) -> ValueError:
+    return ValueError(f"{name} is not rectangular: its rows must be equally long.")
+
+
+def _to_numpy(X: Any, name: str) -> NDArray[Any]:
+    try:
+        array = np.asanyarray(X)  # a netCDF variable, for one, gives a masked array
+    except ValueError as error:
+        raise _not_rectangular(name) from error
+    # One string in a nested list turns every entry into a string; keep the entries as they were.
+    return np.asarray(X, object) if array.dtype.kind in "US" and isinstance(X, Sequence) else array
+
+
+def _stacked(items: Sequence[Any], name: str, omit: bool) -> Table:
+    parts = [as_table(item, name, omit) for item in items]
+    if len({part.shape for part in parts}) > 1:
+        raise _not_rectangular(name)
+    labels = next((part.labels for part in parts if part.labels), None)
+    return Table(np.stack([part.aligned_to(labels).array for part in parts]), name, labels, omit)
+
+
+def _unmasked(table: Table, masked: Any) -> Table:
+    """With NaN under the mask: what lies there is never read."""
+    if not table.omit:
+        column = masked.reshape(-1, table.shape[-1]).any(axis=0).argmax()
+        raise table.missing(int(column), "masked entries")
+    return table.replace(array=np.where(masked, np.float32(np.nan), table.array))
+
+
+def as_table(X: Any, name: str = "X", omit: bool = False) -> Table:
+    """Check that ``X`` is a dense array of real numbers with at least one axis.
+
+    All input comes through here: data, chunks, operands, weights and scikit-learn's.
+    """
+    if isinstance(X, Table):
+        return X
+    refuse_other_containers(X, name)
+    if is_sequence_of_containers(X):
+        return _stacked(X, name, omit)
+    labels = labels_along(X, -1)
+    if found := first_not_numeric(X):
+        raise Table(np.empty(0), name, labels).not_numeric(*found)
+    # Float64 left on the device from x64 mode is rounded as carefully as any from the host.
+    array = X if isinstance(X, Array) and not is_too_wide(X) else _to_numpy(X, name)
+    table = Table(array if isinstance(array, Array) else np.asarray(array), name, labels, omit)
+    if not table.shape:
+        raise TypeError(f"{name} must be an array of numbers, got {type(X).__name__}.")
+    dtype = array.dtype
+    real = any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_))
+    if dtype.kind in "mM" or not (real or dtype.kind == "O"):
+        raise table.not_numeric(0, "text" if dtype.kind in "UST" else dtype)
+    if isinstance(array, np.ma.MaskedArray) and np.ma.is_masked(array):
+        table = _unmasked(table, np.ma.getmaskarray(array))
+    return table.replace(array=_from_objects(table)) if dtype.kind == "O" else table
+
+
+def read_data(X: Any, name: str = "X", min_rows: int = 2, omit: bool = False) -> Table:
+    """Check that ``X`` is one or more data sets, with rows as observations."""
+    table = as_table(X, name, omit)
+    if 0 in table.shape:
+        raise ValueError(f"{name} is empty, with shape {table.shape}. Pass rows of observations.")
+    if len(table.shape) == 1:
+        raise ValueError(
+            f"{name} is one-dimensional, but needs rows of observations and columns of variables. "
+            f"For a single variable, pass {name}.reshape(-1, 1)."
+        )
+    if table.shape[-2] < min_rows:
+        raise ValueError(
+            f"{name} has only one row, and a covariance needs at least 2 rows. "
+            "Rows are observations: transpose it if they are in its columns."
+        )
+    return table
+
+
+def read_square(S: Any, name: str) -> Table:
+    """Check that ``S`` is one or more square matrices."""
+    table = as_table(S, name)
+    if len(table.shape) < 2 or table.shape[-1] != table.shape[-2] or 0 in table.shape:
+        raise ValueError(
+            f"{name} must be a non-empty square matrix, got shape {table.shape}. "
+            "For rows of observations, use jaxcov.estimate(X)."
+        )
+    return table

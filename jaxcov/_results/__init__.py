@@ -1,1 +1,0 @@
-"""The objects that users hold, and the one place where an estimate is assembled."""

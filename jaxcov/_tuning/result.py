@@ -1,0 +1,136 @@
+"""`Tuning`: what `tune` chose, and how it got there."""
+
+import dataclasses
+import textwrap
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcov._blocks.options import NAMES, Options
+from jaxcov._blocks.rules import OwnRule, Rule
+from jaxcov._estimate.estimate import Estimate, show_range
+from jaxcov._runtime.devices import to_host
+from jaxcov._runtime.tracing import is_traced
+from jaxcov._targets.parts import DIAGONAL
+from jaxcov._targets.target import Target, mean_weights, only_diagonal, table
+from jaxcov._tuning.advice import Diagnosis
+from jaxcov._tuning.scan import Path
+from jaxcov._tuning.splits import Scheme
+
+_SHOWN = 4
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tuning:
+    """The result of `tune`: an immutable pytree that prints as a summary.
+
+    Attributes:
+        estimate: The `Estimate` refitted on all rows.
+        loss: The held-out loss at the chosen values.
+        curve: The scan of the paper's estimator, as arrays ``lambda0``, ``shrinkage`` and ``loss``:
+            each λ₀ with the shrinkage toward the diagonal that suited it best.
+        history: The descent in the same form. Under ``jit`` or in a batch its length is fixed, and
+            its last point repeats.
+        converged: Whether the descent came to rest at a minimum or at the edge of definiteness.
+    """
+
+    estimate: Estimate
+    loss: Array
+    curve: Path
+    history: Path
+    converged: Array
+    _findings: Diagnosis
+    _options: Options = dataclasses.field(metadata={"static": True})
+    _loss_name: str = dataclasses.field(metadata={"static": True})
+    _target: Target | None = None
+    _scheme: Scheme | None = None
+
+    @property
+    def lambda0(self) -> Array:
+        """The chosen λ₀; if the blocks got no weight, the best for the paper's estimator."""
+        return self.estimate.lambda0
+
+    @property
+    def shrinkage(self) -> Array:
+        """The chosen shrinkage: the weight of the target. The blocks have the rest."""
+        return self.estimate.shrinkage
+
+    @property
+    def target(self) -> Target:
+        """The chosen `Target`."""
+        return only_diagonal(np.shape(self.loss)) if self._target is None else self._target
+
+    @property
+    def folds(self) -> str:
+        """Which folds were used: ``"interleaved"``, ``"runs"``, either with ``", copies
+        together"``, or ``"as given"``.
+        """
+        return "as given" if self._scheme is None else str(self._scheme)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """Every option as used, so that ``fit(X, t.lambda0, **t.options)`` repeats the fit.
+
+        That holds for one data set, except that `fit` may leave a constant column's variance at 0,
+        and takes gaps pair by pair if the target is the diagonal. Weights must be passed again.
+        """
+        options = {name: getattr(self._options, name) for name in NAMES}
+        target = "diagonal" if self.target._parts == (DIAGONAL,) else self.target
+        options |= {"nan_policy": "omit"} if self.estimate._omit else {}
+        return options | {"rule": self.rule, "shrinkage": self.shrinkage, "target": target}
+
+    @property
+    def rule(self) -> str | Rule:
+        """The rule used."""
+        rule = self._options.rule
+        return rule.function if isinstance(rule, OwnRule) else rule
+
+    @property
+    def shifts(self) -> int:
+        """The number of shifts."""
+        return self._options.shifts
+
+    @property
+    def k0(self) -> int:
+        """The side of the smallest blocks."""
+        return int(self.options["k0"])
+
+    @property
+    def max_block_size(self) -> float:
+        """The cap on block size."""
+        return float(self.options["max_block_size"])
+
+    @property
+    def advice(self) -> str | None:
+        """What to act on, if anything: a wild row, the columns' order or reach, or float32."""
+        return self._findings.advice
+
+    def __repr__(self) -> str:
+        if not isinstance(self.loss, (Array, np.ndarray, np.generic)) or is_traced(self):
+            return "Tuning(abstract)"
+        rule = getattr(self.rule, "__name__", self.rule)
+        ending = "converged" if np.all(self.converged) else "did not converge"
+        lines = [
+            f"Tuning(lambda0={show_range(self.lambda0)}, shrinkage={show_range(self.shrinkage)}, "
+            f"rule={rule!r}, k0={self.k0}, max_block_size={self.max_block_size:.4g}, "
+            f"shifts={self.shifts})",
+            f"  held-out {self._loss_name} loss {show_range(self.loss, digits=5)}; "
+            f"folds: {self.folds}; {ending}",
+            f"  where the weight went{', on average' * bool(np.ndim(self.loss))}:",
+            *(f"  {line}" for line in table(shares(self, _SHOWN))),
+            *textwrap.wrap(self.advice or "", 88, initial_indent="  ", subsequent_indent="  "),
+        ]
+        return "\n".join(lines)
+
+
+def shares(tuning: Tuning, most: int) -> dict[str, float]:
+    """The weight of the blocks, of the ``most`` heaviest parts, and of the rest together."""
+    shrinkage, target = to_host(tuning.shrinkage), tuning.target
+    weights = to_host(target._weights) * shrinkage[..., None]
+    parts = list(mean_weights(Target(weights, target._parts)).items())
+    if len(rest := parts[most:]) > 1:
+        parts[most:] = [(f"{len(rest)} other parts", sum(weight for _, weight in rest))]
+    return {"block thresholding": 1 - float(shrinkage.mean()), **dict(parts)}
