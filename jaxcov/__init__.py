@@ -24,11 +24,13 @@ from jaxcov._blocks.partition import partition
 from jaxcov._estimate.cholesky import Cholesky
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._statistics.moments import Moments
+from jaxcov._storage import exports as _exports
 from jaxcov._targets.target import Target
 from jaxcov._tuning.advice import AdviceWarning
 from jaxcov._tuning.result import Tuning
 
 _released.keep_old_paths()
+_exports.register()
 
 __all__ = [
     "AdviceWarning",

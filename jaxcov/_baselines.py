@@ -11,15 +11,7 @@ from jaxtyping import Float
 
 from jaxcov._blocks import levels, rules, thresholding
 from jaxcov._blocks.options import NAMES, Options, parse
-from jaxcov._input.source import (
-    array_of,
-    check_width,
-    count_of,
-    describe,
-    read_source,
-    summarize_source,
-)
-from jaxcov._input.table import Table
+from jaxcov._input.source import Source, read_source
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import symmetrize
@@ -53,7 +45,7 @@ def _dense(
 
 
 def _baseline(
-    source: Table | Moments,
+    source: Source,
     width: float,
     step: Callable[..., Band],
     parameter: Scalar,
@@ -61,22 +53,11 @@ def _baseline(
     **static: Any,
 ) -> Matrices:
     """``step`` applied to the first ``width`` diagonals of each sample covariance."""
-    batch, _, p, dtype, *_ = describe(source)
-    diagonals = int(min(width, p))
-    memory.require_dense(
-        batch, p, dtype, memory.DENSE_COPIES + 2 * diagonals / p, on=array_of(source)
-    )
-    check_width(source, diagonals)
-    shared = (count_of(source), parameter, options)
-    return run(
-        _dense,
-        (summarize_source(source, diagonals),),
-        shared,
-        entries=2 * p * p,
-        width=diagonals,
-        step=step,
-        **static,
-    )
+    width, shared = int(min(width, source.p)), (float(source.count), parameter, options)
+    source.require_dense(memory.DENSE_COPIES + 2 * width / source.p)
+    source.require_band(width)
+    static |= {"entries": 2 * source.p**2, "width": width, "step": step}
+    return source.computing(lambda: run(_dense, (source.sums(width),), shared, **static))
 
 
 def _keep(S: Band, *_: Any) -> Band:
@@ -152,10 +133,10 @@ def _threshold_grid(S: Band, n: Scalar, lambda0: Array, options: Options, *, siz
     )
     own, own_d = jnp.diagonal(norms), jnp.diagonal(root_d)
     blocks = rules.evidence(norms, own[:, None], own[None, :], own_d[:, None] * own_d[None, :])
-    factors = thresholding.judge(blocks, lambda0, n, p, options.rule).factor
-    factors = jnp.where(jnp.eye(count, dtype=bool), 1, symmetrize(factors))
+    multipliers = thresholding.judge(blocks, lambda0, n, p, options.rule).multiplier
+    multipliers = jnp.where(jnp.eye(count, dtype=bool), 1, symmetrize(multipliers))
     block = jnp.arange(p) // size
-    weights = banded.from_dense(factors[block][:, block], p)
+    weights = banded.from_dense(multipliers[block][:, block], p)
     return thresholding.finish(S * weights, lambda0, jnp.asarray(options.shrinkage, S.dtype))
 
 
@@ -181,8 +162,8 @@ def sparse_threshold(X: Any, lambda0: Scalar, block_size: int = 1, **options: An
             "this estimate is not one."
         )
     source = read_source(X)
-    if isinstance(source, Moments) and source._pairs is not None:
+    if isinstance(X, Moments) and X._pairs is not None:
         raise ValueError("sparse_threshold has one threshold for all pairs, so it takes no gaps.")
-    size = min(whole_number("block_size", block_size), describe(source).p)
+    size = min(whole_number("block_size", block_size), source.p)
     value, parsed = scalar("lambda0", lambda0), parse(options, _SPARSE_OPTIONS)
     return _baseline(source, math.inf, _threshold_grid, value, parsed, size=size)

@@ -9,7 +9,7 @@ import itertools
 import sys
 import types
 
-# For each module: the names that have moved to it, and where they were.
+# For each module: the names that have moved to it, as "old=new" if they changed, and from where.
 _MOVED = {
     "_api.covariance": ("estimate fit precision", "_api"),
     "_api.matrices": ("project_psd threshold", "_api _spectrum"),
@@ -22,10 +22,10 @@ _MOVED = {
     "_blocks.thresholding": ("Thresholded Verdicts", "_estimator"),
     "_estimate.cholesky": ("Cholesky", "_cholesky _results.cholesky"),
     "_estimate.estimate": ("Blocks Estimate", "_estimate _results.estimate"),
-    "_linalg.band_cholesky": ("Factor", "_tridiagonal _linalg.tridiagonal"),
+    "_linalg.band_cholesky": ("Factor=Triangular", "_tridiagonal _linalg.tridiagonal"),
     "_statistics.data": ("Totals", "_data.weights"),
     "_statistics.moments": ("Moments", "_moments _data.moments"),
-    "_statistics.pairs": ("Pairs", "_data.pairs"),
+    "_statistics.sums": ("Pairs", "_data.pairs"),
     "_tuning.advice": ("Diagnosis", "_diagnosis"),
     "_tuning.result": ("Tuning", "_tuning _tuning.outcome"),
     "_tuning.scan": ("Path", "_scan"),
@@ -45,4 +45,5 @@ def keep_old_paths() -> None:
     for home, (names, paths) in _MOVED.items():
         module = importlib.import_module(f"jaxcov.{home}")
         for name, path in itertools.product(names.split(), paths.split()):
-            setattr(_module(f"jaxcov.{path}"), name, getattr(module, name))
+            old, _, new = name.partition("=")
+            setattr(_module(f"jaxcov.{path}"), old, getattr(module, new or old))

@@ -1,5 +1,6 @@
 """scikit-learn estimators, to use in place of ``sklearn.covariance.LedoitWolf``."""
 
+import contextlib
 import dataclasses
 from typing import Any, Self
 
@@ -12,12 +13,14 @@ from jaxcov._api.covariance import fit, pass_on_advice
 from jaxcov._api.tuning import tune
 from jaxcov._blocks.options import NAMES
 from jaxcov._blocks.rules import Rule
+from jaxcov._columns.labels import Labels
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._estimate.gaussian import LOG_2PI
-from jaxcov._input.checks import check_squares
-from jaxcov._input.source import rows_of
-from jaxcov._input.table import Table, as_table, omits
-from jaxcov._input.weights import read_row_weights, with_weights
+from jaxcov._input.checks import check_effective_rows, check_squares
+from jaxcov._input.containers import split_off_index
+from jaxcov._input.per_row import read_row_labels, read_row_weights
+from jaxcov._input.source import FromRows
+from jaxcov._input.table import Table, as_table, omits, read_square
 from jaxcov._linalg import banded, spectrum
 from jaxcov._linalg.conditioning import Given, condition
 from jaxcov._linalg.structured import Structured, factor_of
@@ -39,12 +42,8 @@ except ModuleNotFoundError as error:
 __all__ = ["BlockThresholdCovariance", "BlockThresholdCovarianceCV"]
 
 
-def _frequencies_or_not(sample_weight: Any, X: Any, table: Table) -> Table:
-    """Whole weights repeat rows, as scikit-learn expects; others only count beside each other."""
-    weights = read_row_weights(sample_weight, "sample_weight", X, table.shape)
-    whole = weights is not None and np.array_equal(weights, np.round(weights))
-    f, a = (weights, None) if whole else (None, weights)
-    return with_weights(table, f, a, min_rows=2)
+def _precision_of(array: Any) -> contextlib.AbstractContextManager[Any]:
+    return float64_if(array.dtype == np.float64)
 
 
 def _of_seen(covariance: Array, rows: Array) -> Given:
@@ -96,20 +95,34 @@ class _Adapter(EmpiricalCovariance):
         if not fitting and table.shape[1] != self.n_features_in_ == table.shape[0]:
             table.require_columns(self.n_features_in_, "the fitted one")
         validate_data(
-            self, X if hasattr(X, "columns") else table.array, skip_check_array=True, reset=fitting
+            self,
+            split_off_index(X)[0] if hasattr(X, "columns") else table.array,
+            skip_check_array=True,
+            reset=fitting,
         )
         return table
 
-    def _read(self, X: Any, sample_weight: Any) -> Table:
-        # Clients refit with a different n each time, which must not compile each time.
-        table = self._table(X, fitting=True).replace(bucketed=True)
-        self._labels = table.labels
-        return _frequencies_or_not(sample_weight, X, table)
+    def _read(self, X: Any, sample_weight: Any) -> FromRows:
+        table = self._table(X, fitting=True)
+        self._labels = table.labels and tuple(table.labels.values)
+        weights = read_row_weights(sample_weight, "sample_weight", table.shape, table.index)
+        # Whole weights repeat rows, as scikit-learn expects; others only count beside each other.
+        repeats = weights is not None and np.array_equal(weights, np.round(weights))
+        f, a = (weights, None) if repeats else (None, weights)
+        with _precision_of(table.array):
+            # Clients refit with a different n each time, which must not compile each time.
+            source = FromRows(table, f, a, bucketed=True)
+        check_effective_rows(source.rows, source.dtype)
+        return source
+
+    def _aligned(self, table: Table) -> Table:
+        labels = getattr(self, "_labels", None)
+        return table.aligned_to(labels and Labels(labels))
 
     def _terms(self, X: Any) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
         """For each row's entries: their count, log-determinant and squared distance."""
         check_is_fitted(self)
-        table = self._table(X, fitting=False).aligned_to(getattr(self, "_labels", None))
+        table = self._aligned(self._table(X, fitting=False))
         gaps = check_squares(table, np.result_type(table.array, self.covariance_)).gaps
         rows, precision = np.asarray(table.array, float) - self.location_, self.get_precision()
         values = np.sum(~np.isnan(rows), axis=1)
@@ -130,18 +143,33 @@ class _Adapter(EmpiricalCovariance):
         """The mean Gaussian log-density of the entries that each row has; ``y`` is ignored."""
         values, logdet, distances = self._terms(X_test)
         shape = (len(values), self.n_features_in_)
-        weights = read_row_weights(sample_weight, "sample_weight", X_test, shape)
+        weights = read_row_weights(
+            sample_weight, "sample_weight", shape, split_off_index(X_test)[1]
+        )
         return -float(np.average(values * LOG_2PI + logdet + distances, weights=weights)) / 2
 
-    def _keep(self, estimate: Estimate, table: Table) -> None:
+    def error_norm(
+        self, comp_cov: Any, norm: str = "frobenius", scaling: bool = True, squared: bool = True
+    ) -> float:
+        """As in scikit-learn. A labelled matrix is aligned to the fitted columns first."""
+        check_is_fitted(self)
+        if isinstance(comp_cov, Estimate):
+            comp_cov = comp_cov.to_pandas() if comp_cov.columns else np.asarray(comp_cov)
+        if Labels.along(comp_cov, -1) and np.shape(comp_cov) == self.covariance_.shape:
+            table = read_square(comp_cov, "comp_cov")
+            order = self._aligned(table.replace(array=np.arange(table.shape[0]))).array
+            comp_cov = np.asarray(table.array)[np.ix_(order, order)]
+        return super().error_norm(comp_cov, norm, scaling, squared)
+
+    def _keep(self, estimate: Estimate, source: FromRows) -> None:
         """Store plain NumPy and Python values only, so that a pickle holds nothing of JAX."""
-        dtype = table.array.dtype
+        dtype = source.array.dtype
         self.covariance_ = np.array(estimate, dtype)
         self.location_ = np.array(estimate.mean, dtype)
         self.lambda0_, self.shrinkage_ = float(estimate.lambda0), float(estimate.shrinkage)
         self.precision_floor_ = float(np.finfo(estimate.dtype).eps)
         if not estimate.is_positive_definite():
-            self.precision_floor_ = 1 / float(rows_of(table))
+            self.precision_floor_ = 1 / float(source.rows)
             warn(
                 "covariance_ is not positive definite, so precision_ inverts it with its "
                 "eigenvalues raised. Use a larger shrinkage, or BlockThresholdCovarianceCV.",
@@ -149,7 +177,7 @@ class _Adapter(EmpiricalCovariance):
         self.precision_ = self._invert() if self.store_precision else None
 
     def _invert(self) -> NDArray[Any]:
-        with float64_if(self.covariance_.dtype == np.float64):
+        with _precision_of(self.covariance_):
             inverse = run(spectrum.invert, (self.covariance_,), (self.precision_floor_,))
             return np.array(inverse, self.covariance_.dtype)
 
@@ -190,12 +218,14 @@ class BlockThresholdCovariance(_Adapter):
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Estimate the covariance of the rows of ``X``; ``y`` is ignored.
 
-        A ``sample_weight`` of whole numbers is ``fweights``, and any other as ``aweights``.
+        A ``sample_weight`` of whole numbers counts as repeated rows, like ``fweights``, so volumes
+        or populations would pass for that many observations. Divide those by their sum: any other
+        weights only count beside each other, like ``aweights``.
         """
-        table = self._read(X, sample_weight)
+        source = self._read(X, sample_weight)
         lambda0: Any = self.lambda0
-        with float64_if(table.array.dtype == np.float64):
-            self._keep(fit(table, lambda0, **self._given()), table)
+        with _precision_of(source.array):
+            self._keep(fit(source, lambda0, **self._given()), source)
         return self
 
 
@@ -236,15 +266,25 @@ class BlockThresholdCovarianceCV(_Adapter):
             if groups is None:
                 return cv
             cv = GroupKFold(cv)
-        return from_pairs(list(check_cv(cv).split(table.array, y, groups)), table.shape[0])
+        groups = None if groups is None else read_row_labels(np.squeeze(groups), "groups", table)
+        if not (pairs := list(check_cv(cv).split(table.array, y, groups))):
+            raise ValueError(
+                "cv gave no splits. A generator is used up by the first fit: pass the splitter "
+                "itself, or list(splitter.split(X))."
+            )
+        return from_pairs(pairs, table.shape[0])
 
     def fit(self, X: Any, y: Any = None, groups: Any = None, sample_weight: Any = None) -> Self:
-        """Tune and fit on the rows of ``X``; ``y`` and ``groups`` go to the splitter."""
-        table = self._read(X, sample_weight)
-        folds = self._folds(table, y, groups)
-        with float64_if(table.array.dtype == np.float64):
-            tuning = tune(table, loss=self.loss, folds=folds, progress=False, **self._given())
-            self._keep(tuning.estimate, table)
+        """Tune and fit on the rows of ``X``; ``y`` and ``groups`` go to the splitter.
+
+        A ``sample_weight`` of whole numbers counts as repeated rows. To avoid that, as for volumes,
+        divide it by its sum.
+        """
+        source = self._read(X, sample_weight)
+        folds = self._folds(source.table, y, groups)
+        with _precision_of(source.array):
+            tuning = tune(source, loss=self.loss, folds=folds, progress=False, **self._given())
+            self._keep(tuning.estimate, source)
         pass_on_advice(tuning)
         lambda0, shrinkage, loss = map(np.append, tuning.curve, tuning.history)
         self.cv_results_ = {"lambda0": lambda0, "shrinkage": shrinkage, "mean_test_score": -loss}

@@ -101,4 +101,4 @@ def test_the_input_is_read_and_checked_once(f, lambda0):
 def test_folds_of_moments_are_read_once_and_not_pooled_to_be_described():
     parts = jaxcov.moments(jax.numpy.asarray(X), max_block_size=2, folds=2)
     seen = calls(lambda: jaxcov.estimate(parts, "auto", shifts=1))
-    assert seen["source", "read_tunable"] == 1 and seen["moments", "__add__"] == 0
+    assert seen["source", "read_source"] == 1 and seen["moments", "__add__"] == 0

@@ -10,16 +10,7 @@ from jaxtyping import Float
 from jaxcov._api.options import Lambda0, given_or_default, is_auto, read_options
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._estimate.fit import fit_at
-from jaxcov._input.source import (
-    Source,
-    array_of,
-    describe,
-    locate,
-    read_source,
-    read_tunable,
-    rows_of,
-)
-from jaxcov._input.weights import take_keywords
+from jaxcov._input.source import Source, read_source, take_keywords
 from jaxcov._linalg import spectrum
 from jaxcov._runtime import memory
 from jaxcov._runtime.arguments import scalar, warn
@@ -31,17 +22,17 @@ from jaxcov._tuning.tune import tune_source
 
 
 def _read(X: Any, lambda0: Lambda0, options: dict[str, Any]) -> Source:
-    return (read_tunable if is_auto(lambda0) else read_source)(X, **take_keywords(options))
+    return read_source(X, is_auto(lambda0), **take_keywords(options))
 
 
-def _fit(source: Any, lambda0: Lambda0, given: dict[str, Any]) -> Estimate:
+def _fit(source: Source, lambda0: Lambda0, given: dict[str, Any]) -> Estimate:
     if is_auto(lambda0):
         tuning = tune_source(source, **given)
         pass_on_advice(tuning)
         return tuning.estimate
-    (options, target), extent = read_options(given), describe(source)
-    value = given_or_default(lambda0, extent.n, extent.p, options)
-    return fit_at(source, value, options, target)
+    options, target = read_options(given)
+    value = given_or_default(lambda0, source.n, source.p, options)
+    return source.computing(lambda: fit_at(source, value, options, target))
 
 
 def pass_on_advice(tuning: Tuning) -> None:
@@ -72,7 +63,7 @@ def fit(X: Any, lambda0: Lambda0 = None, **options: Any) -> Estimate:
 
     Options:
         rule: ``"hard"`` (the default), ``"soft"``, ``"adaptive_lasso"`` (with η = 4), or a JAX
-            function of a block's ``(norm, threshold)`` that returns its factor.
+            function of a block's ``(norm, threshold)`` that returns what it is multiplied by.
         norm: ``"spectral"`` (the default) or ``"frobenius"``: the norm in which blocks are tested.
         k0: The side of the smallest blocks; ``max(1, floor(log p))`` by default.
         max_block_size: Larger off-diagonal blocks are zero; ``n / log n`` by default.
@@ -111,11 +102,7 @@ def estimate(X: Any, lambda0: Lambda0 = None, **options: Any) -> Float[Array, "*
         (2, 100, 100)
     """
     source = _read(X, lambda0, options)
-    batch, _, p, dtype, *_ = describe(source)
-    place = locate(source)
-    memory.require_dense(
-        batch, p, dtype, memory.DENSE_COPIES / place.parts(place.columns), on=array_of(source)
-    )
+    source.require_dense(memory.DENSE_COPIES / source.place.parts(source.place.columns))
     return _fit(source, lambda0, options).to_dense()
 
 
@@ -142,15 +129,14 @@ def precision(
     if floor is not None and not is_traced(floor := scalar("floor", floor)) and floor == 0:
         raise ValueError("floor must be positive, since the precision divides by it.")
     source = _read(X, lambda0, options)
-    batch, _, p, dtype, *_ = describe(source)
-    memory.require_dense(batch, p, dtype, memory.EIGH_COPIES, on=array_of(source))
+    source.require_dense(memory.EIGH_COPIES)
     Sigma = _fit(source, lambda0, options).to_dense()
     if floor is not None:
         return run(spectrum.clip, (Sigma,), (floor,), invert=True)
     if is_auto(lambda0) and options.get("loss") != "frobenius":
         return run(spectrum.invert, (Sigma,), (None,))
-    least = 1 / rows_of(source)
-    floors = (jnp if is_traced(least) else np).broadcast_to(least, batch).astype(Sigma.dtype)
+    least = 1 / source.rows
+    floors = (jnp if is_traced(least) else np).broadcast_to(least, source.batch).astype(Sigma.dtype)
     return run(
         spectrum.invert if is_auto(lambda0) else spectrum.invert_correlation, (Sigma, floors)
     )

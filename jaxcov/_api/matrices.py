@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jaxcov._api.options import Lambda0, given_or_default, is_auto, read_options
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import Layout
-from jaxcov._estimate.assembly import Sample, from_sample, needs
+from jaxcov._estimate.assembly import from_sample, needs
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._input.table import read_square
 from jaxcov._input.to_device import load_symmetric
@@ -20,7 +20,8 @@ from jaxcov._runtime.arguments import scalar, whole_number
 from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.tracing import Scalar, is_traced
-from jaxcov._targets.factors import components_of_band
+from jaxcov._statistics.sample import Sample
+from jaxcov._targets.factors import loadings_of_band
 from jaxcov._targets.target import Target
 
 
@@ -29,8 +30,8 @@ def _threshold(
 ) -> Array:
     width, rank = needs(target, layout)
     band = banded.from_dense(S, len(S) if rank else width)
-    components = components_of_band(band, rank) if rank else None
-    sample = Sample(band, jnp.zeros((2, len(S)), S.dtype), n, len(S), components)
+    loadings = loadings_of_band(band, rank) if rank else None
+    sample = Sample(band, jnp.zeros((2, len(S)), S.dtype), n, len(S), loadings)
     matrix = from_sample(sample, lambda0, options, target, layout)._matrix
     return nan_unless(jnp.all(jnp.diagonal(S) >= 0), structured.dense(*matrix))
 

@@ -9,9 +9,10 @@ from jax import Array
 from jaxcov._blocks.partition import default_k0
 from jaxcov._input import streams
 from jaxcov._input.chunks import ChunkReader, slices
-from jaxcov._input.containers import refuse_other_containers
+from jaxcov._input.containers import refuse_other_containers, split_off_index
+from jaxcov._input.per_row import read_row_weights
+from jaxcov._input.source import read_rows
 from jaxcov._input.streams import Gathering
-from jaxcov._input.weights import read_row_weights, read_rows
 from jaxcov._runtime.arguments import real_number, whole_number
 from jaxcov._runtime.progress import progress_bar
 from jaxcov._runtime.tracing import is_traced
@@ -52,8 +53,8 @@ def moments(  # type: ignore[misc]
 
     Raises:
         ValueError, TypeError: For a bad chunk, with its position. This and any other exception
-            raised while reading has the result for all earlier chunks as its ``moments``
-            attribute, or ``None`` if there were none.
+            raised while reading, Ctrl-C included, has the result for all earlier chunks as its
+            ``moments`` attribute, or ``None`` if there were none.
 
     Examples:
         >>> m = jaxcov.moments([X[:7], X[7:]], max_block_size=32)
@@ -78,8 +79,9 @@ def moments(  # type: ignore[misc]
         ):
             keywords = {"nan_policy": nan_policy, "fweights": fweights, "aweights": aweights}
             return streams.gather_array(read_rows(chunks, min_rows=1, **keywords), plan)
-        fweights = read_row_weights(fweights, "fweights", chunks, shape)
-        aweights = read_row_weights(aweights, "aweights", chunks, shape)
+        chunks, index = split_off_index(chunks)
+        fweights = read_row_weights(fweights, "fweights", shape, index)
+        aweights = read_row_weights(aweights, "aweights", shape, index)
         chunks = slices(chunks)
     elif isinstance(chunks, (str, bytes)) or not isinstance(chunks, Iterable):
         raise TypeError(

@@ -3,22 +3,22 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxcov._api.files import load
 from jaxcov._api.options import read_options
 from jaxcov._estimate.assembly import needs
 from jaxcov._estimate.fit import plan, within_plan
 from jaxcov._input.checks import check_squares
-from jaxcov._input.source import check_width, footprint, read_tunable
+from jaxcov._input.operands import aligned
+from jaxcov._input.source import read_rows, read_source, take_keywords
 from jaxcov._input.table import read_data
 from jaxcov._input.to_device import convert
-from jaxcov._input.weights import read_rows, take_keywords
 from jaxcov._runtime.arguments import one_of, scalar
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.tracing import Scalar
+from jaxcov._statistics.sums import footprint
 from jaxcov._tuning.losses import LOSSES, loss_of_fit
 from jaxcov._tuning.result import Tuning
 from jaxcov._tuning.tune import tune_source
@@ -64,7 +64,7 @@ def tune(
         >>> bool(jnp.allclose(again, tuning.estimate.to_dense(), atol=1e-4))
         True
     """
-    source = read_tunable(X, **take_keywords(options))
+    source = read_source(X, True, **take_keywords(options))
     return tune_source(
         source, loss=loss, folds=folds, optimizer=optimizer, progress=progress, **options
     )
@@ -99,24 +99,23 @@ def held_out_loss(
     keywords = take_keywords(options)
     parsed, target = read_options(options, rule="soft")
     train = read_rows(X_train, "X_train", **keywords)
-    test = read_data(X_test, "X_test", min_rows=1, omit=train.omit)
-    if train.shape[:-2] != test.shape[:-2] or train.shape[-1] != test.shape[-1]:
-        hint = " X_test looks transposed." * (test.shape[-2] == train.shape[-1] != test.shape[-1])
+    test = read_data(X_test, "X_test", min_rows=1, omit=train.columns.omit)
+    if train.batch != test.shape[:-2] or train.p != test.shape[-1]:
+        hint = " X_test looks transposed." * (test.shape[-2] == train.p != test.shape[-1])
         raise ValueError(
-            f"X_train and X_test must have the same columns and batch, got shapes {train.shape} "
-            f"and {test.shape}.{hint}"
+            f"X_train and X_test must have the same columns and batch, got shapes "
+            f"{train.table.shape} and {test.shape}.{hint}"
         )
-    layout, test = plan(train, parsed, lambda0), test.aligned_to(train.labels)
-    check_width(train, width := needs(target, layout)[0])
-    dtype = jnp.promote_types(train.dtype, test.dtype)
-    arrays = (load(train), convert(test, gaps=check_squares(test, dtype).gaps))
-    arrays = jax.tree.map(lambda x: x if x.dtype == bool else x.astype(dtype), arrays)
+    layout, test = plan(train, parsed, lambda0), aligned(test, train.columns)
+    train.require_band(width := needs(target, layout)[0])
     shared = (within_plan(train, parsed, layout, lambda0), parsed, target)
-    return run(
-        loss_of_fit,
-        arrays,
-        shared,
-        entries=4 * footprint(arrays[0], width),
-        layout=layout,
-        loss=loss,
-    )
+
+    def scored() -> Array:
+        data = train.load()
+        dtype = np.promote_types(data.values.dtype, test.dtype)
+        both = (data, convert(test, gaps=check_squares(test, dtype).gaps))
+        both = jax.tree.map(lambda x: x if x.dtype == bool else x.astype(dtype), both)
+        entries = 4 * footprint(data, width)
+        return run(loss_of_fit, both, shared, entries=entries, layout=layout, loss=loss)
+
+    return train.computing(scored)

@@ -1,4 +1,4 @@
-"""Between a band and its blocks: cut each level out as a padded batch; spread factors back."""
+"""Between a band and its blocks: cut each level out as a padded batch; spread multipliers back."""
 
 import functools
 import operator
@@ -149,14 +149,14 @@ def decide(band: Band, ratios: PerBlock, layout: Layout, offsets: Offsets) -> Pe
     return jnp.concatenate(list(kept), axis=1)
 
 
-def _spread_one(factors: Float[Array, " slots"], offset: Array, layout: Layout) -> Band:
-    # Every block is a union of k0 x k0 cells, so factors are looked up once a cell. In units of
+def _spread_one(multipliers: Float[Array, " slots"], offset: Array, layout: Layout) -> Band:
+    # Every block is a union of k0 x k0 cells, so multipliers are looked up once a cell. In units of
     # cells the partition is the one with k0 = 1.
     k0, width = layout.k0, layout.width
     first_row, inset = jnp.divmod(offset, k0)
     row = first_row + jnp.arange((layout.p + 2 * k0 - 2) // k0, dtype=jnp.int32)[:, None]
     distance = jnp.arange((width + 2 * k0 - 2) // k0, dtype=jnp.int32)[None, :]
-    index = jnp.full((row.size, distance.size), len(factors), jnp.int32)
+    index = jnp.full((row.size, distance.size), len(multipliers), jnp.int32)
     for level, start in enumerate(layout.level_starts[:-1]):
         block_row = row >> level
         odd = block_row & 1
@@ -164,7 +164,7 @@ def _spread_one(factors: Float[Array, " slots"], offset: Array, layout: Layout) 
         pair = (block_row >> 1) - (first_row >> (level + 1))
         slot = start + SLOTS * pair + 3 * odd + column
         index = jnp.where((column >= 0) & (column < 3 - odd), slot, index)
-    cells = jnp.where(distance == 0, 1, jnp.pad(factors, (0, 1)).at[index].get(mode="clip"))
+    cells = jnp.where(distance == 0, 1, jnp.pad(multipliers, (0, 1)).at[index].get(mode="clip"))
 
     # Entry d of a cell's row a lies (a + d) // k0 cells to the right. Picking that out by a product
     # with zeros and ones is three times as fast as any gather or reshape.
@@ -174,10 +174,10 @@ def _spread_one(factors: Float[Array, " slots"], offset: Array, layout: Layout) 
     return lax.dynamic_slice_in_dim(rows.reshape(row.size * k0, width), inset, layout.p)
 
 
-def spread(factors: PerBlock, layout: Layout, offsets: Offsets) -> Band:
-    """Each entry's factor, averaged over the shifts. Diagonal blocks are kept whole."""
+def spread(multipliers: PerBlock, layout: Layout, offsets: Offsets) -> Band:
+    """Each entry's multiplier, averaged over the shifts. Diagonal blocks are kept whole."""
     if layout.shifts == 1:
-        return _spread_one(factors[0], offsets[0], layout)
+        return _spread_one(multipliers[0], offsets[0], layout)
 
     def add(total: Array, shift: tuple[Array, Array]) -> tuple[Array, None]:
         return total + _spread_one(*shift, layout), None
@@ -185,7 +185,7 @@ def spread(factors: PerBlock, layout: Layout, offsets: Offsets) -> Band:
     present = sizes.now()
     if present.wide and present.at_once(present.batch, layout.p * layout.width) >= layout.shifts:
         return jnp.mean(
-            jax.vmap(functools.partial(_spread_one, layout=layout))(factors, offsets), 0
+            jax.vmap(functools.partial(_spread_one, layout=layout))(multipliers, offsets), 0
         )
-    zeros = jnp.zeros((layout.p, layout.width), factors.dtype)
-    return loops.scan(add, zeros, (factors, offsets))[0] / layout.shifts
+    zeros = jnp.zeros((layout.p, layout.width), multipliers.dtype)
+    return loops.scan(add, zeros, (multipliers, offsets))[0] / layout.shifts

@@ -10,16 +10,12 @@ import jax
 
 from jaxcov._blocks.partition import Layout, default_k0
 from jaxcov._blocks.rules import RULES, OwnRule, Rule, can_pass
-from jaxcov._input.weights import KEYWORDS
+from jaxcov._input.source import KEYWORDS
 from jaxcov._linalg.norms import METHODS
 from jaxcov._runtime.arguments import flag, one_of, real_number, scalar, whole_number
-from jaxcov._runtime.tracing import Scalar, is_traced
+from jaxcov._runtime.tracing import Scalar, is_traced, static
 
 PAPER_LAMBDA0 = 6.0
-
-
-def _static(default: Any) -> Any:
-    return dataclasses.field(default=default, metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
@@ -27,15 +23,15 @@ def _static(default: Any) -> Any:
 class Options:
     """The keywords that `fit` documents, and that the other entry points share."""
 
-    rule: str | Rule = _static("hard")
-    norm: str = _static("spectral")
-    k0: int | None = _static(None)
-    max_block_size: float | None = _static(None)
-    standardize: bool = _static(False)
+    rule: str | Rule = static("hard")
+    norm: str = static("spectral")
+    k0: int | None = static(None)
+    max_block_size: float | None = static(None)
+    standardize: bool = static(False)
     shrinkage: Scalar = 0.0
-    shifts: int = _static(1)
-    assume_centered: bool = _static(False)
-    method: str = _static("auto")
+    shifts: int = static(1)
+    assume_centered: bool = static(False)
+    method: str = static("auto")
 
     def replace(self, **changes: Any) -> "Options":
         """A copy with some options changed."""

@@ -1,4 +1,4 @@
-"""The paper's test for one block, and the rules that turn it into a factor."""
+"""The paper's test for one block, and the rules that turn it into a multiplier."""
 
 import contextlib
 import dataclasses
@@ -64,7 +64,7 @@ def evidence(norm: Array, row_norm: Array, column_norm: Array, d: Array) -> Evid
     return Evidence(norm, safe_sqrt(row_norm) * safe_sqrt(column_norm), d)
 
 
-def factor(rule: str | Rule, z: Array, t: Array) -> Array:
+def multiplier(rule: str | Rule, z: Array, t: Array) -> Array:
     """What a block of norm ``z`` and threshold ``t`` is multiplied by."""
     empty = z == 0  # a rule never sees a zero norm, so it may divide by it
     norm = nonzero(z)
@@ -72,10 +72,10 @@ def factor(rule: str | Rule, z: Array, t: Array) -> Array:
         # The named rules depend on t / z alone, and near 1 their derivatives cannot overflow.
         # Multiply, since XLA would turn a quotient of quotients into one of products.
         per_norm = lax.stop_gradient(1 / norm)
-        factors = RULES[rule](norm * per_norm, t * per_norm)
+        multipliers = RULES[rule](norm * per_norm, t * per_norm)
     else:
-        factors = jnp.vectorize(rule)(norm, jnp.where(empty, 1, t))
-    return nan_unless(jnp.isfinite(z) & (t >= 0), jnp.where(empty, 0, factors.astype(z.dtype)))
+        multipliers = jnp.vectorize(rule)(norm, jnp.where(empty, 1, t))
+    return nan_unless(jnp.isfinite(z) & (t >= 0), jnp.where(empty, 0, multipliers.astype(z.dtype)))
 
 
 def can_pass(lambda0: float, d: int, n: int, p: int) -> bool:

@@ -8,16 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcov._blocks import levels, rules
-from jaxcov._blocks.effective_rows import for_effective_rows, rows_of_blocks
 from jaxcov._blocks.levels import PerBlock
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import Layout
 from jaxcov._blocks.rules import Evidence
-from jaxcov._blocks.thresholding import Verdicts
+from jaxcov._blocks.thresholding import Verdicts, for_effective_rows, rows_of_blocks
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import nan_unless
-from jaxcov._runtime.tracing import Scalar
+from jaxcov._runtime.tracing import Scalar, static
 
 
 @jax.tree_util.register_dataclass
@@ -28,7 +27,7 @@ class Unmeasured:
     tested: Band
     n: Array
     rows: Array | None
-    capped: bool = dataclasses.field(metadata={"static": True})
+    capped: bool = static()
 
     def evidence(self, blocks: Evidence, layout: Layout) -> Evidence:
         """That of the band, as it counts with these rows."""
@@ -48,7 +47,7 @@ def can_screen(options: Options, layout: Layout) -> bool:
 def screen(
     S: Band, n: Scalar, counts: Array | None, lambda0: Scalar, options: Options, layout: Layout
 ) -> tuple[PerBlock, Unmeasured]:
-    """Each block's factor, for a sample covariance of rows."""
+    """Each block's multiplier, for a sample covariance of rows."""
     offsets, S = jnp.asarray(layout.offsets), S[:, : layout.width]
     rows = rows_of_blocks(counts, n, layout, offsets)
     tested = banded.correlation(S) if options.standardize else S
@@ -64,9 +63,9 @@ def screen(
 
 
 def verdicts_after_all(
-    later: Unmeasured, lambda0: Array, factor: PerBlock, *, layout: Layout
+    later: Unmeasured, lambda0: Array, multiplier: PerBlock, *, layout: Layout
 ) -> Verdicts:
-    """The exact norms and thresholds behind those factors."""
+    """The exact norms and thresholds behind those multipliers."""
     blocks = levels.measure(later.tested, layout, jnp.asarray(layout.offsets), Options())
     blocks = later.evidence(blocks, layout)
-    return Verdicts(blocks.norm, rules.threshold(lambda0, blocks, later.n, layout.p), factor)
+    return Verdicts(blocks.norm, rules.threshold(lambda0, blocks, later.n, layout.p), multiplier)

@@ -2,17 +2,18 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcov._blocks import levels, rules
-from jaxcov._blocks.effective_rows import for_effective_rows, rows_of_blocks
 from jaxcov._blocks.levels import Offsets, PerBlock
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import Layout
 from jaxcov._blocks.rules import Evidence, Rule
 from jaxcov._linalg.banded import Band
-from jaxcov._linalg.numerics import nan_unless
+from jaxcov._linalg.numerics import nan_unless, nonzero
+from jaxcov._runtime import loops
 from jaxcov._runtime.tracing import Scalar, Size
 
 
@@ -21,7 +22,7 @@ class Verdicts(NamedTuple):
 
     norm: PerBlock
     threshold: PerBlock
-    factor: PerBlock
+    multiplier: PerBlock
 
 
 class Thresholded(NamedTuple):
@@ -31,6 +32,46 @@ class Thresholded(NamedTuple):
     verdicts: Verdicts
     lambda0: Array
     shrinkage: Array
+
+
+def _block_sums(band: Band, layout: Layout, offsets: Offsets) -> PerBlock:
+    zeros = jnp.zeros((layout.shifts, layout.level_starts[-1]), band.dtype)
+    _, pull_back = jax.vjp(
+        lambda x: levels.spread(x, layout, offsets), loops.vary_like(zeros, band)
+    )
+    return layout.shifts * pull_back(band[:, : layout.width])[0]
+
+
+def rows_of_blocks(
+    counts: Array | None, n: Scalar, layout: Layout, offsets: Offsets
+) -> Array | None:
+    """Each block's effective rows, if `Sums.counts` is a band; otherwise that as it is.
+
+    An entry's variance goes with one over its rows, so it is the harmonic mean of the pairs seen.
+    """
+    if counts is None or not counts.ndim or not layout.levels:
+        return counts if layout.levels else None
+    seen, noise = (
+        _block_sums(jnp.where(counts > 0, x, 0), layout, offsets)
+        for x in (jnp.ones_like(counts), 1 / nonzero(counts))
+    )
+    return jnp.where(seen > 0, jnp.minimum(seen / nonzero(noise), n), n)
+
+
+def for_effective_rows(
+    blocks: Evidence, n: Scalar, rows: Array | None, layout: Layout, options: Options
+) -> Evidence:
+    """The evidence with which the paper's test at ``n`` rows becomes that at each block's own."""
+    if rows is None:
+        return blocks
+    norm, scale, d = blocks
+    if rows.ndim:
+        # Pairs need not form a covariance matrix, whose bound lets `Options.layout` skip levels.
+        norm, scale = jnp.minimum(norm, scale), scale * jnp.sqrt(n / rows)
+    if options.max_block_size is None:
+        rows, size = jnp.maximum(rows, 2), levels.slot_sizes(layout, norm.dtype)
+        norm = jnp.where(size * jnp.log(rows) <= rows * (1 + 1e-6), norm, 0)
+    return Evidence(norm, scale, d)
 
 
 def measure(
@@ -46,7 +87,7 @@ def measure(
 def judge(blocks: Evidence, lambda0: Scalar, n: Scalar, p: Size, rule: str | Rule) -> Verdicts:
     """Test every block at one λ₀."""
     t = rules.threshold(lambda0, blocks, n, p)
-    return Verdicts(blocks.norm, t, rules.factor(rule, blocks.norm, t))
+    return Verdicts(blocks.norm, t, rules.multiplier(rule, blocks.norm, t))
 
 
 def shrink(band: Band, shrinkage: Scalar) -> Band:
@@ -54,9 +95,9 @@ def shrink(band: Band, shrinkage: Scalar) -> Band:
     return band * jnp.where(jnp.arange(band.shape[1]) == 0, 1, 1 - shrinkage)[None, :]
 
 
-def multiply_blocks(S: Band, factors: PerBlock, layout: Layout, offsets: Offsets) -> Band:
-    """Multiply each block of ``S`` by its factor."""
-    return S[:, : layout.width] * levels.spread(factors, layout, offsets)
+def multiply_blocks(S: Band, multipliers: PerBlock, layout: Layout, offsets: Offsets) -> Band:
+    """Multiply each block of ``S`` by its multiplier."""
+    return S[:, : layout.width] * levels.spread(multipliers, layout, offsets)
 
 
 def finish(band: Band, lambda0: Array, shrinkage: Array) -> Band:
@@ -82,5 +123,5 @@ def apply_evidence(
     offsets = jnp.asarray(layout.offsets) if offsets is None else offsets
     lambda0, shrinkage = (jnp.asarray(x, S.dtype) for x in (lambda0, options.shrinkage))
     verdicts = judge(blocks, lambda0, n, p, options.rule)
-    band = finish(multiply_blocks(S, verdicts.factor, layout, offsets), lambda0, shrinkage)
+    band = finish(multiply_blocks(S, verdicts.multiplier, layout, offsets), lambda0, shrinkage)
     return Thresholded(band, verdicts, lambda0, shrinkage)

@@ -1,97 +1,138 @@
-"""Column labels: finding them, matching two lists of them, and keeping them on a pytree."""
+"""The labels along one axis of a table, and `align`: the one way in which two are matched."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, TypeVar
+import functools
+from typing import Any
 
-import jax
+import numpy as np
+from numpy.typing import NDArray
 
 from jaxcov._runtime.arguments import warn
-from jaxcov._runtime.tracing import is_traced
 
-Labels = tuple[Any, ...]
-T = TypeVar("T")
+Order = NDArray[np.intp]
 
 
-def labels_along(X: Any, axis: int) -> Labels | None:
-    """The labels of a container's last (-1) or second last (-2) axis, if it has any."""
-    if hasattr(X, "iloc"):  # pandas
-        found = X.axes[axis] if X.ndim >= -axis else None
-    elif hasattr(X, "indexes") and hasattr(X, "dims"):  # xarray
-        found = X.indexes.get(X.dims[axis]) if len(X.dims) >= -axis else None
-    else:  # Arrow, whose `columns` are the data; polars
-        found = getattr(X, "column_names", getattr(X, "columns", None)) if axis == -1 else None
-    return None if found is None else tuple(found)
+def is_null(label: Any) -> bool:
+    """Whether this is one of the libraries' marks for nothing."""
+    return label is None or type(label).__name__ == "NAType" or label != label
+
+
+def _key(label: Any) -> Any:
+    if isinstance(label, tuple):
+        return tuple(map(_key, label))
+    return None if is_null(label) else label
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Labels:
+    """Labels, and the names of their levels.
+
+    Attributes:
+        values: A tuple, or a container's own index, which is not unpacked until it has to be.
+    """
+
+    values: Any
+    names: tuple[Any, ...] | None = None
+
+    @classmethod
+    def along(cls, X: Any, axis: int) -> "Labels | None":
+        """Those of a container's last (-1) or second last (-2) axis, if it has any."""
+        if hasattr(X, "iloc"):  # pandas
+            found = X.axes[axis] if X.ndim >= -axis else None
+        elif hasattr(X, "indexes") and hasattr(X, "dims"):  # xarray
+            found = X.indexes.get(X.dims[axis]) if len(X.dims) >= -axis else None
+        else:  # Arrow, whose `columns` are the data; polars
+            found = getattr(X, "column_names", getattr(X, "columns", None)) if axis == -1 else None
+        names = tuple(getattr(found, "names", ()))
+        named = any(name is not None for name in names)
+        return None if found is None else cls(found, names if named else None)
+
+    def unpacked(self) -> "Labels":
+        """The same labels, free of the container that they came from."""
+        return Labels(tuple(self.values), self.names)
+
+    def to_pandas(self) -> Any:
+        """The labels as an index, with a level for each item of a tuple."""
+        import pandas
+
+        levels = self.names is None or len(self.names) > 1
+        index = pandas.Index(list(self.values), tupleize_cols=levels)
+        return index.set_names(self.names) if self.names else index
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"values": self.values, "names": self.names}
+
+    @functools.cached_property
+    def keys(self) -> list[Any]:
+        """The labels as they are compared: one null equals another, at any level."""
+        return list(map(_key, self.values))
+
+    @property
+    def are_positions(self) -> bool:
+        """Whether they are 0, 1, 2 and so on, as pandas fills in when it is given none."""
+        return self.keys == list(range(len(self.keys)))
+
+    def difference(self, other: "Labels | None") -> str | None:
+        """Where the other's first part from these, in words; ``None`` if they do not."""
+        if other is None or getattr(self.values, "equals", lambda _: False)(other.values):
+            return None
+        for position, (a, b) in enumerate(zip(self.keys, other.keys, strict=True)):
+            if a != b:
+                return f"{b!r} in place of {a!r} at position {position}"
+        return None
+
+    def has_those_of(self, other: "Labels") -> bool:
+        """Whether both have the same labels, in whatever order."""
+        return set(self.keys) == set(other.keys)
 
 
 def name_column(labels: Labels | None, index: int) -> str:
     """How an error names a column."""
-    return f"column {index}" if labels is None else f"column {labels[index]!r} at position {index}"
+    if labels is None:
+        return f"column {index}"
+    return f"column {tuple(labels.values)[index]!r} at position {index}"
 
 
-def _is_null(label: Any) -> bool:
-    return type(label).__name__ == "NAType" or label != label
-
-
-def _keys(labels: Sequence[Any]) -> list[Any]:
-    """Labels as they are compared: one null equals another."""
-    return [None if _is_null(label) else label for label in labels]
-
-
-def first_difference(own: Labels | None, other: Labels | None) -> str | None:
-    """Where two lists of labels part, in words; ``None`` if they agree or either is unknown."""
-    if own is None or other is None or own is other:
-        return None
-    for position, (a, b) in enumerate(zip(_keys(own), _keys(other), strict=True)):
-        if a != b:
-            return f"{b!r} in place of {a!r} at position {position}"
-    return None
-
-
-def are_permuted(own: Labels, other: Labels) -> bool:
-    """Whether both have the same labels, in whatever order."""
-    return set(_keys(own)) == set(_keys(other))
-
-
-def order_to_match(own: Labels | None, other: Labels | None, name: str) -> list[int] | None:
-    """The positions in ``other`` of each label of ``own``; ``None`` to go by position."""
-    if own is None or other is None or (difference := first_difference(own, other)) is None:
-        return None
-    positions = {label: position for position, label in enumerate(_keys(other))}
-    if len(positions) == len(own) and are_permuted(own, other):
-        return [positions[label] for label in _keys(own)]
+def warn_unmatched(name: str, reason: str) -> None:
+    """Say that some labels go unused."""
     warn(
-        f"The labels of {name} cannot be matched one to one: it has {difference}. They are "
-        "ignored, and it is used by position. Rename them, or pass a plain array to silence this."
+        f"The labels of {name} cannot be matched one to one: it has {reason}. They are ignored, "
+        "and it is used by position. Change the index, or pass a plain array to silence this."
     )
+
+
+def _order(own: Labels | None, other: Labels | None, name: str) -> list[int] | None:
+    if own is None or other is None or (difference := own.difference(other)) is None:
+        return None
+    positions = {label: position for position, label in enumerate(other.keys)}
+    if len(positions) == len(own.keys) and own.has_those_of(other):
+        return [positions[label] for label in own.keys]
+    warn_unmatched(name, difference)
     return None
 
 
-@dataclasses.dataclass(frozen=True)
-class _Passenger:
-    """Labels in a pytree's structure. All are equal, so that new labels never compile anew."""
+def align(own: Any, other: Any, name: str) -> Order | None:
+    """Where each label of ``own`` is in ``other``; ``None`` to go by position.
 
-    labels: Labels | None = dataclasses.field(compare=False)
-
-
-def labelled_pytree(cls: type[T]) -> type[T]:
-    """``register_dataclass``, for a class whose field ``_labels`` is no part of its type.
-
-    One trace then serves every list of labels, so an object that enters a trace leaves its own
-    outside: a cached result would otherwise come back with those of an earlier call.
+    Labels that cannot be matched are warned of. Either side is `Labels`, ``None``, or an array with
+    one of those for each member of a batch, whose axes then lead the result.
     """
-    fields = [field for field in dataclasses.fields(cls) if field.name != "_labels"]  # type: ignore[arg-type]
-    static = [field.name for field in fields if field.metadata.get("static")]
-    arrays = [field.name for field in fields if field.name not in static]
+    pairs = np.broadcast(np.asarray(own, object), np.asarray(other, object))
+    orders = [_order(mine, theirs, name) for mine, theirs in pairs]
+    if (some := next(filter(None, orders), None)) is None:
+        return None
+    return np.reshape([order or range(len(some)) for order in orders], (*pairs.shape, -1))
 
-    def flatten(x: Any) -> tuple[list[Any], Any]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(x, name)) for name in arrays]
-        return children, (_Passenger(x._labels), *(getattr(x, name) for name in static))
 
-    def unflatten(structure: Any, children: Any) -> T:
-        passenger, *values = structure
-        known = dict(zip((*static, *arrays), (*values, *children), strict=True))
-        return cls(**known, _labels=None if is_traced(children) else passenger.labels)  # type: ignore[call-arg]
-
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
-    return cls
+def reordered(array: Any, order: Order | None, axis: int = -1) -> Any:
+    """A NumPy or JAX array with its last or second last axis in this order."""
+    if order is None:
+        return array
+    if order.ndim == 1:
+        return array[..., order] if axis == -1 else array[..., order, :]
+    order = order if axis == -1 else order[..., None]
+    order, array = (
+        order[(None,) * (array.ndim - order.ndim)],
+        array[(None,) * (order.ndim - array.ndim)],
+    )
+    return array.__array_namespace__().take_along_axis(array, order, axis)

@@ -6,7 +6,7 @@
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,58 +18,36 @@ from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import Layout
 from jaxcov._blocks.rules import Evidence
 from jaxcov._blocks.thresholding import Thresholded, Verdicts, apply_evidence
-from jaxcov._columns.labels import Labels
+from jaxcov._columns.columns import Columns
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import nan_unless, safe_sqrt
 from jaxcov._linalg.structured import Structured
-from jaxcov._runtime.programs import lightly_compiled
-from jaxcov._runtime.tracing import Scalar, Size
+from jaxcov._runtime.tracing import Scalar
 from jaxcov._statistics import centres
-from jaxcov._statistics.centres import Centre, Rows
 from jaxcov._statistics.data import Data
+from jaxcov._statistics.sample import Sample, weighted_deviations
 from jaxcov._statistics.sums import Sums
 from jaxcov._targets import mixture
-from jaxcov._targets.factors import Loadings, components_of_band, components_of_rows
-from jaxcov._targets.parts import diagonals_of, factors_of
+from jaxcov._targets.factors import loadings_of_band, loadings_of_rows
+from jaxcov._targets.parts import rank_of, width_of
 from jaxcov._targets.target import Target
 
 
-class Sample(NamedTuple):
-    """What an estimate needs to know of one data set. Columns past the ``p``-th are padding.
-
-    ``n`` is the effective number of rows, and ``counts`` is `Sums.counts`.
-    """
-
-    S: Band
-    centre: Centre
-    n: Scalar
-    p: Size
-    components: Loadings | None = None
-    counts: Array | None = None
-
-
 def needs(target: Target | None, layout: Layout) -> tuple[int, int]:
-    """How many diagonals of the sample covariance, and how many components, a fit needs."""
+    """How many diagonals of the sample covariance, and how many factors, a fit needs."""
     if target is None:
         return layout.width, 0
-    return max(layout.width, diagonals_of(target._parts, layout.p)), factors_of(target._parts)
+    return max(layout.width, width_of(target._parts, layout.p)), rank_of(target._parts)
 
 
 def sample_of_sums(sums: Sums, count: Scalar, options: Options, rank: int = 0) -> Sample:
-    """From the sums of ``count`` rows: the whole matrix, if any components are wanted."""
+    """From the sums of ``count`` rows: the whole matrix, if any factors are wanted."""
     S = sums.covariance(count, options.assume_centered)
     centre = jnp.zeros_like(sums.centre) if options.assume_centered else sums.centre
-    components = components_of_band(S, rank) if rank else None
-    return Sample(S, centre, sums.rows(count), len(S), components, sums.counts)
-
-
-def weighted_deviations(data: Data, centre: Centre) -> Rows:
-    """The rows about a centre, times the roots of their weights; zeros where there is nothing."""
-    rows, present = centres.deviations(data.values, data.base, centre), centres.counted(data)
-    rows = rows if present is None else jnp.where(present, rows, 0)
-    return rows if data.weights is None else rows * safe_sqrt(data.weights.each)[:, None]
+    loadings = loadings_of_band(S, rank) if rank else None
+    return Sample(S, centre, sums.rows(count), len(S), loadings, sums.counts)
 
 
 def sample_of_rows(
@@ -81,7 +59,7 @@ def sample_of_rows(
     if not rank:
         return sample
     rows = weighted_deviations(data, sample.centre)
-    return sample._replace(components=components_of_rows(rows, sample.S[:, 0], rank))
+    return sample._replace(loadings=loadings_of_rows(rows, sample.S[:, 0], rank))
 
 
 def measure(sample: Sample, options: Options, layout: Layout) -> Evidence:
@@ -132,8 +110,8 @@ def mix_target(sample: Sample, target: Target | None) -> Structured | None:
         return None
     weights, parts = jnp.asarray(target._weights, sample.S.dtype), target._parts
     weights = nan_unless(jnp.all(weights >= 0) & (jnp.abs(jnp.sum(weights) - 1) < 1e-3), weights)
-    S = sample.S[:, : diagonals_of(parts, len(sample.S))]
-    return mixture.mix(S, sample.components, sample.p, parts, weights)
+    S = sample.S[:, : width_of(parts, len(sample.S))]
+    return mixture.mix(sample._replace(S=S), parts, weights)
 
 
 def from_sample(
@@ -151,9 +129,9 @@ def from_sample_quickly(
     if not screening.can_screen(options, layout):
         return from_sample(sample, lambda0, options, target, layout)
     S, value = sample.S, jnp.asarray(lambda0, sample.S.dtype)
-    factors, later = screening.screen(S, sample.n, sample.counts, value, options, layout)
-    band = thresholding.multiply_blocks(S, factors, layout, jnp.asarray(layout.offsets))
-    verdicts = Verdicts(None, None, factors)  # type: ignore[arg-type]
+    multipliers, later = screening.screen(S, sample.n, sample.counts, value, options, layout)
+    band = thresholding.multiply_blocks(S, multipliers, layout, jnp.asarray(layout.offsets))
+    verdicts = Verdicts(None, None, multipliers)  # type: ignore[arg-type]
     result = Thresholded(nan_unless(value >= 0, band), verdicts, value, value)
     estimate = _shrunk(result, sample, mix_target(sample, target), options, layout)
     return dataclasses.replace(estimate, _unmeasured=later)
@@ -164,9 +142,9 @@ def from_parts(result: Any, centre: Any, layout: Layout, loadings: Any = None) -
     return Estimate(result, centre, layout, loadings)
 
 
-def described(estimate: Estimate, labels: Labels | None, omit: bool) -> Estimate:
-    """The estimate with its table's labels and policy for gaps."""
-    return dataclasses.replace(estimate, _labels=labels, _omit=omit)
+def with_columns(estimate: Estimate, columns: Columns) -> Estimate:
+    """The estimate as its user will know it."""
+    return dataclasses.replace(estimate, _columns=columns)
 
 
 def with_band(estimate: Estimate, band: Band) -> Estimate:
@@ -174,7 +152,6 @@ def with_band(estimate: Estimate, band: Band) -> Estimate:
     return dataclasses.replace(estimate, _result=estimate._result._replace(band=band))
 
 
-@lightly_compiled
 def cropped(estimate: Estimate, *, p: int, width: int, rank: int) -> Estimate:
     """An estimate without its padding columns, and without diagonals and factors that are zero."""
     padded, result = estimate._layout, estimate._result

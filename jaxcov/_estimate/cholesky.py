@@ -8,26 +8,27 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxcov._columns.labels import Labels, labelled_pytree, order_to_match
+from jaxcov._columns.columns import Columns, HasColumns, pytree_with_columns
+from jaxcov._columns.labels import align, reordered
 from jaxcov._estimate import gaussian
 from jaxcov._input.containers import of_the_same_kind
-from jaxcov._input.operands import apply_to_columns, apply_to_rows, read_operand
+from jaxcov._input.operands import aligned, apply_to_columns, apply_to_rows, read_operand
 from jaxcov._input.table import Table, omits
-from jaxcov._linalg.structured import BandFactor, Factored, Structured
+from jaxcov._linalg.structured import Factored, Root, Structured
 from jaxcov._linalg.woodbury import Update
 from jaxcov._runtime.arguments import whole_number
 from jaxcov._runtime.batches import one_key_each
 from jaxcov._runtime.devices import to_host
-from jaxcov._runtime.float64 import KeepsPrecision, in_own_precision
+from jaxcov._runtime.float64 import in_own_precision
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.tracing import is_traced
 from jaxcov._statistics import centres
 
 
-@labelled_pytree
+@pytree_with_columns
 @dataclasses.dataclass(frozen=True, eq=False)
-class Cholesky(KeepsPrecision):
+class Cholesky(HasColumns):
     """An estimate ``Σ = L Lᵀ`` factored once, for many solves. Made by `Estimate.cholesky`.
 
     It is an immutable pytree, and every method takes time linear in ``p``. ``L`` is triangular
@@ -35,30 +36,32 @@ class Cholesky(KeepsPrecision):
     """
 
     _centre: Float[Array, "*batch 2 p"]
-    _factor: BandFactor
+    _root: Root
     _update: Update | None = None
     _matrix: Structured | None = None
-    _omit: bool = dataclasses.field(default=False, metadata={"static": True})
-    _labels: Labels | None = None
+    _columns: Columns = Columns()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_root" if k == "_factor" else k: x for k, x in state.items()})
 
     @property
     def _parts(self) -> tuple[Array, Factored, Structured | None]:
-        return self._centre, Factored(self._factor, self._update), self._matrix
+        return self._centre, Factored(self._root, self._update), self._matrix
 
     @property
     def _p(self) -> int:
         return self._centre.shape[-1]
 
-    def _rows(self, X: Any, nan_policy: str | None) -> Table:
-        omit = self._omit if nan_policy is None else omits(nan_policy)
+    def _rows(self, X: Any, nan_policy: str | None, by_column: bool = False) -> Table:
+        omit = self._columns.omit if nan_policy is None else omits(nan_policy)
         if omit and self._matrix is None:
             raise ValueError("This Cholesky is from before gaps were offered. Make it anew.")
-        return read_operand(X, self._p, omit).aligned_to(self._labels)
+        return aligned(read_operand(X, self._p, omit), self._columns, by_column=by_column)
 
     @in_own_precision
     def solve(self, b: Any) -> Array:
         """``Σ⁻¹ b``, for ``b`` of shape ``(p,)``, ``(..., p, k)`` or else ``(*batch, p)``."""
-        return apply_to_columns(gaussian.solve, self._parts, b, self._p, self._labels)
+        return apply_to_columns(gaussian.solve, self._parts, b, self._p, self._columns)
 
     @in_own_precision
     def logdet(self) -> Array:
@@ -80,7 +83,7 @@ class Cholesky(KeepsPrecision):
     @in_own_precision
     def whiten(self, X: Any) -> Array:
         """``L⁻¹ (x - mean)`` for each row of ``X``, which has the identity as its covariance."""
-        return apply_to_rows(gaussian.whiten, self._parts, self._rows(X, "raise"))
+        return apply_to_rows(gaussian.whiten, self._parts, self._rows(X, "raise", by_column=True))
 
     @in_own_precision
     def sample(self, key: Array, n: int) -> Array:
@@ -98,21 +101,17 @@ def _in_order(pairs: Array, order: Any) -> Array:
     return centres.rounded(pairs if order is None else pairs[..., order])
 
 
-def impute(factor: Cholesky, X: Any) -> Any:
+def impute(cholesky: Cholesky, X: Any) -> Any:
     """`Estimate.impute`."""
-    table = read_operand(X, factor._p, omit=True)
-    order = order_to_match(factor._labels, table.labels, table.name)
-    aligned = (
-        table
-        if order is None
-        else table.replace(array=table.array[..., order], labels=factor._labels)
-    )
-    pairs = apply_to_rows(gaussian.imputed, factor._parts, aligned)
+    table = read_operand(X, cholesky._p, omit=True)
+    order = align(cholesky._columns.labels, table.labels, table.name)
+    rows = table if order is None else table.replace(array=table.array[..., order], labels=None)
+    pairs = apply_to_rows(gaussian.imputed, cholesky._parts, rows)
     back = None if order is None else np.argsort(order)
     if isinstance(X, Array) or is_traced(pairs):
         return _in_order(pairs, back)
     # On the host, so that float64 entries that were there come back to the last bit.
     dtype = np.result_type(table.array.dtype, np.float32)
-    means = to_host(pairs).sum(axis=-2, dtype=dtype)[..., slice(None) if back is None else back]
+    means = reordered(to_host(pairs).sum(axis=-2, dtype=dtype), back)
     given = np.asarray(table.array, dtype)
     return of_the_same_kind(X, np.where(np.isnan(given), means, given))

@@ -11,22 +11,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import Layout
-from jaxcov._estimate.assembly import (
-    Sample,
-    from_sample,
-    needs,
-    sample_of_rows,
-    sample_of_sums,
-    weighted_deviations,
-)
-from jaxcov._estimate.first_guess import first_guess
+from jaxcov._estimate.assembly import from_sample, needs, sample_of_rows, sample_of_sums
 from jaxcov._estimate.gaussian import LOG_2PI
 from jaxcov._linalg import banded
+from jaxcov._linalg.banded import Band
 from jaxcov._linalg.conditioning import condition, restricted
 from jaxcov._linalg.numerics import nonzero, safe_sqrt
 from jaxcov._linalg.structured import Structured, factor_of, factorize
@@ -35,9 +28,59 @@ from jaxcov._runtime.tracing import Scalar
 from jaxcov._statistics import centres, products
 from jaxcov._statistics.centres import Centre, Rows
 from jaxcov._statistics.data import Data
+from jaxcov._statistics.sample import Sample, weighted_deviations
 from jaxcov._statistics.sums import Sums
-from jaxcov._targets.factors import components_of_rows, fixed_noise
+from jaxcov._targets.factors import fixed_noise, loadings_of_rows
+from jaxcov._targets.parts import Part, taper
 from jaxcov._targets.target import Target
+
+# The share of each variance that it keeps to itself.
+_RIDGE = 0.02
+# A lag with this many products in all is believed by half.
+_FEW_PRODUCTS = 20.0
+# The pairs' own correlations get the largest power of this that leaves room to stay definite.
+_STEP, _STEPS = 0.7, 8
+
+
+def _stationary(by_lag: Array) -> Array:
+    """The nearest correlations by lag whose spectrum is positive, once tapered."""
+    width, one = len(by_lag), jnp.ones(1, by_lag.dtype)
+    spectrum = jnp.fft.rfft(jnp.concatenate([one, by_lag[1:], 0 * one, by_lag[:0:-1]])).real
+    by_lag = jnp.fft.irfft(jnp.maximum(spectrum, 0), 2 * width)[:width]
+    return (1 - _RIDGE) * by_lag / by_lag[0]
+
+
+def _first_guess(S: Band, counts: Band) -> Band:
+    """Correlations that depend on the lag alone, plus what each pair credibly adds.
+
+    From the diagonal EM would need about a hundred steps when nine entries in ten are missing.
+    """
+    width, scale = S.shape[1], safe_sqrt(S[:, 0])
+    counts = jnp.where(banded.outer(jnp.sign(scale), width) > 0, counts, 0)
+    total, R = jnp.sum(counts, axis=0) + _FEW_PRODUCTS, banded.correlation(S)
+    by_lag = jnp.sum(R * counts, axis=0) / total
+    own = R - by_lag[None, :]
+    spread = jnp.sum(jnp.where(counts > 0, counts * own * own - 1, 0), axis=0) / total
+    signal = counts * jnp.maximum(spread, 0)[None, :]
+    window = taper(Part(width=width), width).astype(S.dtype)[None, :]
+
+    def mixed(share: Array) -> Band:
+        R = _stationary(by_lag)[None, :] + share * own * signal / (1 + signal)
+        return banded.with_diagonal(R * window * banded.outer(scale, width), S[:, 0])
+
+    def lowered(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        share, definite = state
+
+        def attempt() -> tuple[Array, Array]:
+            band = restricted(Structured(lax.stop_gradient(mixed(share))), scale > 0).band
+            return _STEP * share, factorize(band).definite
+
+        return loops.cond(definite, lambda: state, attempt)
+
+    start = jnp.asarray(1 / _STEP, S.dtype), jnp.array(False)
+    share, definite = loops.fori_loop(_STEPS, lowered, start)
+    return mixed(jnp.where(definite, share, 0))
+
 
 DRAWS = 2
 # EM stops after so many steps, or once one gains less than this in nats for each value.
@@ -80,7 +123,7 @@ def first_model(pairwise: Sample, rank: int) -> Model:
     S, counts = pairwise.S, pairwise.counts
     assert counts is not None
     loadings = jnp.zeros((len(S), rank), S.dtype) if rank else None
-    return Model(Structured(first_guess(S, counts), loadings), pairwise.centre)
+    return Model(Structured(_first_guess(S, counts), loadings), pairwise.centre)
 
 
 def next_model(earlier: Model, matrix: Structured, centre: Centre) -> Model:
@@ -153,7 +196,7 @@ def sample_of_completed(
     sample = sample_of_sums(sums, jnp.sum(live, dtype=spread.dtype), options)
     if rank:
         both = jnp.vstack([weighted_deviations(rows, sample.centre), spread])
-        sample = sample._replace(components=components_of_rows(both, sample.S[:, 0], rank))
+        sample = sample._replace(loadings=loadings_of_rows(both, sample.S[:, 0], rank))
     return sample._replace(n=pairwise.n, counts=pairwise.counts)
 
 
@@ -171,7 +214,7 @@ def expected_sample(
     start = first_model(pairwise, rank)
 
     def changing(sample: Sample) -> dict[str, Any]:
-        return {"S": sample.S, "centre": sample.centre, "components": sample.components}
+        return {"S": sample.S, "centre": sample.centre, "loadings": sample.loadings}
 
     def advance(model: Model, earlier: Array) -> tuple[Any, ...]:
         completed = complete(data, model)
@@ -185,7 +228,7 @@ def expected_sample(
     def step(_: Array, state: Any) -> Any:
         return loops.cond(state[0], lambda: advance(*state[1:3]), lambda: state)
 
-    blank = changing(pairwise._replace(components=start.matrix.loadings))
+    blank = changing(pairwise._replace(loadings=start.matrix.loadings))
     state = (jnp.array(True), start, jnp.array(jnp.inf, pairwise.S.dtype), blank)
     return pairwise._replace(**loops.fori_loop(_MOST_STEPS, step, state)[3])
 

@@ -13,21 +13,20 @@ from jaxcov._blocks import screening
 from jaxcov._blocks.partition import Layout, Partition
 from jaxcov._blocks.screening import Unmeasured
 from jaxcov._blocks.thresholding import Thresholded, Verdicts
-from jaxcov._columns.labels import Labels, labelled_pytree
+from jaxcov._columns.columns import Columns, HasColumns, pytree_with_columns
 from jaxcov._estimate.cholesky import Cholesky, impute
 from jaxcov._estimate.operators import Operators
-from jaxcov._input.operands import apply_to_columns
-from jaxcov._input.table import as_table
+from jaxcov._input.operands import aligned, apply_to_columns, as_pandas_would_multiply, read_operand
 from jaxcov._linalg import structured
 from jaxcov._linalg.numerics import nan_unless, safe_sqrt
 from jaxcov._linalg.sharded import dense_on_mesh
 from jaxcov._linalg.structured import Factored, Structured, entries_per_row, factor_of
 from jaxcov._runtime import memory, sizes
 from jaxcov._runtime.devices import band_placement, to_host
-from jaxcov._runtime.float64 import KeepsPrecision, in_own_precision
+from jaxcov._runtime.float64 import in_own_precision
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.programs import compiled
-from jaxcov._runtime.tracing import Scalar, is_traced
+from jaxcov._runtime.tracing import Scalar, is_traced, static
 from jaxcov._statistics import centres
 
 if TYPE_CHECKING:
@@ -69,16 +68,17 @@ def _times(matrix: Structured, factor: Scalar) -> Structured:
     return Structured(factor * matrix.band, loadings)
 
 
-@labelled_pytree
+@pytree_with_columns
 @dataclasses.dataclass(frozen=True, eq=False)
-class Estimate(Operators, KeepsPrecision):
+class Estimate(Operators, HasColumns):
     """A covariance estimate stored as a band plus `loadings`, made by `fit` or `tune`.
 
     It is an immutable pytree that passes through ``jit``, ``vmap`` and ``grad``, and may hold a
     batch. ``est @ v`` multiplies, ``252 * est`` and ``est / 2`` scale the covariance but not the
     mean, and ``np.asarray(est)`` is the dense matrix.
 
-    An operand with the labels of `columns` in another order is aligned to them.
+    An operand with the labels of `columns` in another order is aligned to them. A result with
+    a value for each column is in their order too, which is then warned of.
 
     `solve`, `logdet`, `log_prob`, `mahalanobis`, `whiten` and `sample` each factor the band, in
     time linear in ``p``; `cholesky` does it once for many calls. If the estimate is not positive
@@ -95,16 +95,10 @@ class Estimate(Operators, KeepsPrecision):
 
     _result: Thresholded
     _centre: Float[Array, "*batch 2 p"]
-    _layout: Layout = dataclasses.field(metadata={"static": True})
+    _layout: Layout = static()
     _loadings: Float[Array, "*batch p r"] | None = None
-    _omit: bool = dataclasses.field(default=False, metadata={"static": True})
-    _labels: Labels | None = None
+    _columns: Columns = Columns()
     _unmeasured: Unmeasured | None = None
-
-    @property
-    def columns(self) -> list[Any] | None:
-        """The columns' labels, if the rows had any. They do not follow an estimate into ``jit``."""
-        return None if self._labels is None else list(self._labels)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -132,10 +126,11 @@ class Estimate(Operators, KeepsPrecision):
         return self._result.shrinkage
 
     @property
+    @in_own_precision
     def loadings(self) -> Float[Array, "*batch p r"]:
         """``V`` in ``Σ = band + V Vᵀ``: a column for each factor, and none if there are none."""
         if self._loadings is None:
-            return jnp.zeros((*self.shape[:-1], 0), self.dtype)
+            return self._result.band[..., :0]
         return self._loadings
 
     @property
@@ -148,7 +143,7 @@ class Estimate(Operators, KeepsPrecision):
         verdicts = self._result.verdicts
         if self._unmeasured is None:
             return verdicts
-        known = (self._unmeasured, self.lambda0, verdicts.factor)
+        known = (self._unmeasured, self.lambda0, verdicts.multiplier)
         return run(screening.verdicts_after_all, known, layout=self._layout)
 
     @property
@@ -193,9 +188,8 @@ class Estimate(Operators, KeepsPrecision):
         import pandas
 
         self._require_single("to_pandas")
-        return pandas.DataFrame(
-            np.asarray(self), *[self.columns and pandas.Index(self.columns)] * 2
-        )
+        index = self._columns.labels and self._columns.labels.to_pandas()
+        return pandas.DataFrame(np.asarray(self), index, index)
 
     def _require_single(self, method: str) -> None:
         if len(self.shape) > 2:
@@ -208,16 +202,15 @@ class Estimate(Operators, KeepsPrecision):
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         if copy is False:
             raise ValueError("An Estimate is stored as a band, so a dense array is always a copy.")
-        return np.array(self.to_dense(), dtype)
+        return as_pandas_would_multiply(np.array(self.to_dense(), dtype), self._columns)
 
     @in_own_precision
     def __matmul__(self, v: Any) -> Array:
-        return apply_to_columns(structured.times, self._matrix, v, self._layout.p, self._labels)
+        return apply_to_columns(structured.times, self._matrix, v, self._layout.p, self._columns)
 
     def __rmatmul__(self, v: Any) -> Array:
-        table = as_table(v, "the left-hand side")
-        table.require_columns(self._layout.p, "the estimate")
-        v = table.aligned_to(self._labels).array
+        table = read_operand(v, self._layout.p, False, "the left-hand side")
+        v = aligned(table, self._columns, by_column=True).array
         return self @ v if v.ndim == 1 else (self @ v.swapaxes(-1, -2)).mT
 
     @in_own_precision
@@ -241,15 +234,15 @@ class Estimate(Operators, KeepsPrecision):
 
     def cholesky(self) -> Cholesky:
         """Factor the estimate once, to solve, score or sample many times."""
-        factor, update = self._factorize()
-        if not is_traced(factor.definite) and not (definite := to_host(factor.definite)).all():
+        root, update = self._factorize()
+        if not is_traced(root.definite) and not (definite := to_host(root.definite)).all():
             where = np.argwhere(~definite)[0].tolist()
             raise np.linalg.LinAlgError(
                 f"The estimate{f' at {where} in the batch' if where else ''} is not positive "
                 'definite. Fit with a larger shrinkage, or with lambda0="auto", which chooses '
                 "one that makes it so and also copes with constant columns."
             )
-        return Cholesky(self._centre, factor, update, self._matrix, self._omit, self._labels)
+        return Cholesky(self._centre, root, update, self._matrix, self._columns)
 
     def solve(self, b: Any) -> Array:
         """``Σ⁻¹ b``, for ``b`` of shape ``(p,)``, ``(..., p, k)`` or else ``(*batch, p)``."""
@@ -293,9 +286,9 @@ class Estimate(Operators, KeepsPrecision):
         if not isinstance(band, (Array, np.ndarray)) or is_traced(self):
             return f"Estimate(p={layout.p}, k0={layout.k0}, abstract)"
         real, _ = layout.off_diagonal_blocks()
-        tested = np.broadcast_to(real, self._result.verdicts.factor.shape)
+        tested = np.broadcast_to(real, self._result.verdicts.multiplier.shape)
         kept, levels = (
-            tested & (np.asarray(self._result.verdicts.factor) != 0),
+            tested & (np.asarray(self._result.verdicts.multiplier) != 0),
             layout.slot_levels(),
         )
         by_size = ", ".join(

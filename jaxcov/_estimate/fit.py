@@ -6,31 +6,17 @@ import jax.numpy as jnp
 
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import Layout
-from jaxcov._estimate.assembly import described, from_sample_quickly, needs, sample_of_sums
+from jaxcov._estimate.assembly import from_sample_quickly, needs, sample_of_sums, with_columns
 from jaxcov._estimate.em import sample_for
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._estimate.sharded import fit_on_mesh
-from jaxcov._input.source import (
-    Source,
-    allows_gaps,
-    check_width,
-    count_of,
-    describe,
-    footprint,
-    labels_of,
-    locate,
-    rows_of,
-    summarize_data,
-)
-from jaxcov._input.table import Table
-from jaxcov._input.to_device import load
+from jaxcov._input.source import Source
 from jaxcov._linalg.numerics import nan_unless
 from jaxcov._runtime.arguments import warn
 from jaxcov._runtime.launch import run_on_cores
-from jaxcov._runtime.tracing import Scalar
-from jaxcov._statistics.data import MORE_THAN_ONE, Data
-from jaxcov._statistics.moments import Moments
-from jaxcov._statistics.sums import Sums
+from jaxcov._runtime.tracing import Scalar, is_traced
+from jaxcov._statistics.data import Data, too_few
+from jaxcov._statistics.sums import Sums, footprint
 from jaxcov._targets.target import Target, within
 
 # Traced frequencies may add up to this many times the number of rows.
@@ -39,23 +25,22 @@ _HEADROOM = 8
 
 def plan(source: Source, options: Options, lambda0: Scalar | None = None) -> Layout:
     """The layout for this source, refused if its band is too wide to be had."""
-    extent = describe(source)
-    n, lambda0 = (_HEADROOM * extent.n, None) if extent.unbounded else (extent.n, lambda0)
+    unbounded = is_traced(source.frequencies)
+    n, lambda0 = (_HEADROOM * source.n, None) if unbounded else (source.n, lambda0)
     if options.max_block_size is None:
-        options = options.replace(max_block_size=min(options.cap(n), extent.max_block_size))
-    layout = options.layout(n, extent.p, lambda0)
-    check_width(source, layout.width)
+        options = options.replace(max_block_size=min(options.cap(n), source.max_block_size))
+    layout = options.layout(n, source.p, lambda0)
+    source.require_band(layout.width)
     return layout
 
 
 def within_plan(source: Source, options: Options, layout: Layout, lambda0: Scalar) -> Scalar:
     """λ₀, or NaN if traced frequencies call for larger blocks than were planned for."""
-    extent = describe(source)
-    if not extent.unbounded or options.max_block_size is not None:
+    if not is_traced(source.frequencies) or options.max_block_size is not None:
         return lambda0
-    if layout == options.replace(max_block_size=extent.max_block_size).layout(extent.n, extent.p):
+    if layout == options.replace(max_block_size=source.max_block_size).layout(source.n, source.p):
         return lambda0
-    n = jnp.maximum(jnp.max(rows_of(source)), 2)
+    n = jnp.maximum(jnp.max(source.rows), 2)
     return nan_unless(n / jnp.log(n) < layout.k0 << layout.levels, jnp.asarray(lambda0, n.dtype))
 
 
@@ -71,9 +56,7 @@ def from_rows(
     """The estimate of one data set, in one program, so that the scatter band's memory is reused."""
     sample = sample_for(data, count, lambda0, options, target, layout)
     # Traced values could not be refused for varying by so little that their squares vanish.
-    if (
-        data.base is None and data.weights is None
-    ):  # a constant is then all in its centre's first row
+    if data.base is None and data.weights is None:  # a constant's centre then has no second part
         vanished = jnp.any((sample.S[:, 0] == 0) & (sample.centre[1] != 0))
         lambda0 = nan_unless(~vanished, jnp.asarray(lambda0, sample.S.dtype))
     return from_sample_quickly(sample, lambda0, options, target, layout)
@@ -91,44 +74,34 @@ def _from_sums(
     width, rank = needs(target, layout)
     sample = sample_of_sums(sums if rank else sums.narrowed(width), count, options, rank)
     if sums.pairs is not None:  # traced moments could not be refused for it
-        enough = jnp.all(sums.pairs.rows[:, 0] >= MORE_THAN_ONE)
+        enough = ~jnp.any(too_few(sums.pairs.rows[:, 0], sample.S.dtype))
         sample = sample._replace(S=nan_unless(enough, sample.S))
     return from_sample_quickly(sample, lambda0, options, target, layout)
 
 
-def _as_far_as_possible(target: Target, source: Moments) -> Target:
-    extent = describe(source)
-    fitted = target if extent.width == extent.p else within(target, extent.width, 0)
-    if fitted._parts != target._parts:
+def _narrowed(target: Target, width: int) -> Target:
+    if (fitted := within(target, width, 0))._parts != target._parts:
         warn(
-            f"These moments hold {extent.width} diagonals, so the target's wider tapers are "
-            "narrowed to that and its factors are left out. Tune on moments, or with their "
-            "max_block_size, or gather them with a larger one.",
+            f"These moments hold {width} diagonals, so the target's wider tapers are narrowed to "
+            "that and its factors are left out. Tune on moments, or with their max_block_size, or "
+            "gather them with a larger one.",
         )
     return fitted
 
 
-def fit_at(
-    source: Table | Moments, lambda0: Scalar, options: Options, target: Target | None = None
-) -> Estimate:
+def fit_at(source: Source, lambda0: Scalar, options: Options, target: Target | None) -> Estimate:
     """The estimate at one λ₀."""
-    layout, place = plan(source, options, lambda0), locate(source)
-    if target is not None and isinstance(source, Moments):
-        target = _as_far_as_possible(target, source)
+    layout, place = plan(source, options, lambda0), source.place
+    if target is not None and source.width < source.p:
+        target = _narrowed(target, source.width)
     width, rank = needs(target, layout)
-    check_width(source, width)
-    shared = (count_of(source), within_plan(source, options, layout, lambda0), options)
-    data: Data | Sums = source._sums if isinstance(source, Moments) else load(source)
-    # Rows are summarised apart if a new bucket then compiles only that step, or if they would
-    # otherwise be gathered from a mesh.
-    if isinstance(source, Table) and isinstance(data, Data):
-        needs_rows = rank or (target and data.seen is not None)
-        if not needs_rows and (source.bucketed or (target and place.mesh)):
-            data = summarize_data(data, width, place, movable=options.assume_centered)
+    source.require_band(width)
+    shared = (float(source.count), within_plan(source, options, layout, lambda0), options)
+    data = source.for_fit(width, options.assume_centered, with_target=target is not None, rank=rank)
     if place.mesh is not None and target is None:
         estimate = fit_on_mesh(data, shared, layout, place)
     else:
-        entries = footprint(data, width)
         kernel: Any = from_rows if isinstance(data, Data) else _from_sums
+        entries = footprint(data, width)
         estimate = run_on_cores(kernel, (data,), (*shared, target), entries=entries, layout=layout)
-    return described(estimate, labels_of(source), allows_gaps(source))
+    return with_columns(estimate, source.columns)

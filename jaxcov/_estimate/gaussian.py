@@ -1,7 +1,7 @@
 """The Gaussian distribution of one factored estimate. NaN marks one that is not definite.
 
-Every function takes its centre, its factors and its matrix. Rows come as their values and what
-rounding took from those.
+Every function takes its centre, its factorisation and its matrix. Rows come as their values and
+what rounding took from those.
 """
 
 import functools
@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxcov._linalg import woodbury
-from jaxcov._linalg.band_cholesky import Columns, Factor
+from jaxcov._linalg.band_cholesky import Triangular, Vectors
 from jaxcov._linalg.conditioning import Given, condition
 from jaxcov._linalg.numerics import nan_unless, two_sum
 from jaxcov._linalg.structured import Factored, Structured, factor_of
@@ -26,35 +26,35 @@ from jaxcov._statistics.centres import Centre, Rows
 LOG_2PI = math.log(2 * math.pi)
 
 
-def solve(_: Centre, factored: Factored, __: Structured, b: Columns) -> Columns:
+def solve(_: Centre, factored: Factored, __: Structured, b: Vectors) -> Vectors:
     """``Σ⁻¹ b``."""
-    return nan_unless(factored.factor.definite, factored.solve(b)[0])
+    return nan_unless(factored.root.definite, factored.solve(b)[0])
 
 
 def logdet(_: Centre, factored: Factored, __: Structured) -> Array:
     """``log det Σ``."""
-    return nan_unless(factored.factor.definite, factored.logdet())
+    return nan_unless(factored.root.definite, factored.logdet())
 
 
 def _in_order(factored: Factored, matrix: Structured) -> Factored:
     """With a triangular root, so that whitened rows and draws are the same on every device."""
-    return factored if isinstance(factored.factor, Factor) else factor_of(*matrix, in_order=True)
+    return factored if isinstance(factored.root, Triangular) else factor_of(*matrix, in_order=True)
 
 
 def whiten(
     centre: Centre, factored: Factored, matrix: Structured, X: Rows, lost: Rows | None = None
 ) -> Rows:
     """``L⁻¹ (x - mean)`` for each row."""
-    factor, update = _in_order(factored, matrix)
-    z = factor.solve(centres.about(centre, X, lost).T)
-    return nan_unless(factor.definite, (z if update is None else woodbury.solve_root(update, z)).T)
+    root, update = _in_order(factored, matrix)
+    z = root.solve(centres.about(centre, X, lost).T)
+    return nan_unless(root.definite, (z if update is None else woodbury.solve_root(update, z)).T)
 
 
 def mahalanobis(
     centre: Centre, factored: Factored, _: Structured, X: Rows, lost: Rows | None = None
 ) -> Array:
     """Each row's squared distance from the mean."""
-    factor, update = factored
+    root, update = factored
 
     def centred(left: Array, count: int) -> Rows:
         pieces = (centre, X, lost)
@@ -63,15 +63,15 @@ def mahalanobis(
         )
 
     def of_rows(X: Rows, lost: Rows | None) -> Array:
-        z = factor.solve(centres.about(centre, X, lost).T)
+        z = root.solve(centres.about(centre, X, lost).T)
         return jnp.sum(z * z, axis=0) if update is None else woodbury.squared_norms(update, z)
 
-    if isinstance(factor, Factor):
-        found = of_rows(X, lost) if update else factor.squared_norms(centred, X.shape[1])
+    if isinstance(root, Triangular):
+        found = of_rows(X, lost) if update else root.squared_norms(centred, X.shape[1])
     else:
         singly = jax.tree.map(lambda x: x[:, None], (X, lost))
         found = map_independent(lambda row: of_rows(*row)[0], singly, 4 * X.shape[1])
-    return nan_unless(factor.definite, found)
+    return nan_unless(root.definite, found)
 
 
 def log_prob(
@@ -86,14 +86,14 @@ def sample(centre: Centre, factored: Factored, matrix: Structured, key: Array, *
     """``n`` random rows."""
     factored = _in_order(factored, matrix)
     noise = jax.random.normal(key, (centre.shape[1], n), centre.dtype)
-    return nan_unless(factored.factor.definite, centres.around(centre, factored.colour(noise).T))
+    return nan_unless(factored.root.definite, centres.around(centre, factored.colour(noise).T))
 
 
 def _given(
     centre: Centre, factored: Factored, matrix: Structured, X: Rows, lost: Rows | None = None
 ) -> Given:
     given = condition(matrix, factored, centres.about(centre, X, lost)[:, :, None], ~jnp.isnan(X))
-    return jax.tree.map(functools.partial(nan_unless, factored.factor.definite), given)
+    return jax.tree.map(functools.partial(nan_unless, factored.root.definite), given)
 
 
 def mahalanobis_of_seen(*arguments: Any) -> Array:

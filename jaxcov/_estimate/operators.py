@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from jaxcov._input.table import as_table
 from jaxcov._runtime.arguments import scalar
 from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.tracing import Scalar
@@ -62,11 +63,12 @@ class Operators:
 
     def matvec(self, v: Any) -> NDArray[Any]:
         """``self @ v`` as a NumPy array, by which SciPy takes an estimate as an operator."""
-        v = np.asanyarray(v)
+        table = as_table(v, "the right-hand side")
+        v = np.asarray(table.array)
         # An iterative solver's residuals shrink below the range of float32.
         size = np.abs(v).max(initial=0) if v.dtype == np.float64 else 1
         size = size if 0 < size < np.inf else 1
-        product = to_host(self @ (v / size))
+        product = to_host(self @ table.replace(array=v / size))
         return size * product.astype(np.result_type(product, v))
 
     rmatvec = matmat = rmatmat = matvec

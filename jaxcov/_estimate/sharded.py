@@ -9,14 +9,13 @@ from jaxcov._blocks.sharded import threshold_share
 from jaxcov._blocks.thresholding import Thresholded
 from jaxcov._estimate.assembly import from_parts, from_sample, sample_of_sums
 from jaxcov._estimate.estimate import Estimate
-from jaxcov._input.source import footprint
 from jaxcov._runtime.devices import Axes, Placement
 from jaxcov._runtime.meshes import run_sharded
 from jaxcov._runtime.tracing import Scalar
 from jaxcov._statistics import centres
 from jaxcov._statistics.data import Data
 from jaxcov._statistics.sharded import data_specs, summarize_share, sums_specs
-from jaxcov._statistics.sums import Sums
+from jaxcov._statistics.sums import Sums, footprint
 
 
 def _from_share_of_sums(

@@ -13,7 +13,12 @@ from jaxcov._input.table import Table
 from jaxcov._runtime.devices import is_in_host_memory, to_host
 from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.tracing import is_eager, is_traced
-from jaxcov._statistics.data import MORE_THAN_ONE
+from jaxcov._statistics.data import MORE_THAN_ONE, Weights, too_few
+
+_WEIGHTED = (
+    " With weights it is their effective number that counts: one value may outweigh the others, or "
+    "all may weigh too little beside the other rows."
+)
 
 
 class Ranges(NamedTuple):
@@ -98,9 +103,9 @@ def check_spread(table: Table, ranges: Ranges, rows: int) -> None:
     _refuse_scale(table, spread, (spread > 0) & (spread < least), table.dtype)
 
 
-def check_rows(table: Table) -> Ranges:
+def check_rows(table: Table, weights: Weights | None) -> Ranges:
     """All the checks of a whole data set."""
-    rows, weights = table.shape[-2], table.weights
+    rows = table.shape[-2]
     total = rows if weights is None or is_traced(weights) else np.max(weights.totals().weight)
     ranges = check_squares(table, rows=max(rows, total))
     check_spread(table, ranges, rows)
@@ -115,10 +120,20 @@ def check_matrix(table: Table) -> None:
     _refuse_scale(table, peak, (peak > float(info.max)) | vanishes, table.dtype)
 
 
-def check_counts(counts: Any, labels: Labels | None, whose: str) -> None:
+def check_counts(counts: Any, labels: Labels | None, whose: str, weighted: bool) -> None:
     """Refuse a column that has no variance, given each one's effective number of values."""
-    if not is_traced(counts) and (bad := to_host(counts) < MORE_THAN_ONE).any():
+    if not is_traced(counts) and (bad := too_few(to_host(counts), counts.dtype)).any():
         raise ValueError(
             f"Found fewer than two values in {name_column(labels, _first_column(bad))} of {whose}, "
-            "so it has no variance. Drop the column."
+            f"so it has no variance. Drop the column.{_WEIGHTED * weighted}"
+        )
+
+
+def check_effective_rows(rows: Any, dtype: Any) -> None:
+    """Refuse weights that leave next to nothing beside one row."""
+    if not is_traced(rows) and too_few(least := np.min(rows), dtype):
+        wider = ", or turn on JAX's x64 mode and pass float64" * bool(least >= MORE_THAN_ONE)
+        raise ValueError(
+            f"The weights leave only one sample, or none: the effective number of rows is "
+            f"{least:.6g}, and a covariance needs at least 2 rows that count. Even them out{wider}."
         )

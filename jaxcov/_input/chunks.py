@@ -1,5 +1,6 @@
 """A stream of row chunks as checked tables, each with its share of the weights."""
 
+import collections
 import mmap
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -7,16 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcov._columns.labels import first_difference
+from jaxcov._columns.columns import Columns
+from jaxcov._columns.labels import Labels, warn_unmatched
 from jaxcov._input.checks import Ranges, check_spread, check_squares
+from jaxcov._input.per_row import read_weight_vector
 from jaxcov._input.table import Table, as_table, omits
-from jaxcov._input.weights import read_weight_vector
+from jaxcov._runtime.devices import device_of
+from jaxcov._statistics.data import far_apart
 from jaxcov._statistics.products import ROWS_PER_SUM
 
 # Rows are regrouped into batches of about this many entries, so one program serves every chunk.
 _BATCH_ENTRIES = 2**22
 # A merge reads the whole band, which costs about as much as the products of this many rows.
 _LEAST_ROWS = 64
+
+Vector = NDArray[np.float64]
 
 
 def rows_at_a_time(p: int) -> int:
@@ -44,59 +50,75 @@ def slices(X: Any) -> Iterator[Any]:
 
 
 class _WeightStream:
-    """Weights in the order of the rows, from one array or from any iterable of pieces."""
+    """Weights for chunk after chunk, from one array or from any iterable of pieces."""
 
     def __init__(self, given: Any, name: str) -> None:
         whole = hasattr(given, "shape") or not isinstance(given, Iterable) or isinstance(given, str)
         whole = whole or (isinstance(given, Sequence) and all(map(np.isscalar, given[:1])))
-        self._name, self._waiting = name, np.empty(0)
-        self._pieces = iter(() if whole else given)
+        self.name, self._pieces = name, iter(() if whole else given)
+        self._waiting, self._keys = np.empty(0), collections.deque[Any]()
+        self._unused: dict[Any, float] = {}  # by label; NaN where two have the same
+        self._moved = False
         if whole:
-            self._waiting = self._read(given)
+            self._read(given)
 
-    def _read(self, piece: Any) -> NDArray[np.float64]:
-        values = read_weight_vector(piece, self._name)
+    def _read(self, piece: Any) -> None:
+        values, labels = read_weight_vector(piece, self.name)
         if values.ndim != 1:
-            raise ValueError(f"{self._name} must have one entry a row, got shape {values.shape}.")
-        return values
+            raise ValueError(f"{self.name} must have one entry a row, got shape {values.shape}.")
+        self._waiting = np.append(self._waiting, values)
+        for key, value in zip(labels.keys, values, strict=True) if labels else ():
+            self._keys.append(key)
+            self._unused[key] = np.nan if key in self._unused else value
 
     def _fill(self, count: int) -> None:
         while len(self._waiting) < count and (piece := next(self._pieces, None)) is not None:
-            self._waiting = np.append(
-                self._waiting, self._read([piece] if np.isscalar(piece) else piece)
-            )
+            self._read([piece] if np.isscalar(piece) else piece)
 
-    def take(self, count: int) -> NDArray[np.float64]:
+    def take(self, count: int, index: Labels | None) -> tuple[Vector, Vector]:
+        """The next weights by position, and by these labels, with NaN where there is no match."""
         self._fill(count)
         if len(self._waiting) < count:
-            raise ValueError(f"{self._name} has fewer entries than there are rows.")
+            raise ValueError(f"{self.name} has fewer entries than there are rows.")
         taken, self._waiting = self._waiting[:count], self._waiting[count:]
-        return taken
+        keys = [self._keys.popleft() for _ in range(min(count, len(self._keys)))]
+        wanted = index.keys if index and keys else keys
+        found = np.array([self._unused.pop(key, np.nan) for key in wanted])
+        self._moved |= wanted != keys
+        return taken, found if self._moved and len(found) == count else taken
 
     def check_used_up(self) -> None:
         self._fill(1)
         if len(self._waiting):
-            raise ValueError(f"{self._name} has more entries than there are rows.")
+            raise ValueError(f"{self.name} has more entries than there are rows.")
 
 
 class Chunk(NamedTuple):
     """Checked rows on the host, with their ``fweights`` and ``aweights`` if there are any."""
 
     rows: NDArray[Any]
-    f: NDArray[np.float64] | None
-    a: NDArray[np.float64] | None
+    f: Vector | None
+    a: Vector | None
 
 
 class ChunkReader:
-    """Checks each chunk, by itself and against those before it."""
+    """Checks each chunk, by itself and against those before it.
+
+    Attributes:
+        header: The columns, their labels and their type, with no rows.
+        device: Where the first chunk that was bound to one device lay.
+        by_label: Whether all labelled weights have so far found their rows.
+    """
 
     def __init__(
         self, nan_policy: Any = "raise", fweights: Any = None, aweights: Any = None
     ) -> None:
         self.omit, self.rows = omits(nan_policy), 0
-        self.header: Table | None = None  # the columns, their labels and their type, with no rows
+        self.header: Table | None = None
+        self.device: Any = None
+        self.by_label = True
         self._ranges: Ranges | None = None
-        self._weighs = False
+        self._weighs, self._extremes = False, np.empty(0)
         given = {"fweights": fweights, "aweights": aweights}
         self._weights = [None if x is None else _WeightStream(x, name) for name, x in given.items()]
 
@@ -109,19 +131,51 @@ class ChunkReader:
         if (header := self.header) is not None:
             table.require_columns(header.shape[1], "the first")
             table = table.aligned_to(header.labels) if len(table.shape) == 1 else table
-            if len(table.shape) > 1 and (found := first_difference(header.labels, table.labels)):
+            if len(table.shape) > 1 and (
+                found := header.labels and header.labels.difference(table.labels)
+            ):
                 raise ValueError(
                     f"The chunk's column labels differ from the first's: it has {found}."
                 )
+        if getattr(chunk, "committed", False) and len(chunk.devices()) == 1:
+            self.device = self.device or device_of(chunk)
+        if len(table.shape) == 1 and hasattr(chunk, "iloc") and chunk.name is not None:
+            table = table.replace(index=Labels((chunk.name,)))  # one row of a dataframe
         return table.replace(array=np.atleast_2d(np.asarray(table.array)))
 
-    def read(self, chunk: Any, position: int) -> Chunk | None:
-        """The chunk; ``None`` if it has no entries and no shape to learn."""
+    @property
+    def columns(self) -> Columns:
+        """What is known of them so far."""
+        labels = None if self.header is None else self.header.labels
+        return Columns(labels and labels.unpacked(), self.omit)
+
+    @property
+    def needs_float64(self) -> bool:
+        """As `Source.needs_float64`, for the rows so far."""
+        return bool(self._ranges and self._ranges.gaps) and far_apart(self._extremes)
+
+    def _weighed(self, table: Table) -> list[Chunk]:
+        count, rows = table.shape[0], np.asarray(table.array)
+        index = table.index if self.by_label else None
+        pairs = [x.take(count, index) if x else (None, None) for x in self._weights]
+        for stream, (_, found) in zip(self._weights, pairs, strict=True):
+            if self.by_label and stream and found is not None and np.isnan(found).any():
+                self.by_label = False
+                row = self.rows + int(np.isnan(found).argmax())
+                warn_unmatched(stream.name, f"no entry of its own for the index of row {row}")
+        readings = [Chunk(rows, f, a) for f, a in zip(*pairs, strict=True)]
+        return readings[: 1 + (self.by_label and any(x is not y for x, y in pairs))]
+
+    def read(self, chunk: Any, position: int) -> list[Chunk]:
+        """The chunk with its weights by position, and then by label if that is another reading.
+
+        There is neither if it has no entries and no shape to learn.
+        """
         try:
             if (table := self._as_rows(chunk)) is None:
-                return None
+                return []
             low, high, gaps = check_squares(table, rows=table.shape[0])
-            f, a = (None if x is None else x.take(table.shape[0]) for x in self._weights)
+            readings = self._weighed(table)
         except (TypeError, ValueError) as error:
             kind = TypeError if isinstance(error, TypeError) else ValueError
             raise kind(f"Bad chunk {position}, from row {self.rows}. {error}") from None
@@ -131,10 +185,14 @@ class ChunkReader:
         self.header = Table(np.empty((0, table.shape[1]), dtype), "the stream", labels)
         if table.shape[0]:
             earlier = self._ranges or Ranges(low, high, gaps)
-            self._ranges = Ranges(np.fmin(low, earlier.low), np.fmax(high, earlier.high), gaps)
+            low, high = np.fmin(low, earlier.low), np.fmax(high, earlier.high)
+            self._ranges = Ranges(low, high, gaps or earlier.gaps)
+        for _, f, a in readings:
             self._weighs |= bool(np.any((1 if f is None else f) * (1 if a is None else a)))
+            if a is not None and (both := np.append(self._extremes, a[a > 0])).size:
+                self._extremes = np.array([both.min(), both.max()])
         self.rows += table.shape[0]
-        return Chunk(np.asarray(table.array), f, a)
+        return readings
 
     def finish(self) -> None:
         """Refuse what no single chunk can show."""

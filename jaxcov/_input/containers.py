@@ -11,8 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxcov._columns.labels import Labels
+
 # polars and Arrow would hand dates and durations over as numbers.
 _NUMERIC = re.compile(r"u?int|(half)?float|double|bool|decimal|null", re.IGNORECASE)
+_INDEX = re.compile(r"__index_level_\d+__")
 
 
 def refuse_other_containers(X: Any, name: str) -> None:
@@ -26,6 +29,24 @@ def refuse_other_containers(X: Any, name: str) -> None:
         )
     if hasattr(X, "collect_schema") and not hasattr(X, "shape"):
         raise TypeError(f"{name} is a lazy frame. Pass {name}.collect().")
+
+
+def _stored_index(X: Any) -> list[str]:
+    """The columns in which pandas kept its index, on the way to Arrow or Parquet."""
+    if hasattr(X, "column_names"):
+        listed = (getattr(X.schema, "pandas_metadata", None) or {}).get("index_columns", ())
+        return [name for name in X.column_names if name in listed or _INDEX.fullmatch(name)]
+    return list(filter(_INDEX.fullmatch, X.columns)) if hasattr(X, "collect_schema") else []
+
+
+def split_off_index(X: Any) -> tuple[Any, Labels | None]:
+    """The container's variables, and the labels of its rows."""
+    if not (stored := _stored_index(X)):
+        return X, Labels.along(X, -2)
+    arrow = hasattr(X, "column_names")
+    levels = [X[name].to_pylist() if arrow else X[name].to_list() for name in stored]
+    index = Labels(tuple(zip(*levels, strict=True) if levels[1:] else levels[0]))
+    return X.drop_columns(stored) if arrow else X.drop(stored), index
 
 
 def first_not_numeric(X: Any) -> tuple[int, Any] | None:
@@ -53,7 +74,7 @@ def is_sequence_of_containers(X: Any) -> bool:
 
 def of_the_same_kind(X: Any, values: NDArray[Any]) -> Any:
     """``values`` with the labels of ``X``, if that is a dataframe or a series; else as they are."""
-    if values.shape != getattr(X, "shape", None):
+    if not hasattr(X, "shape") or values.shape != (variables := split_off_index(X)[0]).shape:
         return values
     if hasattr(X, "iloc"):
         names = {"columns": X.columns} if X.ndim == 2 else {"name": X.name}
@@ -61,7 +82,11 @@ def of_the_same_kind(X: Any, values: NDArray[Any]) -> Any:
     if hasattr(X, "dims"):
         return X.copy(data=values)
     if hasattr(X, "column_names"):
-        return type(X).from_arrays(list(values.T), names=X.column_names)
+        filled, stored = iter(values.T), _stored_index(X)
+        arrays = [X[name] if name in stored else next(filled) for name in X.column_names]
+        return type(X).from_arrays(
+            arrays, X.column_names, metadata=X.schema.metadata if stored else None
+        )
     if hasattr(X, "collect_schema"):
-        return type(X)(values, schema=X.columns, orient="row")
+        return X.with_columns(type(X)(values, schema=variables.columns, orient="row"))
     return type(X)(X.name, values) if hasattr(X, "to_frame") else values

@@ -8,11 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import NDArray
 
-from jaxcov._columns.labels import Labels, labels_along, order_to_match
+from jaxcov._columns.columns import Columns
+from jaxcov._columns.labels import Labels, align, reordered
 from jaxcov._input.checks import check_squares
 from jaxcov._input.table import Table, as_table
 from jaxcov._input.to_device import load_matrix, split
+from jaxcov._runtime.arguments import caller, warn
 from jaxcov._runtime.launch import run
 
 
@@ -52,8 +55,26 @@ def _apply(
     return run(_with_operand_first, arguments, entries=entries, step=kernel)
 
 
+def aligned(table: Table, columns: Columns, axis: int = -1, by_column: bool = False) -> Table:
+    """An operand in the order of these columns, which lie along one of its last two axes.
+
+    A new order is warned of if the result, which has no labels, has a value ``by_column``.
+    """
+    order = align(columns.labels, table.labels if axis == -1 else table.index, table.name)
+    if order is None:
+        return table
+    if by_column:
+        warn(
+            f"The labels of {table.name} are in another order than the estimate's columns, so it "
+            "was aligned. The result has no labels and is in the estimate's order: do not combine "
+            "the two by position. To silence this, reorder it first, as in v[est.columns]."
+        )
+    new = {"labels" if axis == -1 else "index": columns.labels}
+    return table.replace(array=reordered(table.array, order, axis), **new)
+
+
 def apply_to_columns(
-    kernel: Callable[..., Array], own: tuple[Any, ...], b: Any, p: int, labels: Labels | None
+    kernel: Callable[..., Array], own: tuple[Any, ...], b: Any, p: int, columns: Columns
 ) -> Array:
     """``kernel(*own, b)`` for a vector or matrices ``b``, with the shapes of ``A @ b``.
 
@@ -69,17 +90,16 @@ def apply_to_columns(
         raise ValueError(
             f"The right-hand side must have shape ({p},) or (..., {p}, k), got {table.shape}.{hint}"
         )
+    table = aligned(table, columns, -2 if matrices else -1, by_column=True)
     if not matrices:
-        table = table.replace(array=table.aligned_to(labels).array[..., None], labels=None)
-    elif order := order_to_match(labels, labels and labels_along(b, -2), table.name):
-        table = table.replace(array=table.array[..., order, :])
+        table = table.replace(array=table.array[..., None], labels=None)
     result = _apply(kernel, own, load_matrix(table), None)
     return result if matrices else result[..., 0]
 
 
-def read_operand(X: Any, p: int, omit: bool) -> Table:
+def read_operand(X: Any, p: int, omit: bool, name: str = "X") -> Table:
     """One row, or data sets, to go with an estimate of ``p`` columns."""
-    table = as_table(X, omit=omit)
+    table = as_table(X, name, omit)
     table.require_columns(p, "the estimate")
     return table
 
@@ -98,3 +118,23 @@ def apply_to_rows(
         kernel = if_gaps or kernel
     result = _apply(kernel, own, *split(table))
     return jnp.squeeze(result, own[0].ndim - 2) if single else result
+
+
+def as_pandas_would_multiply(matrix: NDArray[Any], columns: Columns) -> NDArray[Any]:
+    """The dense matrix; in ``series @ estimate``, with its rows in the order of the series.
+
+    pandas never hands a product over to its right operand. Its ``dot`` asks that for an array and
+    multiplies by position, so the only place to find the labels is among the callers.
+    """
+    frame, _ = caller()
+    if (
+        not frame
+        or frame.f_code.co_name != "dot"
+        or not hasattr(frame.f_locals.get("self"), "iloc")
+    ):
+        return matrix
+    left = frame.f_locals["self"]
+    if left.shape[-1] != matrix.shape[-1]:
+        return matrix
+    places = Table(np.arange(left.shape[-1]), "the left-hand side", Labels.along(left, -1))
+    return matrix[..., np.argsort(aligned(places, columns, by_column=True).array), :]

@@ -1,138 +1,186 @@
-"""What an estimate is made from: rows, their moments, or the moments of each fold."""
+"""`Source`: what an estimate is made from, read and checked once. It is rows, or their moments."""
 
-import dataclasses
+import abc
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._columns.labels import Labels
-from jaxcov._input.checks import check_counts
-from jaxcov._input.table import Table, omits
-from jaxcov._input.to_device import load
-from jaxcov._input.weights import read_rows
+from jaxcov._columns.columns import Columns
+from jaxcov._input.checks import check_counts, check_effective_rows, check_finite, check_rows
+from jaxcov._input.per_row import read_row_weights, weights_of
+from jaxcov._input.table import Table, omits, read_data
+from jaxcov._input.to_device import bucket, convert
+from jaxcov._linalg.numerics import matmul
 from jaxcov._runtime import memory
-from jaxcov._runtime.batches import first_array
 from jaxcov._runtime.devices import Placement, band_placement, placement, to_host
+from jaxcov._runtime.float64 import as_float32, as_float64, float64_if
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.tracing import is_eager, is_traced
-from jaxcov._statistics.data import MORE_THAN_ONE, Data, Totals, effective_rows
-from jaxcov._statistics.moments import Moments, check_mergeable
-from jaxcov._statistics.sharded import summarize_on_mesh
-from jaxcov._statistics.sums import Sums, alike
+from jaxcov._statistics.data import MORE_THAN_ONE, Data, Totals, effective_rows, far_apart, too_few
+from jaxcov._statistics.moments import Moments, common_columns, need_float64
+from jaxcov._statistics.sharded import sums_on_mesh
+from jaxcov._statistics.sums import Sums, alike, footprint
+
+T = TypeVar("T")
+
+KEYWORDS = ("nan_policy", "fweights", "aweights")
 
 
-@dataclasses.dataclass(frozen=True)
-class PerFold:
-    """Moments that have been checked to merge, one a fold."""
-
-    parts: tuple[Moments, ...]
-
-
-Source = Table | Moments | PerFold
-
-
-class Extent(NamedTuple):
-    """What is known of a source without reading its values.
+class Source(abc.ABC):
+    """All but `load` and `sums` is known without reading the values.
 
     Attributes:
-        n: The effective number of rows, rounded up; the most in a batch. If the weights are traced,
-            the number of rows.
+        array: An array that lies where the values do, and leads with the batch's axes.
+        count: The number of rows, which is all that their sums need if they have no weights.
+        rows: Their effective number: with weights, an array with the batch's shape.
+        frequencies: What could make the rows worth more than their count, if it is traced.
         width: How many diagonals of the sample covariance it can give.
         max_block_size: The largest blocks that it was gathered for.
-        unbounded: Whether traced frequencies could make the rows worth more than ``n``.
+        has_rows: Whether `load` gives `Data`, and not `Sums`.
+        needs_float64: Whether gaps meet weights that are too far apart for float32.
     """
 
-    batch: tuple[int, ...]
-    n: int
+    columns: Columns
+    array: Any
+    place: Placement
     p: int
-    dtype: Any
+    dtype: np.dtype[Any]
+    count: int
+    rows: Any
+    frequencies: Any
     width: int
     max_block_size: float
-    unbounded: bool
+    has_rows: bool
+    needs_float64: bool
+
+    @abc.abstractmethod
+    def load(self, bucketed: bool = False) -> Any:
+        """The checked values, on the device.
+
+        Rows may be ``bucketed``: padded to a round number, so that nearby counts share programs.
+        """
+
+    @abc.abstractmethod
+    def sums(self, width: int) -> Sums:
+        """The sums of all the rows, at least this wide."""
+
+    def for_fit(self, width: int, movable: bool, with_target: bool, rank: int) -> Data | Sums:
+        """What a fit had best start from."""
+        return self.sums(width)
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        """The shape of the batch of data sets."""
+        return self.array.shape[:-2]
+
+    @property
+    def n(self) -> int:
+        """The most effective rows in the batch, rounded up. If they are traced, the most rows."""
+        if not is_traced(rows := self.rows):
+            return math.ceil(np.max(rows) / (MORE_THAN_ONE if np.any(rows % 1) else 1))
+        if isinstance(self.frequencies, np.ndarray):
+            return int(self.frequencies.sum(axis=-1).max())
+        return self.count
+
+    def require_band(self, width: int) -> None:
+        """Refuse a band that the source does not hold, or that would not fit in memory."""
+        if width > self.width:
+            raise ValueError(
+                f"This needs {width} diagonals, but the moments were gathered with max_block_size="
+                f"{self.max_block_size:g} and hold {self.width}. Gather them with a larger one, or "
+                "ask for smaller blocks."
+            )
+        copies = memory.BAND_COPIES * (1 + self.columns.omit) / self.place.parts(self.place.columns)
+        memory.require_band(self.batch, self.p, width, self.dtype, copies, on=self.array)
+
+    def require_dense(self, copies: float) -> None:
+        """Refuse a dense result of which so many copies would not fit in memory."""
+        memory.require_dense(self.batch, self.p, self.dtype, copies, on=self.array)
+
+    def computing(self, work: Callable[[], T]) -> T:
+        """``work()``, in float64 if the weights need that, and rounded to `dtype` after."""
+        with float64_if(self.needs_float64):
+            result = work()
+        rounded = self.needs_float64 and self.dtype == np.float32
+        return jax.tree.map(as_float32, result) if rounded else result
 
 
-def _is_per_fold(X: Any) -> bool:
-    return isinstance(X, (list, tuple)) and any(isinstance(part, Moments) for part in X)
+def _values_in_each_column(data: Data) -> Array:
+    assert data.seen is not None
+    seen = data.seen.astype(data.values.dtype)
+    sums = (jnp.ones(len(seen), seen.dtype),) * 2 if data.weights is None else data.weights[:2]
+    return effective_rows(
+        *(matmul(x if data.mask is None else jnp.where(data.mask, x, 0), seen) for x in sums)
+    )
 
 
-def _check_moments(parts: Sequence[Moments], keywords: dict[str, Any]) -> list[Moments]:
-    if keywords.keys() - {"nan_policy"}:
-        raise TypeError("Moments keep no rows to weigh. Give the weights to jaxcov.moments.")
-    omit = omits(keywords.get("nan_policy", "raise"))
-    parts = [dataclasses.replace(part, _omit=True) if omit else part for part in parts]
-    if any(part._pairs for part in parts) and is_eager(parts):
-        diagonals = [part._sums.bands(lambda band: band[..., :1]) for part in parts]
-        counts = run(_values_in_each_column, (diagonals,), ([float(x.count) for x in parts],))
-        check_counts(counts, labels_of(PerFold(tuple(parts))), "these moments")
-    return parts
+class FromRows(Source):
+    """Data sets, with checked weights in the order of their rows.
+
+    Attributes:
+        bucketed: Whether a fit loads them so.
+    """
+
+    has_rows, max_block_size = True, math.inf
+
+    def __init__(self, table: Table, f: Any = None, a: Any = None, bucketed: bool = False) -> None:
+        self.table, self.weights, self.bucketed = table, weights_of(f, a, table.dtype), bucketed
+        self.columns = Columns(table.labels and table.labels.unpacked(), table.omit)
+        self.array, self.place, self.dtype = table.array, placement(table.array), table.dtype
+        self.count, self.p = table.shape[-2:]
+        self.rows = self.count if self.weights is None else self.weights.totals().rows
+        self.frequencies, self.width = f, self.p
+        self.needs_float64 = (
+            table.omit and a is not None and is_eager(table.array, f, a) and far_apart(a)
+        ) and check_finite(table).gaps
+
+    def load(self, bucketed: bool = False, whole: bool = True) -> Data:
+        """As `Source.load`. Rows that are not the ``whole`` table may leave columns empty."""
+        table = (
+            self.table.replace(array=as_float64(self.array)) if self.needs_float64 else self.table
+        )
+        padded = bucket(self.count) if bucketed else None
+        data = convert(table, self.weights, padded, check_rows(self.table, self.weights).gaps)
+        if data.seen is None or not whole:
+            return data
+        counts = run(_values_in_each_column, (data,))
+        check_counts(counts, table.labels, table.name, self.weights is not None)
+        if not is_traced(counts):
+            return data
+        unknown = too_few(counts, counts.dtype)[..., None, :]  # which must then come out as NaN
+        return data._replace(seen=data.seen | unknown)
+
+    def sums(self, width: int, data: Data | None = None, movable: bool = True) -> Sums:
+        """As `Source.sums`, or those of some ``data`` that lies where the rows do."""
+        data = self.load() if data is None else data
+        movable &= data.seen is not None  # or it would make no difference but to compile again
+        if self.place.mesh is not None:
+            return sums_on_mesh(data, width, movable, self.place)
+        return run(Sums.of, (data,), entries=footprint(data, width), width=width, movable=movable)
+
+    def for_fit(self, width: int, movable: bool, with_target: bool, rank: int) -> Data | Sums:
+        """The rows, so that one program can reuse the memory of their sums.
+
+        They are summed apart if a new bucket then compiles only that step, or if they would
+        otherwise be gathered from a mesh. Factors and EM need the rows all the same.
+        """
+        data, apart = self.load(self.bucketed), self.bucketed or (with_target and self.place.mesh)
+        needed = rank or (with_target and data.seen is not None)
+        return self.sums(width, data, movable) if apart and not needed else data
 
 
-def _values_in_each_column(parts: list[Sums], counts: list[float]) -> Array:
+def _values_in_each_part(parts: list[Sums], counts: list[float]) -> Array:
     pairs = jax.tree.map(lambda *xs: sum(xs), *(x.pairs for x in alike(parts, counts)))
     return pairs.rows[:, 0]
 
 
-def read_source(X: Any, **keywords: Any) -> Table | Moments:
-    """Check the shape and type of rows or moments. ``keywords`` are those of `read_rows`."""
-    if _is_per_fold(X):
-        raise TypeError('A list of Moments is for lambda0="auto". To pool them, pass sum(X).')
-    if not isinstance(X, Moments):
-        return read_rows(X, **keywords)
-    if (n := describe(X).n) < 2:
-        raise ValueError(f"A covariance needs at least 2 rows, and these moments hold {n}.")
-    return _check_moments([X], keywords)[0]
-
-
-def read_tunable(X: Any, **keywords: Any) -> Table | PerFold:
-    """Check the shape and type of rows, or of one `Moments` a fold."""
-    if isinstance(X, Moments):
-        raise ValueError(
-            "Tuning holds rows out, so it needs one Moments a fold: pass moments(..., folds=5)."
-        )
-    if not _is_per_fold(X):
-        return read_rows(X, **keywords)
-    if not all(isinstance(part, Moments) and part.scatter.ndim == 2 for part in X):
-        raise TypeError("To tune from moments, pass a list with one unbatched Moments a fold.")
-    labelled = next((part for part in X if part._labels), X[0])
-    for part in X:
-        check_mergeable(labelled, part)
-    return PerFold(tuple(_check_moments(X, keywords)))
-
-
-def _parts(source: Moments | PerFold) -> tuple[Moments, ...]:
-    return source.parts if isinstance(source, PerFold) else (source,)
-
-
-def labels_of(source: Source) -> Labels | None:
-    """The columns' labels."""
-    if isinstance(source, Table):
-        return source.labels
-    return next(filter(None, (part._labels for part in _parts(source))), None)
-
-
-def allows_gaps(source: Source) -> bool:
-    """Whether it was read with ``nan_policy="omit"``."""
-    return source.omit if isinstance(source, Table) else any(x._omit for x in _parts(source))
-
-
-def count_of(source: Table | Moments) -> float:
-    """The number of rows, which is all that their sums needs if they have no weights."""
-    return float(source.count if isinstance(source, Moments) else source.shape[-2])
-
-
-def rows_of(source: Source) -> Any:
-    """The effective number of rows: a number, or with weights an array with the batch's shape."""
-    if isinstance(source, Table):
-        return source.shape[-2] if source.weights is None else source.weights.totals().rows
-    parts = _parts(source)
-    if not any(part._totals for part in parts):
-        return sum(part.count for part in parts)
+def _effective_rows(parts: Sequence[Moments]) -> Any:
     totals = [part._totals or Totals(part.count, part.count, 0) for part in parts]
     xp = jnp if is_traced(totals) else np
     totals = totals if xp is jnp else jax.tree.map(lambda x: to_host(x).astype(float), totals)
@@ -141,64 +189,80 @@ def rows_of(source: Source) -> Any:
     return effective_rows(weight, sum(x.squares * xp.exp2(2 * (x.unit - unit)) for x in totals))
 
 
-def describe(source: Source) -> Extent:
-    """The source's sizes."""
-    if isinstance(source, Table):
-        *batch, n, p = source.shape
-        dtype, width, cap = source.dtype, p, math.inf
-        frequencies = source.weights and source.weights.frequencies
-    else:
-        parts = _parts(source)
-        *batch, p, width = parts[0].scatter.shape
-        dtype = np.result_type(*(part.scatter.dtype for part in parts))
-        n, cap = sum(part.count for part in parts), min(part.max_block_size for part in parts)
-        frequencies = [part._totals for part in parts]
-    if not is_traced(rows := rows_of(source)):
-        n = math.ceil(np.max(rows) / MORE_THAN_ONE) if np.any(rows % 1) else int(np.max(rows))
-    elif isinstance(frequencies, np.ndarray):
-        n = int(frequencies.sum(axis=-1).max())
-    return Extent(tuple(batch), n, p, dtype, width, cap, is_traced(frequencies))
+class FromMoments(Source):
+    """One `Moments`, or for tuning one a fold."""
+
+    has_rows = False
+
+    def __init__(self, parts: Sequence[Moments], omit: bool) -> None:
+        columns = common_columns(parts)
+        self.parts, self.columns = parts, columns.replace(omit=omit or columns.omit)
+        self.array, self.place = parts[0].scatter, band_placement(parts[0].scatter)
+        self.p, self.width = self.array.shape[-2:]
+        self.dtype = np.result_type(*(part.scatter.dtype for part in parts))
+        self.count = sum(part.count for part in parts)
+        self.max_block_size = min(part.max_block_size for part in parts)
+        self.frequencies = [part._totals for part in parts if part._totals]
+        self.rows = _effective_rows(parts) if self.frequencies else self.count
+        self.needs_float64 = need_float64([part._sums for part in parts])
+        if self.count < 2:
+            raise ValueError(
+                f"A covariance needs at least 2 rows, and these moments hold {self.count}."
+            )
+        check_effective_rows(self.rows, self.dtype)
+        self.dtype = np.dtype(jax.dtypes.canonicalize_dtype(self.dtype))
+
+    def load(self, bucketed: bool = False) -> list[Sums]:
+        """As `Source.load`: the sums of each part."""
+        parts, counts = [x._sums for x in self.parts], [float(x.count) for x in self.parts]
+        parts = as_float64(parts) if self.needs_float64 else parts
+        if any(part.pairs for part in parts) and is_eager(parts):
+            diagonals = [part.bands(lambda band: band[..., :1]) for part in parts]
+            values = run(_values_in_each_part, (diagonals,), (counts,))
+            check_counts(values, self.columns.labels, "these moments", bool(self.frequencies))
+        return parts
+
+    def sums(self, width: int) -> Sums:
+        (sums,) = self.load()
+        return sums
 
 
-def array_of(source: Source) -> Any:
-    """An array that lies where the source does."""
-    return source.array if isinstance(source, Table) else _parts(source)[0].scatter
+def read_rows(
+    X: Any,
+    name: str = "X",
+    min_rows: int = 2,
+    *,
+    nan_policy: Any = "raise",
+    fweights: Any = None,
+    aweights: Any = None,
+) -> FromRows:
+    """Check data sets, and the weights of their rows."""
+    table = read_data(X, name, 1 if fweights is not None else min_rows, omits(nan_policy))
+    f = read_row_weights(fweights, "fweights", table.shape, table.index)
+    source = FromRows(table, f, read_row_weights(aweights, "aweights", table.shape, table.index))
+    if min_rows > 1:
+        check_effective_rows(source.rows, source.dtype)
+    return source
 
 
-def locate(source: Source) -> Placement:
-    """How the data is split over devices."""
-    return (placement if isinstance(source, Table) else band_placement)(array_of(source))
+def take_keywords(options: dict[str, Any]) -> dict[str, Any]:
+    """Remove from ``options`` those that describe the table, and return the given ones."""
+    return {name: value for name in KEYWORDS if (value := options.pop(name, None)) is not None}
 
 
-def check_width(source: Source, width: int) -> None:
-    """Refuse a band that the moments do not hold, or that would not fit in memory."""
-    extent, place = describe(source), locate(source)
-    if width > extent.width:
+def read_source(X: Any, for_tuning: bool = False, **keywords: Any) -> Source:
+    """Check rows or moments. ``keywords`` are those of `read_rows`."""
+    per_fold = isinstance(X, (list, tuple)) and any(isinstance(part, Moments) for part in X)
+    if not (per_fold or isinstance(X, Moments)):
+        return X if isinstance(X, Source) else read_rows(X, **keywords)
+    if per_fold and not for_tuning:
+        raise TypeError('A list of Moments is for lambda0="auto". To pool them, pass sum(X).')
+    if for_tuning and not per_fold:
         raise ValueError(
-            f"This needs {width} diagonals, but the moments were gathered with max_block_size="
-            f"{extent.max_block_size:g} and hold {extent.width}. Gather them with a "
-            "larger one, or ask for smaller blocks."
+            "Tuning holds rows out, so it needs one Moments a fold: pass moments(..., folds=5)."
         )
-    copies = memory.BAND_COPIES * (1 + allows_gaps(source)) / place.parts(place.columns)
-    memory.require_band(extent.batch, extent.p, width, extent.dtype, copies, on=array_of(source))
-
-
-def footprint(data: Data | Sums, width: int) -> int:
-    """About how many entries one data set's work holds, which sets how many go at once."""
-    *_, rows, columns = first_array(data).shape
-    return rows * columns + (columns if isinstance(data, Data) else rows) * width
-
-
-def summarize_data(data: Data, width: int, place: Placement, movable: bool = True) -> Sums:
-    """The sums of each data set."""
-    movable &= data.seen is not None  # or it would make no difference but to compile again
-    if place.mesh is not None:
-        return summarize_on_mesh(data, width, movable, place)
-    return run(Sums.of, (data,), entries=footprint(data, width), width=width, movable=movable)
-
-
-def summarize_source(source: Table | Moments, width: int) -> Sums:
-    """A sums at least this wide."""
-    if isinstance(source, Moments):
-        return source._sums
-    return summarize_data(load(source), width, locate(source))
+    if per_fold and not all(isinstance(x, Moments) and x.scatter.ndim == 2 for x in X):
+        raise TypeError("To tune from moments, pass a list with one unbatched Moments a fold.")
+    if keywords.keys() - {"nan_policy"}:
+        raise TypeError("Moments keep no rows to weigh. Give the weights to jaxcov.moments.")
+    return FromMoments(X if per_fold else [X], omits(keywords.get("nan_policy", "raise")))

@@ -1,8 +1,12 @@
 """Moments in one pass over rows that need not fit in memory."""
 
+import contextlib
+import copy
 import functools
 import operator
-from collections.abc import Callable, Iterable
+import signal
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -10,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcov._input.chunks import Chunk, ChunkReader, rows_at_a_time
-from jaxcov._input.source import check_width, locate, summarize_data
+from jaxcov._input.per_row import weights_of
+from jaxcov._input.source import FromRows
 from jaxcov._input.table import Table
-from jaxcov._input.to_device import convert, load
-from jaxcov._input.weights import with_weights
+from jaxcov._input.to_device import convert
 from jaxcov._linalg.banded import Band
 from jaxcov._runtime import memory
+from jaxcov._runtime.float64 import as_float64, float64_if
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.progress import Tick
@@ -60,11 +65,11 @@ def _absorb(state: tuple[Sums, Band], data: Data, m: float, n: float) -> tuple[S
 class _Accumulator:
     """One fold's running moments, and the rows that wait to fill a batch."""
 
-    def __init__(self, like: Chunk, width: int, omit: bool) -> None:
+    def __init__(self, like: Chunk, width: int, reader: ChunkReader) -> None:
         size, p = rows_at_a_time(like.rows.shape[1]), like.rows.shape[1]
         weights = (None if x is None else np.zeros(size) for x in like[1:])
         self._buffer = Chunk(np.zeros((size, p), np.float32), *weights)
-        self._width, self._omit, self._waiting, self._count = width, omit, 0, 0
+        self._width, self._reader, self._waiting, self._count = width, reader, 0, 0
         self._state: tuple[Sums, Band] | None = None
 
     def add(self, chunk: Chunk) -> None:
@@ -83,18 +88,28 @@ class _Accumulator:
 
     def _flush(self) -> None:
         rows, f, a = jax.tree.map(lambda x: x[: self._waiting], self._buffer)
-        table = with_weights(Table(rows), f, a, min_rows=0)
-        data = convert(
-            table, len(self._buffer.rows), gaps=self._omit and bool(np.isnan(rows).any())
-        )
-        if self._state is None:
-            self._state = _first(data, width=self._width)
-        else:
-            # Reading may run one batch ahead of the device, and no more: each is held in memory.
-            state = jax.block_until_ready(self._state)
-            state = jax.tree.map(lambda x: x.astype(data.values.dtype), state)
-            self._state = _absorb(state, data, float(self._count), float(self._waiting))
+        reader, wide = self._reader, self._reader.needs_float64
+        with float64_if(wide), jax.default_device(reader.device or jax.default_device.value):
+            table, gaps = (
+                Table(as_float64(rows) if wide else rows),
+                reader.omit and np.isnan(rows).any(),
+            )
+            data = convert(table, weights_of(f, a, table.dtype), len(self._buffer.rows), bool(gaps))
+            data = jax.device_put(data, reader.device) if reader.device else data
+            if self._state is None:
+                self._state = _first(data, width=self._width)
+            else:
+                # Reading may run one batch ahead of the device, and no more: each is in memory.
+                state = jax.block_until_ready(self._state)
+                state = jax.tree.map(lambda x: x.astype(data.values.dtype), state)
+                self._state = _absorb(state, data, float(self._count), float(self._waiting))
         self._count, self._waiting = self._count + _count(self._waiting, f), 0
+
+    def copy(self) -> "_Accumulator":
+        twin = copy.copy(self)
+        with float64_if(self._reader.needs_float64):
+            twin._buffer, twin._state = copy.deepcopy((self._buffer, self._state))
+        return twin
 
     def result(self) -> tuple[Sums, int]:
         if self._waiting:
@@ -109,63 +124,81 @@ def _every(data: Data, *, step: int, start: int) -> Data:
     return data.rows(lambda x: x[start::step])
 
 
-def gather_array(table: Table, plan: Gathering) -> Moments | list[Moments]:
-    """The moments of data sets that are in memory, summarised where they lie."""
-    *batch, n, p = table.shape
-    folds, width = plan.folds or 1, plan.width(p)
+def gather_array(source: FromRows, plan: Gathering) -> Moments | list[Moments]:
+    """The moments of data sets that are in memory, summed where they lie."""
+    n, f, folds, width = source.count, source.frequencies, plan.folds or 1, plan.width(source.p)
     if n < folds:
         raise ValueError(f"Cannot deal {n} rows to {folds} folds. Use fewer folds.")
-    check_width(table, width)
-    data, place, parts = load(table, whole=False), locate(table), []
-    f = table.weights and table.weights.frequencies
-    for fold in range(folds):
+    source.require_band(width)
+
+    def of_fold(data: Data, fold: int) -> Moments:
         chosen = np.arange(n) % folds == fold
-        if folds == 1:
-            part = data
-        elif place.mesh:  # picking rows would move them between devices
-            part = data.only(jnp.asarray(np.broadcast_to(chosen, (*batch, n))))
-        else:
-            part = run(_every, (data,), step=folds, start=fold)
+        if folds > 1 and source.place.mesh:  # picking rows would move them between devices
+            data = data.only(jnp.asarray(np.broadcast_to(chosen, (*source.batch, n))))
+        elif folds > 1:
+            data = run(_every, (data,), step=folds, start=fold)
         count = _count(int(chosen.sum()), None if f is None else f[..., fold::folds])
-        sums = summarize_data(part, width, place)
-        parts.append(moments_of(sums, count, plan.max_block_size, table.omit, table.labels))
-    return plan.result(parts)
+        return moments_of(source.sums(width, data), count, plan.max_block_size, source.columns)
+
+    with float64_if(source.needs_float64):
+        data = source.load(whole=False)
+        return plan.result([of_fold(data, fold) for fold in range(folds)])
+
+
+@contextlib.contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Put off Ctrl-C, which would otherwise leave a chunk half added."""
+    caught, handler = list[Any](), signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *arguments: caught.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if caught:
+            handler(*caught[0])
 
 
 def gather_chunks(
     chunks: Iterable[Any], reader: ChunkReader, plan: Gathering, tick: Tick
 ) -> Moments | list[Moments]:
-    """The moments of a stream. An exception on the way carries those of the chunks before it."""
-    folds, accumulators = plan.folds or 1, list[_Accumulator]()
+    """The moments of a stream. An exception on the way carries those of the chunks before it.
 
-    def deal(chunk: Chunk) -> None:
-        n, p = chunk.rows.shape
-        if not accumulators:
+    Whether labelled weights match the rows' index is known only at the end. So from the first that
+    is out of place there are two tallies: by position, and by label.
+    """
+    folds, tallies = plan.folds or 1, list[list[_Accumulator]]()
+
+    def deal(readings: list[Chunk]) -> None:
+        n, p = readings[0].rows.shape
+        if not tallies:
             copies = (2 * folds + memory.BAND_COPIES) * (3 if reader.omit else 1)
-            memory.require_band((), p, plan.width(p), Table(chunk.rows).dtype, copies, on=())
-            accumulators.extend(
-                _Accumulator(chunk, plan.width(p), reader.omit) for _ in range(folds)
-            )
-        for fold, accumulator in enumerate(accumulators):
-            own = slice((fold - (reader.rows - n)) % folds, None, folds)
-            accumulator.add(jax.tree.map(operator.itemgetter(own), chunk))
+            memory.require_band((), p, plan.width(p), Table(readings[0].rows).dtype, copies, on=())
+            tallies.append([_Accumulator(readings[0], plan.width(p), reader) for _ in range(folds)])
+        if len(readings) > len(tallies):
+            tallies.append([x.copy() for x in tallies[0]])
+        del tallies[1 + reader.by_label :]
+        for chunk, tally in zip((readings[0], readings[-1]), tallies, strict=False):
+            for fold, accumulator in enumerate(tally):
+                own = slice((fold - (reader.rows - n)) % folds, None, folds)
+                accumulator.add(jax.tree.map(operator.itemgetter(own), chunk))
         tick(n)
 
     def so_far() -> Moments | list[Moments]:
-        about: Any = (
-            plan.max_block_size,
-            reader.omit,
-            None if reader.header is None else reader.header.labels,
-        )
-        return plan.result([moments_of(*x.result(), *about) for x in accumulators])
+        with _uninterrupted(), float64_if(reader.needs_float64):
+            about = plan.max_block_size, reader.columns
+            return plan.result([moments_of(*x.result(), *about) for x in tallies[-1]])
 
     try:
         for position, given in enumerate(chunks):
-            if chunk := reader.read(given, position):
-                deal(chunk)
+            if readings := reader.read(given, position):
+                with _uninterrupted():
+                    deal(readings)
         reader.finish()
-    except Exception as error:
-        vars(error)["moments"] = so_far() if accumulators else None
+        return so_far()
+    except BaseException as error:
+        vars(error)["moments"] = so_far() if tallies else None
         error.add_note("The moments of the chunks before it are in this exception's .moments.")
         raise
-    return so_far()

@@ -1,4 +1,4 @@
-"""From whatever the user passed to a real array of the right rank, with its column labels."""
+"""`Table`: whatever the user passed, as a real array of the right rank with its labels."""
 
 import dataclasses
 import math
@@ -12,15 +12,15 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxcov._columns.labels import Labels, labels_along, name_column, order_to_match
+from jaxcov._columns.labels import Labels, align, name_column, reordered
 from jaxcov._input.containers import (
     first_not_numeric,
     is_sequence_of_containers,
     refuse_other_containers,
+    split_off_index,
 )
 from jaxcov._runtime.arguments import one_of
 from jaxcov._runtime.float64 import is_too_wide
-from jaxcov._statistics.data import Weights
 
 NAN_POLICIES = ("raise", "omit")
 
@@ -30,18 +30,16 @@ class Table:
     """An array whose type and shape are known to be good. Its values have not been read.
 
     Attributes:
-        omit: Whether NaN marks a missing entry. Masks and nulls have then become NaN.
-        weights: Its rows' checked `Weights`.
-        bucketed: Pad the rows to a round number when loading, so that nearby row counts share
-            one compiled program.
+        labels: Those of its last axis.
+        omit: Whether NaN marks a gap. Masks and nulls have then become NaN.
+        index: The labels of its second last axis; for a list of tables, an array with each one's.
     """
 
     array: Array | NDArray[Any]
     name: str = "X"
     labels: Labels | None = None
     omit: bool = False
-    weights: Weights | None = None
-    bucketed: bool = False
+    index: Any = None
 
     def replace(self, **changes: Any) -> "Table":
         """A copy with some fields changed."""
@@ -79,10 +77,8 @@ class Table:
 
     def aligned_to(self, labels: Labels | None) -> "Table":
         """The table with its columns in this order, if it has the same labels."""
-        order = order_to_match(labels, self.labels, self.name)
-        if order is None:
-            return self
-        return self.replace(array=self.array[..., order], labels=labels)
+        order = align(labels, self.labels, self.name)
+        return self if order is None else self.replace(array=self.array[..., order], labels=labels)
 
     def require_columns(self, p: int, whose: str) -> None:
         """Refuse another number of columns, with a guess at the cause."""
@@ -142,7 +138,9 @@ def _stacked(items: Sequence[Any], name: str, omit: bool) -> Table:
     if len({part.shape for part in parts}) > 1:
         raise _not_rectangular(name)
     labels = next((part.labels for part in parts if part.labels), None)
-    return Table(np.stack([part.aligned_to(labels).array for part in parts]), name, labels, omit)
+    array, batch = np.stack([part.aligned_to(labels).array for part in parts]), parts[0].shape[:-2]
+    index = np.stack([np.broadcast_to(np.asarray(part.index, object), batch) for part in parts])
+    return Table(array, name, labels, omit, index if array.ndim > 2 else None)
 
 
 def _unmasked(table: Table, masked: Any) -> Table:
@@ -163,12 +161,15 @@ def as_table(X: Any, name: str = "X", omit: bool = False) -> Table:
     refuse_other_containers(X, name)
     if is_sequence_of_containers(X):
         return _stacked(X, name, omit)
-    labels = labels_along(X, -1)
+    X, index = split_off_index(X)
+    labels = Labels.along(X, -1)
     if found := first_not_numeric(X):
         raise Table(np.empty(0), name, labels).not_numeric(*found)
     # Float64 left on the device from x64 mode is rounded as carefully as any from the host.
     array = X if isinstance(X, Array) and not is_too_wide(X) else _to_numpy(X, name)
-    table = Table(array if isinstance(array, Array) else np.asarray(array), name, labels, omit)
+    table = Table(
+        array if isinstance(array, Array) else np.asarray(array), name, labels, omit, index
+    )
     if not table.shape:
         raise TypeError(f"{name} must be an array of numbers, got {type(X).__name__}.")
     dtype = array.dtype
@@ -199,11 +200,16 @@ def read_data(X: Any, name: str = "X", min_rows: int = 2, omit: bool = False) ->
 
 
 def read_square(S: Any, name: str) -> Table:
-    """Check that ``S`` is one or more square matrices."""
+    """Check that ``S`` is one or more square matrices, and put the rows in the columns' order."""
     table = as_table(S, name)
     if len(table.shape) < 2 or table.shape[-1] != table.shape[-2] or 0 in table.shape:
         raise ValueError(
             f"{name} must be a non-empty square matrix, got shape {table.shape}. "
             "For rows of observations, use jaxcov.estimate(X)."
         )
-    return table
+    index, labels = table.index, table.labels
+    # An axis of 0, 1, 2 was most likely never labelled, unless the matrix needs it to be symmetric.
+    default = isinstance(index, Labels) and labels and (index.are_positions or labels.are_positions)
+    if default and (not index.has_those_of(labels) or np.allclose(table.array, table.array.mT)):
+        return table
+    return table.replace(array=reordered(table.array, align(labels, index, name), -2), index=labels)

@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxcov._input.checks import check_counts, check_matrix, check_rows
+from jaxcov._input.checks import check_matrix
 from jaxcov._input.table import Table
-from jaxcov._linalg.numerics import matmul, nan_unless, with_symmetric_tangent
+from jaxcov._linalg.numerics import nan_unless, with_symmetric_tangent
 from jaxcov._runtime.devices import aligned_zeros, to_host
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.tracing import is_traced
-from jaxcov._statistics.data import MORE_THAN_ONE, Data, Weights, effective_rows
+from jaxcov._statistics.data import Data, Weights
 
 # How far S[i, j] may be from S[j, i], as a share of the entries' scale. Rounding stays well below.
 ASYMMETRY = 1e-4
@@ -27,9 +27,8 @@ def bucket(rows: int) -> int:
     return -(-rows // step) * step
 
 
-def _origin(table: Table, seen: NDArray[np.bool_] | None) -> NDArray[Any]:
+def _origin(array: NDArray[Any], weights: Weights | None, seen: Any) -> NDArray[Any]:
     """Each column's first value that counts."""
-    array, weights = np.asarray(table.array), table.weights
     if weights is not None and not is_traced(weights):
         live = weights.each[..., None] > 0
         seen = live if seen is None else live & seen
@@ -38,7 +37,7 @@ def _origin(table: Table, seen: NDArray[np.bool_] | None) -> NDArray[Any]:
     return np.nan_to_num(np.take_along_axis(array, seen.argmax(axis=-2, keepdims=True), -2))
 
 
-def _from_host(table: Table, rows: int | None, gaps: bool) -> Data:
+def _from_host(table: Table, weights: Weights | None, rows: int | None, gaps: bool) -> Data:
     # Always a copy: JAX runs asynchronously, and the user may reuse the array once we return.
     array, dtype, (*batch, n, p) = np.asarray(table.array), table.dtype, table.shape
     values = aligned_zeros((*batch, rows or n, p), dtype)
@@ -54,7 +53,7 @@ def _from_host(table: Table, rows: int | None, gaps: bool) -> Data:
             unsigned = f"u{array.dtype.itemsize}"
             np.subtract(array, origin, out=filled, dtype=unsigned, casting="unsafe")
         else:
-            origin = _origin(table, None if seen is None else seen[..., :n, :])
+            origin = _origin(array, weights, None if seen is None else seen[..., :n, :])
             np.subtract(array, origin, out=filled, casting="unsafe")
         high = origin.astype(dtype)
         base = np.concatenate([high, (origin - high.astype(np.float64)).astype(dtype)], axis=-2)
@@ -92,7 +91,9 @@ def _padded_weights(weights: Weights, rows: int, dtype: np.dtype[Any]) -> Weight
     return jax.tree.map(lambda x: x.astype(dtype), weights._replace(frequencies=None).by_row(pad))
 
 
-def convert(table: Table, rows: int | None = None, gaps: bool = False) -> Data:
+def convert(
+    table: Table, weights: Weights | None = None, rows: int | None = None, gaps: bool = False
+) -> Data:
     """Move checked rows to the device, padded to ``rows`` if that is given.
 
     Values wider than the float type have one of their own taken off before they are rounded.
@@ -103,8 +104,8 @@ def convert(table: Table, rows: int | None = None, gaps: bool = False) -> Data:
         data = data if rows is None else _padded(data, rows=rows)
         data = data._replace(seen=_is_seen(data.values)) if gaps else data
     else:
-        data = _from_host(table, rows, gaps)
-    weights = table.weights and _padded_weights(table.weights, rows or table.shape[-2], dtype)
+        data = _from_host(table, weights, rows, gaps)
+    weights = weights and _padded_weights(weights, rows or table.shape[-2], dtype)
     return data._replace(weights=weights)
 
 
@@ -124,28 +125,6 @@ def split(table: Table) -> tuple[Array, Array | None]:
     else:
         lost = np.subtract(array, high, out=np.empty(array.shape, dtype), casting="unsafe")
     return jnp.asarray(high), jnp.asarray(lost, dtype)
-
-
-def _values_in_each_column(data: Data) -> Array:
-    assert data.seen is not None
-    seen = data.seen.astype(data.values.dtype)
-    sums = (jnp.ones(len(seen), seen.dtype),) * 2 if data.weights is None else data.weights[:2]
-    return effective_rows(
-        *(matmul(x if data.mask is None else jnp.where(data.mask, x, 0), seen) for x in sums)
-    )
-
-
-def load(table: Table, whole: bool = True) -> Data:
-    """Check a data set and move it to the device. Part of one may have columns with no values."""
-    rows = bucket(table.shape[-2]) if table.bucketed else None
-    data = convert(table, rows, check_rows(table).gaps)
-    if data.seen is None or not whole:
-        return data
-    counts = run(_values_in_each_column, (data,))
-    check_counts(counts, table.labels, table.name)
-    if not is_traced(counts):
-        return data
-    return data._replace(seen=data.seen | (counts < MORE_THAN_ONE)[..., None, :])  # to give NaN
 
 
 def load_matrix(table: Table) -> Array:

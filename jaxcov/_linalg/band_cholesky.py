@@ -17,11 +17,11 @@ from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import matmul, symmetrize
 from jaxcov._runtime import loops, sizes
 
-Columns = Float[Array, "p k"]
+Vectors = Float[Array, "p k"]
 Tiles = Float[Array, "tiles size k"]
 
 
-class Factor(NamedTuple):
+class Triangular(NamedTuple):
     """``L`` in ``L Lᵀ``. The last tile is padded with the identity."""
 
     lower: Float[Array, "tiles size size"]
@@ -33,15 +33,15 @@ class Factor(NamedTuple):
         """The log-determinant of ``L Lᵀ``."""
         return 2 * jnp.sum(jnp.log(jnp.abs(jnp.diagonal(self.lower, axis1=1, axis2=2))))
 
-    def solve(self, b: Columns) -> Columns:
+    def solve(self, b: Vectors) -> Vectors:
         """``L⁻¹ b``."""
         return _sweep(self, b, reverse=False)
 
-    def solve_transposed(self, b: Columns) -> Columns:
+    def solve_transposed(self, b: Vectors) -> Vectors:
         """``L⁻ᵀ b``."""
         return _sweep(self, b, reverse=True)
 
-    def multiply(self, z: Columns) -> Columns:
+    def multiply(self, z: Vectors) -> Vectors:
         """``L z``."""
         tiles, size, _ = self.lower.shape
         spare, parts = size - self.coupling.shape[1], cut(z, tiles, size)
@@ -66,7 +66,7 @@ class Factor(NamedTuple):
             )
             return known, jnp.sum(z * z, axis=0)
 
-        n = len(jax.eval_shape(lambda: rows(jnp.array(0), size)))
+        n = jax.eval_shape(lambda: rows(jnp.array(0), size)).shape[0]
         start = jnp.zeros((self.coupling.shape[1], n), self.lower.dtype)
         steps = (self.lower, self.coupling, size * jnp.arange(tiles))
         return jnp.sum(loops.scan(step, start, steps)[1], axis=0)
@@ -77,12 +77,12 @@ def cut(x: Array, tiles: int, size: int) -> Tiles:
     return jnp.pad(x, [(0, tiles * size - len(x)), (0, 0)]).reshape(tiles, size, x.shape[1])
 
 
-def join(x: Tiles, p: int) -> Columns:
+def join(x: Tiles, p: int) -> Vectors:
     """The first ``p`` rows of the tiles."""
     return x.reshape(x.shape[0] * x.shape[1], x.shape[2])[:p]
 
 
-def factor_in_order(band: Band) -> Factor:
+def root_in_order(band: Band) -> Triangular:
     """Factor a band. If it is not positive definite, the factor is finite but meaningless."""
     p, width = band.shape
     # Narrow bands get larger tiles than they need, so that the scan has fewer steps.
@@ -92,18 +92,20 @@ def factor_in_order(band: Band) -> Factor:
     reach = width - 1 if tiles > 1 else 0
     last = slice(size - reach, size)
 
-    def step(above: Array, tile: tuple[Array, Array]) -> tuple[Array, Factor]:
+    def step(above: Array, tile: tuple[Array, Array]) -> tuple[Array, Triangular]:
         rows, top = tile
         diagonal = jnp.where(top + jnp.arange(size) < p, rows[:, 0], 1)
         strip = banded.unskew(banded.with_diagonal(rows, diagonal))
         used = jnp.pad(matmul(above.T, above), (0, size - reach))
         lower = lapack.cholesky(symmetrize(strip[:, :size]) - used)
         coupling = lapack.solve_lower(lower[last, last], strip[last, size : size + reach])
-        return coupling, Factor(lower, coupling, lapack.is_definite(jnp.diagonal(lower), diagonal))
+        return coupling, Triangular(
+            lower, coupling, lapack.is_definite(jnp.diagonal(lower), diagonal)
+        )
 
     start = jnp.zeros((reach, reach), band.dtype)
-    _, factor = loops.scan(step, start, (cut(band, tiles, size), size * jnp.arange(tiles)))
-    return factor._replace(definite=jnp.all(factor.definite))
+    _, root = loops.scan(step, start, (cut(band, tiles, size), size * jnp.arange(tiles)))
+    return root._replace(definite=jnp.all(root.definite))
 
 
 def _forward(known: Array, tile: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -122,9 +124,9 @@ def _backward(below: Array, tile: tuple[Array, Array, Array]) -> tuple[Array, Ar
     return x[: len(coupling)], x
 
 
-def _sweep(factor: Factor, b: Columns, reverse: bool) -> Columns:
-    start = jnp.zeros((factor.coupling.shape[1], b.shape[1]), b.dtype)
-    tiles = (factor.lower, factor.coupling, cut(b, *factor.lower.shape[:2]))
+def _sweep(root: Triangular, b: Vectors, reverse: bool) -> Vectors:
+    start = jnp.zeros((root.coupling.shape[1], b.shape[1]), b.dtype)
+    tiles = (root.lower, root.coupling, cut(b, *root.lower.shape[:2]))
     return join(
         loops.scan(_backward if reverse else _forward, start, tiles, reverse=reverse)[1], len(b)
     )

@@ -15,7 +15,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxcov._linalg import banded, lapack
-from jaxcov._linalg.band_cholesky import Columns, Tiles, cut, join
+from jaxcov._linalg.band_cholesky import Tiles, Vectors, cut, join
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import matmul, symmetrize
 
@@ -36,7 +36,7 @@ class Reduction(NamedTuple):
     stages: tuple[Stage, ...]
     definite: Bool[Array, ""]
 
-    def _by_tiles(self, f: Callable[..., Tiles], b: Columns) -> Columns:
+    def _by_tiles(self, f: Callable[..., Tiles], b: Vectors) -> Vectors:
         size = self.stages[0].lower.shape[1]
         return join(f(self.stages, cut(b, -(-len(b) // size), size)), len(b))
 
@@ -45,15 +45,15 @@ class Reduction(NamedTuple):
         pivots = [jnp.diagonal(stage.lower, axis1=1, axis2=2) for stage in self.stages]
         return 2 * jnp.sum(jnp.log(jnp.abs(jnp.concatenate(pivots))))
 
-    def solve(self, b: Columns) -> Columns:
+    def solve(self, b: Vectors) -> Vectors:
         """``L⁻¹ b``."""
         return self._by_tiles(_solve_factor, b)
 
-    def solve_transposed(self, b: Columns) -> Columns:
+    def solve_transposed(self, b: Vectors) -> Vectors:
         """``L⁻ᵀ b``."""
         return self._by_tiles(_solve_transposed, b)
 
-    def multiply(self, z: Columns) -> Columns:
+    def multiply(self, z: Vectors) -> Vectors:
         """``L z``."""
         return self._by_tiles(_multiply_factor, z)
 

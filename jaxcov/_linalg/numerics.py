@@ -28,7 +28,8 @@ def magnitude(matrices: Array) -> Array:
 
 def nan_unless(valid: Array, x: Array) -> Array:
     """``x``, or NaN: how compiled code reports a fault, since it cannot raise."""
-    return x * jnp.where(valid, np.ones((), x.dtype), np.full((), np.nan, x.dtype))
+    # A root, because ``jax_debug_nans`` would stop at a NaN that was written out and never chosen.
+    return x * jnp.sqrt(jnp.where(valid, np.ones((), x.dtype), np.full((), -1, x.dtype)))
 
 
 def symmetrize(matrix: Array) -> Array:

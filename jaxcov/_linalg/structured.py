@@ -7,7 +7,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcov._linalg import banded, cyclic, woodbury
-from jaxcov._linalg.band_cholesky import Columns, Factor, factor_in_order
+from jaxcov._linalg.band_cholesky import Triangular, Vectors, root_in_order
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.cyclic import Reduction
 from jaxcov._linalg.numerics import matmul, symmetrize
@@ -15,7 +15,7 @@ from jaxcov._linalg.woodbury import Update
 from jaxcov._runtime import sizes
 from jaxcov._runtime.sizes import Sizes
 
-BandFactor = Factor | Reduction
+Root = Triangular | Reduction
 
 # With fewer tiles than this, cyclic reduction saves too few steps for its extra work.
 _LEAST_TILES = 8
@@ -32,13 +32,13 @@ def entries_per_row(p: int, width: int, present: Sizes) -> int:
     return 7 * size if size else 2 * min(max(width, sizes.CPU.factor_tile), p)
 
 
-def factorize(band: Band, in_order: bool = False) -> BandFactor:
+def factorize(band: Band, in_order: bool = False) -> Root:
     """Factor a band; ``in_order``, if the root must be triangular.
 
     If it is not positive definite, the factor says so and is meaningless.
     """
     size = None if in_order else _cyclic_tile(len(band), band.shape[1], sizes.now())
-    return cyclic.reduce(band, size) if size else factor_in_order(band)
+    return cyclic.reduce(band, size) if size else root_in_order(band)
 
 
 class Structured(NamedTuple):
@@ -54,40 +54,40 @@ def dense(band: Band, loadings: Float[Array, "p r"] | None) -> Float[Array, "p p
     return whole if loadings is None else whole + symmetrize(matmul(loadings, loadings.T))
 
 
-def times(band: Band, loadings: Float[Array, "p r"] | None, v: Columns) -> Columns:
+def times(band: Band, loadings: Float[Array, "p r"] | None, v: Vectors) -> Vectors:
     """The matrix times ``v``."""
     product = banded.multiply(band, v)
     return product if loadings is None else product + matmul(loadings, matmul(loadings.T, v))
 
 
 class Factored(NamedTuple):
-    """The band's Cholesky factor, and the update that accounts for the loadings."""
+    """The band's root, and the update that accounts for the loadings."""
 
-    factor: BandFactor
+    root: Root
     update: Update | None
 
     def logdet(self) -> Array:
         """The matrix's log-determinant."""
         extra = 0 if self.update is None else woodbury.logdet(self.update)
-        return self.factor.logdet() + extra
+        return self.root.logdet() + extra
 
-    def solve(self, b: Columns) -> tuple[Columns, Float[Array, " k"]]:
+    def solve(self, b: Vectors) -> tuple[Vectors, Float[Array, " k"]]:
         """``Σ⁻¹ b``, and ``bᵀ Σ⁻¹ b`` for each column as a sum of squares."""
-        z, squares = self.factor.solve(b), jnp.zeros_like(b[0])
+        z, squares = self.root.solve(b), jnp.zeros_like(b[0])
         if self.update is not None:
             z, along = woodbury.split(self.update, z)
             squares = jnp.sum(along * along, axis=0)
-        return self.factor.solve_transposed(z), squares + jnp.sum(z * z, axis=0)
+        return self.root.solve_transposed(z), squares + jnp.sum(z * z, axis=0)
 
-    def colour(self, noise: Columns) -> Columns:
+    def colour(self, noise: Vectors) -> Vectors:
         """Columns with this covariance, from ones with the identity."""
         noise = noise if self.update is None else woodbury.multiply_root(self.update, noise)
-        return self.factor.multiply(noise)
+        return self.root.multiply(noise)
 
 
-def factor_of(band: Band, loadings: Columns | None, in_order: bool = False) -> Factored:
+def factor_of(band: Band, loadings: Vectors | None, in_order: bool = False) -> Factored:
     """Factor the matrix. If its band is not positive definite, the result is meaningless."""
-    factor = factorize(band, in_order)
+    root = factorize(band, in_order)
     if loadings is None:
-        return Factored(factor, None)
-    return Factored(factor, woodbury.update_by(factor.solve(loadings)))
+        return Factored(root, None)
+    return Factored(root, woodbury.update_by(root.solve(loadings)))

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcov._linalg import lapack
-from jaxcov._linalg.band_cholesky import Columns
+from jaxcov._linalg.band_cholesky import Vectors
 from jaxcov._linalg.numerics import matmul
 
 
@@ -40,7 +40,7 @@ def logdet(update: Update) -> Float[Array, ""]:
     return 2 * jnp.sum(jnp.log(jnp.diagonal(update.inner)))
 
 
-def split(update: Update, z: Columns) -> tuple[Columns, Float[Array, "r k"]]:
+def split(update: Update, z: Vectors) -> tuple[Vectors, Float[Array, "r k"]]:
     """``(I + W Wᵀ)⁻¹ z``, and the coefficients ``a`` for which that is ``z - W a``.
 
     The squares of the two add up to ``zᵀ (I + W Wᵀ)⁻¹ z``, without the cancellation of the usual
@@ -54,18 +54,18 @@ def split(update: Update, z: Columns) -> tuple[Columns, Float[Array, "r k"]]:
     return z, a
 
 
-def squared_norms(update: Update, z: Columns) -> Float[Array, " k"]:
+def squared_norms(update: Update, z: Vectors) -> Float[Array, " k"]:
     """``zᵀ (I + W Wᵀ)⁻¹ z`` for each column."""
     rest, a = split(update, z)
     return jnp.sum(rest * rest, axis=0) + jnp.sum(a * a, axis=0)
 
 
-def multiply_root(update: Update, z: Columns) -> Columns:
+def multiply_root(update: Update, z: Vectors) -> Vectors:
     """``M z``."""
     return z + matmul(update.basis, lapack.solve_lower(update.shifted, matmul(update.basis.T, z)))
 
 
-def solve_root(update: Update, z: Columns) -> Columns:
+def solve_root(update: Update, z: Vectors) -> Vectors:
     """``M⁻¹ z``, as ``Mᵀ (I + W Wᵀ)⁻¹ z``."""
     rest, a = split(update, z)
     return rest + matmul(update.basis, lapack.solve_lower(update.shifted, a, transpose=True))

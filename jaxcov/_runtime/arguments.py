@@ -5,6 +5,7 @@ import math
 import operator
 import warnings
 from collections.abc import Collection
+from types import FrameType
 from typing import Any
 
 import jax
@@ -67,12 +68,17 @@ def scalar(name: str, value: Any, maximum: float | None = None) -> Scalar:
     return value
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the line that called into this package, however deep we are."""
-    frame, level = inspect.currentframe(), 1
+def caller() -> tuple[FrameType | None, int]:
+    """The frame that called into this package, and how far up the stack it is."""
+    frame, level = inspect.currentframe(), 0
     while frame and frame.f_globals.get("__name__", "").startswith("jaxcov."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    return frame, level
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line that called into this package, however deep we are."""
+    warnings.warn(message, category, stacklevel=caller()[1])
 
 
 def random_key(value: Any) -> Any:

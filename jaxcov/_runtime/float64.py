@@ -38,6 +38,11 @@ def as_float32(x: Any) -> Any:
     return x.astype(np.float32) if isinstance(x, Array) and x.dtype == np.float64 else x
 
 
+def as_float64(tree: Any) -> Any:
+    """With every array of floats in float64, for use inside `float64_if`."""
+    return jax.tree.map(lambda x: x.astype(np.float64) if x.dtype == np.float32 else x, tree)
+
+
 def float64_if(wanted: bool) -> contextlib.AbstractContextManager[Any]:
     """Turn on x64 mode for this thread and for now, if the device has float64."""
     if wanted and device_of(()).platform != "tpu":
@@ -73,11 +78,7 @@ class KeepsPrecision:
             concrete = isinstance(x, Array) and not is_traced(x)
             return np.asarray(x) if concrete and x.dtype == np.float64 else x
 
-        return self._with_arrays(vars(self), stored)
+        return {name: jax.tree.map(stored, x) for name, x in vars(self).items()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(self._with_arrays(state, on_device))
-
-    @staticmethod
-    def _with_arrays(state: dict[str, Any], f: Callable[[Any], Any]) -> dict[str, Any]:
-        return {name: x if name == "_labels" else jax.tree.map(f, x) for name, x in state.items()}
+        vars(self).update(on_device(state))

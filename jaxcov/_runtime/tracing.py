@@ -1,5 +1,6 @@
 """Telling concrete values from traced ones."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -27,3 +28,8 @@ def is_eager(*values: Any) -> bool:
     """Whether work on ``values`` would run at once, outside every JAX transformation."""
     # Even a constant comes out as a tracer while the caller is being compiled.
     return not is_traced(values) and not is_traced(lax.neg(np.float32(0)))
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """A field of a dataclass that is part of its pytree's structure, and no leaf."""
+    return dataclasses.field(default=default, metadata={"static": True})

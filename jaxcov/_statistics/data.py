@@ -15,6 +15,9 @@ from jax import Array
 
 # Rounding can make one row count as a little more than one.
 MORE_THAN_ONE = 1 + 1e-5
+# With gaps, a column may have only weights that are this many halvings below the largest. Past it
+# their squares, and their products with the data, would leave float32.
+FAR_APART = 30
 # The unit of weights that are all zero: any other is larger.
 _NO_UNIT = -4000
 
@@ -104,3 +107,14 @@ class Data(NamedTuple):
     def only(self, chosen: Array) -> "Data":
         """With other rows masked."""
         return self._replace(mask=chosen if self.mask is None else self.mask & chosen)
+
+
+def too_few(rows: Any, dtype: Any) -> Any:
+    """Whether this effective number of rows leaves no digits in the divisor ``W - Q / W``."""
+    return rows < (1.001 if dtype == np.float32 else MORE_THAN_ONE)
+
+
+def far_apart(weights: Any) -> bool:
+    """Whether these weights on the host span more than `FAR_APART`."""
+    least = np.min(weights, axis=-1, where=weights > 0, initial=np.inf)
+    return bool(np.any(least < np.max(weights, axis=-1, initial=0) * 2.0**-FAR_APART))

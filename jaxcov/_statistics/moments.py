@@ -1,29 +1,27 @@
 """`Moments`: all that the estimator needs to know of some rows."""
 
 import dataclasses
+import functools
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxcov._columns.labels import Labels, are_permuted, first_difference, labelled_pytree
-from jaxcov._runtime.arguments import warn
-from jaxcov._runtime.float64 import KeepsPrecision, in_own_precision
+from jaxcov._columns.columns import Columns, HasColumns, pytree_with_columns
+from jaxcov._runtime.devices import to_host
+from jaxcov._runtime.float64 import as_float64, float64_if, in_own_precision
 from jaxcov._runtime.launch import run
-from jaxcov._runtime.tracing import Scalar
+from jaxcov._runtime.tracing import is_eager, static
 from jaxcov._statistics import centres
-from jaxcov._statistics.data import Totals
-from jaxcov._statistics.pairs import Pairs
-from jaxcov._statistics.sums import Sums, merge
+from jaxcov._statistics.data import FAR_APART, Totals
+from jaxcov._statistics.sums import Pairs, Sums, pooled
 
 
-def _merge(first: Sums, second: Sums, m: Scalar, n: Scalar) -> Sums:
-    return merge(first, second, m, n)[0]
-
-
-@labelled_pytree
+@pytree_with_columns
 @dataclasses.dataclass(frozen=True, eq=False)
-class Moments(KeepsPrecision):
+class Moments(HasColumns):
     """The count, the mean and a band of the scatter matrix of some rows, made by `moments`.
 
     Two merge with ``+`` (or many with ``sum``) into the moments of all their rows. `fit`,
@@ -39,21 +37,15 @@ class Moments(KeepsPrecision):
 
     scatter: Float[Array, "*batch p width"]
     _centre: Float[Array, "*batch 2 p"]
-    count: int = dataclasses.field(metadata={"static": True})
-    max_block_size: float = dataclasses.field(metadata={"static": True})
+    count: int = static()
+    max_block_size: float = static()
     _totals: Totals | None = None
     _pairs: Pairs | None = None
-    _omit: bool = dataclasses.field(default=False, metadata={"static": True})
-    _labels: Labels | None = None
+    _columns: Columns = Columns()
 
     @property
     def _sums(self) -> Sums:
         return Sums(self.scatter, self._centre, self._totals, self._pairs)
-
-    @property
-    def columns(self) -> list[Any] | None:
-        """The columns' labels, if the rows had any."""
-        return None if self._labels is None else list(self._labels)
 
     @property
     def mean(self) -> Float[Array, "*batch p"]:
@@ -66,14 +58,14 @@ class Moments(KeepsPrecision):
             return self
         if not isinstance(other, Moments):
             return NotImplemented
-        check_mergeable(self, other)
-        omit, labels = self._omit or other._omit, self._labels or other._labels
+        columns = common_columns([self, other])
         if not self.count or not other.count:
-            return dataclasses.replace(self if self.count else other, _omit=omit, _labels=labels)
-        counts = float(self.count), float(other.count)
-        sums = run(_merge, (self._sums, other._sums), counts)
-        cap = min(self.max_block_size, other.max_block_size)
-        return moments_of(sums, self.count + other.count, cap, omit, labels)
+            return dataclasses.replace(self if self.count else other, _columns=columns)
+        both, counts = (self._sums, other._sums), (float(self.count), float(other.count))
+        with float64_if(wide := need_float64(both)):
+            sums = pooled(as_float64(both) if wide else both, counts)
+            cap = min(self.max_block_size, other.max_block_size)
+            return moments_of(sums, self.count + other.count, cap, columns)
 
     __radd__ = __add__
 
@@ -84,25 +76,35 @@ class Moments(KeepsPrecision):
         )
 
 
-def check_mergeable(first: Moments, second: Moments) -> None:
-    """Refuse moments that describe different things."""
-    if first.scatter.shape != second.scatter.shape:
-        raise ValueError(
-            f"Cannot merge {first!r} with {second!r}: both must have the same columns, "
-            "batch and max_block_size."
-        )
-    if difference := first_difference(first._labels, second._labels):
-        if are_permuted(first._labels or (), second._labels or ()):
+def common_columns(parts: Sequence[Moments]) -> Columns:
+    """The columns of moments that are to merge. Those of different things are refused."""
+    for part in parts:
+        if part.scatter.shape != parts[0].scatter.shape:
             raise ValueError(
-                f"Cannot merge Moments whose columns are in different orders: the second has "
-                f"{difference}. A band cannot be reordered, so gather both in the same order."
+                f"Cannot merge {parts[0]!r} with {part!r}: both must have the same columns, "
+                "batch and max_block_size."
             )
-        warn(f"These Moments have other labels, such as {difference}. They merge by position.")
+    return functools.reduce(Columns.merged, (part._columns for part in parts))
 
 
-def moments_of(sums: Sums, count: int, cap: float, omit: bool, labels: Labels | None) -> Moments:
-    """The public form of a sums."""
+def need_float64(parts: Sequence[Sums]) -> bool:
+    """Whether there are gaps, and weights that float32 could not hold in one unit."""
+    if not (any(x.pairs for x in parts) and any(x.totals for x in parts) and is_eager(parts)):
+        return False
+    if any(x.scatter.dtype == np.float64 for x in parts):
+        return True
+    units = [to_host(x.totals.unit) if x.totals else np.zeros(()) for x in parts]
+    weights = [to_host(x.pairs.weight[..., 0]) if x.pairs else np.ones(1) for x in parts]
+    least = (
+        unit + np.log2(weight.min(axis=-1, where=weight > 0, initial=np.inf))
+        for unit, weight in zip(units, weights, strict=True)
+    )
+    return any(np.any(x < functools.reduce(np.maximum, units) - FAR_APART) for x in least)
+
+
+def moments_of(sums: Sums, count: int, max_block_size: float, columns: Columns) -> Moments:
+    """The public form of some sums."""
     scatter, centre, totals, pairs = sums
     if centre.dtype.itemsize == 8:
         centre = run(centres.portable, (centre,))
-    return Moments(scatter, centre, count, cap, totals, pairs, omit, labels)
+    return Moments(scatter, centre, count, max_block_size, totals, pairs, columns)

@@ -55,7 +55,7 @@ def sums_specs(place: Placement) -> Any:
     return Sums(band, place.spec((), place.columns), place.spec(), band)  # type: ignore[arg-type]
 
 
-def summarize_on_mesh(data: Data, width: int, movable: bool, place: Placement) -> Sums:
+def sums_on_mesh(data: Data, width: int, movable: bool, place: Placement) -> Sums:
     """The sums of each data set."""
     return run_sharded(
         summarize_share,

@@ -7,15 +7,78 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
-from jaxcov._linalg.numerics import nonzero, two_sum
+from jaxcov._linalg.numerics import nan_unless, nonzero, two_sum
+from jaxcov._runtime.batches import first_array
+from jaxcov._runtime.launch import run
 from jaxcov._runtime.tracing import Scalar
 from jaxcov._statistics import centres, products
 from jaxcov._statistics.centres import Centre, find_centre
-from jaxcov._statistics.data import Data, Totals
-from jaxcov._statistics.pairs import Pairs
+from jaxcov._statistics.data import MORE_THAN_ONE, Data, Totals, effective_rows, too_few
+
+
+class Pairs(NamedTuple):
+    """Bands with an entry for each pair of columns.
+
+    Attributes:
+        weight: ``W`` of those rows; without weights, their count.
+        squares: Their ``Q``.
+        first: The weighted sum of the first column about its mean. Only moving the means needs it.
+        second: The same for the second column.
+    """
+
+    weight: Band
+    squares: Band
+    first: Band | None = None
+    second: Band | None = None
+
+    @classmethod
+    def of(cls, data: Data, centre: Centre, width: int, movable: bool, period: int) -> "Pairs":
+        """The sums for some rows."""
+        band = functools.partial(products.band_of, centre=centre, width=width, period=period)
+        weight = squares = band(data, first=products.ones, second=products.ones)
+        if data.weights is not None:
+            by_squares = data._replace(weights=data.weights._replace(each=data.weights.squares))
+            squares = band(by_squares, first=products.ones, second=products.ones)
+        if not movable:
+            return cls(weight, squares)
+        return cls(
+            weight, squares, band(data, second=products.ones), band(data, first=products.ones)
+        )
+
+    @classmethod
+    def complete(cls, like: Band, weight: Scalar, squares: Scalar) -> "Pairs":
+        """The sums for rows with no gaps."""
+        inside = banded.outer(jnp.ones_like(like[:, 0]), like.shape[1])
+        return cls(weight * inside, squares * inside, jnp.zeros_like(like), jnp.zeros_like(like))
+
+    @property
+    def rows(self) -> Band:
+        """The effective number of rows of each pair."""
+        return effective_rows(self.weight, self.squares)
+
+    def moved(self, scatter: Band, offset: Float[Array, " p"]) -> tuple[Band, "Pairs"]:
+        """The scatter and the sums about a point from which the means lie at this offset."""
+        assert self.first is not None and self.second is not None
+        mine, theirs = offset[:, None], banded.partners(offset, scatter.shape[1])
+        first, second = self.first + mine * self.weight, self.second + theirs * self.weight
+        scatter = scatter + mine * self.second + theirs * first
+        return scatter, self._replace(first=first, second=second)
+
+    def covariance(self, scatter: Band) -> Band:
+        """The unbiased covariance of each pair about its columns' own means, or zero.
+
+        Without gaps the divisor is ``W - Q / W``, and without weights too it is ``n - 1``.
+        """
+        W, Q = self.weight, self.squares
+        share = jnp.where(self.rows[:, 0] < MORE_THAN_ONE, 0, 1 / nonzero(W[:, 0]))
+        mine, theirs = share[:, None], banded.partners(share, W.shape[1])
+        divisor = W - Q * (mine + theirs - W * mine * theirs)
+        known = (mine > 0) & (theirs > 0) & (divisor > 0)
+        return scatter * jnp.where(known, 1 / jnp.where(known, divisor, 1), 0)
 
 
 class Sums(NamedTuple):
@@ -98,8 +161,10 @@ class Sums(NamedTuple):
             return self.mean_products(count, centre[0] + centre[1])
         if pairs is not None:
             return pairs.covariance(scatter)
-        divisor = count - 1 if totals is None else totals.weight - totals.squares / totals.weight
-        return scatter / divisor
+        if totals is None:
+            return scatter / (count - 1)
+        divisor = totals.weight - totals.squares / totals.weight
+        return scatter / nan_unless(~too_few(totals.rows, scatter.dtype), divisor)
 
 
 def alike(parts: Sequence[Sums], counts: Sequence[Scalar]) -> list[Sums]:
@@ -146,3 +211,21 @@ def merge(first: Sums, second: Sums, m: Scalar, n: Scalar) -> tuple[Sums, Band]:
         added = second.scatter + banded.outer(gap, scatter.shape[1]) * (mine * share)[:, None]
     scatter, lost = two_sum(scatter, added)
     return Sums(scatter, centre, totals, pairs), lost
+
+
+def footprint(data: Data | Sums, width: int) -> int:
+    """About how many entries one data set's work holds, which sets how many go at once."""
+    *_, rows, columns = first_array(data).shape
+    return rows * columns + (columns if isinstance(data, Data) else rows) * width
+
+
+def _merged(first: Sums, second: Sums, m: Scalar, n: Scalar) -> Sums:
+    return merge(first, second, m, n)[0]
+
+
+def pooled(parts: Sequence[Sums], counts: Sequence[Scalar]) -> Sums:
+    """The sums of all their rows, for each data set."""
+    total, m = parts[0], counts[0]
+    for part, n in zip(parts[1:], counts[1:], strict=True):
+        total, m = run(_merged, (total, part), (m, n)), m + n
+    return total

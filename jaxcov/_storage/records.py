@@ -12,8 +12,9 @@ import numpy as np
 from jaxcov._blocks.options import NAMES, parse
 from jaxcov._blocks.partition import Layout
 from jaxcov._blocks.thresholding import Thresholded, Verdicts
+from jaxcov._columns.columns import Columns
 from jaxcov._columns.labels import Labels
-from jaxcov._estimate.assembly import described, from_parts
+from jaxcov._estimate.assembly import from_parts, with_columns
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._input.table import omits
 from jaxcov._runtime.arguments import one_of, real_number, whole_number
@@ -22,7 +23,7 @@ from jaxcov._runtime.float64 import on_device
 from jaxcov._runtime.tracing import is_traced
 from jaxcov._statistics.data import Totals
 from jaxcov._statistics.moments import Moments
-from jaxcov._statistics.pairs import Pairs
+from jaxcov._statistics.sums import Pairs
 from jaxcov._storage import label_codes
 from jaxcov._storage.archive import Arrays, BadFile
 from jaxcov._targets.parts import Part
@@ -55,20 +56,26 @@ def _cap_code(cap: float | None) -> float | None:
     return None if cap == math.inf else cap
 
 
-def _table_header(x: Estimate | Moments) -> dict[str, Any]:
-    columns = None if x._labels is None else list(map(label_codes.encode, x._labels))
-    return {"nan_policy": "omit" if x._omit else "raise", "columns": columns}
+def _columns_header(columns: Columns) -> dict[str, Any]:
+    labels, header = columns.labels, {"nan_policy": "omit" if columns.omit else "raise"}
+    codes = {"columns": labels and list(map(label_codes.encode, labels.values))}
+    if labels and labels.names:
+        codes["column_levels"] = list(map(label_codes.encode, labels.names))
+    return header | codes
 
 
 def _estimate_record(x: Estimate) -> Record:
     layout = {name: getattr(x._layout, name) for name in ("k0", "levels", "shifts")}
     arrays = {"band": x._result.band, "loadings": x._loadings, "mean": x._centre}
     arrays |= {"lambda0": x.lambda0, "shrinkage": x.shrinkage}
-    return _table_header(x) | layout, arrays | _named(_BLOCKS, x._verdicts)
+    return _columns_header(x._columns) | layout, arrays | _named(_BLOCKS, x._verdicts)
 
 
 def _moments_record(x: Moments) -> Record:
-    header = _table_header(x) | {"count": x.count, "max_block_size": _cap_code(x.max_block_size)}
+    header = _columns_header(x._columns) | {
+        "count": x.count,
+        "max_block_size": _cap_code(x.max_block_size),
+    }
     arrays = {"scatter": x.scatter, "mean": x._centre}
     return header, arrays | _named(_TOTALS, x._totals) | _named(_PAIRS, x._pairs)
 
@@ -120,11 +127,14 @@ class _Contents:
         return name in self.left
 
 
-def _labels(header: dict[str, Any], p: int) -> Labels | None:
-    columns = header["columns"]
-    if columns is not None and (not isinstance(columns, list) or len(columns) != p):
+def _columns(header: dict[str, Any], p: int) -> Columns:
+    codes, names, omit = header["columns"], header.get("column_levels"), omits(header["nan_policy"])
+    if codes is None:
+        return Columns(omit=omit)
+    if not isinstance(codes, list) or len(codes) != p:
         raise ValueError(f"it has {p} columns, and not as many labels")
-    return None if columns is None else tuple(map(label_codes.decode, columns))
+    names = names and tuple(map(label_codes.decode, names))
+    return Columns(Labels(tuple(map(label_codes.decode, codes)), names), omit)
 
 
 def _cap(code: Any) -> float:
@@ -144,7 +154,7 @@ def _estimate(header: dict[str, Any], contents: _Contents) -> Estimate:
     loadings = contents.take("loadings", p, None) if contents.has("loadings") else None
     result, centre, loadings = on_device((result, contents.take("mean", 2, p), loadings))
     estimate = from_parts(result, centre, layout, loadings)
-    return described(estimate, _labels(header, p), omits(header["nan_policy"]))
+    return with_columns(estimate, _columns(header, p))
 
 
 def _moments(header: dict[str, Any], contents: _Contents) -> Moments:
@@ -157,8 +167,7 @@ def _moments(header: dict[str, Any], contents: _Contents) -> Moments:
         (scatter, contents.take("mean", 2, contents.p), totals, pairs)
     )
     count, cap = whole_number("count", header["count"], minimum=0), _cap(header["max_block_size"])
-    about = omits(header["nan_policy"]), _labels(header, contents.p)
-    return Moments(scatter, centre, count, cap, totals, pairs, *about)
+    return Moments(scatter, centre, count, cap, totals, pairs, _columns(header, contents.p))
 
 
 def _tuning(header: dict[str, Any], contents: _Contents) -> Tuning:

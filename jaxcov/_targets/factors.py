@@ -11,15 +11,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
 
 from jaxcov._linalg import banded, lapack
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import magnitude, matmul, safe_sqrt, symmetrize
 from jaxcov._runtime import loops
 from jaxcov._statistics.centres import Rows
-
-Loadings = Float[Array, "p r"]
+from jaxcov._statistics.sample import Loadings
 
 _STEPS = 32
 
@@ -53,14 +51,14 @@ def _leading(times: Callable[[Loadings], Loadings], variance: Array, rank: int) 
     return loops.fori_loop(_STEPS, step, start) * safe_sqrt(variance)[:, None]
 
 
-def components_of_rows(rows: Rows, variance: Array, rank: int) -> Loadings:
+def loadings_of_rows(rows: Rows, variance: Array, rank: int) -> Loadings:
     """The loadings, in the data's units, of centred rows whose columns have these variances."""
     Y = rows * banded.inverse_scale(variance)[None, :]
     Y *= banded.inverse_scale(jnp.sum(Y * Y, axis=0))[None, :]
     return _leading(lambda Q: matmul(matmul(Y, Q).T, Y).T, variance, rank)
 
 
-def components_of_band(S: Band, rank: int) -> Loadings:
+def loadings_of_band(S: Band, rank: int) -> Loadings:
     """The same for a covariance whose band holds all of it."""
     R = banded.to_dense(banded.correlation(S))
     return _leading(lambda Q: matmul(R, Q), S[:, 0], rank)

@@ -3,6 +3,8 @@
 The average is one of shifted copies of the matrix, mirrored at its ends, so it stays semi-definite.
 """
 
+from collections.abc import Iterator, Sequence
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,6 +14,11 @@ from jaxcov._linalg.numerics import matmul, safe_sqrt
 from jaxcov._runtime import sizes
 from jaxcov._runtime.batches import map_independent
 from jaxcov._runtime.tracing import Size
+from jaxcov._statistics.sample import Sample
+from jaxcov._targets.family import Base, Family, traced
+
+# Spans quadruple, so that a mix reaches any between. What the factors leave gets one span only.
+_SPANS, _SPAN_AFTER_FACTORS = (5, 21, 81), 41
 
 
 def _mirrored(index: Array, p: Size) -> Array:
@@ -37,22 +44,28 @@ def _averaged(band: Band, span: Array, p: Size, longest: int) -> Band:
     return tiles.reshape(-1, width)[:rows]
 
 
-def pool(
-    band: Band, least: Array, on_correlation: Array, span: Array, p: Size, longest: int
-) -> Band:
-    """Pool the covariances, or else the correlations, keeping each column's own variance.
+class Pooled(Family):
+    """Pools the covariances, or else the correlations, which keeps each column's own variance."""
 
-    Args:
-        band: What to pool.
-        least: Variances below these are rounding, and so are their correlations.
-        on_correlation: Which of the two to pool.
-        span: How far to pool.
-        p: How many columns are real.
-        longest: A static bound on ``span``.
-    """
-    width, variance = band.shape[1], jnp.maximum(band[:, 0], least)
-    down = jnp.where(on_correlation, banded.inverse_scale(variance), 1)
-    mean = _averaged(band * banded.outer(down, width), span, p, longest)
-    # Constant columns count as zeros in the mean, and the diagonal must come back to 1.
-    up = safe_sqrt(variance) * lax.rsqrt(jnp.maximum(mean[:, 0], 0.1 / span.astype(band.dtype)))
-    return mean * banded.outer(jnp.where(on_correlation, up, 1), width)
+    names, has_spans = ("correlation", "covariance"), True
+
+    def candidates(self, ranks: Sequence[int]) -> Iterator[Base]:
+        yield from (Base(name, span) for name in self.names for span in _SPANS)
+        yield from (Base("correlation", _SPAN_AFTER_FACTORS, rank) for rank in ranks)
+
+    def keeps_variances(self, base: Base) -> bool:
+        return base.family == "correlation"
+
+    def build(self, band: Band, sample: Sample, bases: Sequence[Base], which: Array) -> Band:
+        spans, width = [base.span for base in bases], band.shape[1]
+        span, on_correlation = (
+            traced(spans, which),
+            traced(list(map(self.keeps_variances, bases)), which) > 0,
+        )
+        # Variances that the factors leave below this are rounding, and so are their correlations.
+        variance = jnp.maximum(band[:, 0], 1000 * jnp.finfo(band.dtype).eps * sample.S[:, 0])
+        down = jnp.where(on_correlation, banded.inverse_scale(variance), 1)
+        mean = _averaged(band * banded.outer(down, width), span, sample.p, max(spans))
+        # Constant columns count as zeros in the mean, and the diagonal must come back to 1.
+        up = safe_sqrt(variance) * lax.rsqrt(jnp.maximum(mean[:, 0], 0.1 / span.astype(band.dtype)))
+        return mean * banded.outer(jnp.where(on_correlation, up, 1), width)

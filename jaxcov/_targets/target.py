@@ -12,8 +12,9 @@ from jax import Array
 
 from jaxcov._runtime.arguments import scalar, whole_number
 from jaxcov._runtime.devices import to_host
-from jaxcov._runtime.tracing import is_traced
-from jaxcov._targets.parts import DIAGONAL, Base, Part, Parts
+from jaxcov._runtime.tracing import is_traced, static
+from jaxcov._targets.family import Base
+from jaxcov._targets.parts import DIAGONAL, Part, Parts
 
 
 @jax.tree_util.register_dataclass
@@ -26,7 +27,7 @@ class Target(Mapping[str, Any]):
     """
 
     _weights: Any  # an array whose last axis is the parts
-    _parts: Parts = dataclasses.field(metadata={"static": True})
+    _parts: Parts = static()
 
     def __getitem__(self, name: str) -> Any:
         return self._weights[..., {key: i for i, key in enumerate(self)}[name]]

@@ -1,20 +1,25 @@
 """Variances pooled over all columns, for columns whose own say little: rare events, few rows."""
 
+from collections.abc import Iterator, Sequence
+
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
 
-from jaxcov._runtime.tracing import Size
-
-Variances = Float[Array, " p"]
-
-
-def mean_variance(variances: Variances, p: Size) -> Variances:
-    """Their mean, for every column."""
-    mean = jnp.sum(variances / jnp.asarray(p, variances.dtype))
-    return jnp.where(jnp.arange(len(variances)) < p, mean, 0)
+from jaxcov._linalg.banded import Band
+from jaxcov._statistics.sample import Sample
+from jaxcov._targets.family import Base, Family, traced
 
 
-def constant_columns(variances: Variances, p: Size) -> Variances:
-    """Their mean, for constant columns alone: it costs the others nothing, whatever their units."""
-    return jnp.where(variances == 0, mean_variance(variances, p), 0)
+class MeanVariance(Family):
+    """For every column, or for constant ones alone, which costs the others nothing in any units."""
+
+    names, tapered = ("mean variance", "constant columns"), False
+
+    def candidates(self, ranks: Sequence[int]) -> Iterator[Base]:
+        return map(Base, self.names)
+
+    def build(self, band: Band, sample: Sample, bases: Sequence[Base], which: Array) -> Band:
+        variances, for_all = band[:, :1], traced([x.family == self.names[0] for x in bases], which)
+        mean = jnp.sum(variances / jnp.asarray(sample.p, band.dtype))
+        real = jnp.arange(len(band))[:, None] < sample.p
+        return jnp.where(real & ((for_all > 0) | (variances == 0)), mean, 0)

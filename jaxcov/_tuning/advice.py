@@ -14,7 +14,7 @@ from jaxcov._statistics import products
 from jaxcov._targets import mixture
 from jaxcov._targets.parts import Parts
 from jaxcov._tuning.objective import Choice
-from jaxcov._tuning.problem import Prepared
+from jaxcov._tuning.prepared import Prepared
 
 # Standard errors by which a difference must stand out; squared correlations are far from normal.
 _CLEAR = 4.0
@@ -75,12 +75,12 @@ class Diagnosis(NamedTuple):
 
 @lightly_compiled
 def diagnose(
-    fold: Prepared, choice: Choice, columns: Any, *, parts: Parts, k0: int, whole: bool
+    fold: Prepared, choice: Choice, columns: Any, *, parts: Parts, k0: int, free: bool
 ) -> tuple[Array, Array]:
     """Whether the columns look unordered, and whether the estimate is too narrow.
 
-    Both compare squared correlations near the diagonal with those in the band's outer half.
-    ``columns`` counts the whole table's, and ``whole`` says that the estimate was free to fill it.
+    Both compare correlations near the diagonal with those in the band's outer half.
+    ``columns`` counts the whole table's, and ``free`` says that the estimate might fill it.
     """
     S, n, p = fold.sample.S, fold.sample.n, fold.sample.p
     width, rows = S.shape[1], fold.sample.counts
@@ -94,24 +94,27 @@ def diagnose(
         count = jnp.maximum(jnp.sum(jnp.where(lags, counts, 0)), 1)
         return jnp.sum(jnp.where(lags, jnp.sum(values * pairs, axis=0), 0)) / count, count
 
-    squares, outer_half = banded.correlation(S) ** 2, lag >= reach // 2
-    far, _ = mean(squares, outer_half)
-    variance, _ = mean((squares - far) ** 2, outer_half)
+    R, outer_half = banded.correlation(S), lag >= reach // 2
+    squares = R * R
 
-    def stands_out(distance: Array) -> Array:
-        near, count = mean(squares, (lag > 0) & (lag <= distance))
+    def stands_out(values: Array, distance: Array) -> Array:
+        far, _ = mean(values, outer_half)
+        variance, _ = mean((values - far) ** 2, outer_half)
+        near, count = mean(values, (lag > 0) & (lag <= distance))
         clear = near - far > _CLEAR * jnp.sqrt(variance / count)
         return clear & (distance <= jnp.maximum(k0, reach // 4))
 
-    # Interleaved series are correlated only at their period, so look at several distances.
-    ordered = jnp.any(jax.vmap(stands_out)(jnp.array([1, k0, 2 * k0, 4 * k0])))
+    # Interleaved series are correlated only at their period, so look at several distances. In a
+    # cycle, such as a day, distant columns may be as strongly correlated, with the other sign.
+    distances, at_each = jnp.array([1, k0, 2 * k0, 4 * k0]), jax.vmap(stands_out, (None, 0))
+    ordered = jnp.any(at_each(squares, distances) | at_each(R, distances))
 
     left = squares
-    if (kept := mixture.blend(fold.ingredients, parts, choice.weights).loadings) is not None:
+    if (kept := mixture.blend(fold.built, parts, choice.weights).loadings) is not None:
         rest = S - choice.shrinkage * products.gram(kept.T, width)
         left = (rest * banded.outer(banded.inverse_scale(S[:, 0]), width)) ** 2
     noise = 2 / (n - 1)  # twice what independent columns give
-    too_narrow = (mean(left, outer_half)[0] > _STRONG**2 + noise) & (not whole)
+    too_narrow = (mean(left, outer_half)[0] > _STRONG**2 + noise) & (not free)
     # Where the order says nothing, only pairs that no part can pick out are worth a word. The band
     # shows a share of all pairs, and so that share of them.
     strong = left > jnp.maximum(_PARTNER**2, (2 * jnp.log(jnp.asarray(p, S.dtype)) + 2) * noise)

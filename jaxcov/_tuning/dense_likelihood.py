@@ -11,13 +11,13 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcov._linalg import banded, lapack, woodbury
-from jaxcov._linalg.band_cholesky import Columns
+from jaxcov._linalg.band_cholesky import Vectors
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import matmul
 from jaxcov._runtime import loops
 
 
-def _forward(band: Band, loadings: Columns | None, rows: Columns) -> tuple[Array, Any]:
+def _forward(band: Band, loadings: Vectors | None, rows: Vectors) -> tuple[Array, Any]:
     p, rank = len(band), 0 if loadings is None else loadings.shape[1]
     # The branch also keeps XLA from fusing all that made the band into the reshape, at a crawl.
     upper = loops.cond(
@@ -37,7 +37,7 @@ def _forward(band: Band, loadings: Columns | None, rows: Columns) -> tuple[Array
     return value, (band, lower, rest, update, a)
 
 
-def _backward(saved: Any, scale: Array) -> tuple[Band, Columns | None, Columns]:
+def _backward(saved: Any, scale: Array) -> tuple[Band, Vectors | None, Vectors]:
     # In Σ, the gradient is Σ⁻¹ - U Uᵀ with U = Σ⁻¹ rows.
     band, lower, rest, update, a = saved
     root = lapack.solve_lower(lower, jnp.eye(len(lower), dtype=lower.dtype))
@@ -55,7 +55,7 @@ def _backward(saved: Any, scale: Array) -> tuple[Band, Columns | None, Columns]:
 
 
 @jax.custom_vjp
-def dense_fit(band: Band, loadings: Columns | None, rows: Columns) -> Float[Array, ""]:
+def dense_fit(band: Band, loadings: Vectors | None, rows: Vectors) -> Float[Array, ""]:
     """``log det Σ + tr(rowsᵀ Σ⁻¹ rows)``; infinite if the band is not positive definite."""
     return _forward(band, loadings, rows)[0]
 

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxcov._runtime.programs import lightly_compiled
-from jaxcov._tuning.control import Stepper, member, pick
-from jaxcov._tuning.objective import Choice, Frame, Trial, as_function, evaluate
+from jaxcov._runtime.tracing import is_traced
+from jaxcov._tuning.control import member, pick
+from jaxcov._tuning.objective import Choice, Frame, Objective, Trial
 from jaxcov._tuning.optimizers import Optimizer
-from jaxcov._tuning.problem import Problem
+from jaxcov._tuning.problem import Problem, as_function
 from jaxcov._tuning.scan import Path
 
 _MAX_STEPS = 70
@@ -57,7 +58,7 @@ def _default_optimizer() -> Optimizer:
 
 @lightly_compiled
 def _move(
-    context: tuple[Problem, Frame] | None, trial: Trial, memory: Any, *, optimizer: Optimizer
+    context: tuple[Objective, Any, Frame] | None, trial: Trial, memory: Any, *, optimizer: Optimizer
 ) -> tuple[Array, Any]:
     objective = None if context is None else as_function(*context)
     return optimizer.step(trial.vector, memory, trial.loss, trial.gradient, objective)
@@ -77,28 +78,19 @@ def _tamed(xp: Any, move: Any, gradient: Any, first: Any) -> Any:
     )
 
 
-def descend(
-    problem: Problem,
-    frame: Frame,
-    start: Any,
-    optimizer: Optimizer | None,
-    stepper: Stepper,
-    wanted: Any = True,
-) -> Descent:
-    """Descend from a vector until the loss stops falling. The history begins with that vector.
-
-    Unless it is ``wanted``, it takes no step and its loss is infinite.
-    """
-    xp, chosen = stepper.xp, optimizer or _default_optimizer()
+def descend(problem: Problem, frame: Frame, lambda0: Any) -> Descent:
+    """Descend from this λ₀ and the frame's own weights, until the loss stops falling."""
+    xp, start, optimizer = problem.xp, problem.vector(lambda0), problem.spec.optimizer
+    chosen = optimizer or _default_optimizer()
     lower, upper = np.array(
         [_LOG_LAMBDA0] + [(-_LARGEST, _LARGEST)] * (len(start) - 1), start.dtype
     ).T
-
-    context = (problem, frame) if optimizer else None  # the default never calls the loss itself
+    # The default never calls the loss itself.
+    context = (problem.objective, problem.folds.members, frame) if optimizer else None
 
     def step(state: Descent) -> Descent:
         x, first = state.following, state.step == 0
-        trial = evaluate(problem, x, frame, stepper)
+        trial = problem.evaluate(x, frame)
         move, memory = _move(context, trial, state.memory, optimizer=chosen)
         move = (
             xp.asarray(move) if optimizer else _tamed(xp, xp.asarray(move), trial.gradient, first)
@@ -123,14 +115,14 @@ def descend(
         )
 
     worst, zero = np.asarray(np.inf, start.dtype), np.int32(0)
-    weights = np.zeros(len(problem.setting.parts), start.dtype)
+    weights = np.zeros(len(problem.objective.parts), start.dtype)
     blank = Trial(start, Choice(worst, worst, weights), worst, 0 * start, weights)
     history = Path(*np.full((3, _MAX_STEPS), worst))
     memory = _blank_memory(start, optimizer=chosen)
     state = Descent(zero, start, blank, blank, memory, history, worst, zero, np.False_)
-    state = stepper.repeat(
-        lambda s: wanted & (s.step < _MAX_STEPS) & (s.stalled < _PATIENCE), step, state
+    state = problem.control.repeat(
+        lambda s: (s.step < _MAX_STEPS) & (s.stalled < _PATIENCE), step, state
     )
-    return (
-        state._replace(history=member(state.history, slice(state.step))) if stepper.eager else state
+    return state._replace(
+        history=member(state.history, slice(None if is_traced(state.step) else state.step))
     )

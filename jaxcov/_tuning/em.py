@@ -6,8 +6,8 @@ The search lowers a bound on the loss of the entries that those rows do have, an
 decides which round is kept.
 """
 
+import functools
 import operator
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,24 +25,30 @@ from jaxcov._estimate.em import (
     with_values,
 )
 from jaxcov._runtime.programs import compiled
+from jaxcov._runtime.tracing import is_traced
 from jaxcov._statistics.data import Data
 from jaxcov._targets import mixture
-from jaxcov._tuning.control import Stepper
-from jaxcov._tuning.folds import Fold, divide, hold_out, training_sample, with_few_rows
-from jaxcov._tuning.objective import Choice, thresholded
-from jaxcov._tuning.problem import Prepared, Problem, Setting
-from jaxcov._tuning.scan import Path
-from jaxcov._tuning.search import Searched
+from jaxcov._tuning.control import Control
+from jaxcov._tuning.folds import Folds
+from jaxcov._tuning.held_out import Fold, divide, hold_out, training_sample, with_few_rows
+from jaxcov._tuning.objective import Choice, Objective, thresholded
+from jaxcov._tuning.patches import Patches
+from jaxcov._tuning.prepared import Prepared, untrained
+from jaxcov._tuning.problem import Problem
+from jaxcov._tuning.search import Search, search
+from jaxcov._tuning.spec import Spec
 from jaxcov._tuning.splits import Splits
 
 _MOST_ROUNDS = 8
 _LEAST_GAIN = 2e-3
 
 
+@compiled
 def _first_model(data: Data, split: Splits, options: Options, *, width: int, rank: int) -> Model:
     return first_model(training_sample(divide(data, split)[0], options, width, 0), rank)
 
 
+@compiled
 def _completed_fold(
     data: Data, split: Splits, model: Model, inside: Any, options: Options, *, rank: int
 ) -> tuple[Fold, tuple[Array, Array]]:
@@ -52,16 +58,17 @@ def _completed_fold(
     sample = sample_of_completed(
         training, model, complete(training, model), pairwise, options, rank
     )
-    test = test._replace(seen=test.seen & inside[None, :])
+    test = test._replace(seen=test.seen & (inside & ~untrained(pairwise))[None, :])
     completed = complete(test, model)
     rows = Data(completed.means, model.centre, with_values(test), test.weights)
     held_out = hold_out(rows, sample.centre, None, weighted_spread(test, completed))
     return Fold(sample, with_few_rows(held_out)), completed.total_loss(test)
 
 
-def _next_model(setting: Setting, fold: Prepared, choice: Choice, earlier: Model) -> Model:
-    target = mixture.blend(fold.ingredients, setting.parts, choice.weights)
-    matrix = toward(thresholded(setting, fold, choice.lambda0), target, choice.shrinkage)
+@compiled
+def _next_model(objective: Objective, fold: Prepared, choice: Choice, earlier: Model) -> Model:
+    target = mixture.blend(fold.built, objective.parts, choice.weights)
+    matrix = toward(thresholded(objective, fold, choice.lambda0), target, choice.shrinkage)
     return next_model(earlier, matrix, fold.sample.centre)
 
 
@@ -75,55 +82,40 @@ class _State(NamedTuple):
 
 
 def search_in_rounds(
-    data: Data,
-    splits: Any,
-    inside: Any,
-    options: Options,
-    search_folds: Callable[[Any], tuple[Problem, Searched]],
-    stepper: Stepper,
-    *,
-    width: int,
-    rank: int,
-) -> Searched:
-    """The best round's outcome, with its losses moved to end at that of the entries seen."""
-    xp, data = stepper.xp, data if stepper.eager else lax.stop_gradient(data)
-    start, update = compiled(_first_model), compiled(_next_model)
-    expect = compiled(_completed_fold)
+    spec: Spec, patches: Patches, control: Control, data: Data, splits: Folds
+) -> Search:
+    """The best round's search, with its losses moved to end at that of the entries seen."""
+    xp, options, (width, rank) = control.xp, spec.shapeless, spec.needs(patches)
+    data = lax.stop_gradient(data) if is_traced(data) else data
 
-    def completed(models: Any) -> tuple[Any, Any]:
-        pairs = stepper.zip(splits, models)
-        both = stepper.map(
-            lambda pair: expect(data, pair[0], pair[1], inside, options, rank=rank), pairs
+    def completed(models: Folds) -> tuple[Folds, Any]:
+        expect = functools.partial(_completed_fold, data, rank=rank)
+        both = splits.map(
+            lambda split, model: expect(split, model, patches.inside, options), models
         )
-        total, values = stepper.gather(operator.itemgetter(1), both)
-        return stepper.map(operator.itemgetter(0), both), total.sum() / values.sum()
+        total, values = both.gather(operator.itemgetter(1))
+        return both.map(operator.itemgetter(0)), total.sum() / values.sum()
 
     def one_round(state: _State) -> _State:
-        problem, searched = search_folds(state.folds)
-        choice, pairs = searched.found.choice, stepper.zip(problem.folds, state.models)
-        models = stepper.map(lambda pair: update(problem.setting, pair[0], choice, pair[1]), pairs)
+        found = search(problem := Problem(spec, patches, control, state.folds))
+        update = functools.partial(_next_model, problem.objective)
+        models = problem.folds.map(lambda fold, x: update(fold, found.best.choice, x), state.models)
         folds, loss = completed(models)
-        loss = xp.where(xp.isfinite(searched.found.loss), loss, np.inf)
+        loss = xp.where(xp.isfinite(found.best.loss), loss, np.inf)
         gain = xp.where(loss < state.loss, state.loss - loss, 0)
-        kept = stepper.choose((gain > 0) | (state.rounds == 0), (loss, searched), state[-2:])
+        kept = control.when((gain > 0) | (state.rounds == 0), lambda: (loss, found), state[-2:])
         return _State(state.rounds + 1, gain, models, folds, *kept)
 
-    models = stepper.map(lambda split: start(data, split, options, width=width, rank=rank), splits)
-    folds, _ = completed(models)
-    worst, blank = (
-        np.asarray(np.inf, data.values.dtype),
-        stepper.placeholder(lambda: search_folds(folds)[1]),
-    )
-    *_, loss, best = stepper.repeat(
+    models = splits.map(lambda split: _first_model(data, split, options, width=width, rank=rank))
+    folds, worst = completed(models)[0], np.asarray(np.inf, data.values.dtype)
+    blank = control.placeholder(lambda: search(Problem(spec, patches, control, folds)))
+    *_, loss, found = control.repeat(
         lambda state: (state.rounds < _MOST_ROUNDS) & (state.gain > _LEAST_GAIN),
         one_round,
         _State(np.int32(0), worst, models, folds, worst, blank),
     )
-
-    def moved(path: Path) -> Path:
-        return path._replace(loss=loss + (path.loss - best.found.loss))
-
-    found = best.found._replace(
-        loss=loss, curve=moved(best.found.curve), history=moved(best.found.history)
+    curve, history = (
+        path._replace(loss=loss + (path.loss - found.best.loss))
+        for path in (found.curve, found.history)
     )
-    return best._replace(found=found)
+    return found._replace(best=found.best._replace(loss=loss), curve=curve, history=history)

@@ -1,138 +1,152 @@
-"""`Fold`: a training sample and its held-out rows, reduced once to what every candidate needs."""
+"""`Folds`: how something for each fold is stored, and how work is mapped over them."""
 
-from typing import Any, NamedTuple
+import abc
+import contextlib
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float
+import numpy as np
 
-from jaxcov._blocks.options import Options
-from jaxcov._estimate.assembly import Sample, sample_of_rows, sample_of_sums, weighted_deviations
-from jaxcov._linalg import banded, lapack
-from jaxcov._linalg.banded import Band
-from jaxcov._linalg.numerics import matmul, nonzero, safe_sqrt
-from jaxcov._runtime import loops
-from jaxcov._statistics import centres
-from jaxcov._statistics.centres import Centre, Rows
-from jaxcov._statistics.data import Data
-from jaxcov._statistics.products import band_of, gram, ones
-from jaxcov._statistics.sums import Sums, alike, merge
-from jaxcov._tuning.control import member
-from jaxcov._tuning.splits import Splits
+from jaxcov._runtime import sizes
+from jaxcov._runtime.batches import first_array, map_independent
+from jaxcov._runtime.threads import on_every_core
+from jaxcov._runtime.tracing import is_traced, static
+from jaxcov._tuning.control import member, stack, unstack
+
+T = TypeVar("T")
 
 
-class HeldOut(NamedTuple):
-    """Rows about the training mean, in the data's units."""
+class Folds(abc.ABC):
+    """One member a fold. The first is the fit to all rows, which holds nothing out.
 
-    m: Float[Array, ""]  # how many, or their weight
-    squares: Float[Array, " p"]  # each column's mean square
-    rows: Float[Array, "p m"] | None  # transposed; or fewer rows with the same products
-    products: Band | None  # their mean products
-
-
-class Fold(NamedTuple):
-    """One split. The first of a set of folds is the fit to all rows, and holds nothing out."""
-
-    sample: Sample
-    held_out: HeldOut
-
-
-def _root(products: Float[Array, "p p"]) -> Float[Array, "p p"]:
-    """``p`` rows with these products."""
-    scale = banded.inverse_scale(jnp.diagonal(products))
-    values, vectors = lapack.eigh(products * scale[:, None] * scale[None, :])
-    root = vectors * jnp.sqrt(jnp.maximum(values, 0))[None, :]
-    return root * safe_sqrt(jnp.diagonal(products))[:, None]
-
-
-def _total_weight(data: Data) -> Array:
-    if data.weights is not None:
-        return data.weights.totals(data.mask).weight
-    return jnp.asarray(
-        len(data.values) if data.mask is None else jnp.sum(data.mask), data.values.dtype
-    )
-
-
-def hold_out(data: Data, centre: Centre, width: int | None, spread: Rows | None = None) -> HeldOut:
-    """The chosen rows, and if a ``width`` is given that band of their products.
-
-    With gaps, each mean is over the rows that have it. ``spread`` adds to the rows' products.
+    Attributes:
+        members: A list of them, or one pytree in which they are stacked.
+        batched: Whether they go through a program together, which then takes every branch.
+        at_once: How many candidates `across` takes together.
     """
-    m, rows = _total_weight(data), weighted_deviations(data, centre)
-    rows = rows if spread is None else jnp.vstack([rows, spread])
-    weight = m if data.seen is None else band_of(data, centre, width or 1, ones, ones)
-    products = None if width is None else gram(rows, width) / nonzero(weight)
-    if data.seen is None:
-        return HeldOut(m, jnp.sum(rows * rows, axis=0) / nonzero(m), rows.T, products)
-    squares = jnp.sum(rows * rows, axis=0) / nonzero(weight[:, 0])
-    return HeldOut(m, squares, rows.T * (m / nonzero(weight[:, :1])), products)
+
+    members: Any
+    batched: bool
+
+    @property
+    def at_once(self) -> int:
+        return 1
+
+    @property
+    @abc.abstractmethod
+    def first(self) -> Any:
+        """The first member."""
+
+    @abc.abstractmethod
+    def map(self, f: Callable[..., Any], *others: "Folds") -> "Folds":
+        """``f`` of each member, and of its like in the others."""
+
+    def map_both(self, f: Any, g: Any, join: Callable[[Any, Any], Any]) -> "Folds":
+        """`map` of ``join(f(x), g(x))``, where ``f`` and ``g`` may compile side by side."""
+        return self.map(lambda x: join(f(x), g(x)))
+
+    @abc.abstractmethod
+    def gather(self, f: Callable[[Any], T]) -> T:
+        """`map` for small results, which come stacked, and on the host unless they are traced."""
+
+    @abc.abstractmethod
+    def across(self, f: Callable[[Any], T], candidates: Any) -> T:
+        """The same for stacked candidates, where ``f`` of each works on all the folds."""
 
 
-def divide(data: Data, split: Splits) -> tuple[Data, Data]:
-    """A fold's training rows, and those that it holds out."""
-    training, index = split
-    held_out = data.rows(lambda x: x[index])._replace(mask=index >= 0)
-    return data._replace(mask=training), held_out
+def _vmapped(f: Callable[[Any], T], items: Any, entries: int) -> T:
+    """`map_independent` outside a program, where a loop of ``lax``'s would compile each time."""
+    present, count = sizes.now(), len(first_array(items))
+    size = -(-count // -(-count // present.at_once(present.batch, entries)))
+    with sizes.using(present.divided(size)):
+        if size == count:
+            return jax.vmap(f)(items)
+        chunks = np.resize(np.arange(count), (-(-count // size), size))
+        found = [jax.vmap(f)(member(items, chunk)) for chunk in chunks]
+    return jax.tree.map(lambda *xs: jnp.concatenate(xs)[:count], *found)
 
 
-def with_few_rows(held_out: HeldOut) -> HeldOut:
-    """Every candidate is scored on the held-out rows, so replace very many by ``p``."""
-    rows = held_out.rows
-    if rows is None or rows.shape[1] <= 4 * len(rows):
-        return held_out
-    return held_out._replace(rows=_root(matmul(rows, rows.T)))
+def _fetched(tree: T) -> T:
+    return tree if is_traced(tree) else jax.device_get(tree)
 
 
-def training_sample(training: Data, options: Options, width: int, rank: int) -> Sample:
-    """The sample of a fold's training rows."""
-    assert training.mask is not None
-    count = jnp.sum(training.mask, dtype=training.values.dtype)
-    return sample_of_rows(training, count, options, width, rank)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stacked(Folds):
+    """For an accelerator, and inside a program. One member's work has so many ``entries``."""
+
+    members: Any
+    entries: int = static()
+    mapper: Any = static(map_independent)
+    batched = True
+
+    @property
+    def _entries_of_all(self) -> int:
+        return len(first_array(self.members)) * self.entries
+
+    @property
+    def at_once(self) -> int:
+        present = sizes.now()
+        return present.at_once(present.batch, self._entries_of_all) if present.wide else 1
+
+    @property
+    def first(self) -> Any:
+        return member(self.members, 0)
+
+    def map(self, f: Callable[..., Any], *others: Folds) -> Folds:
+        together = [x.members for x in (self, *others)]
+        found = self.mapper(lambda each: f(*each), together, self.entries)
+        return dataclasses.replace(self, members=found)
+
+    def gather(self, f: Callable[[Any], T]) -> T:
+        return _fetched(self.map(f).members)
+
+    def across(self, f: Callable[[Any], T], candidates: Any) -> T:
+        return _fetched(self.mapper(f, candidates, self._entries_of_all))
 
 
-def fold_of_rows(
-    data: Data, split: Splits, options: Options, *, width: int, rank: int, with_products: bool
-) -> Fold:
-    """One fold of a data set."""
-    training, rows = divide(data, split)
-    sample = training_sample(training, options, width, rank)
-    return Fold(
-        sample, with_few_rows(hold_out(rows, sample.centre, width if with_products else None))
-    )
+@dataclasses.dataclass(frozen=True)
+class Listed(Folds):
+    """For a CPU's cores, to which ``each`` hands them. No member is ever copied out of a stack."""
+
+    members: list[Any]
+    each: Callable[..., Iterator[Any]]
+    batched = False
+
+    @property
+    def first(self) -> Any:
+        return self.members[0]
+
+    def _run(self, f: Callable[..., Any], tasks: Any) -> list[Any]:
+        return list(self.each(lambda task: jax.block_until_ready(f(*task)), tasks))
+
+    def map(self, f: Callable[..., Any], *others: Folds) -> Folds:
+        return Listed(
+            self._run(f, zip(*(x.members for x in (self, *others)), strict=True)), self.each
+        )
+
+    def map_both(self, f: Any, g: Any, join: Callable[[Any, Any], Any]) -> Folds:
+        found = self._run(lambda x, h: h(x), itertools.product(self.members, (f, g)))
+        return Listed(list(map(join, found[::2], found[1::2])), self.each)
+
+    def gather(self, f: Callable[[Any], T]) -> T:
+        return stack(np, self.map(f).members)
+
+    def across(self, f: Callable[[Any], T], candidates: Any) -> T:
+        return stack(np, [f(x) for x in unstack(candidates)])
 
 
-def _held_out_products(part: Sums, count: Array, centre: Centre, definite: bool) -> Band:
-    offset = centres.difference(part.centre, centre)
-    if part.pairs is None or not definite:
-        return part.mean_products(count, offset)
-    # A likelihood is unbounded on the pairs' own means. These understate the correlations by the
-    # share that is missing, and are semi-definite.
-    scale = banded.inverse_scale(part.pairs.weight[:, 0])
-    return part.pairs.moved(part.scatter, offset)[0] * banded.outer(scale, part.scatter.shape[1])
-
-
-def fold_of_moments(
-    parts: list[Sums], counts: Any, index: Any, options: Options, *, width: int, definite: bool
-) -> Fold:
-    """The fold that holds out one of these sums; none of them if ``index`` is -1."""
-    p, held = parts[0].scatter.shape
-    # Products beyond the band serve the likelihood, with less and less effect.
-    reach = p if held == p <= max(4 * width, 64) else min(held, max(2 * width, 64))
-    parts = alike(parts, list(counts))
-    stacked = jax.tree.map(lambda *xs: jnp.stack(xs), *parts)
-    counts = jnp.asarray(counts, stacked.scatter.dtype)
-    kept = jnp.arange(len(counts)) != index
-
-    def add(total: tuple[Sums, Array], part: tuple[Sums, Array, Array]) -> tuple[Any, None]:
-        (sums, m), (other, n, share) = total, part
-        other = other.narrowed(width).scaled(share)
-        return (merge(sums, other, m, n * share)[0], m + n * share), None
-
-    start = parts[0].narrowed(width).scaled(0.0), jnp.zeros_like(counts[0])
-    (sums, n), _ = loops.scan(add, start, (stacked, counts, kept.astype(counts.dtype)))
-    sample, part = sample_of_sums(sums, n, options), member(stacked, index).narrowed(reach)
-    m = jnp.where(index < 0, 0, part.weight(counts[index]))
-    products = jnp.where(m > 0, _held_out_products(part, counts[index], sample.centre, definite), 0)
-    rows = _root(banded.to_dense(products) * m) if reach == p else None
-    return Fold(sample, HeldOut(m, products[:, 0], rows, products))
+@contextlib.contextmanager
+def folds_beside(arrays: Any, entries: int) -> Iterator[Callable[[Any], Folds]]:
+    """What makes `Folds` of a stacked pytree, for the device of these concrete arrays."""
+    with sizes.using(present := sizes.for_arrays(arrays)):
+        if present.wide:
+            yield functools.partial(Stacked, entries=entries, mapper=_vmapped)
+        else:
+            with on_every_core() as each:
+                yield lambda stacked: Listed(unstack(stacked), each)

@@ -8,11 +8,11 @@ from jaxtyping import Bool, Float
 
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import Layout
-from jaxcov._estimate.assembly import from_sample, weighted_deviations
+from jaxcov._estimate.assembly import from_sample
 from jaxcov._estimate.em import sample_for
 from jaxcov._estimate.gaussian import LOG_2PI
 from jaxcov._linalg import banded, lapack, woodbury
-from jaxcov._linalg.band_cholesky import Columns
+from jaxcov._linalg.band_cholesky import Vectors
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.conditioning import condition, restricted
 from jaxcov._linalg.numerics import matmul, nan_unless, nonzero, safe_sqrt
@@ -22,9 +22,10 @@ from jaxcov._runtime.tracing import Scalar, Size
 from jaxcov._statistics.centres import Centre
 from jaxcov._statistics.data import Data
 from jaxcov._statistics.products import gram
+from jaxcov._statistics.sample import weighted_deviations
 from jaxcov._targets.target import Target
 from jaxcov._tuning.dense_likelihood import dense_fit
-from jaxcov._tuning.folds import HeldOut, hold_out
+from jaxcov._tuning.held_out import HeldOut, hold_out
 
 
 class Scoring(NamedTuple):
@@ -63,7 +64,7 @@ class Scoring(NamedTuple):
         return jnp.maximum(jnp.sum(self.scored, dtype=self.unit.dtype), 1)
 
 
-def _scaled_rows(held_out: HeldOut, scoring: Scoring) -> Columns:
+def _scaled_rows(held_out: HeldOut, scoring: Scoring) -> Vectors:
     assert held_out.rows is not None
     return held_out.rows * (scoring.per_unit * lax.rsqrt(nonzero(held_out.m)))[:, None]
 
@@ -97,17 +98,17 @@ def _by_windows(band: Band, products: Band) -> Array:
 
 
 def _banded_fit(matrix: Structured, held_out: HeldOut, scoring: Scoring) -> Array:
-    factor, update = factor_of(*matrix)
+    root, update = factor_of(*matrix)
     if held_out.rows is None:
         fit = _by_windows(matrix.band, _scaled_products(held_out, scoring))
     else:
-        white = factor.solve(_scaled_rows(held_out, scoring))
+        white = root.solve(_scaled_rows(held_out, scoring))
         if update is None:
-            fit = factor.logdet() + jnp.sum(white * white)
+            fit = root.logdet() + jnp.sum(white * white)
         else:
-            logdet = factor.logdet() + woodbury.logdet(update)
+            logdet = root.logdet() + woodbury.logdet(update)
             fit = logdet + jnp.sum(woodbury.squared_norms(update, white))
-    return jnp.where(factor.definite, fit, jnp.inf)
+    return jnp.where(root.definite, fit, jnp.inf)
 
 
 def likelihood(
@@ -158,7 +159,7 @@ def _likelihood_of_seen(matrix: Structured, rows: Data, centre: Centre, scoring:
     constants = jnp.where(counted, LOG_2PI + 2 * jnp.log(scoring.unit)[None, :], 0)
     total = jnp.sum(given.logdet + given.distance) + jnp.sum(constants)
     mean = total / (2 * nonzero(jnp.sum(counted, dtype=total.dtype)))
-    return jnp.where(factored.factor.definite, mean, jnp.inf)
+    return jnp.where(factored.root.definite, mean, jnp.inf)
 
 
 def loss_of_fit(

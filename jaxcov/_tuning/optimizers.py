@@ -12,8 +12,6 @@ from jax import Array
 
 from jaxcov._runtime.fingerprints import fingerprint
 
-Objective = Callable[[Array], Array]
-
 
 @dataclasses.dataclass(frozen=True)
 class Optimizer:
@@ -72,7 +70,12 @@ class Optimizer:
         return self._transformation.init(x)
 
     def step(
-        self, x: Array, memory: Any, value: Array, gradient: Array, objective: Objective | None
+        self,
+        x: Array,
+        memory: Any,
+        value: Array,
+        gradient: Array,
+        objective: Callable[..., Array] | None,
     ) -> tuple[Array, Any]:
         """How far to move from ``x``, and the memory after that."""
         import optax

@@ -1,7 +1,7 @@
 """The columns that tuning looks at.
 
 It chooses a few dozen numbers, which a few thousand columns settle as well as a million. So a wide
-table is represented by evenly spread *stretches* of itself, and a narrow one is padded to a round
+table is represented by evenly spread *patches* of itself, and a narrow one is padded to a round
 size. Either way, nearby shapes share their compiled programs.
 """
 
@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 
 from jaxcov._input.to_device import bucket
 from jaxcov._linalg import banded
@@ -27,7 +26,7 @@ _TAPER_PER_LAG = 4
 _NARROWEST = 64
 
 
-class Stretches(NamedTuple):
+class Patches(NamedTuple):
     """Columns of the table, side by side.
 
     Attributes:
@@ -36,22 +35,24 @@ class Stretches(NamedTuple):
         real: How many are not padding.
     """
 
-    columns: NDArray[np.int32]
-    inside: NDArray[np.bool_]
-    real: int
+    columns: Any
+    inside: Any
+    real: Any
 
 
-def choose_stretches(p: int, width: int, pad: bool) -> Stretches:
+def choose_patches(p: int, width: int, pad: bool) -> Patches:
     """The whole table if it is small enough, for bands of this width."""
     length = max(_SHORTEST, bucket(3 * width))
     count = max(_BUDGET // length, 2)
     if p <= count * length:
         index = np.arange(bucket(p) if pad else p, dtype=np.int32)
-        return Stretches(np.where(index < p, index, -1), index < p, p)
+        return Patches(np.where(index < p, index, -1), index < p, np.int32(p))
     starts = ((np.arange(count) + 0.5) * p / count - length / 2).astype(np.int32)
     within, margin = np.arange(length, dtype=np.int32), -(-width // 2)
     inside = (within >= margin) & (within < length - margin)
-    return Stretches((starts[:, None] + within).ravel(), np.tile(inside, count), count * length)
+    return Patches(
+        (starts[:, None] + within).ravel(), np.tile(inside, count), np.int32(count * length)
+    )
 
 
 @compiled
@@ -63,8 +64,8 @@ def select_columns(data: Data, index: Any) -> Data:
 
 
 @compiled
-def select_moments(sums: Sums, index: Any) -> Sums:
-    """The same for a sums. Nothing is known of products between two stretches."""
+def select_sums(sums: Sums, index: Any) -> Sums:
+    """The same for a sums. Nothing is known of products between two patches."""
     lag = jnp.arange(sums.scatter.shape[1])[None, :]
     partner = banded.take(
         jnp.pad(index, (0, 1), constant_values=-1), jnp.arange(len(index))[:, None] + lag

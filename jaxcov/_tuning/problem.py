@@ -1,163 +1,99 @@
-"""`Problem`: the folds, with all that does not depend on what is being tuned."""
+"""`Problem`: the folds and their loss, as the stages of the search see them."""
 
-import dataclasses
-import math
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float
+from jax import Array, lax
 
-from jaxcov._blocks.options import Options
-from jaxcov._blocks.partition import Layout
-from jaxcov._blocks.rules import Rule
 from jaxcov._estimate import assembly
-from jaxcov._estimate.assembly import Sample
-from jaxcov._linalg.banded import Band
-from jaxcov._linalg.numerics import nonzero
-from jaxcov._runtime.programs import compiled
-from jaxcov._runtime.tracing import Scalar
-from jaxcov._targets import mixture
-from jaxcov._targets.mixture import Ingredients
-from jaxcov._targets.parts import VARIANCES, Parts
-from jaxcov._tuning.control import Stepper
-from jaxcov._tuning.folds import Fold, HeldOut
-from jaxcov._tuning.losses import Scoring
-from jaxcov._tuning.patches import Stretches
-
-# The least weight of the diagonal, by bytes in a float. Rounding moves the eigenvalues of a
-# correlation matrix by some tens of its unit, and they must stay above zero.
-FLOOR = {4: 1e-5, 8: 1e-10}
-# The fit to all rows must stay definite with this share of the target. One that only just passes
-# has an eigenvalue near zero, which no fold has seen and new rows would pay for.
-MARGIN = 0.8
-# A column is left out of a fold's loss when its held-out mean square is this many times the most
-# variance that it could be given: by itself, or by pooling.
-_SURPRISE, _POOLED_SURPRISE = 10.0, 1000.0
-# A part that multiplies some variance by more than this could have no useful weight.
-_OUT_OF_SCALE = 1e10
-# A candidate on a fold counts as this many bands, in deciding how many to try at once.
-BANDS_AT_WORK = 3
+from jaxcov._runtime.programs import compiled, lightly_compiled
+from jaxcov._tuning.control import Control, InProgram, member, stack
+from jaxcov._tuning.folds import Folds, Stacked
+from jaxcov._tuning.objective import Frame, Objective, Trial, fold_terms
+from jaxcov._tuning.patches import Patches
+from jaxcov._tuning.prepared import prepare, untrained
+from jaxcov._tuning.spec import BANDS_AT_WORK, Spec
 
 
-class Prepared(NamedTuple):
-    """A fold, with its blocks measured and its parts made.
-
-    Attributes:
-        scoring: The columns' units, and which count in this fold's loss.
-        scoring_alone: The same when the target is the diagonal.
-        inflation: The logarithm of how much each part inflates a typical variance; infinite for a
-            part that cannot be used.
-    """
-
-    sample: Sample
-    held_out: HeldOut
-    blocks: Any  # their `Evidence`
-    ingredients: Ingredients
-    scoring: Scoring
-    scoring_alone: Scoring
-    inflation: Float[Array, " parts"]
+def _trial(objective: Objective, folds: Folds, x: Any, frame: Frame, gradient: bool) -> Trial:
+    known: Any = {"alone": frame.alone, "gradient": gradient} if folds.batched else {}
+    flags = () if known else (np.bool_(frame.alone), np.bool_(gradient))
+    shared: Any = (x, frame.replace(alone=False), *flags)
+    rows, choices, *terms = folds.gather(lambda fold: fold_terms(objective, fold, *shared, **known))
+    return Trial(x, member(choices, 0), *(term.sum(axis=0) / rows.sum() for term in terms))
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Setting:
-    """What all folds share.
+def as_function(objective: Objective, members: Any, frame: Frame) -> Callable[[Array], Array]:
+    """The loss on the members of some `Folds`, for optimisers that call it themselves."""
+
+    def forward(x: Array) -> tuple[Array, Array]:
+        stacked = stack(jnp, members) if isinstance(members, list) else members
+        folds = Stacked(stacked, BANDS_AT_WORK * stacked.sample.S[0].size)
+        trial = _trial(objective, folds, x, frame, gradient=True)
+        return trial.loss, trial.gradient
+
+    loss = jax.custom_vjp(lambda x: forward(x)[0])
+    loss.defvjp(forward, lambda gradient, scale: (scale * gradient,))
+    return loss
+
+
+class Problem:
+    """What to minimise, and with what. No gradient flows through it to the data.
 
     Attributes:
-        p: The columns of the whole table, on which the thresholds depend.
-        shrinkage: The value to hold it at, or ``None`` to choose it.
-        weights: Likewise for the weights of the parts.
+        folds: Each is `Prepared`.
+        whole: The first of them, through which gradients do flow.
     """
 
-    p: Any
-    shrinkage: Scalar | None
-    weights: Any
-    parts: Parts = dataclasses.field(metadata={"static": True})
-    layout: Layout = dataclasses.field(metadata={"static": True})
-    rule: str | Rule = dataclasses.field(metadata={"static": True})
-    loss: str = dataclasses.field(metadata={"static": True})
+    def __init__(self, spec: Spec, patches: Patches, control: Control, folds: Folds) -> None:
+        self.spec, self.control, self.xp = spec, control, control.xp
+        objective, options, whole = spec.objective(patches), spec.shapeless, folds.first.sample
+        gaps = whole.counts is not None and whole.counts.ndim
+        unchecked = (
+            folds.gather(lambda x: lightly_compiled(untrained)(x.sample)).any(0) if gaps else None
+        )
+        shared = (whole.S, patches, unchecked, options)
+        self.folds = folds.map_both(
+            lambda fold: prepare(fold, *shared, parts=objective.parts, loss=spec.loss),
+            lambda fold: compiled(assembly.measure)(fold.sample, options, layout=objective.layout),
+            lambda rest, blocks: rest._replace(blocks=blocks),
+        )
+        self.objective, self.whole, self.dtype = objective, self.folds.first, whole.S.dtype
+        if isinstance(control, InProgram):
+            self.objective, self.folds = lax.stop_gradient((self.objective, self.folds))
 
+    def vector(self, lambda0: Any) -> Any:
+        """The vector with this λ₀, and ones."""
+        count, held = len(self.objective.parts), self.objective.weights is not None
+        ones = np.ones(1 if held or count == 1 else 1 + count, self.dtype)
+        return self.xp.append(self.xp.log(lambda0), ones)
 
-class Problem(NamedTuple):
-    """What to minimise. ``folds`` is a stepper's collection, and ``whole`` its first member."""
+    def frame(self, blocks: Any, parts: Any, alone: bool = False) -> Frame:
+        """A frame whose vector of ones gives the parts, together, a weight of 1 to the blocks'."""
+        cast = functools.partial(self.xp.asarray, dtype=self.dtype)
+        scales = cast(parts / self.xp.sum(parts))
+        return Frame(cast(blocks), scales, cast(self.spec.floor), cast(1), alone)
 
-    setting: Setting
-    folds: Any
-    whole: Prepared
+    def paper_frame(self, shrinkage: Any) -> Frame:
+        """The frame in which a vector of ones is the paper's estimator with this shrinkage."""
+        odds = (1 - shrinkage) / self.xp.maximum(shrinkage - self.spec.floor, 1e-12)
+        return self.frame(odds, np.arange(len(self.objective.parts)) == 0, alone=True)
 
-    @property
-    def dtype(self) -> Any:
-        """The float type."""
-        return self.whole.sample.S.dtype
+    def evaluate(self, x: Any, frame: Frame, gradient: bool = True) -> Trial:
+        """The loss over all held-out rows; infinite if any fold, or the whole, is indefinite."""
+        self.control.tick(1)
+        return _trial(self.objective, self.folds, x, frame, gradient)
 
-    @property
-    def members(self) -> int:
-        """How many folds there are, with the whole."""
-        return len(self.folds if isinstance(self.folds, list) else self.folds.sample.S)
+    def evaluate_all(self, vectors: Any, frames: Frame) -> Trial:
+        """The trials of some stacked candidates, without gradients."""
+        return self.folds.across(
+            lambda one: self.evaluate(one[0], one[1], False), (vectors, frames)
+        )
 
-    @property
-    def floor(self) -> float:
-        """The least weight of the diagonal."""
-        return FLOOR[self.dtype.itemsize] if self.setting.loss == "likelihood" else 0.0
-
-
-def _unsurprising(fold: Fold, variance: Array, scored: Array, limit: float) -> Array:
-    """Leave out the columns whose held-out rows dwarf any variance that they could be given.
-
-    No choice can mend those, and one huge term would outweigh every other column's. The fit is not
-    touched.
-    """
-    scored &= variance > 0
-    ratio = jnp.where(scored, fold.held_out.squares / nonzero(variance), 0)
-    # Unless that is true of most columns, as after a jump in the rows' mean.
-    surprising = ratio > limit
-    return scored & ~(surprising & (2 * jnp.sum(surprising) < jnp.sum(scored)))
-
-
-def _prepare(
-    fold: Fold,
-    whole: Band,
-    inside: Any,
-    real: Any,
-    options: Options,
-    *,
-    parts: Parts,
-    loss: str,
-) -> Prepared:
-    """All but the blocks."""
-    sample, variance = fold.sample._replace(p=real), whole[:, 0]
-    unit, varies, _ = Scoring.of(variance, options.standardize, real)
-    scored = alone = varies = varies & inside
-    ingredients = mixture.prepare(sample.S, sample.components, real, parts)
-    diagonals = mixture.diagonals(ingredients, parts)
-    if loss == "likelihood":
-        scored = alone = _unsurprising(fold, sample.S[:, 0], varies, _SURPRISE)
-        if any(part.base.family in VARIANCES for part in parts):
-            scored = _unsurprising(fold, jnp.max(diagonals, axis=0), varies, _POOLED_SURPRISE)
-    ratios = jnp.where(varies[None, :], diagonals / nonzero(variance)[None, :], 0)
-    typical = jnp.sum(jnp.log1p(ratios), axis=1) / Scoring(unit, varies).variables - math.log(2)
-    inflation = jnp.where(jnp.max(ratios, axis=1) > _OUT_OF_SCALE, jnp.inf, jnp.maximum(typical, 0))
-    ingredients = mixture.no_larger_than(
-        ingredients, jnp.where(varies, _OUT_OF_SCALE * variance, jnp.inf)
-    )
-    width = (sample.S if fold.held_out.products is None else fold.held_out.products).shape[1]
-    scoring, scoring_alone = (Scoring(unit, x).with_pairs(width) for x in (scored, alone))
-    return Prepared(sample, fold.held_out, None, ingredients, scoring, scoring_alone, inflation)
-
-
-def pose(
-    folds: Any, stretches: Stretches, setting: Setting, options: Options, stepper: Stepper
-) -> Problem:
-    """Measure each fold's blocks and make its parts."""
-    shared = (stepper.first(folds).sample.S, stretches.inside, np.int32(stretches.real), options)
-    prepare, measure = compiled(_prepare), compiled(assembly.measure)
-    prepared = stepper.map_both(
-        lambda fold: prepare(fold, *shared, parts=setting.parts, loss=setting.loss),
-        lambda fold: measure(fold.sample, options, layout=setting.layout),
-        lambda rest, blocks: rest._replace(blocks=blocks),
-        folds,
-    )
-    return Problem(setting, prepared, stepper.first(prepared))
+    def in_each(self, frames: Sequence[Frame], x: Any) -> Any:
+        """One vector's loss in each of these frames."""
+        return self.evaluate_all(self.xp.stack([x] * len(frames)), stack(self.xp, frames)).loss

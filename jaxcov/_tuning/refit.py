@@ -1,13 +1,15 @@
 """The estimate on all rows at the chosen values, positive definite if the loss asks for that."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import Layout
 from jaxcov._estimate import assembly
 from jaxcov._estimate.assembly import (
-    Sample,
     assemble,
     mix_target,
     needs,
@@ -22,14 +24,19 @@ from jaxcov._linalg.numerics import nan_unless
 from jaxcov._linalg.structured import Structured, factorize
 from jaxcov._runtime import loops
 from jaxcov._runtime.programs import compiled, lightly_compiled
-from jaxcov._runtime.tracing import Scalar
+from jaxcov._runtime.tracing import Scalar, is_traced
 from jaxcov._statistics.data import Data
+from jaxcov._statistics.sample import Sample
 from jaxcov._statistics.sums import Sums
 from jaxcov._targets import mixture
-from jaxcov._targets.parts import DIAGONAL, Parts
+from jaxcov._targets.parts import DIAGONAL, Parts, rank_of, width_of
 from jaxcov._targets.target import Target
-from jaxcov._tuning.objective import Choice
-from jaxcov._tuning.problem import MARGIN, Prepared
+from jaxcov._tuning.objective import MARGIN, Choice
+from jaxcov._tuning.patches import Patches
+from jaxcov._tuning.prepared import Prepared
+from jaxcov._tuning.result import Tuning
+from jaxcov._tuning.search import Search
+from jaxcov._tuning.spec import Spec
 
 
 def _finished(estimate: Estimate, sample: Sample, valid: Array) -> Estimate:
@@ -40,11 +47,11 @@ def _finished(estimate: Estimate, sample: Sample, valid: Array) -> Estimate:
 
 
 @lightly_compiled
-def refit_from_fold(
+def _from_fold(
     fold: Prepared, choice: Choice, loss: Array, options: Options, *, parts: Parts, layout: Layout
 ) -> Estimate:
     """From the very blocks and parts that the search checked for definiteness."""
-    target = mixture.blend(fold.ingredients, parts, choice.weights) if len(parts) > 1 else None
+    target = mixture.blend(fold.built, parts, choice.weights) if len(parts) > 1 else None
     options = options.replace(shrinkage=choice.shrinkage)
     estimate = assemble(fold.sample, fold.blocks, target, choice.lambda0, options, layout)
     return _finished(estimate, fold.sample, jnp.isfinite(loss))
@@ -57,9 +64,9 @@ def _raised(shrinkage: Array) -> Array:
 
 
 @compiled
-def refit_whole(
-    source: Data | Sums,
-    n: Scalar,
+def _from_table(
+    table: Data | Sums,
+    count: Scalar,
     choice: Choice,
     loss: Array,
     options: Options,
@@ -69,20 +76,20 @@ def refit_whole(
     definite: bool,
     held: bool,
 ) -> Estimate:
-    """For a table of which the search saw only stretches, or other completions of its gaps.
+    """For a table of which the search saw only patches, or other completions of its gaps.
 
     Here the blocks may be indefinite, so the shrinkage rises until they are made up for.
     """
     named = None if parts == (DIAGONAL,) else Target(choice.weights, parts)
     width, rank = needs(named, layout)
-    if isinstance(source, Data):
-        if definite and source.seen is not None:
+    if isinstance(table, Data):
+        if definite and table.seen is not None:
             chosen = options.replace(shrinkage=choice.shrinkage)
-            sample = expected_sample(source, n, choice.lambda0, chosen, named, layout)
+            sample = expected_sample(table, count, choice.lambda0, chosen, named, layout)
         else:
-            sample = sample_of_rows(source, n, options, width, rank)
+            sample = sample_of_rows(table, count, options, width, rank)
     else:
-        sample = sample_of_sums(source.narrowed(width), n, options)
+        sample = sample_of_sums(table.narrowed(width), count, options)
     blocks, target = assembly.measure(sample, options, layout), mix_target(sample, named)
     shrinkage, valid = jnp.asarray(choice.shrinkage, sample.S.dtype), jnp.isfinite(loss)
     if definite:
@@ -105,3 +112,39 @@ def refit_whole(
     return _finished(
         assemble(sample, blocks, target, choice.lambda0, options, layout), sample, valid
     )
+
+
+@lightly_compiled
+def _cropped(estimate: Estimate, **shape: int) -> tuple[Estimate, Array]:
+    return assembly.cropped(estimate, **shape), jnp.isnan(estimate._result.band[0, 0])
+
+
+def refit(spec: Spec, patches: Patches, found: Search, table: Prepared | Data | Sums) -> Tuning:
+    """Fit the whole ``table``, which may be the first fold, at the values that were found.
+
+    If those are concrete, parts of no weight and diagonals of zeros are left out.
+    """
+    objective, options, (_, choice, loss, *_) = spec.objective(patches), spec.shapeless, found.best
+    parts, used = objective.parts, choice
+    if not is_traced(choice):
+        kept = np.flatnonzero(choice.weights)
+        parts, used = tuple(parts[i] for i in kept), choice._replace(weights=choice.weights[kept])
+    if isinstance(table, Prepared):
+        estimate = _from_fold(
+            table, choice, loss, options, parts=objective.parts, layout=objective.layout
+        )
+    else:
+        given: Any = {"definite": spec.loss == "likelihood", "held": spec.shrinkage is not None}
+        shared = (float(spec.count), used, loss, options)
+        estimate = _from_table(table, *shared, parts=parts, layout=spec.layout, **given)
+    if not is_traced(choice):
+        width = max(width_of(parts, spec.p), spec.layout.width if choice.shrinkage < 1 else 1)
+        estimate, failed = _cropped(estimate, p=spec.p, width=width, rank=rank_of(parts))
+        if failed:
+            raise np.linalg.LinAlgError(
+                "No candidate had a finite held-out loss: none was positive definite in every "
+                "fold. Leave shrinkage, target and standardize for the tuner to choose, or pass a "
+                "larger shrinkage."
+            )
+    outcome = (loss, found.curve, found.history, found.converged, found.diagnosis)
+    return Tuning(estimate, *outcome, spec.options, spec.loss, Target(used.weights, parts))

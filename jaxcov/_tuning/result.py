@@ -12,7 +12,7 @@ from jaxcov._blocks.options import NAMES, Options
 from jaxcov._blocks.rules import OwnRule, Rule
 from jaxcov._estimate.estimate import Estimate, show_range
 from jaxcov._runtime.devices import to_host
-from jaxcov._runtime.tracing import is_traced
+from jaxcov._runtime.tracing import is_traced, static
 from jaxcov._targets.parts import DIAGONAL
 from jaxcov._targets.target import Target, mean_weights, only_diagonal, table
 from jaxcov._tuning.advice import Diagnosis
@@ -43,8 +43,8 @@ class Tuning:
     history: Path
     converged: Array
     _findings: Diagnosis
-    _options: Options = dataclasses.field(metadata={"static": True})
-    _loss_name: str = dataclasses.field(metadata={"static": True})
+    _options: Options = static()
+    _loss_name: str = static()
     _target: Target | None = None
     _scheme: Scheme | None = None
 
@@ -79,7 +79,7 @@ class Tuning:
         """
         options = {name: getattr(self._options, name) for name in NAMES}
         target = "diagonal" if self.target._parts == (DIAGONAL,) else self.target
-        options |= {"nan_policy": "omit"} if self.estimate._omit else {}
+        options |= {"nan_policy": "omit"} if self.estimate._columns.omit else {}
         return options | {"rule": self.rule, "shrinkage": self.shrinkage, "target": target}
 
     @property

@@ -1,76 +1,172 @@
-"""The search on one set of folds: the paper's estimator first, then the whole target."""
+"""The search on one set of folds: `STAGES`, in the order in which the manual lists them."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxcov._runtime.tracing import is_traced
-from jaxcov._tuning.control import Stepper, pick
-from jaxcov._tuning.descent import Descent, descend
-from jaxcov._tuning.objective import (
-    Choice,
-    Frame,
-    Trial,
-    evaluate,
-    frame_of,
-    paper_frame,
-    vector_of,
-)
-from jaxcov._tuning.optimizers import Optimizer
-from jaxcov._tuning.problem import Prepared, Problem
-from jaxcov._tuning.pruning import pruned
-from jaxcov._tuning.scan import Path, lowest, scan
-from jaxcov._tuning.starts import scales_of_parts, with_blocks
+from jaxcov._tuning.advice import Diagnosis, diagnose
+from jaxcov._tuning.control import pick, stack
+from jaxcov._tuning.descent import descend
+from jaxcov._tuning.objective import FLOOR, Frame, Trial
+from jaxcov._tuning.prepared import Prepared
+from jaxcov._tuning.problem import Problem
+from jaxcov._tuning.scan import Path, lowest, scan_curve
 
+# The first guesses give each part a weight that keeps its roughness below one of these.
+_SMOOTHNESS = (1.0, 1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
+# A tenth of what a part as large as the estimate has, in the units of the loss.
+_LEAST_TRACE = 0.05
+# The odds with which the blocks may join the target, and the share of its start that each part then
+# gets back.
+_BLOCK_STARTS, _REVIVAL = (0.3, 0.02), 0.2
+# Weights that have fallen below these shares of their start are tried at zero.
+_SLIGHT = (1.0, 0.2, 0.02)
+# How much of the loss may be given up for a simpler estimate: far less than the folds can tell.
+_SPARE = 3e-4
 # The floor binds if doubling it costs this much.
 _BINDING = 0.005
 
 
-class Found(NamedTuple):
-    """The outcome of a search."""
+class Search(NamedTuple):
+    """What the stages have found so far.
 
-    choice: Choice
-    loss: Any
-    curve: Path
-    history: Path
-    converged: Any
-    floor_binds: Any
+    Attributes:
+        curve: The scan of the paper's estimator.
+        paper: The best `Trial` of that estimator.
+        best: The best `Trial` of all, and ``frame`` the `Frame` that it is in.
+        history: The `Path` of the descent that led there, and ``converged`` how it ended.
+    """
+
+    curve: Any = None
+    paper: Any = None
+    best: Any = None
+    frame: Any = None
+    history: Any = None
+    converged: Any = None
+    diagnosis: Diagnosis = Diagnosis(np.False_, np.False_, None, np.False_)
 
 
-def _with_target(
-    problem: Problem, lambda0: Any, optimizer: Optimizer | None, stepper: Stepper
-) -> tuple[Descent, Frame]:
-    """The target by itself, and then everything together if the blocks can add to it.
+def _descended(problem: Problem, state: Search, frame: Frame, lambda0: Any) -> Search:
+    descent = descend(problem, frame, lambda0)
+    return state._replace(
+        best=descent.best, frame=frame, history=descent.history, converged=descent.converged
+    )
+
+
+def scan(problem: Problem, state: Search) -> Search:
+    """Try the paper's estimator on a grid of λ₀."""
+    return state._replace(curve=scan_curve(problem))
+
+
+def tune_paper(problem: Problem, state: Search) -> Search:
+    """Descend in its λ₀ and shrinkage, from the best of those."""
+    lambda0, shrinkage, _ = lowest(state.curve)
+    state = _descended(problem, state, problem.paper_frame(shrinkage), lambda0)
+    return state._replace(paper=state.best)
+
+
+def _scales_of_parts(problem: Problem, vector: Any) -> Any:
+    """Weights that give all parts an equal share of ``tr(Σ⁻¹ Σ)``, so that all are equally steep.
+
+    That needs a ``Σ`` of about the right smoothness, which is picked from some guesses.
+    """
+    xp, parts = problem.xp, problem.objective.parts
+    if problem.objective.weights is not None:
+        return xp.asarray(problem.objective.weights)
+    level = xp.exp(-xp.asarray(problem.folds.first.inflation))
+    if problem.objective.loss != "likelihood":
+        return level
+    roughness = np.array([part.family.roughness(part.width) for part in parts], level.dtype)
+    bounds = [bound for bound in _SMOOTHNESS if bound > problem.spec.floor / 50]
+    guesses = [level * np.minimum(bound / roughness, 1) for bound in bounds]
+    losses = problem.in_each([problem.frame(0, guess) for guess in guesses], vector)
+    frame = problem.frame(0, xp.stack(guesses)[losses.argmin()])
+    traces = problem.evaluate(vector, frame.replace(rows=0 * frame.rows)).slopes
+    # A part that is nearly absent from this data must not take all the weight for that.
+    tapered = np.array([part.family.tapered for part in parts])
+    least = xp.maximum(xp.where(tapered, 0, traces[0]), _LEAST_TRACE)
+    scales = xp.where((traces > 0) & (frame.parts > 0), 1 / xp.maximum(traces, least), 0)
+    return xp.where(xp.sum(scales) > 0, scales, frame.parts)
+
+
+def tune_target(problem: Problem, state: Search) -> Search:
+    """Descend in the weights of the target by itself.
 
     Were they there from the start, the blocks would take all the weight before the target had found
     its shape, and leave it no gradient to do so.
     """
-    xp, setting, vector = stepper.xp, problem.setting, vector_of(problem, stepper.xp, lambda0)
-    frame = frame_of(problem, xp, 0, scales_of_parts(problem, vector, stepper))
-    if setting.shrinkage is not None:
-        return descend(problem, frame, vector, optimizer, stepper), frame
-    alone = descend(problem, frame, vector, optimizer, stepper)
-    joint_frame, helps = with_blocks(problem, alone.best, frame, stepper)
-    if stepper.eager and not helps:
-        return alone, frame
-    joint = descend(problem, joint_frame, vector, optimizer, stepper, wanted=helps)
-    better = joint.best.loss < alone.best.loss
-    if stepper.eager:
-        return (joint, joint_frame) if better else (alone, frame)
-    return pick(xp, better, (joint, joint_frame), (alone, frame))
+    lambda0 = state.paper.choice.lambda0
+    frame = problem.frame(0, _scales_of_parts(problem, problem.vector(lambda0)))
+    return _descended(problem, state, frame, lambda0)
 
 
-def _floor_binds(problem: Problem, best: Trial, frame: Frame, stepper: Stepper) -> Any:
-    """Whether a wider float type would do better."""
-    if problem.dtype != np.float32 or not problem.floor:
-        return np.False_
-    if stepper.eager and best.choice.shrinkage * best.choice.weights[0] > 2 * problem.floor:
-        return np.False_
-    raised = evaluate(problem, best.vector, frame.replace(floor=2 * frame.floor), stepper, False)
-    return raised.loss > best.loss + _BINDING
+def add_blocks(problem: Problem, state: Search) -> Search:
+    """If some weight on the blocks then helps, descend in everything together."""
+    if problem.objective.shrinkage is not None:
+        return state
+    best, odds, when = state.best, np.array(_BLOCK_STARTS, problem.dtype), problem.control.when
+    frames = [problem.frame(x, best.choice.weights) for x in odds]
+    losses = problem.in_each(frames, problem.vector(best.choice.lambda0))
+
+    def together() -> Search:
+        # Parts that had died out may be just what the blocks need.
+        revived = best.choice.weights + _REVIVAL * state.frame.parts
+        frame = problem.frame(problem.xp.asarray(odds)[losses.argmin()], revived)
+        joint = _descended(problem, state, frame, state.paper.choice.lambda0)
+        return when(joint.best.loss < best.loss, lambda: joint, state)
+
+    return when(losses.min() < best.loss, together, state)
+
+
+def prune(problem: Problem, state: Search) -> Search:
+    """Drop whatever can be spared: the blocks, factors, and slight parts.
+
+    Each costs the user something: width, density, or a line in the summary.
+    """
+    xp, parts, start, z = problem.xp, problem.objective.parts, state.best, state.best.vector[2:]
+    cuts: list[Any] = [(np.False_, np.ones(len(parts), bool))] * (
+        problem.objective.shrinkage is None
+    )
+    if len(z):
+        ranks = np.array([part.base.factors for part in parts])
+        size = z**2 / xp.sum(state.frame.parts * z**2)
+        cuts += [(np.True_, ranks <= most) for most in np.unique(ranks)[:-1]]
+        cuts += [(np.True_, size >= bound) for bound in _SLIGHT]
+
+    def cut(kept: tuple[Trial, Frame], keep: tuple[Any, Any]) -> tuple[Any, None]:
+        old = kept[1]
+        new = old.replace(
+            blocks=xp.where(keep[0], old.blocks, 0), parts=xp.where(keep[1], old.parts, 0)
+        )
+
+        def tried() -> tuple[Trial, Frame]:
+            trial = problem.evaluate(start.vector, new, gradient=False)
+            return pick(xp, trial.loss <= start.loss + _SPARE, (trial, new), kept)
+
+        changed = (new.blocks != old.blocks) | xp.any(new.parts != old.parts)
+        return problem.control.when(changed, tried, kept), None
+
+    if not cuts:
+        return state
+    best, frame = problem.control.sweep(cut, (start, state.frame), stack(xp, cuts))[0]
+    return state._replace(best=best, frame=frame)
+
+
+def check_floor(problem: Problem, state: Search) -> Search:
+    """Find out whether a wider float type would do better."""
+    if problem.spec.floor != FLOOR[4]:
+        return state
+    (_, shrinkage, weights), frame = state.best.choice, state.frame
+
+    def binds() -> Any:
+        raised = problem.evaluate(state.best.vector, frame.replace(floor=2 * frame.floor), False)
+        return raised.loss > state.best.loss + _BINDING
+
+    found = problem.control.when(shrinkage * weights[0] <= 2 * problem.spec.floor, binds, np.False_)
+    return state._replace(diagnosis=state.diagnosis._replace(floor_binds=found))
 
 
 def _scores_alike(fold: Prepared) -> Any:
@@ -78,42 +174,42 @@ def _scores_alike(fold: Prepared) -> Any:
     return jnp.array_equal(*both) if is_traced(both) else np.array_equal(*both)
 
 
-def search(problem: Problem, optimizer: Optimizer | None, stepper: Stepper) -> Found:
-    """The best λ₀, shrinkage and weights. No gradient flows through the choice."""
-    xp, problem = stepper.xp, problem if stepper.eager else lax.stop_gradient(problem)
-    curve = scan(problem, stepper)
-    lambda0, shrinkage, _ = lowest(curve)
-    frame, vector = paper_frame(problem, xp, shrinkage), vector_of(problem, xp, lambda0)
-    paper = descend(problem, frame, vector, optimizer, stepper)
-    descent, best = paper, paper.best
-    if len(problem.setting.parts) > 1:
-        descent, frame = _with_target(problem, paper.best.choice.lambda0, optimizer, stepper)
-        best, frame = pruned(problem, descent.best, frame, stepper)
-    floor_binds = _floor_binds(problem, best, frame, stepper)
-
+def settle(problem: Problem, state: Search) -> Search:
+    """Make the choice, which is never worse than the paper's estimator on the same columns."""
+    xp, objective, paper, choice = problem.xp, problem.objective, state.paper, state.best.choice
     # With no weight on the blocks the loss is flat in λ₀. The useful one is the paper's own.
-    choice, loss = best.choice, best.loss
-    choice = choice._replace(
-        lambda0=xp.where(choice.shrinkage == 1, paper.best.choice.lambda0, choice.lambda0)
-    )
-    if problem.setting.shrinkage is None and problem.setting.weights is None:
-        # Never worse than the paper's estimator, where both were scored on the same columns.
-        same = stepper.gather(_scores_alike, problem.folds).all()
-        choice, loss = pick(
-            xp,
-            same & (paper.best.loss < loss),
-            (paper.best.choice, paper.best.loss),
-            (choice, loss),
-        )
+    lambda0 = xp.where(choice.shrinkage == 1, paper.choice.lambda0, choice.lambda0)
+    choice, loss = choice._replace(lambda0=lambda0), state.best.loss
+    if objective.shrinkage is None and objective.weights is None:
+        worse = problem.folds.gather(_scores_alike).all() & (paper.loss < loss)
+        choice, loss = pick(xp, worse, (paper.choice, paper.loss), (choice, loss))
     # The history ends at the choice, and leaves out the last gains if they were given up for it.
     end = Path(choice.lambda0, choice.shrinkage, loss)
-    history = jax.tree.map(xp.append, descent.history, end)
+    history = jax.tree.map(xp.append, state.history, end)
     history = pick(xp, history.loss <= loss, end, history)
-    return Found(choice, loss, curve, history, descent.converged, floor_binds)
+    return state._replace(best=state.best._replace(choice=choice, loss=loss), history=history)
 
 
-class Searched(NamedTuple):
-    """What a search found, and what `advice.diagnose` makes of it."""
+def advise(problem: Problem, state: Search) -> Search:
+    """Judge whether the columns suit a band at all."""
+    spec, objective = problem.spec, problem.objective
+    shape: Any = {"parts": objective.parts, "k0": objective.layout.k0}
+    free = spec.width >= spec.p and spec.parts is None
+    found = diagnose(problem.folds.first, state.best.choice, objective.p, **shape, free=free)
+    unordered, not_bandable = map(problem.xp.asarray, found)
+    diagnosis = state.diagnosis._replace(unordered=unordered, not_bandable=not_bandable)
+    return state._replace(diagnosis=diagnosis)
 
-    found: Found
-    by_distance: tuple[Any, Any]
+
+STAGES = (scan, tune_paper, tune_target, add_blocks, prune, check_floor, settle, advise)
+# With the diagonal as the only part, the paper's estimator is all there is to tune.
+_NEED_PARTS = (tune_target, add_blocks, prune)
+
+
+def search(problem: Problem) -> Search:
+    """The best λ₀, shrinkage and weights."""
+    state = Search()
+    for stage in STAGES:
+        if len(problem.objective.parts) > 1 or stage not in _NEED_PARTS:
+            state = stage(problem, state)
+    return state

@@ -1,25 +1,28 @@
-"""`Request`: the tuner's checked arguments, and the shapes that they call for."""
+"""`Spec`: the tuner's checked arguments, and the shapes that they call for."""
 
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcov._blocks.options import Options, parse
 from jaxcov._blocks.partition import Layout
-from jaxcov._estimate.fit import plan
-from jaxcov._input.source import PerFold, describe
-from jaxcov._input.table import Table
+from jaxcov._estimate.assembly import needs
+from jaxcov._input.source import Source
 from jaxcov._runtime.arguments import one_of
-from jaxcov._runtime.tracing import Scalar, is_traced
-from jaxcov._targets.catalogue import catalogue, ranks_up_to
-from jaxcov._targets.parts import DIAGONAL, Base, Part, Parts, diagonals_of
-from jaxcov._targets.target import read_factors, read_target, within
+from jaxcov._runtime.tracing import Scalar, is_traced, static
+from jaxcov._statistics.products import ROWS_PER_SUM
+from jaxcov._targets.family import Base
+from jaxcov._targets.parts import DIAGONAL, Part, Parts, catalogue, ranks_up_to
+from jaxcov._targets.target import Target, read_factors, read_target, within
 from jaxcov._tuning.losses import LOSSES
+from jaxcov._tuning.objective import FLOOR, Objective
 from jaxcov._tuning.optimizers import Optimizer
+from jaxcov._tuning.patches import Patches, choose_patches
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "likelihood": {"rule": "soft", "standardize": True, "shifts": 8},
@@ -29,22 +32,23 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
 AFFORDABLE_P = 800
 # Beyond that, no band is wider than this unless it is asked for.
 _WIDEST = 1024
+# A candidate on a fold counts as this many bands, in deciding how many to try at once.
+BANDS_AT_WORK = 3
+# Bands held at once for each fold, besides the bases: its sample, its products and a candidate.
+_BANDS_PER_FOLD = 4
 
 
-class Held(NamedTuple):
-    """Given values that may be traced."""
-
-    shrinkage: Scalar | None
-    weights: Any
-
-
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Request:
-    """All that is static in a call of `tune`.
+class Spec:
+    """One call of `tune`, without its data.
 
     Attributes:
-        n: The effective number of rows, of which there are ``rows``.
+        shrinkage: The value to hold it at, or ``None`` to choose it. It may be traced.
+        weights: Likewise for the weights of ``parts``.
+        n: The effective number of rows, of which there are ``count``.
         options: With ``k0`` and the cap filled in, and no shrinkage.
+        floor: The least weight of the diagonal.
         parts: Those of a given target, the diagonal first; ``None`` to weigh the catalogue's.
         ranks: The counts of factors in that catalogue.
         width: How many diagonals the target may have.
@@ -52,17 +56,20 @@ class Request:
         unit_free: Whether the result must not depend on the columns' units.
     """
 
-    n: int
-    p: int
-    rows: int
-    options: Options
-    loss: str
-    optimizer: Optimizer | None
-    parts: Parts | None
-    ranks: tuple[int, ...]
-    width: int
-    bounded: bool
-    unit_free: bool
+    shrinkage: Scalar | None
+    weights: Any
+    n: int = static()
+    p: int = static()
+    count: int = static()
+    options: Options = static()
+    loss: str = static()
+    floor: float = static()
+    optimizer: Optimizer | None = static()
+    parts: Parts | None = static()
+    ranks: tuple[int, ...] = static()
+    width: int = static()
+    bounded: bool = static()
+    unit_free: bool = static()
 
     @property
     def layout(self) -> Layout:
@@ -74,81 +81,103 @@ class Request:
         """The options less those that depend on ``n`` and ``p``, for programs that others share."""
         return self.options.replace(k0=None, max_block_size=math.inf)
 
-    def parts_for(self, columns: int) -> tuple[Parts, int]:
-        """The parts for a table padded or cut to so many columns, and the band they need."""
-        whole = self.width >= self.p
-        width = columns if whole else min(self.width, columns)
-        flat = self.loss == "frobenius"
-        parts = self.parts or catalogue(width, whole, self.ranks, self.unit_free, flat)
-        layout = dataclasses.replace(self.layout, p=columns)
-        return parts, max(diagonals_of(parts, columns), layout.width)
-
-    def narrowed(self, width: int) -> "Request":
+    def narrowed(self, width: int) -> "Spec":
         """The same with blocks and tapers that fit in this many diagonals."""
-        k0 = self.layout.k0
-        cap = min(self.options.cap(self.n), (width + 3 * k0) / 6)
+        cap = min(self.options.cap(self.n), (width + 3 * self.layout.k0) / 6)
         options = self.options.replace(max_block_size=cap)
         return dataclasses.replace(self, options=options, width=width)
 
+    def patches(self, pad: bool = False) -> Patches:
+        """The columns that the search sees."""
+        return choose_patches(self.p, max(self.width, self.layout.width), pad)
 
-def _ranks(factors: Any, by_default: bool, source: Table | PerFold) -> tuple[int, ...]:
-    extent = describe(source)
+    def parts_for(self, columns: int) -> Parts:
+        """The parts for a table padded or cut to so many columns."""
+        dense, flat = self.width >= self.p, self.loss == "frobenius"
+        width = columns if dense else min(self.width, columns)
+        return self.parts or catalogue(width, dense, self.ranks, self.unit_free, flat)
+
+    def objective(self, patches: Patches) -> Objective:
+        """The loss on these patches."""
+        layout = dataclasses.replace(self.layout, p=len(patches.columns))
+        held, parts = (self.shrinkage, self.weights), self.parts_for(layout.p)
+        return Objective(np.int32(self.p), *held, parts, layout, self.options.rule, self.loss)
+
+    def needs(self, patches: Patches) -> tuple[int, int]:
+        """How many diagonals of their sample covariance it needs, and how many factors."""
+        objective = self.objective(patches)
+        return needs(Target(None, objective.parts), objective.layout)
+
+    def fold_shape(self) -> tuple[int, int, int]:
+        """How many bands each fold holds, and their shape."""
+        patches = self.patches()
+        bases = {part.base for part in self.objective(patches).parts}
+        return _BANDS_PER_FOLD + len(bases), len(patches.columns), self.needs(patches)[0]
+
+    @property
+    def entries(self) -> int:
+        """The size of one fold's work."""
+        _, columns, width = self.fold_shape()
+        return columns * (BANDS_AT_WORK * width + min(self.count, ROWS_PER_SUM))
+
+
+def _ranks(factors: Any, by_default: bool, source: Source) -> tuple[int, ...]:
     automatic = factors is None or (isinstance(factors, str) and factors == "auto")
     count = None if automatic else read_factors(factors)
-    if isinstance(source, PerFold):
-        if count:
-            raise ValueError(
-                "Factors are found from rows, which Moments do not keep. Pass the rows."
-            )
-        return ()
-    return ranks_up_to(count, extent.n, extent.p) if by_default or factors is not None else ()
+    if count and not source.has_rows:
+        raise ValueError("Factors are found from rows, which Moments do not keep. Pass the rows.")
+    wanted = source.has_rows and (by_default or factors is not None)
+    return ranks_up_to(count, source.n, source.p) if wanted else ()
 
 
-def read_request(
-    source: Table | PerFold, loss: str, optimizer: Any, given: Mapping[str, Any]
-) -> tuple[Request, Held]:
+def _given_parts(
+    target: Any, factors: Any, ranks: tuple[int, ...], source: Source
+) -> tuple[Parts | None, Any]:
+    """`Spec.parts` and `Spec.weights`."""
+    if target is None:
+        return None, None
+    if not isinstance(target, Mapping):
+        read_target(target)  # refuses all but "diagonal"
+        return tuple(Part(Base(factors=rank)) for rank in (0, *ranks)), None
+    if not (found := read_target(target, None if isinstance(factors, str) else factors)):
+        return (DIAGONAL,), None
+    if not source.has_rows:
+        found = within(found, source.width if source.width < source.p else math.inf, 0)
+    xp = jnp if is_traced(found) else np
+    return (DIAGONAL, *found._parts), xp.append(0, xp.asarray(found._weights))
+
+
+def read_spec(source: Source, loss: str, optimizer: Any, given: Mapping[str, Any]) -> Spec:
     """Check the arguments of `tune`, and fill in the defaults."""
-    loss = one_of("loss", loss, LOSSES)
+    loss, n, p = one_of("loss", loss, LOSSES), source.n, source.p
     given = {name: value for name, value in given.items() if value is not None}
     target, factors = given.pop("target", None), given.pop("factors", None)
-    options, extent = parse(given, **_DEFAULTS[loss]), describe(source)
+    options, bounded = parse(given, **_DEFAULTS[loss]), "max_block_size" in given
     shrinkage = options.shrinkage if "shrinkage" in given else None
-    bounded = "max_block_size" in given
-    dense = extent.p <= AFFORDABLE_P and not bounded
-    layout = plan(source, options) if bounded else None
-    cap = options.cap(extent.n) if bounded else min(options.cap(extent.n), extent.max_block_size)
-    options = options.replace(k0=options.layout(*extent[1:3]).k0, max_block_size=cap, shrinkage=0.0)
-    width = extent.width if dense else (layout or options.layout(extent.n, extent.p)).width
-
-    parts, weights, ranks = None, None, _ranks(factors, dense and target is None, source)
-    if isinstance(target, Mapping):
-        if found := read_target(target, None if isinstance(factors, str) else factors):
-            if isinstance(source, PerFold) and extent.width < extent.p:
-                found = within(found, extent.width, 0)
-            elif isinstance(source, PerFold):
-                found = within(found, math.inf, 0)
-            xp = jnp if is_traced(found) else np
-            parts, weights = (DIAGONAL, *found._parts), xp.append(0, xp.asarray(found._weights))
-        else:
-            parts = (DIAGONAL,)
-    elif target is not None:
-        read_target(target)
-        parts = tuple(Part(Base(factors=rank)) for rank in (0, *ranks))
+    cap = options.cap(n) if bounded else min(options.cap(n), source.max_block_size)
+    options = options.replace(k0=options.layout(n, p).k0, max_block_size=cap, shrinkage=0.0)
+    dense = p <= AFFORDABLE_P and not bounded
+    ranks = _ranks(factors, dense and target is None, source)
+    parts, weights = _given_parts(target, factors, ranks, source)
     if isinstance(shrinkage, float) and shrinkage == 0:
         parts, weights = (DIAGONAL,), None
-    request = Request(
-        n=extent.n,
-        p=extent.p,
-        rows=source.shape[-2] if isinstance(source, Table) else sum(x.count for x in source.parts),
+    spec = Spec(
+        shrinkage=shrinkage,
+        weights=weights,
+        n=n,
+        p=p,
+        count=source.count,
         options=options,
         loss=loss,
+        floor=FLOOR[source.dtype.itemsize] if loss == "likelihood" else 0.0,
         optimizer=None if optimizer is None else Optimizer.of(optimizer),
         parts=parts,
         ranks=ranks,
-        width=width,
+        width=source.width if dense else options.layout(n, p).width,
         bounded=bounded,
         unit_free=given.get("standardize", False) and options.standardize,
     )
-    if not (dense or bounded) and width > _WIDEST:
-        request = request.narrowed(max(_WIDEST, request.layout.k0))
-    return request, Held(shrinkage, weights)
+    if not (dense or bounded) and spec.width > _WIDEST:
+        spec = spec.narrowed(max(_WIDEST, spec.layout.k0))
+    source.require_band(needs(Target(None, spec.parts_for(p)), spec.layout)[0])
+    return spec

@@ -3,16 +3,23 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jax import lax
 from numpy.typing import NDArray
 
+from jaxcov._input.per_row import read_row_labels
+from jaxcov._input.table import Table
 from jaxcov._input.to_device import bucket
 from jaxcov._runtime.arguments import whole_number
 from jaxcov._runtime.tracing import is_traced
+from jaxcov._statistics.data import Data
 from jaxcov._tuning import row_checks
 
 DEFAULT_FOLDS = 5
 MIN_TRAINING_ROWS = 4
+# A fold starves a column if it trains on less than one in this many of its values.
+_STARVED = 4
 
 Indices = NDArray[np.integer[Any]]
 
@@ -56,26 +63,30 @@ def from_pairs(pairs: Sequence[tuple[Indices, Indices]], n: int) -> Splits:
     return Splits(training, held_out)
 
 
-def read_folds(folds: Any, n: int) -> Splits:
-    """Splits from a count of interleaved folds, or from one label a row."""
+def _from_labels(labels: NDArray[Any], count: int) -> Splits:
+    rows = np.arange(len(labels))
+    return from_pairs([(rows[labels != f], rows[labels == f]) for f in range(count)], len(rows))
+
+
+def read_folds(folds: Any, table: Table) -> Splits:
+    """Each data set's splits, from a count of interleaved folds or from one label a row."""
+    batch, n = table.shape[:-2], table.shape[-2]
     if isinstance(folds, Splits):
         return folds
     if is_traced(folds):
         raise TypeError("folds sets array shapes, so under jit it must be static or a NumPy array.")
     if np.ndim(folds) == 0:
         count = whole_number("folds", folds, minimum=2)
-        labels = np.arange(n) % count
+        labels: Any = np.arange(n) % count
     else:
-        given = np.asarray(folds)
-        if given.shape != (n,):
-            raise ValueError(f"folds must be a count or {n} labels, one a row; got {given.shape}.")
-        if any(label is None or label != label for label in given.tolist()):
-            raise ValueError("folds has a missing label. Give every row a fold.")
-        names, labels = np.unique(given, return_inverse=True)
+        given = read_row_labels(folds, "folds", table)
+        names, labels = np.unique(given.ravel(), return_inverse=True)
         if (count := len(names)) < 2:
             raise ValueError("folds must have at least 2 different labels.")
-    rows = np.arange(n)
-    return from_pairs([(rows[labels != f], rows[labels == f]) for f in range(count)], n)
+        labels = labels.reshape(given.shape)
+    each = [_from_labels(one, count) for one in labels.reshape(-1, n)]
+    stacked = (np.reshape(x, labels.shape[:-1] + x[0].shape) for x in zip(*each, strict=True))
+    return Splits(*(np.broadcast_to(x, batch + x.shape[-2:]) for x in stacked))
 
 
 class Scheme(NamedTuple):
@@ -99,16 +110,16 @@ def default_sizes(n: int) -> list[int]:
     return sizes
 
 
-def default_splits(X: Any) -> tuple[Splits, Scheme]:
-    """Interleaved folds, or runs if neighbours are dependent. No row trains on its own copies.
-
-    ``X`` is a NumPy array or a traced one, so the folds' sizes depend on ``n`` alone.
-    """
-    xp, n = X.__array_namespace__(), len(X)
-    rows, sizes = np.arange(n), default_sizes(n)
-    first, runs = row_checks.originals(X), row_checks.are_dependent(X)
-    turn = (xp.cumsum(first == rows) - 1)[first] % DEFAULT_FOLDS
-    order = xp.lexsort((first, xp.where(runs, 0, turn)))
+def _dealt(first: Any, runs: Any, strata: Any) -> Splits:
+    """Folds that each get their share of every stratum. No row trains on its own copies."""
+    xp, n = first.__array_namespace__(), len(first)
+    rows, sizes, strata = np.arange(n), default_sizes(n), strata[first]
+    by_stratum, original = xp.argsort(strata, stable=True), first == rows
+    rank = (xp.cumsum(original[by_stratum]) - 1)[xp.argsort(by_stratum)][first]
+    listed = xp.sort(xp.where(original, strata, xp.max(strata) + 1))
+    start, stop = (xp.searchsorted(listed, strata, side=side) for side in ("left", "right"))
+    share = (2 * (rank - start) + 1).astype(np.float32) / (stop - start).astype(np.float32)
+    order = xp.lexsort((first, xp.where(runs, share, (rank % DEFAULT_FOLDS).astype(np.float32))))
     starts, within = np.cumsum([0, *sizes[:-1]])[:, None], np.arange(sizes[0])[None, :]
     real = within < np.array(sizes)[:, None]
     held_out = xp.where(real, order[np.where(real, starts + within, 0)], -1)
@@ -119,23 +130,54 @@ def default_splits(X: Any) -> tuple[Splits, Scheme]:
     apart = (group[place][None, :] < group[starts]) | (group[place][None, :] > group[ends])
     others = (place[None, :] < starts) | (place[None, :] > ends)
     training = xp.where(xp.sum(apart, axis=1, keepdims=True) >= MIN_TRAINING_ROWS, apart, others)
-    splits = Splits(
+    return Splits(
         xp.concatenate([np.ones((1, n), bool), training]),
         xp.concatenate([np.full((1, sizes[0]), -1), held_out]).astype(np.int32),
     )
-    return splits, Scheme(runs, xp.any(first != rows))
 
 
-def splits_of_live_rows(X: Any, live: Any, given: Splits | None) -> tuple[Splits, Scheme | None]:
+def default_splits(X: Any, seen: Any = None) -> tuple[Splits, Scheme]:
+    """Interleaved folds, or runs if neighbours are dependent.
+
+    If that leaves a fold next to none of some column's values to train on, as with weekly columns
+    among daily ones, the rows that have such a column are dealt out by themselves. ``X`` is a NumPy
+    array or a traced one, so the folds' sizes depend on ``n`` alone.
+    """
+    xp, first, runs = X.__array_namespace__(), row_checks.originals(X), row_checks.are_dependent(X)
+    splits = _dealt(first, runs, xp.zeros_like(first))
+    if seen is not None:
+        values, *trained = (xp.sum(seen & rows[:, None], axis=0) for rows in splits.training)
+        starved = xp.min(xp.stack(trained), axis=0) < xp.maximum(2, values // _STARVED)
+        rarity = xp.where(starved, xp.argsort(xp.argsort(-values, stable=True)) + 1, 0)
+        splits = _dealt(first, runs, xp.max(xp.where(seen, rarity[None, :], 0), axis=1))
+    return splits, Scheme(runs, xp.any(first != np.arange(len(X))))
+
+
+def _of_live_rows(X: Any, seen: Any, live: Any, given: Splits | None) -> tuple[Splits, Any]:
     """The given splits or the default ones, which on the host deal out only the rows that count."""
     if is_traced(X, live) or live.all():
-        return default_splits(X) if given is None else (given, None)
+        return default_splits(X, seen) if given is None else (given, None)
     if given is not None:
         training = np.sum(given.training[1:] & live, axis=1).tolist()
         check_sizes(training, [np.sum(live[given.held_out] & (given.held_out >= 0))], live.sum())
         return given, None
-    rows, (splits, scheme) = np.flatnonzero(live), default_splits(X[live])
+    rows = np.flatnonzero(live)
+    splits, scheme = default_splits(X[live], None if seen is None else seen[live])
     training = np.zeros((len(splits.training), len(X)), bool)
     training[:, rows] = splits.training
     held_out = np.where(splits.held_out < 0, -1, rows[splits.held_out]).astype(np.int32)
     return Splits(training, held_out), scheme
+
+
+def split_rows(data: Data, shape: tuple[int, int], given: Splits | None) -> tuple[Splits, Any, Any]:
+    """The splits of rows that have this shape unpadded, their `Scheme`, and which rows are wild."""
+    own = (lax.stop_gradient if is_traced(data) else jax.device_get)(data._replace(mask=None))
+    own = own.rows(lambda x: x[: shape[0]]).columns(lambda x: x[:, : shape[1]])
+    X, seen, live = own.values, own.seen, np.ones(shape[0], bool)
+    if own.weights is not None or seen is not None:
+        present: Any = True if own.weights is None else own.weights.each[:, None] > 0
+        present = present if seen is None else present & seen
+        X, live = row_checks.without_gaps(X, present), present.any(axis=1)
+    splits, scheme = _of_live_rows(X, seen, live, given)
+    splits = splits if data.mask is None else splits.padded(len(data.mask))
+    return splits, scheme, row_checks.wild_rows(X, live)

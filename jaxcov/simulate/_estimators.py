@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcov._estimate.estimate import Estimate
+from jaxcov._input.table import read_square
 from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.launch import as_it_is_now
 from jaxcov._tuning.result import Tuning
@@ -23,7 +24,8 @@ def as_matrix(result: Any, p: int, what: str) -> Array:
     if (shape := getattr(matrix, "shape", type(matrix).__name__)) != (p, p):
         raise ValueError(f"{what} must give a covariance matrix of shape {(p, p)}, got {shape}.")
     if not isinstance(matrix, Array):  # NumPy, pandas or SciPy sparse
-        matrix = matrix.toarray() if hasattr(matrix, "toarray") else np.asarray(matrix)
+        matrix = matrix.toarray() if hasattr(matrix, "toarray") else matrix
+        matrix = read_square(matrix, what).array
     return jnp.asarray(matrix, jnp.promote_types(jnp.result_type(matrix), jnp.float32))
 
 

@@ -10,7 +10,7 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxcov
-from jaxcov._targets.catalogue import catalogue
+from jaxcov._targets.parts import catalogue
 from jaxcov._targets.parts import Part
 
 import reference

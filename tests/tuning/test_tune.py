@@ -6,7 +6,6 @@ import scipy.stats
 from sklearn.covariance import LedoitWolf
 
 import jaxcov
-from jaxcov._tuning import objective
 from jaxcov._tuning import tune as tuner
 
 import reference
@@ -82,14 +81,14 @@ def test_blocks_earn_their_weight_where_structure_changes_abruptly():
 
 @pytest.mark.parametrize("loss", ["likelihood", "frobenius"])
 def test_the_descent_follows_the_true_gradient(loss, x64, monkeypatch):
-    def check(problem, optimizer, stepper):
-        rng, count = np.random.default_rng(0), len(problem.setting.parts)
-        frame = objective.frame_of(problem, np, 0.05, rng.random(count))
-        x, change = objective.vector_of(problem, np, 0.8), rng.standard_normal(count + 2)
+    def check(problem):
+        rng, count = np.random.default_rng(0), len(problem.objective.parts)
+        frame = problem.frame(0.05, rng.random(count))
+        x, change = problem.vector(0.8), rng.standard_normal(count + 2)
         for direction in (change, np.eye(count + 2)[0]):
-            slope = objective.evaluate(problem, x, frame, stepper).gradient @ direction
+            slope = problem.evaluate(x, frame).gradient @ direction
             expected = central_difference(
-                lambda t, d=direction: objective.evaluate(problem, x + t * d, frame, stepper).loss,
+                lambda t, d=direction: problem.evaluate(x + t * d, frame).loss,
                 0,
             )
             np.testing.assert_allclose(slope, expected, rtol=1e-4)
