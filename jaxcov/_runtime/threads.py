@@ -21,37 +21,57 @@ def core_count() -> int:
 
 
 @functools.cache
-def _libraries() -> ThreadpoolController:
+def _blas() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
-class _SingleThreadedBlas:
-    """Holds BLAS to one thread from the first entry to the last exit, however they overlap.
+_lock = threading.Lock()
+_callers: set[ThreadPoolExecutor] = set()
+_held: dict[Any, int] = {}  # each library that is held to one thread, and how many it had
+
+
+def _set_threads(counts: dict[Any, int]) -> None:
+    # threadpoolctl ignores all other threads until the one that set a limit leaves a `with`. So
+    # leave one at once, which keeps the new counts, and any thread may then change them.
+    for library, count in counts.items():
+        library.set_num_threads(count)
+    with _blas().limit():
+        pass
+
+
+def _release_blas() -> None:
+    if _held:  # a count that is no longer 1 is the user's, set in the meantime
+        _set_threads({library: n for library, n in _held.items() if library.num_threads == 1})
+    _held.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_release_blas)
+
+
+@contextlib.contextmanager
+def _single_threaded_blas(pool: ThreadPoolExecutor) -> Iterator[None]:
+    """Hold BLAS to one thread from the first entry to the last exit, however they overlap.
 
     Idle BLAS threads spin after each factorisation, on the cores that other calls need.
     """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._limit: Any = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limit = _libraries().limit(limits=1, user_api="blas")
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.restore_original_limits()
-
-
-_single_threaded_blas = _SingleThreadedBlas()
+    try:
+        with _lock:
+            _callers.add(pool)
+            if len(_callers) == 1:
+                _held.update({library: library.num_threads for library in _blas().lib_controllers})
+                _set_threads(dict.fromkeys(_held, 1))
+                # MKL and OpenMP limit only this thread: no help to the pool, and no other can undo.
+                own = pool.submit(lambda: [x for x in _held if x.num_threads != 1]).result()
+                _set_threads({library: _held.pop(library) for library in own})
+        yield
+    finally:
+        with _lock:
+            _callers.discard(pool)
+            if not _callers:
+                _release_blas()
 
 
 def _settings() -> dict[str, Any]:
@@ -72,8 +92,8 @@ def _adopt(settings: dict[str, Any], held: list[Any]) -> None:
 def on_every_core() -> Iterator[Callable[..., Iterator[Any]]]:
     """Yield a ``map`` that runs in threads, or the plain one if a setting cannot follow it."""
     settings = _settings()
-    with _single_threaded_blas:
-        pool = ThreadPoolExecutor(core_count(), initializer=_adopt, initargs=(settings, []))
+    pool = ThreadPoolExecutor(core_count(), initializer=_adopt, initargs=(settings, []))
+    with _single_threaded_blas(pool):
         try:
             yield pool.map if settings.items() <= pool.submit(_settings).result().items() else map
         finally:
