@@ -1,8 +1,9 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.13
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-lowest lint api check-device
+.PHONY: demo test test-lowest test-newest lint api check-device
 
 demo: $(VENV)/.base
 	$(BIN)/python -m jaxcov
@@ -16,6 +17,13 @@ test-lowest:
 	sed -nE 's/.*"([a-z-]+)>=([0-9.]+)".*/\1==\2/p' pyproject.toml | grep -v setuptools > $(VENV)-lowest/pins.txt
 	$(VENV)-lowest/bin/python -m pip install --quiet --constraint $(VENV)-lowest/pins.txt --editable ".[dev]"
 	$(VENV)-lowest/bin/python -m pytest
+
+# And with the newest release of every dependency. The newest JAX needs a recent Python.
+# pyproject.toml makes an error of any DeprecationWarning from jaxcov or JAX.
+test-newest:
+	$(NEWEST_PYTHON) -m venv $(VENV)-newest
+	$(VENV)-newest/bin/python -m pip install --quiet --upgrade --upgrade-strategy eager --editable ".[dev]"
+	$(VENV)-newest/bin/python -m pytest
 
 # Needs only the package, with the extra for your GPU or TPU: make check-device EXTRA=cuda13
 check-device: $(VENV)/.base

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
 from jaxcov._runtime.tracing import is_traced
 
@@ -24,7 +24,7 @@ _WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
 _RULE_FREE = ("call_jaxpr", "call", "num_consts")
 
 
-def count_operations(program: ClosedJaxpr | Jaxpr) -> int:
+def count_operations(program: Any) -> int:
     """How many primitive operations a traced program holds, those in its loops included."""
     return sum(
         1 + sum(map(count_operations, jaxprs_in_params(step.params))) for step in program.eqns
@@ -36,7 +36,7 @@ def _describe_type(aval: Any) -> str:
     return repr(aval)
 
 
-def _describe_jaxpr(jaxpr: Jaxpr) -> Iterator[object]:
+def _describe_jaxpr(jaxpr: Any) -> Iterator[object]:
     numbers: dict[Any, int] = {}
 
     def name(variables: Sequence[Any]) -> Iterator[object]:
@@ -60,11 +60,9 @@ def _describe_jaxpr(jaxpr: Jaxpr) -> Iterator[object]:
 
 
 def _describe(value: Any) -> Iterator[object]:
-    if hasattr(value, "consts") and hasattr(value, "eqns"):
-        yield from _describe_jaxpr(value.jaxpr)
-        yield from _describe(value.consts)
-    elif isinstance(value, Jaxpr):
+    if hasattr(value, "eqns"):  # a jaxpr, with or without the values that it captured
         yield from _describe_jaxpr(value)
+        yield from _describe(getattr(value, "consts", ()))
     elif isinstance(value, (tuple, list)):
         yield len(value)
         for item in value:
@@ -110,8 +108,11 @@ class Trace:
     def of(cls, f: Callable[..., Any], *args: Any) -> tuple["Trace", list[Any]]:
         """The trace of ``f`` on arguments like these, and the arrays that it captured."""
         closed, shapes = jax.make_jaxpr(lambda *xs: f(*xs), return_shape=True)(*args)
-        digest = _digest(_describe_jaxpr(closed.jaxpr))
-        return cls(closed.jaxpr, digest, jax.tree.structure(shapes)), list(closed.consts)
+        # Without the captured arrays, which would live for as long as the compiled program.
+        body = (closed.constvars, closed.invars, closed.outvars, closed.eqns, closed.effects)
+        jaxpr = Jaxpr(*body, closed.debug_info)
+        digest = _digest(_describe_jaxpr(closed))
+        return cls(jaxpr, digest, jax.tree.structure(shapes)), list(closed.consts)
 
     def __call__(self, *args: Any) -> Any:
         *own, captured = args

@@ -65,14 +65,13 @@ def primitive(
             return _mapped(f, _one_at_a_time if looped and on_cpu else jax.vmap, vmaps, *args)
 
     def result_type(*types: Any, vmaps: tuple[InAxes, ...], looped: bool) -> Any:
-        return jax.make_jaxpr(functools.partial(_mapped, like, jax.vmap, vmaps))(*types).out_avals[
-            0
-        ]
+        mapped = functools.partial(_mapped, like, jax.vmap, vmaps)
+        return jax.make_jaxpr(mapped)(*types).out_avals[0]
 
-    def batch(
-        args: Sequence[Array], axes: InAxes, *, vmaps: tuple[InAxes, ...], looped: bool
-    ) -> tuple[Array, int]:
-        return operation.bind(*args, vmaps=(*vmaps, tuple(axes)), looped=looped), 0
+    def batch(_: Any, args: Sequence[Array], axes: InAxes, **settings: Any) -> Any:
+        if all(axis is None for axis in axes):
+            return operation.bind(*args, **settings), None
+        return operation.bind(*args, **settings | {"vmaps": (*settings["vmaps"], tuple(axes))}), 0
 
     def jvp(args: Sequence[Array], tangents: Sequence[Array], **settings: Any) -> Any:
         assert derivative is not None
@@ -89,7 +88,7 @@ def primitive(
     for platform in (None, "cpu"):
         lowering = mlir.lower_fun(functools.partial(apply, bool(platform)), multiple_results=False)
         mlir.register_lowering(operation, lowering, platform=platform)
-    batching.primitive_batchers[operation] = batch
+    batching.fancy_primitive_batchers[operation] = batch
     if derivative is not None:
         ad.primitive_jvps[operation] = jvp
     return bind
