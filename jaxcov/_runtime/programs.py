@@ -21,6 +21,7 @@ from jaxcov._runtime import sizes
 from jaxcov._runtime.devices import device_of
 from jaxcov._runtime.fingerprints import count_operations
 from jaxcov._runtime.float64 import as_float32, is_all_float32, is_too_wide, narrowed
+from jaxcov._runtime.forks import refuse_if_forked
 from jaxcov._runtime.sizes import Sizes
 from jaxcov._runtime.tracing import is_eager
 
@@ -41,18 +42,22 @@ _building: weakref.WeakValueDictionary[Hashable, Any] = weakref.WeakValueDiction
 _lock = threading.Lock()
 
 
+def _is_known(option: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: 0).lower().compile({option: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 @functools.cache
 def _quick_compilation() -> dict[str, Any]:
     """XLA's older CPU emitters, if it has them: half the compile time, and far fewer maps."""
-    options: dict[str, Any] = {
+    wanted: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
     }
-    try:
-        jax.jit(lambda: 0).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+    return {name: value for name, value in wanted.items() if _is_known(name, value)}
 
 
 def _compiler_options(effort: int, args: Any) -> dict[str, Any] | None:
@@ -118,6 +123,7 @@ def compiled(
 
     @functools.wraps(f)
     def call(*args: Any, **keywords: Any) -> T:
+        refuse_if_forked()
         leaves, structure = jax.tree.flatten(args)
         if any(map(is_too_wide, leaves)):
             return call(*narrowed(args), **keywords)

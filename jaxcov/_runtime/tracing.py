@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxcov._runtime.forks import refuse_if_forked
+
 Scalar = float | Array
 Size = int | Array
 
@@ -26,8 +28,10 @@ def unbatched(x: Any) -> tuple[Any, int]:
 
 def is_eager(*values: Any) -> bool:
     """Whether work on ``values`` would run at once, outside every JAX transformation."""
-    # Even a constant comes out as a tracer while the caller is being compiled.
-    return not is_traced(values) and not is_traced(lax.neg(np.float32(0)))
+    refuse_if_forked()
+    # Even a constant comes out as a tracer while the caller is being compiled. This one has no
+    # operand, so nothing is sent to the device.
+    return not is_traced(values) and not is_traced(lax.iota(np.int32, 0))
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:

@@ -3,6 +3,7 @@
 import collections
 import gc
 import sys
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ import pytest
 
 import jaxcov
 from jaxcov._runtime import programs
-from jaxcov._runtime.fingerprints import fingerprint
+from jaxcov._runtime.fingerprints import Trace, fingerprint
 
 from common import compilations
 from reference import ar_data
@@ -80,6 +81,29 @@ def test_an_equal_optimizer_compiles_nothing_and_a_changed_one_is_obeyed():
     assert not seen
     rate[0] = 1.0
     assert np.ptp(history(changing)) > 1e-4
+
+
+def test_an_unknown_compiler_option_does_not_drop_the_other(monkeypatch):
+    compile = jax.stages.Lowered.compile
+
+    def without_emitters(self, options):
+        return compile(self, {name.replace("emitters", "gone"): x for name, x in options.items()})
+
+    monkeypatch.setattr(jax.stages.Lowered, "compile", without_emitters)
+    assert list(programs._quick_compilation.__wrapped__()) == [
+        "xla_cpu_parallel_codegen_split_count"
+    ]
+
+
+def test_a_trace_does_not_keep_what_it_captured():
+    held = [jnp.arange(3.0)]
+    trace, captured = Trace.of(lambda x: x * held[0], np.ones(3, "f4"))
+    alive = weakref.ref(held.pop())
+    assert len(captured) == 1
+    del captured
+    gc.collect()
+    assert alive() is None
+    assert trace(np.ones(3, "f4"), [jnp.full(3, 2.0)]).tolist() == [2, 2, 2]
 
 
 def plain(c):
