@@ -1,5 +1,7 @@
 """An ``.npz`` file with a JSON header: written whole or not at all, and read with suspicion."""
 
+import contextlib
+import io
 import json
 import math
 import os
@@ -14,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcov._runtime import memory
+from jaxcov._runtime.forks import refuse_if_forked
 
 HEADER = "jaxcov"
 VERSION = 1
@@ -33,11 +36,25 @@ def _write_to(file: IO[bytes], header: dict[str, Any], arrays: Arrays) -> None:
     np.savez(file, **entries)
 
 
+def _copy_access(old: Path, new: Path) -> None:
+    """Give a file another's mode and access lists and, where permitted, its group and owner."""
+    shutil.copystat(old, new)
+    status = old.stat()
+    for owner, group in [(-1, status.st_gid), (status.st_uid, -1)] * hasattr(os, "chown"):
+        with contextlib.suppress(OSError):
+            os.chown(new, owner, group)
+
+
 def write(path: Any, header: dict[str, Any], arrays: Arrays) -> None:
     """Write beside the old file, and take its place only when all is on the disk."""
-    if hasattr(path, "write"):
-        return _write_to(path, header, arrays)
-    target = Path(os.path.realpath(os.fsdecode(path)))  # through a link, which then stays one
+    if hasattr(path, "write"):  # NumPy seeks back as it writes, which a stream may not allow
+        _write_to(content := io.BytesIO(), header, arrays)
+        content.seek(0)
+        return shutil.copyfileobj(content, path)
+    if (given := Path(os.fsdecode(path))).is_fifo() or given.is_char_device():
+        with open(given, "wb") as stream:
+            return write(stream, header, arrays)
+    target = Path(os.path.realpath(given))  # through a link, which then stays one
     if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
         kind = IsADirectoryError if target.is_dir() else PermissionError
         raise kind(f"Cannot save to {path}: it exists, and is not a file that may be written.")
@@ -47,7 +64,7 @@ def write(path: Any, header: dict[str, Any], arrays: Arrays) -> None:
     try:
         with open(draft, "xb") as file:
             if target.exists():
-                shutil.copymode(target, draft)
+                _copy_access(target, draft)
             _write_to(file, header, arrays)
             file.flush()
             os.fsync(file.fileno())
@@ -88,10 +105,13 @@ def _read_header(array: NDArray[Any]) -> dict[str, Any]:
     return header
 
 
-def _read_from(file: IO[bytes]) -> tuple[dict[str, Any], Arrays]:
-    start = file.read(4)
-    if not b"PK\x03\x04".startswith(start):
+def _require_archive(start: bytes) -> None:
+    if not b"PK\x03\x04".startswith(start[:4]):
         raise BadFile("is not a jaxcov file: it is not an .npz archive")
+
+
+def _read_from(file: IO[bytes]) -> tuple[dict[str, Any], Arrays]:
+    _require_archive(file.read(4))
     try:
         with zipfile.ZipFile(file) as archive:
             entries = {entry.filename.removesuffix(".npy"): entry for entry in archive.infolist()}
@@ -111,7 +131,16 @@ def _read_from(file: IO[bytes]) -> tuple[dict[str, Any], Arrays]:
 
 def read(path: Any) -> tuple[dict[str, Any], Arrays]:
     """The header and the arrays."""
-    if hasattr(path, "read"):
-        return _read_from(path)
-    with open(os.fspath(path), "rb") as file:
-        return _read_from(file)
+    refuse_if_forked()
+    if not hasattr(path, "read"):
+        with open(os.fspath(path), "rb") as file:
+            return _read_from(file) if file.seekable() else read(file)
+    # An archive's index is at its end, and even a stream that claims to seek may not go back.
+    content = io.BytesIO()
+    while piece := path.read(2**24):
+        if not content.tell():
+            _require_archive(piece)
+        content.write(piece)
+        memory.require_file(content.tell(), _COPIES * content.tell())
+    content.seek(0)
+    return _read_from(content)

@@ -1,10 +1,13 @@
 import datetime
 import decimal
+import gzip
 import io
 import json
 import os
 import pickle
+import types
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -151,6 +154,54 @@ def test_links_and_permissions_stay(est, tmp_path):
     np.testing.assert_array_equal(jaxcov.load(path), est)
     with pytest.raises(FileNotFoundError, match="no folder"):
         jaxcov.save(tmp_path / "absent" / "a.npz", est)
+
+
+@pytest.mark.skipif(not hasattr(os, "geteuid") or os.geteuid(), reason="only root gives files away")
+@pytest.mark.parametrize("may_give_away", [True, False])
+def test_owner_and_group_stay_as_far_as_permitted(may_give_away, est, tmp_path, monkeypatch):
+    def chown(path, owner, group, real=os.chown):
+        if owner != -1 and not may_give_away:
+            raise PermissionError
+        real(path, owner, group)
+
+    (path := tmp_path / "a.npz").touch()
+    os.chown(path, 501, 502)
+    monkeypatch.setattr(os, "chown", chown)
+    jaxcov.save(path, est)
+    assert (path.stat().st_uid, path.stat().st_gid) == (501 if may_give_away else 0, 502)
+
+
+def test_a_saved_file_is_new_and_a_hard_link_keeps_the_old_one(est, tmp_path):
+    (path := tmp_path / "a.npz").write_bytes(b"old")
+    (other := tmp_path / "b.npz").hardlink_to(path)
+    os.utime(path, (0, 0))
+    jaxcov.save(path, est)
+    assert other.read_bytes() == b"old" and path.stat().st_mtime > 0
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="named pipes")
+def test_through_a_named_pipe(est, tmp_path):
+    os.mkfifo(path := tmp_path / "pipe")
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(jaxcov.save, path, est)
+        np.testing.assert_array_equal(jaxcov.load(path), est)
+    assert path.is_fifo()
+
+
+def test_through_streams_that_claim_to_seek_or_give_little_at_a_time(est):
+    with gzip.open(packed := io.BytesIO(), "wb") as file:
+        jaxcov.save(file, est)
+    source = io.BytesIO(gzip.decompress(packed.getvalue()))
+    trickle = types.SimpleNamespace(read=lambda _: source.read(3))
+    np.testing.assert_array_equal(jaxcov.load(trickle), est)
+
+
+def test_an_endless_stream_is_refused(monkeypatch):
+    monkeypatch.setenv("JAXCOV_MAX_BYTES", "1e5")
+    with pytest.raises(MemoryError):
+        jaxcov.load(types.SimpleNamespace(read=lambda _: b"PK\3\4" * 1000))
+    with pytest.raises(ValueError, match="not a jaxcov file"):
+        jaxcov.load(types.SimpleNamespace(read=lambda _: b"text" * 1000))
 
 
 def test_every_truncation_and_flipped_byte_is_caught(est):
