@@ -23,16 +23,18 @@ def _main() -> None:
     start = time.perf_counter()
     tuning = jaxcov.tune(X)
     print(f"{tuning}\n  tuned in {time.perf_counter() - start:.0f} s, compilation included\n")
-    estimates = {
+    estimates = {  # in ASCII, which any console or file can take
         'estimate(X, "auto")': tuning.estimate.to_dense(),
-        "the paper's at the tuned λ₀": jaxcov.estimate(X, tuning.lambda0, rule="soft", shifts=8),
+        "the paper's at the tuned lambda0": jaxcov.estimate(
+            X, tuning.lambda0, rule="soft", shifts=8
+        ),
         "estimate(X, 6), the paper's": jaxcov.estimate(X, 6),
         "sample covariance": jaxcov.sample_covariance(X),
     }
-    print(f"{'error against the truth':<30}{'spectral':>10}{'Frobenius':>11}")
+    print(f"{'error against the truth':<33}{'spectral':>10}{'Frobenius':>11}")
     for name, Sigma in estimates.items():
         error = np.asarray(Sigma - truth)
-        print(f"{name:<30}{np.linalg.norm(error, 2):>10.2f}{np.linalg.norm(error):>11.2f}")
+        print(f"{name:<33}{np.linalg.norm(error, 2):>10.2f}{np.linalg.norm(error):>11.2f}")
 
 
 if __name__ == "__main__":

@@ -54,7 +54,15 @@ def test_api_reference_is_current(capsys):
     assert capsys.readouterr().out == (ROOT / "docs" / "api.md").read_text(), "run: make api"
 
 
+DEMO = "import runpy; runpy.run_module('jaxcov', run_name='__main__')"
+
+
+def test_the_demos_help_needs_only_ascii():
+    code = f"import sys; sys.argv.append('--help'); {DEMO}"
+    assert run_python(code, PYTHONIOENCODING="ascii").startswith("usage: python -m jaxcov")
+
+
 def test_demo():
-    output = run_python("import runpy; runpy.run_module('jaxcov', run_name='__main__')")
+    output = run_python(DEMO, PYTHONIOENCODING="ascii")
     auto, tuned, paper, sample = (float(line.split()[-2]) for line in output.splitlines()[-4:])
     assert output.startswith("device: cpu") and auto < tuned < paper < sample
