@@ -1,0 +1,21 @@
+"""Work on arrays that are on the device sends nothing to it."""
+
+import jax
+import jax.numpy as jnp
+
+import jaxcov
+
+from reference import ar_data, assert_close
+
+
+def test_products_solves_and_scores_under_a_transfer_guard():
+    X = jnp.asarray(ar_data(30, 7))
+    est, v = jaxcov.fit(X, 0.7, shrinkage=0.3), X[0]
+
+    def uses():
+        return est @ v, X @ est, est.solve(v), est.logdet(), est.log_prob(X), est.mahalanobis(v)
+
+    with jax.transfer_guard_host_to_device("disallow"):
+        guarded = uses()
+    for found, expected in zip(guarded, uses(), strict=True):
+        assert_close(found, expected)
