@@ -1,17 +1,18 @@
-"""Six simple estimators to compare with, each tuned as well as we know how.
+"""Seven simple estimators to compare with, each tuned as well as we know how.
 
 Those with parameters work on the correlation scale, and choose them by five-fold likelihood.
 """
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg.blas import dtrsm
 from shared import Matrix
 from sklearn.covariance import ledoit_wolf, oas
 
-RIDGES = np.array([*np.logspace(-9, -3, 7), 3e-3, 0.01, 0.03, 0.06, 0.12, 0.25, 0.4, 0.6, 0.8, 0.9])
+RIDGES = np.r_[np.logspace(-12, -3, 10), 3e-3, 0.01, 0.03, 0.06, 0.12, 0.25, 0.4, 0.6, 0.8, 0.9]
 
 
 def score(Sigma: Any, centred: Matrix) -> float:
@@ -24,35 +25,64 @@ def score(Sigma: Any, centred: Matrix) -> float:
     return float(np.mean(white**2) / 2 + np.mean(np.log(np.diag(lower) * np.sqrt(2 * np.pi))))
 
 
-def _scaled(X: Matrix) -> tuple[Matrix, Callable[[Matrix], Matrix], Matrix]:
-    """The correlation matrix, a function that standardises rows, and the scales."""
-    scale = X.std(axis=0, ddof=1)
-    constant = np.ptp(X, axis=0) == 0
-    scale[constant] = np.median(scale[~constant])
+class Sample(NamedTuple):
+    """The correlation matrix of ``n`` rows, with their means and scales."""
 
-    def standardize(rows: Matrix) -> Matrix:
-        return (rows - X.mean(axis=0)) / scale
+    R: Matrix
+    mean: Matrix
+    scale: Matrix
+    n: int
 
-    R = np.cov(standardize(X), rowvar=False)
-    np.fill_diagonal(R, 1)
-    return R, standardize, scale
+    @classmethod
+    def of(cls, X: Matrix) -> "Sample":
+        mean, scale = X.mean(axis=0), X.std(axis=0, ddof=1)
+        constant = np.ptp(X, axis=0) == 0
+        scale[constant] = np.median(scale[~constant])
+        R = np.cov((X - mean) / scale, rowvar=False)
+        np.fill_diagonal(R, 1)
+        return cls(R, mean, scale, len(X))
+
+    def standardize(self, rows: Matrix) -> Matrix:
+        return (rows - self.mean) / self.scale
 
 
-def _tuned(
-    losses: Callable[[Matrix, Matrix], Matrix], build: Callable[..., Matrix]
-) -> Callable[[Matrix], Matrix]:
-    """``losses(R, rows)`` scores a grid, and ``build(R, *position)`` makes one of its members."""
+def folds(X: Matrix) -> Iterator[tuple[Sample, Matrix]]:
+    """For each of five runs of rows: the sample of the others, and the run in its units."""
+    for rows in np.array_split(np.arange(len(X)), 5):
+        sample = Sample.of(np.delete(X, rows, axis=0))
+        yield sample, sample.standardize(X[rows])
 
-    def estimator(X: Matrix) -> Matrix:
-        total = 0
-        for rows in np.array_split(np.arange(len(X)), 5):
-            R, standardize, _ = _scaled(np.delete(X, rows, axis=0))
-            total = total + len(rows) * losses(R, standardize(X[rows]))
-        R, _, scale = _scaled(X)
-        ranked = (build(R, *np.unravel_index(i, np.shape(total))) for i in np.argsort(total, None))
-        return next(C for C in ranked if score(C, X[:1]) < np.inf) * np.outer(scale, scale)
 
-    return estimator
+def tuned(
+    X: Matrix, losses: Callable[[Sample, Matrix], Any], build: Callable[..., Matrix]
+) -> Matrix:
+    """The best definite member of a grid of estimates, in the units of ``X``.
+
+    ``losses(sample, rows)`` scores the grid, and ``build(sample, *position)`` makes one member.
+    """
+    total = sum(len(Z) * np.asarray(losses(sample, Z)) for sample, Z in folds(X))
+    sample = Sample.of(X)
+    ranked = (build(sample, *np.unravel_index(i, total.shape)) for i in np.argsort(total, None))
+    rescaled = (C * np.outer(sample.scale, sample.scale) for C in ranked)
+    return next(Sigma for Sigma in rescaled if score(Sigma, X[:1]) < np.inf)
+
+
+def ridged(C: Matrix, ridge: float) -> Matrix:
+    return (1 - ridge) * C + ridge * np.eye(len(C))
+
+
+def shrinkage_losses(values: Matrix, projected: Matrix, weights: Matrix) -> Matrix:
+    """For each weight, the loss of rows in an eigenbasis once the eigenvalues are shrunk to 1."""
+    shrunk = np.outer(1 - weights, values) + weights[:, None]
+    safe = np.abs(shrunk)
+    loss = np.mean(np.log(safe) + np.mean(projected**2, axis=0) / safe, axis=1)
+    return np.where(shrunk.min(axis=1) > 0, loss, np.inf)
+
+
+def ridge_losses(C: Matrix, Z: Matrix) -> Matrix:
+    """The loss of ``ridged(C, ridge)`` for all of `RIDGES`, from one decomposition."""
+    values, vectors = np.linalg.eigh(C)
+    return shrinkage_losses(values, Z @ vectors, RIDGES)
 
 
 def _windows(p: int) -> Iterator[Matrix]:
@@ -66,74 +96,120 @@ def _windows(p: int) -> Iterator[Matrix]:
     yield np.ones(p)
 
 
-def _taper_losses(R: Matrix, Z: Matrix) -> Matrix:
-    def along_ridges(window: Matrix) -> Matrix:
-        values, vectors = np.linalg.eigh(R * scipy.linalg.toeplitz(window))
-        shrunk = np.outer(1 - RIDGES, values) + RIDGES[:, None]
-        safe = np.abs(shrunk)
-        loss = np.mean(np.log(safe) + np.mean((Z @ vectors) ** 2, axis=0) / safe, axis=1)
-        return np.where(shrunk[:, 0] > 0, loss, np.inf)
+def _taper(X: Matrix) -> Matrix:
+    windows = list(_windows(X.shape[1]))
 
-    return np.array([along_ridges(window) for window in _windows(len(R))])
+    def losses(sample: Sample, Z: Matrix) -> list[Matrix]:
+        return [ridge_losses(sample.R * scipy.linalg.toeplitz(window), Z) for window in windows]
 
+    def build(sample: Sample, window: int, ridge: int) -> Matrix:
+        return ridged(sample.R * scipy.linalg.toeplitz(windows[window]), RIDGES[ridge])
 
-def _taper(R: Matrix, window: int, ridge: int) -> Matrix:
-    tapered = R * scipy.linalg.toeplitz(list(_windows(len(R)))[window])
-    return (1 - RIDGES[ridge]) * tapered + RIDGES[ridge] * np.eye(len(R))
+    return tuned(X, losses, build)
 
 
-_MOST_LAGS = 50
+def _neighbourhoods(R: Matrix, graph: Matrix) -> Matrix:
+    """For each column, the correlations of its neighbours and, last, itself."""
+    index = np.c_[graph, np.arange(len(R))]
+    padded = scipy.linalg.block_diag(R, np.eye(graph.shape[1]))
+    return padded[index[:, :, None], index[:, None, :]]
 
 
-def _regressions(R: Matrix, ridge: float, lags: int) -> tuple[Matrix, Matrix, Matrix]:
-    """For each column: its predecessors, nearest first; their whitening; its coefficients."""
-    p = len(R)
-    before = np.arange(p)[:, None] - np.arange(1, lags + 1)  # negative ones reach the padding
-    padded = scipy.linalg.block_diag(R + ridge * np.eye(p), np.eye(lags))
-    whitening = np.linalg.inv(np.linalg.cholesky(padded[before[:, :, None], before[:, None, :]]))
-    return (
-        before,
-        whitening,
-        np.einsum("jab,jb->ja", whitening, padded[before, np.arange(p)[:, None]]),
-    )
+def _nested_fits(neighbourhoods: Matrix, ridge: float) -> tuple[Matrix, Matrix, Matrix]:
+    """Each column's regressions on its first 0, 1, 2, ... neighbours.
+
+    They are the neighbours' Cholesky factor, the coefficients on the neighbours once whitened, and
+    the residual variances. Those are sums of squares, so they stay positive at the least ridge.
+    """
+    lower = np.linalg.cholesky(neighbourhoods + ridge * np.eye(neighbourhoods.shape[1]))
+    variances = np.cumsum(lower[:, -1, ::-1] ** 2, axis=1)[:, ::-1]
+    return lower[:, :-1, :-1], lower[:, -1, :-1], variances
 
 
-def _cholesky_losses(R: Matrix, Z: Matrix) -> Matrix:
-    def along_lags(ridge: float) -> Matrix:
-        before, whitening, c = _regressions(R, ridge, _MOST_LAGS)
-        white = whitening @ np.pad(Z.T, [(0, _MOST_LAGS), (0, 0)])[before]
-        errors = Z.T[:, None, :] - np.cumsum(c[:, :, None] * white, axis=1)
-        variance = np.maximum(1 + ridge - np.cumsum(c * c, axis=1), 1e-300)
-        return np.mean(np.log(variance) + np.mean(errors**2, axis=2) / variance, axis=0)
+def regression(
+    X: Matrix, graphs: Sequence[Matrix], rules: Callable[[Matrix, int], Matrix]
+) -> Matrix:
+    """Each column regressed on earlier ones, with the best graph, ridge, rule and power.
 
-    return np.array([along_lags(ridge) for ridge in RIDGES])
+    A graph lists each column's neighbours, nearest first, and is padded with distinct negative
+    numbers. ``rules(residual variances, n)`` has a row for each rule: how many neighbours each
+    column keeps. With ``k`` of them, its residual variance is inflated by ``(1 + k / n) ** power``.
+    """
+    p = X.shape[1]
+    columns = np.arange(p)
+
+    def inflation(graph: Matrix, n: int) -> Matrix:
+        used = np.cumsum(np.c_[np.zeros(p), graph >= 0], axis=1)
+        return np.array([(1 + used / n) ** power for power in range(4)])
+
+    def along_ridges(sample: Sample, Z: Matrix, graph: Matrix) -> Iterator[Matrix]:
+        neighbourhoods, inflated = _neighbourhoods(sample.R, graph), inflation(graph, sample.n)
+        predictors = np.pad(Z.T, [(0, graph.shape[1]), (0, 0)])[graph]
+        for ridge in RIDGES:
+            lower, c, variances = _nested_fits(neighbourhoods, ridge)
+            white = [dtrsm(1, L, rows, lower=1) for L, rows in zip(lower, predictors, strict=True)]
+            steps = np.concatenate([Z.T[:, None], -c[:, :, None] * white], axis=1)
+            errors, noise = np.mean(np.cumsum(steps, axis=1) ** 2, axis=2), inflated * variances
+            loss = np.log(noise) + errors / noise
+            yield loss[:, columns, rules(variances, sample.n)].mean(axis=2)
+
+    def losses(sample: Sample, Z: Matrix) -> list[list[Matrix]]:
+        return [list(along_ridges(sample, Z, graph)) for graph in graphs]
+
+    def build(sample: Sample, which: int, ridge: int, power: int, rule: int) -> Matrix:
+        graph = graphs[which]
+        lower, c, variances = _nested_fits(_neighbourhoods(sample.R, graph), RIDGES[ridge])
+        counts, T = rules(variances, sample.n)[rule], np.eye(p, p + graph.shape[1])
+        for j, k in enumerate(counts):
+            T[j, graph[j, :k]] = -scipy.linalg.solve_triangular(lower[j, :k, :k].T, c[j, :k])
+        noise = (inflation(graph, sample.n)[power] * variances)[columns, counts]
+        root = np.linalg.solve(T[:, :p], np.diag(np.sqrt(noise)))
+        return root @ root.T
+
+    return tuned(X, losses, build)
 
 
-def _banded_cholesky(R: Matrix, ridge: int, last_lag: int) -> Matrix:
+def common_count(variances: Matrix, n: int) -> Matrix:
+    """The rules by which every column keeps the same number of neighbours."""
+    return np.indices(variances.T.shape)[0]
+
+
+def _penalised_counts(variances: Matrix, n: int) -> Matrix:
+    """The rules that minimise ``n log(variance) + price * count`` in each column, up to a cap."""
+    prices = np.array([0.1, 0.5, 1, 2, 3, np.log(n), 8, 14])
+    criterion = n * np.log(variances) + prices[:, None, None] * np.arange(variances.shape[1])
+    caps = np.minimum(2 ** np.arange(7), n // 2)
+    return np.concatenate([criterion[:, :, : cap + 1].argmin(axis=2) for cap in caps])
+
+
+def _predecessors(p: int, lags: int) -> Matrix:
+    return np.arange(p)[:, None] - np.arange(1, lags + 1)
+
+
+def _banded_cholesky(X: Matrix) -> Matrix:
     """Bickel and Levina (2008): each column regressed on those just before it."""
-    p, lags = len(R), last_lag + 1
-    before, whitening, c = _regressions(R, RIDGES[ridge], lags)
-    T = np.eye(p, p + lags)
-    T[np.arange(p)[:, None], before] = -np.einsum("jab,ja->jb", whitening, c)
-    noise = np.diag(np.sqrt(1 + RIDGES[ridge] - np.sum(c * c, axis=1)))
-    root = scipy.linalg.solve_triangular(T[:, :p], noise, lower=True)
-    return root @ root.T
+    return regression(X, [_predecessors(X.shape[1], 50)], common_count)
+
+
+def _adaptive_cholesky(X: Matrix) -> Matrix:
+    """The same with a bandwidth for each column, by AIC, BIC or another price for a lag."""
+    return regression(X, [_predecessors(X.shape[1], 64)], _penalised_counts)
 
 
 _RANKS, _INFLATIONS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48), (1, 1.3, 1.7, 2.5)
 
 
-def _factor_model(R: Matrix, rank: int, inflation: int, spectrum: Any = None) -> Matrix:
-    values, vectors = spectrum or np.linalg.eigh(R)
-    loadings = (vectors * np.sqrt(np.abs(values)))[:, ::-1][:, : min(_RANKS[rank], len(R) - 2)]
-    unique = np.maximum(1 - np.sum(loadings**2, axis=1), 1e-7)
+def _factor_model(sample: Sample, rank: int, inflation: int, spectrum: Any = None) -> Matrix:
+    values, vectors = spectrum or np.linalg.eigh(sample.R)
+    loadings = (vectors * np.sqrt(np.abs(values)))[:, ::-1][:, : min(_RANKS[rank], len(values) - 2)]
+    unique = np.maximum(1 - np.sum(loadings**2, axis=1), RIDGES[0])
     return loadings @ loadings.T + np.diag(_INFLATIONS[inflation] * unique)
 
 
-def _factor_losses(R: Matrix, Z: Matrix) -> Matrix:
-    spectrum, shape = np.linalg.eigh(R), (len(_RANKS), len(_INFLATIONS))
+def _factor_losses(sample: Sample, Z: Matrix) -> Matrix:
+    spectrum, shape = np.linalg.eigh(sample.R), (len(_RANKS), len(_INFLATIONS))
     return np.reshape(
-        [score(_factor_model(R, *at, spectrum), Z) for at in np.ndindex(shape)], shape
+        [score(_factor_model(sample, *at, spectrum), Z) for at in np.ndindex(shape)], shape
     )
 
 
@@ -144,22 +220,23 @@ def _eigenvalues_by_folds(X: Matrix) -> Matrix:
     """
     from sklearn.isotonic import isotonic_regression
 
-    R, standardize, scale = _scaled(X)
-    Z, total = standardize(X), 0
+    sample = Sample.of(X)
+    Z, total = sample.standardize(X), 0
     for rows in np.array_split(np.arange(len(Z)), 10):
         rest = np.delete(Z, rows, axis=0)
         vectors = np.linalg.eigh(np.cov(rest, rowvar=False))[1]
         total = total + np.sum(((Z[rows] - rest.mean(axis=0)) @ vectors) ** 2, axis=0)
-    vectors = np.linalg.eigh(R)[1]
-    values = np.maximum(isotonic_regression(total / len(Z)), 1e-10)
-    return vectors * values @ vectors.T * np.outer(scale, scale)
+    vectors = np.linalg.eigh(sample.R)[1]
+    values = np.maximum(isotonic_regression(total / len(Z)), RIDGES[0])
+    return vectors * values @ vectors.T * np.outer(sample.scale, sample.scale)
 
 
 PEERS: dict[str, Callable[[Matrix], Matrix]] = {
     "Ledoit-Wolf": lambda X: ledoit_wolf(X)[0],
     "OAS": lambda X: oas(X)[0],
     "nonlinear": _eigenvalues_by_folds,
-    "factors": _tuned(_factor_losses, _factor_model),
-    "taper": _tuned(_taper_losses, _taper),
-    "Cholesky": _tuned(_cholesky_losses, _banded_cholesky),
+    "factors": lambda X: tuned(X, _factor_losses, _factor_model),
+    "taper": _taper,
+    "Cholesky": _banded_cholesky,
+    "adaptive Cholesky": _adaptive_cholesky,
 }
