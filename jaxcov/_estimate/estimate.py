@@ -25,7 +25,7 @@ from jaxcov._runtime import memory, sizes
 from jaxcov._runtime.devices import band_placement, to_host
 from jaxcov._runtime.float64 import in_own_precision
 from jaxcov._runtime.launch import run
-from jaxcov._runtime.programs import compiled
+from jaxcov._runtime.programs import compiled, lightly_compiled
 from jaxcov._runtime.tracing import Scalar, is_traced, static
 from jaxcov._statistics import centres
 
@@ -58,6 +58,10 @@ class Blocks(Partition):
 @compiled
 def _pick(verdicts: Verdicts, shift: Any, slot: Any) -> list[Array]:
     return [x[..., shift, slot] if x.size else x.reshape(*x.shape[:-2], 0) for x in verdicts]
+
+
+def _no_loadings(band: Array) -> Array:
+    return band[..., :0]
 
 
 @compiled
@@ -130,7 +134,7 @@ class Estimate(Operators, HasColumns):
     def loadings(self) -> Float[Array, "*batch p r"]:
         """``V`` in ``Σ = band + V Vᵀ``: a column for each factor, and none if there are none."""
         if self._loadings is None:
-            return self._result.band[..., :0]
+            return lightly_compiled(_no_loadings)(self._result.band)
         return self._loadings
 
     @property
@@ -295,6 +299,7 @@ class Estimate(Operators, HasColumns):
             f"{kept[..., levels == k].sum()}/{tested[..., levels == k].sum()} of size {size}"
             for k, size in enumerate(layout.sizes)
         )
+        shrinkage = np.asarray(self.shrinkage)
         shifts = f", shifts={layout.shifts}" if layout.shifts > 1 else ""
         factors = "" if self._loadings is None else f", factors={self._loadings.shape[-1]}"
         return (
@@ -302,11 +307,11 @@ class Estimate(Operators, HasColumns):
             f"shrinkage={show_range(self.shrinkage)}, k0={layout.k0}{shifts}{factors})\n"
             f"  kept the diagonal blocks and {kept.sum() or 'no'} others"
             + (f": {by_size}" if by_size else "")
-            + ("; but all the weight is on the target" if np.all(self.shrinkage == 1) else "")
+            + ("; but all the weight is on the target" if np.min(shrinkage) == 1 else "")
         )
 
 
 def show_range(values: Any, digits: int = 3) -> str:
     """A number, or the range of a batch of them."""
-    low, high = float(np.min(values)), float(np.max(values))
+    low, high = (float(f(np.asarray(values))) for f in (np.min, np.max))
     return f"{low:.{digits}g}" if low == high else f"{low:.{digits}g} to {high:.{digits}g}"

@@ -16,6 +16,7 @@ from jaxcov._input.checks import check_squares
 from jaxcov._input.table import Table, as_table
 from jaxcov._input.to_device import load_matrix, split
 from jaxcov._runtime.arguments import caller, warn
+from jaxcov._runtime.forks import refuse_if_forked
 from jaxcov._runtime.launch import run
 
 
@@ -80,6 +81,7 @@ def apply_to_columns(
 
     A batch also takes one vector for each member, unless that shape could be a matrix's.
     """
+    refuse_if_forked()
     table, batch = as_table(b, "the right-hand side"), own[0].shape[:-2]
     matrices = table.shape[-2:-1] == (p,)
     if not matrices and table.shape not in ((p,), (*batch, p)):
@@ -99,6 +101,7 @@ def apply_to_columns(
 
 def read_operand(X: Any, p: int, omit: bool, name: str = "X") -> Table:
     """One row, or data sets, to go with an estimate of ``p`` columns."""
+    refuse_if_forked()
     table = as_table(X, name, omit)
     table.require_columns(p, "the estimate")
     return table

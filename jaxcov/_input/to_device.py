@@ -12,6 +12,7 @@ from jaxcov._input.checks import check_matrix
 from jaxcov._input.table import Table
 from jaxcov._linalg.numerics import nan_unless, with_symmetric_tangent
 from jaxcov._runtime.devices import aligned_zeros, to_host
+from jaxcov._runtime.forks import refuse_if_forked
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.tracing import is_traced
@@ -109,6 +110,12 @@ def convert(
     return data._replace(weights=weights)
 
 
+def _split_integers(array: Any, *, dtype: np.dtype[Any]) -> tuple[Any, Any]:
+    # The high bits and the low bits are each exact as floats.
+    high, wide = array.astype(dtype), dtype if isinstance(array, Array) else np.float64
+    return high, ((array >> 12 << 12).astype(wide) - high) + (array & 4095).astype(dtype)
+
+
 def split(table: Table) -> tuple[Array, Array | None]:
     """Move checked rows to the device as rounded values and, if anything, what each one lost.
 
@@ -118,17 +125,19 @@ def split(table: Table) -> tuple[Array, Array | None]:
     array, dtype = table.array, table.dtype
     if array.dtype == dtype or array.dtype.itemsize < dtype.itemsize:
         return convert(table).values, None
-    high = array.astype(dtype)
-    if array.dtype.kind in "iu":  # its high bits and its low bits are each exact as floats
-        wide = dtype if isinstance(array, Array) else np.float64
-        lost = ((array >> 12 << 12).astype(wide) - high) + (array & 4095).astype(dtype)
+    if isinstance(array, Array):
+        return compiled(_split_integers)(array, dtype=dtype)
+    if array.dtype.kind in "iu":
+        high, lost = _split_integers(array, dtype=dtype)
     else:
+        high = array.astype(dtype)
         lost = np.subtract(array, high, out=np.empty(array.shape, dtype), casting="unsafe")
     return jnp.asarray(high), jnp.asarray(lost, dtype)
 
 
 def load_matrix(table: Table) -> Array:
     """Check a matrix's values and move it to the device, uncentred."""
+    refuse_if_forked()
     check_matrix(table)
     array = table.array
     return jnp.asarray(

@@ -11,12 +11,14 @@ from jaxcov._linalg.numerics import nan_unless, symmetrize
 from jaxcov._linalg.spectrum import Matrix
 from jaxcov._runtime import loops, memory
 from jaxcov._runtime.arguments import real_number, whole_number
+from jaxcov._runtime.forks import refuse_if_forked
 from jaxcov.simulate._lanczos import extreme
 
 _MAX_DRAWS = 100
 
 
 def _distance(p: int) -> Matrix:
+    refuse_if_forked()
     index = jnp.arange(whole_number("p", p), dtype=float)
     memory.require_dense((), p, index.dtype, memory.EIGH_COPIES, on=())
     return jnp.abs(index[:, None] - index[None, :])

@@ -125,3 +125,25 @@ def test_independent_factorisations_do_not_deadlock():
         print("finished")
     """
     assert "finished" in run_python(code)
+
+
+def test_exported_with_results_as_arguments_and_any_number_of_rows():
+    est = jaxcov.fit(X, 0.7, shrinkage=0.5, factors=1)
+    rows = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n, 25"), np.float32)
+    for result in (est, jaxcov.fit(X, 0.7, shrinkage=0.5).cholesky()):
+        exported = jax.export.export(jax.jit(lambda result, x: result.log_prob(x)))(result, rows)
+        again = jax.export.deserialize(exported.serialize())
+        assert_close(again.call(result, X), result.log_prob(X))
+
+
+def test_whole_weights_under_strict_promotion():
+    with jax.numpy_dtype_promotion("strict"):
+        est = jax.eval_shape(lambda f: jaxcov.fit(X, 0.7, fweights=f), np.ones(40, np.int32))
+    assert est.dtype == np.float32
+
+
+def test_good_data_raises_no_alarm_for_nan():
+    est = jaxcov.fit(X, 0.7)
+    with jax.disable_jit(), jax.debug_nans(True):
+        doubled = 2 * est
+    assert_close(doubled, 2 * np.asarray(est))

@@ -1,3 +1,4 @@
+import io
 import pickle
 
 import jax
@@ -63,36 +64,33 @@ def test_new_labels_compile_nothing_and_are_never_stale():
     assert not seen and through_jit is None and columns == list(other)
 
 
-@pytest.mark.parametrize(
-    "wrap",
-    [
-        lambda frame: frame,
-        lambda frame: pl.DataFrame(frame.to_numpy(), list(frame)),
-        lambda frame: xr.DataArray(frame),
-        lambda frame: frame.iloc[3],
-        lambda frame: [frame.iloc[0], FRAME.iloc[1]],
-    ],
-)
-def test_rows_are_aligned(wrap):
-    est, plain = fit(FRAME), np.asarray(wrap(FRAME))
-    for method in (est.log_prob, est.mahalanobis, est.cholesky().whiten, est.__rmatmul__):
-        assert_close(method(wrap(SORTED)), method(plain))
+def test_names_of_levels_survive():
+    columns = pd.MultiIndex.from_product([[np.nan, 0.5, 2, 3], list("xyz")], names=["site", "axis"])
+    for frame in (FRAME.set_axis(columns, axis=1), FRAME.rename_axis(columns="day")):
+        jaxcov.save(file := io.BytesIO(), gather(frame))
+        loaded = jaxcov.load(io.BytesIO(file.getvalue()))
+        for est in (fit(frame), fit(loaded + loaded), pickle.loads(pickle.dumps(fit(frame)))):
+            pd.testing.assert_index_equal(est.to_pandas().index, frame.columns)
+            assert est.to_pandas().columns.names == frame.columns.names
+        assert_close(fit(frame).mahalanobis(frame.iloc[:, ::-1]), fit(X).mahalanobis(X))
 
 
-def test_other_operands_are_aligned():
-    est = fit(FRAME)
-    for method in (est.solve, est.__matmul__):
-        assert_close(method(SORTED.iloc[0]), method(X[0]))
-        assert_close(method(SORTED.T), method(X.T))
-    assert_close(*(jaxcov.held_out_loss(0.7, FRAME, test, shrinkage=0.3) for test in (SORTED, X)))
-    assert_close(fit([FRAME, SORTED]), [fit(X), fit(X)])
-    gaps = pd.DataFrame(hide(X, 0.2), columns=NAMES)
-    pd.testing.assert_frame_equal(est.impute(gaps[sorted(NAMES)]), est.impute(gaps)[sorted(NAMES)])
-
+def test_labels_work_under_a_gradient():
     def slope(test):
         return jax.grad(lambda g: jaxcov.fit(FRAME, 0.7, shrinkage=g).log_prob(test).sum())(0.5)
 
     assert_close(slope(SORTED), slope(X))
+
+
+def test_an_index_that_pandas_stored_is_no_variable():
+    kept = pd.DataFrame(hide(X, 0.1), np.arange(40) ** 2, NAMES)
+    for index in (kept.index, kept.index.rename("id")):
+        table = pa.Table.from_pandas(FRAME.set_axis(index))
+        assert_close(fit(table), fit(X))
+        assert gather(table).columns == NAMES
+    assert fit(pl.from_arrow(pa.Table.from_pandas(FRAME.set_axis(kept.index)))).columns == NAMES
+    filled = fit(FRAME).impute(pa.Table.from_pandas(kept)).to_pandas()
+    pd.testing.assert_frame_equal(filled, fit(FRAME).impute(kept), check_column_type=False)
 
 
 def test_other_labels_go_by_position_with_a_warning():

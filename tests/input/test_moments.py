@@ -1,4 +1,5 @@
 import itertools
+import signal
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcov
+from jaxcov._input import streams
 
 import reference
 from common import compilations, run_python
@@ -161,3 +163,31 @@ def test_streams_keep_huge_integers_and_refuse_vanishing_squares():
     )
     with pytest.raises(ValueError, match="Rescale"):
         gather(np.array_split(1e-25 * X[:200], 3))
+
+
+@pytest.mark.parametrize("while_adding", [False, True])
+def test_ctrl_c_leaves_whole_chunks(while_adding, monkeypatch):
+    rows, add = ar_data(30, 12), streams._Accumulator.add
+
+    def interrupted(self, chunk):
+        signal.raise_signal(signal.SIGINT)
+        add(self, chunk)
+
+    def chunks():
+        yield rows[:10]
+        if while_adding:
+            monkeypatch.setattr(streams._Accumulator, "add", interrupted)
+        yield rows[10:20]
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        jaxcov.moments(chunks(), max_block_size=12, folds=2)
+    assert [part.count for part in caught.value.moments] == [10, 10]
+    assert_close(sum(caught.value.moments).mean, rows[:20].mean(axis=0))
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_a_stream_stays_on_its_device():
+    device = jax.devices()[1]
+    chunks = (jax.device_put(x, device) for x in np.split(ar_data(30, 12), 2))
+    assert jaxcov.moments(chunks, max_block_size=12).scatter.devices() == {device}

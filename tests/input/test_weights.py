@@ -1,7 +1,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -136,9 +135,41 @@ def test_meshes(kind, spec, data):
     assert_close(estimate(total), estimate(data, **options))
 
 
-def test_a_series_of_weights_is_aligned():
-    shuffled = pd.Series(A).sample(frac=1, random_state=0)
-    assert_close(estimate(pd.DataFrame(X), aweights=shuffled), expected(X, aweights=A))
+def test_a_column_whose_values_all_weigh_next_to_nothing():
+    data, a = X.copy(), 0.25 ** np.arange(60)[::-1]
+    data[15:, 5] = np.nan
+    options = {"nan_policy": "omit", "aweights": a}
+    wanted = reference.estimate_with_gaps(data, 0.5, rule="soft", aweights=a)
+    assert_close(wanted[5, 5], np.cov(X[:15, 5], aweights=a[:15]))
+
+    def gather(rows, **others):
+        return jaxcov.moments(rows, max_block_size=30, **options | others)
+
+    halves = gather(data[:15], aweights=a[:15]) + gather(data[15:], aweights=a[15:])
+    found = [
+        estimate(data, **options),
+        *map(estimate, [gather(data), gather(jnp.asarray(data)), halves]),
+    ]
+    for Sigma in found:
+        assert Sigma.dtype == np.float32
+        assert_close(Sigma, wanted)
+    with pytest.raises(ValueError, match=r"column 5.*effective"):
+        estimate(data, nan_policy="omit", aweights=np.where(np.arange(60) < 15, 1e-200, 1))
+
+
+def test_one_row_with_nearly_all_the_weight():
+    a = np.r_[1, np.full(59, 2e-7)]
+    for call in (
+        lambda: estimate(X, aweights=a),
+        lambda: estimate(jaxcov.moments(X, max_block_size=30, aweights=a)),
+    ):
+        with pytest.raises(ValueError, match=r"effective number of rows is 1.00002.*x64"):
+            call()
+    assert np.isnan(jax.jit(lambda a: estimate(X, aweights=a))(a)[0, 0])
+    with jax.enable_x64(True):
+        assert_close(
+            np.diag(estimate(X.astype(float), aweights=a)), np.diag(np.cov(X.T, aweights=a))
+        )
 
 
 @pytest.mark.parametrize(

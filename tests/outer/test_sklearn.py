@@ -154,3 +154,8 @@ def test_weights_gaps_and_labels():
     assert_close(model.score(data, sample_weight=f), np.average(log_prob, weights=f), 1e-9)
     with pytest.raises(ValueError, match=r"sample_weight.*negative"):
         model.fit(data, sample_weight=f - 1)
+
+
+def test_a_spent_generator_of_splits_is_named():
+    with pytest.raises(ValueError, match="cv gave no splits"):
+        BlockThresholdCovarianceCV(cv=iter(())).fit(X)

@@ -64,7 +64,7 @@ def test_nearby_shapes_share_the_tuners_programs():
     jaxcov.estimate(X, "auto", max_block_size=4, shifts=1)
     with compilations() as seen:
         jaxcov.estimate(X[:53, :10], "auto", max_block_size=4, shifts=1)
-    assert set(seen) <= {"jit(select_columns)", "jit(cropped)", "jit(dense)"}
+    assert set(seen) <= {"jit(select_columns)", "jit(_cropped)", "jit(dense)"}
 
 
 def test_an_equal_optimizer_compiles_nothing_and_a_changed_one_is_obeyed():

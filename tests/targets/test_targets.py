@@ -1,5 +1,7 @@
 """Targets at a given λ₀, against dense formulas."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +12,11 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxcov
-from jaxcov._targets.parts import catalogue
-from jaxcov._targets.parts import Part
+from jaxcov._targets import parts
+from jaxcov._targets.parts import Part, catalogue
 
 import reference
-from common import central_difference
+from common import ROOT, central_difference
 from reference import ar_data, assert_close, factor_data
 
 BANDED = {
@@ -153,3 +155,14 @@ def test_a_target_without_shrinkage_warns():
         Sigma = jaxcov.estimate(X, 0.7, factors=2)
     assert caught[0].filename == __file__
     assert_close(Sigma, reference.estimate(X, 0.7))
+
+
+def test_a_new_family_needs_only_to_be_listed(monkeypatch):
+    """The example in the manual."""
+    page, scope = (ROOT / "docs/development.md").read_text(), {}
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], scope)
+    monkeypatch.setattr(parts, "FAMILIES", (*parts.FAMILIES, scope["Squared"]()))
+    S = np.cov(X.T)
+    wanted = S * S / np.sqrt(np.outer(np.diag(S), np.diag(S)))
+    assert_close(estimate(X, {"squared": 1}, shrinkage=1), wanted, 1e-4)
+    assert "squared, taper 4" in [part.name for part in catalogue(8, False, (), True, False)]

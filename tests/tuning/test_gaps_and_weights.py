@@ -8,6 +8,7 @@ from jaxcov._estimate import em
 from jaxcov._linalg import banded
 from jaxcov._linalg.structured import Structured
 from jaxcov._statistics.data import Data
+from jaxcov._tuning.splits import default_splits
 
 import reference
 from reference import ar_data, assert_close, factor_data, hide, score
@@ -127,3 +128,25 @@ def test_rows_of_no_weight_take_no_part():
     weighted, dropped = jaxcov.tune(data, aweights=F > 0), jaxcov.tune(FULL[F > 0])
     assert weighted.advice is None and weighted.folds == "interleaved"
     assert_close(weighted.loss, dropped.loss, 1e-3)
+
+
+@pytest.mark.parametrize(("folds", "scale"), [(None, 30), (5, 30), (5, 0.1)])
+def test_weekly_columns_among_daily_ones_keep_their_variances(folds, scale):
+    data = FULL.copy()
+    data[:, 10:20] *= scale
+    data[np.arange(120) % 5 != 0, 10:20] = np.nan
+    ratios = np.diag(tune(data, folds=folds).estimate) / np.nanvar(data, axis=0, ddof=1)
+    assert ratios.min() > 0.5 and ratios.max() < 2
+
+
+@pytest.mark.parametrize("rows", [FULL, np.cumsum(FULL, axis=0)], ids=["interleaved", "runs"])
+def test_default_folds_train_on_every_column(rows):
+    seen, row = np.ones(rows.shape, bool), np.arange(120)
+    plain, _ = default_splits(rows)
+    np.testing.assert_array_equal(default_splits(rows, ~np.isnan(X))[0].held_out, plain.held_out)
+    for column, present in enumerate([row % 5 == 0, row % 5 == 3, row % 20 == 0, row > 105]):
+        seen[:, column] = present
+    splits, _ = default_splits(rows, seen)
+    assert sorted(splits.held_out[1:].ravel()) == list(row)
+    assert np.min(splits.training.astype(int) @ seen / seen.sum(axis=0)) >= 0.5
+    jax.tree.map(np.testing.assert_array_equal, jax.jit(default_splits)(rows, seen)[0], splits)

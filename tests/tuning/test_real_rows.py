@@ -149,3 +149,9 @@ def test_advice_reaches_those_who_never_see_the_tuning(call):
     assert caught[0].filename == __file__
     with warnings.catch_warnings(action="error"):
         call(X)
+
+
+def test_a_cycle_is_not_called_unordered():
+    angle = np.linspace(0, np.pi, P, dtype="f4")
+    waves = FRESH[:N, :1] * np.cos(angle) + 0.3 * FRESH[:N, -1:] * np.sin(angle)
+    assert jaxcov.tune(waves + 0.05 * X, factors=0).advice is None
