@@ -21,6 +21,8 @@ from jaxcov._baselines import (
     tapering_bandwidth,
 )
 from jaxcov._blocks.partition import partition
+from jaxcov._columns.grid import Grid
+from jaxcov._columns.points import Points
 from jaxcov._estimate.cholesky import Cholesky
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._statistics.moments import Moments
@@ -37,7 +39,9 @@ __all__ = [
     "BlockDiagonalWarning",
     "Cholesky",
     "Estimate",
+    "Grid",
     "Moments",
+    "Points",
     "Target",
     "Tuning",
     "banding",

@@ -57,7 +57,10 @@ def _baseline(
     source.require_dense(memory.DENSE_COPIES + 2 * width / source.p)
     source.require_band(width)
     static |= {"entries": 2 * source.p**2, "width": width, "step": step}
-    return source.computing(lambda: run(_dense, (source.sums(width),), shared, **static))
+    if source.space is not None and (width < source.p or step is not _keep):
+        raise ValueError("These moments have a geometry, and this estimator is for a plain line.")
+    dense = source.computing(lambda: run(_dense, (source.sums(width),), shared, **static))
+    return source.columns.outward(dense, -1, -2)
 
 
 def _keep(S: Band, *_: Any) -> Band:

@@ -13,14 +13,17 @@ from jaxcov._api.covariance import fit, pass_on_advice
 from jaxcov._api.tuning import tune
 from jaxcov._blocks.options import NAMES
 from jaxcov._blocks.rules import Rule
+from jaxcov._columns.columns import Columns
+from jaxcov._columns.geometry import read_geometry
 from jaxcov._columns.labels import Labels
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._estimate.gaussian import LOG_2PI
 from jaxcov._input.checks import check_effective_rows, check_squares
 from jaxcov._input.containers import split_off_index
+from jaxcov._input.fields import read_on
 from jaxcov._input.per_row import read_row_labels, read_row_weights
 from jaxcov._input.source import FromRows
-from jaxcov._input.table import Table, as_table, omits, read_square
+from jaxcov._input.table import Table, omits, read_square
 from jaxcov._linalg import banded, spectrum
 from jaxcov._linalg.conditioning import Given, condition
 from jaxcov._linalg.structured import Structured, factor_of
@@ -68,6 +71,7 @@ class _Adapter(EmpiricalCovariance):
     assume_centered: bool = False
     store_precision: bool = True
     nan_policy: str = "raise"
+    geometry: Any = None
 
     def _given(self) -> dict[str, Any]:
         names = (*NAMES, "target", "factors")
@@ -82,8 +86,11 @@ class _Adapter(EmpiricalCovariance):
         """The core's reading of ``X``, checked and converted as scikit-learn does too."""
         rules = {"dtype": [np.float64, np.float32], "ensure_all_finite": False}
         rules |= {"ensure_min_samples": 2 if fitting else 1, "estimator": self}
+        known = None if fitting else self._known_labels
         try:
-            table = as_table(X, omit=omits(self.nan_policy))
+            table = read_on(
+                X, "X", Columns(known, omits(self.nan_policy), read_geometry(self.geometry))
+            )
         except (TypeError, ValueError) as ours:
             try:
                 check_array(X, **rules)
@@ -96,7 +103,7 @@ class _Adapter(EmpiricalCovariance):
             table.require_columns(self.n_features_in_, "the fitted one")
         validate_data(
             self,
-            split_off_index(X)[0] if hasattr(X, "columns") else table.array,
+            split_off_index(X)[0] if hasattr(X, "columns") and not table.field else table.array,
             skip_check_array=True,
             reset=fitting,
         )
@@ -105,24 +112,26 @@ class _Adapter(EmpiricalCovariance):
     def _read(self, X: Any, sample_weight: Any) -> FromRows:
         table = self._table(X, fitting=True)
         self._labels = table.labels and tuple(table.labels.values)
+        self._label_names = table.labels and table.labels.names
         weights = read_row_weights(sample_weight, "sample_weight", table.shape, table.index)
         # Whole weights repeat rows, as scikit-learn expects; others only count beside each other.
         repeats = weights is not None and np.array_equal(weights, np.round(weights))
         f, a = (weights, None) if repeats else (None, weights)
         with _precision_of(table.array):
             # Clients refit with a different n each time, which must not compile each time.
-            source = FromRows(table, f, a, bucketed=True)
+            source = FromRows(table, self.geometry, f, a, bucketed=True)
         check_effective_rows(source.rows, source.dtype)
         return source
 
-    def _aligned(self, table: Table) -> Table:
+    @property
+    def _known_labels(self) -> Labels | None:
         labels = getattr(self, "_labels", None)
-        return table.aligned_to(labels and Labels(labels))
+        return labels and Labels(labels, getattr(self, "_label_names", None))
 
     def _terms(self, X: Any) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
         """For each row's entries: their count, log-determinant and squared distance."""
         check_is_fitted(self)
-        table = self._aligned(self._table(X, fitting=False))
+        table = self._table(X, fitting=False).aligned_to(self._known_labels)
         gaps = check_squares(table, np.result_type(table.array, self.covariance_)).gaps
         rows, precision = np.asarray(table.array, float) - self.location_, self.get_precision()
         values = np.sum(~np.isnan(rows), axis=1)
@@ -144,7 +153,7 @@ class _Adapter(EmpiricalCovariance):
         values, logdet, distances = self._terms(X_test)
         shape = (len(values), self.n_features_in_)
         weights = read_row_weights(
-            sample_weight, "sample_weight", shape, split_off_index(X_test)[1]
+            sample_weight, "sample_weight", shape, self._table(X_test, fitting=False).index
         )
         return -float(np.average(values * LOG_2PI + logdet + distances, weights=weights)) / 2
 
@@ -157,7 +166,9 @@ class _Adapter(EmpiricalCovariance):
             comp_cov = comp_cov.to_pandas() if comp_cov.columns else np.asarray(comp_cov)
         if Labels.along(comp_cov, -1) and np.shape(comp_cov) == self.covariance_.shape:
             table = read_square(comp_cov, "comp_cov")
-            order = self._aligned(table.replace(array=np.arange(table.shape[0]))).array
+            order = (
+                table.replace(array=np.arange(table.shape[0])).aligned_to(self._known_labels).array
+            )
             comp_cov = np.asarray(table.array)[np.ix_(order, order)]
         return super().error_norm(comp_cov, norm, scaling, squared)
 

@@ -31,7 +31,7 @@ def _fit(source: Source, lambda0: Lambda0, given: dict[str, Any]) -> Estimate:
         pass_on_advice(tuning)
         return tuning.estimate
     options, target = read_options(given)
-    value = given_or_default(lambda0, source.n, source.p, options)
+    value = given_or_default(lambda0, source.n, source.p, options, source.space)
     return source.computing(lambda: fit_at(source, value, options, target))
 
 
@@ -83,6 +83,8 @@ def fit(X: Any, lambda0: Lambda0 = None, **options: Any) -> Estimate:
         fweights: How many times each row occurs, as in ``numpy.cov``.
         aweights: How much each row counts beside the others, as in ``numpy.cov``. Thresholds use
             the effective number of rows.
+        geometry: A `Grid` or `Points`, if the columns are not evenly spaced along one line. Blocks,
+            tapers and pooling then follow it.
 
     Examples:
         >>> est = jaxcov.fit(X, 1.0)

@@ -7,10 +7,12 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcov._api.options import Lambda0, given_or_default, is_auto, read_options
+from jaxcov._blocks.grid_partition import AnyLayout
 from jaxcov._blocks.options import Options
-from jaxcov._blocks.partition import Layout
-from jaxcov._estimate.assembly import from_sample, needs
+from jaxcov._columns.geometry import read_geometry
+from jaxcov._estimate.assembly import from_sample, needs, with_matrix
 from jaxcov._estimate.estimate import Estimate
+from jaxcov._input.fields import columns_on
 from jaxcov._input.table import read_square
 from jaxcov._input.to_device import load_symmetric
 from jaxcov._linalg import banded, spectrum, structured
@@ -21,17 +23,21 @@ from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.tracing import Scalar, is_traced
 from jaxcov._statistics.sample import Sample
-from jaxcov._targets.factors import loadings_of_band
 from jaxcov._targets.target import Target
 
 
 def _threshold(
-    S: Array, n: Scalar, lambda0: Scalar, options: Options, target: Target | None, *, layout: Layout
+    S: Array,
+    n: Scalar,
+    lambda0: Scalar,
+    options: Options,
+    target: Target | None,
+    *,
+    layout: AnyLayout,
 ) -> Array:
-    width, rank = needs(target, layout)
-    band = banded.from_dense(S, len(S) if rank else width)
-    loadings = loadings_of_band(band, rank) if rank else None
-    sample = Sample(band, jnp.zeros((2, len(S)), S.dtype), n, len(S), loadings)
+    wanted = needs(target, layout)
+    band = banded.from_dense(S, len(S) if any(wanted[1:]) else wanted.width)
+    sample = with_matrix(Sample(band, jnp.zeros((2, len(S)), S.dtype), n, len(S)), wanted)
     matrix = from_sample(sample, lambda0, options, target, layout)._matrix
     return nan_unless(jnp.all(jnp.diagonal(S) >= 0), structured.dense(*matrix))
 
@@ -57,17 +63,20 @@ def threshold(
             'lambda0="auto" holds rows out, and S has none. Use jaxcov.estimate(X, "auto").'
         )
     table, n = read_square(S, "S"), whole_number("n", n, minimum=2)
-    parsed, target = read_options(options)
-    p = table.shape[-1]
+    columns = columns_on(table, read_geometry(options.pop("geometry", None)))
+    (parsed, target), p, space = read_options(options), table.shape[-1], columns.space
     memory.require_dense(table.shape[:-2], p, table.dtype, 1 + memory.DENSE_COPIES, on=table.array)
-    value = given_or_default(lambda0, n, p, parsed)
+    value = given_or_default(lambda0, n, p, parsed, space)
     matrix = load_symmetric(table)
     variances = run(jnp.diagonal, (matrix,))
     if not is_traced(variances) and (negative := to_host(variances) < 0).any():
         column = table.column(int(negative.reshape(-1, p).any(axis=0).argmax()))
         raise ValueError(f"Found a negative variance in {column}. Pass a covariance matrix.")
     # No level is skipped: the bound that allows it holds only if S is positive semi-definite.
-    return run(_threshold, (matrix,), (float(n), value, parsed, target), layout=parsed.layout(n, p))
+    shared, layout = (float(n), value, parsed, target), parsed.layout(n, p, None, space)
+    return columns.outward(
+        run(_threshold, (columns.inward(matrix, -1, -2),), shared, layout=layout), -1, -2
+    )
 
 
 def project_psd(Sigma: Any, floor: Scalar = 0.0) -> Float[Array, "*batch p p"]:

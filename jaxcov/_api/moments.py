@@ -6,10 +6,15 @@ from typing import Any, overload
 
 from jax import Array
 
+from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import default_k0
+from jaxcov._columns.geometry import read_geometry
+from jaxcov._columns.labels import Labels
+from jaxcov._columns.points import Sites
 from jaxcov._input import streams
 from jaxcov._input.chunks import ChunkReader, slices
 from jaxcov._input.containers import refuse_other_containers, split_off_index
+from jaxcov._input.fields import is_field
 from jaxcov._input.per_row import read_row_weights
 from jaxcov._input.source import read_rows
 from jaxcov._input.streams import Gathering
@@ -38,6 +43,7 @@ def moments(  # type: ignore[misc]
     nan_policy: str = "raise",
     fweights: Any = None,
     aweights: Any = None,
+    geometry: Any = None,
 ) -> Moments | list[Moments]:
     """Gather in one pass all that the estimator needs; memory does not grow with the rows.
 
@@ -50,6 +56,8 @@ def moments(  # type: ignore[misc]
         nan_policy: As in `fit`. Moments with gaps take five times the memory.
         fweights: As in `fit`: one array for all rows, or an iterable with one for each chunk.
         aweights: Likewise.
+        geometry: As in `fit`. The band is then as wide as the blocks reach at the default ``k0``,
+            and on a grid at least 16 cells.
 
     Raises:
         ValueError, TypeError: For a bad chunk, with its position. This and any other exception
@@ -63,23 +71,44 @@ def moments(  # type: ignore[misc]
         >>> bool(jnp.allclose(jaxcov.estimate(m, 1.0), jaxcov.estimate(X, 1.0), atol=1e-5))
         True
     """
-    cap = real_number("max_block_size", max_block_size, math.inf)
+    cap, geometry = real_number("max_block_size", max_block_size, math.inf), read_geometry(geometry)
+    space = None if geometry is None else geometry._space
 
     def width(p: int) -> int:
         """Enough diagonals for blocks up to the cap, whichever ``k0`` is chosen later."""
-        return int(min(p, max(6 * cap, default_k0(p))))
+        if space is None or isinstance(space, Sites):
+            return int(
+                min(
+                    p,
+                    max(
+                        6 * cap,
+                        default_k0(p),
+                        space.diagonals(space.reaches[:4][-1]) if space else 0,
+                    ),
+                )
+            )
+        blocks = Options(max_block_size=cap, shifts=2).layout(2, p, None, space)
+        return p if cap >= p else max(blocks.width, space.diagonals(16))
 
     plan = Gathering(cap, width, None if folds is None else whole_number("folds", folds, minimum=2))
     refuse_other_containers(chunks, "chunks")
     if (shape := getattr(chunks, "shape", None)) is not None:
+        if is_field(chunks, geometry):
+            shape = (*shape[: -len(geometry.shape)], len(geometry))
         if (
             len(shape) != 2
             or (isinstance(chunks, Array) and shape[0])
             or is_traced(fweights, aweights)
         ):
-            keywords = {"nan_policy": nan_policy, "fweights": fweights, "aweights": aweights}
+            keywords = {
+                "nan_policy": nan_policy,
+                "fweights": fweights,
+                "aweights": aweights,
+                "geometry": geometry,
+            }
             return streams.gather_array(read_rows(chunks, min_rows=1, **keywords), plan)
         chunks, index = split_off_index(chunks)
+        index = Labels.along(chunks, -len(chunks.shape)) if chunks.shape[2:] else index
         fweights = read_row_weights(fweights, "fweights", shape, index)
         aweights = read_row_weights(aweights, "aweights", shape, index)
         chunks = slices(chunks)
@@ -88,6 +117,6 @@ def moments(  # type: ignore[misc]
             f"chunks must be an array or an iterable of row chunks, got {type(chunks).__name__}. "
             'For a .npy file, pass np.load(path, mmap_mode="r").'
         )
-    reader = ChunkReader(nan_policy, fweights, aweights)
+    reader = ChunkReader(nan_policy, fweights, aweights, geometry)
     with progress_bar(progress, "moments", " rows", shape[0] if shape else None) as tick:
         return streams.gather_chunks(chunks, reader, plan, tick)

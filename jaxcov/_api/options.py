@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 from jaxcov._blocks.options import PAPER_LAMBDA0, Options, parse
+from jaxcov._columns.geometry import Space
 from jaxcov._runtime.arguments import scalar, warn
 from jaxcov._runtime.tracing import Scalar
 from jaxcov._targets.target import Target, read_target
@@ -15,13 +16,15 @@ class BlockDiagonalWarning(UserWarning):
     """The default λ₀ = 6 can keep no off-diagonal block at this ``n`` and ``p``."""
 
 
-def given_or_default(lambda0: Lambda0, n: int, p: int, options: Options) -> Scalar:
+def given_or_default(
+    lambda0: Lambda0, n: int, p: int, options: Options, space: Space | None
+) -> Scalar:
     """The checked λ₀, or the paper's."""
     if isinstance(lambda0, str):
         raise ValueError(f'lambda0 must be a number or "auto", got {lambda0!r}.')
     if lambda0 is not None:
         return scalar("lambda0", lambda0)
-    layout = options.layout(n, p, PAPER_LAMBDA0)
+    layout = options.layout(n, p, PAPER_LAMBDA0, space)
     if not layout.levels and p > layout.k0:
         warn(
             f"With n={n} and p={p}, the paper's lambda0=6 keeps only the diagonal blocks, whatever "

@@ -11,9 +11,10 @@ from jaxcov._api.options import read_options
 from jaxcov._estimate.assembly import needs
 from jaxcov._estimate.fit import plan, within_plan
 from jaxcov._input.checks import check_squares
+from jaxcov._input.fields import read_on
 from jaxcov._input.operands import aligned
 from jaxcov._input.source import read_rows, read_source, take_keywords
-from jaxcov._input.table import read_data
+from jaxcov._input.table import as_rows
 from jaxcov._input.to_device import convert
 from jaxcov._runtime.arguments import one_of, scalar
 from jaxcov._runtime.launch import run
@@ -99,7 +100,7 @@ def held_out_loss(
     keywords = take_keywords(options)
     parsed, target = read_options(options, rule="soft")
     train = read_rows(X_train, "X_train", **keywords)
-    test = read_data(X_test, "X_test", min_rows=1, omit=train.columns.omit)
+    test = as_rows(read_on(X_test, "X_test", train.columns), min_rows=1)
     if train.batch != test.shape[:-2] or train.p != test.shape[-1]:
         hint = " X_test looks transposed." * (test.shape[-2] == train.p != test.shape[-1])
         raise ValueError(
@@ -113,7 +114,8 @@ def held_out_loss(
     def scored() -> Array:
         data = train.load()
         dtype = np.promote_types(data.values.dtype, test.dtype)
-        both = (data, convert(test, gaps=check_squares(test, dtype).gaps))
+        rows = convert(test, gaps=check_squares(test, dtype).gaps)
+        both = (data, rows.columns(lambda x: train.columns.inward(x, -1)))
         both = jax.tree.map(lambda x: x if x.dtype == bool else x.astype(dtype), both)
         entries = 4 * footprint(data, width)
         return run(loss_of_fit, both, shared, entries=entries, layout=layout, loss=loss)

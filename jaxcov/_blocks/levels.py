@@ -189,3 +189,10 @@ def spread(multipliers: PerBlock, layout: Layout, offsets: Offsets) -> Band:
         )
     zeros = jnp.zeros((layout.p, layout.width), multipliers.dtype)
     return loops.scan(add, zeros, (multipliers, offsets))[0] / layout.shifts
+
+
+def block_sums(band: Band, layout: Layout, offsets: Offsets) -> PerBlock:
+    """The sum of a band's entries in each block."""
+    zeros = loops.vary_like(jnp.zeros((layout.shifts, layout.slots), band.dtype), band)
+    _, pull_back = jax.vjp(lambda x: spread(x, layout, offsets), zeros)
+    return layout.shifts * pull_back(band[:, : layout.width])[0]

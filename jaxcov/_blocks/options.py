@@ -8,8 +8,11 @@ from typing import Any
 
 import jax
 
+from jaxcov._blocks.grid_partition import AnyLayout, GridLayout
 from jaxcov._blocks.partition import Layout, default_k0
 from jaxcov._blocks.rules import RULES, OwnRule, Rule, can_pass
+from jaxcov._columns.geometry import Space
+from jaxcov._columns.grid import Lattice
 from jaxcov._input.source import KEYWORDS
 from jaxcov._linalg.norms import METHODS
 from jaxcov._runtime.arguments import flag, one_of, real_number, scalar, whole_number
@@ -41,14 +44,22 @@ class Options:
         """The largest block size allowed with ``n`` rows."""
         return n / math.log(n) if self.max_block_size is None else self.max_block_size
 
-    def layout(self, n: int, p: int, lambda0: Scalar | None = None) -> Layout:
+    def layout(
+        self, n: int, p: int, lambda0: Scalar | None = None, space: Space | None = None
+    ) -> AnyLayout:
         """The levels to compute, less those that a known ``lambda0`` zeroes whatever the data."""
-        k0 = default_k0(p) if self.k0 is None else self.k0
-        layout = Layout.up_to(self.cap(n), p, k0, self.shifts)
+        axes = space.axes if isinstance(space, Lattice) else ()
+        if isinstance(space, Lattice) and (
+            axes[1:] or space.cells is not None or not axes[0].ordered
+        ):
+            k0 = self.k0 or default_k0(p, sum(axis.ordered for axis in axes))
+            layout: AnyLayout = GridLayout.up_to(self.cap(n), space, k0, self.shifts)
+        else:
+            line = Layout.up_to(self.cap(n), p, self.k0 or default_k0(p), self.shifts)
+            layout = dataclasses.replace(line, space=space)
         if not isinstance(lambda0, float) or callable(self.rule):
             return layout
-        least_d = layout.sizes if self.norm == "spectral" else (1,) * layout.levels
-        return dataclasses.replace(layout, levels=sum(can_pass(lambda0, d, n, p) for d in least_d))
+        return layout.only(lambda d: can_pass(lambda0, d, n, p), self.norm == "spectral")
 
 
 NAMES = tuple(field.name for field in dataclasses.fields(Options))

@@ -10,10 +10,13 @@ Level ``l`` has blocks of side ``s = 2**l * k0``. Its pattern repeats every two 
 import dataclasses
 import itertools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxcov._columns.geometry import Space
 from jaxcov._runtime.arguments import whole_number
 
 SLOT_ROW = np.array([0, 0, 0, 1, 1], np.int32)
@@ -25,9 +28,10 @@ SLOTS = len(SLOT_ROW)
 _SHIFT_STEP = 19
 
 
-def default_k0(p: int) -> int:
-    """The paper's smallest block size."""
-    return max(1, math.floor(math.log(p)))
+def default_k0(p: int, axes: int = 1) -> int:
+    """The paper's smallest block size; on several ordered axes, its root, rounded up."""
+    side = max(1, math.floor(math.log(p)))
+    return next(k for k in itertools.count(1) if k**axes >= side) if axes else 1
 
 
 def first_column(size: int, k0: int) -> int:
@@ -77,7 +81,8 @@ class Layout:
 
     Per-block values are arrays of shape ``(shifts, slots)``: level after level, pair after pair.
     With no levels, only the diagonal blocks are left. When ``p`` counts one device's stretch of a
-    larger matrix, ``whole`` is that matrix's side.
+    larger matrix, ``whole`` is that matrix's side. Sites and a circle have it in their
+    internal order.
     """
 
     p: int
@@ -85,6 +90,7 @@ class Layout:
     levels: int
     shifts: int = 1
     whole: int | None = None
+    space: Space | None = None
 
     @classmethod
     def up_to(cls, max_block_size: float, p: int, k0: int, shifts: int) -> "Layout":
@@ -132,26 +138,47 @@ class Layout:
         """Where each level starts along the slot axis, and where the last one stops."""
         return (0, *itertools.accumulate(SLOTS * self.pairs(size) for size in self.sizes))
 
+    @property
+    def slots(self) -> int:
+        """How many slots each shift has."""
+        return self.level_starts[-1]
+
+    def only(self, passes: Callable[[float], bool], spectral: bool) -> "Layout":
+        """Without the levels whose ``d`` does not pass."""
+        return dataclasses.replace(
+            self, levels=sum(passes(d if spectral else 1) for d in self.sizes)
+        )
+
+    def tested(self) -> tuple[NDArray[np.bool_], NDArray[Any]]:
+        """Which of the ``(shifts, slots)`` hold an off-diagonal block, and each slot's side."""
+        return self.off_diagonal_blocks()[0], self.k0 << self.slot_levels()
+
     def slot_levels(self) -> NDArray[np.int64]:
         """The level of each slot."""
         return np.repeat(np.arange(self.levels), np.diff(self.level_starts))
 
-    def off_diagonal_blocks(self) -> tuple[NDArray[np.bool_], Partition]:
-        """Which of the ``(shifts, slots)`` hold an off-diagonal block, and those blocks."""
-        level = self.slot_levels()
-        size = self.k0 << level
-        pair, slot = np.divmod(np.arange(len(level)) - np.take(self.level_starts, level), SLOTS)
-        corner = 2 * size * pair - self.offsets[:, None] % (2 * size)
+    def _edges(self, shift: Any, slot: Any) -> tuple[Any, NDArray[Any]]:
+        """Whether these hold an off-diagonal block; and its first and last rows and columns."""
+        level = np.searchsorted(self.level_starts, slot, side="right") - 1
+        size, (pair, slot) = (
+            self.k0 << level,
+            np.divmod(slot - np.take(self.level_starts, level), SLOTS),
+        )
+        corner = 2 * size * pair - self.offsets[shift] % (2 * size)
         row = corner + size * SLOT_ROW[slot]
         column = corner + 3 * (size - self.k0) + size * SLOT_COLUMN[slot]
         real = (row + size > 0) & (column < self.p) & (column > row)
-        edges = (row, row + size, column, column + size)
-        return real, Partition(
-            self.p,
-            self.k0,
-            np.broadcast_to(level, real.shape)[real],
-            *(np.clip(edge[real], 0, self.p) for edge in edges),
-        )
+        return real, np.clip([row, row + size, column, column + size], 0, self.p)
+
+    def columns_of(self, shift: int, slot: int) -> list[NDArray[Any]]:
+        """The columns on each side of a block."""
+        return [np.arange(*ends) for ends in self._edges(shift, slot)[1].reshape(2, 2)]
+
+    def off_diagonal_blocks(self) -> tuple[NDArray[np.bool_], Partition]:
+        """Which of the ``(shifts, slots)`` hold an off-diagonal block, and those blocks."""
+        real, edges = self._edges(np.arange(self.shifts)[:, None], np.arange(self.slots))
+        levels = np.broadcast_to(self.slot_levels(), real.shape)[real]
+        return real, Partition(self.p, self.k0, levels, *edges[:, real])
 
 
 def partition(p: int, k0: int | None = None) -> Partition:

@@ -78,6 +78,6 @@ def multiplier(rule: str | Rule, z: Array, t: Array) -> Array:
     return nan_unless(jnp.isfinite(z) & (t >= 0), jnp.where(empty, 0, multipliers.astype(z.dtype)))
 
 
-def can_pass(lambda0: float, d: int, n: int, p: int) -> bool:
+def can_pass(lambda0: float, d: float, n: int, p: int) -> bool:
     """Whether any data at all could pass the test: ``norm <= scale`` in a covariance matrix."""
     return lambda0 * lambda0 * (d + math.log(p)) < n

@@ -2,12 +2,14 @@
 
 import dataclasses
 import math
+from typing import TypeGuard
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcov._blocks import levels, rules
+from jaxcov._blocks.grid_partition import AnyLayout
 from jaxcov._blocks.levels import PerBlock
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import Layout
@@ -35,13 +37,10 @@ class Unmeasured:
         return for_effective_rows(blocks, self.n, self.rows, layout, options)
 
 
-def can_screen(options: Options, layout: Layout) -> bool:
-    """Whether all that a fit needs of each block is a yes or a no."""
-    return bool(layout.levels) and (options.rule, options.norm, options.method) == (
-        "hard",
-        "spectral",
-        "auto",
-    )
+def can_screen(layout: AnyLayout, options: Options) -> TypeGuard[Layout]:
+    """Whether all that a fit needs of each block of a plain line is a yes or a no."""
+    hard = (options.rule, options.norm, options.method) == ("hard", "spectral", "auto")
+    return hard and bool(layout.levels) and layout.space is None
 
 
 def screen(

@@ -1,19 +1,19 @@
 """Block thresholding: from the band of a sample covariance to the band of the estimate."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._blocks import levels, rules
+from jaxcov._blocks import levels, product, rules
+from jaxcov._blocks.grid_partition import AnyLayout, GridLayout
 from jaxcov._blocks.levels import Offsets, PerBlock
 from jaxcov._blocks.options import Options
-from jaxcov._blocks.partition import Layout
 from jaxcov._blocks.rules import Evidence, Rule
+from jaxcov._columns import windows
+from jaxcov._columns.points import Sites
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import nan_unless, nonzero
-from jaxcov._runtime import loops
 from jaxcov._runtime.tracing import Scalar, Size
 
 
@@ -34,16 +34,20 @@ class Thresholded(NamedTuple):
     shrinkage: Array
 
 
-def _block_sums(band: Band, layout: Layout, offsets: Offsets) -> PerBlock:
-    zeros = jnp.zeros((layout.shifts, layout.level_starts[-1]), band.dtype)
-    _, pull_back = jax.vjp(
-        lambda x: levels.spread(x, layout, offsets), loops.vary_like(zeros, band)
-    )
-    return layout.shifts * pull_back(band[:, : layout.width])[0]
+def _cutter(layout: AnyLayout) -> Any:
+    """The module that goes between a band and this layout's blocks."""
+    return product if isinstance(layout, GridLayout) else levels
+
+
+def _within_groups(S: Band, layout: AnyLayout) -> Band:
+    S = S[:, : layout.width]
+    if not isinstance(layout.space, Sites):
+        return S
+    return jnp.where(windows.same_group(layout.space, layout.width), S, 0)
 
 
 def rows_of_blocks(
-    counts: Array | None, n: Scalar, layout: Layout, offsets: Offsets
+    counts: Array | None, n: Scalar, layout: AnyLayout, offsets: Offsets
 ) -> Array | None:
     """Each block's effective rows, if `Sums.counts` is a band; otherwise that as it is.
 
@@ -52,14 +56,14 @@ def rows_of_blocks(
     if counts is None or not counts.ndim or not layout.levels:
         return counts if layout.levels else None
     seen, noise = (
-        _block_sums(jnp.where(counts > 0, x, 0), layout, offsets)
+        _cutter(layout).block_sums(jnp.where(counts > 0, x, 0), layout, offsets)
         for x in (jnp.ones_like(counts), 1 / nonzero(counts))
     )
     return jnp.where(seen > 0, jnp.minimum(seen / nonzero(noise), n), n)
 
 
 def for_effective_rows(
-    blocks: Evidence, n: Scalar, rows: Array | None, layout: Layout, options: Options
+    blocks: Evidence, n: Scalar, rows: Array | None, layout: AnyLayout, options: Options
 ) -> Evidence:
     """The evidence with which the paper's test at ``n`` rows becomes that at each block's own."""
     if rows is None:
@@ -69,16 +73,16 @@ def for_effective_rows(
         # Pairs need not form a covariance matrix, whose bound lets `Options.layout` skip levels.
         norm, scale = jnp.minimum(norm, scale), scale * jnp.sqrt(n / rows)
     if options.max_block_size is None:
-        rows, size = jnp.maximum(rows, 2), levels.slot_sizes(layout, norm.dtype)
+        rows, size = jnp.maximum(rows, 2), _cutter(layout).slot_sizes(layout, norm.dtype)
         norm = jnp.where(size * jnp.log(rows) <= rows * (1 + 1e-6), norm, 0)
     return Evidence(norm, scale, d)
 
 
 def measure(
-    S: Band, n: Scalar, counts: Array | None, options: Options, layout: Layout, offsets: Offsets
+    S: Band, n: Scalar, counts: Array | None, options: Options, layout: AnyLayout, offsets: Offsets
 ) -> Evidence:
     """The evidence for each block. ``counts`` is `Sums.counts`."""
-    blocks = levels.measure(S[:, : layout.width], layout, offsets, options)
+    blocks = _cutter(layout).measure(_within_groups(S, layout), layout, offsets, options)
     return for_effective_rows(
         blocks, n, rows_of_blocks(counts, n, layout, offsets), layout, options
     )
@@ -95,9 +99,9 @@ def shrink(band: Band, shrinkage: Scalar) -> Band:
     return band * jnp.where(jnp.arange(band.shape[1]) == 0, 1, 1 - shrinkage)[None, :]
 
 
-def multiply_blocks(S: Band, multipliers: PerBlock, layout: Layout, offsets: Offsets) -> Band:
+def multiply_blocks(S: Band, multipliers: PerBlock, layout: AnyLayout, offsets: Offsets) -> Band:
     """Multiply each block of ``S`` by its multiplier."""
-    return S[:, : layout.width] * levels.spread(multipliers, layout, offsets)
+    return _within_groups(S, layout) * _cutter(layout).spread(multipliers, layout, offsets)
 
 
 def finish(band: Band, lambda0: Array, shrinkage: Array) -> Band:
@@ -113,7 +117,7 @@ def apply_evidence(
     p: Size,
     lambda0: Scalar,
     options: Options,
-    layout: Layout,
+    layout: AnyLayout,
     offsets: Offsets | None = None,
 ) -> Thresholded:
     """Threshold a sample covariance of ``n`` rows and ``p`` columns whose blocks are measured.

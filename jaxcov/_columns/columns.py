@@ -1,16 +1,35 @@
 """`Columns`: what rows, moments and estimates know of their columns, apart from the values."""
 
 import dataclasses
+import functools
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
+from jaxcov._columns.geometry import Geometry, Indices, Space
 from jaxcov._columns.labels import Labels
 from jaxcov._runtime.arguments import warn
 from jaxcov._runtime.float64 import KeepsPrecision
+from jaxcov._runtime.launch import run
+from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.tracing import is_traced
 
 T = TypeVar("T")
+
+
+def _take(x: Array, order: Any, *, axes: tuple[int, ...]) -> Array:
+    return functools.reduce(lambda x, axis: jnp.take(x, order, axis, mode="clip"), axes, x)
+
+
+def _taken(x: Any, order: Indices, axes: tuple[int, ...]) -> Any:
+    if not isinstance(x, Array):
+        return functools.reduce(lambda x, axis: np.take(x, order, axis), axes, x)
+    if x.ndim == 1:
+        return compiled(_take)(x, order, axes=axes)
+    return run(_take, (x,), (order,), axes=axes)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,6 +42,12 @@ class Columns:
 
     labels: Labels | None = dataclasses.field(default=None, compare=False)
     omit: bool = False
+    geometry: Geometry | None = None
+
+    @property
+    def space(self) -> Space | None:
+        """Where they lie once they are in the internal order; ``None`` on a plain line."""
+        return None if self.geometry is None else self.geometry._space
 
     def replace(self, **changes: Any) -> "Columns":
         """A copy with some fields changed."""
@@ -38,7 +63,25 @@ class Columns:
                     f"{difference}. A band cannot be reordered, so gather both in the same order."
                 )
             warn(f"These Moments have other labels, such as {difference}. They merge by position.")
-        return Columns(mine or theirs, self.omit or other.omit)
+        if self.geometry != other.geometry:
+            raise ValueError(
+                f"Cannot merge Moments of different geometries: {self.geometry} and "
+                f"{other.geometry}. A band cannot be reordered, so gather both with the same."
+            )
+        return Columns(mine or theirs, self.omit or other.omit, self.geometry)
+
+    def _moved(self, x: Any, order: str, axes: tuple[int, ...]) -> Any:
+        if self.space is None:
+            return x
+        return _taken(x, getattr(self.geometry, order), axes=axes)
+
+    def inward(self, x: Any, *axes: int) -> Any:
+        """An array whose columns lie along these axes, in the internal order."""
+        return self._moved(x, "_order", axes)
+
+    def outward(self, x: Any, *axes: int) -> Any:
+        """The inverse of `inward`."""
+        return self._moved(x, "_places", axes)
 
 
 class HasColumns(KeepsPrecision):
@@ -50,6 +93,11 @@ class HasColumns(KeepsPrecision):
     def columns(self) -> list[Any] | None:
         """The columns' labels, if the rows had any. They do not follow a result into ``jit``."""
         return None if self._columns.labels is None else list(self._columns.labels.values)
+
+    @property
+    def geometry(self) -> Any:
+        """The `Grid` or `Points` that the columns lie on, if one was given."""
+        return self._columns.geometry
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_columns" not in state:  # pickled by 0.2.0 or before

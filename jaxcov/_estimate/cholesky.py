@@ -12,8 +12,9 @@ from jaxcov._columns.columns import Columns, HasColumns, pytree_with_columns
 from jaxcov._columns.labels import align, reordered
 from jaxcov._estimate import gaussian
 from jaxcov._input.containers import of_the_same_kind
-from jaxcov._input.operands import aligned, apply_to_columns, apply_to_rows, read_operand
-from jaxcov._input.table import Table, omits
+from jaxcov._input.fields import in_own_dimensions
+from jaxcov._input.operands import aligned, apply_to_columns, apply_to_rows, read_operand, restored
+from jaxcov._input.table import Table, as_table, omits
 from jaxcov._linalg.structured import Factored, Root, Structured
 from jaxcov._linalg.woodbury import Update
 from jaxcov._runtime.arguments import whole_number
@@ -32,7 +33,7 @@ class Cholesky(HasColumns):
     """An estimate ``Σ = L Lᵀ`` factored once, for many solves. Made by `Estimate.cholesky`.
 
     It is an immutable pytree, and every method takes time linear in ``p``. ``L`` is triangular
-    unless the estimate has loadings; then it is the band's factor times a low-rank update.
+    unless the estimate has loadings or a geometry.
     """
 
     _centre: Float[Array, "*batch 2 p"]
@@ -56,7 +57,11 @@ class Cholesky(HasColumns):
         omit = self._columns.omit if nan_policy is None else omits(nan_policy)
         if omit and self._matrix is None:
             raise ValueError("This Cholesky is from before gaps were offered. Make it anew.")
-        return aligned(read_operand(X, self._p, omit), self._columns, by_column=by_column)
+        return aligned(
+            read_operand(X, self._p, self._columns.replace(omit=omit)),
+            self._columns,
+            by_column=by_column,
+        )
 
     @in_own_precision
     def solve(self, b: Any) -> Array:
@@ -72,24 +77,32 @@ class Cholesky(HasColumns):
     def log_prob(self, X: Any, *, nan_policy: str | None = None) -> Array:
         """As `Estimate.log_prob`."""
         rows = self._rows(X, nan_policy)
-        return apply_to_rows(gaussian.log_prob, self._parts, rows, gaussian.log_prob_of_seen)
+        return apply_to_rows(
+            gaussian.log_prob, self._parts, rows, self._columns, gaussian.log_prob_of_seen
+        )
 
     @in_own_precision
     def mahalanobis(self, X: Any, *, nan_policy: str | None = None) -> Array:
         """As `Estimate.mahalanobis`."""
         rows = self._rows(X, nan_policy)
-        return apply_to_rows(gaussian.mahalanobis, self._parts, rows, gaussian.mahalanobis_of_seen)
+        return apply_to_rows(
+            gaussian.mahalanobis, self._parts, rows, self._columns, gaussian.mahalanobis_of_seen
+        )
 
     @in_own_precision
     def whiten(self, X: Any) -> Array:
         """``L⁻¹ (x - mean)`` for each row of ``X``, which has the identity as its covariance."""
-        return apply_to_rows(gaussian.whiten, self._parts, self._rows(X, "raise", by_column=True))
+        rows = self._rows(X, "raise", by_column=True)
+        return restored(
+            apply_to_rows(gaussian.whiten, self._parts, rows, self._columns), rows, self._columns
+        )
 
     @in_own_precision
     def sample(self, key: Array, n: int) -> Array:
         """``n`` rows drawn from the Gaussian with this mean and covariance."""
         keys = one_key_each(key, self._centre.shape[:-2])
-        return run(gaussian.sample, (*self._parts, keys), n=whole_number("n", n, minimum=0))
+        rows = run(gaussian.sample, (*self._parts, keys), n=whole_number("n", n, minimum=0))
+        return self._columns.outward(rows, -1)
 
     def __repr__(self) -> str:
         *batch, _, p = jnp.shape(self._centre)
@@ -103,15 +116,26 @@ def _in_order(pairs: Array, order: Any) -> Array:
 
 def impute(cholesky: Cholesky, X: Any) -> Any:
     """`Estimate.impute`."""
-    table = read_operand(X, cholesky._p, omit=True)
-    order = align(cholesky._columns.labels, table.labels, table.name)
+    columns = cholesky._columns.replace(omit=True)
+    table = read_operand(X, cholesky._p, columns)
+    order = align(columns.labels, table.labels, table.name)
     rows = table if order is None else table.replace(array=table.array[..., order], labels=None)
-    pairs = apply_to_rows(gaussian.imputed, cholesky._parts, rows)
-    back = None if order is None else np.argsort(order)
+    pairs = columns.outward(apply_to_rows(gaussian.imputed, cholesky._parts, rows, columns), -1)
+    back, field = None if order is None else np.argsort(order), table.field
     if isinstance(X, Array) or is_traced(pairs):
-        return _in_order(pairs, back)
+        means = _in_order(pairs, back)
+        if field is None:
+            return means
+        given, means = (
+            as_table(in_own_dimensions(X, columns), omit=True).array,
+            field.restore(means),
+        )
+        return jnp.where(jnp.isnan(given), means, given)
     # On the host, so that float64 entries that were there come back to the last bit.
-    dtype = np.result_type(table.array.dtype, np.float32)
+    dtype, own = np.result_type(table.array.dtype, np.float32), in_own_dimensions(X, columns)
     means = reordered(to_host(pairs).sum(axis=-2, dtype=dtype), back)
-    given = np.asarray(table.array, dtype)
-    return of_the_same_kind(X, np.where(np.isnan(given), means, given))
+    given = np.asarray((as_table(own, omit=True) if field else table).array, dtype)
+    filled = of_the_same_kind(
+        own, np.where(np.isnan(given), field.restore(means) if field else means, given)
+    )
+    return filled if own is X else filled.transpose(*X.dims)

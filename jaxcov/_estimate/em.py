@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxcov._blocks.grid_partition import AnyLayout
 from jaxcov._blocks.options import Options
-from jaxcov._blocks.partition import Layout
-from jaxcov._estimate.assembly import from_sample, needs, sample_of_rows, sample_of_sums
+from jaxcov._estimate.assembly import from_sample, needs, sample_of_rows, sample_of_sums, with_rows
 from jaxcov._estimate.gaussian import LOG_2PI
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
@@ -28,10 +28,10 @@ from jaxcov._runtime.tracing import Scalar
 from jaxcov._statistics import centres, products
 from jaxcov._statistics.centres import Centre, Rows
 from jaxcov._statistics.data import Data
-from jaxcov._statistics.sample import Sample, weighted_deviations
+from jaxcov._statistics.sample import Needs, Sample, weighted_deviations
 from jaxcov._statistics.sums import Sums
-from jaxcov._targets.factors import fixed_noise, loadings_of_rows
-from jaxcov._targets.parts import Part, taper
+from jaxcov._targets.factors import fixed_noise
+from jaxcov._targets.tapers import parzen
 from jaxcov._targets.target import Target
 
 # The share of each variance that it keeps to itself.
@@ -62,7 +62,7 @@ def _first_guess(S: Band, counts: Band) -> Band:
     own = R - by_lag[None, :]
     spread = jnp.sum(jnp.where(counts > 0, counts * own * own - 1, 0), axis=0) / total
     signal = counts * jnp.maximum(spread, 0)[None, :]
-    window = taper(Part(width=width), width).astype(S.dtype)[None, :]
+    window = parzen(width, width).astype(S.dtype)[None, :]
 
     def mixed(share: Array) -> Band:
         R = _stationary(by_lag)[None, :] + share * own * signal / (1 + signal)
@@ -184,7 +184,12 @@ def weighted_spread(data: Data, completed: Completed) -> Rows:
 
 
 def sample_of_completed(
-    data: Data, model: Model, completed: Completed, pairwise: Sample, options: Options, rank: int
+    data: Data,
+    model: Model,
+    completed: Completed,
+    pairwise: Sample,
+    options: Options,
+    wanted: Needs,
 ) -> Sample:
     """The expected sample. Its thresholds still follow the pairs, and constants stay constant."""
     varies, live, width = pairwise.S[:, 0] > 0, with_values(data), pairwise.S.shape[1]
@@ -194,9 +199,10 @@ def sample_of_completed(
     sums = Sums.of(rows, width)
     sums = sums._replace(scatter=sums.scatter + products.gram(spread, width))
     sample = sample_of_sums(sums, jnp.sum(live, dtype=spread.dtype), options)
-    if rank:
-        both = jnp.vstack([weighted_deviations(rows, sample.centre), spread])
-        sample = sample._replace(loadings=loadings_of_rows(both, sample.S[:, 0], rank))
+    if any(wanted[1:]):
+        sample = with_rows(
+            sample, jnp.vstack([weighted_deviations(rows, sample.centre), spread]), wanted
+        )
     return sample._replace(n=pairwise.n, counts=pairwise.counts)
 
 
@@ -206,19 +212,19 @@ def expected_sample(
     lambda0: Scalar,
     options: Options,
     target: Target | None,
-    layout: Layout,
+    layout: AnyLayout,
 ) -> Sample:
     """The sample at which EM comes to rest, with the estimator in place of the maximisation."""
-    width, rank = needs(target, layout)
-    pairwise = sample_of_rows(data, count, options, width, 0)
-    start = first_model(pairwise, rank)
+    wanted = needs(target, layout)
+    pairwise = sample_of_rows(data, count, options, Needs(wanted.width))
+    start = first_model(pairwise, wanted.rank)
 
     def changing(sample: Sample) -> dict[str, Any]:
-        return {"S": sample.S, "centre": sample.centre, "loadings": sample.loadings}
+        return {name: getattr(sample, name) for name in ("S", "centre", "loadings", "rows")}
 
     def advance(model: Model, earlier: Array) -> tuple[Any, ...]:
         completed = complete(data, model)
-        sample = sample_of_completed(data, model, completed, pairwise, options, rank)
+        sample = sample_of_completed(data, model, completed, pairwise, options, wanted)
         matrix = from_sample(sample, lambda0, options, target, layout)._matrix
         total, values = completed.total_loss(data)
         loss = total / nonzero(values)
@@ -228,7 +234,8 @@ def expected_sample(
     def step(_: Array, state: Any) -> Any:
         return loops.cond(state[0], lambda: advance(*state[1:3]), lambda: state)
 
-    blank = changing(pairwise._replace(loadings=start.matrix.loadings))
+    rows = jnp.zeros_like(jnp.tile(data.values, (1 + DRAWS, 1))) if wanted.rows else None
+    blank = changing(pairwise._replace(loadings=start.matrix.loadings, rows=rows))
     state = (jnp.array(True), start, jnp.array(jnp.inf, pairwise.S.dtype), blank)
     return pairwise._replace(**loops.fori_loop(_MOST_STEPS, step, state)[3])
 
@@ -239,11 +246,11 @@ def sample_for(
     lambda0: Scalar,
     options: Options,
     target: Target | None,
-    layout: Layout,
+    layout: AnyLayout,
 ) -> Sample:
     """The sample that a fit starts from. Gaps are completed for a target that can be a model."""
     if target is None:
-        return sample_of_rows(data, count, options, layout.width, 0, layout.period)
+        return sample_of_rows(data, count, options, Needs(layout.width), layout.period)
     if data.seen is None or any(part.flat for part in target._parts):
-        return sample_of_rows(data, count, options, *needs(target, layout))
+        return sample_of_rows(data, count, options, needs(target, layout))
     return expected_sample(data, count, lambda0, options, target, layout)

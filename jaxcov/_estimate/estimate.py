@@ -10,10 +10,12 @@ from jaxtyping import Float
 from numpy.typing import NDArray
 
 from jaxcov._blocks import screening
+from jaxcov._blocks.grid_partition import AnyLayout
 from jaxcov._blocks.partition import Layout, Partition
 from jaxcov._blocks.screening import Unmeasured
 from jaxcov._blocks.thresholding import Thresholded, Verdicts
 from jaxcov._columns.columns import Columns, HasColumns, pytree_with_columns
+from jaxcov._columns.geometry import Indices
 from jaxcov._estimate.cholesky import Cholesky, impute
 from jaxcov._estimate.operators import Operators
 from jaxcov._input.operands import aligned, apply_to_columns, as_pandas_would_multiply, read_operand
@@ -53,6 +55,27 @@ class Blocks(Partition):
     norm: Float[Array, "*batch blocks"]
     threshold: Float[Array, "*batch blocks"]
     factor: Float[Array, "*batch blocks"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ScatteredBlocks:
+    """`Blocks` on a geometry. ``side`` is how many columns each has on a side, if it is whole."""
+
+    side: NDArray[np.int64]
+    shift: NDArray[np.int64]
+    norm: Float[Array, "*batch blocks"]
+    threshold: Float[Array, "*batch blocks"]
+    factor: Float[Array, "*batch blocks"]
+    _slot: NDArray[np.int64]
+    _layout: AnyLayout
+    _order: Indices
+
+    def __len__(self) -> int:
+        return len(self.side)
+
+    def __getitem__(self, index: int) -> tuple[NDArray[Any], ...]:
+        sides = self._layout.columns_of(self.shift[index], self._slot[index])
+        return np.ix_(*(np.sort(self._order[columns]) for columns in sides))
 
 
 @compiled
@@ -99,7 +122,7 @@ class Estimate(Operators, HasColumns):
 
     _result: Thresholded
     _centre: Float[Array, "*batch 2 p"]
-    _layout: Layout = static()
+    _layout: AnyLayout = static()
     _loadings: Float[Array, "*batch p r"] | None = None
     _columns: Columns = Columns()
     _unmeasured: Unmeasured | None = None
@@ -117,7 +140,7 @@ class Estimate(Operators, HasColumns):
     @property
     def mean(self) -> Float[Array, "*batch p"]:
         """The mean of the rows; zero with ``assume_centered``."""
-        return centres.rounded(self._centre)
+        return self._columns.outward(centres.rounded(self._centre), -1)
 
     @property
     def lambda0(self) -> Float[Array, "*batch"]:
@@ -135,7 +158,7 @@ class Estimate(Operators, HasColumns):
         """``V`` in ``Σ = band + V Vᵀ``: a column for each factor, and none if there are none."""
         if self._loadings is None:
             return lightly_compiled(_no_loadings)(self._result.band)
-        return self._loadings
+        return self._columns.outward(self._loadings, -2)
 
     @property
     def _matrix(self) -> Structured:
@@ -151,15 +174,24 @@ class Estimate(Operators, HasColumns):
         return run(screening.verdicts_after_all, known, layout=self._layout)
 
     @property
-    def blocks(self) -> Blocks:
-        """Each tested block's position, norm, threshold and factor.
+    def blocks(self) -> Any:
+        """Each tested block's position, norm, threshold and factor, as `Blocks`.
 
-        The hard rule needs no exact norms, so after it they are computed here, each time.
+        The hard rule needs no exact norms, so after it they are computed here, each time. With a
+        geometry a block's columns are no run, so there are no starts and stops: ``S[blocks[i]]`` is
+        the block.
         """
-        real, where = self._layout.off_diagonal_blocks()
+        layout = self._layout
+        real, sides = layout.tested()
         shift, slot = np.nonzero(real)
-        norm, threshold, factor = _pick(self._verdicts, shift, slot)
-        return Blocks(**vars(where), shift=shift, norm=norm, threshold=threshold, factor=factor)
+        found: Any = dict(
+            zip(("norm", "threshold", "factor"), _pick(self._verdicts, shift, slot), strict=True)
+        )
+        if isinstance(layout, Layout) and layout.space is None:
+            return Blocks(**vars(layout.off_diagonal_blocks()[1]), shift=shift, **found)
+        return ScatteredBlocks(
+            sides[slot], shift, **found, _slot=slot, _layout=layout, _order=self.geometry._order
+        )
 
     @in_own_precision
     def to_dense(self) -> Float[Array, "*batch p p"]:
@@ -167,10 +199,12 @@ class Estimate(Operators, HasColumns):
         place = band_placement(self._result.band)
         plain = self._loadings is None
         copies = memory.DENSE_COPIES / place.parts(place.columns) if plain else 3 / place.parts()
+        copies += self._layout.space is not None  # to reorder it
         memory.require_dense(self.shape[:-2], self._layout.p, self.dtype, copies, on=self)
         if place.mesh is not None and plain:
-            return dense_on_mesh(self._result.band, place)
-        return run(structured.dense, self._matrix, entries=2 * self._layout.p**2)
+            return self._columns.outward(dense_on_mesh(self._result.band, place), -1, -2)
+        dense = run(structured.dense, self._matrix, entries=2 * self._layout.p**2)
+        return self._columns.outward(dense, -1, -2)
 
     def to_scipy(self) -> "scipy.sparse.csr_array":
         """The estimate as a SciPy sparse array that stores its non-zero entries only.
@@ -185,7 +219,9 @@ class Estimate(Operators, HasColumns):
             return scipy.sparse.csr_array(np.asarray(self))
         band = np.asarray(self._result.band)
         lower = scipy.sparse.dia_array((band.T, -np.arange(band.shape[1])), self.shape).tocsr()
-        return (lower + scipy.sparse.tril(lower, -1).T).tocsr()
+        places = self._columns.outward(np.arange(len(band)), -1)
+        whole = (lower + scipy.sparse.tril(lower, -1).T).tocsr()
+        return whole if self._layout.space is None else whole[places][:, places].sorted_indices()
 
     def to_pandas(self) -> "pandas.DataFrame":
         """The dense matrix, with `columns` on both axes."""
@@ -213,7 +249,11 @@ class Estimate(Operators, HasColumns):
         return apply_to_columns(structured.times, self._matrix, v, self._layout.p, self._columns)
 
     def __rmatmul__(self, v: Any) -> Array:
-        table = read_operand(v, self._layout.p, False, "the left-hand side")
+        table = read_operand(
+            v, self._layout.p, self._columns.replace(omit=False), "the left-hand side"
+        )
+        if table.field is not None:
+            return self @ table
         v = aligned(table, self._columns, by_column=True).array
         return self @ v if v.ndim == 1 else (self @ v.swapaxes(-1, -2)).mT
 
@@ -289,22 +329,20 @@ class Estimate(Operators, HasColumns):
         layout, band = self._layout, self._result.band
         if not isinstance(band, (Array, np.ndarray)) or is_traced(self):
             return f"Estimate(p={layout.p}, k0={layout.k0}, abstract)"
-        real, _ = layout.off_diagonal_blocks()
+        real, sides = layout.tested()
         tested = np.broadcast_to(real, self._result.verdicts.multiplier.shape)
-        kept, levels = (
-            tested & (np.asarray(self._result.verdicts.multiplier) != 0),
-            layout.slot_levels(),
-        )
+        kept = tested & (np.asarray(self._result.verdicts.multiplier) != 0)
         by_size = ", ".join(
-            f"{kept[..., levels == k].sum()}/{tested[..., levels == k].sum()} of size {size}"
-            for k, size in enumerate(layout.sizes)
+            f"{kept[..., sides == size].sum()}/{tested[..., sides == size].sum()} of size {size}"
+            for size in dict.fromkeys(layout.sizes)
         )
         shrinkage = np.asarray(self.shrinkage)
+        where = "" if self.geometry is None else f", geometry={self.geometry}"
         shifts = f", shifts={layout.shifts}" if layout.shifts > 1 else ""
         factors = "" if self._loadings is None else f", factors={self._loadings.shape[-1]}"
         return (
             f"Estimate(shape={self.shape}, lambda0={show_range(self.lambda0)}, "
-            f"shrinkage={show_range(self.shrinkage)}, k0={layout.k0}{shifts}{factors})\n"
+            f"shrinkage={show_range(self.shrinkage)}, k0={layout.k0}{shifts}{factors}{where})\n"
             f"  kept the diagonal blocks and {kept.sum() or 'no'} others"
             + (f": {by_size}" if by_size else "")
             + ("; but all the weight is on the target" if np.min(shrinkage) == 1 else "")

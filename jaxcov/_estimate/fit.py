@@ -4,9 +4,15 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jaxcov._blocks.grid_partition import AnyLayout
 from jaxcov._blocks.options import Options
-from jaxcov._blocks.partition import Layout
-from jaxcov._estimate.assembly import from_sample_quickly, needs, sample_of_sums, with_columns
+from jaxcov._estimate.assembly import (
+    from_sample_quickly,
+    needs,
+    sample_of_sums,
+    with_columns,
+    with_matrix,
+)
 from jaxcov._estimate.em import sample_for
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._estimate.sharded import fit_on_mesh
@@ -23,25 +29,33 @@ from jaxcov._targets.target import Target, within
 _HEADROOM = 8
 
 
-def plan(source: Source, options: Options, lambda0: Scalar | None = None) -> Layout:
+def plan(source: Source, options: Options, lambda0: Scalar | None = None) -> AnyLayout:
     """The layout for this source, refused if its band is too wide to be had."""
     unbounded = is_traced(source.frequencies)
     n, lambda0 = (_HEADROOM * source.n, None) if unbounded else (source.n, lambda0)
     if options.max_block_size is None:
         options = options.replace(max_block_size=min(options.cap(n), source.max_block_size))
-    layout = options.layout(n, source.p, lambda0)
+    if source.space is not None and isinstance(options.shrinkage, float) and options.shrinkage == 1:
+        options = options.replace(
+            max_block_size=0
+        )  # they would widen the band, and count for nothing
+    layout = options.layout(n, source.p, lambda0, source.space)
     source.require_band(layout.width)
     return layout
 
 
-def within_plan(source: Source, options: Options, layout: Layout, lambda0: Scalar) -> Scalar:
+def within_plan(source: Source, options: Options, layout: AnyLayout, lambda0: Scalar) -> Scalar:
     """λ₀, or NaN if traced frequencies call for larger blocks than were planned for."""
     if not is_traced(source.frequencies) or options.max_block_size is not None:
         return lambda0
-    if layout == options.replace(max_block_size=source.max_block_size).layout(source.n, source.p):
+    largest = options.replace(max_block_size=source.max_block_size).layout(
+        source.n, source.p, None, source.space
+    )
+    if not (beyond := largest.sizes[len(layout.sizes) :]):
         return lambda0
     n = jnp.maximum(jnp.max(source.rows), 2)
-    return nan_unless(n / jnp.log(n) < layout.k0 << layout.levels, jnp.asarray(lambda0, n.dtype))
+    enough = (n / jnp.log(n) < beyond[0]) | (source.space is not None and options.shrinkage == 1)
+    return nan_unless(enough, jnp.asarray(lambda0, n.dtype))
 
 
 def from_rows(
@@ -51,7 +65,7 @@ def from_rows(
     options: Options,
     target: Target | None,
     *,
-    layout: Layout,
+    layout: AnyLayout,
 ) -> Estimate:
     """The estimate of one data set, in one program, so that the scatter band's memory is reused."""
     sample = sample_for(data, count, lambda0, options, target, layout)
@@ -69,10 +83,11 @@ def _from_sums(
     options: Options,
     target: Target | None,
     *,
-    layout: Layout,
+    layout: AnyLayout,
 ) -> Estimate:
-    width, rank = needs(target, layout)
-    sample = sample_of_sums(sums if rank else sums.narrowed(width), count, options, rank)
+    wanted = needs(target, layout)
+    sums = sums if any(wanted[1:]) else sums.narrowed(wanted.width)
+    sample = with_matrix(sample_of_sums(sums, count, options), wanted)
     if sums.pairs is not None:  # traced moments could not be refused for it
         enough = ~jnp.any(too_few(sums.pairs.rows[:, 0], sample.S.dtype))
         sample = sample._replace(S=nan_unless(enough, sample.S))
@@ -92,12 +107,13 @@ def _narrowed(target: Target, width: int) -> Target:
 def fit_at(source: Source, lambda0: Scalar, options: Options, target: Target | None) -> Estimate:
     """The estimate at one λ₀."""
     layout, place = plan(source, options, lambda0), source.place
-    if target is not None and source.width < source.p:
+    if target is not None and source.width < source.p and source.space is None:
+        needs(target, layout)  # refuses the parts that are for a geometry
         target = _narrowed(target, source.width)
-    width, rank = needs(target, layout)
-    source.require_band(width)
+    width, *from_rows_too = wanted = needs(target, layout)
+    source.require_band(source.p if any(from_rows_too) and not source.has_rows else width)
     shared = (float(source.count), within_plan(source, options, layout, lambda0), options)
-    data = source.for_fit(width, options.assume_centered, with_target=target is not None, rank=rank)
+    data = source.for_fit(wanted, options.assume_centered, with_target=target is not None)
     if place.mesh is not None and target is None:
         estimate = fit_on_mesh(data, shared, layout, place)
     else:

@@ -63,12 +63,14 @@ class Operators:
 
     def matvec(self, v: Any) -> NDArray[Any]:
         """``self @ v`` as a NumPy array, by which SciPy takes an estimate as an operator."""
-        table = as_table(v, "the right-hand side")
+        table = as_table(v, "the right-hand side", omit=True).replace(omit=False)
         v = np.asarray(table.array)
         # An iterative solver's residuals shrink below the range of float32.
-        size = np.abs(v).max(initial=0) if v.dtype == np.float64 else 1
+        size = np.nanmax(np.abs(v), initial=0) if v.dtype == np.float64 else 1
         size = size if 0 < size < np.inf else 1
-        product = to_host(self @ table.replace(array=v / size))
+        product = to_host(
+            self @ (table.replace(array=v / size) if table.labels or table.index else v / size)
+        )
         return size * product.astype(np.result_type(product, v))
 
     rmatvec = matmat = rmatmat = matvec

@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+from jaxcov._blocks.grid_partition import AnyLayout
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import Layout
 from jaxcov._blocks.sharded import threshold_share
@@ -24,19 +25,20 @@ def _from_share_of_sums(
     lambda0: Scalar,
     options: Options,
     *,
-    layout: Layout,
+    layout: AnyLayout,
     columns: Axes,
 ) -> Estimate:
     sums = sums.narrowed(layout.width)
     sample = sample_of_sums(sums, count, options)
     if not columns:
         return from_sample(sample, lambda0, options, None, layout)
+    assert isinstance(layout, Layout)
     share = threshold_share(sums, count, lambda0, options, layout, columns)
     return from_parts(share, centres.portable(sample.centre), layout)
 
 
 def _from_share_of_rows(
-    data: Data, *shared: Any, layout: Layout, rows: Axes, columns: Axes
+    data: Data, *shared: Any, layout: AnyLayout, rows: Axes, columns: Axes
 ) -> Estimate:
     movable = shared[2].assume_centered
     sums = summarize_share(data, width=layout.width, movable=movable, rows=rows, columns=columns)
@@ -44,12 +46,12 @@ def _from_share_of_rows(
 
 
 @functools.lru_cache  # an Estimate equals only itself, and this one is part of a program's key
-def _specs(band: Any, centre: Any, whole: Any, layout: Layout) -> Estimate:
+def _specs(band: Any, centre: Any, whole: Any, layout: AnyLayout) -> Estimate:
     return from_parts(Thresholded(band, whole, whole, whole), centre, layout)
 
 
 def fit_on_mesh(
-    data: Data | Sums, shared: tuple[Any, ...], layout: Layout, place: Placement
+    data: Data | Sums, shared: tuple[Any, ...], layout: AnyLayout, place: Placement
 ) -> Estimate:
     """Each data set's estimate, split as its columns are. ``shared`` is ``(n, λ₀, options)``."""
     specs = sums_specs(place)

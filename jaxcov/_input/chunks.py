@@ -1,6 +1,7 @@
 """A stream of row chunks as checked tables, each with its share of the weights."""
 
 import collections
+import math
 import mmap
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -9,10 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcov._columns.columns import Columns
+from jaxcov._columns.geometry import Geometry
 from jaxcov._columns.labels import Labels, warn_unmatched
 from jaxcov._input.checks import Ranges, check_spread, check_squares
+from jaxcov._input.fields import columns_on, read_on
 from jaxcov._input.per_row import read_weight_vector
-from jaxcov._input.table import Table, as_table, omits
+from jaxcov._input.table import Table, omits
 from jaxcov._runtime.devices import device_of
 from jaxcov._statistics.data import far_apart
 from jaxcov._statistics.products import ROWS_PER_SUM
@@ -42,7 +45,7 @@ def slices(X: Any) -> Iterator[Any]:
         and getattr(X, "mode", "c") != "c"
         and hasattr(mmap, "MADV_DONTNEED")
     )
-    step = rows_at_a_time(X.shape[1])
+    step = rows_at_a_time(math.prod(X.shape[1:]))
     for top in range(0, max(X.shape[0], 1), step):
         yield getattr(X, "iloc", X)[top : top + step]
         if release:
@@ -105,15 +108,16 @@ class ChunkReader:
     """Checks each chunk, by itself and against those before it.
 
     Attributes:
+        columns: What is known of them so far.
         header: The columns, their labels and their type, with no rows.
         device: Where the first chunk that was bound to one device lay.
         by_label: Whether all labelled weights have so far found their rows.
     """
 
     def __init__(
-        self, nan_policy: Any = "raise", fweights: Any = None, aweights: Any = None
+        self, nan_policy: Any, fweights: Any, aweights: Any, geometry: Geometry | None
     ) -> None:
-        self.omit, self.rows = omits(nan_policy), 0
+        self.columns, self.rows = Columns(None, omits(nan_policy), geometry), 0
         self.header: Table | None = None
         self.device: Any = None
         self.by_label = True
@@ -123,7 +127,7 @@ class ChunkReader:
         self._weights = [None if x is None else _WeightStream(x, name) for name, x in given.items()]
 
     def _as_rows(self, chunk: Any) -> Table | None:
-        table = as_table(chunk, "the chunk", self.omit)
+        table = read_on(chunk, "the chunk", self.columns)
         if table.shape[-1] == 0:
             return None
         if len(table.shape) > 2:
@@ -142,12 +146,6 @@ class ChunkReader:
         if len(table.shape) == 1 and hasattr(chunk, "iloc") and chunk.name is not None:
             table = table.replace(index=Labels((chunk.name,)))  # one row of a dataframe
         return table.replace(array=np.atleast_2d(np.asarray(table.array)))
-
-    @property
-    def columns(self) -> Columns:
-        """What is known of them so far."""
-        labels = None if self.header is None else self.header.labels
-        return Columns(labels and labels.unpacked(), self.omit)
 
     @property
     def needs_float64(self) -> bool:
@@ -182,7 +180,11 @@ class ChunkReader:
         labels, dtype = table.labels, np.result_type(table.dtype)
         if self.header is not None:
             labels, dtype = self.header.labels or labels, np.result_type(dtype, self.header.dtype)
-        self.header = Table(np.empty((0, table.shape[1]), dtype), "the stream", labels)
+        first, omit = self.header is None, self.columns.omit
+        self.header = Table(np.empty((0, table.shape[1]), dtype), "the stream", labels, omit)
+        if first or (labels and not self.columns.labels):
+            known = columns_on(self.header, self.columns.geometry if first else None)
+            self.columns = known if first else self.columns.replace(labels=known.labels)
         if table.shape[0]:
             earlier = self._ranges or Ranges(low, high, gaps)
             low, high = np.fmin(low, earlier.low), np.fmax(high, earlier.high)

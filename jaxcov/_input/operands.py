@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from jaxcov._columns.columns import Columns
 from jaxcov._columns.labels import Labels, align, reordered
 from jaxcov._input.checks import check_squares
-from jaxcov._input.table import Table, as_table
+from jaxcov._input.fields import is_field, read_on
+from jaxcov._input.table import Table
 from jaxcov._input.to_device import load_matrix, split
 from jaxcov._runtime.arguments import caller, warn
 from jaxcov._runtime.forks import refuse_if_forked
@@ -74,16 +75,33 @@ def aligned(table: Table, columns: Columns, axis: int = -1, by_column: bool = Fa
     return table.replace(array=reordered(table.array, order, axis), **new)
 
 
+def restored(values: Array, table: Table, columns: Columns, axis: int = -1) -> Array:
+    """A result with a value for each column along an axis, in its operand's form."""
+    values = columns.outward(values, axis)
+    return values if table.field is None else table.field.restore(values)
+
+
 def apply_to_columns(
     kernel: Callable[..., Array], own: tuple[Any, ...], b: Any, p: int, columns: Columns
 ) -> Array:
     """``kernel(*own, b)`` for a vector or matrices ``b``, with the shapes of ``A @ b``.
 
-    A batch also takes one vector for each member, unless that shape could be a matrix's.
+    A batch also takes one vector for each member, unless that shape could be a matrix's. On a grid,
+    vectors may be fields ``(..., *shape)``, and a matrix ``(*shape, k)``.
     """
     refuse_if_forked()
-    table, batch = as_table(b, "the right-hand side"), own[0].shape[:-2]
-    matrices = table.shape[-2:-1] == (p,)
+    grid: Any = columns.geometry
+    table, batch = read_on(b, "the right-hand side", columns.replace(omit=False)), own[0].shape[:-2]
+    if table.field is None and table.shape[-2:-1] != (p,) and is_field(table, grid, after=1):
+        xp, first = table.array.__array_namespace__(), len(table.shape) - len(grid.shape) - 1
+        found = apply_to_columns(kernel, own, xp.moveaxis(table.array, -1, first), p, columns)
+        return jnp.moveaxis(found, first - len(table.shape), -1)
+    if table.field is not None and table.shape not in ((p,), (*batch, p)):  # several for each
+        found = apply_to_columns(
+            kernel, own, aligned(table, columns).array.swapaxes(-1, -2), p, columns
+        )
+        return table.field.restore(found.mT)
+    matrices = table.field is None and table.shape[-2:-1] == (p,)
     if not matrices and table.shape not in ((p,), (*batch, p)):
         hint = " It looks transposed: each vector must be a column." * (table.shape[-1] == p)
         hint += " A vector needs one entry for each variable, not each row." * (
@@ -93,16 +111,19 @@ def apply_to_columns(
             f"The right-hand side must have shape ({p},) or (..., {p}, k), got {table.shape}.{hint}"
         )
     table = aligned(table, columns, -2 if matrices else -1, by_column=True)
-    if not matrices:
-        table = table.replace(array=table.array[..., None], labels=None)
-    result = _apply(kernel, own, load_matrix(table), None)
-    return result if matrices else result[..., 0]
+    vectors = table if matrices else table.replace(array=table.array[..., None], labels=None)
+    result = _apply(kernel, own, columns.inward(load_matrix(vectors), -2), None)
+    return (
+        restored(result, table, columns, -2)
+        if matrices
+        else restored(result[..., 0], table, columns)
+    )
 
 
-def read_operand(X: Any, p: int, omit: bool, name: str = "X") -> Table:
+def read_operand(X: Any, p: int, columns: Columns, name: str = "X") -> Table:
     """One row, or data sets, to go with an estimate of ``p`` columns."""
     refuse_if_forked()
-    table = as_table(X, name, omit)
+    table = read_on(X, name, columns)
     table.require_columns(p, "the estimate")
     return table
 
@@ -111,6 +132,7 @@ def apply_to_rows(
     kernel: Callable[..., Array],
     own: tuple[Any, ...],
     table: Table,
+    columns: Columns,
     if_gaps: Callable[..., Array] | None = None,
 ) -> Array:
     """``kernel(*own, values, lost)``, or ``if_gaps`` in its place if some values may be NaN."""
@@ -119,7 +141,7 @@ def apply_to_rows(
         table = table.replace(array=table.array[None, :])
     if check_squares(table, np.result_type(table.dtype, own[0].dtype)).gaps:
         kernel = if_gaps or kernel
-    result = _apply(kernel, own, *split(table))
+    result = _apply(kernel, own, *jax.tree.map(lambda x: columns.inward(x, -1), split(table)))
     return jnp.squeeze(result, own[0].ndim - 2) if single else result
 
 

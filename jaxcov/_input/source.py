@@ -1,6 +1,7 @@
 """`Source`: what an estimate is made from, read and checked once. It is rows, or their moments."""
 
 import abc
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -12,24 +13,36 @@ import numpy as np
 from jax import Array
 
 from jaxcov._columns.columns import Columns
+from jaxcov._columns.geometry import Geometry, Space, read_geometry
 from jaxcov._input.checks import check_counts, check_effective_rows, check_finite, check_rows
+from jaxcov._input.fields import columns_on, read_on
 from jaxcov._input.per_row import read_row_weights, weights_of
-from jaxcov._input.table import Table, omits, read_data
+from jaxcov._input.table import Table, as_rows, omits
 from jaxcov._input.to_device import bucket, convert
 from jaxcov._linalg.numerics import matmul
 from jaxcov._runtime import memory
 from jaxcov._runtime.devices import Placement, band_placement, placement, to_host
 from jaxcov._runtime.float64 import as_float32, as_float64, float64_if
 from jaxcov._runtime.launch import run
+from jaxcov._runtime.meshes import run_sharded
 from jaxcov._runtime.tracing import is_eager, is_traced
-from jaxcov._statistics.data import MORE_THAN_ONE, Data, Totals, effective_rows, far_apart, too_few
+from jaxcov._statistics.data import (
+    MORE_THAN_ONE,
+    Data,
+    Totals,
+    effective_rows,
+    far_apart,
+    select_columns,
+    too_few,
+)
 from jaxcov._statistics.moments import Moments, common_columns, need_float64
-from jaxcov._statistics.sharded import sums_on_mesh
+from jaxcov._statistics.sample import Needs
+from jaxcov._statistics.sharded import data_specs, sums_on_mesh
 from jaxcov._statistics.sums import Sums, alike, footprint
 
 T = TypeVar("T")
 
-KEYWORDS = ("nan_policy", "fweights", "aweights")
+KEYWORDS = ("nan_policy", "fweights", "aweights", "geometry")
 
 
 class Source(abc.ABC):
@@ -70,9 +83,14 @@ class Source(abc.ABC):
     def sums(self, width: int) -> Sums:
         """The sums of all the rows, at least this wide."""
 
-    def for_fit(self, width: int, movable: bool, with_target: bool, rank: int) -> Data | Sums:
+    def for_fit(self, wanted: Needs, movable: bool, with_target: bool) -> Data | Sums:
         """What a fit had best start from."""
-        return self.sums(width)
+        return self.sums(wanted.width)
+
+    @property
+    def space(self) -> Space | None:
+        """Where the columns that it loads lie."""
+        return self.columns.space
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -129,10 +147,14 @@ class FromRows(Source):
 
     has_rows, max_block_size = True, math.inf
 
-    def __init__(self, table: Table, f: Any = None, a: Any = None, bucketed: bool = False) -> None:
+    def __init__(
+        self, table: Table, geometry: Geometry | None, f: Any, a: Any, bucketed: bool = False
+    ) -> None:
         self.table, self.weights, self.bucketed = table, weights_of(f, a, table.dtype), bucketed
-        self.columns = Columns(table.labels and table.labels.unpacked(), table.omit)
+        self.columns = columns_on(table, geometry)
         self.array, self.place, self.dtype = table.array, placement(table.array), table.dtype
+        if self.space is not None:  # its order mixes the columns, so each device needs them all
+            self.place = dataclasses.replace(self.place, columns=())
         self.count, self.p = table.shape[-2:]
         self.rows = self.count if self.weights is None else self.weights.totals().rows
         self.frequencies, self.width = f, self.p
@@ -147,14 +169,24 @@ class FromRows(Source):
         )
         padded = bucket(self.count) if bucketed else None
         data = convert(table, self.weights, padded, check_rows(self.table, self.weights).gaps)
-        if data.seen is None or not whole:
+        if data.seen is not None and whole:
+            counts = run(_values_in_each_column, (data,))
+            check_counts(counts, table.labels, table.name, self.weights is not None)
+            if is_traced(counts):  # a column with too few must then come out as NaN
+                data = data._replace(seen=data.seen | too_few(counts, counts.dtype)[..., None, :])
+        return self.inward(data)
+
+    def inward(self, data: Data) -> Data:
+        """Rows that lie where these do, with their columns in the internal order."""
+        if self.space is None or self.columns.geometry is None:
             return data
-        counts = run(_values_in_each_column, (data,))
-        check_counts(counts, table.labels, table.name, self.weights is not None)
-        if not is_traced(counts):
-            return data
-        unknown = too_few(counts, counts.dtype)[..., None, :]  # which must then come out as NaN
-        return data._replace(seen=data.seen | unknown)
+        order = (self.columns.geometry._order,)
+        if self.place.mesh is None:
+            return run(select_columns, (data,), order)
+        specs = data_specs(data, self.place)
+        return run_sharded(
+            select_columns, (data,), order, self.place, inputs=(specs,), outputs=specs
+        )
 
     def sums(self, width: int, data: Data | None = None, movable: bool = True) -> Sums:
         """As `Source.sums`, or those of some ``data`` that lies where the rows do."""
@@ -164,15 +196,15 @@ class FromRows(Source):
             return sums_on_mesh(data, width, movable, self.place)
         return run(Sums.of, (data,), entries=footprint(data, width), width=width, movable=movable)
 
-    def for_fit(self, width: int, movable: bool, with_target: bool, rank: int) -> Data | Sums:
+    def for_fit(self, wanted: Needs, movable: bool, with_target: bool) -> Data | Sums:
         """The rows, so that one program can reuse the memory of their sums.
 
         They are summed apart if a new bucket then compiles only that step, or if they would
-        otherwise be gathered from a mesh. Factors and EM need the rows all the same.
+        otherwise be gathered from a mesh. Some parts and EM need the rows all the same.
         """
         data, apart = self.load(self.bucketed), self.bucketed or (with_target and self.place.mesh)
-        needed = rank or (with_target and data.seen is not None)
-        return self.sums(width, data, movable) if apart and not needed else data
+        needed = any(wanted[1:]) or (with_target and data.seen is not None)
+        return self.sums(wanted.width, data, movable) if apart and not needed else data
 
 
 def _values_in_each_part(parts: list[Sums], counts: list[float]) -> Array:
@@ -194,8 +226,16 @@ class FromMoments(Source):
 
     has_rows = False
 
-    def __init__(self, parts: Sequence[Moments], omit: bool) -> None:
+    def __init__(self, parts: Sequence[Moments], omit: bool, geometry: Geometry | None) -> None:
         columns = common_columns(parts)
+        if geometry is not None and (
+            len(geometry) != parts[0].scatter.shape[-2]
+            or geometry._for_labels(columns.labels) != columns.geometry
+        ):
+            raise ValueError(
+                f"These moments were gathered with geometry={columns.geometry}, and a band cannot "
+                f"be reordered. Pass {geometry} to jaxcov.moments."
+            )
         self.parts, self.columns = parts, columns.replace(omit=omit or columns.omit)
         self.array, self.place = parts[0].scatter, band_placement(parts[0].scatter)
         self.p, self.width = self.array.shape[-2:]
@@ -219,7 +259,12 @@ class FromMoments(Source):
         if any(part.pairs for part in parts) and is_eager(parts):
             diagonals = [part.bands(lambda band: band[..., :1]) for part in parts]
             values = run(_values_in_each_part, (diagonals,), (counts,))
-            check_counts(values, self.columns.labels, "these moments", bool(self.frequencies))
+            check_counts(
+                self.columns.outward(values, -1),
+                self.columns.labels,
+                "these moments",
+                bool(self.frequencies),
+            )
         return parts
 
     def sums(self, width: int) -> Sums:
@@ -235,11 +280,15 @@ def read_rows(
     nan_policy: Any = "raise",
     fweights: Any = None,
     aweights: Any = None,
+    geometry: Any = None,
 ) -> FromRows:
     """Check data sets, and the weights of their rows."""
-    table = read_data(X, name, 1 if fweights is not None else min_rows, omits(nan_policy))
+    table = read_on(X, name, Columns(None, omits(nan_policy), read_geometry(geometry)))
+    table = as_rows(table, 1 if fweights is not None else min_rows)
     f = read_row_weights(fweights, "fweights", table.shape, table.index)
-    source = FromRows(table, f, read_row_weights(aweights, "aweights", table.shape, table.index))
+    source = FromRows(
+        table, geometry, f, read_row_weights(aweights, "aweights", table.shape, table.index)
+    )
     if min_rows > 1:
         check_effective_rows(source.rows, source.dtype)
     return source
@@ -263,6 +312,10 @@ def read_source(X: Any, for_tuning: bool = False, **keywords: Any) -> Source:
         )
     if per_fold and not all(isinstance(x, Moments) and x.scatter.ndim == 2 for x in X):
         raise TypeError("To tune from moments, pass a list with one unbatched Moments a fold.")
-    if keywords.keys() - {"nan_policy"}:
+    if keywords.keys() - {"nan_policy", "geometry"}:
         raise TypeError("Moments keep no rows to weigh. Give the weights to jaxcov.moments.")
-    return FromMoments(X if per_fold else [X], omits(keywords.get("nan_policy", "raise")))
+    omit, geometry = (
+        omits(keywords.get("nan_policy", "raise")),
+        read_geometry(keywords.get("geometry")),
+    )
+    return FromMoments(X if per_fold else [X], omit, geometry)

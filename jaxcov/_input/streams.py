@@ -88,11 +88,12 @@ class _Accumulator:
 
     def _flush(self) -> None:
         rows, f, a = jax.tree.map(lambda x: x[: self._waiting], self._buffer)
+        rows = self._reader.columns.inward(rows, -1)
         reader, wide = self._reader, self._reader.needs_float64
         with float64_if(wide), jax.default_device(reader.device or jax.default_device.value):
             table, gaps = (
                 Table(as_float64(rows) if wide else rows),
-                reader.omit and np.isnan(rows).any(),
+                reader.columns.omit and np.isnan(rows).any(),
             )
             data = convert(table, weights_of(f, a, table.dtype), len(self._buffer.rows), bool(gaps))
             data = jax.device_put(data, reader.device) if reader.device else data
@@ -174,7 +175,7 @@ def gather_chunks(
     def deal(readings: list[Chunk]) -> None:
         n, p = readings[0].rows.shape
         if not tallies:
-            copies = (2 * folds + memory.BAND_COPIES) * (3 if reader.omit else 1)
+            copies = (2 * folds + memory.BAND_COPIES) * (3 if reader.columns.omit else 1)
             memory.require_band((), p, plan.width(p), Table(readings[0].rows).dtype, copies, on=())
             tallies.append([_Accumulator(readings[0], plan.width(p), reader) for _ in range(folds)])
         if len(readings) > len(tallies):

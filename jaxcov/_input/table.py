@@ -33,6 +33,7 @@ class Table:
         labels: Those of its last axis.
         omit: Whether NaN marks a gap. Masks and nulls have then become NaN.
         index: The labels of its second last axis; for a list of tables, an array with each one's.
+        field: The `Field` that it was flattened from, if any.
     """
 
     array: Array | NDArray[Any]
@@ -40,6 +41,7 @@ class Table:
     labels: Labels | None = None
     omit: bool = False
     index: Any = None
+    field: Any = None
 
     def replace(self, **changes: Any) -> "Table":
         """A copy with some fields changed."""
@@ -181,11 +183,13 @@ def as_table(X: Any, name: str = "X", omit: bool = False) -> Table:
     return table.replace(array=_from_objects(table)) if dtype.kind == "O" else table
 
 
-def read_data(X: Any, name: str = "X", min_rows: int = 2, omit: bool = False) -> Table:
-    """Check that ``X`` is one or more data sets, with rows as observations."""
-    table = as_table(X, name, omit)
+def as_rows(table: Table, min_rows: int = 2) -> Table:
+    """Check that a table is one or more data sets, with rows as observations."""
+    name = table.name
     if 0 in table.shape:
         raise ValueError(f"{name} is empty, with shape {table.shape}. Pass rows of observations.")
+    if len(table.shape) == 1 and table.field:
+        raise ValueError(f"{name} is a single field. Stack the observations along a first axis.")
     if len(table.shape) == 1:
         raise ValueError(
             f"{name} is one-dimensional, but needs rows of observations and columns of variables. "

@@ -1,5 +1,7 @@
 """Small numerical tools: full-precision products, zero-safe functions and compensated sums."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -58,3 +60,8 @@ def with_symmetric_tangent(matrices: Array) -> Array:
     """The same values, whose gradient is shared equally between the two triangles."""
     change = matrices - lax.stop_gradient(matrices)
     return lax.stop_gradient(matrices) + (change + change.mT) / 2
+
+
+def permuted(x: Array, order: Any, back: Any) -> Array:
+    """``x[order]``, or zero past its end, for an order without repeats."""
+    return jnp.take(x, opaque(jnp.asarray(order)), mode="fill", fill_value=0, unique_indices=True)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxcov._linalg import banded, lapack
-from jaxcov._linalg.numerics import magnitude, matmul, nan_unless, symmetrize
+from jaxcov._linalg.numerics import magnitude, matmul, nan_unless, safe_sqrt, symmetrize
 from jaxcov._runtime import loops
 from jaxcov._runtime.primitives import primitive
 from jaxcov._runtime.tracing import Scalar
@@ -52,8 +52,8 @@ _projector = primitive("projector", _project, like=jnp.negative, derivative=_pro
 
 
 def _inverse(lower: Matrix) -> Matrix:
-    root = lapack.solve_lower(lower, jnp.eye(len(lower), dtype=lower.dtype))
-    return symmetrize(matmul(root.T, root))
+    half = lapack.solve_lower(lower, jnp.eye(len(lower), dtype=lower.dtype))
+    return symmetrize(matmul(half.T, half))
 
 
 def _clipping(invert: bool) -> Callable[[Array], Matrix]:
@@ -117,3 +117,11 @@ def invert(A: Matrix, floor: Scalar | None) -> Matrix:
     if floor is None:
         return nan_unless(definite, inverse)
     return loops.cond(definite, lambda: inverse, lambda: invert_correlation(A, floor))
+
+
+def root(products: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    """``L`` with ``L Lᵀ`` equal to a semi-definite matrix."""
+    scale = banded.inverse_scale(jnp.diagonal(products))
+    values, vectors = lapack.eigh(products * scale[:, None] * scale[None, :])
+    L = vectors * jnp.sqrt(jnp.maximum(values, 0))[None, :]
+    return L * safe_sqrt(jnp.diagonal(products))[:, None]

@@ -118,3 +118,10 @@ def far_apart(weights: Any) -> bool:
     """Whether these weights on the host span more than `FAR_APART`."""
     least = np.min(weights, axis=-1, where=weights > 0, initial=np.inf)
     return bool(np.any(least < np.max(weights, axis=-1, initial=0) * 2.0**-FAR_APART))
+
+
+def select_columns(data: Data, index: Any) -> Data:
+    """Those columns, with zeros for -1."""
+    return data.columns(
+        lambda x: jnp.where(index[None, :] < 0, jnp.zeros((), x.dtype), x[:, index])
+    )

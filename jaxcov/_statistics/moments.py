@@ -29,7 +29,7 @@ class Moments(HasColumns):
 
     Attributes:
         scatter: ``scatter[i, d]`` sums the products of centred columns ``i`` and ``i + d``.
-            With ``aweights`` it is in a unit of its own.
+            With ``aweights`` it is in a unit of its own, and with a geometry in its own order.
         count: The number of rows, each as many times as its ``fweights`` say unless those are
             traced.
         max_block_size: The largest blocks that the band is wide enough for.
@@ -50,7 +50,7 @@ class Moments(HasColumns):
     @property
     def mean(self) -> Float[Array, "*batch p"]:
         """The mean of the rows."""
-        return centres.rounded(self._centre)
+        return self._columns.outward(centres.rounded(self._centre), -1)
 
     @in_own_precision
     def __add__(self, other: Any) -> "Moments":

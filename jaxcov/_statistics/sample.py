@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxcov._columns.geometry import Space
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import safe_sqrt
 from jaxcov._runtime.tracing import Scalar, Size
@@ -16,10 +17,19 @@ from jaxcov._statistics.data import Data
 Loadings = Float[Array, "p r"]
 
 
+class Needs(NamedTuple):
+    """What a `Sample` must have: how many diagonals, how many factors, and whether its rows."""
+
+    width: int
+    rank: int = 0
+    rows: bool = False
+
+
 class Sample(NamedTuple):
     """What an estimate needs to know of one data set. Columns past the ``p``-th are padding.
 
-    ``n`` is the effective number of rows, and ``counts`` is `Sums.counts`.
+    ``n`` is the effective number of rows, and ``counts`` is `Sums.counts`. ``rows`` are vectors
+    whose products add up to a multiple of ``S``, kept only for the parts that need them.
     """
 
     S: Band
@@ -28,6 +38,8 @@ class Sample(NamedTuple):
     p: Size
     loadings: Loadings | None = None
     counts: Array | None = None
+    rows: Rows | None = None
+    space: Space | None = None
 
 
 def weighted_deviations(data: Data, centre: Centre) -> Rows:

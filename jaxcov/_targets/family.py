@@ -3,13 +3,15 @@
 import abc
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcov._columns.geometry import Space
 from jaxcov._linalg.banded import Band
 from jaxcov._statistics.sample import Sample
+from jaxcov._targets.tapers import Taper
 
 
 class Base(NamedTuple):
@@ -17,12 +19,12 @@ class Base(NamedTuple):
 
     Attributes:
         family: One of the `Family.names`.
-        span: How far it pools, if its family has spans.
+        span: How far it pools, if its family has spans; on a grid, perhaps a tuple for the axes.
         factors: How many principal components were taken out first, to be kept whole.
     """
 
     family: str = "sample"
-    span: int = 0
+    span: Any = 0
     factors: int = 0
 
 
@@ -32,15 +34,16 @@ class Family(abc.ABC):
     Attributes:
         names: What users call its bases. Several names may share one family's compiled code.
         has_spans: Whether a name goes on with "over" and a span.
+        needs_rows: Whether it is made from `Sample.rows`.
         tapered: If not, its bases are variances alone, and `build` gives one diagonal.
     """
 
     names: tuple[str, ...]
-    has_spans = False
+    has_spans = needs_rows = False
     tapered = True
 
     @abc.abstractmethod
-    def candidates(self, ranks: Sequence[int]) -> Iterator[Base]:
+    def candidates(self, ranks: Sequence[int], space: Space | None) -> Iterator[Base]:
         """The bases that tuning weighs, given the counts of factors that it may take out."""
 
     @abc.abstractmethod
@@ -54,15 +57,19 @@ class Family(abc.ABC):
         """Whether each column keeps its own variance, so that its units do not matter."""
         return False
 
-    def widths(self, base: Base, widths: Sequence[float]) -> Sequence[float]:
-        """Those of these tapers that make a new part of the base."""
-        if not self.tapered:
-            return (1,)
-        return [width for width in widths if width > 1 or not self.keeps_variances(base)]
+    def refusal(self, base: Base, space: Space | None) -> str | None:
+        """Why the base cannot be made for these columns, if so."""
+        return None
 
-    def roughness(self, width: float) -> float:
-        """About how far a taper of this width lifts the least eigenvalues of smooth data."""
-        return max(width**-3.0, 1e-9)
+    def is_new(self, base: Base, taper: Taper) -> bool:
+        """Whether this taper makes a part of the base that tuning does not weigh already."""
+        if not self.tapered:
+            return taper.is_diagonal
+        return not (taper.is_diagonal and self.keeps_variances(base))
+
+    def roughness(self, taper: Taper, space: Space | None) -> float:
+        """About how far a part lifts the least eigenvalues of smooth data."""
+        return max(taper.roughness(space), 1e-9)
 
 
 def traced(values: Sequence[int], which: Array) -> Array:
@@ -75,7 +82,7 @@ class Plain(Family):
 
     names = ("sample",)
 
-    def candidates(self, ranks: Sequence[int]) -> Iterator[Base]:
+    def candidates(self, ranks: Sequence[int], space: Space | None) -> Iterator[Base]:
         return (Base(factors=rank) for rank in (0, *ranks))
 
     def build(self, band: Band, sample: Sample, bases: Sequence[Base], which: Array) -> Band:
@@ -84,6 +91,6 @@ class Plain(Family):
     def keeps_variances(self, base: Base) -> bool:
         return True
 
-    def widths(self, base: Base, widths: Sequence[float]) -> Sequence[float]:
+    def is_new(self, base: Base, taper: Taper) -> bool:
         # With no taper, the factors and what they leave add up to the sample again.
-        return [width for width in widths if width < math.inf or not base.factors]
+        return taper.width != math.inf or not base.factors

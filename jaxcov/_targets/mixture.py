@@ -1,24 +1,26 @@
 """From a sample to the weighted mean of some parts."""
 
 import functools
-import itertools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 from numpy.typing import NDArray
 
+from jaxcov._columns.geometry import Space
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
-from jaxcov._linalg.numerics import matmul, safe_sqrt
+from jaxcov._linalg.numerics import matmul, opaque, safe_sqrt
 from jaxcov._linalg.structured import Structured
 from jaxcov._runtime import loops
 from jaxcov._statistics import products
 from jaxcov._statistics.sample import Loadings, Sample
 from jaxcov._targets.family import Base, Family, traced
-from jaxcov._targets.parts import Parts, family_of, taper
+from jaxcov._targets.parts import Parts, family_of, tapers_of
+from jaxcov._targets.tapers import Tapers
 
 Shares = Float[Array, " parts"]
 
@@ -26,7 +28,7 @@ Shares = Float[Array, " parts"]
 class Built(NamedTuple):
     """Every base of some parts, kept so that many weights can be tried."""
 
-    bands: tuple[Band, ...]
+    bands: Any  # as `Tapers.store` has them
     variances: Float[Array, "bases p"]
     loadings: Loadings | None
 
@@ -67,12 +69,6 @@ def _membership(parts: Parts, bases: list[Base], dtype: Any) -> NDArray[Any]:
     return np.array(rows, dtype).reshape(len(bases), len(parts))
 
 
-def _profiles(parts: Parts, weights: Shares, width: int) -> Float[Array, "bases width"]:
-    """What each diagonal of each base is multiplied by: its parts' tapers, added up."""
-    tapers = np.array([taper(part, width) for part in parts], weights.dtype)
-    return matmul(_membership(parts, _bases(parts)[0], weights.dtype) * weights[None, :], tapers)
-
-
 def _completed(
     band: Band, variances: Array, loadings: Loadings | None, parts: Parts, weights: Shares
 ) -> Structured:
@@ -86,44 +82,54 @@ def _completed(
     )
 
 
-def build_all(sample: Sample, parts: Parts) -> Built:
-    """The bases of these parts."""
-    bands, variances = _bases(parts)
-    stack = lax.map(functools.partial(_build, sample, bands), jnp.arange(len(bands)))
-    return Built(tuple(stack), _variances(sample, variances), sample.loadings)
+def _shares(parts: Parts, tapers: Tapers, weights: Shares) -> Float[Array, "bases tapers"]:
+    """The weight of each base that is a band, with each taper."""
+    bands, places = _bases(parts)[0], {taper: k for k, taper in enumerate(tapers.tapers)}
+    rows = {base: k for k, base in enumerate(bands)}
+    slots = np.array(
+        [rows.get(x.base, len(bands)) * len(places) + places[x.taper] for x in parts], np.int32
+    )
+    sums = jax.ops.segment_sum(weights, opaque(jnp.asarray(slots)), (len(bands) + 1) * len(places))
+    return sums.reshape(-1, len(places))[:-1]
 
 
-def diagonals(built: Built, parts: Parts) -> Float[Array, "parts p"]:
-    """The main diagonal of each part's band."""
-    bases = list(itertools.chain(*_bases(parts)))
-    both = jnp.concatenate([*(band[None, :, 0] for band in built.bands), built.variances])
-    return both[np.array([bases.index(part.base) for part in parts])]
+def _narrowed(sample: Sample, parts: Parts) -> tuple[Sample, Tapers]:
+    tapers = tapers_of(parts, sample.space, len(sample.S))
+    return sample._replace(S=sample.S[:, : tapers.width], space=tapers.space), tapers
 
 
-def blend(built: Built, parts: Parts, weights: Shares) -> Structured:
+def build_all(sample: Sample, parts: Parts, most: Array) -> tuple[Built, Float[Array, "parts p"]]:
+    """The bases of these parts, and the main diagonal of each part.
+
+    A base whose variances exceed the ``most`` is kept as zeros, so that it cannot overflow.
+    """
+    (sample, tapers), (bands, variances) = _narrowed(sample, parts), _bases(parts)
+
+    def one(which: Array) -> tuple[Band, Array]:
+        band = _build(sample, bands, which)
+        return jnp.where(jnp.any(band[:, 0] > most), 0, band), band[:, 0]
+
+    (stack, own), pooled = lax.map(one, jnp.arange(len(bands))), _variances(sample, variances)
+    too_large, bases = jnp.any(pooled > most[None, :], axis=1, keepdims=True), [*bands, *variances]
+    built = Built(tapers.store(stack), jnp.where(too_large, 0, pooled), sample.loadings)
+    return built, jnp.concatenate([own, pooled])[np.array([bases.index(x.base) for x in parts])]
+
+
+def blend(built: Built, space: Space | None, parts: Parts, weights: Shares) -> Structured:
     """The weighted sum of the parts."""
-    bands, variances, loadings = built
-    profiles = _profiles(parts, weights, bands[0].shape[1])
-    # Written out, this is one pass; a CPU is ten times slower to sum along the first axis.
-    band = functools.reduce(jnp.add, (bands[k] * profiles[k : k + 1] for k in range(len(bands))))
-    return _completed(band, variances, loadings, parts, weights)
+    tapers = tapers_of(parts, space, built.variances.shape[1])
+    band = tapers.blend(built.bands, _shares(parts, tapers, weights))
+    return _completed(band, built.variances, built.loadings, parts, weights)
 
 
 def mix(sample: Sample, parts: Parts, weights: Shares) -> Structured:
     """`blend` of `build_all`, holding one base at a time."""
-    bands, variances = _bases(parts)
+    (sample, tapers), (bands, variances) = _narrowed(sample, parts), _bases(parts)
 
     def add(total: Band, base: tuple[Array, Array]) -> tuple[Band, None]:
         which, profile = base
-        return total + _build(sample, bands, which) * profile[None, :], None
+        return total + tapers.apply(_build(sample, bands, which), profile), None
 
-    steps = jnp.arange(len(bands)), _profiles(parts, weights, sample.S.shape[1])
+    steps = jnp.arange(len(bands)), tapers.profiles(_shares(parts, tapers, weights))
     band, _ = loops.scan(add, jnp.zeros_like(sample.S), steps)
     return _completed(band, _variances(sample, variances), sample.loadings, parts, weights)
-
-
-def no_larger_than(built: Built, most: Float[Array, " p"]) -> Built:
-    """With zeros for the bases whose variances exceed these, so that they cannot overflow."""
-    bands = tuple(jnp.where(jnp.any(band[:, 0] > most), 0, band) for band in built.bands)
-    too_large = jnp.any(built.variances > most[None, :], axis=1, keepdims=True)
-    return Built(bands, jnp.where(too_large, 0, built.variances), built.loadings)

@@ -3,22 +3,33 @@
 The average is one of shifted copies of the matrix, mirrored at its ends, so it stays semi-definite.
 """
 
+import functools
+import itertools
+import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcov._columns import windows
+from jaxcov._columns.geometry import Space
+from jaxcov._columns.grid import Axis, Lattice
+from jaxcov._columns.points import Sites
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
-from jaxcov._linalg.numerics import matmul, safe_sqrt
-from jaxcov._runtime import sizes
+from jaxcov._linalg.numerics import matmul, nonzero, opaque, safe_sqrt
+from jaxcov._runtime import loops, sizes
 from jaxcov._runtime.batches import map_independent
 from jaxcov._runtime.tracing import Size
 from jaxcov._statistics.sample import Sample
 from jaxcov._targets.family import Base, Family, traced
+from jaxcov._targets.tapers import refusal_on_axes
 
 # Spans quadruple, so that a mix reaches any between. What the factors leave gets one span only.
 _SPANS, _SPAN_AFTER_FACTORS = (5, 21, 81), 41
+# A grid has many neighbours at each step. It is also pooled along one axis at a time.
+_GRID_SPANS, _ONE_AXIS = (2, 5, 21), (9, math.inf)
 
 
 def _mirrored(index: Array, p: Size) -> Array:
@@ -27,7 +38,7 @@ def _mirrored(index: Array, p: Size) -> Array:
     return jnp.minimum(index, period - index)
 
 
-def _averaged(band: Band, span: Array, p: Size, longest: int) -> Band:
+def _on_line(band: Band, span: Array, p: Size, longest: int) -> Band:
     """With triangular weights; by products, since running sums would cancel in float32."""
     rows, width = band.shape
     tile = min(sizes.now().tile_within_budget(width), rows)
@@ -44,28 +55,115 @@ def _averaged(band: Band, span: Array, p: Size, longest: int) -> Band:
     return tiles.reshape(-1, width)[:rows]
 
 
+def _along_axis(pairs: Array, axis: Axis, extent: int, span: Array, longest: int) -> Array:
+    """Pool the first axis of a tensor of `windows`. A span of 0 is the whole axis.
+
+    That is the mean along each diagonal with zeros past the ends: mirrored copies would cancel any
+    lead of one channel over another.
+    """
+    size, circle, rest = axis.size, axis.kind == "circle", pairs.shape[1]
+    reach = (extent + 1) // 2 if circle and extent < size else extent
+    lags = (
+        jnp.arange(size) - size // 2 if circle and extent == size else jnp.arange(1 - reach, reach)
+    )
+    tile = min(sizes.now().tile, size)
+    tops, near = jnp.arange(0, size, tile), jnp.arange(-longest, tile + longest)
+    weights = jnp.maximum(span - jnp.abs(near[None, :] - jnp.arange(tile)[:, None]), 0)
+    weights = weights.astype(pairs.dtype) / jnp.square(nonzero(span).astype(pairs.dtype))
+
+    def at(x: Array, lag: Array, mirror: bool) -> Array:
+        ends = [y % size if circle else _mirrored(y, size) if mirror else y for y in (x, x + lag)]
+        number, found = windows.pair_number(
+            axis.folded(ends[0]), axis.folded(ends[1]), size, extent
+        )
+        return jnp.where(
+            (found & (ends[1] >= 0) & (ends[1] < size))[:, None], banded.take(pairs, number), 0
+        )
+
+    def at_lag(lag: Array) -> Array:
+        def whole() -> Array:
+            ones = jnp.full(size, 1 / size, pairs.dtype)
+            return jnp.broadcast_to(matmul(ones, at(jnp.arange(size), lag, False)), (size, rest))
+
+        def nearby() -> Array:
+            tiles = map_independent(
+                lambda top: matmul(weights, at(top + near, lag, True)), tops, len(near) * rest
+            )
+            return tiles.reshape(-1, rest)[:size]
+
+        return loops.cond(span == 0, whole, nearby)
+
+    means = map_independent(at_lag, lags, 2 * (size + 2 * longest) * rest).reshape(-1, rest)
+    i, j = map(axis.position, windows.pairs_along(size, extent))
+    lag = ((j - i + size // 2) % size - size // 2 if circle else j - i) - lags[0]
+    found = (lag >= 0) & (lag < len(lags))
+    return jnp.where(found[:, None], banded.take(means, opaque(lag * size + i)), 0)
+
+
+def _on_lattice(band: Band, lattice: Lattice, spans: Sequence[Any], which: Array) -> Band:
+    tensor = windows.from_band(band, lattice)
+    by_axis = zip(*(lattice.per_axis(span, 1) for span in spans), strict=True)
+    for axis, extent, each in zip(lattice.axes, lattice.extents, by_axis, strict=True):
+        pairs = tensor.reshape(axis.size * windows.window(axis.size, extent), -1)
+        if set(each) != {1}:
+            finite = [0 if span == math.inf else int(min(span, axis.size)) for span in each]
+            pool = functools.partial(
+                _along_axis, pairs, axis, extent, traced(finite, which), max(finite)
+            )
+            pairs = loops.cond(traced(finite, which) == 1, lambda pairs=pairs: pairs, pool)  # type: ignore[misc]
+        tensor = pairs.T  # which brings the next axis to the front, and at last the first again
+    return windows.to_band(tensor, lattice, band.shape[1])
+
+
 class Pooled(Family):
     """Pools the covariances, or else the correlations, which keeps each column's own variance."""
 
     names, has_spans = ("correlation", "covariance"), True
 
-    def candidates(self, ranks: Sequence[int]) -> Iterator[Base]:
-        yield from (Base(name, span) for name in self.names for span in _SPANS)
-        yield from (Base("correlation", _SPAN_AFTER_FACTORS, rank) for rank in ranks)
+    def refusal(self, base: Base, space: Space | None) -> str | None:
+        if isinstance(space, Lattice):
+            return refusal_on_axes(base.span, space, unordered=(1,))
+        if isinstance(space, Sites) and space.coordinates.shape[1] > 1:
+            return "scattered sites have no direction to pool along"
+        return None if isinstance(base.span, int) else "such a span needs a Grid"
+
+    def candidates(self, ranks: Sequence[int], space: Space | None) -> Iterator[Base]:
+        spans: list[Any] = list(_SPANS)
+        after_factors = _SPAN_AFTER_FACTORS
+        if isinstance(space, Lattice):
+            ordered = [axis for axis in space.axes if axis.ordered]
+            longest, several = max((axis.size for axis in ordered), default=0), len(ordered) > 1
+            spans = [x for x in (_GRID_SPANS if several else (2, *_SPANS)) if x < 4 * longest]
+            after_factors = _GRID_SPANS[1] if several else after_factors
+            for axis, span in itertools.product(ordered, _ONE_AXIS if several else [math.inf]):
+                if span == math.inf or span < axis.size:
+                    spans.append(space.for_user([span if x is axis else 1 for x in space.axes]))
+        bases = [Base(name, span) for name in self.names for span in spans]
+        bases += [Base("correlation", after_factors, rank) for rank in ranks if spans]
+        return (base for base in bases if not self.refusal(base, space))
 
     def keeps_variances(self, base: Base) -> bool:
         return base.family == "correlation"
 
     def build(self, band: Band, sample: Sample, bases: Sequence[Base], which: Array) -> Band:
-        spans, width = [base.span for base in bases], band.shape[1]
-        span, on_correlation = (
-            traced(spans, which),
-            traced(list(map(self.keeps_variances, bases)), which) > 0,
-        )
+        spans, width, space = [base.span for base in bases], band.shape[1], sample.space
+        on_correlation = traced(list(map(self.keeps_variances, bases)), which) > 0
         # Variances that the factors leave below this are rounding, and so are their correlations.
         variance = jnp.maximum(band[:, 0], 1000 * jnp.finfo(band.dtype).eps * sample.S[:, 0])
-        down = jnp.where(on_correlation, banded.inverse_scale(variance), 1)
-        mean = _averaged(band * banded.outer(down, width), span, sample.p, max(spans))
+        scaled = band * banded.outer(
+            jnp.where(on_correlation, banded.inverse_scale(variance), 1), width
+        )
+        if isinstance(space, Lattice):
+            # Masked and constant cells count as zeros, so the mean is divided by the others' share.
+            mean, diagonal = (
+                _on_lattice(scaled, space, spans, which),
+                space.within([1] * len(space.axes)),
+            )
+            share = _on_lattice(jnp.sign(variance)[:, None], diagonal, spans, which)[:, 0]
+            up = banded.inverse_scale(share) * jnp.where(on_correlation, safe_sqrt(variance), 1)
+            return mean * banded.outer(up, width)
+        span = traced(spans, which)
+        mean = _on_line(scaled, span, sample.p, max(spans))
         # Constant columns count as zeros in the mean, and the diagonal must come back to 1.
         up = safe_sqrt(variance) * lax.rsqrt(jnp.maximum(mean[:, 0], 0.1 / span.astype(band.dtype)))
         return mean * banded.outer(jnp.where(on_correlation, up, 1), width)

@@ -110,7 +110,9 @@ def diagnose(
     ordered = jnp.any(at_each(squares, distances) | at_each(R, distances))
 
     left = squares
-    if (kept := mixture.blend(fold.built, parts, choice.weights).loadings) is not None:
+    if (
+        kept := mixture.blend(fold.built, fold.sample.space, parts, choice.weights).loadings
+    ) is not None:
         rest = S - choice.shrinkage * products.gram(kept.T, width)
         left = (rest * banded.outer(banded.inverse_scale(S[:, 0]), width)) ** 2
     noise = 2 / (n - 1)  # twice what independent columns give

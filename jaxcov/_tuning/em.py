@@ -27,6 +27,7 @@ from jaxcov._estimate.em import (
 from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.tracing import is_traced
 from jaxcov._statistics.data import Data
+from jaxcov._statistics.sample import Needs
 from jaxcov._targets import mixture
 from jaxcov._tuning.control import Control
 from jaxcov._tuning.folds import Folds
@@ -44,19 +45,21 @@ _LEAST_GAIN = 2e-3
 
 
 @compiled
-def _first_model(data: Data, split: Splits, options: Options, *, width: int, rank: int) -> Model:
-    return first_model(training_sample(divide(data, split)[0], options, width, 0), rank)
+def _first_model(data: Data, split: Splits, options: Options, *, wanted: Needs) -> Model:
+    return first_model(
+        training_sample(divide(data, split)[0], options, Needs(wanted.width)), wanted.rank
+    )
 
 
 @compiled
 def _completed_fold(
-    data: Data, split: Splits, model: Model, inside: Any, options: Options, *, rank: int
+    data: Data, split: Splits, model: Model, inside: Any, options: Options, *, wanted: Needs
 ) -> tuple[Fold, tuple[Array, Array]]:
     """The fold under its model, and the model's `Completed.total_loss` on the held-out rows."""
     training, test = divide(data, split)
-    pairwise = training_sample(training, options, model.matrix.band.shape[1], 0)
+    pairwise = training_sample(training, options, Needs(wanted.width))
     sample = sample_of_completed(
-        training, model, complete(training, model), pairwise, options, rank
+        training, model, complete(training, model), pairwise, options, wanted
     )
     test = test._replace(seen=test.seen & (inside & ~untrained(pairwise))[None, :])
     completed = complete(test, model)
@@ -67,7 +70,7 @@ def _completed_fold(
 
 @compiled
 def _next_model(objective: Objective, fold: Prepared, choice: Choice, earlier: Model) -> Model:
-    target = mixture.blend(fold.built, objective.parts, choice.weights)
+    target = mixture.blend(fold.built, fold.sample.space, objective.parts, choice.weights)
     matrix = toward(thresholded(objective, fold, choice.lambda0), target, choice.shrinkage)
     return next_model(earlier, matrix, fold.sample.centre)
 
@@ -85,11 +88,11 @@ def search_in_rounds(
     spec: Spec, patches: Patches, control: Control, data: Data, splits: Folds
 ) -> Search:
     """The best round's search, with its losses moved to end at that of the entries seen."""
-    xp, options, (width, rank) = control.xp, spec.shapeless, spec.needs(patches)
+    xp, options, wanted = control.xp, spec.shapeless, spec.needs(patches)
     data = lax.stop_gradient(data) if is_traced(data) else data
 
     def completed(models: Folds) -> tuple[Folds, Any]:
-        expect = functools.partial(_completed_fold, data, rank=rank)
+        expect = functools.partial(_completed_fold, data, wanted=wanted)
         both = splits.map(
             lambda split, model: expect(split, model, patches.inside, options), models
         )
@@ -106,7 +109,7 @@ def search_in_rounds(
         kept = control.when((gain > 0) | (state.rounds == 0), lambda: (loss, found), state[-2:])
         return _State(state.rounds + 1, gain, models, folds, *kept)
 
-    models = splits.map(lambda split: _first_model(data, split, options, width=width, rank=rank))
+    models = splits.map(lambda split: _first_model(data, split, options, wanted=wanted))
     folds, worst = completed(models)[0], np.asarray(np.inf, data.values.dtype)
     blank = control.placeholder(lambda: search(Problem(spec, patches, control, folds)))
     *_, loss, found = control.repeat(

@@ -8,16 +8,16 @@ from jaxtyping import Float
 
 from jaxcov._blocks.options import Options
 from jaxcov._estimate.assembly import sample_of_rows, sample_of_sums
-from jaxcov._linalg import banded, lapack
+from jaxcov._linalg import banded, spectrum
 from jaxcov._linalg.banded import Band
-from jaxcov._linalg.numerics import matmul, nonzero, safe_sqrt
+from jaxcov._linalg.numerics import matmul, nonzero
 from jaxcov._runtime import loops
 from jaxcov._runtime.programs import compiled
 from jaxcov._statistics import centres
 from jaxcov._statistics.centres import Centre, Rows
 from jaxcov._statistics.data import Data
 from jaxcov._statistics.products import band_of, gram, ones
-from jaxcov._statistics.sample import Sample, weighted_deviations
+from jaxcov._statistics.sample import Needs, Sample, weighted_deviations
 from jaxcov._statistics.sums import Sums, alike, merge
 from jaxcov._tuning.control import member, stack
 from jaxcov._tuning.splits import Splits
@@ -37,14 +37,6 @@ class Fold(NamedTuple):
 
     sample: Sample
     held_out: HeldOut
-
-
-def _root(products: Float[Array, "p p"]) -> Float[Array, "p p"]:
-    """``p`` rows with these products."""
-    scale = banded.inverse_scale(jnp.diagonal(products))
-    values, vectors = lapack.eigh(products * scale[:, None] * scale[None, :])
-    root = vectors * jnp.sqrt(jnp.maximum(values, 0))[None, :]
-    return root * safe_sqrt(jnp.diagonal(products))[:, None]
 
 
 def _total_weight(data: Data) -> Array:
@@ -82,25 +74,26 @@ def with_few_rows(held_out: HeldOut) -> HeldOut:
     rows = held_out.rows
     if rows is None or rows.shape[1] <= 4 * len(rows):
         return held_out
-    return held_out._replace(rows=_root(matmul(rows, rows.T)))
+    return held_out._replace(rows=spectrum.root(matmul(rows, rows.T)))
 
 
-def training_sample(training: Data, options: Options, width: int, rank: int) -> Sample:
+def training_sample(training: Data, options: Options, wanted: Needs) -> Sample:
     """The sample of a fold's training rows."""
     assert training.mask is not None
     count = jnp.sum(training.mask, dtype=training.values.dtype)
-    return sample_of_rows(training, count, options, width, rank)
+    return sample_of_rows(training, count, options, wanted)
 
 
 @compiled
 def fold_of_rows(
-    data: Data, split: Splits, options: Options, *, width: int, rank: int, with_products: bool
+    data: Data, split: Splits, options: Options, *, wanted: Needs, with_products: bool
 ) -> Fold:
     """One fold of a data set."""
     training, rows = divide(data, split)
-    sample = training_sample(training, options, width, rank)
+    sample = training_sample(training, options, wanted)
     return Fold(
-        sample, with_few_rows(hold_out(rows, sample.centre, width if with_products else None))
+        sample,
+        with_few_rows(hold_out(rows, sample.centre, wanted.width if with_products else None)),
     )
 
 
@@ -116,12 +109,19 @@ def _held_out_products(part: Sums, count: Array, centre: Centre, definite: bool)
 
 @compiled
 def fold_of_sums(
-    parts: list[Sums], counts: Any, index: Any, options: Options, *, width: int, definite: bool
+    parts: list[Sums],
+    counts: Any,
+    index: Any,
+    options: Options,
+    *,
+    width: int,
+    definite: bool,
+    dense: bool,
 ) -> Fold:
     """The fold that holds out one of these sums; none of them if ``index`` is -1."""
     p, held = parts[0].scatter.shape
     # Products beyond the band serve the likelihood, with less and less effect.
-    reach = p if held == p <= max(4 * width, 64) else min(held, max(2 * width, 64))
+    reach = p if dense or held == p <= max(4 * width, 64) else min(held, max(2 * width, 64))
     parts = alike(parts, list(counts))
     stacked = stack(jnp, parts)
     counts = jnp.asarray(counts, stacked.scatter.dtype)
@@ -137,5 +137,5 @@ def fold_of_sums(
     sample, part = sample_of_sums(sums, n, options), member(stacked, index).narrowed(reach)
     m = jnp.where(index < 0, 0, part.weight(counts[index]))
     products = jnp.where(m > 0, _held_out_products(part, counts[index], sample.centre, definite), 0)
-    rows = _root(banded.to_dense(products) * m) if reach == p else None
+    rows = spectrum.root(banded.to_dense(products) * m) if reach == p else None
     return Fold(sample, HeldOut(m, products[:, 0], rows, products))

@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxcov._blocks.grid_partition import AnyLayout
 from jaxcov._blocks.options import Options
-from jaxcov._blocks.partition import Layout
 from jaxcov._estimate.assembly import from_sample
 from jaxcov._estimate.em import sample_for
 from jaxcov._estimate.gaussian import LOG_2PI
@@ -16,7 +17,7 @@ from jaxcov._linalg.band_cholesky import Vectors
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.conditioning import condition, restricted
 from jaxcov._linalg.numerics import matmul, nan_unless, nonzero, safe_sqrt
-from jaxcov._linalg.structured import Structured, factor_of
+from jaxcov._linalg.structured import Factored, Structured, factor_of, factorize
 from jaxcov._runtime.batches import map_independent
 from jaxcov._runtime.tracing import Scalar, Size
 from jaxcov._statistics.centres import Centre
@@ -97,39 +98,49 @@ def _by_windows(band: Band, products: Band) -> Array:
     return jnp.sum(map_independent(window, step * jnp.arange(1 - (size - p) // step), 4 * size**2))
 
 
-def _banded_fit(matrix: Structured, held_out: HeldOut, scoring: Scoring) -> Array:
-    root, update = factor_of(*matrix)
-    if held_out.rows is None:
-        fit = _by_windows(matrix.band, _scaled_products(held_out, scoring))
-    else:
-        white = root.solve(_scaled_rows(held_out, scoring))
-        if update is None:
-            fit = root.logdet() + jnp.sum(white * white)
-        else:
-            logdet = root.logdet() + woodbury.logdet(update)
-            fit = logdet + jnp.sum(woodbury.squared_norms(update, white))
-    return jnp.where(root.definite, fit, jnp.inf)
+def _banded_fit(band: Band, loadings: Vectors | None, rows: Vectors) -> Array:
+    root, update = factor_of(band, loadings)
+    white = root.solve(rows)
+    squares = jnp.sum(white * white if update is None else woodbury.squared_norms(update, white))
+    return jnp.where(root.definite, Factored(root, update).logdet() + squares, jnp.inf)
 
 
 def likelihood(
-    matrix: Structured, held_out: HeldOut, scoring: Scoring, first_order: bool = False
+    matrix: Structured,
+    held_out: HeldOut,
+    scoring: Scoring,
+    first_order: bool = False,
+    patches: int = 1,
 ) -> Float[Array, ""]:
     """The Gaussian negative log-likelihood; infinite if the band is not positive definite.
 
-    With ``first_order`` it may be quicker, and has no forward derivative.
+    With ``first_order`` it may be quicker, and has no forward derivative. Columns that fall into
+    several ``patches`` are scored patch by patch.
     """
     band, loadings = scoring.scale(matrix)
     band = banded.with_diagonal(band, jnp.where(scoring.scored, band[:, 0], 1))
-    if first_order and held_out.rows is not None and len(band) < 2.5 * band.shape[1]:
-        fit = dense_fit(band, loadings, _scaled_rows(held_out, scoring))
+    if held_out.rows is None:
+        fit = _by_windows(band, _scaled_products(held_out, scoring))
+        fit = jnp.where(factorize(band).definite, fit, jnp.inf)
     else:
-        fit = _banded_fit(Structured(band, loadings), held_out, scoring)
+        size = len(band) // patches
+        fit_of = dense_fit if first_order and size < 2.5 * band.shape[1] else _banded_fit
+        each = (band[:, :size], loadings, _scaled_rows(held_out, scoring))
+        if patches == 1:
+            fit = fit_of(*each)
+        else:
+            each = jax.tree.map(lambda x: x.reshape(patches, size, -1), each)
+            fit = jnp.sum(map_independent(lambda one: fit_of(*one), each, 4 * size**2))
     units = 2 * jnp.sum(jnp.log(jnp.where(scoring.scored, scoring.unit, 1)))
     return (LOG_2PI + (fit + units) / scoring.variables) / 2
 
 
 def frobenius(
-    matrix: Structured, held_out: HeldOut, scoring: Scoring, first_order: bool = False
+    matrix: Structured,
+    held_out: HeldOut,
+    scoring: Scoring,
+    first_order: bool = False,
+    patches: int = 1,
 ) -> Float[Array, ""]:
     """``‖Σ - products‖²``, less the part that does not depend on ``Σ``."""
     band, V = scoring.scale(matrix)
@@ -169,7 +180,7 @@ def loss_of_fit(
     options: Options,
     target: Target | None,
     *,
-    layout: Layout,
+    layout: AnyLayout,
     loss: str,
 ) -> Array:
     """The loss on other ``rows`` of the fit to one data set."""

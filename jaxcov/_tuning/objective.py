@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcov._blocks import thresholding
-from jaxcov._blocks.partition import Layout
+from jaxcov._blocks.grid_partition import AnyLayout
 from jaxcov._blocks.rules import Rule
 from jaxcov._estimate.assembly import toward
 from jaxcov._linalg import banded
@@ -53,7 +53,7 @@ class Objective:
     shrinkage: Scalar | None
     weights: Any
     parts: Parts = static()
-    layout: Layout = static()
+    layout: AnyLayout = static()
     rule: str | Rule = static()
     loss: str = static()
 
@@ -135,7 +135,7 @@ def _mixed(
     if alone:  # of the same shape, without the cost of reading every base
         target = Structured(S[:, :1], None if loadings is None else jnp.zeros_like(loadings))
     else:
-        target = mixture.blend(fold.built, objective.parts, weights)
+        target = mixture.blend(fold.built, fold.sample.space, objective.parts, weights)
     margin = jnp.where(fold.held_out.m == 0, MARGIN, 1).astype(S.dtype)
     band, loadings = toward(band, target._replace(band=margin * target.band), shrinkage)
     return Structured(banded.widen(band, S.shape[1]), loadings)
@@ -170,7 +170,10 @@ def fold_terms(
         return loops.cond(alone, lambda: use(paper), lambda: use(whole))
 
     def loss(matrix: Structured) -> Array:
-        value = LOSSES[objective.loss](matrix, held_out, scoring, first_order=True)
+        space = objective.layout.space
+        value = LOSSES[objective.loss](
+            matrix, held_out, scoring, first_order=True, patches=space.copies if space else 1
+        )
         return jnp.where(value < jnp.inf, value * m, jnp.inf)
 
     inputs = (if_weighted(lambda: at_lambda0(choice.lambda0)), choice.shrinkage, choice.weights)

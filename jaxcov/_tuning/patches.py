@@ -5,17 +5,24 @@ table is represented by evenly spread *patches* of itself, and a narrow one is p
 size. Either way, nearby shapes share their compiled programs.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcov._columns.geometry import Space
 from jaxcov._input.to_device import bucket
 from jaxcov._linalg import banded
+from jaxcov._linalg.banded import Band
 from jaxcov._runtime.programs import compiled
 from jaxcov._statistics.data import Data
 from jaxcov._statistics.sums import Sums
+
+# Up to this many columns a dense matrix is cheap, so the target may be one.
+AFFORDABLE_P = 800
+
 
 _BUDGET = 3072
 _SHORTEST = 384
@@ -33,11 +40,13 @@ class Patches(NamedTuple):
         columns: Each one's position in the table; -1 for padding.
         inside: Which to score: not those so near an end that their neighbours are missing.
         real: How many are not padding.
+        space: Where they lie, if the table has a geometry.
     """
 
     columns: Any
     inside: Any
     real: Any
+    space: Space | None = None
 
 
 def choose_patches(p: int, width: int, pad: bool) -> Patches:
@@ -55,23 +64,40 @@ def choose_patches(p: int, width: int, pad: bool) -> Patches:
     )
 
 
-@compiled
-def select_columns(data: Data, index: Any) -> Data:
-    """Those columns, with zeros as padding."""
-    return data.columns(
-        lambda x: jnp.where(index[None, :] < 0, jnp.zeros((), x.dtype), x[:, index])
+@functools.lru_cache(8)
+def patches_of(space: Space, diagonals: int) -> Patches:
+    """A small geometry as it is; of a large one, patches that lie within so many diagonals."""
+    whole = space.p <= min(AFFORDABLE_P, diagonals)
+    columns, seen = (
+        (np.arange(space.p, dtype=np.int32), space) if whole else space.patches(diagonals)
     )
+    return Patches(columns, columns >= 0, np.sum(columns >= 0, dtype=np.int32), seen)
 
 
 @compiled
-def select_sums(sums: Sums, index: Any) -> Sums:
-    """The same for a sums. Nothing is known of products between two patches."""
-    lag = jnp.arange(sums.scatter.shape[1])[None, :]
-    partner = banded.take(
-        jnp.pad(index, (0, 1), constant_values=-1), jnp.arange(len(index))[:, None] + lag
+def select_sums(sums: Sums, patches: Patches) -> Sums:
+    """Their sums. Nothing is known of products between two patches."""
+    index, space = patches.columns, patches.space
+    lag = jnp.arange(len(index) if space else sums.scatter.shape[1])[None, :]
+    place = jnp.arange(len(index))[:, None]
+    partner = banded.take(jnp.pad(index, (0, 1), constant_values=-1), place + lag)
+    size = len(index) // space.copies if space else 0
+    known = place // size == (place + lag) // size if space else partner == index[:, None] + lag
+
+    def picked(band: Band) -> Band:
+        return jnp.where(known, banded.entries(band, index[:, None], partner), 0)
+
+    chosen = sums.bands(picked)._replace(
+        centre=jnp.where(index[None, :] < 0, 0, sums.centre[:, index])
     )
-    sums = sums.bands(lambda x: jnp.where(partner == index[:, None] + lag, x[index], 0))
-    return sums._replace(centre=sums.centre[:, index])
+    if (pairs := chosen.pairs) and space:  # a patch may have a pair's columns the other way round
+        swap: Any = functools.partial(jnp.where, partner < index[:, None])
+        chosen = chosen._replace(
+            pairs=pairs._replace(
+                first=swap(pairs.second, pairs.first), second=swap(pairs.first, pairs.second)
+            )
+        )
+    return chosen
 
 
 @compiled

@@ -94,16 +94,16 @@ def prepare(
 
     With gaps, ``unchecked`` marks the columns that some fold could not train on.
     """
-    sample, variance = fold.sample._replace(p=patches.real), whole[:, 0]
+    sample, variance = fold.sample._replace(p=patches.real, space=patches.space), whole[:, 0]
     unit, varies, _ = Scoring.of(variance, options.standardize, patches.real)
     scored = alone = patches.inside & varies & (True if unchecked is None else ~untrained(sample))
-    built = mixture.build_all(sample, parts)
-    diagonals = mixture.diagonals(built, parts)
+    most = jnp.where(varies & patches.inside, _OUT_OF_SCALE * variance, jnp.inf)
+    built, diagonals = mixture.build_all(sample, parts, most)
     if loss == "likelihood":
         alone = _unsurprising(fold, sample.S[:, 0], scored, _SURPRISE)
         pools = not all(part.family.tapered for part in parts)
-        most = jnp.max(diagonals, axis=0)
-        scored = _unsurprising(fold, most, scored, _POOLED_SURPRISE) if pools else alone
+        largest = jnp.max(diagonals, axis=0)
+        scored = _unsurprising(fold, largest, scored, _POOLED_SURPRISE) if pools else alone
     varies &= patches.inside
     ratios = jnp.where(varies[None, :], diagonals / nonzero(variance)[None, :], 0)
     typical = jnp.sum(jnp.log1p(ratios), axis=1) / Scoring(unit, varies).variables - math.log(2)
@@ -111,7 +111,8 @@ def prepare(
     if unchecked is not None:
         useless |= _moves_unchecked(ratios, sample, unchecked, parts)
     inflation = jnp.where(useless, jnp.inf, jnp.maximum(typical, 0))
-    built = mixture.no_larger_than(built, jnp.where(varies, _OUT_OF_SCALE * variance, jnp.inf))
     width = (sample.S if fold.held_out.products is None else fold.held_out.products).shape[1]
     scoring, scoring_alone = (Scoring(unit, x).with_pairs(width) for x in (scored, alone))
-    return Prepared(sample, fold.held_out, None, built, scoring, scoring_alone, inflation)
+    return Prepared(
+        sample._replace(rows=None), fold.held_out, None, built, scoring, scoring_alone, inflation
+    )

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcov._blocks.grid_partition import AnyLayout
 from jaxcov._blocks.options import Options
-from jaxcov._blocks.partition import Layout
 from jaxcov._estimate import assembly
 from jaxcov._estimate.assembly import (
     assemble,
@@ -29,7 +29,7 @@ from jaxcov._statistics.data import Data
 from jaxcov._statistics.sample import Sample
 from jaxcov._statistics.sums import Sums
 from jaxcov._targets import mixture
-from jaxcov._targets.parts import DIAGONAL, Parts, rank_of, width_of
+from jaxcov._targets.parts import DIAGONAL, Parts, needs_of
 from jaxcov._targets.target import Target
 from jaxcov._tuning.objective import MARGIN, Choice
 from jaxcov._tuning.patches import Patches
@@ -48,10 +48,20 @@ def _finished(estimate: Estimate, sample: Sample, valid: Array) -> Estimate:
 
 @lightly_compiled
 def _from_fold(
-    fold: Prepared, choice: Choice, loss: Array, options: Options, *, parts: Parts, layout: Layout
+    fold: Prepared,
+    choice: Choice,
+    loss: Array,
+    options: Options,
+    *,
+    parts: Parts,
+    layout: AnyLayout,
 ) -> Estimate:
     """From the very blocks and parts that the search checked for definiteness."""
-    target = mixture.blend(fold.built, parts, choice.weights) if len(parts) > 1 else None
+    target = (
+        mixture.blend(fold.built, fold.sample.space, parts, choice.weights)
+        if len(parts) > 1
+        else None
+    )
     options = options.replace(shrinkage=choice.shrinkage)
     estimate = assemble(fold.sample, fold.blocks, target, choice.lambda0, options, layout)
     return _finished(estimate, fold.sample, jnp.isfinite(loss))
@@ -72,7 +82,7 @@ def _from_table(
     options: Options,
     *,
     parts: Parts,
-    layout: Layout,
+    layout: AnyLayout,
     definite: bool,
     held: bool,
 ) -> Estimate:
@@ -81,16 +91,16 @@ def _from_table(
     Here the blocks may be indefinite, so the shrinkage rises until they are made up for.
     """
     named = None if parts == (DIAGONAL,) else Target(choice.weights, parts)
-    width, rank = needs(named, layout)
+    wanted = needs(named, layout)
     if isinstance(table, Data):
         if definite and table.seen is not None:
             chosen = options.replace(shrinkage=choice.shrinkage)
             sample = expected_sample(table, count, choice.lambda0, chosen, named, layout)
         else:
-            sample = sample_of_rows(table, count, options, width, rank)
+            sample = sample_of_rows(table, count, options, wanted)
     else:
-        sample = sample_of_sums(table.narrowed(width), count, options)
-    blocks, target = assembly.measure(sample, options, layout), mix_target(sample, named)
+        sample = sample_of_sums(table.narrowed(wanted.width), count, options)
+    blocks, target = assembly.measure(sample, options, layout), mix_target(sample, named, layout)
     shrinkage, valid = jnp.asarray(choice.shrinkage, sample.S.dtype), jnp.isfinite(loss)
     if definite:
         unshrunk = options.replace(shrinkage=0.0)
@@ -125,10 +135,12 @@ def refit(spec: Spec, patches: Patches, found: Search, table: Prepared | Data | 
     If those are concrete, parts of no weight and diagonals of zeros are left out.
     """
     objective, options, (_, choice, loss, *_) = spec.objective(patches), spec.shapeless, found.best
-    parts, used = objective.parts, choice
+    parts, used, layout = objective.parts, choice, spec.layout
     if not is_traced(choice):
         kept = np.flatnonzero(choice.weights)
         parts, used = tuple(parts[i] for i in kept), choice._replace(weights=choice.weights[kept])
+        if spec.space is not None and choice.shrinkage == 1:  # as in `fit.plan`
+            layout = spec.options.replace(max_block_size=0).layout(spec.n, spec.p, None, spec.space)
     if isinstance(table, Prepared):
         estimate = _from_fold(
             table, choice, loss, options, parts=objective.parts, layout=objective.layout
@@ -136,10 +148,11 @@ def refit(spec: Spec, patches: Patches, found: Search, table: Prepared | Data | 
     else:
         given: Any = {"definite": spec.loss == "likelihood", "held": spec.shrinkage is not None}
         shared = (float(spec.count), used, loss, options)
-        estimate = _from_table(table, *shared, parts=parts, layout=spec.layout, **given)
+        estimate = _from_table(table, *shared, parts=parts, layout=layout, **given)
     if not is_traced(choice):
-        width = max(width_of(parts, spec.p), spec.layout.width if choice.shrinkage < 1 else 1)
-        estimate, failed = _cropped(estimate, p=spec.p, width=width, rank=rank_of(parts))
+        width, rank, _ = needs_of(parts, spec.space, spec.p)
+        width = max(width, layout.width if choice.shrinkage < 1 else 1)
+        estimate, failed = _cropped(estimate, p=spec.p, width=width, rank=rank)
         if failed:
             raise np.linalg.LinAlgError(
                 "No candidate had a finite held-out loss: none was positive definite in every "

@@ -80,6 +80,7 @@ class Tuning:
         options = {name: getattr(self._options, name) for name in NAMES}
         target = "diagonal" if self.target._parts == (DIAGONAL,) else self.target
         options |= {"nan_policy": "omit"} if self.estimate._columns.omit else {}
+        options |= {} if self.estimate.geometry is None else {"geometry": self.estimate.geometry}
         return options | {"rule": self.rule, "shrinkage": self.shrinkage, "target": target}
 
     @property

@@ -79,7 +79,9 @@ def _scales_of_parts(problem: Problem, vector: Any) -> Any:
     level = xp.exp(-xp.asarray(problem.folds.first.inflation))
     if problem.objective.loss != "likelihood":
         return level
-    roughness = np.array([part.family.roughness(part.width) for part in parts], level.dtype)
+    roughness = np.array(
+        [part.family.roughness(part.taper, problem.spec.space) for part in parts], level.dtype
+    )
     bounds = [bound for bound in _SMOOTHNESS if bound > problem.spec.floor / 50]
     guesses = [level * np.minimum(bound / roughness, 1) for bound in bounds]
     losses = problem.in_each([problem.frame(0, guess) for guess in guesses], vector)
@@ -193,6 +195,8 @@ def settle(problem: Problem, state: Search) -> Search:
 def advise(problem: Problem, state: Search) -> Search:
     """Judge whether the columns suit a band at all."""
     spec, objective = problem.spec, problem.objective
+    if spec.space is not None:
+        return state
     shape: Any = {"parts": objective.parts, "k0": objective.layout.k0}
     free = spec.width >= spec.p and spec.parts is None
     found = diagnose(problem.folds.first, state.best.choice, objective.p, **shape, free=free)

@@ -12,15 +12,16 @@ from jaxcov._input.source import FromMoments, FromRows, Source
 from jaxcov._runtime import memory
 from jaxcov._runtime.devices import on_one_device
 from jaxcov._runtime.launch import run
+from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.progress import progress_bar
 from jaxcov._runtime.tracing import is_eager
-from jaxcov._statistics.data import Data
+from jaxcov._statistics.data import Data, select_columns
 from jaxcov._statistics.sums import Sums, footprint, pooled
 from jaxcov._tuning.control import Control, InProgram, InPython
 from jaxcov._tuning.em import search_in_rounds
 from jaxcov._tuning.folds import Folds, Stacked, folds_beside
 from jaxcov._tuning.held_out import fold_of_rows, fold_of_sums
-from jaxcov._tuning.patches import choose_patches, select_columns, select_sums, useful_width
+from jaxcov._tuning.patches import choose_patches, select_sums, useful_width
 from jaxcov._tuning.prepared import Prepared
 from jaxcov._tuning.problem import Problem
 from jaxcov._tuning.refit import refit
@@ -43,9 +44,9 @@ MakeFolds = Callable[[Any], Folds]
 
 
 def _no_wider_than_useful(spec: Spec, table: Data) -> Spec:
-    if spec.p <= _QUICK_P or spec.bounded:
+    if spec.p <= _QUICK_P or spec.bounded or spec.space:
         return spec
-    data = select_columns(table, choose_patches(spec.p, spec.width, pad=True).columns)
+    data = compiled(select_columns)(table, choose_patches(spec.p, spec.width, pad=True).columns)
     width = max(useful_width(data, spec.count, spec.width), spec.layout.k0)
     return spec.narrowed(width) if width < spec.width else spec
 
@@ -56,17 +57,19 @@ def _tune_rows(
     concrete = isinstance(control, InPython)
     spec = _no_wider_than_useful(spec, table) if concrete else spec
     patches = spec.patches(pad=concrete)
-    data = select_columns(table, patches.columns)
-    stacked, scheme, wild_rows = split_rows(data, (spec.count, patches.real), given)
-    data, splits, (width, rank) = data._replace(mask=None), make_folds(stacked), spec.needs(patches)
+    data = compiled(select_columns)(table, patches.columns)
+    stacked, scheme, wild_rows = split_rows(
+        data, (spec.count, len(patches.columns) if patches.space else patches.real), given
+    )
+    data, splits = data._replace(mask=None), make_folds(stacked)
     whole: Prepared | Data = table
     if data.seen is not None and spec.loss == "likelihood":
         found = search_in_rounds(spec, patches, control, data, splits)
     else:
-        shape: Any = {"width": width, "rank": rank, "with_products": spec.loss == "frobenius"}
+        shape: Any = {"wanted": spec.needs(patches), "with_products": spec.loss == "frobenius"}
         folds = splits.map(lambda split: fold_of_rows(data, split, spec.shapeless, **shape))
         found = search(problem := Problem(spec, patches, control, folds))
-        whole = problem.whole if patches.real == spec.p else table
+        whole = problem.whole if spec.sees_all(patches) else table
     found = found._replace(diagnosis=found.diagnosis._replace(wild_rows=wild_rows))
     return dataclasses.replace(refit(spec, patches, found, whole), _scheme=scheme)
 
@@ -75,12 +78,13 @@ def _tune_sums(
     parts: list[Sums], counts: Any, spec: Spec, control: Control, make_folds: MakeFolds
 ) -> Tuning:
     patches = spec.patches()
-    chosen = [select_sums(part, patches.columns) for part in parts]
+    chosen = [select_sums(part, patches) for part in parts]
     shape: Any = {"width": spec.needs(patches)[0], "definite": spec.loss == "likelihood"}
+    shape["dense"] = patches.space is not None
     held_out = make_folds(np.arange(-1, len(parts), dtype=np.int32))
     folds = held_out.map(lambda k: fold_of_sums(chosen, counts, k, spec.shapeless, **shape))
     found = search(problem := Problem(spec, patches, control, folds))
-    whole = problem.whole if patches.real == spec.p else pooled(parts, counts)
+    whole = problem.whole if spec.sees_all(patches) else pooled(parts, counts)
     return refit(spec, patches, found, whole)
 
 

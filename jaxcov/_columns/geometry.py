@@ -1,0 +1,121 @@
+"""Where columns lie: `Geometry` as users give it, and `Space` as the estimator works with it.
+
+Inside the package the columns of a geometry are in an *internal order* that keeps the band narrow.
+Rows are put in that order when they are loaded, and results go back when they are handed over.
+"""
+
+import abc
+import functools
+import hashlib
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcov._columns.labels import Labels
+
+Indices = NDArray[np.int32]
+
+# The columns in one patch, and in all of them, when tuning cannot look at a whole geometry.
+PATCH, ALL_PATCHES = 400, 1200
+
+
+class ByValue:
+    """Immutable, and equal to any other with the same fields and arrays. So it can be static."""
+
+    def _set(self, **fields: Any) -> None:
+        for name, value in fields.items():
+            if isinstance(value, np.ndarray):
+                (value := value.copy()).setflags(write=False)
+            vars(self)[name] = value
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A {type(self).__name__} cannot be changed. Make a new one.")
+
+    @property
+    @abc.abstractmethod
+    def _fields(self) -> tuple[Any, ...]: ...
+
+    @functools.cached_property
+    def _key(self) -> tuple[Any, ...]:
+        def digest(x: NDArray[Any]) -> Any:
+            return x.shape, hashlib.sha256(x.tobytes()).digest()
+
+        return tuple(digest(x) if isinstance(x, np.ndarray) else x for x in self._fields)
+
+    def __eq__(self, other: Any) -> bool:
+        return type(other) is type(self) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+
+class Space(ByValue, abc.ABC):
+    """Columns in the internal order, and how far apart they are. On a plain line there is none.
+
+    Attributes:
+        copies: Into how many equal patches it falls, of which none is near another.
+    """
+
+    p: int
+    copies: int
+
+    @property
+    @abc.abstractmethod
+    def reaches(self) -> Sequence[float]:
+        """Distances that double, from about twice that between neighbours to past the longest."""
+
+    @abc.abstractmethod
+    def diagonals(self, reach: float) -> int:
+        """How wide a band holds every pair of columns that are less than this far apart."""
+
+    @abc.abstractmethod
+    def patches(self, diagonals: int) -> tuple[Indices, Self]:
+        """Some well spread patches, each within so many diagonals: their columns, and their space.
+
+        A column of -1 is padding.
+        """
+
+
+class Geometry(ByValue, abc.ABC):
+    """What `Grid` and `Points` share.
+
+    Attributes:
+        _order: The user's column at each place of the internal order.
+    """
+
+    _order: Indices
+    _space: Space | None
+
+    def __len__(self) -> int:
+        return len(self._order)
+
+    @functools.cached_property
+    def _places(self) -> Indices:
+        """The place of each of the user's columns."""
+        return np.argsort(self._order).astype(np.int32)
+
+    @abc.abstractmethod
+    def _embedding(self) -> tuple[NDArray[np.float64], Indices]:
+        """Points whose Euclidean distances are the columns', in the user's order; their groups."""
+
+    def _for_labels(self, labels: Labels | None) -> Self:
+        """The geometry of a table with these labels."""
+        return self
+
+
+def spread_evenly(count: int, among: int) -> NDArray[np.intp]:
+    """So many of the numbers below ``among``, as far from each other and the ends as they can be."""
+    count = min(count, among)
+    return ((np.arange(count) + 0.5) * among / count).astype(np.intp)
+
+
+def read_geometry(geometry: Any) -> Geometry | None:
+    """The argument ``geometry``."""
+    if geometry is not None and not isinstance(geometry, Geometry):
+        raise TypeError(
+            f"geometry must be a Grid or Points, got {type(geometry).__name__}. "
+            "Pass Grid(shape) for a grid, and Points(coordinates) for scattered sites."
+        )
+    return geometry

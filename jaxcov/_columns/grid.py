@@ -1,0 +1,309 @@
+"""`Grid`, and the `Lattice` of its cells in the internal order."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxcov._columns.geometry import ALL_PATCHES, PATCH, Geometry, Indices, Space
+from jaxcov._runtime.arguments import whole_number
+from jaxcov._runtime.tracing import is_traced
+
+_MOST_AXES = 4
+
+
+class Axis(NamedTuple):
+    """One axis of a lattice.
+
+    Attributes:
+        kind: ``"line"``, ``"circle"`` or ``"unordered"``; ``"apart"`` if it counts patches.
+        number: Which of the user's axes it is.
+    """
+
+    size: int
+    kind: str
+    number: int
+
+    @property
+    def ordered(self) -> bool:
+        """Whether distance along it means anything."""
+        return self.kind in ("line", "circle")
+
+    def position(self, index: Any) -> Any:
+        """What lies at an internal index. A circle is folded: first, last, second, and so on."""
+        return index // 2 + index % 2 * (self.size - index) if self.kind == "circle" else index
+
+    def folded(self, position: Any) -> Any:
+        """The inverse of `position`."""
+        late = 2 * position >= self.size
+        return (
+            2 * position + late * (2 * self.size - 1 - 4 * position)
+            if self.kind == "circle"
+            else position
+        )
+
+    def extent(self, width: float) -> int:
+        """Cells under ``width`` apart have internal indices that differ by less than this."""
+        if self.kind == "apart" or width == 1:
+            return 1
+        spread = {"line": width, "circle": 2 * width - 1, "unordered": math.inf}[self.kind]
+        return int(min(spread, self.size))
+
+
+@jax.tree_util.register_static
+class Lattice(Space):
+    """The cells of a box that exist, in C order along axes that are sorted for a narrow band.
+
+    Attributes:
+        cells: The number of each column's cell in the box; ``None`` if all exist.
+        extents: Only pairs whose indices differ by less than these are of interest.
+        dimensions: How many axes the user's grid has. Those of one cell are left out here.
+    """
+
+    axes: tuple[Axis, ...]
+    shape: tuple[int, ...]
+    cells: Indices | None
+    extents: tuple[int, ...]
+    dimensions: int
+
+    def __init__(
+        self, axes: Sequence[Axis], cells: Any, dimensions: int, extents: Any = None
+    ) -> None:
+        shape = tuple(axis.size for axis in axes)
+        self._set(axes=tuple(axes), cells=cells, dimensions=dimensions, shape=shape)
+        self._set(p=math.prod(shape) if cells is None else len(cells))
+        self._set(extents=tuple(extents or (axis.extent(math.inf) for axis in axes)))
+        self._set(copies=axes[0].size if axes[0].kind == "apart" else 1)
+
+    @property
+    def _fields(self) -> tuple[Any, ...]:
+        return self.axes, self.cells, self.extents, self.dimensions
+
+    def within(self, extents: Sequence[int]) -> "Lattice":
+        """The same with other `extents`."""
+        return Lattice(self.axes, self.cells, self.dimensions, extents)
+
+    def per_axis(self, value: Any, otherwise: float) -> tuple[float, ...]:
+        """One of the user's values for each axis here. A single one is for the ordered axes."""
+        if isinstance(value, tuple):
+            return tuple(value[axis.number] if axis.number >= 0 else 1 for axis in self.axes)
+        return tuple(value if axis.ordered else otherwise for axis in self.axes)
+
+    def for_user(self, values: Sequence[float]) -> Any:
+        """The inverse of `per_axis`."""
+        found = dict(zip((axis.number for axis in self.axes), values, strict=True))
+        every = tuple(found.get(number, 1) for number in range(self.dimensions))
+        return every[0] if len(every) == 1 else every
+
+    @functools.cached_property
+    def width(self) -> int:
+        """How many diagonals hold the pairs within the `extents`."""
+        furthest = int(np.ravel_multi_index([extent - 1 for extent in self.extents], self.shape))
+        if self.cells is None:
+            return furthest + 1
+        last = np.searchsorted(self.cells, self.cells + np.int64(furthest), side="right")
+        return int(np.max(last - np.arange(self.p)))
+
+    @property
+    def reaches(self) -> Sequence[float]:
+        return [2**k for k in range(1, max(self.shape).bit_length() + 2)]
+
+    def diagonals(self, reach: float) -> int:
+        return self.within([axis.extent(reach) for axis in self.axes]).width
+
+    def _patches(self, sides: Sequence[int]) -> tuple[Indices, "Lattice"]:
+        cells = np.arange(self.p) if self.cells is None else self.cells
+        at = [
+            x.position(i)
+            for x, i in zip(self.axes, np.unravel_index(cells, self.shape), strict=True)
+        ]
+        column_at = np.full(self.shape, -1, np.int32)
+        column_at[*at] = np.arange(self.p)
+
+        # Of tiles that overlap as little as they can, take some of those that are mostly inside.
+        tiles = [-(-size // side) for size, side in zip(self.shape, sides, strict=True)]
+        tile = np.ravel_multi_index(
+            [x * k // size for x, k, size in zip(at, tiles, self.shape, strict=True)], tiles
+        )
+        filled = np.bincount(tile)
+        full = np.flatnonzero(filled >= 0.7 * filled.max())
+        # Steps of the golden ratio, so that they do not all fall into one row or column of tiles.
+        steps = (0.5 + 0.618034 * np.arange(4 * ALL_PATCHES)) % 1
+        chosen = list(dict.fromkeys(full[(steps * len(full)).astype(int)]))[
+            : ALL_PATCHES // math.prod(sides)
+        ]
+        axes = [
+            axis._replace(
+                size=side, kind="line" if axis.ordered and side < axis.size else axis.kind
+            )
+            for axis, side in zip(self.axes, sides, strict=True)
+        ]
+
+        def columns(place: Sequence[int]) -> Indices:
+            room = (
+                np.subtract(self.shape, sides)
+                * np.array(place)
+                // np.maximum(np.subtract(tiles, 1), 1)
+            )
+            return column_at[
+                np.ix_(
+                    *(
+                        x + axis.position(np.arange(axis.size))
+                        for x, axis in zip(room, axes, strict=True)
+                    )
+                )
+            ]
+
+        found = np.stack([columns(np.unravel_index(one, tiles)) for one in chosen])
+        return found.reshape(len(chosen), -1), Lattice(
+            [Axis(len(chosen), "apart", -1), *axes], None, self.dimensions
+        )
+
+    def patches(self, diagonals: int) -> tuple[Indices, "Lattice"]:
+        sides = list(self.shape)
+        while math.prod(sides) > PATCH:
+            longest = int(np.argmax(sides))
+            sides[longest] = min(sides[longest] - 1, max(sides[longest] * 15 // 16, 1))
+        while True:
+            columns, space = self._patches(sides)
+            if all(np.ptp(x[x >= 0]) < diagonals for x in columns):
+                return columns.ravel(), space
+            first = next(number for number, side in enumerate(sides) if side > 1)
+            sides[first] = sides[first] * 7 // 8
+
+
+def _axis_numbers(name: str, given: Any, count: int) -> tuple[int, ...]:
+    numbers = [
+        whole_number(f"An axis in {name}", x, -count) for x in np.ravel(np.array(given, object))
+    ]
+    if any(number >= count for number in numbers):
+        raise ValueError(
+            f"{name} must list axes of the grid, from 0 to {count - 1}; got {given!r}."
+        )
+    return tuple(sorted({number % count for number in numbers}))
+
+
+def _read_mask(mask: Any, shape: tuple[int, ...]) -> NDArray[np.bool_] | None:
+    if is_traced(mask):
+        raise TypeError("mask sets array shapes, so make the Grid outside jit.")
+    mask = np.asarray(mask)
+    if mask.shape not in (shape, (math.prod(shape),)):
+        hint = " It looks transposed." * (mask.shape == shape[::-1])
+        raise ValueError(f"mask must have the grid's shape {shape}, got {mask.shape}.{hint}")
+    if mask.dtype.kind not in "biuf" or not np.isin(mask, (0, 1)).all():
+        raise ValueError("mask must be true or false for each cell, such as np.isfinite(X[0]).")
+    if not mask.any():
+        raise ValueError("mask leaves no cells. It is true for the cells that exist.")
+    return None if mask.all() else mask.astype(bool).reshape(shape)
+
+
+class Grid(Geometry):
+    """Columns that are the cells of a grid, in C order: a map, an image, or channels by time.
+
+    Rows may come as ``(..., n, p)``, with a column for each cell that exists, or as
+    ``(..., n, *shape)``, in which case whatever lies outside the mask is ignored.
+
+    Args:
+        shape: The number of cells along each of up to four axes.
+        periodic: The axes whose two ends are neighbours, such as longitudes or days of the year.
+        unordered: The axes whose order means nothing, such as channels or variables.
+        mask: True for the cells that exist; all by default.
+
+    Examples:
+        >>> grid = jaxcov.Grid((10, 10))
+        >>> est = jaxcov.fit(X.reshape(200, 10, 10), 1.0, shrinkage=0.5, geometry=grid)
+        >>> est.shape, est.solve(jnp.ones((10, 10))).shape
+        ((100, 100), (10, 10))
+    """
+
+    shape: tuple[int, ...]
+    periodic: tuple[int, ...]
+    unordered: tuple[int, ...]
+    mask: NDArray[np.bool_] | None
+
+    def __init__(
+        self, shape: Any, *, periodic: Any = (), unordered: Any = (), mask: Any = None
+    ) -> None:
+        shape = tuple(
+            whole_number("Each size in shape", x) for x in np.ravel(np.array(shape, object))
+        )
+        if not 1 <= len(shape) <= _MOST_AXES or math.prod(shape) >= 2**31:
+            raise ValueError(
+                f"A grid has 1 to {_MOST_AXES} axes and under 2³¹ cells; got the shape {shape}."
+            )
+        circles, channels = (
+            _axis_numbers(name, x, len(shape))
+            for name, x in [("periodic", periodic), ("unordered", unordered)]
+        )
+        if both := set(circles) & set(channels):
+            raise ValueError(f"Axis {min(both)} cannot be both periodic and unordered.")
+        mask = None if mask is None else _read_mask(mask, shape)
+        self._set(shape=shape, periodic=circles, unordered=channels, mask=mask)
+
+    @property
+    def _fields(self) -> tuple[Any, ...]:
+        return self.shape, self.periodic, self.unordered, self.mask
+
+    def __getstate__(self) -> dict[str, Any]:
+        return dict(zip(("shape", "periodic", "unordered", "mask"), self._fields, strict=True))
+
+    def __len__(self) -> int:
+        return math.prod(self.shape) if self.mask is None else int(self.mask.sum())
+
+    @functools.cached_property
+    def _cells(self) -> Indices:
+        """The number of each column's cell."""
+        exists = np.ones(self.shape, bool) if self.mask is None else self.mask
+        return np.flatnonzero(exists).astype(np.int32)
+
+    @functools.cached_property
+    def _axes(self) -> list[Axis]:
+        """The ordered axis with the smallest cross-section comes first, so time before channels."""
+        kinds = dict.fromkeys(self.periodic, "circle") | dict.fromkeys(self.unordered, "unordered")
+        axes = [
+            Axis(size, kinds.get(k, "line"), k) for k, size in enumerate(self.shape) if size > 1
+        ]
+        axes.sort(key=lambda x: (not x.ordered, -x.size / (2 if x.kind == "circle" else 1)))
+        return axes or [Axis(1, "line", 0)]
+
+    @functools.cached_property
+    def _internal_cells(self) -> NDArray[np.intp]:
+        at = np.unravel_index(self._cells, self.shape)
+        return np.ravel_multi_index(
+            [x.folded(at[x.number]) for x in self._axes], [x.size for x in self._axes]
+        )
+
+    @functools.cached_property
+    def _order(self) -> Indices:  # type: ignore[override]
+        return np.argsort(self._internal_cells).astype(np.int32)
+
+    @functools.cached_property
+    def _space(self) -> Lattice | None:  # type: ignore[override]
+        if self.mask is None and [axis.kind for axis in self._axes] == ["line"]:
+            return None
+        cells = None if self.mask is None else np.sort(self._internal_cells).astype(np.int32)
+        return Lattice(self._axes, cells, len(self.shape))
+
+    def _embedding(self) -> tuple[NDArray[np.float64], Indices]:
+        at, parts = np.unravel_index(self._cells, self.shape), list[Any]()
+        for size, kind, number in self._axes:
+            angle, radius = 2 * np.pi * at[number] / size, size / (2 * np.pi)
+            if kind == "circle":
+                parts += [radius * np.cos(angle), radius * np.sin(angle)]
+            else:  # any two channels are one step apart
+                parts += (
+                    [at[number]] if kind == "line" else list(np.eye(size)[:, at[number]] / 2**0.5)
+                )
+        return np.stack(parts, axis=1).astype(float), np.zeros(len(self), np.int32)
+
+    def __repr__(self) -> str:
+        axes = "".join(
+            f", {name}={x}" for name in ("periodic", "unordered") if (x := getattr(self, name))
+        )
+        return (
+            f"Grid({self.shape}{axes}{'' if self.mask is None else f', mask of {len(self)} cells'})"
+        )

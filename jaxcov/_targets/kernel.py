@@ -1,0 +1,28 @@
+"""Parts whose correlations owe nothing to the sample: a taper by itself is a stationary kernel."""
+
+from collections.abc import Iterator, Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcov._columns.geometry import Space
+from jaxcov._linalg import banded
+from jaxcov._linalg.banded import Band
+from jaxcov._linalg.numerics import safe_sqrt
+from jaxcov._statistics.sample import Sample
+from jaxcov._targets.family import Base, Family
+
+
+class Kernel(Family):
+    """Correlations of one, in each column's own scale."""
+
+    names = ("kernel",)
+
+    def candidates(self, ranks: Sequence[int], space: Space | None) -> Iterator[Base]:
+        return iter([Base("kernel")] * (space is not None))
+
+    def keeps_variances(self, base: Base) -> bool:
+        return True
+
+    def build(self, band: Band, sample: Sample, bases: Sequence[Base], which: Array) -> Band:
+        return banded.outer(safe_sqrt(jnp.maximum(band[:, 0], 0)), band.shape[1])
