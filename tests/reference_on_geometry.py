@@ -15,7 +15,10 @@ def _axis_blocks(size, kind, k0, offset):
     order = np.arange(size)
     if kind == "circle":
         order = np.c_[order, order[::-1]].ravel()[:size]
-    upper = [(min(k0 << k, size), order[a], order[b]) for k, a, b in reference.shifted_walk(size, k0, offset)]
+    upper = [
+        (min(k0 << k, size), order[a], order[b])
+        for k, a, b in reference.shifted_walk(size, k0, offset)
+    ]
     return upper + [(side, b, a) for side, a, b in upper if a[0] != b[0]]
 
 
@@ -57,7 +60,10 @@ def threshold(
                     tested[np.ix_(*pair)]
                     for pair in [(rows, columns), (rows, rows), (columns, columns)]
                 )
-                z, a, b = (np.linalg.norm(x, 2 if norm == "spectral" else None) for x in (own, first, second))
+                z, a, b = (
+                    np.linalg.norm(x, 2 if norm == "spectral" else None)
+                    for x in (own, first, second)
+                )
                 spread = a * b * max(len(rows), len(columns))
                 spread = spread if norm == "spectral" else np.trace(first) * np.trace(second)
                 t = lambda0 * math.sqrt((spread + a * b * math.log(p)) / m)
@@ -68,7 +74,11 @@ def threshold(
 
 def _sizes(words, grid, otherwise):
     sizes = [math.inf if word == "all" else int(word) for word in words.split(" x ")]
-    return sizes if sizes[1:] else [otherwise if k == "unordered" else sizes[0] for k in kinds_of(grid)]
+    return (
+        sizes
+        if sizes[1:]
+        else [otherwise if k == "unordered" else sizes[0] for k in kinds_of(grid)]
+    )
 
 
 def _window(size, kind, width):
@@ -139,7 +149,9 @@ def gaspari_cohn(z):
 def part_at_sites(S, name, coordinates, groups=0):
     base, _, shape = name.partition(", ")
     points, groups = np.reshape(coordinates, (len(S), -1)), np.broadcast_to(groups, len(S))
-    u = np.linalg.norm(points[:, None] - points, axis=2) / float(shape.split()[-1] if shape else "inf")
+    u = np.linalg.norm(points[:, None] - points, axis=2) / float(
+        shape.split()[-1] if shape else "inf"
+    )
     weights = np.maximum(1 - u, 0) ** 2 if "rough" in shape else gaspari_cohn(2 * u)
     S = np.sqrt(np.outer(np.diag(S), np.diag(S))) if base == "kernel" else S
     return np.diag(np.diag(S)) if base == "diagonal" else S * weights * (groups[:, None] == groups)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -167,24 +167,15 @@ class GridLayout:
             if x.ordered
         )
 
-    def only(self, passes: Callable[[float], bool], spectral: bool) -> "GridLayout":
-        """Without the last levels, if not even their clipped blocks have a ``d`` that passes."""
+    def first(self, count: int) -> "GridLayout":
+        """With only so many levels."""
+        return dataclasses.replace(self, levels=self.levels[:count])
 
-        def least_d(levels: Levels) -> float:
-            areas = (
-                (x.runs(0) * x.runs(1))[1, :, x.items(k, False)]
-                for x, k in zip(self.axes, levels, strict=True)
-            )
-            return (
-                math.prod(np.min(x, where=x > 0, initial=2**31) ** 0.5 for x in areas)
-                if spectral
-                else 1
-            )
-
-        kept = len(self.levels)
-        while kept and not passes(least_d(self.levels[kept - 1])):
-            kept -= 1
-        return dataclasses.replace(self, levels=self.levels[:kept])
+    def least_d(self, level: int) -> float:
+        """A bound on the ``d`` of a level's blocks, however they are clipped."""
+        each = zip(self.axes, self.levels[level], strict=True)
+        areas = ((x.runs(0) * x.runs(1))[1, :, x.items(k, False)] for x, k in each)
+        return math.prod(np.min(x, where=x > 0, initial=2**30) ** 0.5 for x in areas)
 
     @property
     def p(self) -> int:

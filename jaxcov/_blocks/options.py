@@ -59,7 +59,9 @@ class Options:
             layout = dataclasses.replace(line, space=space)
         if not isinstance(lambda0, float) or callable(self.rule):
             return layout
-        return layout.only(lambda d: can_pass(lambda0, d, n, p), self.norm == "spectral")
+        least_d = layout.least_d if self.norm == "spectral" else lambda _: 1
+        passing = (k + 1 for k in range(len(layout.sizes)) if can_pass(lambda0, least_d(k), n, p))
+        return layout.first(max(passing, default=0))
 
 
 NAMES = tuple(field.name for field in dataclasses.fields(Options))

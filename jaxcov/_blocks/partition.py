@@ -10,7 +10,6 @@ Level ``l`` has blocks of side ``s = 2**l * k0``. Its pattern repeats every two 
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -143,11 +142,13 @@ class Layout:
         """How many slots each shift has."""
         return self.level_starts[-1]
 
-    def only(self, passes: Callable[[float], bool], spectral: bool) -> "Layout":
-        """Without the levels whose ``d`` does not pass."""
-        return dataclasses.replace(
-            self, levels=sum(passes(d if spectral else 1) for d in self.sizes)
-        )
+    def first(self, count: int) -> "Layout":
+        """With only so many levels."""
+        return dataclasses.replace(self, levels=count)
+
+    def least_d(self, level: int) -> float:
+        """The least ``d`` of a level's blocks."""
+        return self.sizes[level]
 
     def tested(self) -> tuple[NDArray[np.bool_], NDArray[Any]]:
         """Which of the ``(shifts, slots)`` hold an off-diagonal block, and each slot's side."""

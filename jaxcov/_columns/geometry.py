@@ -106,7 +106,7 @@ class Geometry(ByValue, abc.ABC):
 
 
 def spread_evenly(count: int, among: int) -> NDArray[np.intp]:
-    """So many of the numbers below ``among``, as far from each other and the ends as they can be."""
+    """So many of the numbers below ``among``, far from each other and from the ends."""
     count = min(count, among)
     return ((np.arange(count) + 0.5) * among / count).astype(np.intp)
 
@@ -116,6 +116,6 @@ def read_geometry(geometry: Any) -> Geometry | None:
     if geometry is not None and not isinstance(geometry, Geometry):
         raise TypeError(
             f"geometry must be a Grid or Points, got {type(geometry).__name__}. "
-            "Pass Grid(shape) for a grid, and Points(coordinates) for scattered sites."
+            "Pass jaxcov.Grid(shape), or jaxcov.Points(coordinates) for scattered sites."
         )
     return geometry

@@ -81,7 +81,7 @@ class Lattice(Space):
 
     @property
     def _fields(self) -> tuple[Any, ...]:
-        return self.axes, self.cells, self.extents, self.dimensions
+        return self.axes, self.cells, self.dimensions, self.extents
 
     def within(self, extents: Sequence[int]) -> "Lattice":
         """The same with other `extents`."""

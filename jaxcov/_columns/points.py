@@ -34,7 +34,7 @@ class Sites(Space):
 
     @property
     def _fields(self) -> tuple[Any, ...]:
-        return self.coordinates, self.groups, self.copies
+        return self.coordinates, self.groups, self.along, self.copies
 
     @functools.cached_property
     def _span(self) -> float:
@@ -95,9 +95,8 @@ def _read_coordinates(given: Any, name: str) -> Coordinates:
     except TypeError:
         raise ValueError(f"{name} must be finite numbers, with none missing.") from None
     if values.size and not (finite := np.isfinite(values)).all():
-        raise ValueError(
-            f"{name} must be finite, but site {np.argwhere(~finite)[0][0]} has {values[~finite][0]}."
-        )
+        site, value = np.argwhere(~finite)[0][0], values[~finite][0]
+        raise ValueError(f"{name} must be finite, but site {site} has {value}.")
     return values
 
 

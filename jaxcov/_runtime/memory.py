@@ -99,5 +99,6 @@ def require_band(
     batch: tuple[int, ...], p: int, width: int, dtype: Any, copies: float, *, on: Any
 ) -> None:
     """Refuse a band whose working ``copies`` would not fit on a device."""
-    remedy = "Pass a smaller max_block_size: the band is up to six times as wide as that."
+    remedy = "Pass a smaller max_block_size: the band is up to six times as wide as that. On a "
+    remedy += "geometry it also grows with the tapers, and shrinks with fewer cells across."
     _require("A band", (*batch, p, width), dtype, copies, remedy, on)

@@ -19,7 +19,8 @@ from jaxcov._runtime import memory
 from jaxcov._runtime.forks import refuse_if_forked
 
 HEADER = "jaxcov"
-VERSION = 1
+# The newest. A file is of version 1 unless its header says otherwise.
+VERSION = 2
 # The arrays as read, their copies on a device, and room to parse the header.
 _COPIES, _HEADER_COPIES = 2, 8
 
@@ -31,7 +32,7 @@ class BadFile(ValueError):
 
 
 def _write_to(file: IO[bytes], header: dict[str, Any], arrays: Arrays) -> None:
-    text = json.dumps({"version": VERSION, **header}, allow_nan=False)
+    text = json.dumps({"version": 1, **header}, allow_nan=False)
     entries: dict[str, Any] = {HEADER: np.array(text.encode("ascii")), **arrays}
     np.savez(file, **entries)
 

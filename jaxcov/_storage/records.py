@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxcov._blocks.options import NAMES, parse
-from jaxcov._blocks.partition import Layout
+from jaxcov._blocks.options import NAMES, Options, parse
 from jaxcov._blocks.thresholding import Thresholded, Verdicts
 from jaxcov._columns.columns import Columns
+from jaxcov._columns.geometry import Geometry
+from jaxcov._columns.grid import Grid
 from jaxcov._columns.labels import Labels
+from jaxcov._columns.points import Points
 from jaxcov._estimate.assembly import from_parts, with_columns
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._input.table import omits
@@ -64,8 +66,39 @@ def _columns_header(columns: Columns) -> dict[str, Any]:
     return header | codes
 
 
+def geometry_record(x: Geometry) -> Record:
+    """A geometry's part of the header, and its arrays."""
+    if isinstance(x, Grid):
+        axes = {name: getattr(x, name) for name in ("shape", "periodic", "unordered")}
+        return {"kind": "Grid", **axes}, {"order": x._order} | (
+            {} if x.mask is None else {"mask": x.mask}
+        )
+    assert isinstance(x, Points)
+    return {"kind": "Points"}, {"order": x._order, "coordinates": x.coordinates, "groups": x.groups}
+
+
+def geometry_from(header: dict[str, Any], arrays: Arrays) -> Geometry:
+    """The inverse. It removes the arrays that it uses."""
+    order = arrays.pop("order")
+    if one_of("The geometry's kind", header["kind"], ("Grid", "Points")) == "Grid":
+        grid = Grid(
+            header["shape"],
+            periodic=header["periodic"],
+            unordered=header["unordered"],
+            mask=arrays.pop("mask", None),
+        )
+        if len(grid) == order.size and np.array_equal(grid._order, order):
+            return grid
+    else:
+        points, groups = Points(arrays.pop("coordinates")), arrays.pop("groups")
+        sound = groups.dtype.kind == order.dtype.kind == "i" and groups.shape == (len(points),)
+        if sound and np.array_equal(np.sort(order), np.arange(len(points))):
+            return points._place(points.coordinates, groups.astype(np.int32), None, order)
+    raise ValueError("its order does not suit its geometry")
+
+
 def _estimate_record(x: Estimate) -> Record:
-    layout = {name: getattr(x._layout, name) for name in ("k0", "levels", "shifts")}
+    layout = {"k0": x._layout.k0, "levels": len(x._layout.sizes), "shifts": x._layout.shifts}
     arrays = {"band": x._result.band, "loadings": x._loadings, "mean": x._centre}
     arrays |= {"lambda0": x.lambda0, "shrinkage": x.shrinkage}
     return _columns_header(x._columns) | layout, arrays | _named(_BLOCKS, x._verdicts)
@@ -90,9 +123,11 @@ def _tuning_record(x: Tuning) -> Record:
     options = {name: getattr(x._options, name) for name in NAMES if name != "shrinkage"}
     options["max_block_size"] = _cap_code(options["max_block_size"])
     header |= {"options": options, "loss": x._loss_name, "target": list(x.target)}
+    if x._findings.period is not None:  # in the header, where older releases pass over it
+        header["period"] = to_host(x._findings.period).tolist()
     arrays |= {"loss": x.loss, "converged": x.converged, "target": x.target._weights}
     arrays |= _named(_PATHS["curve"], x.curve) | _named(_PATHS["history"], x.history)
-    return header, arrays | _named(_FINDINGS, x._findings) | _named(_SCHEME, x._scheme)
+    return header, arrays | _named(_FINDINGS, x._findings[:4]) | _named(_SCHEME, x._scheme)
 
 
 class _Contents:
@@ -127,14 +162,16 @@ class _Contents:
         return name in self.left
 
 
-def _columns(header: dict[str, Any], p: int) -> Columns:
-    codes, names, omit = header["columns"], header.get("column_levels"), omits(header["nan_policy"])
-    if codes is None:
-        return Columns(omit=omit)
-    if not isinstance(codes, list) or len(codes) != p:
+def _columns(header: dict[str, Any], contents: _Contents) -> Columns:
+    codes, names, p = header["columns"], header.get("column_levels"), contents.p
+    if codes is not None and (not isinstance(codes, list) or len(codes) != p):
         raise ValueError(f"it has {p} columns, and not as many labels")
     names = names and tuple(map(label_codes.decode, names))
-    return Columns(Labels(tuple(map(label_codes.decode, codes)), names), omit)
+    labels = None if codes is None else Labels(tuple(map(label_codes.decode, codes)), names)
+    geometry = geometry_from(header["geometry"], contents.left) if header["version"] > 1 else None
+    if geometry is not None and len(geometry) != p:
+        raise ValueError(f"it has {p} columns, and its geometry {len(geometry)}")
+    return Columns(labels, omits(header["nan_policy"]), geometry)
 
 
 def _cap(code: Any) -> float:
@@ -144,17 +181,25 @@ def _cap(code: Any) -> float:
 def _estimate(header: dict[str, Any], contents: _Contents) -> Estimate:
     p, k0, shifts = contents.p, *(whole_number(name, header[name]) for name in ("k0", "shifts"))
     levels = whole_number("levels", header["levels"], minimum=0)
-    if levels > Layout.up_to(math.inf, p, k0, shifts).levels or max(k0, shifts) >= 2**24:
+    columns, options = (
+        _columns(header, contents),
+        Options(k0=k0, max_block_size=math.inf, shifts=shifts),
+    )
+    if (
+        max(k0, shifts) >= 2**24
+        or shifts != contents.left[_BLOCKS[0]].shape[-2:][0]
+        or levels > len((every := options.layout(2, p, None, columns.space)).sizes)
+    ):
         raise ValueError(f"{levels} levels of blocks from size {k0} do not fit {p} columns")
-    layout = Layout(p, k0, levels, shifts)
-    verdicts = Verdicts(*(contents.take(name, shifts, layout.level_starts[-1]) for name in _BLOCKS))
+    layout = every.first(levels)
+    verdicts = Verdicts(*(contents.take(name, shifts, layout.slots) for name in _BLOCKS))
     result = Thresholded(
         contents.band("band"), verdicts, *map(contents.take, ("lambda0", "shrinkage"))
     )
     loadings = contents.take("loadings", p, None) if contents.has("loadings") else None
     result, centre, loadings = on_device((result, contents.take("mean", 2, p), loadings))
     estimate = from_parts(result, centre, layout, loadings)
-    return with_columns(estimate, _columns(header, p))
+    return with_columns(estimate, columns)
 
 
 def _moments(header: dict[str, Any], contents: _Contents) -> Moments:
@@ -167,7 +212,7 @@ def _moments(header: dict[str, Any], contents: _Contents) -> Moments:
         (scatter, contents.take("mean", 2, contents.p), totals, pairs)
     )
     count, cap = whole_number("count", header["count"], minimum=0), _cap(header["max_block_size"])
-    return Moments(scatter, centre, count, cap, totals, pairs, _columns(header, contents.p))
+    return Moments(scatter, centre, count, cap, totals, pairs, _columns(header, contents))
 
 
 def _tuning(header: dict[str, Any], contents: _Contents) -> Tuning:
@@ -185,12 +230,15 @@ def _tuning(header: dict[str, Any], contents: _Contents) -> Tuning:
     )
     parts = tuple(map(Part.named, header["target"]))
     wild_rows = contents.take("wild_rows", None, kind="i") if contents.has("wild_rows") else None
+    period = (
+        np.array(header["period"], np.int32).reshape(contents.batch) if "period" in header else None
+    )
     return Tuning(
         _estimate(header, contents),
         contents.take("loss", kind="f")[()],
         *(path(_PATHS["curve"]), path(_PATHS["history"])),
         flag("converged")[()],
-        Diagnosis(flag("unordered"), flag("not_bandable"), wild_rows, flag("floor_binds")),
+        Diagnosis(flag("unordered"), flag("not_bandable"), wild_rows, flag("floor_binds"), period),
         options,
         one_of("loss", header["loss"], LOSSES),
         Target(contents.take("target", len(parts), kind="f"), parts),
@@ -218,6 +266,9 @@ def to_record(x: Any) -> tuple[dict[str, Any], Arrays]:
     header, arrays = _KINDS[type(x)][0](x)
     if isinstance(x, Tuning):  # one from an old pickle has a single value for its whole batch
         arrays["floor_binds"] = np.broadcast_to(to_host(arrays["floor_binds"]), np.shape(x.loss))
+    if (geometry := (x.estimate if isinstance(x, Tuning) else x).geometry) is not None:
+        header["version"], (header["geometry"], own) = 2, geometry_record(geometry)
+        arrays |= own
     present = {name: to_host(array) for name, array in arrays.items() if array is not None}
     return {"kind": type(x).__name__, **header}, present
 

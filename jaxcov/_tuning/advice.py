@@ -37,6 +37,11 @@ NOT_BANDABLE = (
     "Distant columns stay correlated, so the data does not look bandable, and this estimate is a "
     'band. Tune on the rows with factors="auto", or pass a larger max_block_size.'
 )
+FLATTENED = (
+    "Columns {0} apart are much more alike than those between, as in a flattened grid or a stack "
+    "of channels. If that is what they are, pass geometry=jaxcov.Grid({1}), and for channels add "
+    "unordered=(0,)."
+)
 NEEDS_FLOAT64 = (
     "The columns are so nearly dependent that float32 limits the estimate. Turn on JAX's x64 mode, "
     'with jax.config.update("jax_enable_x64", True), and pass float64 data.'
@@ -54,9 +59,9 @@ class Diagnosis(NamedTuple):
     not_bandable: Any
     wild_rows: Any = None
     floor_binds: Any = False
+    period: Any = None
 
-    @property
-    def advice(self) -> str | None:
+    def advice(self, p: int) -> str | None:
         """What to say. A wild row makes all columns look alike, so it hides the other findings."""
         rows = np.asarray([-1] if self.wild_rows is None else self.wild_rows)
         if (rows >= 0).any():
@@ -65,11 +70,11 @@ class Diagnosis(NamedTuple):
             first += f" of data set {where}" if where else ""
             also = f", as {'are rows' if others[1:] else 'is row'} {' and '.join(others)},"
             return WILD_ROW.format(first, also if others else "")
-        findings = [
-            (self.unordered, UNORDERED),
-            (self.not_bandable, NOT_BANDABLE),
-            (self.floor_binds, NEEDS_FLOAT64),
-        ]
+        findings = [(self.unordered, UNORDERED), (self.not_bandable, NOT_BANDABLE)]
+        if lag := 0 if self.period is None else int(np.max(self.period)):
+            shape = "shape, mask=mask" if p % lag else (p // lag, lag)
+            findings = [(True, FLATTENED.format(lag, shape))]
+        findings.append((self.floor_binds, NEEDS_FLOAT64))
         return " ".join(text for found, text in findings if np.any(found)) or None
 
 

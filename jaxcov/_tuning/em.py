@@ -85,7 +85,7 @@ class _State(NamedTuple):
 
 
 def search_in_rounds(
-    spec: Spec, patches: Patches, control: Control, data: Data, splits: Folds
+    spec: Spec, patches: Patches, control: Control, data: Data, splits: Folds, drifting: Any
 ) -> Search:
     """The best round's search, with its losses moved to end at that of the entries seen."""
     xp, options, wanted = control.xp, spec.shapeless, spec.needs(patches)
@@ -100,7 +100,7 @@ def search_in_rounds(
         return both.map(operator.itemgetter(0)), total.sum() / values.sum()
 
     def one_round(state: _State) -> _State:
-        found = search(problem := Problem(spec, patches, control, state.folds))
+        found = search(problem := Problem(spec, patches, control, state.folds, drifting))
         update = functools.partial(_next_model, problem.objective)
         models = problem.folds.map(lambda fold, x: update(fold, found.best.choice, x), state.models)
         folds, loss = completed(models)
@@ -111,7 +111,7 @@ def search_in_rounds(
 
     models = splits.map(lambda split: _first_model(data, split, options, wanted=wanted))
     folds, worst = completed(models)[0], np.asarray(np.inf, data.values.dtype)
-    blank = control.placeholder(lambda: search(Problem(spec, patches, control, folds)))
+    blank = control.placeholder(lambda: search(Problem(spec, patches, control, folds, drifting)))
     *_, loss, found = control.repeat(
         lambda state: (state.rounds < _MOST_ROUNDS) & (state.gain > _LEAST_GAIN),
         one_round,

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcov._columns.points import Sites
 from jaxcov._estimate import assembly
 from jaxcov._runtime.programs import compiled, lightly_compiled
 from jaxcov._tuning.control import Control, InProgram, member, stack
@@ -47,10 +48,22 @@ class Problem:
     Attributes:
         folds: Each is `Prepared`.
         whole: The first of them, through which gradients do flow.
+        has_blocks: Whether the blocks may join a target. Scattered sites follow each other in
+            another order in a patch than in the whole, so their blocks there tell nothing.
+        drifting: Whether neighbouring rows were found to be dependent.
     """
 
-    def __init__(self, spec: Spec, patches: Patches, control: Control, folds: Folds) -> None:
-        self.spec, self.control, self.xp = spec, control, control.xp
+    def __init__(
+        self,
+        spec: Spec,
+        patches: Patches,
+        control: Control,
+        folds: Folds,
+        drifting: Any = np.False_,
+    ) -> None:
+        self.spec, self.control, self.xp, self.drifting = spec, control, control.xp, drifting
+        scattered = isinstance(spec.space, Sites) and spec.space.coordinates.shape[1] > 1
+        self.has_blocks = not scattered or patches.space == spec.space
         objective, options, whole = spec.objective(patches), spec.shapeless, folds.first.sample
         gaps = whole.counts is not None and whole.counts.ndim
         unchecked = (

@@ -106,8 +106,8 @@ class Tuning:
 
     @property
     def advice(self) -> str | None:
-        """What to act on, if anything: a wild row, the columns' order or reach, or float32."""
-        return self._findings.advice
+        """What to act on, if anything: a wild row, the columns' layout, or float32."""
+        return self._findings.advice(self.estimate.shape[-1])
 
     def __repr__(self) -> str:
         if not isinstance(self.loss, (Array, np.ndarray, np.generic)) or is_traced(self):

@@ -1,13 +1,18 @@
-"""What the rows say about each other: copies, dependent neighbours and wild rows.
+"""What the rows say about each other: copies, dependent neighbours, wild rows, and a period.
 
 Each function takes NumPy arrays, which compiles nothing, or traced ones.
 """
 
 from typing import Any
 
+import jax
 import numpy as np
+from jax import lax
 
 from jaxcov._linalg.numerics import matmul
+from jaxcov._runtime.devices import is_in_host_memory
+from jaxcov._runtime.tracing import is_traced
+from jaxcov._statistics.data import Data
 
 # Rows are compared with their neighbour and with a row this far away, and must be nearer to the
 # neighbour this often.
@@ -25,11 +30,14 @@ _COLUMNS = 512
 # A wild row is this many times the usual squared distance from the mean, and such rows matter when
 # they hold this share of all the variance.
 _WILD, _WILD_SHARE = 50.0, 0.25
+# A period is a lag at which the mean correlation has a peak this high, which rises this far above
+# the trough before it, and by this many standard errors.
+_PEAK, _RISE, _CLEAR = 0.3, 0.25, 4.0
 
 
-def _standardized(X: Any) -> Any:
+def _standardized(X: Any, most: int = _COLUMNS) -> Any:
     xp = X.__array_namespace__()
-    Z = X[:, :: -(-X.shape[1] // _COLUMNS)]
+    Z = X[:, :: -(-X.shape[1] // most)]
     Z = Z - Z[:1]
     Z = Z / xp.maximum(xp.max(xp.abs(Z), axis=0, keepdims=True), np.finfo(X.dtype).tiny)
     return (Z - xp.mean(Z, axis=0, keepdims=True)) / (xp.std(Z, axis=0, keepdims=True) + 1e-9)
@@ -105,7 +113,7 @@ def are_dependent(X: Any) -> Any:
     return found
 
 
-def without_gaps(X: Any, seen: Any) -> Any:
+def _without_gaps(X: Any, seen: Any) -> Any:
     """The rows with each column's mean in its gaps."""
     xp = X.__array_namespace__()
     origin = xp.max(xp.where(seen, X, xp.nanmin(X)), axis=0, keepdims=True)
@@ -121,3 +129,38 @@ def wild_rows(X: Any, live: Any) -> Any:
     wild = xp.where(size > _WILD * xp.nanmedian(xp.where(live, size, np.nan)), size, 0)
     largest = xp.argsort(-size)[:3]
     return xp.where((wild[largest] > 0) & (xp.sum(wild) > _WILD_SHARE * xp.sum(size)), largest, -1)
+
+
+def period(X: Any, p: int) -> Any:
+    """The lag at which these of ``p`` columns are alike again, as in a flattened grid; or 0."""
+    xp, (n, count) = X.__array_namespace__(), X.shape
+    lag, size = np.arange(count // 2 + 2), 1 << (2 * count - 1).bit_length()
+    power = xp.abs(xp.fft.rfft(_standardized(X, count), size, axis=1)) ** 2
+    by_row = (
+        xp.fft.irfft(power, size, axis=1)[:, : len(lag)]
+        / np.maximum(count - lag, 1).astype(X.dtype)[None, :]
+    )
+    mean = xp.mean(by_row, axis=0)
+    lowest = np.minimum.accumulate(mean) if xp is np else lax.cummin(mean)
+    peak = (mean >= xp.roll(mean, 1)) & (mean >= xp.roll(mean, -1)) & (mean > _PEAK)
+    # It must come round three times, or halve the table exactly.
+    peak &= (mean - lowest > _RISE) & (lag > 1) & ((3 * lag <= count) | (2 * lag == p))
+    highest = xp.argmax(xp.where(peak, mean, 0))
+    rises = by_row[:, highest] - by_row[:, xp.argmin(xp.where(lag < highest, mean, 1))]
+    clear = xp.mean(rises) > _CLEAR * xp.std(rises) / n**0.5
+    # In a stack of channels, the two that are most alike may be several apart.
+    first = xp.argmax(peak & (highest % np.maximum(lag, 1) == 0) & (2 * mean > mean[highest]))
+    return xp.where(clear, first, 0).astype(np.int32)
+
+
+def rows_to_check(data: Data, count: int, columns: slice) -> tuple[Any, Any, Any]:
+    """The first rows with means in their gaps, which entries were seen, and which rows count."""
+    fetch = lax.stop_gradient if is_traced(data) else jax.device_get
+    own = data._replace(mask=None)
+    own = fetch(own) if is_traced(own) or is_in_host_memory(own.values) else own  # with no copy
+    own = fetch(own.rows(lambda x: x[:count]).columns(lambda x: x[:, columns]))
+    if own.weights is None and own.seen is None:
+        return own.values, None, np.ones(count, bool)
+    present: Any = True if own.weights is None else own.weights.each[:, None] > 0
+    present = present if own.seen is None else present & own.seen
+    return _without_gaps(own.values, present), own.seen, present.any(axis=1)

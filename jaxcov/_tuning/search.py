@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcov._columns.points import Sites
 from jaxcov._runtime.tracing import is_traced
 from jaxcov._tuning.advice import Diagnosis, diagnose
 from jaxcov._tuning.control import pick, stack
@@ -107,7 +108,7 @@ def tune_target(problem: Problem, state: Search) -> Search:
 
 def add_blocks(problem: Problem, state: Search) -> Search:
     """If some weight on the blocks then helps, descend in everything together."""
-    if problem.objective.shrinkage is not None:
+    if problem.objective.shrinkage is not None or not problem.has_blocks:
         return state
     best, odds, when = state.best, np.array(_BLOCK_STARTS, problem.dtype), problem.control.when
     frames = [problem.frame(x, best.choice.weights) for x in odds]
@@ -157,6 +158,34 @@ def prune(problem: Problem, state: Search) -> Search:
     return state._replace(best=best, frame=frame)
 
 
+def hedge(problem: Problem, state: Search) -> Search:
+    """At uneven positions with dependent rows, go halfway to the best target that pools nothing.
+
+    Pooling takes the columns as evenly spaced. Where rows drift, new ones can break what that
+    assumes although every fold favours it. A mean of two covariances loses little to the better
+    one when the other is too cautious, and saves most of the loss when that is too bold.
+    """
+    parts, objective = problem.objective.parts, problem.objective
+    pools = np.array([part.family.has_spans for part in parts])
+    if not (isinstance(problem.spec.space, Sites) and pools.any()) or objective.weights is not None:
+        return state
+    lambda0, shrinkage, weights = state.best.choice
+
+    def halfway() -> Search:
+        scales = _scales_of_parts(problem, problem.vector(lambda0)) * (~pools).astype(problem.dtype)
+        other = prune(problem, _descended(problem, state, problem.frame(0, scales), lambda0))
+        odds, both = (
+            (1 - shrinkage) / (1 + shrinkage),
+            shrinkage * weights + other.best.choice.weights,
+        )
+        frame = problem.frame(odds, both)
+        best = problem.evaluate(problem.vector(lambda0), frame, gradient=False)
+        return state._replace(best=best, frame=frame)
+
+    wanted = problem.drifting & problem.xp.any(pools & (weights > 0))
+    return problem.control.when(wanted, halfway, state)
+
+
 def check_floor(problem: Problem, state: Search) -> Search:
     """Find out whether a wider float type would do better."""
     if problem.spec.floor != FLOOR[4]:
@@ -182,7 +211,7 @@ def settle(problem: Problem, state: Search) -> Search:
     # With no weight on the blocks the loss is flat in λ₀. The useful one is the paper's own.
     lambda0 = xp.where(choice.shrinkage == 1, paper.choice.lambda0, choice.lambda0)
     choice, loss = choice._replace(lambda0=lambda0), state.best.loss
-    if objective.shrinkage is None and objective.weights is None:
+    if objective.shrinkage is None and objective.weights is None and problem.has_blocks:
         worse = problem.folds.gather(_scores_alike).all() & (paper.loss < loss)
         choice, loss = pick(xp, worse, (paper.choice, paper.loss), (choice, loss))
     # The history ends at the choice, and leaves out the last gains if they were given up for it.
@@ -205,7 +234,7 @@ def advise(problem: Problem, state: Search) -> Search:
     return state._replace(diagnosis=diagnosis)
 
 
-STAGES = (scan, tune_paper, tune_target, add_blocks, prune, check_floor, settle, advise)
+STAGES = (scan, tune_paper, tune_target, add_blocks, prune, hedge, check_floor, settle, advise)
 # With the diagonal as the only part, the paper's estimator is all there is to tune.
 _NEED_PARTS = (tune_target, add_blocks, prune)
 

@@ -3,9 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax import lax
 from numpy.typing import NDArray
 
 from jaxcov._input.per_row import read_row_labels
@@ -13,7 +11,6 @@ from jaxcov._input.table import Table
 from jaxcov._input.to_device import bucket
 from jaxcov._runtime.arguments import whole_number
 from jaxcov._runtime.tracing import is_traced
-from jaxcov._statistics.data import Data
 from jaxcov._tuning import row_checks
 
 DEFAULT_FOLDS = 5
@@ -153,7 +150,7 @@ def default_splits(X: Any, seen: Any = None) -> tuple[Splits, Scheme]:
     return splits, Scheme(runs, xp.any(first != np.arange(len(X))))
 
 
-def _of_live_rows(X: Any, seen: Any, live: Any, given: Splits | None) -> tuple[Splits, Any]:
+def splits_of_live_rows(X: Any, seen: Any, live: Any, given: Splits | None) -> tuple[Splits, Any]:
     """The given splits or the default ones, which on the host deal out only the rows that count."""
     if is_traced(X, live) or live.all():
         return default_splits(X, seen) if given is None else (given, None)
@@ -167,17 +164,3 @@ def _of_live_rows(X: Any, seen: Any, live: Any, given: Splits | None) -> tuple[S
     training[:, rows] = splits.training
     held_out = np.where(splits.held_out < 0, -1, rows[splits.held_out]).astype(np.int32)
     return Splits(training, held_out), scheme
-
-
-def split_rows(data: Data, shape: tuple[int, int], given: Splits | None) -> tuple[Splits, Any, Any]:
-    """The splits of rows that have this shape unpadded, their `Scheme`, and which rows are wild."""
-    own = (lax.stop_gradient if is_traced(data) else jax.device_get)(data._replace(mask=None))
-    own = own.rows(lambda x: x[: shape[0]]).columns(lambda x: x[:, : shape[1]])
-    X, seen, live = own.values, own.seen, np.ones(shape[0], bool)
-    if own.weights is not None or seen is not None:
-        present: Any = True if own.weights is None else own.weights.each[:, None] > 0
-        present = present if seen is None else present & seen
-        X, live = row_checks.without_gaps(X, present), present.any(axis=1)
-    splits, scheme = _of_live_rows(X, seen, live, given)
-    splits = splits if data.mask is None else splits.padded(len(data.mask))
-    return splits, scheme, row_checks.wild_rows(X, live)

@@ -26,6 +26,7 @@ from jaxcov._tuning.prepared import Prepared
 from jaxcov._tuning.problem import Problem
 from jaxcov._tuning.refit import refit
 from jaxcov._tuning.result import Tuning
+from jaxcov._tuning.row_checks import period, rows_to_check, wild_rows
 from jaxcov._tuning.search import search
 from jaxcov._tuning.spec import Spec, read_spec
 from jaxcov._tuning.splits import (
@@ -34,11 +35,13 @@ from jaxcov._tuning.splits import (
     check_sizes,
     default_sizes,
     read_folds,
-    split_rows,
+    splits_of_live_rows,
 )
 
 # Up to this many columns, finding out how wide a band is needed saves less than it costs.
 _QUICK_P = 512
+# So many rows, and so many columns in the middle, are enough to show a period.
+_PERIOD_ROWS, _PERIOD_COLUMNS = 48, 2**14
 
 MakeFolds = Callable[[Any], Folds]
 
@@ -51,6 +54,16 @@ def _no_wider_than_useful(spec: Spec, table: Data) -> Spec:
     return spec.narrowed(width) if width < spec.width else spec
 
 
+def _period(table: Data, spec: Spec) -> Any:
+    if spec.space is not None or spec.p < 4:
+        return None
+    first = max(spec.p - _PERIOD_COLUMNS, 0) // 2
+    some = rows_to_check(
+        table, min(spec.count, _PERIOD_ROWS), slice(first, first + _PERIOD_COLUMNS)
+    )
+    return period(some[0], spec.p)
+
+
 def _tune_rows(
     table: Data, given: Splits | None, spec: Spec, control: Control, make_folds: MakeFolds
 ) -> Tuning:
@@ -58,19 +71,25 @@ def _tune_rows(
     spec = _no_wider_than_useful(spec, table) if concrete else spec
     patches = spec.patches(pad=concrete)
     data = compiled(select_columns)(table, patches.columns)
-    stacked, scheme, wild_rows = split_rows(
-        data, (spec.count, len(patches.columns) if patches.space else patches.real), given
+    rows, seen, live = rows_to_check(
+        data, spec.count, slice(None if patches.space else patches.real)
     )
+    stacked, scheme = splits_of_live_rows(rows, seen, live, given)
+    stacked = stacked if data.mask is None else stacked.padded(len(data.mask))
     data, splits = data._replace(mask=None), make_folds(stacked)
     whole: Prepared | Data = table
+    drifting = np.False_ if scheme is None else scheme.runs
     if data.seen is not None and spec.loss == "likelihood":
-        found = search_in_rounds(spec, patches, control, data, splits)
+        found = search_in_rounds(spec, patches, control, data, splits, drifting)
     else:
         shape: Any = {"wanted": spec.needs(patches), "with_products": spec.loss == "frobenius"}
         folds = splits.map(lambda split: fold_of_rows(data, split, spec.shapeless, **shape))
-        found = search(problem := Problem(spec, patches, control, folds))
+        found = search(problem := Problem(spec, patches, control, folds, drifting))
         whole = problem.whole if spec.sees_all(patches) else table
-    found = found._replace(diagnosis=found.diagnosis._replace(wild_rows=wild_rows))
+    diagnosis = found.diagnosis._replace(
+        wild_rows=wild_rows(rows, live), period=_period(table, spec)
+    )
+    found = found._replace(diagnosis=diagnosis)
     return dataclasses.replace(refit(spec, patches, found, whole), _scheme=scheme)
 
 

@@ -134,3 +134,13 @@ def test_sizes_and_limits_follow_the_array_and_not_the_default(monkeypatch):
     monkeypatch.setenv("JAXCOV_SIZES", "fast")
     with pytest.raises(ValueError, match="JAXCOV_SIZES"):
         jaxcov.fit(on_cpu, 9.0)
+
+
+def test_a_geometry_is_lowered_within_the_bound(accelerator):
+    target = {"covariance over 5 x all, taper 4": 0.5, "separable correlation, taper 4": 0.5}
+
+    def work(X):
+        return jaxcov.fit(X, 1.0, geometry=jaxcov.Grid((1000, 60)), target=target, shrinkage=0.5)
+
+    assert_fit_for_accelerators(lowered(work, (50, 1000, 60), "cuda", "tpu"))
+    test_scratch_is_bounded((50, 1000, 60), work, accelerator)

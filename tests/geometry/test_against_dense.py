@@ -76,7 +76,9 @@ def test_blocks_with_gaps_and_their_gradient(x64):
 def test_one_plain_axis_is_the_papers_estimator():
     X = ar_data(40, 25)
     for grid in (Grid(25), Grid((1, 25))):
-        np.testing.assert_array_equal(jaxcov.estimate(X, 0.7, geometry=grid), jaxcov.estimate(X, 0.7))
+        np.testing.assert_array_equal(
+            jaxcov.estimate(X, 0.7, geometry=grid), jaxcov.estimate(X, 0.7)
+        )
 
 
 def test_sites_have_the_papers_blocks_in_their_order_and_none_across_groups():
@@ -117,7 +119,11 @@ def test_parts_on_a_grid(grid, names):
 def test_parts_at_sites():
     X, lon, lat = ar_data(40, 60), 30 * SITES[:, 1] + 170, 50 * SITES[:, 0] - 70
     on_sphere = np.degrees(
-        np.c_[np.cos(np.radians(lat))[:, None] * np.c_[np.cos(np.radians(lon)), np.sin(np.radians(lon))], np.sin(np.radians(lat))]
+        np.c_[
+            np.cos(np.radians(lat))[:, None]
+            * np.c_[np.cos(np.radians(lon)), np.sin(np.radians(lon))],
+            np.sin(np.radians(lat)),
+        ]
     )
     genome = 3e9 + np.round(SITES[:, 1] * 4)
     for points, coordinates, groups, radius in [
@@ -126,6 +132,8 @@ def test_parts_at_sites():
         (Points(genome), genome, 0, 7),
     ]:
         target = {f"sample, radius {radius}": 0.5, f"kernel, rough radius {radius / 2}": 0.5}
-        parts = (dense.part_at_sites(reference.covariance(X), x, coordinates, groups) for x in target)
+        parts = (
+            dense.part_at_sites(reference.covariance(X), x, coordinates, groups) for x in target
+        )
         Sigma = jaxcov.estimate(X, 1.0, geometry=points, target=target, shrinkage=1)
         assert_close(Sigma, sum(parts) / 2, 1e-4)

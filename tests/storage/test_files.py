@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import version1
+import version2
 
 import jaxcov
 
@@ -46,15 +47,18 @@ def altered(content, header=None, **changes):
 
 
 @pytest.mark.parametrize("name", version1.MAKERS)
-def test_version_1_opens_whole_and_survives_a_round_trip(name):
-    with np.load(FOLDER / "uses.npz") as uses:
-        x = jaxcov.load(FOLDER / f"{name}.npz")
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_version_opens_whole_and_survives_a_round_trip(name, version):
+    folder = FOLDER.with_name(f"npz_version{version}")
+    with np.load(folder / "uses.npz") as uses:
+        x = jaxcov.load(folder / f"{name}.npz")
         for same in (x, loaded(saved(x))):
             for use, value in version1.uses(same).items():
                 wanted = uses[f"{name}.{use}"]
                 (np.testing.assert_equal if isinstance(value, str) else assert_close)(value, wanted)
-    before, after = np.load(FOLDER / f"{name}.npz"), np.load(io.BytesIO(saved(x)))
+    before, after = np.load(folder / f"{name}.npz"), np.load(io.BytesIO(saved(x)))
     assert sorted(before) == sorted(after)
+    assert json.loads(after["jaxcov"].item())["version"] == version
     for key in before:
         np.testing.assert_array_equal(after[key], before[key], strict=True)
 
@@ -222,7 +226,7 @@ def test_every_truncation_and_flipped_byte_is_caught(est):
 @pytest.mark.parametrize(
     ("header", "arrays", "message"),
     [
-        ({"version": 2}, {}, "newer.*Upgrade"),
+        ({"version": 3}, {}, "newer.*Upgrade"),
         ({"version": "1"}, {}, "not a jaxcov file"),
         ({"kind": "Other"}, {}, "inconsistent"),
         ({"levels": 10**9}, {}, "inconsistent"),
@@ -272,3 +276,13 @@ def test_float64_is_kept_with_x64_off():
         content, wanted, dense = saved(est), np.asarray(est.mahalanobis(data)), np.asarray(est)
     np.testing.assert_array_equal(loaded(content), dense)
     assert_close(loaded(content).mahalanobis(data), wanted, 1e-6)
+
+
+def test_a_geometry_comes_back_or_is_called_inconsistent():
+    folder = FOLDER.with_name("npz_version2")
+    for name, geometry in [("estimate", version2.GRID), ("tuning", version2.SITES)]:
+        content = (folder / f"{name}.npz").read_bytes()
+        assert getattr(x := loaded(content), "estimate", x).geometry == geometry
+        for order in (None, np.zeros(8, np.int32)):
+            with pytest.raises(ValueError, match=r"inconsistent.*order"):
+                loaded(altered(content, order=order))

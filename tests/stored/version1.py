@@ -36,10 +36,14 @@ def uses(x):
     return {"text": f"{x.shape} {x.columns}", **found}
 
 
-if __name__ == "__main__":
-    (folder := Path(__file__).parent / "npz_version1").mkdir()
+def record(name, makers):
+    (folder := Path(__file__).parent / name).mkdir()
     found = {}
-    for name, make in MAKERS.items():
+    for name, make in makers.items():
         jaxcov.save(folder / f"{name}.npz", result := make())
         found |= {f"{name}.{use}": np.asarray(value) for use, value in uses(result).items()}
     np.savez(folder / "uses.npz", **found)
+
+
+if __name__ == "__main__":
+    record("npz_version1", MAKERS)

@@ -14,6 +14,7 @@ from jax.sharding import PartitionSpec as P
 import jaxcov
 from jaxcov._targets import parts
 from jaxcov._targets.parts import Part, catalogue
+from jaxcov._targets.tapers import Taper
 
 import reference
 from common import ROOT, central_difference
@@ -35,6 +36,7 @@ DENSE = {
     "3 factors + sample, taper 4": 0.3,
     "3 factors + correlation over 41": 0.3,
 }
+WIDTHS = tuple(map(Taper, (1, 2, 4, 8, 16, 32, 64, np.inf)))
 FIT = {"rule": "soft", "shrinkage": 0.7, "max_block_size": 4}
 X = factor_data(60, 40) * np.linspace(1, 3, 40, dtype="f4") + 2
 
@@ -65,7 +67,7 @@ def test_matches_the_reference(data, target, options):
 
 @given(st.integers(0, 1000), st.floats(0, 0.999), st.integers(0, 39))
 def test_every_part_that_the_likelihood_weighs_is_semi_definite(seed, rho, constant):
-    parts = catalogue(40, True, (1, 3, 8), unit_free=False, flat=False)
+    parts = catalogue(WIDTHS, None, (1, 3, 8), unit_free=False, flat=False)
     data = ar_data(6, 40, rho, seed, float) * np.random.default_rng(seed).lognormal(size=40)
     data[:, constant] = 3
     weights = np.eye(len(parts))[seed % len(parts)]
@@ -75,7 +77,7 @@ def test_every_part_that_the_likelihood_weighs_is_semi_definite(seed, rho, const
 
 
 def test_names_are_distinct_and_read_back():
-    parts = catalogue(40, True, (1, 3), unit_free=False, flat=True)
+    parts = catalogue(WIDTHS, None, (1, 3), unit_free=False, flat=True)
     assert tuple(Part.named(part.name) for part in parts) == parts
     assert len({part.name for part in parts}) == len(parts)
 
@@ -165,4 +167,4 @@ def test_a_new_family_needs_only_to_be_listed(monkeypatch):
     S = np.cov(X.T)
     wanted = S * S / np.sqrt(np.outer(np.diag(S), np.diag(S)))
     assert_close(estimate(X, {"squared": 1}, shrinkage=1), wanted, 1e-4)
-    assert "squared, taper 4" in [part.name for part in catalogue(8, False, (), True, False)]
+    assert "squared, taper 4" in [part.name for part in catalogue(WIDTHS, None, (), True, False)]
