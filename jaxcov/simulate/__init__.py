@@ -1,14 +1,16 @@
 """Covariance models, data drawn from them, and Monte Carlo comparisons of estimators."""
 
-from jaxcov.simulate._models import autoregressive, groups, polynomial, setting1, setting2
+from jaxcov.simulate._models import autoregressive, groups, matern, polynomial, setting1, setting2
 from jaxcov.simulate._monte_carlo import monte_carlo
 from jaxcov.simulate._results import Results
-from jaxcov.simulate._sampling import sample
+from jaxcov.simulate._sampling import field, sample
 
 __all__ = [
     "Results",
     "autoregressive",
+    "field",
     "groups",
+    "matern",
     "monte_carlo",
     "polynomial",
     "sample",

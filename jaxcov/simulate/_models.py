@@ -1,11 +1,14 @@
 """Covariance models. Each is a function of ``(key, p)``; the fixed ones ignore the key."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxcov._columns.geometry import Geometry, read_geometry
 from jaxcov._linalg import lapack
 from jaxcov._linalg.numerics import nan_unless, symmetrize
 from jaxcov._linalg.spectrum import Matrix
@@ -15,6 +18,8 @@ from jaxcov._runtime.forks import refuse_if_forked
 from jaxcov.simulate._lanczos import extreme
 
 _MAX_DRAWS = 100
+# By smoothness, the polynomial that multiplies a Matérn correlation's exponential.
+_MATERN: dict[float, list[float]] = {0.5: [1], 1.5: [1, 1], 2.5: [1 / 3, 1, 1]}
 
 
 def _distance(p: int) -> Matrix:
@@ -106,3 +111,44 @@ def groups(
     group = jnp.searchsorted(stops, jnp.arange(p), side="right")
     rho = (low + (high - low) * jax.random.uniform(correlation_key, (p,)))[group]
     return jnp.where(distance == 0, 1, jnp.where(group[:, None] == group[None, :], rho[:, None], 0))
+
+
+def read_matern(geometry: Geometry, length: float, smoothness: float) -> tuple[Any, Any]:
+    """Check the arguments of a Matérn model. Gives the points, in lengths, and their groups."""
+    if read_geometry(geometry) is None:
+        raise TypeError("geometry must be a Grid or Points, got None. A line is Grid((p,)).")
+    if real_number("length", length) == 0:
+        raise ValueError("length must be positive, got 0.")
+    if np.ndim(smoothness) or smoothness not in (*_MATERN, np.inf):
+        raise ValueError(f"smoothness must be 0.5, 1.5, 2.5 or inf, got {smoothness!r}.")
+    points, group = geometry._embedding()
+    return points / float(length), group
+
+
+def matern(
+    key: Array | None, p: int, geometry: Geometry, length: float = 1.0, smoothness: float = 1.5
+) -> Matrix:
+    """The Matérn correlation of the ``p`` columns of a `Grid` or `Points`; zero across groups.
+
+    At ``r`` times ``length`` apart it is ``exp(-r)`` for a ``smoothness`` of 0.5, and
+    ``exp(-r² / 2)`` for ``inf``; 1.5 and 2.5 lie between. Distances round a periodic axis are
+    chords, and any two cells along an unordered axis are 1 apart.
+
+    Examples:
+        >>> simulate.matern(None, 12, jaxcov.Grid((3, 4)), length=2).shape
+        (12, 12)
+    """
+    from scipy.spatial.distance import cdist
+
+    refuse_if_forked()
+    points, group = read_matern(geometry, length, smoothness)
+    if whole_number("p", p) != len(points):
+        raise ValueError(f"p is {p}, but {geometry} has {len(points)} columns.")
+    memory.require_dense((), p, float, memory.EIGH_COPIES, on=())
+    r = cdist(points, points)  # in float64, as near sites may have large coordinates
+    if smoothness == np.inf:
+        Sigma = np.exp(-(r**2) / 2)
+    else:
+        r *= np.sqrt(2 * smoothness)
+        Sigma = np.polyval(_MATERN[float(smoothness)], r) * np.exp(-r)
+    return jnp.asarray(Sigma * (group[:, None] == group), float)
