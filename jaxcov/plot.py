@@ -1,5 +1,6 @@
 """Figures. Each function draws on the given matplotlib axes, or new ones, and returns them."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -8,6 +9,8 @@ from numpy.typing import NDArray
 
 from jaxcov._blocks.partition import Partition
 from jaxcov._blocks.partition import partition as partition_of
+from jaxcov._columns.grid import Grid
+from jaxcov._columns.points import Points
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._linalg import structured
 from jaxcov._runtime.arguments import whole_number
@@ -25,11 +28,12 @@ try:
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError("jaxcov.plot needs matplotlib: pip install matplotlib") from error
 
-__all__ = ["estimate", "monte_carlo", "partition", "tuning"]
+__all__ = ["correlation", "estimate", "monte_carlo", "partition", "tuning"]
 
 # More columns than this would be thinner than a pixel.
 _PIXELS = 1000
 _BARS = 6
+_CORRELATION: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -1, "vmax": 1}
 
 
 def _axes(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
@@ -116,6 +120,21 @@ def _square_view(ax: Axes, est: Estimate, start: int, stop: int) -> None:
     _label(est, ax.xaxis, ax.yaxis)
 
 
+def _reordered_view(ax: Axes, est: Estimate, start: int, stop: int) -> None:
+    band, V = to_host(est._result.band), to_host(est.loadings)[start:stop]
+    at, width = est.geometry._places[start:stop], band.shape[1]
+    first, apart = np.minimum.outer(at, at), np.abs(at[:, None] - at)
+    window = np.where(apart < width, band[first, apart % width], 0) + V @ V.T
+    _heat(ax, window, extent=(start, stop, stop, start))
+    _as_matrix(ax, start, stop)
+    _label(est, ax.xaxis, ax.yaxis)
+
+
+def _require_single(est: Estimate) -> None:
+    if not isinstance(est, Estimate) or len(est.shape) > 2:
+        raise TypeError("est must be a single Estimate, from jaxcov.fit or Tuning.estimate.")
+
+
 def _band_view(ax: Axes, est: Estimate, start: int, stop: int) -> None:
     band = to_host(est._result.band)[start:stop]
     edges = np.linspace(0, len(band), _PIXELS + 1).astype(int)
@@ -141,19 +160,128 @@ def estimate(
 
     More than 1,000 columns are shown as the band instead, laid along the x-axis. Each pixel then
     has the largest entry that it covers, and one outline follows the kept blocks' outer edge.
+    With a geometry there are no outlines, and at most 1,000 columns: see `correlation` for more.
 
     Args:
         est: One `Estimate`, not a batch.
         window: ``(start, stop)`` of the columns to show; all by default.
         ax: Where to draw.
     """
-    if not isinstance(est, Estimate) or len(est.shape) > 2:
-        raise TypeError("est must be a single Estimate, from jaxcov.fit or Tuning.estimate.")
+    _require_single(est)
     start, stop = (whole_number("window", x, minimum=0) for x in window or (0, est.shape[0]))
     if not start < stop <= est.shape[0]:
         raise ValueError(f"window must be (start, stop) within 0 to {est.shape[0]}, got {window}.")
-    ax = _axes(ax)
-    (_square_view if stop - start <= _PIXELS else _band_view)(ax, est, start, stop)
+    view = _square_view if stop - start <= _PIXELS else _band_view
+    if est.geometry is not None and view is _band_view:
+        raise ValueError(
+            f"With a geometry at most {_PIXELS:,} columns can be drawn, got {stop - start:,}. "
+            "Pass a window, or draw a map with plot.correlation(est, column)."
+        )
+    (view if est.geometry is None else _reordered_view)(ax := _axes(ax), est, start, stop)
+    return ax
+
+
+def _position(est: Estimate, column: Any) -> int:
+    grid, p = est.geometry, est.shape[0]
+    if isinstance(column, Hashable):
+        found = [i for i, label in enumerate(est.columns or ()) if label in {column}]
+        if len(found) > 1:
+            raise ValueError(f"The columns at {found} share the label {column!r}. Pass a position.")
+        if found:
+            return found[0]
+    if isinstance(column, tuple) and isinstance(grid, Grid):
+        cell = tuple(whole_number("Each index in column", x, 0) for x in column)
+        if len(cell) == len(grid.shape) and np.less(cell, grid.shape).all():
+            found = np.flatnonzero(grid._cells == np.ravel_multi_index(cell, grid.shape)).tolist()
+            if found:
+                return found[0]
+        raise ValueError(f"column {cell} is not a cell of {grid}.")
+    if np.ndim(column) or np.asarray(column).dtype.kind not in "iu" or not -p <= column < p:
+        raise ValueError(
+            f"column must be a position below {p}, a label, or a cell of a grid; got {column!r}."
+        )
+    return int(column) % p
+
+
+def _on_grid(ax: Axes, grid: Grid, values: NDArray[Any], index: int) -> tuple[Any, Any]:
+    """Draw the values. Gives the place of the column ``index``, and what has colours."""
+    cells, cell = np.full(grid.shape, np.nan), np.unravel_index(grid._cells[index], grid.shape)
+    cells.flat[grid._cells] = values
+    if cells.ndim == 1:
+        ax.plot(cells)
+        ax.set(xlabel="cell")
+        return (cell[0], 1), None
+    cells = cells[cell[:-2]]
+    square = max(cells.shape) <= 3 * min(cells.shape) and not grid.unordered
+    ax.set(xlabel=f"axis {len(cell) - 1}", ylabel=f"axis {len(cell) - 2}")
+    ax.locator_params(integer=True, min_n_ticks=1)
+    image = ax.imshow(
+        cells, aspect=1 if square else "auto", interpolation="nearest", **_CORRELATION
+    )
+    return (cell[-1], cell[-2]), image
+
+
+def _at_sites(ax: Axes, sites: Points, values: NDArray[Any], index: int) -> tuple[Any, Any]:
+    """As `_on_grid`."""
+    x, *others = sites.coordinates.T
+    if not others:
+        order = np.lexsort((x, sites.groups))
+        breaks = np.flatnonzero(np.diff(sites.groups[order])) + 1
+        ax.plot(*(np.insert(v[order], breaks, np.nan) for v in (x, values)))
+        ax.set(xlabel="coordinate")
+        return (x[index], 1), None
+    y = others[0]
+    ax.set(xlabel="coordinate 0", ylabel="coordinate 1", aspect="equal", adjustable="datalim")
+    if len(others) == 2 and np.allclose(np.linalg.norm(sites.coordinates, axis=1), 180 / np.pi):
+        x, y = np.degrees([np.arctan2(y, x), np.arctan2(others[1], np.hypot(x, y))])
+        x = x % 360 if np.ptp(x % 360) < np.ptp(x) - 90 else x  # a region across the date line
+        ax.set(xlabel="longitude", ylabel="latitude")
+    order, size = np.argsort(np.abs(values)), np.clip(2e4 / len(x), 1, 36)  # the strongest on top
+    dots = ax.scatter(x[order], y[order], size, values[order], linewidths=0, **_CORRELATION)
+    return (x[index], y[index]), dots
+
+
+def correlation(est: Estimate, column: Any, *, ax: Axes | None = None) -> Axes:
+    """One column's correlation with every other, drawn where they lie, in time linear in ``p``.
+
+    It is a line on one axis, an image on a grid, and a scatter at sites: by longitude and latitude
+    on the sphere, or else by the first two coordinates. Of a grid with more than two axes it shows
+    the slice through the column along the last two. Masked cells and constant columns are blank.
+
+    Args:
+        est: One `Estimate`, not a batch.
+        column: A label, or else a position, or a tuple of indices on a grid. It is marked.
+        ax: Where to draw.
+    """
+    _require_single(est)
+    index, geometry, labels = _position(est, column), est.geometry, est.columns
+    variance = est._columns.outward(to_host(est._result.band)[:, 0], -1)
+    variance = variance + np.sum(to_host(est.loadings).astype(float) ** 2, axis=1)
+    if not variance[index] > 0:
+        raise ValueError(f"column {column!r} has no variance, and so no correlations.")
+    std = np.sqrt(np.where(variance > 0, variance, np.nan))
+    values = to_host(est @ np.eye(1, len(std), index, est.dtype)[0]) / std / std[index]
+    ax, name = _axes(ax), labels[index] if labels else f"column {index}"
+    if geometry is None:
+        x = np.arange(len(std)) + 0.5 * bool(labels)  # where `_label` puts its ticks
+        ax.plot(x, values)
+        ax.set(xlabel="column")
+        _label(est, ax.xaxis)
+        mark, colours = (x[index], 1), None
+    elif isinstance(geometry, Grid):
+        mark, colours = _on_grid(ax, geometry, values, index)
+        cell = np.unravel_index(geometry._cells[index], geometry.shape)
+        name = name if labels else f"cell {', '.join(map(str, cell))}"
+    else:
+        mark, colours = _at_sites(ax, geometry, values, index)
+    if colours is None:
+        ax.set(ylabel="correlation")
+        ax.update_datalim([(mark[0], -1)])
+    else:
+        ax.set_facecolor("0.8")  # or a blank would look like zero
+        ax.figure.colorbar(colours, ax=ax, label="correlation", shrink=0.8)
+    ax.plot(*mark, "o", color="k", markerfacecolor="w", markersize=5)
+    ax.set_title(f"correlation with {_short(name)}")
     return ax
 
 
