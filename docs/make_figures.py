@@ -1,4 +1,4 @@
-"""Draw the pictures in the README and the page on the method."""
+"""Draw the pictures in the README and the manual."""
 
 from pathlib import Path
 
@@ -41,6 +41,29 @@ def partition() -> None:
     figure.savefig(FOLDER / "partition.png", dpi=90)
 
 
+def geometry(n: int = 100) -> None:
+    y, x = np.mgrid[:24, :32]
+    sea = (np.hypot(x - 22, y - 8) > 4.5) & (x + 2 * (23 - y) > 14)
+    sites = np.random.default_rng(0).uniform(0, 10, (600, 2))
+    middle = np.linalg.norm(sites - 5, axis=1).argmin()
+    pooled = {"covariance over 5, taper 16": 0.99, "diagonal": 0.01}
+    near = {"sample, radius 5": 0.99, "diagonal": 0.01}
+    panels = {
+        "a masked map": (jaxcov.Grid(sea.shape, mask=sea), 4, pooled, (12, 15)),
+        "channels by time": (jaxcov.Grid((8, 48), unordered=(0,)), 1.5, pooled, (3, 20)),
+        "a circle": (jaxcov.Grid((72,), periodic=(0,)), 4, pooled, 2),
+        "scattered sites": (jaxcov.Points(sites), 1.5, near, middle),
+    }
+    figure = Figure(figsize=(9, 6.4), layout="constrained")
+    for ax, title in zip(figure.subplots(2, 2).flat, panels, strict=True):
+        where, length, target, column = panels[title]
+        X = simulate.field(jax.random.key(0), where, n, length=length, smoothness=1.5)
+        est = jaxcov.fit(X, 1.0, shrinkage=1, target=target, geometry=where)
+        plot.correlation(est, column, ax=ax).set_title(title)
+    figure.savefig(FOLDER / "geometry.png", dpi=90)
+
+
 if __name__ == "__main__":
     overview()
     partition()
+    geometry()
