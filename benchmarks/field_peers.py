@@ -48,7 +48,7 @@ class Layout(NamedTuple):
         return gaps**2
 
 
-def _gaspari_cohn(z: Matrix) -> Matrix:
+def gaspari_cohn(z: Matrix) -> Matrix:
     """Gaspari and Cohn's (1999) piecewise rational correlation, which ends at ``z = 2``."""
     near = np.polyval([-1 / 4, 1 / 2, 5 / 8, -5 / 3, 0, 1], z)
     far = np.polyval([1 / 12, -1 / 2, 5 / 8, 5 / 3, -5, 4], z) - 2 / (3 * np.maximum(z, 1))
@@ -66,7 +66,7 @@ def localisation(X: Matrix, layout: Layout) -> Matrix:
     radii = np.r_[2 ** np.arange(np.log2(spacing / 2), np.log2(8 * distance.max()), 0.5), np.inf]
 
     def window(rungs: tuple[int, ...]) -> Matrix:
-        return _gaspari_cohn(np.sqrt(gaps @ radii[list(rungs)] ** -2))
+        return gaspari_cohn(np.sqrt(gaps @ radii[list(rungs)] ** -2))
 
     @functools.cache
     def loss(rungs: tuple[int, ...]) -> float:
