@@ -1,6 +1,6 @@
 """Large covariance matrices of ordered variables, by adaptive block thresholding.
 
-``jaxcov.plot`` and ``jaxcov.sklearn`` need optional extras, and load when first used.
+``jaxcov.plot``, ``jaxcov.sklearn`` and ``jaxcov.numpyro`` need extras, and load when first used.
 """
 
 import importlib as _importlib
@@ -65,6 +65,6 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _ModuleType:
-    if name in ("plot", "sklearn"):
+    if name in ("numpyro", "plot", "sklearn"):
         return _importlib.import_module(f"jaxcov.{name}")
     raise AttributeError(f"module 'jaxcov' has no attribute {name!r}")

@@ -27,7 +27,7 @@ LAYERS = [
     {"_tuning"},
     {"_storage"},
     {"_api"},
-    {"sklearn", "plot", "simulate", "_baselines"},
+    {"sklearn", "numpyro", "plot", "simulate", "_baselines"},
     {"__init__", "__main__", "_released"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}

@@ -44,6 +44,11 @@ class ByValue:
 
         return tuple(digest(x) if isinstance(x, np.ndarray) else x for x in self._fields)
 
+    @property
+    def stored_as(self) -> Any:
+        """What stands for it in the name of a stored program. Arrays rule that out."""
+        return self._fields
+
     def __eq__(self, other: Any) -> bool:
         return type(other) is type(self) and self._key == other._key
 

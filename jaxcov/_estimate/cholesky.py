@@ -4,27 +4,19 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from jaxcov._columns.columns import Columns, HasColumns, pytree_with_columns
-from jaxcov._columns.labels import align, reordered
 from jaxcov._estimate import gaussian
-from jaxcov._input.containers import of_the_same_kind
-from jaxcov._input.fields import in_own_dimensions
 from jaxcov._input.operands import aligned, apply_to_columns, apply_to_rows, read_operand, restored
-from jaxcov._input.table import Table, as_table, omits
+from jaxcov._input.table import Table, omits
 from jaxcov._linalg.structured import Factored, Root, Structured
 from jaxcov._linalg.woodbury import Update
 from jaxcov._runtime.arguments import whole_number
 from jaxcov._runtime.batches import one_key_each
-from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.float64 import in_own_precision
 from jaxcov._runtime.launch import run
-from jaxcov._runtime.programs import compiled
-from jaxcov._runtime.tracing import is_traced
-from jaxcov._statistics import centres
 
 
 @pytree_with_columns
@@ -98,6 +90,14 @@ class Cholesky(HasColumns):
         )
 
     @in_own_precision
+    def unwhiten(self, Z: Any) -> Array:
+        """``mean + L z`` for each row of ``Z``: the inverse of `whiten`."""
+        rows = self._rows(Z, "raise", by_column=True)
+        return restored(
+            apply_to_rows(gaussian.unwhiten, self._parts, rows, self._columns), rows, self._columns
+        )
+
+    @in_own_precision
     def sample(self, key: Array, n: int) -> Array:
         """``n`` rows drawn from the Gaussian with this mean and covariance."""
         keys = one_key_each(key, self._centre.shape[:-2])
@@ -107,35 +107,3 @@ class Cholesky(HasColumns):
     def __repr__(self) -> str:
         *batch, _, p = jnp.shape(self._centre)
         return f"Cholesky(shape={(*batch, p, p)})"
-
-
-@compiled
-def _in_order(pairs: Array, order: Any) -> Array:
-    return centres.rounded(pairs if order is None else pairs[..., order])
-
-
-def impute(cholesky: Cholesky, X: Any) -> Any:
-    """`Estimate.impute`."""
-    columns = cholesky._columns.replace(omit=True)
-    table = read_operand(X, cholesky._p, columns)
-    order = align(columns.labels, table.labels, table.name)
-    rows = table if order is None else table.replace(array=table.array[..., order], labels=None)
-    pairs = columns.outward(apply_to_rows(gaussian.imputed, cholesky._parts, rows, columns), -1)
-    back, field = None if order is None else np.argsort(order), table.field
-    if isinstance(X, Array) or is_traced(pairs):
-        means = _in_order(pairs, back)
-        if field is None:
-            return means
-        given, means = (
-            as_table(in_own_dimensions(X, columns), omit=True).array,
-            field.restore(means),
-        )
-        return jnp.where(jnp.isnan(given), means, given)
-    # On the host, so that float64 entries that were there come back to the last bit.
-    dtype, own = np.result_type(table.array.dtype, np.float32), in_own_dimensions(X, columns)
-    means = reordered(to_host(pairs).sum(axis=-2, dtype=dtype), back)
-    given = np.asarray((as_table(own, omit=True) if field else table).array, dtype)
-    filled = of_the_same_kind(
-        own, np.where(np.isnan(given), field.restore(means) if field else means, given)
-    )
-    return filled if own is X else filled.transpose(*X.dims)

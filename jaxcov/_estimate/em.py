@@ -21,7 +21,7 @@ from jaxcov._estimate.gaussian import LOG_2PI
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.conditioning import condition, restricted
-from jaxcov._linalg.numerics import nonzero, safe_sqrt
+from jaxcov._linalg.numerics import fixed_noise, nonzero, safe_sqrt
 from jaxcov._linalg.structured import Structured, factor_of, factorize
 from jaxcov._runtime import loops
 from jaxcov._runtime.tracing import Scalar
@@ -30,7 +30,6 @@ from jaxcov._statistics.centres import Centre, Rows
 from jaxcov._statistics.data import Data
 from jaxcov._statistics.sample import Needs, Sample, weighted_deviations
 from jaxcov._statistics.sums import Sums
-from jaxcov._targets.factors import fixed_noise
 from jaxcov._targets.tapers import parzen
 from jaxcov._targets.target import Target
 

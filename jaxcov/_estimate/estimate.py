@@ -16,19 +16,22 @@ from jaxcov._blocks.screening import Unmeasured
 from jaxcov._blocks.thresholding import Thresholded, Verdicts
 from jaxcov._columns.columns import Columns, HasColumns, pytree_with_columns
 from jaxcov._columns.geometry import Indices
-from jaxcov._estimate.cholesky import Cholesky, impute
+from jaxcov._estimate.cholesky import Cholesky
+from jaxcov._estimate.conditional import Conditional, conditional, impute
 from jaxcov._estimate.operators import Operators
 from jaxcov._input.operands import aligned, apply_to_columns, as_pandas_would_multiply, read_operand
-from jaxcov._linalg import structured
+from jaxcov._linalg import banded, structured
+from jaxcov._linalg.leading import basis_size, leading
 from jaxcov._linalg.numerics import nan_unless, safe_sqrt
 from jaxcov._linalg.sharded import dense_on_mesh
 from jaxcov._linalg.structured import Factored, Structured, entries_per_row, factor_of
 from jaxcov._runtime import memory, sizes
+from jaxcov._runtime.arguments import warn, whole_number
 from jaxcov._runtime.devices import band_placement, to_host
-from jaxcov._runtime.float64 import in_own_precision
+from jaxcov._runtime.float64 import float64_if, in_own_precision, is_too_wide, narrowed
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.programs import compiled, lightly_compiled
-from jaxcov._runtime.tracing import Scalar, is_traced, static
+from jaxcov._runtime.tracing import Scalar, is_eager, is_traced, static
 from jaxcov._statistics import centres
 
 if TYPE_CHECKING:
@@ -93,6 +96,14 @@ def _times(matrix: Structured, factor: Scalar) -> Structured:
     factor = nan_unless(factor >= 0, factor)
     loadings = None if matrix.loadings is None else safe_sqrt(factor) * matrix.loadings
     return Structured(factor * matrix.band, loadings)
+
+
+def _standardized(matrix: Structured, centre: Array) -> tuple[Structured, Array]:
+    scale = banded.inverse_scale(structured.diagonal(*matrix))
+    loadings = None if matrix.loadings is None else matrix.loadings * scale[:, None]
+    band = matrix.band * scale[:, None] * banded.partners(scale, matrix.band.shape[1])
+    own = jnp.where(scale == 0, 1, jnp.sign(scale) if loadings is None else band[:, 0])
+    return Structured(banded.with_diagonal(band, own), loadings), centre * scale[None, :]
 
 
 @pytree_with_columns
@@ -257,12 +268,61 @@ class Estimate(Operators, HasColumns):
         v = aligned(table, self._columns, by_column=True).array
         return self @ v if v.ndim == 1 else (self @ v.swapaxes(-1, -2)).mT
 
+    def _with(self, matrix: Structured, **changes: Any) -> Self:
+        result = self._result._replace(band=matrix.band)
+        return dataclasses.replace(self, _result=result, _loadings=matrix.loadings, **changes)
+
     @in_own_precision
     def _scaled(self, factor: Scalar) -> Self:
-        band, loadings = _times(self._matrix, factor)
-        return dataclasses.replace(
-            self, _result=self._result._replace(band=band), _loadings=loadings
-        )
+        return self._with(_times(self._matrix, factor))
+
+    @in_own_precision
+    def diagonal(self) -> Float[Array, "*batch p"]:
+        """The variances."""
+        return self._columns.outward(run(structured.diagonal, self._matrix), -1)
+
+    @in_own_precision
+    def correlation(self) -> Self:
+        """The estimate for columns divided by their standard deviations, which has a unit diagonal.
+
+        A constant column is correlated with no other.
+        """
+        matrix, centre = run(_standardized, (self._matrix, self._centre))
+        return self._with(matrix, _centre=centre)
+
+    def eigh(self, k: int) -> tuple[Float[Array, "*batch k"], Float[Array, "*batch p k"]]:
+        """The ``k`` largest eigenvalues, falling, and their vectors: principal components, or EOFs.
+
+        Each vector's largest entry is positive. Among nearly equal eigenvalues the iteration may
+        not converge, which is warned of, and gives NaN under ``jit``. Only the values have a
+        derivative.
+
+        Examples:
+            >>> values, vectors = jaxcov.fit(X, 1.0).eigh(3)
+            >>> values.shape, vectors.shape
+            ((3,), (100, 3))
+        """
+        *batch, p, width = self._result.band.shape
+        if (k := whole_number("k", k)) > p:
+            raise ValueError(f"k must be from 1 to the number of columns, {p}; got {k}.")
+        with float64_if(is_too_wide(self._centre) and is_eager(self)):
+            copies = 3 + 5 * basis_size(p, k) / width
+            memory.require_band(tuple(batch), p, width, self.dtype, copies, on=self)
+            values, vectors, converged = run(
+                leading, self._matrix, entries=int(copies * p * width), k=k
+            )
+            vectors = self._columns.outward(vectors, -2)
+        if is_traced(converged):
+            return nan_unless(converged[..., None], values), nan_unless(
+                converged[..., None, None], vectors
+            )
+        if not to_host(converged).all():
+            warn(
+                "eigh has not converged, since the largest eigenvalues are nearly equal. The "
+                "values are lower bounds, and each vector mixes those of its neighbours.",
+                RuntimeWarning,
+            )
+        return narrowed((values, vectors))
 
     @in_own_precision
     def _factorize(self) -> Factored:
@@ -317,9 +377,38 @@ class Estimate(Operators, HasColumns):
         """
         return impute(self.cholesky(), X)
 
+    @in_own_precision
+    def condition(self, X: Any, *, noise: Any = 0.0, mean: Any = None) -> Conditional:
+        """The Gaussian given each row's entries that are not NaN: kriging, or a Kalman update.
+
+        Rows with the same gaps share one factorisation.
+
+        Args:
+            X: Rows with NaN wherever nothing was observed.
+            noise: The variance of the independent noise on each observation: a number, or one for
+                each column.
+            mean: Replaces the estimate's own mean: one row, or one for each row of ``X``. With an
+                ensemble here and perturbed observations in ``X``, it is an ensemble Kalman update.
+
+        Returns:
+            A pytree with ``mean`` and ``std`` in the form of ``X``. They describe the entries
+            without their noise, and ``std`` is computed only when it is asked for.
+
+        Examples:
+            >>> sparse = np.where(np.arange(100) % 10 == 0, X[0], np.nan)
+            >>> given = jaxcov.fit(X, 1.0, shrinkage=0.2).condition(sparse, noise=0.1)
+            >>> bool(given.std[10] < given.std[15])
+            True
+        """
+        return conditional(self.cholesky(), X, noise, mean)
+
     def whiten(self, X: Any) -> Array:
         """``L⁻¹ (x - mean)`` for each row of ``X``, where ``Σ = L Lᵀ``."""
         return self.cholesky().whiten(X)
+
+    def unwhiten(self, Z: Any) -> Array:
+        """``mean + L z`` for each row of ``Z``: the inverse of `whiten`."""
+        return self.cholesky().unwhiten(Z)
 
     def sample(self, key: Array, n: int) -> Array:
         """``n`` rows drawn from the Gaussian with this mean and covariance."""

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxcov._linalg import woodbury
+from jaxcov._linalg import conditioning, woodbury
 from jaxcov._linalg.band_cholesky import Triangular, Vectors
 from jaxcov._linalg.conditioning import Given, condition
-from jaxcov._linalg.numerics import nan_unless, two_sum
+from jaxcov._linalg.numerics import nan_unless, safe_sqrt, two_sum
 from jaxcov._linalg.structured import Factored, Structured, factor_of
 from jaxcov._runtime import loops
 from jaxcov._runtime.batches import map_independent
@@ -48,6 +48,12 @@ def whiten(
     root, update = _in_order(factored, matrix)
     z = root.solve(centres.about(centre, X, lost).T)
     return nan_unless(root.definite, (z if update is None else woodbury.solve_root(update, z)).T)
+
+
+def unwhiten(centre: Centre, factored: Factored, matrix: Structured, Z: Rows, *_: Rows) -> Rows:
+    """The inverse of `whiten`."""
+    factored = _in_order(factored, matrix)
+    return nan_unless(factored.root.definite, centres.around(centre, factored.colour(Z.T).T))
 
 
 def mahalanobis(
@@ -84,9 +90,9 @@ def log_prob(
 
 def sample(centre: Centre, factored: Factored, matrix: Structured, key: Array, *, n: int) -> Rows:
     """``n`` random rows."""
-    factored = _in_order(factored, matrix)
-    noise = jax.random.normal(key, (centre.shape[1], n), centre.dtype)
-    return nan_unless(factored.root.definite, centres.around(centre, factored.colour(noise).T))
+    return unwhiten(
+        centre, factored, matrix, jax.random.normal(key, (centre.shape[1], n), centre.dtype).T
+    )
 
 
 def _given(
@@ -115,8 +121,28 @@ def log_prob_of_seen(*arguments: Any) -> Array:
     return loops.cond(jnp.all(seen), lambda: log_prob(*arguments), with_gaps)
 
 
-def imputed(centre: Centre, *arguments: Any) -> Float[Array, "n 2 p"]:
-    """The rows with conditional means for NaN, each as a centre, to keep its digits."""
-    X, expected = arguments[2], _given(centre, *arguments).expected[:, :, 0]
-    high, low = two_sum(centre[:1], expected + centre[1:])
-    return jnp.stack([jnp.where(jnp.isnan(X), high, X), jnp.where(jnp.isnan(X), low, 0)], axis=1)
+def conditional_means(
+    centre: Centre,
+    definite: Array,
+    matrix: Structured,
+    noise: Array,
+    X: Rows,
+    lost: Rows | None = None,
+) -> Float[Array, "n 2 p"]:
+    """Given the entries that are not NaN. Each row comes as a centre, to keep its digits."""
+    seen = ~jnp.isnan(X)
+    moved = nan_unless(
+        definite, conditioning.expected(matrix, noise, centres.about(centre, X, lost), seen)
+    )
+    high, low = two_sum(centre[:1], moved + centre[1:])
+    exact = seen & (noise == 0)[None, :]
+    return jnp.stack(
+        [jnp.where(exact, X, high), jnp.where(exact, 0 if lost is None else lost, low)], axis=1
+    )
+
+
+def conditional_spreads(
+    _: Centre, definite: Array, matrix: Structured, noise: Array, X: Rows
+) -> Rows:
+    """The standard deviations about those."""
+    return nan_unless(definite, safe_sqrt(conditioning.variances(matrix, noise, ~jnp.isnan(X))))

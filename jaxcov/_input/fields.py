@@ -38,12 +38,16 @@ def in_own_dimensions(X: Any, columns: Columns) -> Any:
     return X.transpose(..., *names) if names and set(names) <= set(getattr(X, "dims", ())) else X
 
 
-def _unflattened(values: Any, places: Any, *, shape: tuple[int, ...]) -> Array:
-    xp = values.__array_namespace__()
-    found = xp.where(
-        xp.broadcast_to(places, (*values.shape[:-1], len(places))) < 0, np.nan, values[..., places]
+def _placed(values: Any, places: Any) -> Any:
+    xp, found = values.__array_namespace__(), values[..., places]
+    return xp.where(xp.broadcast_to(places, found.shape) < 0, np.nan, found)
+
+
+def placed(values: Any, places: Indices) -> Any:
+    """The last axis's values at these places, which may have any shape; NaN for -1."""
+    return (
+        compiled(_placed)(values, places) if isinstance(values, Array) else _placed(values, places)
     )
-    return found.reshape(*values.shape[:-1], *shape)
 
 
 class Field(NamedTuple):
@@ -52,12 +56,15 @@ class Field(NamedTuple):
     cells: Indices
     shape: tuple[int, ...]
 
+    def places(self, columns: Indices) -> Indices:
+        """These numbers for the columns in that form, with -1 outside the mask."""
+        places = np.full(self.shape, -1, np.int32)
+        places.flat[self.cells] = columns
+        return places
+
     def restore(self, values: Any) -> Any:
         """Values for the columns in that form, with NaN outside the mask."""
-        places = np.full(math.prod(self.shape), -1, np.int32)
-        places[self.cells] = np.arange(len(self.cells))
-        unflatten = compiled(_unflattened) if isinstance(values, Array) else _unflattened
-        return unflatten(values, places, shape=self.shape)
+        return placed(values, self.places(np.arange(len(self.cells), dtype=np.int32)))
 
 
 def read_on(X: Any, name: str, columns: Columns) -> Table:

@@ -71,6 +71,36 @@ class Triangular(NamedTuple):
         steps = (self.lower, self.coupling, size * jnp.arange(tiles))
         return jnp.sum(loops.scan(step, start, steps)[1], axis=0)
 
+    def squared_norms_of(self, band: Band, kept: Bool[Array, " p"]) -> Float[Array, " p"]:
+        """``‖L⁻¹ x‖²`` for each column ``x`` of a matrix as wide as ``L``, in its ``kept`` rows.
+
+        ``x`` ends one tile further down, and all that follows is summed up in a corner of the
+        inverse, which is carried upward.
+        """
+        (tiles, size, _), reach = self.lower.shape, self.coupling.shape[1]
+        last, eye = slice(size - reach, size), jnp.eye(size, reach, dtype=band.dtype)
+
+        def step(corner: Array, tile: Array) -> tuple[Array, Array]:
+            top, earlier = size * tile, jnp.maximum(tile - 1, 0)
+            strip = banded.block(band, top, (size, size + 2 * reach), right=-reach)
+            x = jnp.where(
+                banded.take(kept, top - reach + jnp.arange(size + 2 * reach))[:, None], strip.T, 0
+            )
+            above = lapack.solve_lower(self.lower[earlier][last, last], x[:reach])
+            known = jnp.pad(matmul(self.coupling[earlier].T, above), [(0, 0), (0, reach)])
+            known, z = _forward(
+                known,
+                (self.lower[tile], self.coupling[tile], jnp.hstack([x[reach : reach + size], eye])),
+            )
+            rest = jnp.pad(x[reach + size :], [(0, 0), (0, reach)]) - known
+            below = matmul(corner, rest)
+            squares = jnp.sum(z * z, axis=0) + jnp.sum(rest * below, axis=0)
+            corner = matmul(z[:, size:].T, z[:, size:]) + matmul(rest[:, size:].T, below[:, size:])
+            return corner, jnp.sum(above * above, axis=0) + squares[:size]
+
+        start = jnp.zeros((reach, reach), band.dtype)
+        return loops.scan(step, start, jnp.arange(tiles), reverse=True)[1].ravel()[: len(band)]
+
 
 def cut(x: Array, tiles: int, size: int) -> Tiles:
     """The rows in tiles, padded with zeros."""

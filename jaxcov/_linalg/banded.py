@@ -4,6 +4,7 @@ Positions with ``i + d >= p`` hold zeros. The form knows nothing of blocks, so o
 level and shift, narrows by slicing, and splits across devices by rows.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -111,19 +112,33 @@ def to_dense(band: Band) -> Float[Array, "p p"]:
     return lax.scatter(zeros, corners, rows, windows, unique_indices=True)
 
 
-def multiply(band: Band, v: Float[Array, "p k"]) -> Float[Array, "p k"]:
-    """The matrix times ``v``."""
+def product_with(band: Band, often: bool = False) -> Callable[[Array], Array]:
+    """``v -> matrix @ v``. If it will be used ``often``, its dense strips are cut out only once."""
     p, width = band.shape
     tile = min(sizes.now().tile_within_budget(width), p)
     span, tops = tile + 2 * width - 2, jnp.arange(0, p, tile)
-    v = v.astype(jnp.promote_types(band.dtype, v.dtype))
 
-    def strip_times_v(top: Array) -> Array:
-        strip = block(band, top, (tile, span), right=1 - width).astype(v.dtype)
-        return matmul(strip, take(v, top + 1 - width + jnp.arange(span)))
+    def strip(top: Array) -> Array:
+        return block(band, top, (tile, span), right=1 - width)
 
-    tiles = map_independent(strip_times_v, tops, span * (tile + v.shape[1]))
-    return tiles.reshape(len(tops) * tile, v.shape[1])[:p]
+    strips = map_independent(strip, tops, span * tile) if often else None
+
+    def times(v: Float[Array, "p k"]) -> Float[Array, "p k"]:
+        v = v.astype(jnp.promote_types(band.dtype, v.dtype))
+
+        def of_tile(item: tuple[Array, Array | None]) -> Array:
+            own = strip(item[0]) if item[1] is None else item[1]
+            return matmul(own.astype(v.dtype), take(v, item[0] + 1 - width + jnp.arange(span)))
+
+        tiles = map_independent(of_tile, (tops, strips), span * (tile + v.shape[1]))
+        return tiles.reshape(len(tops) * tile, v.shape[1])[:p]
+
+    return times
+
+
+def multiply(band: Band, v: Float[Array, "p k"]) -> Float[Array, "p k"]:
+    """The matrix times ``v``."""
+    return product_with(band)(v)
 
 
 def partners(v: Float[Array, " p"], width: int) -> Band:

@@ -62,6 +62,28 @@ def with_symmetric_tangent(matrices: Array) -> Array:
     return lax.stop_gradient(matrices) + (change + change.mT) / 2
 
 
-def permuted(x: Array, order: Any, back: Any) -> Array:
+def permuted(x: Array, order: Any) -> Array:
     """``x[order]``, or zero past its end, for an order without repeats."""
     return jnp.take(x, opaque(jnp.asarray(order)), mode="fill", fill_value=0, unique_indices=True)
+
+
+def first_equal(X: Any) -> Any:
+    """For each row, the first with the same bits, found by a hash."""
+    xp = X.__array_namespace__()
+    bits = xp.where(X == 0, 0, X).reshape(-1).view(np.uint32).reshape(len(X), -1)
+    odd = np.random.default_rng(0).integers(2**32, size=(1, bits.shape[1]), dtype=np.uint32) | 1
+    mixed = (bits ^ (bits >> 17)) * odd
+    hashes = xp.sum(mixed ^ (mixed >> 15), axis=1, dtype=np.uint32)
+    order = xp.argsort(hashes, stable=True)
+    return order[xp.searchsorted(hashes[order], hashes)]
+
+
+def fixed_noise(p: int, rank: int, dtype: Any) -> Array:
+    """Noise that depends on position alone, so that padding changes nothing."""
+    x = (
+        jnp.arange(p, dtype=jnp.uint32)[:, None] * 7919
+        + jnp.arange(rank, dtype=jnp.uint32)[None, :]
+    )
+    for _ in range(3):
+        x = (x ^ (x >> 15)) * np.uint32(2654435761) + np.uint32(1)
+    return (x >> 8).astype(dtype) / 2**23 - 1

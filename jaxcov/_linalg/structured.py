@@ -54,6 +54,11 @@ def dense(band: Band, loadings: Float[Array, "p r"] | None) -> Float[Array, "p p
     return whole if loadings is None else whole + symmetrize(matmul(loadings, loadings.T))
 
 
+def diagonal(band: Band, loadings: Float[Array, "p r"] | None) -> Float[Array, " p"]:
+    """Its main diagonal."""
+    return band[:, 0] if loadings is None else band[:, 0] + jnp.sum(loadings * loadings, axis=1)
+
+
 def times(band: Band, loadings: Float[Array, "p r"] | None, v: Vectors) -> Vectors:
     """The matrix times ``v``."""
     product = banded.multiply(band, v)

@@ -15,13 +15,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, Literal, Primitive, jaxprs_in_params, primitives
 
 from jaxcov._runtime.tracing import is_traced
 
 # These carry Python rules for transformations. Tracing has applied those that it needed.
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
 _RULE_FREE = ("call_jaxpr", "call", "num_consts")
+_FEW_NUMBERS = 16
+_JAXS_OWN = {
+    x
+    for module in (primitives, jax.lax, jax.lax.linalg)
+    for x in vars(module).values()
+    if isinstance(x, Primitive)
+}
 
 
 def count_operations(program: Any) -> int:
@@ -93,6 +100,16 @@ def fingerprint(f: Callable[..., Any], *args: Any) -> str:
     return _digest(_describe(jax.make_jaxpr(lambda *xs: f(*xs))(*args)))
 
 
+def _holds_only_code(jaxpr: Any) -> bool:
+    """Whether it has no array of over a few numbers built in, nor another library's operation."""
+    literals = [x.val for step in jaxpr.eqns for x in step.invars if isinstance(x, Literal)]
+    if any(np.size(x) > _FEW_NUMBERS for x in (*literals, *getattr(jaxpr, "consts", ()))):
+        return False
+    inner = [x for step in jaxpr.eqns for x in jax.tree.leaves(step.params) if hasattr(x, "eqns")]
+    known = (x.primitive in _JAXS_OWN or x.primitive.name.startswith("jaxcov_") for x in jaxpr.eqns)
+    return all(known) and all(map(_holds_only_code, inner))
+
+
 @dataclasses.dataclass(frozen=True)
 class Trace:
     """A function as it was when traced. It equals every other trace that computes the same.
@@ -103,6 +120,11 @@ class Trace:
     jaxpr: Jaxpr = dataclasses.field(compare=False)
     digest: str
     outputs: Any
+
+    @property
+    def stored_as(self) -> Any:
+        """What stands for it in the name of a stored program; the jaxpr itself rules that out."""
+        return (self.digest, self.outputs) if _holds_only_code(self.jaxpr) else self.jaxpr
 
     @classmethod
     def of(cls, f: Callable[..., Any], *args: Any) -> tuple["Trace", list[Any]]:

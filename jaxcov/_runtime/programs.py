@@ -1,4 +1,4 @@
-"""Compiled programs, kept within a budget.
+"""Compiled programs, kept within a budget, and in the `store` where they may be.
 
 ``jax.jit`` keeps a function's programs for as long as the function lives. On a CPU each holds
 memory maps, and Linux ends a process that needs more than 65,530. So every signature gets a ``jit``
@@ -16,13 +16,15 @@ from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
+from jax import Array
+from jax.sharding import SingleDeviceSharding
 
-from jaxcov._runtime import sizes
+from jaxcov._runtime import sizes, store
 from jaxcov._runtime.devices import device_of
 from jaxcov._runtime.fingerprints import count_operations
 from jaxcov._runtime.float64 import as_float32, is_all_float32, is_too_wide, narrowed
 from jaxcov._runtime.forks import refuse_if_forked
-from jaxcov._runtime.sizes import Sizes
 from jaxcov._runtime.tracing import is_eager
 
 Arguments = ParamSpec("Arguments")
@@ -36,6 +38,8 @@ _OVERHEAD = 100
 _MOST_MAPS = 30_000
 # So many of the latest always stay, so that no single call evicts what it is about to reuse.
 _LEAST_KEPT = 24
+# With these settings a call needs the `jit` around its program.
+_DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_debug_key_reuse")
 
 _programs: collections.OrderedDict[Hashable, tuple[Any, int]] = collections.OrderedDict()
 _building: weakref.WeakValueDictionary[Hashable, Any] = weakref.WeakValueDictionary()
@@ -97,16 +101,65 @@ def _find(key: Hashable) -> Any:
         return _programs[key][0]
 
 
-def _build(
-    f: Callable[..., T], name: str, donate: tuple[int, ...], options: dict[str, Any] | None
+def _jitted(
+    f: Callable[..., T], structure: Any, static: Any, donate: tuple[int, ...], options: Any
 ) -> Any:
-    def fresh(static: tuple[Sizes, tuple[tuple[str, Any], ...]], *args: Any) -> T:
-        with sizes.using(static[0]):
-            return f(*args, **dict(static[1]))
+    """``f`` as a function of its arguments' leaves."""
 
-    fresh.__name__ = name  # for profiles and logs
-    donated = [position + 1 for position in donate]
-    return jax.jit(fresh, static_argnums=0, donate_argnums=donated, compiler_options=options)
+    def flat(*leaves: Any) -> T:
+        with sizes.using(static[0]):
+            return f(*jax.tree.unflatten(structure, leaves), **dict(static[1]))
+
+    flat.__name__ = getattr(
+        dict(static[1]).get("kernel", f), "__name__", f.__name__
+    )  # for profiles
+    owners = [
+        k for k, argument in enumerate(structure.children()) for _ in range(argument.num_leaves)
+    ]
+    donated = [leaf for leaf, owner in enumerate(owners) if owner in donate]
+    return jax.jit(flat, donate_argnums=donated, compiler_options=options)
+
+
+def _type_of(x: Any) -> tuple[Any, ...]:
+    if not hasattr(x, "dtype"):
+        return (type(x),)
+    return (
+        x.shape,
+        x.dtype if isinstance(x.dtype, np.dtype) else str(x.dtype),
+        getattr(x, "weak_type", False),
+    )
+
+
+def _plain_call(leaves: list[Any]) -> tuple[Any, ...] | None:
+    """All that ``jit`` would look at in an eager call on one device; ``None`` for any other.
+
+    Such a call needs nothing around its program, which may therefore be a stored one.
+    """
+    settings, arrays = jax.config.values, [x for x in leaves if isinstance(x, Array)]
+    if any(settings[name] for name in _DEBUGGING) or not jax.sharding.get_abstract_mesh().empty:
+        return None
+    device = device_of(arrays)
+    if not all(
+        isinstance(x.sharding, SingleDeviceSharding) and x.devices() == {device} for x in arrays
+    ):
+        return None
+    return device, any(x.committed for x in arrays), repr(list(settings.values()))
+
+
+def _build(key: Any, leaves: list[Any], donate: tuple[int, ...], effort: int) -> tuple[Any, int]:
+    """The program for a key, and its size in operations."""
+    f, structure, static, types, eager, plain = key
+    entry = plain and store.entry_for((f, structure, static, types, plain[1], effort), plain[0])
+    if entry and (found := store.load(entry, plain[0])):
+        return found
+    # Only the outermost program may have options.
+    program = _jitted(
+        f, structure, static, donate, _compiler_options(effort, leaves) if eager else None
+    )
+    cost = _OVERHEAD + count_operations((traced := program.trace(*leaves)).jaxpr)
+    if entry:
+        store.save(entry, program := traced.lower().compile(), cost)
+    return program, cost
 
 
 def compiled(
@@ -131,21 +184,18 @@ def compiled(
             args = jax.tree.map(as_float32, args)
             with jax.enable_x64(False):
                 return call(*args, **keywords)
-        types = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
         static, eager = (sizes.for_arrays(leaves), tuple(keywords.items())), is_eager(leaves)
-        key: Any = (f, static, structure, types, eager)
+        plain = _plain_call(leaves) if eager else None
+        key: Any = (f, structure, static, tuple(map(_type_of, leaves)), eager, plain)
         if (program := _find(key)) is not None:
-            return program(static, *args)
+            return program(*leaves)
         with _lock:
             building = _building.setdefault(key, threading.RLock())
         with building:  # other threads wait for this compilation, and do not repeat it
             if (program := _find(key)) is not None:
-                return program(static, *args)
-            name = getattr(keywords.get("kernel", f), "__name__", f.__name__)
-            # Only the outermost program may have options.
-            program = _build(f, name, donate, _compiler_options(effort, leaves) if eager else None)
-            cost = _OVERHEAD + count_operations(program.trace(static, *args).jaxpr)
-            result = program(static, *args)
+                return program(*leaves)
+            program, cost = _build(key, leaves, donate, effort)
+            result = program(*leaves)
             _keep(key, program, cost)
             return result
 

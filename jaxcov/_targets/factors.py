@@ -6,31 +6,18 @@ whether or not the steps have converged. No eigenvector is differentiated, so ti
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcov._linalg import banded, lapack
 from jaxcov._linalg.banded import Band
-from jaxcov._linalg.numerics import magnitude, matmul, safe_sqrt, symmetrize
+from jaxcov._linalg.numerics import fixed_noise, magnitude, matmul, safe_sqrt, symmetrize
 from jaxcov._runtime import loops
 from jaxcov._statistics.centres import Rows
 from jaxcov._statistics.sample import Loadings
 
 _STEPS = 32
-
-
-def fixed_noise(p: int, rank: int, dtype: Any) -> Loadings:
-    """Noise that depends on position alone, so that padding changes nothing."""
-    x = (
-        jnp.arange(p, dtype=jnp.uint32)[:, None] * 7919
-        + jnp.arange(rank, dtype=jnp.uint32)[None, :]
-    )
-    for _ in range(3):
-        x = (x ^ (x >> 15)) * np.uint32(2654435761) + np.uint32(1)
-    return (x >> 8).astype(dtype) / 2**23 - 1
 
 
 def _divide_by_root(columns: Loadings, gram: Array) -> Loadings:

@@ -247,17 +247,17 @@ class _OnLattice(Tapers):
         )
 
     def store(self, bands: Float[Array, "bases p width"]) -> Any:
-        places, _, back = self._buckets
+        places = self._buckets[0]
         return (
-            jax.vmap(lambda band: permuted(band.ravel(), places, back))(bands)
+            jax.vmap(lambda band: permuted(band.ravel(), places))(bands)
             .reshape(len(bands), -1, _BUCKET)
             .swapaxes(0, 1)
         )
 
     def blend(self, stored: Any, shares: Float[Array, "bases tapers"]) -> Band:
-        places, classes, back = self._buckets
+        _, classes, back = self._buckets
         weights = self.profiles(shares).T[opaque(jnp.asarray(classes))]
-        return permuted(matmul(weights[:, None, :], stored).ravel(), back, places).reshape(
+        return permuted(matmul(weights[:, None, :], stored).ravel(), back).reshape(
             self.p, self.width
         )
 

@@ -43,6 +43,11 @@ class Optimizer:
             ) from error
 
     @property
+    def stored_as(self) -> Any:
+        """What stands for it in the name of a stored program. The user's own is not stored."""
+        return self._behaviour if self._behaviour == "default" else self._transformation
+
+    @property
     def _name(self) -> str:
         """The optax functions that made it, as far as its closures tell."""
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxcov._linalg.numerics import matmul
+from jaxcov._linalg.numerics import first_equal, matmul
 from jaxcov._runtime.devices import is_in_host_memory
 from jaxcov._runtime.tracing import is_traced
 from jaxcov._statistics.data import Data
@@ -43,17 +43,6 @@ def _standardized(X: Any, most: int = _COLUMNS) -> Any:
     return (Z - xp.mean(Z, axis=0, keepdims=True)) / (xp.std(Z, axis=0, keepdims=True) + 1e-9)
 
 
-def _first_equal(X: Any) -> Any:
-    """For each row, the first with the same bits, found by a hash."""
-    xp = X.__array_namespace__()
-    bits = xp.where(X == 0, 0, X).reshape(-1).view(np.uint32).reshape(len(X), -1)
-    odd = np.random.default_rng(0).integers(2**32, size=(1, bits.shape[1]), dtype=np.uint32) | 1
-    mixed = (bits ^ (bits >> 17)) * odd
-    hashes = xp.sum(mixed ^ (mixed >> 15), axis=1, dtype=np.uint32)
-    order = xp.argsort(hashes, stable=True)
-    return order[xp.searchsorted(hashes[order], hashes)]
-
-
 def _first_near(X: Any) -> Any:
     """For each row, the first in the tight cluster around it; itself if there is none."""
     xp, Z = X.__array_namespace__(), _standardized(X)
@@ -74,8 +63,8 @@ def originals(X: Any) -> Any:
     count only if they are common, since on a line some neighbours are close by chance too.
     """
     xp, rows = X.__array_namespace__(), np.arange(len(X))
-    first = _first_equal(X)
-    halves = [_first_equal(X[:, side::2]) for side in range(min(X.shape[1], 2))]
+    first = first_equal(X)
+    halves = [first_equal(X[:, side::2]) for side in range(min(X.shape[1], 2))]
     repeats, *by_half = (xp.sum(found != rows) for found in (first, *halves))
     more = sum(by_half) / len(halves) - repeats
     by_chance = (more > 0.1 * xp.minimum(repeats, len(X) - repeats)) | (len(halves) < 2)

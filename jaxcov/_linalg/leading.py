@@ -1,0 +1,104 @@
+"""The largest eigenvalues of a `Structured` matrix and their vectors, in time linear in ``p``.
+
+Block Lanczos with restarts: a few products extend the best vectors so far to a larger subspace, in
+which the best are picked again. JAX's LOBPCG refuses small matrices, and its batched LAPACK calls
+can deadlock a CPU.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcov._linalg import banded, lapack, structured
+from jaxcov._linalg.band_cholesky import Vectors
+from jaxcov._linalg.banded import Band
+from jaxcov._linalg.numerics import fixed_noise, magnitude, matmul, symmetrize
+from jaxcov._linalg.structured import Structured
+from jaxcov._runtime import loops
+
+# Vectors carried beyond those wanted, products in a round, and the most rounds.
+_SPARE, _STEPS, _ROUNDS = 6, 6, 100
+# The residual accepted, relative to the eigenvalue, by bytes in a float.
+_TOLERANCE = {4: 1e-4, 8: 1e-8}
+
+
+def basis_size(p: int, k: int) -> int:
+    """How many vectors are held; ``p`` if the dense matrix is as cheap."""
+    size = (k + _SPARE) * (_STEPS + 1)
+    return size if p > max(3 * size, 512) else p
+
+
+def _orthonormal(W: Vectors, basis: Vectors, noise: Vectors) -> Vectors:
+    """``W`` made orthonormal and orthogonal to a basis. Noise fills what that leaves empty."""
+    eps = jnp.finfo(W.dtype).eps
+
+    def once(_: Array, W: Vectors) -> Vectors:
+        W -= matmul(basis, matmul(W.T, basis).T)
+        W *= banded.inverse_scale(jnp.sum(W * W, axis=0))[None, :]
+        values, vectors = lapack.eigh(matmul(W.T, W))
+        return matmul(W, vectors * lax.rsqrt(jnp.maximum(values, 10 * eps))[None, :])
+
+    return loops.fori_loop(
+        3, once, W * banded.inverse_scale(jnp.mean(W * W, axis=0))[None, :] + eps * noise
+    )
+
+
+def _iterate(matrix: Structured, k: int) -> tuple[Vectors, Array]:
+    (band, loadings), count = matrix, k + _SPARE
+    by_band, noise = (
+        banded.product_with(band, often=True),
+        fixed_noise(len(band), count, band.dtype),
+    )
+
+    def times(V: Vectors) -> Vectors:
+        return (
+            by_band(V)
+            if loadings is None
+            else by_band(V) + matmul(loadings, matmul(V.T, loadings).T)
+        )
+
+    def extend(step: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        basis, projected, W = state
+        W = _orthonormal(W, basis, jnp.roll(noise, step, axis=0))
+        basis, image = lax.dynamic_update_slice_in_dim(basis, W, step * count, 1), times(W)
+        return (
+            basis,
+            lax.dynamic_update_slice_in_dim(projected, matmul(image.T, basis), step * count, 0),
+            image,
+        )
+
+    def restart(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        size = basis_size(len(band), k)
+        start = (
+            jnp.zeros((len(band), size), band.dtype),
+            jnp.zeros((size, size), band.dtype),
+            state[1],
+        )
+        basis, projected, _ = loops.fori_loop(_STEPS + 1, extend, start)
+        values, vectors = lapack.eigh(symmetrize(projected.T))
+        values, V = values[: -k - 1 : -1], matmul(basis, vectors[:, : -count - 1 : -1])
+        residuals = jnp.linalg.norm(times(V)[:, :k] - V[:, :k] * values[None, :], axis=0)
+        rounding = 20 * jnp.finfo(band.dtype).eps * jnp.max(jnp.abs(values))
+        allowed = jnp.maximum(_TOLERANCE[band.dtype.itemsize] * jnp.abs(values), rounding)
+        return state[0] + 1, V, ~jnp.any(residuals > allowed)
+
+    start = jnp.int32(0), noise, jnp.bool_(False)
+    _, V, converged = loops.while_loop(lambda x: ~x[2] & (x[0] < _ROUNDS), restart, start)
+    return V[:, :k], converged
+
+
+def leading(band: Band, loadings: Vectors | None, *, k: int) -> tuple[Array, Vectors, Array]:
+    """``k`` eigenvalues, falling; their vectors; and whether they converged."""
+    unit = magnitude(band) + (0 if loadings is None else magnitude(loadings) ** 2)
+    scaled = lax.stop_gradient(
+        Structured(band / unit, None if loadings is None else loadings * lax.rsqrt(unit))
+    )
+    if basis_size(len(band), k) < len(band):
+        V, converged = _iterate(scaled, k)
+    else:
+        V, converged = lapack.eigh(structured.dense(*scaled))[1][:, : -k - 1 : -1], jnp.bool_(True)
+    values = jnp.sum(V * structured.times(band, loadings, V), axis=0)
+    order = jnp.argsort(-values, stable=True)  # which rounding may have changed among equals
+    values, V = values[order], V[:, order]
+    V *= jnp.where(jnp.max(V, axis=0) < -jnp.min(V, axis=0), -1, 1).astype(V.dtype)[None, :]
+    # This root is zero with an infinite slope, so that the vectors never pass for constants.
+    return values, V + jnp.sqrt(values - lax.stop_gradient(values))[None, :], converged

@@ -1,0 +1,179 @@
+"""Conditioning, leading patterns and the other uses of an estimate, against dense formulas."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import pandas as pd
+import pytest
+import scipy.stats
+from numpyro.infer.util import log_density
+
+import jaxcov
+from jaxcov._linalg import conditioning, leading
+from jaxcov.numpyro import MultivariateNormal
+
+from reference import ar_data, assert_close, factor_data, hide
+
+MASK = np.arange(120).reshape(4, 30) % 11 != 3
+P = int(MASK.sum())
+X, RNG = factor_data(60, P) + 3, np.random.default_rng(0)
+GRID = jaxcov.Grid((4, 30), mask=MASK)
+TARGET = {"2 factors + sample, taper 3": 0.9, "diagonal": 0.1}
+NOISE = RNG.random(P).astype("f4") * (np.arange(P) % 3 > 0)
+GAPS = np.where(np.isnan(hide(X[:2], 0.7))[[0, 1, 0, 0, 1]], np.float32("nan"), X[:5])
+
+
+def fit(X, **options):
+    return jaxcov.fit(X, 1.0, shrinkage=1, target=TARGET, geometry=GRID, **options)
+
+
+@pytest.fixture(scope="module")
+def est():
+    return fit(X)
+
+
+def posterior(Sigma, prior, rows, noise):
+    found = []
+    for x, mean in zip(*np.broadcast_arrays(rows, prior), strict=True):
+        seen = ~np.isnan(x)
+        gain = Sigma[:, seen] @ np.linalg.inv((Sigma + noise * np.eye(P))[np.ix_(seen, seen)])
+        variances = np.maximum(np.diag(Sigma - gain @ Sigma[seen]), 0)
+        found.append([mean + gain @ (x - mean)[seen], variances])
+    return np.moveaxis(found, 1, 0)
+
+
+def assert_posterior(given, *arguments):
+    means, variances = posterior(*arguments)
+    assert_close(given.mean, means, 1e-4)
+    assert_close(given.std**2, variances, 1e-4)
+
+
+def test_condition(est):
+    Sigma, mean = np.asarray(est, float), np.asarray(est.mean)
+    for noise in (0.0, 0.3, NOISE):
+        assert_posterior(est.condition(GAPS, noise=noise), Sigma, mean, GAPS, noise)
+    assert_posterior(
+        est.condition(GAPS[0], noise=NOISE, mean=X[5:10]), Sigma, X[5:10], GAPS[0], NOISE
+    )
+    nothing = est.condition(np.full((5, P), np.nan, "f4"))
+    assert_close(nothing.std, np.tile(np.sqrt(np.diag(Sigma)), (5, 1)))
+
+
+def test_a_plain_band_on_an_accelerator_in_a_batch_under_jit(accelerator):
+    both = jaxcov.fit(np.stack([X, 2 * X]), 1.0, shrinkage=0.9, max_block_size=4)
+    given = jax.jit(jax.vmap(lambda e, noise: e.condition(GAPS, noise=noise)))(
+        both, jnp.array([0.2, -1])
+    )
+    Sigma = np.asarray(both, float)[0]
+    assert_posterior(jax.tree.map(lambda x: x[0], given), Sigma, X.mean(axis=0), GAPS, 0.2)
+    assert np.isnan(given.mean[1]).all()
+
+
+def test_rows_with_the_same_gaps_share_a_factorisation():
+    calls, seen = [], jnp.asarray(~np.isnan(GAPS))
+
+    def prepare(pattern):
+        jax.debug.callback(lambda: calls.append(1))
+        return jnp.sum(pattern)
+
+    counts = conditioning._by_pattern(prepare, jnp.add, jnp.zeros(5, int), seen)
+    jax.effects_barrier()
+    assert len(calls) == 2 and counts.tolist() == seen.sum(axis=1).tolist()
+
+
+def test_the_result_has_the_form_of_its_operand(est):
+    plain, fields = est.condition(GAPS, noise=NOISE), np.full((6, 4, 30), np.nan, "f4")
+    fields[:, MASK] = [*GAPS, NOISE]
+    given = est.condition(fields[:5], noise=fields[5])
+    assert_close(given.std[:, MASK], plain.std)
+    assert np.isnan(given.mean[:, ~MASK]).all()
+    frame = pd.DataFrame(X).add_prefix("cell ")
+    gaps, noise = pd.DataFrame(GAPS, columns=frame.columns), pd.Series(NOISE, frame.columns)
+    given = fit(frame).condition(
+        gaps.iloc[:, ::-1], noise=noise.sort_values(), mean=frame.mean()[::-1]
+    )
+    assert_close(given.mean[frame.columns], plain.mean, 1e-4)
+    assert_close(given.std[frame.columns], plain.std)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda est: est.condition(GAPS, noise=-1), "noise must be.*at least 0"),
+        (lambda est: est.condition(GAPS, noise=NOISE - 0.1), "at least 0"),
+        (lambda est: est.condition(GAPS, noise=NOISE[1:]), "noise must have 109 columns"),
+        (lambda est: est.condition(GAPS, noise=X[:5]), "one for each column"),
+        (lambda est: est.condition(GAPS, mean=X[:3]), "one for each row"),
+        (lambda est: est.condition(GAPS, mean=GAPS), "NaN.*of mean"),
+        (lambda est: est.condition(GAPS.T), "transposed"),
+        (lambda est: est.eigh(0), "at least 1"),
+        (lambda est: est.eigh(P + 1), "from 1 to"),
+        (lambda est: MultivariateNormal(est.to_dense()), "jaxcov.Estimate"),
+    ],
+)
+def test_bad_arguments(est, call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call(est)
+
+
+def test_diagonal_correlation_and_unwhiten(est):
+    Sigma, sd = np.asarray(est), np.sqrt(np.diag(est))
+    assert_close(est.diagonal(), sd**2)
+    assert_close(jax.jit(jaxcov.Estimate.correlation)(est), Sigma / np.outer(sd, sd))
+    assert_close(est.correlation().mean, est.mean / sd)
+    assert_close(est.unwhiten(est.whiten(X)), X, 1e-4)
+    constant = jaxcov.fit(
+        X * (np.arange(P) > 0), 1.0, shrinkage=0.9, max_block_size=4
+    ).correlation()
+    np.testing.assert_array_equal(constant.to_dense()[0], np.eye(P)[0])
+
+
+def assert_leading(values, vectors, Sigma):
+    k, Sigma = len(values), np.asarray(Sigma, float)
+    np.testing.assert_allclose(values, np.linalg.eigvalsh(Sigma)[: -k - 1 : -1], rtol=1e-4)
+    assert_close(Sigma @ vectors / values, vectors, 2e-3)
+    assert_close(vectors.T @ vectors, np.eye(k), 1e-4)
+    assert (vectors.max(axis=0) >= -vectors.min(axis=0)).all()
+
+
+def test_eigh_of_a_small_matrix_and_its_derivative(est):
+    assert_leading(*est.eigh(5), est)
+    slope = jax.grad(lambda scale: (scale * est).eigh(5)[0][1])(2.0)
+    assert_close(slope, est.eigh(5)[0][1], 1e-4)
+
+
+def test_eigh_by_iteration_at_any_scale_and_with_ties():
+    rows = np.stack(
+        [1e9 * factor_data(40, 600), 1e-9 * ar_data(40, 600), np.tile(ar_data(40, 6), 100)]
+    )
+    target = {"2 factors + sample, taper 8": 0.5, "sample, taper 4": 0.5}
+    batch = jaxcov.fit(rows, 9.0, shrinkage=1, target=target)
+    for found in zip(*jax.jit(lambda x: x.eigh(4))(batch), np.asarray(batch), strict=True):
+        assert_leading(*map(np.asarray, found))
+
+
+def test_eigh_says_when_it_has_not_converged(monkeypatch):
+    monkeypatch.setattr(leading, "_ROUNDS", 1)
+    est = jaxcov.fit(ar_data(40, 513), 9.0, shrinkage=1, target={"kernel, taper 4": 1})
+    with pytest.warns(RuntimeWarning, match="not converged"):
+        est.eigh(1)
+
+
+def test_numpyro(est):
+    Sigma, key = np.asarray(est, float), jax.random.key(0)
+
+    def model(rows):
+        scale = numpyro.sample("scale", numpyro.distributions.Exponential(1))
+        numpyro.sample("rows", MultivariateNormal(scale * est, X[5]), obs=rows)
+
+    found = jax.jit(lambda scale: log_density(model, (X[:5],), {}, {"scale": scale})[0])(2.0)
+    assert_close(
+        found, scipy.stats.multivariate_normal(X[5], 2 * Sigma).logpdf(X[:5]).sum() - 2, 1e-4
+    )
+    both = MultivariateNormal(fit(np.stack([X, 2 * X])))
+    draws = jax.jit(lambda d: d.sample(key, (2, 4000)))(both)
+    assert draws.shape == (2, 4000, 2, P)
+    assert_close(np.cov(np.reshape(draws[:, :, 1], (-1, P)).T), 4 * Sigma, 0.06)
+    assert_close(-both.log_prob(draws).mean(axis=(0, 1)), both.entropy(), 0.005)
+    assert_close(both.variance[0], np.diag(Sigma))
