@@ -33,9 +33,7 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
-        os.environ["JAXCOV_CACHE_DIR"] = os.path.join(folder.name, "jaxcov")
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(folder.name, "jax")
-        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+        os.environ["JAXCOV_CACHE_DIR"] = folder.name
 
 
 @pytest.fixture

@@ -25,9 +25,9 @@ def _read(X: Any, lambda0: Lambda0, options: dict[str, Any]) -> Source:
     return read_source(X, is_auto(lambda0), **take_keywords(options))
 
 
-def _fit(source: Source, lambda0: Lambda0, given: dict[str, Any]) -> Estimate:
+def _fit(source: Source, lambda0: Lambda0, given: dict[str, Any], brief: bool = False) -> Estimate:
     if is_auto(lambda0):
-        tuning = tune_source(source, **given)
+        tuning = tune_source(source, brief, **given)
         pass_on_advice(tuning)
         return tuning.estimate
     options, target = read_options(given)
@@ -105,7 +105,7 @@ def estimate(X: Any, lambda0: Lambda0 = None, **options: Any) -> Float[Array, "*
     """
     source = _read(X, lambda0, options)
     source.require_dense(memory.DENSE_COPIES / source.place.parts(source.place.columns))
-    return _fit(source, lambda0, options).to_dense()
+    return _fit(source, lambda0, options, brief=True).to_dense()
 
 
 def precision(
@@ -132,7 +132,7 @@ def precision(
         raise ValueError("floor must be positive, since the precision divides by it.")
     source = _read(X, lambda0, options)
     source.require_dense(memory.EIGH_COPIES)
-    Sigma = _fit(source, lambda0, options).to_dense()
+    Sigma = _fit(source, lambda0, options, brief=True).to_dense()
     if floor is not None:
         return run(spectrum.clip, (Sigma,), (floor,), invert=True)
     if is_auto(lambda0) and options.get("loss") != "frobenius":

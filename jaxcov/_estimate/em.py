@@ -24,7 +24,7 @@ from jaxcov._linalg.conditioning import condition, restricted
 from jaxcov._linalg.numerics import fixed_noise, nonzero, safe_sqrt
 from jaxcov._linalg.structured import Structured, factor_of, factorize
 from jaxcov._runtime import loops
-from jaxcov._runtime.tracing import Scalar
+from jaxcov._runtime.tracing import Scalar, Size
 from jaxcov._statistics import centres, products
 from jaxcov._statistics.centres import Centre, Rows
 from jaxcov._statistics.data import Data
@@ -83,7 +83,7 @@ def _first_guess(S: Band, counts: Band) -> Band:
 
 DRAWS = 2
 # EM stops after so many steps, or once one gains less than this in nats for each value.
-_MOST_STEPS, LEAST_GAIN = 12, 1e-3
+MOST_STEPS, LEAST_GAIN = 12, 1e-3
 # The draws' waves repeat after this many, whose square fits in 32 bits.
 _LONGEST_PERIOD = 2**15
 
@@ -212,6 +212,7 @@ def expected_sample(
     options: Options,
     target: Target | None,
     layout: AnyLayout,
+    steps: Size = MOST_STEPS,
 ) -> Sample:
     """The sample at which EM comes to rest, with the estimator in place of the maximisation."""
     wanted = needs(target, layout)
@@ -230,13 +231,13 @@ def expected_sample(
         gained = loss < earlier - LEAST_GAIN
         return gained, next_model(model, matrix, sample.centre), loss, changing(sample)
 
-    def step(_: Array, state: Any) -> Any:
-        return loops.cond(state[0], lambda: advance(*state[1:3]), lambda: state)
+    def step(number: Array, state: Any) -> Any:
+        return loops.cond(state[0] & (number < steps), lambda: advance(*state[1:3]), lambda: state)
 
     rows = jnp.zeros_like(jnp.tile(data.values, (1 + DRAWS, 1))) if wanted.rows else None
     blank = changing(pairwise._replace(loadings=start.matrix.loadings, rows=rows))
     state = (jnp.array(True), start, jnp.array(jnp.inf, pairwise.S.dtype), blank)
-    return pairwise._replace(**loops.fori_loop(_MOST_STEPS, step, state)[3])
+    return pairwise._replace(**loops.fori_loop(MOST_STEPS, step, state)[3])
 
 
 def sample_for(

@@ -19,7 +19,6 @@ from jaxcov._input.fields import columns_on, read_on
 from jaxcov._input.per_row import read_row_weights, weights_of
 from jaxcov._input.table import Table, as_rows, omits
 from jaxcov._input.to_device import bucket, convert
-from jaxcov._linalg.numerics import matmul
 from jaxcov._runtime import memory
 from jaxcov._runtime.devices import Placement, band_placement, placement, to_host
 from jaxcov._runtime.float64 import as_float32, as_float64, float64_if
@@ -34,6 +33,7 @@ from jaxcov._statistics.data import (
     far_apart,
     select_columns,
     too_few,
+    values_in_each_column,
 )
 from jaxcov._statistics.moments import Moments, common_columns, need_float64
 from jaxcov._statistics.sample import Needs
@@ -129,15 +129,6 @@ class Source(abc.ABC):
         return jax.tree.map(as_float32, result) if rounded else result
 
 
-def _values_in_each_column(data: Data) -> Array:
-    assert data.seen is not None
-    seen = data.seen.astype(data.values.dtype)
-    sums = (jnp.ones(len(seen), seen.dtype),) * 2 if data.weights is None else data.weights[:2]
-    return effective_rows(
-        *(matmul(x if data.mask is None else jnp.where(data.mask, x, 0), seen) for x in sums)
-    )
-
-
 class FromRows(Source):
     """Data sets, with checked weights in the order of their rows.
 
@@ -170,7 +161,7 @@ class FromRows(Source):
         padded = bucket(self.count) if bucketed else None
         data = convert(table, self.weights, padded, check_rows(self.table, self.weights).gaps)
         if data.seen is not None and whole:
-            counts = run(_values_in_each_column, (data,))
+            counts = run(values_in_each_column, (data,))
             check_counts(counts, table.labels, table.name, self.weights is not None)
             if is_traced(counts):  # a column with too few must then come out as NaN
                 data = data._replace(seen=data.seen | too_few(counts, counts.dtype)[..., None, :])

@@ -23,6 +23,7 @@ from jaxcov._runtime.tracing import is_traced
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
 _RULE_FREE = ("call_jaxpr", "call", "num_consts")
 _FEW_NUMBERS = 16
+_ALSO_KNOWN = ("jaxcov_", "platform_index")
 _JAXS_OWN = {
     x
     for module in (primitives, jax.lax, jax.lax.linalg)
@@ -106,7 +107,9 @@ def _holds_only_code(jaxpr: Any) -> bool:
     if any(np.size(x) > _FEW_NUMBERS for x in (*literals, *getattr(jaxpr, "consts", ()))):
         return False
     inner = [x for step in jaxpr.eqns for x in jax.tree.leaves(step.params) if hasattr(x, "eqns")]
-    known = (x.primitive in _JAXS_OWN or x.primitive.name.startswith("jaxcov_") for x in jaxpr.eqns)
+    known = (
+        x.primitive in _JAXS_OWN or x.primitive.name.startswith(_ALSO_KNOWN) for x in jaxpr.eqns
+    )
     return all(known) and all(map(_holds_only_code, inner))
 
 

@@ -93,7 +93,8 @@ def entry_for(program: Any, device: Any) -> Path | None:
         place = (
             os.environ[VARIABLE] if VARIABLE in os.environ else platformdirs.user_cache_dir(_NAME)
         )
-        if not place or not _AS_IMPORTED:
+        # A program that came out of JAX's own cache would be written without its machine code.
+        if not place or not _AS_IMPORTED or jax.config.values["jax_compilation_cache_dir"]:
             return None
         target = device.platform, device.device_kind, device.id, device.client.platform_version
         flags = sorted(x for x in os.environ.items() if x[0].startswith(("XLA_", "LIBTPU_", "TF_")))

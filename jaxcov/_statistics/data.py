@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcov._linalg.numerics import matmul
+
 # Rounding can make one row count as a little more than one.
 MORE_THAN_ONE = 1 + 1e-5
 # With gaps, a column may have only weights that are this many halvings below the largest. Past it
@@ -124,4 +126,14 @@ def select_columns(data: Data, index: Any) -> Data:
     """Those columns, with zeros for -1."""
     return data.columns(
         lambda x: jnp.where(index[None, :] < 0, jnp.zeros((), x.dtype), x[:, index])
+    )
+
+
+def values_in_each_column(data: Data) -> Array:
+    """Their effective number, in rows with gaps."""
+    assert data.seen is not None
+    seen = data.seen.astype(data.values.dtype)
+    sums = (jnp.ones(len(seen), seen.dtype),) * 2 if data.weights is None else data.weights[:2]
+    return effective_rows(
+        *(matmul(x if data.mask is None else jnp.where(data.mask, x, 0), seen) for x in sums)
     )

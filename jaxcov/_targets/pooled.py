@@ -47,8 +47,10 @@ def _on_line(band: Band, span: Array, p: Size, longest: int) -> Band:
     weights = weights.astype(band.dtype) / jnp.square(span.astype(band.dtype))
 
     def rows_from(top: Array) -> Array:
-        i = top + near[:, None]
-        mean = matmul(weights, banded.entries(band, _mirrored(i, p), _mirrored(i + lag, p)))
+        # Once for each column: XLA would otherwise divide for each entry.
+        columns = opaque(_mirrored(top + jnp.arange(-longest, tile + longest + width), p))
+        i, j = columns[: len(near), None], banded.take(columns, longest + near[:, None] + lag)
+        mean = matmul(weights, banded.entries(band, i, j))
         return jnp.where(top + jnp.arange(tile)[:, None] + lag < p, mean, 0)
 
     tiles = map_independent(rows_from, jnp.arange(0, rows, tile), len(near) * width)

@@ -11,11 +11,12 @@ import operator
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxcov._blocks.options import Options
 from jaxcov._estimate.assembly import toward
 from jaxcov._estimate.em import (
+    MOST_STEPS,
     Model,
     complete,
     first_model,
@@ -26,7 +27,8 @@ from jaxcov._estimate.em import (
 )
 from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.tracing import is_traced
-from jaxcov._statistics.data import Data
+from jaxcov._statistics.centres import Rows
+from jaxcov._statistics.data import MORE_THAN_ONE, Data, values_in_each_column
 from jaxcov._statistics.sample import Needs
 from jaxcov._targets import mixture
 from jaxcov._tuning.control import Control
@@ -34,8 +36,9 @@ from jaxcov._tuning.folds import Folds
 from jaxcov._tuning.held_out import Fold, divide, hold_out, training_sample, with_few_rows
 from jaxcov._tuning.objective import Choice, Objective, thresholded
 from jaxcov._tuning.patches import Patches
-from jaxcov._tuning.prepared import Prepared, untrained
+from jaxcov._tuning.prepared import Prepared
 from jaxcov._tuning.problem import Problem
+from jaxcov._tuning.scan import Path
 from jaxcov._tuning.search import Search, search
 from jaxcov._tuning.spec import Spec
 from jaxcov._tuning.splits import Splits
@@ -52,20 +55,28 @@ def _first_model(data: Data, split: Splits, options: Options, *, wanted: Needs) 
 
 
 @compiled
-def _completed_fold(
-    data: Data, split: Splits, model: Model, inside: Any, options: Options, *, wanted: Needs
-) -> tuple[Fold, tuple[Array, Array]]:
-    """The fold under its model, and the model's `Completed.total_loss` on the held-out rows."""
+def _held_out(data: Data, split: Splits, model: Model, inside: Any) -> tuple[Data, Rows, Any]:
+    """A fold's held-out rows under its model, their spread, and their `Completed.total_loss`."""
     training, test = divide(data, split)
+    test = test._replace(
+        seen=test.seen & (inside & (values_in_each_column(training) >= MORE_THAN_ONE))[None, :]
+    )
+    completed = complete(test, model)
+    rows = Data(completed.means, model.centre, with_values(test), test.weights)
+    return rows, weighted_spread(test, completed), completed.total_loss(test)
+
+
+@compiled
+def _completed_fold(
+    data: Data, split: Splits, model: Model, test: Any, options: Options, *, wanted: Needs
+) -> Fold:
+    """The fold under its model."""
+    training, (rows, spread, _) = divide(data, split)[0], test
     pairwise = training_sample(training, options, Needs(wanted.width))
     sample = sample_of_completed(
         training, model, complete(training, model), pairwise, options, wanted
     )
-    test = test._replace(seen=test.seen & (inside & ~untrained(pairwise))[None, :])
-    completed = complete(test, model)
-    rows = Data(completed.means, model.centre, with_values(test), test.weights)
-    held_out = hold_out(rows, sample.centre, None, weighted_spread(test, completed))
-    return Fold(sample, with_few_rows(held_out)), completed.total_loss(test)
+    return Fold(sample, with_few_rows(hold_out(rows, sample.centre, None, spread)))
 
 
 @compiled
@@ -79,9 +90,25 @@ class _State(NamedTuple):
     rounds: Any
     gain: Any
     models: Any
-    folds: Any
+    tests: Any
     loss: Any
     best: Any
+
+
+def _moved(found: Search, loss: Any, earlier: Search | None) -> Search:
+    """With its losses moved to end at this one. A brief search takes over an earlier one's scan."""
+
+    def moved(path: Path | None, end: Any) -> Path | None:
+        return path and path._replace(loss=loss + (path.loss - end))
+
+    best, curve = found.best, moved(found.curve, found.best.loss)
+    if curve is None and earlier is not None and earlier.curve is not None:
+        curve = moved(earlier.curve, earlier.best.loss)
+        best = best._replace(choice=best.choice._replace(lambda0=earlier.paper.choice.lambda0))
+        found = found._replace(paper=earlier.paper)
+    return found._replace(
+        best=best._replace(loss=loss), curve=curve, history=moved(found.history, best.loss)
+    )
 
 
 def search_in_rounds(
@@ -91,34 +118,44 @@ def search_in_rounds(
     xp, options, wanted = control.xp, spec.shapeless, spec.needs(patches)
     data = lax.stop_gradient(data) if is_traced(data) else data
 
-    def completed(models: Folds) -> tuple[Folds, Any]:
-        expect = functools.partial(_completed_fold, data, wanted=wanted)
-        both = splits.map(
-            lambda split, model: expect(split, model, patches.inside, options), models
+    def tested(models: Folds) -> Folds:
+        return splits.map(
+            lambda split, model: _held_out(data, split, model, patches.inside), models
         )
-        total, values = both.gather(operator.itemgetter(1))
-        return both.map(operator.itemgetter(0)), total.sum() / values.sum()
+
+    def posed(models: Folds, tests: Folds) -> Problem:
+        folds = splits.map(
+            lambda split, model, test: _completed_fold(
+                data, split, model, test, options, wanted=wanted
+            ),
+            models,
+            tests,
+        )
+        return Problem(spec, patches, control, folds, drifting)
 
     def one_round(state: _State) -> _State:
-        found = search(problem := Problem(spec, patches, control, state.folds, drifting))
+        problem = posed(state.models, state.tests)
+        found = search(problem, brief=spec.brief or state.best is not None)
         update = functools.partial(_next_model, problem.objective)
         models = problem.folds.map(lambda fold, x: update(fold, found.best.choice, x), state.models)
-        folds, loss = completed(models)
-        loss = xp.where(xp.isfinite(found.best.loss), loss, np.inf)
+        total, values = (tests := tested(models)).gather(operator.itemgetter(2))
+        loss = xp.where(xp.isfinite(found.best.loss), total.sum() / values.sum(), np.inf)
         gain = xp.where(loss < state.loss, state.loss - loss, 0)
-        kept = control.when((gain > 0) | (state.rounds == 0), lambda: (loss, found), state[-2:])
-        return _State(state.rounds + 1, gain, models, folds, *kept)
+        kept = control.when(
+            (gain > 0) | (state.rounds == 0),
+            lambda: (loss, _moved(found, loss, state.best)),
+            state[-2:],
+        )
+        return _State(state.rounds + 1, gain, models, tests, *kept)
 
     models = splits.map(lambda split: _first_model(data, split, options, wanted=wanted))
-    folds, worst = completed(models)[0], np.asarray(np.inf, data.values.dtype)
-    blank = control.placeholder(lambda: search(Problem(spec, patches, control, folds, drifting)))
-    *_, loss, found = control.repeat(
+    tests, worst = tested(models), np.asarray(np.inf, data.values.dtype)
+    blank = control.placeholder(lambda: search(posed(models, tests)))
+    end = control.repeat(
         lambda state: (state.rounds < _MOST_ROUNDS) & (state.gain > _LEAST_GAIN),
         one_round,
-        _State(np.int32(0), worst, models, folds, worst, blank),
+        _State(np.int32(0), worst, models, tests, worst, blank),
     )
-    curve, history = (
-        path._replace(loss=loss + (path.loss - found.best.loss))
-        for path in (found.curve, found.history)
+    return end.best._replace(
+        steps=xp.where(end.gain > _LEAST_GAIN, MOST_STEPS, xp.maximum(end.rounds - 1, 1))
     )
-    return found._replace(best=found.best._replace(loss=loss), curve=curve, history=history)

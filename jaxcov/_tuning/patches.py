@@ -49,13 +49,14 @@ class Patches(NamedTuple):
     space: Space | None = None
 
 
-def choose_patches(p: int, width: int, pad: bool) -> Patches:
+def choose_patches(p: int, width: int, pad: bool, gaps: bool = False) -> Patches:
     """The whole table if it is small enough, for bands of this width."""
     length = max(_SHORTEST, bucket(3 * width))
     count = max(_BUDGET // length, 2)
     if p <= count * length:
         index = np.arange(bucket(p) if pad else p, dtype=np.int32)
         return Patches(np.where(index < p, index, -1), index < p, np.int32(p))
+    count = max(count // 2, 2) if gaps else count  # whose rows each cost a factorisation
     starts = ((np.arange(count) + 0.5) * p / count - length / 2).astype(np.int32)
     within, margin = np.arange(length, dtype=np.int32), -(-width // 2)
     inside = (within >= margin) & (within < length - margin)

@@ -17,14 +17,14 @@ from jaxcov._estimate.assembly import (
     sample_of_sums,
     toward,
 )
-from jaxcov._estimate.em import expected_sample
+from jaxcov._estimate.em import MOST_STEPS, expected_sample
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._linalg import banded
 from jaxcov._linalg.numerics import nan_unless
 from jaxcov._linalg.structured import Structured, factorize
 from jaxcov._runtime import loops
 from jaxcov._runtime.programs import compiled, lightly_compiled
-from jaxcov._runtime.tracing import Scalar, is_traced
+from jaxcov._runtime.tracing import Scalar, Size, is_traced
 from jaxcov._statistics.data import Data
 from jaxcov._statistics.sample import Sample
 from jaxcov._statistics.sums import Sums
@@ -77,6 +77,7 @@ def _raised(shrinkage: Array) -> Array:
 def _from_table(
     table: Data | Sums,
     count: Scalar,
+    steps: Size,
     choice: Choice,
     loss: Array,
     options: Options,
@@ -95,7 +96,7 @@ def _from_table(
     if isinstance(table, Data):
         if definite and table.seen is not None:
             chosen = options.replace(shrinkage=choice.shrinkage)
-            sample = expected_sample(table, count, choice.lambda0, chosen, named, layout)
+            sample = expected_sample(table, count, choice.lambda0, chosen, named, layout, steps)
         else:
             sample = sample_of_rows(table, count, options, wanted)
     else:
@@ -147,7 +148,15 @@ def refit(spec: Spec, patches: Patches, found: Search, table: Prepared | Data | 
         )
     else:
         given: Any = {"definite": spec.loss == "likelihood", "held": spec.shrinkage is not None}
-        shared = (float(spec.count), used, loss, options)
+        # A table that was seen whole gets what `fit` would give it.
+        steps = MOST_STEPS if spec.sees_all(patches) or found.steps is None else found.steps
+        shared = (
+            float(spec.count),
+            (jnp if is_traced(steps) else np).asarray(steps, np.int32),
+            used,
+            loss,
+            options,
+        )
         estimate = _from_table(table, *shared, parts=parts, layout=layout, **given)
     if not is_traced(choice):
         width, rank, _ = needs_of(parts, spec.space, spec.p)

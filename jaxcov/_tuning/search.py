@@ -9,7 +9,7 @@ import numpy as np
 from jaxcov._columns.points import Sites
 from jaxcov._runtime.tracing import is_traced
 from jaxcov._tuning.advice import Diagnosis, diagnose
-from jaxcov._tuning.control import pick, stack
+from jaxcov._tuning.control import InPython, pick, stack
 from jaxcov._tuning.descent import descend
 from jaxcov._tuning.objective import FLOOR, Frame, Trial
 from jaxcov._tuning.prepared import Prepared
@@ -23,6 +23,8 @@ _LEAST_TRACE = 0.05
 # The odds with which the blocks may join the target, and the share of its start that each part then
 # gets back.
 _BLOCK_STARTS, _REVIVAL = (0.3, 0.02), 0.2
+# The blocks are worth tuning if, at the lesser of those odds and one of these λ₀, they gain this.
+_PROBES, _PROMISING = (0.3, 0.6, 1.0, 1.8), 2e-5
 # Weights that have fallen below these shares of their start are tried at zero.
 _SLIGHT = (1.0, 0.2, 0.02)
 # How much of the loss may be given up for a simpler estimate: far less than the folds can tell.
@@ -36,9 +38,10 @@ class Search(NamedTuple):
 
     Attributes:
         curve: The scan of the paper's estimator.
-        paper: The best `Trial` of that estimator.
+        paper: The best `Trial` of that estimator. A brief search may have neither.
         best: The best `Trial` of all, and ``frame`` the `Frame` that it is in.
         history: The `Path` of the descent that led there, and ``converged`` how it ended.
+        steps: With gaps, how many steps of EM were worth taking.
     """
 
     curve: Any = None
@@ -47,6 +50,7 @@ class Search(NamedTuple):
     frame: Any = None
     history: Any = None
     converged: Any = None
+    steps: Any = None
     diagnosis: Diagnosis = Diagnosis(np.False_, np.False_, None, np.False_)
 
 
@@ -101,7 +105,7 @@ def tune_target(problem: Problem, state: Search) -> Search:
     Were they there from the start, the blocks would take all the weight before the target had found
     its shape, and leave it no gradient to do so.
     """
-    lambda0 = state.paper.choice.lambda0
+    lambda0 = np.ones((), problem.dtype) if state.paper is None else state.paper.choice.lambda0
     frame = problem.frame(0, _scales_of_parts(problem, problem.vector(lambda0)))
     return _descended(problem, state, frame, lambda0)
 
@@ -110,18 +114,31 @@ def add_blocks(problem: Problem, state: Search) -> Search:
     """If some weight on the blocks then helps, descend in everything together."""
     if problem.objective.shrinkage is not None or not problem.has_blocks:
         return state
-    best, odds, when = state.best, np.array(_BLOCK_STARTS, problem.dtype), problem.control.when
-    frames = [problem.frame(x, best.choice.weights) for x in odds]
-    losses = problem.in_each(frames, problem.vector(best.choice.lambda0))
+    xp, best, odds = problem.xp, state.best, np.array(_BLOCK_STARTS, problem.dtype)
+    frames, when = [problem.frame(x, best.choice.weights) for x in odds], problem.control.when
+    probes = xp.stack([problem.vector(x) for x in np.array(_PROBES, problem.dtype)])
+    promise = (
+        best.loss - problem.evaluate_all(probes, stack(xp, frames[1:] * len(probes))).loss.min()
+    )
 
-    def together() -> Search:
-        # Parts that had died out may be just what the blocks need.
-        revived = best.choice.weights + _REVIVAL * state.frame.parts
-        frame = problem.frame(problem.xp.asarray(odds)[losses.argmin()], revived)
-        joint = _descended(problem, state, frame, state.paper.choice.lambda0)
-        return when(joint.best.loss < best.loss, lambda: joint, state)
+    def tried() -> Search:
+        known = state
+        if known.paper is None:
+            curve, paper, *_ = tune_paper(problem, scan(problem, state))
+            known = state._replace(curve=curve, paper=paper)
+        lambda0 = known.paper.choice.lambda0
+        losses = problem.in_each(frames, problem.vector(lambda0))
 
-    return when(losses.min() < best.loss, together, state)
+        def together() -> Search:
+            # Parts that had died out may be just what the blocks need.
+            revived = best.choice.weights + _REVIVAL * state.frame.parts
+            frame = problem.frame(xp.asarray(odds)[losses.argmin()], revived)
+            joint = _descended(problem, known, frame, lambda0)
+            return when(joint.best.loss < best.loss, lambda: joint, known)
+
+        return when(losses.min() < best.loss, together, known)
+
+    return when(promise > _PROMISING, tried, state)
 
 
 def prune(problem: Problem, state: Search) -> Search:
@@ -208,6 +225,7 @@ def _scores_alike(fold: Prepared) -> Any:
 def settle(problem: Problem, state: Search) -> Search:
     """Make the choice, which is never worse than the paper's estimator on the same columns."""
     xp, objective, paper, choice = problem.xp, problem.objective, state.paper, state.best.choice
+    paper = state.best if paper is None else paper
     # With no weight on the blocks the loss is flat in λ₀. The useful one is the paper's own.
     lambda0 = xp.where(choice.shrinkage == 1, paper.choice.lambda0, choice.lambda0)
     choice, loss = choice._replace(lambda0=lambda0), state.best.loss
@@ -239,10 +257,20 @@ STAGES = (scan, tune_paper, tune_target, add_blocks, prune, hedge, check_floor, 
 _NEED_PARTS = (tune_target, add_blocks, prune)
 
 
-def search(problem: Problem) -> Search:
-    """The best λ₀, shrinkage and weights."""
-    state = Search()
+def search(problem: Problem, brief: bool = False) -> Search:
+    """The best λ₀, shrinkage and weights.
+
+    A ``brief`` search finds the same estimate, but tunes the paper's estimator only if it has to.
+    """
+    objective, state = problem.objective, Search()
+    skipped: tuple[Any, ...] = _NEED_PARTS if len(objective.parts) == 1 else ()
+    if (
+        brief
+        and not skipped
+        and objective.shrinkage is None
+        and isinstance(problem.control, InPython)
+    ):
+        skipped = (scan, tune_paper)
     for stage in STAGES:
-        if len(problem.objective.parts) > 1 or stage not in _NEED_PARTS:
-            state = stage(problem, state)
+        state = state if stage in skipped else stage(problem, state)
     return state

@@ -65,6 +65,7 @@ class Spec:
         unit_free: Whether the result must not depend on the columns' units.
         held: How many diagonals the source has.
         reach: On a geometry, the longest taper allowed.
+        brief: Whether only the matrix is wanted, with no λ₀ and no curve.
     """
 
     shrinkage: Scalar | None
@@ -85,6 +86,7 @@ class Spec:
     held: int = static()
     space: Space | None = static()
     reach: float = static(math.inf)
+    brief: bool = static(False)
 
     @property
     def layout(self) -> AnyLayout:
@@ -102,11 +104,11 @@ class Spec:
         options = self.options.replace(max_block_size=cap)
         return dataclasses.replace(self, options=options, width=width)
 
-    def patches(self, pad: bool = False) -> Patches:
+    def patches(self, pad: bool = False, gaps: bool = False) -> Patches:
         """The columns that the search sees."""
         if self.space is not None:
             return patches_of(self.space, self.held)
-        return choose_patches(self.p, max(self.width, self.layout.width), pad)
+        return choose_patches(self.p, max(self.width, self.layout.width), pad, gaps)
 
     def sees_all(self, patches: Patches) -> bool:
         """Whether these are the whole table."""

@@ -69,7 +69,7 @@ def _tune_rows(
 ) -> Tuning:
     concrete = isinstance(control, InPython)
     spec = _no_wider_than_useful(spec, table) if concrete else spec
-    patches = spec.patches(pad=concrete)
+    patches = spec.patches(pad=concrete, gaps=table.seen is not None)
     data = compiled(select_columns)(table, patches.columns)
     rows, seen, live = rows_to_check(
         data, spec.count, slice(None if patches.space else patches.real)
@@ -84,7 +84,7 @@ def _tune_rows(
     else:
         shape: Any = {"wanted": spec.needs(patches), "with_products": spec.loss == "frobenius"}
         folds = splits.map(lambda split: fold_of_rows(data, split, spec.shapeless, **shape))
-        found = search(problem := Problem(spec, patches, control, folds, drifting))
+        found = search(problem := Problem(spec, patches, control, folds, drifting), spec.brief)
         whole = problem.whole if spec.sees_all(patches) else table
     diagnosis = found.diagnosis._replace(
         wild_rows=wild_rows(rows, live), period=_period(table, spec)
@@ -102,7 +102,7 @@ def _tune_sums(
     shape["dense"] = patches.space is not None
     held_out = make_folds(np.arange(-1, len(parts), dtype=np.int32))
     folds = held_out.map(lambda k: fold_of_sums(chosen, counts, k, spec.shapeless, **shape))
-    found = search(problem := Problem(spec, patches, control, folds))
+    found = search(problem := Problem(spec, patches, control, folds), spec.brief)
     whole = problem.whole if spec.sees_all(patches) else pooled(parts, counts)
     return refit(spec, patches, found, whole)
 
@@ -128,6 +128,8 @@ def _read_folds(source: Source, folds: Any) -> tuple[Any, int]:
 
 def tune_source(
     source: Source,
+    brief: bool = False,
+    /,
     *,
     loss: str = "likelihood",
     folds: Any = None,
@@ -135,8 +137,9 @@ def tune_source(
     progress: bool | None = None,
     **options: Any,
 ) -> Tuning:
-    """`tune`, for data that has been read."""
+    """`tune`, for data that has been read; ``brief``, if only the estimate's matrix is wanted."""
     spec, (splits, count) = read_spec(source, loss, optimizer, options), _read_folds(source, folds)
+    spec = dataclasses.replace(spec, brief=brief)
     bands, p, width = spec.fold_shape()
     tune: Callable[..., Tuning] = _tune_rows if source.has_rows else _tune_sums
     memory.require_band((count + 1,), p, width, source.dtype, bands, on=source.array)

@@ -6,6 +6,7 @@ import scipy.stats
 from sklearn.covariance import LedoitWolf
 
 import jaxcov
+from jaxcov._tuning import search
 from jaxcov._tuning import tune as tuner
 
 import reference
@@ -81,7 +82,7 @@ def test_blocks_earn_their_weight_where_structure_changes_abruptly():
 
 @pytest.mark.parametrize("loss", ["likelihood", "frobenius"])
 def test_the_descent_follows_the_true_gradient(loss, x64, monkeypatch):
-    def check(problem):
+    def check(problem, brief):
         rng, count = np.random.default_rng(0), len(problem.objective.parts)
         frame = problem.frame(0.05, rng.random(count))
         x, change = problem.vector(0.8), rng.standard_normal(count + 2)
@@ -343,3 +344,10 @@ def test_many_rows_are_scored_through_their_products():
     tuning = jaxcov.tune(data, **PAPER)
     exact = held_out(data, np.arange(1000) % 5, tuning.lambda0, options_of(tuning))
     np.testing.assert_allclose(tuning.loss, exact, 1e-5)
+
+
+def test_the_matrix_alone_is_the_same_without_the_scan(monkeypatch):
+    wanted, scans, scan = jaxcov.tune(X), [], search.scan_curve
+    monkeypatch.setattr(search, "scan_curve", lambda problem: scans.append(1) or scan(problem))
+    np.testing.assert_array_equal(jaxcov.estimate(X, "auto"), wanted.estimate)
+    assert wanted.shrinkage == 1 and not scans

@@ -1,0 +1,150 @@
+"""Programs that are kept between processes are private, whole, bounded and never stale."""
+
+import collections
+import os
+import shutil
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcov
+from jaxcov._runtime import launch, programs, store
+
+from common import ROOT, compilations, one_device_environment, python_command
+from reference import ar_data
+
+X = ar_data(20, 6)
+posix = pytest.mark.skipif(sys.platform == "win32", reason="owners and modes")
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv(store.VARIABLE, str(tmp_path / "programs"))
+    return tmp_path / "programs"
+
+
+@pytest.fixture
+def compiles(monkeypatch):
+    """Whether a small program has to be compiled, with none in memory."""
+
+    def run(rows=X):
+        monkeypatch.setattr(programs, "_programs", collections.OrderedDict())
+        with compilations() as seen:
+            found = programs.compiled(jnp.sum)(rows)
+        np.testing.assert_allclose(found, np.sum(rows), rtol=1e-4)
+        return bool(seen)
+
+    return run
+
+
+def test_a_new_process_compiles_nothing_until_the_source_changes(folder, tmp_path):
+    code = """
+        import jax, numpy as np, jaxcov
+        seen = []
+        jax.monitoring.register_event_duration_secs_listener(lambda x, *_, **__: seen.append(x))
+        X = np.random.default_rng(0).random((9, 3))
+        print(jaxcov.project_psd(X.T @ X - 1).sum(), sum("backend_compile" in x for x in seen) > 1)
+    """
+    shutil.copytree(ROOT / "jaxcov", tmp_path / "jaxcov")
+
+    def start():
+        settings = {"cwd": tmp_path, "env": one_device_environment(), "text": True}
+        return subprocess.Popen(python_command(code), stdout=subprocess.PIPE, **settings)
+
+    (value, compiled), _ = (child.communicate()[0].split() for child in [start(), start()])
+    assert compiled == "True" and start().communicate()[0].split() == [value, "False"]
+    with open(tmp_path / "jaxcov/plot.py", "a") as file:
+        file.write("# edited")
+    assert start().communicate()[0].split() == [value, "True"]
+
+
+def test_settings_devices_and_edits_change_the_key(folder, compiles, monkeypatch):
+    assert compiles() and not compiles()
+    with jax.default_matmul_precision("bfloat16"):
+        assert compiles()
+    assert compiles(jax.device_put(X, jax.devices()[1]))
+    with monkeypatch.context() as patch:
+        patch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
+        assert compiles()
+    with monkeypatch.context() as patch:
+        patch.setattr(store, "_installation", lambda: ["another processor"])
+        assert compiles()
+    assert not compiles()
+    monkeypatch.setattr(store, "_stamps", list)  # as if a file had changed since the import
+    assert compiles() and compiles()
+
+
+def test_a_damaged_or_misplaced_entry_is_never_loaded(folder, compiles, monkeypatch):
+    compiles(X[1:])
+    (other,) = folder.iterdir()
+    compiles()
+    (entry,) = set(folder.iterdir()) - {other}
+    whole, loaded = entry.read_bytes(), []
+    monkeypatch.setattr(store.pickle, "loads", loaded.append)
+    for content in (
+        b"",
+        whole[:-1],
+        whole[:900] + bytes([whole[900] ^ 1]) + whole[901:],
+        other.read_bytes(),
+    ):
+        entry.write_bytes(content)
+        assert compiles() and not loaded
+    monkeypatch.setattr(store.pickle, "loads", store.pickle._loads)
+    assert not compiles()
+
+
+@posix
+def test_what_others_can_write_is_not_used(folder, compiles, monkeypatch):
+    compiles()
+    (entry,) = folder.iterdir()
+    assert not (folder.stat().st_mode | entry.stat().st_mode) & 0o077
+    entry.chmod(0o660)
+    assert compiles() and not compiles()
+    folder.chmod(0o707)
+    assert compiles() and compiles(X[1:]) and list(folder.iterdir()) == [entry]
+    folder.chmod(0o700)
+    monkeypatch.setattr(os, "geteuid", lambda: entry.stat().st_uid + 1)
+    assert compiles()
+
+
+def test_trouble_costs_only_time(folder, compiles, monkeypatch):
+    def fail(*_, **__):
+        raise OSError("No space left on device")
+
+    for module, name in [(os, "replace"), (store.serialize_executable, "serialize")]:
+        with monkeypatch.context() as patch:
+            patch.setattr(module, name, fail)
+            assert compiles() and not list(folder.iterdir())
+    (folder / "file").touch()
+    for place in ("", str(folder / "file" / "below")):
+        monkeypatch.setenv(store.VARIABLE, place)
+        assert compiles() and compiles()
+
+
+def test_the_oldest_entries_go_and_other_files_stay(folder, compiles, monkeypatch):
+    compiles()
+    (entry,) = folder.iterdir()
+    monkeypatch.setattr(store, "_MOST_BYTES", int(2.5 * entry.stat().st_size))
+    draft, notes = folder / f"{entry.name}.killed", folder / "notes.txt"
+    for path in (draft, notes):
+        shutil.copy(entry, path)
+        os.utime(path, (0, 0))
+    for count in (3, 4, 5):
+        assert compiles(X[:count]) and not compiles()
+    assert notes.exists() and not draft.exists() and len(list(folder.iterdir())) == 3
+
+
+def test_programs_with_the_users_data_or_code_are_not_written(folder):
+    secret, device = np.arange(120, dtype="f4").reshape(20, 6), jax.devices()[0]
+    mask = jaxcov.Grid((20, 6), mask=secret > 3)._space
+    assert store.entry_for(jaxcov.Grid((20, 6))._space, device)
+    for private in (mask, jaxcov.Points(secret[0])._space, secret, ar_data, lambda: 0):
+        assert store.entry_for((1, private), device) is None
+    for kernel in (jax.jit(lambda x: x * secret), lambda x: x * secret):
+        np.testing.assert_allclose(launch.as_it_is_now(kernel, (X,))(X), X * secret)
+    entries = [path.read_bytes() for path in folder.iterdir()]
+    assert entries and not any(secret[9].tobytes() in content for content in entries)
