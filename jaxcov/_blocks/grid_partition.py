@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ class AxisBlocks(NamedTuple):
     """The blocks along one axis. Arrays lead with the shift; padding is blocks of no cells.
 
     Attributes:
-        rows: The interval of each slot's rows, and ``columns`` that of its columns.
+        ends: The interval of each slot's rows, and in a second array that of its columns.
         starts: Where each interval starts, and ``lengths`` how many cells of the axis it has.
         levels: Where each level starts among the slots, and ``intervals`` among those.
         sides: The side of each level's blocks.
@@ -29,8 +29,7 @@ class AxisBlocks(NamedTuple):
         lookup: The slot of a pair of those, by the first and by the step to the second.
     """
 
-    rows: Indices
-    columns: Indices
+    ends: Indices
     starts: Indices
     lengths: Indices
     levels: tuple[int, ...]
@@ -40,11 +39,6 @@ class AxisBlocks(NamedTuple):
     offsets: Indices
     lookup: Indices
 
-    @property
-    def ends(self) -> tuple[Indices, Indices]:
-        """`rows` and `columns`."""
-        return self.rows, self.columns
-
     def items(self, level: int, diagonal: bool) -> slice:
         """A level's slots, or its intervals as numbered after all the slots."""
         first, bounds = (self.levels[-1], self.intervals) if diagonal else (0, self.levels)
@@ -52,87 +46,77 @@ class AxisBlocks(NamedTuple):
 
     def runs(self, end: int) -> Indices:
         """The starts and the lengths of each item's rows (0) or columns (1)."""
-        return np.array(
-            [
-                np.hstack([np.take_along_axis(x, self.ends[end], 1), x])
-                for x in (self.starts, self.lengths)
-            ]
-        )
-
-
-def _stacked(lists: list[list[NDArray[Any]]], fill: list[int]) -> tuple[Indices, tuple[int, ...]]:
-    """Each shift's arrays for each level, side by side and padded; and where each level starts."""
-    sizes = np.max([[len(x) for x in shift] for shift in lists], axis=0)
-    rows = [
-        np.concatenate(
-            [
-                np.pad(x, (0, size - len(x)), constant_values=k)
-                for x, size, k in zip(shift, sizes, fill, strict=True)
-            ]
-        )
-        for shift in lists
-    ]
-    return np.array(rows, np.int32), (0, *itertools.accumulate(sizes.tolist()))
+        own = np.array([self.starts, self.lengths])
+        return np.concatenate([np.take_along_axis(own, self.ends[end][None], 2), own], axis=2)
 
 
 def _line(axis: Axis, k0: int, shifts: int, levels: int) -> Layout:
     """The axis by itself. An unordered one has blocks of one entry, and no shifts."""
-    return (
-        Layout(axis.size, k0, levels, shifts)
-        if axis.ordered
-        else Layout(axis.size, 1, min(levels, 1))
-    )
+    if not axis.ordered:
+        k0, levels, shifts = 1, min(levels, 1), 1
+    return Layout(axis.size, k0, levels, shifts)
 
 
 def _extent(axis: Axis, line: Layout) -> int:
     return line.width if axis.ordered or not line.levels else axis.extent(math.inf)
 
 
+def _level(axis: Axis, line: Layout, level: int, offset: int, both_triangles: bool) -> list[Any]:
+    """One level of one shift: its ``lookup``, with -1 for none, its ``ends`` and its ``starts``."""
+    # In units of the smallest blocks the partition is the one with k0 = 1.
+    cell, side = line.k0, 1 << level
+    cells, reach = ((x + 2 * cell - 2) // cell for x in (axis.size, _extent(axis, line)))
+    first, step = np.mgrid[offset // cell : offset // cell + cells, -reach : reach + 1]
+    low, high = np.minimum(first, first + step), np.maximum(first, first + step)
+    row = low - low % side
+    place, inset = np.divmod(high - row - first_column(side, 1), side)
+    own = (low >= offset // cell) & (high * cell - offset < axis.size) & (np.abs(step) < reach)
+    own &= (step == 0) | (bool(line.levels) & ((step > 0) | both_triangles))
+    if axis.ordered:
+        own &= (place >= 0) & (place < 3 - row // side % 2)
+    ends = np.where(step >= 0, [row, high - inset], [high - inset, row])[:, own]
+    corners, intervals = np.unique(ends, return_inverse=True)
+    keys, slots = np.unique([len(corners), 1] @ intervals.reshape(2, -1), return_inverse=True)
+    lookup = np.full(own.shape, -1)
+    lookup[own] = slots
+    return [lookup, np.array(np.divmod(keys, max(len(corners), 1))), corners * cell - offset]
+
+
+def _padded(arrays: Sequence[Any], fill: int, spare: int = 0) -> NDArray[Any]:
+    """Stacked, with each one's last axis filled up to the longest, and ``spare`` more."""
+    stacked = np.full(
+        (len(arrays), *arrays[0].shape[:-1], max(x.shape[-1] for x in arrays) + spare), fill
+    )
+    for row, x in zip(stacked, arrays, strict=True):
+        row[..., : x.shape[-1]] = x
+    return stacked
+
+
 @functools.lru_cache(64)
 def _axis_blocks(axis: Axis, k0: int, shifts: int, levels: int, both_triangles: bool) -> AxisBlocks:
-    line = _line(axis, k0, shifts, levels)
-    cell, offsets, count = line.k0, np.resize(line.offsets, shifts), max(line.levels, 1)
-    cells, reach = (axis.size + 2 * cell - 2) // cell, (_extent(axis, line) + 2 * cell - 2) // cell
-    first, step = np.indices((cells, 2 * reach + 1))
-    step -= reach
-    found, blocks, intervals = [], [], []
-    for offset in offsets:
-        # In units of the smallest blocks the partition is the one with k0 = 1.
-        low, high = (f(first, first + step) + offset // cell for f in (np.minimum, np.maximum))
-        real = (low >= offset // cell) & (high * cell - offset < axis.size) & (np.abs(step) < reach)
-        real &= ((step >= 0) | both_triangles) & ((step == 0) | bool(line.levels))
-        slots, pairs, starts = [], [], []
-        for level in range(count):
-            row = low >> level << level
-            column = high - (high - row - first_column(1 << level, 1)) % (1 << level)
-            place = (column - row - first_column(1 << level, 1)) >> level
-            own = real & ((place >= 0) & (place < 3 - (row >> level) % 2) if axis.ordered else True)
-            ends = np.where(step >= 0, [row, column], [column, row])[:, own]
-            corners, which = np.unique(ends, return_inverse=True)
-            keys, slot = np.unique(
-                np.reshape(which, (2, -1)).T @ [len(corners), 1], return_inverse=True
-            )
-            slots.append((own, slot))
-            pairs.append(np.divmod(keys, max(len(corners), 1)))
-            starts.append(np.append(corners * cell - offset, axis.size))  # and an empty one
-        found.append(slots), blocks.append(pairs), intervals.append(starts)  # type: ignore[func-returns-value]
-    starts_of, bounds = _stacked(intervals, [axis.size] * count)
-    sides = np.repeat([cell << level for level in range(count)], np.diff(bounds))
-    empty = [stop - 1 for stop in bounds[1:]]
-    (rows, places), (columns, _) = (
-        _stacked(
-            [[x[end] + k for x, k in zip(pairs, bounds, strict=False)] for pairs in blocks], empty
-        )
-        for end in (0, 1)
-    )
-    lookup = np.full((shifts, *first.shape), places[-1], np.int32)
-    for table, slots in zip(lookup, found, strict=True):
-        for (own, slot), start in zip(slots, places, strict=False):
-            table[own] = start + slot
-    clipped, stops = np.clip([starts_of, starts_of + sides], 0, axis.size).astype(np.int32)
-    nominal = tuple(min(cell << level, axis.size) for level in range(count))
+    line, slots, intervals = _line(axis, k0, shifts, levels), [0], [0]
+    offsets, sides = np.resize(line.offsets, shifts), line.sizes or (line.k0,)
+    lookup, ends, runs = np.array(-1), [], []
+    for level, side in enumerate(sides):
+        each = (_level(axis, line, level, offset, both_triangles) for offset in offsets.tolist())
+        own, pairs, corners = map(list, zip(*each, strict=True))
+        starts = _padded(corners, axis.size, spare=1)  # the last interval is empty, for padding
+        lookup = np.where(np.array(own) < 0, lookup, slots[-1] + np.array(own))
+        ends.append(intervals[-1] + _padded(pairs, starts.shape[1] - 1).swapaxes(0, 1))
+        runs.append(np.clip([starts, starts + side], 0, axis.size))
+        slots.append(slots[-1] + ends[-1].shape[2])
+        intervals.append(intervals[-1] + starts.shape[1])
+    starts, stops = np.concatenate(runs, axis=2, dtype=np.int32)
     return AxisBlocks(
-        rows, columns, clipped, stops - clipped, places, bounds, nominal, cell, offsets, lookup
+        ends=np.concatenate(ends, axis=2, dtype=np.int32),
+        starts=starts,
+        lengths=stops - starts,
+        levels=tuple(slots),
+        intervals=tuple(intervals),
+        sides=tuple(min(side, axis.size) for side in sides),
+        cell=line.k0,
+        offsets=offsets,
+        lookup=np.where(lookup < 0, slots[-1], lookup).astype(np.int32),
     )
 
 
@@ -234,8 +218,8 @@ class GridLayout:
             return functools.reduce(np.logical_and.outer, flags)
 
         real = [
-            on_all_axes(x.lengths[shift, x.rows[shift]] > 0 for x in axes)
-            & ~on_all_axes(x.rows[shift] == x.columns[shift] for x in axes)
+            on_all_axes(x.lengths[shift, x.ends[0, shift]] > 0 for x in axes)
+            & ~on_all_axes(np.equal(*x.ends[:, shift]) for x in axes)
             for shift in range(self.shifts)
         ]
         return np.reshape(real, (self.shifts, -1)) & (sides.ravel() > 0), sides.ravel()

@@ -117,13 +117,13 @@ def _in_windows(multipliers: PerBlock, layout: GridLayout, diagonal: float) -> A
     """Each pair's multiplier, added up over the shifts."""
     lattice, counts = (
         layout.space.within(layout.extents),
-        [axis.rows.shape[1] for axis in layout.axes],
+        [axis.levels[-1] for axis in layout.axes],
     )
 
     def add(total: Array, shift: tuple[Array, Array]) -> tuple[Array, None]:
         own, number = shift[0].reshape(counts), shift[1]
         on_each = [
-            opaque(jnp.asarray(x.rows == x.columns, own.dtype))[number][None] for x in layout.axes
+            opaque(jnp.asarray(np.equal(*x.ends), own.dtype))[number][None] for x in layout.axes
         ]
         on_diagonal = _product(on_each)[0]
         own = jnp.pad(jnp.where(on_diagonal > 0, diagonal, own), (0, 1))

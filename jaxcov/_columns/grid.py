@@ -39,11 +39,14 @@ class Axis(NamedTuple):
 
     def folded(self, position: Any) -> Any:
         """The inverse of `position`."""
-        late = 2 * position >= self.size
-        return (
-            2 * position + late * (2 * self.size - 1 - 4 * position)
-            if self.kind == "circle"
-            else position
+        if self.kind != "circle":
+            return position
+        return 2 * position + (2 * position >= self.size) * (2 * self.size - 1 - 4 * position)
+
+    def cut(self, size: int) -> "Axis":
+        """A run of so many of its cells. Part of a circle is a line."""
+        return self._replace(
+            size=size, kind="line" if self.ordered and size < self.size else self.kind
         )
 
     def extent(self, width: float) -> int:
@@ -116,52 +119,27 @@ class Lattice(Space):
         return self.within([axis.extent(reach) for axis in self.axes]).width
 
     def _patches(self, sides: Sequence[int]) -> tuple[Indices, "Lattice"]:
-        cells = np.arange(self.p) if self.cells is None else self.cells
-        at = [
-            x.position(i)
-            for x, i in zip(self.axes, np.unravel_index(cells, self.shape), strict=True)
-        ]
+        cells, shape = np.arange(self.p) if self.cells is None else self.cells, np.array(self.shape)
+        at = np.array(list(map(Axis.position, self.axes, np.unravel_index(cells, self.shape))))
         column_at = np.full(self.shape, -1, np.int32)
         column_at[*at] = np.arange(self.p)
 
         # Of tiles that overlap as little as they can, take some of those that are mostly inside.
-        tiles = [-(-size // side) for size, side in zip(self.shape, sides, strict=True)]
-        tile = np.ravel_multi_index(
-            [x * k // size for x, k, size in zip(at, tiles, self.shape, strict=True)], tiles
+        tiles = -(-shape // sides)
+        filled = np.bincount(
+            np.ravel_multi_index(tuple(at * tiles[:, None] // shape[:, None]), tiles)
         )
-        filled = np.bincount(tile)
         full = np.flatnonzero(filled >= 0.7 * filled.max())
-        # Steps of the golden ratio, so that they do not all fall into one row or column of tiles.
-        steps = (0.5 + 0.618034 * np.arange(4 * ALL_PATCHES)) % 1
-        chosen = list(dict.fromkeys(full[(steps * len(full)).astype(int)]))[
-            : ALL_PATCHES // math.prod(sides)
-        ]
-        axes = [
-            axis._replace(
-                size=side, kind="line" if axis.ordered and side < axis.size else axis.kind
-            )
-            for axis, side in zip(self.axes, sides, strict=True)
-        ]
+        # In steps of the golden ratio, so that they do not all fall into one row or column.
+        steps = (0.5 + 0.618034 * np.arange(4 * ALL_PATCHES)) % 1 * len(full)
+        chosen = list(dict.fromkeys(full[steps.astype(int)]))
+        places = np.transpose(np.unravel_index(chosen[: ALL_PATCHES // math.prod(sides)], tiles))
+        corners = places * (shape - sides) // np.maximum(tiles - 1, 1)
 
-        def columns(place: Sequence[int]) -> Indices:
-            room = (
-                np.subtract(self.shape, sides)
-                * np.array(place)
-                // np.maximum(np.subtract(tiles, 1), 1)
-            )
-            return column_at[
-                np.ix_(
-                    *(
-                        x + axis.position(np.arange(axis.size))
-                        for x, axis in zip(room, axes, strict=True)
-                    )
-                )
-            ]
-
-        found = np.stack([columns(np.unravel_index(one, tiles)) for one in chosen])
-        return found.reshape(len(chosen), -1), Lattice(
-            [Axis(len(chosen), "apart", -1), *axes], None, self.dimensions
-        )
+        axes = list(map(Axis.cut, self.axes, sides))
+        within = [axis.position(np.arange(axis.size)) for axis in axes]
+        found = np.stack([column_at[np.ix_(*map(np.add, x, within))].ravel() for x in corners])
+        return found, Lattice([Axis(len(found), "apart", -1), *axes], None, self.dimensions)
 
     def patches(self, diagonals: int) -> tuple[Indices, "Lattice"]:
         sides = list(self.shape)

@@ -1,4 +1,4 @@
-"""`Estimate`: a banded covariance estimate, and the record of each block's test."""
+"""`Estimate`: a covariance stored as a band plus loadings, and all that users do with one."""
 
 import dataclasses
 from typing import TYPE_CHECKING, Any, Self
@@ -11,11 +11,10 @@ from numpy.typing import NDArray
 
 from jaxcov._blocks import screening
 from jaxcov._blocks.grid_partition import AnyLayout
-from jaxcov._blocks.partition import Layout, Partition
 from jaxcov._blocks.screening import Unmeasured
 from jaxcov._blocks.thresholding import Thresholded, Verdicts
 from jaxcov._columns.columns import Columns, HasColumns, pytree_with_columns
-from jaxcov._columns.geometry import Indices
+from jaxcov._estimate.blocks import count_kept, tested_blocks
 from jaxcov._estimate.cholesky import Cholesky
 from jaxcov._estimate.conditional import Conditional, conditional, impute
 from jaxcov._estimate.operators import Operators
@@ -37,53 +36,6 @@ from jaxcov._statistics import centres
 if TYPE_CHECKING:
     import pandas
     import scipy.sparse
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Blocks(Partition):
-    """The off-diagonal blocks that were tested, as given by `Estimate.blocks`.
-
-    Diagonal blocks are always kept, and are not listed. Nor are levels that are zero whatever the
-    data, which are never computed. With ``standardize``, norms and thresholds are on the
-    correlation scale.
-
-    Attributes:
-        shift: Which of the shifted partitions each block belongs to.
-        norm: The norm of each block of the sample covariance.
-        threshold: What that norm was compared with.
-        factor: What the block was multiplied by: zero if it was dropped.
-    """
-
-    shift: NDArray[np.int64]
-    norm: Float[Array, "*batch blocks"]
-    threshold: Float[Array, "*batch blocks"]
-    factor: Float[Array, "*batch blocks"]
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class ScatteredBlocks:
-    """`Blocks` on a geometry. ``side`` is how many columns each has on a side, if it is whole."""
-
-    side: NDArray[np.int64]
-    shift: NDArray[np.int64]
-    norm: Float[Array, "*batch blocks"]
-    threshold: Float[Array, "*batch blocks"]
-    factor: Float[Array, "*batch blocks"]
-    _slot: NDArray[np.int64]
-    _layout: AnyLayout
-    _order: Indices
-
-    def __len__(self) -> int:
-        return len(self.side)
-
-    def __getitem__(self, index: int) -> tuple[NDArray[Any], ...]:
-        sides = self._layout.columns_of(self.shift[index], self._slot[index])
-        return np.ix_(*(np.sort(self._order[columns]) for columns in sides))
-
-
-@compiled
-def _pick(verdicts: Verdicts, shift: Any, slot: Any) -> list[Array]:
-    return [x[..., shift, slot] if x.size else x.reshape(*x.shape[:-2], 0) for x in verdicts]
 
 
 def _no_loadings(band: Array) -> Array:
@@ -192,17 +144,7 @@ class Estimate(Operators, HasColumns):
         geometry a block's columns are no run, so there are no starts and stops: ``S[blocks[i]]`` is
         the block.
         """
-        layout = self._layout
-        real, sides = layout.tested()
-        shift, slot = np.nonzero(real)
-        found: Any = dict(
-            zip(("norm", "threshold", "factor"), _pick(self._verdicts, shift, slot), strict=True)
-        )
-        if isinstance(layout, Layout) and layout.space is None:
-            return Blocks(**vars(layout.off_diagonal_blocks()[1]), shift=shift, **found)
-        return ScatteredBlocks(
-            sides[slot], shift, **found, _slot=slot, _layout=layout, _order=self.geometry._order
-        )
+        return tested_blocks(self._verdicts, self._layout, self._columns)
 
     @in_own_precision
     def to_dense(self) -> Float[Array, "*batch p p"]:
@@ -418,23 +360,15 @@ class Estimate(Operators, HasColumns):
         layout, band = self._layout, self._result.band
         if not isinstance(band, (Array, np.ndarray)) or is_traced(self):
             return f"Estimate(p={layout.p}, k0={layout.k0}, abstract)"
-        real, sides = layout.tested()
-        tested = np.broadcast_to(real, self._result.verdicts.multiplier.shape)
-        kept = tested & (np.asarray(self._result.verdicts.multiplier) != 0)
-        by_size = ", ".join(
-            f"{kept[..., sides == size].sum()}/{tested[..., sides == size].sum()} of size {size}"
-            for size in dict.fromkeys(layout.sizes)
-        )
-        shrinkage = np.asarray(self.shrinkage)
-        where = "" if self.geometry is None else f", geometry={self.geometry}"
-        shifts = f", shifts={layout.shifts}" if layout.shifts > 1 else ""
-        factors = "" if self._loadings is None else f", factors={self._loadings.shape[-1]}"
+        others = f", shifts={layout.shifts}" * (layout.shifts > 1)
+        others += "" if self._loadings is None else f", factors={self._loadings.shape[-1]}"
+        others += "" if self.geometry is None else f", geometry={self.geometry}"
         return (
             f"Estimate(shape={self.shape}, lambda0={show_range(self.lambda0)}, "
-            f"shrinkage={show_range(self.shrinkage)}, k0={layout.k0}{shifts}{factors}{where})\n"
-            f"  kept the diagonal blocks and {kept.sum() or 'no'} others"
-            + (f": {by_size}" if by_size else "")
-            + ("; but all the weight is on the target" if np.min(shrinkage) == 1 else "")
+            f"shrinkage={show_range(self.shrinkage)}, k0={layout.k0}{others})\n"
+            f"  {count_kept(self._result.verdicts.multiplier, layout)}"
+            + "; but all the weight is on the target"
+            * bool(np.asarray(self.shrinkage).min() == 1)
         )
 
 

@@ -11,6 +11,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxcov._columns.columns import Columns
+from jaxcov._columns.grid import Grid
 from jaxcov._columns.labels import Labels, align, reordered
 from jaxcov._input.checks import check_squares
 from jaxcov._input.fields import is_field, read_on
@@ -75,10 +76,21 @@ def aligned(table: Table, columns: Columns, axis: int = -1, by_column: bool = Fa
     return table.replace(array=reordered(table.array, order, axis), **new)
 
 
-def restored(values: Array, table: Table, columns: Columns, axis: int = -1) -> Array:
-    """A result with a value for each column along an axis, in its operand's form."""
-    values = columns.outward(values, axis)
+def restored(values: Array, table: Table, columns: Columns) -> Array:
+    """Rows with a value for each column, in their operand's form."""
+    values = columns.outward(values, -1)
     return values if table.field is None else table.field.restore(values)
+
+
+def _apply_to_vectors(
+    kernel: Callable[..., Array], own: tuple[Any, ...], table: Table, columns: Columns
+) -> Array:
+    """For one vector, one for each member of the batch, or else any number along the last axis."""
+    row = aligned(table, columns, by_column=True).array
+    single = row.shape[:-1] in ((), own[0].shape[:-2])
+    b = table.replace(array=row[..., None] if single else row.mT, labels=None)
+    result = _apply(kernel, own, columns.inward(load_matrix(b), -2), None)
+    return restored(result[..., 0] if single else result.mT, table, columns)
 
 
 def apply_to_columns(
@@ -90,33 +102,20 @@ def apply_to_columns(
     vectors may be fields ``(..., *shape)``, and a matrix ``(*shape, k)``.
     """
     refuse_if_forked()
-    grid: Any = columns.geometry
-    table, batch = read_on(b, "the right-hand side", columns.replace(omit=False)), own[0].shape[:-2]
-    if table.field is None and table.shape[-2:-1] != (p,) and is_field(table, grid, after=1):
-        xp, first = table.array.__array_namespace__(), len(table.shape) - len(grid.shape) - 1
-        found = apply_to_columns(kernel, own, xp.moveaxis(table.array, -1, first), p, columns)
-        return jnp.moveaxis(found, first - len(table.shape), -1)
-    if table.field is not None and table.shape not in ((p,), (*batch, p)):  # several for each
-        found = apply_to_columns(
-            kernel, own, aligned(table, columns).array.swapaxes(-1, -2), p, columns
-        )
-        return table.field.restore(found.mT)
-    matrices = table.field is None and table.shape[-2:-1] == (p,)
-    if not matrices and table.shape not in ((p,), (*batch, p)):
-        hint = " It looks transposed: each vector must be a column." * (table.shape[-1] == p)
-        hint += " A vector needs one entry for each variable, not each row." * (
-            len(table.shape) == 1
-        )
-        raise ValueError(
-            f"The right-hand side must have shape ({p},) or (..., {p}, k), got {table.shape}.{hint}"
-        )
-    table = aligned(table, columns, -2 if matrices else -1, by_column=True)
-    vectors = table if matrices else table.replace(array=table.array[..., None], labels=None)
-    result = _apply(kernel, own, columns.inward(load_matrix(vectors), -2), None)
-    return (
-        restored(result, table, columns, -2)
-        if matrices
-        else restored(result[..., 0], table, columns)
+    table, grid = read_on(b, "the right-hand side", columns.replace(omit=False)), columns.geometry
+    if table.field is None and table.shape[-2:-1] == (p,):
+        matrices = load_matrix(aligned(table, columns, -2, by_column=True))
+        return columns.outward(_apply(kernel, own, columns.inward(matrices, -2), None), -2)
+    if table.field is not None or table.shape in ((p,), (*own[0].shape[:-2], p)):
+        return _apply_to_vectors(kernel, own, table, columns)
+    if isinstance(grid, Grid) and is_field(table, grid, after=1):
+        first = -1 - len(grid.shape)
+        fields = table.array.__array_namespace__().moveaxis(table.array, -1, first)
+        return jnp.moveaxis(apply_to_columns(kernel, own, fields, p, columns), first, -1)
+    hint = " It looks transposed: each vector must be a column." * (table.shape[-1] == p)
+    hint += " A vector needs one entry for each variable, not each row." * (len(table.shape) == 1)
+    raise ValueError(
+        f"The right-hand side must have shape ({p},) or (..., {p}, k), got {table.shape}.{hint}"
     )
 
 

@@ -3,7 +3,6 @@
 The average is one of shifted copies of the matrix, mirrored at its ends, so it stays semi-definite.
 """
 
-import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -38,13 +37,18 @@ def _mirrored(index: Array, p: Size) -> Array:
     return jnp.minimum(index, period - index)
 
 
+def _triangles(span: Array, longest: int, tile: int, dtype: Any) -> tuple[Array, Array]:
+    """The places near a tile, and their weights for each of its own."""
+    near = jnp.arange(-longest, tile + longest)
+    weights = jnp.maximum(span - jnp.abs(near[None, :] - jnp.arange(tile)[:, None]), 0)
+    return near, weights.astype(dtype) / jnp.square(nonzero(span).astype(dtype))
+
+
 def _on_line(band: Band, span: Array, p: Size, longest: int) -> Band:
     """With triangular weights; by products, since running sums would cancel in float32."""
     rows, width = band.shape
     tile = min(sizes.now().tile_within_budget(width), rows)
-    near, lag = jnp.arange(-longest, tile + longest), jnp.arange(width)[None, :]
-    weights = jnp.maximum(span - jnp.abs(near[None, :] - jnp.arange(tile)[:, None]), 0)
-    weights = weights.astype(band.dtype) / jnp.square(span.astype(band.dtype))
+    (near, weights), lag = _triangles(span, longest, tile, band.dtype), jnp.arange(width)[None, :]
 
     def rows_from(top: Array) -> Array:
         # Once for each column: XLA would otherwise divide for each entry.
@@ -57,49 +61,50 @@ def _on_line(band: Band, span: Array, p: Size, longest: int) -> Band:
     return tiles.reshape(-1, width)[:rows]
 
 
-def _along_axis(pairs: Array, axis: Axis, extent: int, span: Array, longest: int) -> Array:
+def _along_axis(pairs: Array, axis: Axis, extent: int, spans: list[int], which: Array) -> Array:
     """Pool the first axis of a tensor of `windows`. A span of 0 is the whole axis.
 
     That is the mean along each diagonal with zeros past the ends: mirrored copies would cancel any
     lead of one channel over another.
     """
     size, circle, rest = axis.size, axis.kind == "circle", pairs.shape[1]
-    reach = (extent + 1) // 2 if circle and extent < size else extent
-    lags = (
-        jnp.arange(size) - size // 2 if circle and extent == size else jnp.arange(1 - reach, reach)
+    span, longest, tile = traced(spans, which), max(spans), min(sizes.now().tile, size)
+    reach = (extent + 1) // 2 if circle else extent  # a circle's extent is in folded steps
+    first, stop = (
+        (-(size // 2), size - size // 2) if circle and extent == size else (1 - reach, reach)
     )
-    tile = min(sizes.now().tile, size)
-    tops, near = jnp.arange(0, size, tile), jnp.arange(-longest, tile + longest)
-    weights = jnp.maximum(span - jnp.abs(near[None, :] - jnp.arange(tile)[:, None]), 0)
-    weights = weights.astype(pairs.dtype) / jnp.square(nonzero(span).astype(pairs.dtype))
+    near, weights = _triangles(span, longest, tile, pairs.dtype)
 
-    def at(x: Array, lag: Array, mirror: bool) -> Array:
-        ends = [y % size if circle else _mirrored(y, size) if mirror else y for y in (x, x + lag)]
-        number, found = windows.pair_number(
-            axis.folded(ends[0]), axis.folded(ends[1]), size, extent
-        )
-        return jnp.where(
-            (found & (ends[1] >= 0) & (ends[1] < size))[:, None], banded.take(pairs, number), 0
-        )
+    def entries(i: Array, j: Array) -> Array:
+        number, found = windows.pair_number(axis.folded(i), axis.folded(j), size, extent)
+        return jnp.where((found & (j >= 0) & (j < size))[:, None], banded.take(pairs, number), 0)
 
     def at_lag(lag: Array) -> Array:
         def whole() -> Array:
-            ones = jnp.full(size, 1 / size, pairs.dtype)
-            return jnp.broadcast_to(matmul(ones, at(jnp.arange(size), lag, False)), (size, rest))
+            i, ones = jnp.arange(size), jnp.full(size, 1 / size, pairs.dtype)
+            mean = matmul(ones, entries(i, (i + lag) % size if circle else i + lag))
+            return jnp.broadcast_to(mean, (size, rest))
+
+        def rows_from(top: Array) -> Array:
+            ends = (
+                x % size if circle else _mirrored(x, size) for x in (top + near, top + near + lag)
+            )
+            return matmul(weights, entries(*ends))
 
         def nearby() -> Array:
-            tiles = map_independent(
-                lambda top: matmul(weights, at(top + near, lag, True)), tops, len(near) * rest
-            )
+            tiles = map_independent(rows_from, jnp.arange(0, size, tile), len(near) * rest)
             return tiles.reshape(-1, rest)[:size]
 
         return loops.cond(span == 0, whole, nearby)
 
-    means = map_independent(at_lag, lags, 2 * (size + 2 * longest) * rest).reshape(-1, rest)
-    i, j = map(axis.position, windows.pairs_along(size, extent))
-    lag = ((j - i + size // 2) % size - size // 2 if circle else j - i) - lags[0]
-    found = (lag >= 0) & (lag < len(lags))
-    return jnp.where(found[:, None], banded.take(means, opaque(lag * size + i)), 0)
+    def pooled() -> Array:
+        means = map_independent(at_lag, jnp.arange(first, stop), 2 * (size + 2 * longest) * rest)
+        i, j = map(axis.position, windows.pairs_along(size, extent))
+        lag = ((j - i + size // 2) % size - size // 2 if circle else j - i) - first
+        found = banded.take(means.reshape(-1, rest), opaque(lag * size + i))
+        return jnp.where(((lag >= 0) & (lag < stop - first))[:, None], found, 0)
+
+    return loops.cond(set(spans) == {1} or span == 1, lambda: pairs, pooled)
 
 
 def _on_lattice(band: Band, lattice: Lattice, spans: Sequence[Any], which: Array) -> Band:
@@ -107,13 +112,9 @@ def _on_lattice(band: Band, lattice: Lattice, spans: Sequence[Any], which: Array
     by_axis = zip(*(lattice.per_axis(span, 1) for span in spans), strict=True)
     for axis, extent, each in zip(lattice.axes, lattice.extents, by_axis, strict=True):
         pairs = tensor.reshape(axis.size * windows.window(axis.size, extent), -1)
-        if set(each) != {1}:
-            finite = [0 if span == math.inf else int(min(span, axis.size)) for span in each]
-            pool = functools.partial(
-                _along_axis, pairs, axis, extent, traced(finite, which), max(finite)
-            )
-            pairs = loops.cond(traced(finite, which) == 1, lambda pairs=pairs: pairs, pool)  # type: ignore[misc]
-        tensor = pairs.T  # which brings the next axis to the front, and at last the first again
+        finite = [0 if span == math.inf else int(min(span, axis.size)) for span in each]
+        # Transposing brings the next axis to the front, and at last the first again.
+        tensor = _along_axis(pairs, axis, extent, finite, which).T
     return windows.to_band(tensor, lattice, band.shape[1])
 
 

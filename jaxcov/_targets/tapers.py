@@ -161,11 +161,9 @@ class _OnLattice(Tapers):
 
     @staticmethod
     def refusal(taper: Taper, space: Lattice) -> str | None:
-        return (
-            "a radius needs Points"
-            if taper.by
-            else refusal_on_axes(taper.width, space, (1, math.inf))
-        )
+        if taper.by:
+            return Tapers.refusal(taper, space)
+        return refusal_on_axes(taper.width, space, unordered=(1, math.inf))
 
     @staticmethod
     def candidates(
@@ -213,9 +211,8 @@ class _OnLattice(Tapers):
         return matmul(shares, opaque(jnp.asarray(self._table(shares.dtype))))
 
     def apply(self, band: Band, profile: Array) -> Band:
-        return band * banded.take(
-            profile, self._classes(jnp, windows.indices(self.space, self.width)[0])
-        )
+        pairs, _ = windows.indices(self.space, self.width)
+        return band * banded.take(profile, self._classes(jnp, pairs))
 
     @functools.cached_property
     def _buckets(self) -> tuple[Indices, Indices, Indices]:
@@ -223,43 +220,30 @@ class _OnLattice(Tapers):
 
         A taper's gradient is then a sum along rows, where XLA would scatter one entry at a time.
         """
-        i, lag = np.nonzero(np.add.outer(np.arange(self.p), np.arange(self.width)) < self.p)
         cells = np.arange(self.p) if self.space.cells is None else self.space.cells
-        classes = self._classes(
-            np, [(x[i], x[i + lag]) for x in np.unravel_index(cells, self.space.shape)]
-        )
-        used = np.flatnonzero(np.take(self._table(float).any(axis=0), classes))
+        i, lag = np.divmod(np.arange(size := self.p * self.width), self.width)
+        at, j = np.unravel_index(cells, self.space.shape), np.minimum(i + lag, self.p - 1)
+        classes = self._classes(np, [(x[i], x[j]) for x in at])
+        used = np.flatnonzero((i + lag < self.p) & np.take(self._table(float).any(axis=0), classes))
         used = used[np.argsort(classes[used], kind="stable")]
         kinds, firsts, counts = np.unique(classes[used], return_index=True, return_counts=True)
         rows = -(-counts // _BUCKET)
-        slots = np.arange(len(used)) + np.repeat(
-            _BUCKET * (np.cumsum(rows) - rows) - firsts, counts
-        )
-        places, back = (
-            np.full(rows.sum() * _BUCKET, self.p * self.width),
-            np.full(self.p * self.width, rows.sum() * _BUCKET),
-        )
-        places[slots], back[(i * self.width + lag)[used]] = (i * self.width + lag)[used], slots
-        return (
-            places.astype(np.int32),
-            np.repeat(kinds, rows).astype(np.int32),
-            back.astype(np.int32),
-        )
+        padding = _BUCKET * (np.cumsum(rows) - rows) - firsts
+        slots = np.arange(len(used)) + np.repeat(padding, counts)
+        places = np.full(rows.sum() * _BUCKET, size, np.int32)
+        back = np.full(size, len(places), np.int32)
+        places[slots], back[used] = used, slots
+        return places, np.repeat(kinds, rows).astype(np.int32), back
 
     def store(self, bands: Float[Array, "bases p width"]) -> Any:
-        places = self._buckets[0]
-        return (
-            jax.vmap(lambda band: permuted(band.ravel(), places))(bands)
-            .reshape(len(bands), -1, _BUCKET)
-            .swapaxes(0, 1)
-        )
+        by_class = jax.vmap(lambda band: permuted(band.ravel(), self._buckets[0]))(bands)
+        return by_class.reshape(len(bands), -1, _BUCKET).swapaxes(0, 1)
 
     def blend(self, stored: Any, shares: Float[Array, "bases tapers"]) -> Band:
         _, classes, back = self._buckets
         weights = self.profiles(shares).T[opaque(jnp.asarray(classes))]
-        return permuted(matmul(weights[:, None, :], stored).ravel(), back).reshape(
-            self.p, self.width
-        )
+        by_class = matmul(weights[:, None, :], stored)
+        return permuted(by_class.ravel(), back).reshape(self.p, self.width)
 
 
 class _AtSites(Tapers):
