@@ -1,12 +1,11 @@
-"""Tables with missing values: likelihood and imputation on real data, and the cost of gaps."""
+"""Tables with missing values: likelihood and imputation on real data."""
 
 import argparse
 import functools
 from pathlib import Path
 
-import jax.numpy as jnp
 import numpy as np
-from shared import Matrix, ar_data, header, print_machine, row, seconds, timed
+from shared import Matrix, header, print_machine, row
 from sklearn.covariance import LedoitWolf
 from sklearn.impute import KNNImputer, SimpleImputer
 
@@ -56,28 +55,16 @@ def imputations(name: str, X: Matrix) -> None:
     row(name, *(f"{x:.4g}" for x in (*errors[:2], min(errors[2:]), ours)))
 
 
-def cost() -> None:
-    complete = ar_data(200, 20_000, 0.8)
-    gaps = np.where(np.random.default_rng(0).random(complete.shape) < 0.1, np.nan, complete)
-    header("n = 200, p = 20,000", "complete", "10% missing", "ratio")
-    for lambda0, clock in [(1.0, timed), ("auto", seconds), ("auto", seconds)]:
-        fit = functools.partial(jaxcov.fit, lambda0=lambda0, nan_policy="omit")
-        whole, part = (clock(functools.partial(fit, jnp.asarray(X))) for X in (complete, gaps))
-        row(f"`fit(X, {lambda0!r})`", f"{whole:.2f} s", f"{part:.2f} s", f"{part / whole:.1f}x")
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", nargs="?", type=Path, help="CSV files; without it, only the cost")
-    if (folder := parser.parse_args().folder) is None:
-        cost()
-    else:
-        read = functools.partial(np.genfromtxt, delimiter=",", skip_header=1)
-        tables = {path.stem: read(path) for path in sorted(folder.glob("*.csv"))}
-        header("data", "missing", "means", "5 neighbours", "best neighbours", '`"auto"`')
-        for name, X in tables.items():
-            likelihoods(name, X)
-        header("data", "means", "5 neighbours", "best neighbours", "`impute`")
-        for name, X in tables.items():
-            imputations(name, X)
+    parser.add_argument("folder", type=Path, help="CSV files, with empty cells or NaN in the gaps")
+    folder = parser.parse_args().folder
+    read = functools.partial(np.genfromtxt, delimiter=",", skip_header=1)
+    tables = {path.stem: read(path) for path in sorted(folder.glob("*.csv"))}
+    header("data", "missing", "means", "5 neighbours", "best neighbours", '`"auto"`')
+    for name, X in tables.items():
+        likelihoods(name, X)
+    header("data", "means", "5 neighbours", "best neighbours", "`impute`")
+    for name, X in tables.items():
+        imputations(name, X)
     print_machine()

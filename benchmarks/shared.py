@@ -26,7 +26,7 @@ from numpy.typing import NDArray
 Matrix = NDArray[Any]
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "b8236ed"  # version 0.1.0
+RELEASE = "7c2ee0a"  # version 0.2.0
 
 
 @contextlib.contextmanager
@@ -49,11 +49,11 @@ def earlier_package(commit: str) -> Iterator[Any]:
         yield importlib.import_module("earlier_jaxcov")
 
 
-def in_new_process(code: str, package: Path, *args: object) -> list[float]:
-    """The list that some code prints, with the package in this folder."""
+def in_new_process(code: str, package: Path, *args: object, store: object = "") -> list[float]:
+    """The list that some code prints, with the package in one folder and its programs in one."""
     path = os.pathsep.join([str(package), str(ROOT / "benchmarks")])
     command = [sys.executable, "-c", code, *map(str, args)]
-    environment = os.environ | {"PYTHONPATH": path}
+    environment = os.environ | {"PYTHONPATH": path, "JAXCOV_CACHE_DIR": str(store)}
     return json.loads(subprocess.check_output(command, cwd=package, env=environment))
 
 

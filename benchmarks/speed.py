@@ -88,14 +88,14 @@ def table(earlier: Any) -> None:
 
 
 def growth() -> None:
-    tables = [jnp.asarray(ar_data(500, p, 0.8)) for p in (5000, 50_000)]
-    fit, sizes = functools.partial(jaxcov.fit, lambda0=1.0, k0=8), []
-    times = in_turns(*(functools.partial(fit, X) for X in tables))
+    tables = [jnp.asarray(ar_data(500, p, 0.8)) for p in (20_000, 200_000)]
+    fit, sizes = functools.partial(jaxcov.fit, lambda0=1.0), []
+    times = in_turns(*(functools.partial(fit, X) for X in tables), repeats=5)
     for X in tables:
         use = jax.jit(fit).lower(X).compile().memory_analysis()
         sizes.append(use.argument_size_in_bytes + use.temp_size_in_bytes + use.output_size_in_bytes)
     time, memory = times[1] / times[0], sizes[1] / sizes[0]
-    print(f"\np from 5,000 to 50,000: {time:.1f}x the time, {memory:.1f}x the memory")
+    print(f"\np from 20,000 to 200,000: {time:.1f}x the time, {memory:.1f}x the memory")
 
 
 if __name__ == "__main__":

@@ -2,7 +2,11 @@
 
 import argparse
 import functools
+import os
+import tempfile
+from pathlib import Path
 
+import jax
 import numpy as np
 from shared import (
     RELEASE,
@@ -69,21 +73,52 @@ def with_numpy(setting: int) -> list[list[float]]:
     return errors
 
 
+def panels(earlier: Path) -> None:
+    header("work", "time", "earlier", "NumPy loop")
+    for setting in (1, 2):
+        with tempfile.TemporaryDirectory() as store:
+            ever, later, before = (
+                in_new_process(PANEL, x, setting, store=store) for x in (ROOT, ROOT, earlier)
+            )
+        loop = seconds(functools.partial(with_numpy, setting))
+        for call, now, then in [
+            ("the first ever", ever[0], before[0]),
+            ("a later process's first", later[0], before[0]),
+            ("again", later[1], before[1]),
+        ]:
+            row(
+                f"setting {setting}, {call}",
+                f"{now:.1f} s",
+                f"{then / now:.2f}x",
+                f"{loop / now:.1f}x",
+            )
+
+
+def tuned(replicates: int = 50, size: int = 100) -> None:
+    """λ₀ tuned in each data set: one program for all, beside a Python loop."""
+    truth, key = jaxcov.simulate.autoregressive(None, size, 0.6), jax.random.key(0)
+    tune = functools.partial(jaxcov.tune, target="diagonal", progress=False)
+
+    def study() -> None:
+        jaxcov.simulate.monte_carlo(key, truth, size, size, {"tuned": tune}, replicates=replicates)
+
+    def loop() -> None:
+        for one in jax.random.split(key, replicates):
+            spectral_norm(
+                np.asarray(tune(jaxcov.simulate.sample(one, truth, size)).estimate) - truth
+            )
+
+    header("λ₀ tuned in each", "`monte_carlo`", "a loop of `tune`", "loop / `monte_carlo`")
+    for call in ("the first call", "again"):
+        ours, theirs = seconds(study), seconds(loop)
+        row(call, f"{ours:.1f} s", f"{theirs:.1f} s", f"{theirs / ours:.2f}x")
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--against", default=RELEASE, metavar="COMMIT")
-    header("work", "time", "earlier", "NumPy loop")
     with earlier_checkout(parser.parse_args().against) as folder:
-        for setting in (1, 2):
-            runs = [[in_new_process(PANEL, x, setting) for x in (ROOT, folder)] for _ in range(3)]
-            loop = seconds(functools.partial(with_numpy, setting))
-            for call, (now, before) in zip(
-                ("first call", "again"), np.median(runs, axis=0).T, strict=True
-            ):
-                row(
-                    f"setting {setting}, {call}",
-                    f"{now:.1f} s",
-                    f"{before / now:.2f}x",
-                    f"{loop / now:.1f}x",
-                )
+        panels(folder)
+    os.environ["JAXCOV_CACHE_DIR"] = ""
+    tuned()
     print_machine()
