@@ -1,0 +1,171 @@
+"""A stochastic ensemble Kalman filter on Lorenz-96, as one ``lax.scan``. It needs no data.
+
+There are 40 variables on a circle, with a forcing of 8, and 20 members. Every 0.05 units of time,
+all variables or every other one are observed with noise of variance 1. Each member is updated with
+its own perturbed copy of the observations. The error is the root mean square of the analysis mean
+less the truth, averaged over the cycles after the first 100. All is in float32.
+
+jaxcov is tuned once, on one forecast ensemble of a spin-up that uses a plain taper. The tuning does
+not see the truth. Each cycle then refits with its options, and updates by `Estimate.condition`.
+The peer multiplies the sample covariance by Gaspari and Cohn's function of the chords, which ends
+at twice the radius.
+
+Both filters inflate the forecast about its mean, by the factor of one list that has the least error
+against the truth of a separate run; the peer's radius is chosen along with it. The errors reported
+are those of five other runs, the same for all. "In hindsight" tunes the peer on those five instead.
+"""
+
+import argparse
+import functools
+import itertools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from field_peers import Layout, gaspari_cohn
+from jax import Array
+from shared import Matrix, header, row
+
+import jaxcov
+
+P, MEMBERS, FORCING, STEP, NOISE, BURN_IN = 40, 20, 8.0, 0.05, 1.0, 100
+CIRCLE = jaxcov.Grid((P,), periodic=(0,))
+SETTINGS = {"all": np.ones(P, bool), "every other": np.arange(P) % 2 == 0}
+INFLATIONS = 1.0, 1.01, 1.02, 1.03, 1.05, 1.08
+RADII = 4, 6, 7, 8, 9, 10, 12, 14, 16
+SPIN_UP, TUNING_SEED, SEEDS = 400, 0, range(1, 6)
+TUNED_AT = 200, 400  # cycles of the spin-up: two, to show how much the choice matters
+
+Update = Callable[[Array, Array], Array]
+Filter = Callable[..., tuple[Array, Array]]  # of an inflation and an `experiment`
+
+
+def advance(x: Array) -> Array:
+    """One step of the classical Runge-Kutta method."""
+
+    def slope(x: Array) -> Array:
+        return (jnp.roll(x, -1, -1) - jnp.roll(x, 2, -1)) * jnp.roll(x, 1, -1) - x + FORCING
+
+    a = slope(x)
+    b = slope(x + STEP / 2 * a)
+    c = slope(x + STEP / 2 * b)
+    return x + STEP / 6 * (a + 2 * b + 2 * c + slope(x + STEP * c))
+
+
+@jax.jit
+def on_attractor(key: Array) -> Array:
+    return jax.lax.fori_loop(0, 500, lambda _, x: advance(x), jax.random.normal(key, (P,)))
+
+
+@functools.cache
+def experiment(seed: int, cycles: int) -> tuple[Matrix, Matrix, Matrix]:
+    """The first truth, the first ensemble, and each cycle's observation error for each member."""
+    rng, truth = np.random.default_rng(seed), np.asarray(on_attractor(jax.random.key(seed)))
+    ensemble = truth + rng.standard_normal(P) + rng.standard_normal((MEMBERS, P))
+    errors, perturbations = (rng.standard_normal((cycles, k, P)) for k in (1, MEMBERS))
+    errors = np.sqrt(NOISE) * (errors + perturbations - perturbations.mean(axis=1, keepdims=True))
+    return truth, ensemble.astype(np.float32), errors.astype(np.float32)
+
+
+def assimilate(
+    update: Update, seen: Matrix, inflation: float, truth: Array, ensemble: Array, errors: Array
+) -> tuple[Array, Array]:
+    """The filter: each cycle's analysis error, and its forecast ensemble."""
+
+    def cycle(state: tuple[Array, Array], error: Array) -> tuple[Any, Any]:
+        truth, forecast = map(advance, state)
+        forecast += (inflation - 1) * (forecast - forecast.mean(axis=0))
+        analysis = update(forecast, jnp.where(seen, truth + error, jnp.nan))
+        return (truth, analysis), (jnp.sqrt(jnp.mean((analysis.mean(0) - truth) ** 2)), forecast)
+
+    return jax.lax.scan(cycle, (truth, ensemble), errors)[1]
+
+
+def with_jaxcov(lambda0: Any, options: dict[str, Any]) -> Update:
+    def update(ensemble: Array, observations: Array) -> Array:
+        estimate = jaxcov.fit(ensemble, lambda0, **options)
+        return estimate.condition(observations, noise=NOISE, mean=ensemble).mean
+
+    return update
+
+
+def window(radius: float) -> Matrix:
+    """Gaspari and Cohn's function of the chords, which ends at twice the radius."""
+    gaps = Layout(np.arange(P)[:, None], np.ones(P, bool), (0,)).squared_gaps()
+    return gaspari_cohn(np.sqrt(gaps[..., 0]) / radius)
+
+
+@jax.jit
+def localised(W: Array, seen: Array, *arguments: Any) -> tuple[Array, Array]:
+    """`assimilate` with the sample covariance times a window, by the dense formulas."""
+
+    def update(ensemble: Array, observations: Array) -> Array:
+        HC = seen[:, None] * W * jnp.cov(ensemble, rowvar=False)
+        factor = jax.scipy.linalg.cho_factor(HC * seen + NOISE * jnp.eye(P))
+        innovations = jnp.where(seen, observations - ensemble, 0)
+        return ensemble + jax.scipy.linalg.cho_solve(factor, innovations.T).T @ HC
+
+    return assimilate(update, seen, *arguments)
+
+
+@jax.jit
+def spin_up(seen: Array, *start: Array) -> Array:
+    """The forecast ensembles of a filter that nobody has tuned."""
+    options = {"geometry": CIRCLE, "shrinkage": 1.0, "target": {"sample, taper 16": 1.0}}
+    return assimilate(with_jaxcov(1.0, options), seen, 1.05, *start)[1]
+
+
+def errors_of(run: Filter, inflation: float, seeds: Iterable[int], cycles: int) -> Matrix:
+    """Each seed's error; infinite if the filter blew up."""
+    errors = [np.mean(run(inflation, *experiment(seed, cycles))[0][BURN_IN:]) for seed in seeds]
+    return np.where(np.isfinite(errors), errors, np.inf)
+
+
+def best(
+    filters: dict[Any, Filter], seeds: Iterable[int], cycles: int
+) -> tuple[Any, float, Matrix]:
+    """The filter and the inflation that do best on these seeds, and their errors on `SEEDS`."""
+    key, inflation = min(
+        itertools.product(filters, INFLATIONS),
+        key=lambda choice: errors_of(filters[choice[0]], choice[1], seeds, cycles).mean(),
+    )
+    return key, inflation, errors_of(filters[key], inflation, SEEDS, cycles)
+
+
+def compare(setting: str, cycles: int) -> None:
+    seen = SETTINGS[setting]
+    peers = {radius: functools.partial(localised, window(radius), seen) for radius in RADII}
+    peer = best(peers, [TUNING_SEED], cycles)
+
+    def report(name: str, key: Any, inflation: float, errors: Matrix) -> None:
+        mean, spread = errors.mean(), f"{errors.min():.3f} to {errors.max():.3f}"
+        ratio = f"{mean / peer[2].mean():.2f}"
+        row(setting, name.format(key), f"{inflation:.2f}", f"{mean:.3f}", spread, ratio)
+
+    report("Gaspari-Cohn, radius {}", *peer)
+    report("Gaspari-Cohn in hindsight, radius {}", *best(peers, SEEDS, cycles))
+    forecasts = np.asarray(spin_up(seen, *experiment(TUNING_SEED, SPIN_UP)))
+    for cycle in TUNED_AT:
+        tuning = jaxcov.tune(forecasts[cycle - 1], geometry=CIRCLE, progress=False)
+        update = with_jaxcov(tuning.lambda0, tuning.options)
+        run = jax.jit(functools.partial(assimilate, update, seen))
+        report("jaxcov, tuned at cycle {}", *best({cycle: run}, [TUNING_SEED], cycles))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--cycles", type=int, default=1000, help="of each run")
+    arguments = parser.parse_args()
+    if arguments.cycles <= BURN_IN:
+        parser.error(f"a run needs more than {BURN_IN} cycles")
+    header("observed", "covariance", "inflation", "error", "over the runs", "to the peer")
+    for setting in SETTINGS:
+        compare(setting, arguments.cycles)
+
+
+if __name__ == "__main__":
+    main()
