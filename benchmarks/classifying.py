@@ -1,0 +1,174 @@
+"""Linear discriminants from few rows, on the labelled CSV and .npz files under a folder.
+
+A CSV file counts if it has a ``label`` column, and an .npz file (see ``fields.py``) if it has
+``labels``; it is cropped and flattened, and gets no geometry. The first 208 columns that vary are
+used. A split draws 60 or 150 training rows, equally from the classes, and tests on all the others.
+A size is skipped unless every class has three rows to train on and five to test. Classes have equal
+priors, and accuracy is the mean over classes and splits.
+
+The peer is scikit-learn's ``LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto")``. The
+others start from jaxcov's "auto", in float64, of the training rows less their class means:
+
+  means by column     each class's offset from the common mean is soft-thresholded, in standard
+                      errors, as in nearest shrunken centroids
+  means by component  the same, along the eigenvectors of the estimated correlation matrix
+  diagonal, half      the mean of the estimate and its diagonal
+  diagonal, chosen    a weighted mean of the two
+
+Thresholds and the chosen weight maximise the five-fold accuracy on the training rows. Each fold
+refits the means, and the estimate with the options that were tuned once on all training rows.
+"""
+
+import argparse
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from shared import Matrix, header, row
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.metrics import balanced_accuracy_score
+
+import jaxcov
+
+SIZES, COLUMNS = (60, 150), 208
+THRESHOLDS = 0, 0.25, 0.5, 1, 1.5, 2
+WEIGHTS = 0, 0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 1
+
+
+def labelled(folder: Path) -> Iterator[tuple[str, Matrix, Matrix]]:
+    """Each file's name, rows, and classes numbered from zero."""
+    for path in [*sorted(folder.rglob("*.csv")), *sorted(folder.rglob("*.npz"))]:
+        if path.suffix == ".csv":
+            table = pd.read_csv(path)
+            labels = table.pop("label") if "label" in table else None
+            X = table.to_numpy()
+        else:
+            with np.load(path) as file:
+                labels = file.get("labels")
+                X = file["X"][:, *(slice(*limits) for limits in file.get("crop", ()))]
+        if labels is not None:
+            X = X.reshape(len(X), -1).astype(float)
+            X = X[:, np.ptp(X, axis=0) > 0][:, :COLUMNS]
+            yield path.stem, X, np.unique(labels, return_inverse=True)[1]
+
+
+def deal(y: Matrix, seed: int) -> Matrix:
+    """All rows in a random order in which the classes take turns."""
+    order = np.random.default_rng(seed).permutation(len(y))
+    turns = pd.Series(y[order]).groupby(y[order]).cumcount()
+    return order[np.argsort(turns.to_numpy(), kind="stable")]
+
+
+def class_means(X: Matrix, y: Matrix) -> Matrix:
+    return np.array([X[y == k].mean(axis=0) for k in range(y.max() + 1)])
+
+
+class Model(NamedTuple):
+    """A discriminant on the correlation scale, where ``R`` has these eigenvalues and vectors."""
+
+    centre: Matrix
+    scale: Matrix
+    offsets: Matrix
+    errors: Matrix  # each class's standard error for an offset of unit variance
+    values: Matrix
+    vectors: Matrix
+
+    @classmethod
+    def of(cls, X: Matrix, y: Matrix, estimate: jaxcov.Estimate) -> "Model":
+        n, counts, centre = len(y), np.bincount(y), X.mean(axis=0)
+        Sigma = np.asarray(estimate) * (n - 1) / (n - len(counts))
+        scale = np.sqrt(np.diag(Sigma))
+        offsets, errors = (class_means(X, y) - centre) / scale, np.sqrt(1 / counts - 1 / n)[:, None]
+        return cls(centre, scale, offsets, errors, *np.linalg.eigh(Sigma / np.outer(scale, scale)))
+
+    def predict(self, X: Matrix) -> Matrix:
+        rotated = self.offsets @ self.vectors
+        slopes, Z = rotated / self.values, (X - self.centre) / self.scale @ self.vectors
+        return np.argmax(Z @ slopes.T - np.sum(slopes * rotated, axis=1) / 2, axis=1)
+
+
+def soft(x: Matrix, threshold: Matrix) -> Matrix:
+    return x - np.clip(x, -threshold, threshold)
+
+
+def by_column(model: Model, threshold: float) -> Model:
+    return model._replace(offsets=soft(model.offsets, threshold * model.errors))
+
+
+def by_component(model: Model, threshold: float) -> Model:
+    rotated = soft(model.offsets @ model.vectors, threshold * model.errors * np.sqrt(model.values))
+    return model._replace(offsets=rotated @ model.vectors.T)
+
+
+def toward_diagonal(model: Model, weight: float) -> Model:
+    return model._replace(values=(1 - weight) * model.values + weight)
+
+
+VARIANTS: dict[str, tuple[Callable[[Model, float], Model], Sequence[float]]] = {
+    '`"auto"`': (toward_diagonal, [0]),
+    "means by column": (by_column, THRESHOLDS),
+    "means by component": (by_component, THRESHOLDS),
+    "diagonal, half": (toward_diagonal, [0.5]),
+    "diagonal, chosen": (toward_diagonal, WEIGHTS),
+}
+
+
+def models(X: Matrix, y: Matrix) -> tuple[Model, list[tuple[Model, Matrix]]]:
+    """The model of all rows; and for each of five runs, that of the others, and the run."""
+    shuffled = np.random.default_rng(0).permutation(len(y))  # or the folds might be the classes
+    tuning = jaxcov.tune((X - class_means(X, y)[y])[shuffled], progress=False)
+    folds = []
+    for run in np.array_split(np.arange(len(y)), 5):
+        rows, classes = np.delete(X, run, axis=0), np.delete(y, run)
+        centred = rows - class_means(rows, classes)[classes]
+        estimate = jaxcov.fit(centred, tuning.lambda0, **tuning.options)
+        folds.append((Model.of(rows, classes, estimate), run))
+    return Model.of(X, y, tuning.estimate), folds
+
+
+def accuracies(X: Matrix, y: Matrix, n: int, seed: int) -> list[float]:
+    """Those of the peer and of each variant, on one split."""
+    train, test = np.split(deal(y, seed), [n])
+    priors = np.full(y.max() + 1, 1 / (y.max() + 1))
+    peer = LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto", priors=priors)
+    classifiers = [peer.fit(X[train], y[train])]
+    model, folds = models(X[train], y[train])
+    for shrink, amounts in VARIANTS.values():
+        right = [
+            sum(np.sum(shrink(m, a).predict(X[train[run]]) == y[train[run]]) for m, run in folds)
+            for a in amounts
+        ]
+        classifiers.append(shrink(model, amounts[np.argmax(right)]))
+    return [balanced_accuracy_score(y[test], each.predict(X[test])) for each in classifiers]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--splits", type=int, default=3)
+    arguments = parser.parse_args()
+    cases = [
+        (name, X, y, n)
+        for name, X, y in labelled(arguments.folder)
+        for n in SIZES
+        if 3 <= n / (y.max() + 1) <= np.bincount(y).min() - 5
+    ]
+    if not cases:
+        parser.error("the folder has no labelled files with enough rows")
+    jax.config.update("jax_enable_x64", True)
+    header("data", "classes", "rows x columns", "scikit-learn", *VARIANTS)
+    results = []
+    for name, X, y, n in cases:
+        results.append([accuracies(X, y, n, seed) for seed in range(arguments.splits)])
+        means = np.mean(results[-1], axis=0)
+        row(name, y.max() + 1, f"{n} x {X.shape[1]}", *(f"{mean:.3f}" for mean in means))
+    row("mean", "", "", *(f"{mean:.3f}" for mean in np.mean(results, axis=(0, 1))))
+
+
+if __name__ == "__main__":
+    main()
