@@ -3,7 +3,7 @@ NEWEST_PYTHON ?= python3.13
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-lowest test-newest lint api check-device
+.PHONY: demo test test-lowest test-newest lint docs check-device
 
 demo: $(VENV)/.base
 	$(BIN)/python -m jaxcov
@@ -35,14 +35,20 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-api: $(VENV)/.dev
-	$(BIN)/python docs/make_api.py > docs/api.md
+# The manual as a site, in build/html. Any warning, such as a broken link, fails the build.
+docs: $(VENV)/.docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env --conf-dir docs \
+		--doctree-dir build/doctrees . build/html
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python

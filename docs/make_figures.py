@@ -1,9 +1,11 @@
 """Draw the pictures in the README and the manual."""
 
+import re
 from pathlib import Path
 
 import jax
 import numpy as np
+from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import jaxcov
@@ -63,7 +65,18 @@ def geometry(n: int = 100) -> None:
     figure.savefig(FOLDER / "geometry.png", dpi=90)
 
 
+def tutorial(name: str) -> None:
+    """Run a page's snippets, and keep what they draw."""
+    page = (FOLDER.parent / f"{name}.md").read_text(encoding="utf-8")
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), {})
+    for number in pyplot.get_fignums():
+        pyplot.figure(number).savefig(FOLDER / f"{name}-{number}.png", dpi=90)
+    pyplot.close("all")
+
+
 if __name__ == "__main__":
     overview()
     partition()
     geometry()
+    tutorial("sea-temperatures")
+    tutorial("ensemble-filter")

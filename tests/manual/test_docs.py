@@ -1,36 +1,37 @@
-"""The manual's examples run, and its generated page is current."""
+"""The manual's examples run as they are shown, and its reference is complete."""
 
 import doctest
 import importlib
 import pkgutil
 import re
-import runpy
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 import pytest
+from matplotlib import pyplot
 
 import jaxcov
 
 from common import ROOT, run_python
-from reference import ar_data
 
+REFERENCE = ROOT / "docs" / "api.md"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def names():
-    X = ar_data(200, 100)
-    return {"jax": jax, "jnp": jnp, "np": np, "jaxcov": jaxcov, "simulate": jaxcov.simulate, "X": X}
-
-
 def examples(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def run(page):
+    namespace = {}
+    for number, example in enumerate(examples(page), 1):
+        exec(compile(example, f"snippet {number} of {page.name}", "exec"), namespace)
+    pyplot.close("all")
+    return namespace
 
 
 def test_docstring_examples():
     modules = [found.name for found in pkgutil.walk_packages(jaxcov.__path__, "jaxcov.")]
-    results = [doctest.testmod(importlib.import_module(name), globs=names()) for name in modules]
+    names = run(REFERENCE)
+    results = [doctest.testmod(importlib.import_module(name), globs=names) for name in modules]
     assert sum(result.attempted for result in results) > 30
     assert not any(result.failed for result in results)
 
@@ -38,20 +39,25 @@ def test_docstring_examples():
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
 def test_page_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {} if page.name == "README.md" else names()
-    for example in examples(page):
-        exec(example, namespace)
+    run(page)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
 
 
-def test_api_reference_is_current(capsys):
-    runpy.run_path(str(ROOT / "docs" / "make_api.py"), run_name="__main__")
-    assert capsys.readouterr().out == (ROOT / "docs" / "api.md").read_text(), "run: make api"
+def test_every_public_name_is_in_the_reference():
+    text = REFERENCE.read_text(encoding="utf-8")
+    listed = set(re.findall(r"^\.\. auto\w+:: (\S+)", text, re.MULTILINE))
+    modules = [jaxcov] + [
+        importlib.import_module(f"jaxcov.{found.name}")
+        for found in pkgutil.iter_modules(jaxcov.__path__)
+        if not found.name.startswith("_")
+    ]
+    public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
+    assert not public - listed - {module.__name__ for module in modules}
 
 
 DEMO = "import runpy; runpy.run_module('jaxcov', run_name='__main__')"

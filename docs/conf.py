@@ -1,0 +1,99 @@
+"""Sphinx's settings. ``make docs`` builds the site, which needs no network to build or to read.
+
+The source folder is the repository's root, so the README is the home page, and links among it, the
+pages and the notebooks are the same on the site as in a clone.
+"""
+
+import shutil
+from pathlib import Path
+from typing import Any
+
+from docutils import nodes
+from latex2mathml.converter import convert
+from sphinx.application import Sphinx
+
+CONTENTS = {
+    "Start": ["docs/installing", "docs/when-to-use"],
+    "Tutorials": [
+        "notebooks/1_getting_started",
+        "docs/sea-temperatures",
+        "docs/ensemble-filter",
+        "notebooks/2_choosing_lambda0",
+        "notebooks/3_the_papers_study",
+    ],
+    "Guides": [
+        "docs/using",
+        "docs/tuning",
+        "docs/geometry",
+        "docs/tables",
+        "docs/sklearn",
+        "docs/simulation",
+        "docs/scaling",
+        "docs/accelerators",
+        "docs/saving",
+    ],
+    "Reference": ["docs/api", "docs/method", "docs/inputs", "docs/accuracy", "docs/speed"],
+    "Help": ["docs/troubleshooting", "docs/development"],
+}
+
+project = html_title = "jaxcov"
+root_doc = "README"
+include_patterns = ["README.md", "docs/*.md", "notebooks/*.ipynb"]
+exclude_patterns = [".*", "build"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+nb_execution_mode = "off"
+smartquotes = False
+
+default_role = "py:obj"
+autodoc_default_options = {"members": True}
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+napoleon_custom_sections = [("Options", "params_style")]
+napoleon_attr_annotations = False
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_static_path = ["static"]
+html_css_files = ["site.css"]
+html_math_renderer = "mathml"
+html_copy_source = html_show_copyright = False
+copybutton_exclude = ".linenos, .gp, .go"
+
+
+def add_contents(app: Sphinx, name: str, source: list[str]) -> None:
+    """The sidebar, which would only be clutter in the README's own file."""
+    if name == root_doc:
+        for caption, pages in CONTENTS.items():
+            lines = ["", "```{toctree}", ":hidden:", f":caption: {caption}", "", *pages, "```", ""]
+            source[0] += "\n".join(lines)
+
+
+def add_index(app: Sphinx, error: Exception | None) -> None:
+    if error is None and app.builder.name == "html":
+        shutil.copy(Path(app.outdir, f"{root_doc}.html"), Path(app.outdir, "index.html"))
+
+
+def hide_private_fields(app: Sphinx, what: str, *details: Any) -> tuple[str, None] | None:
+    """Results are made by other calls, so their dataclass constructors are not for users."""
+    *_, signature, _ = details
+    private = what == "class" and signature and ("(_" in signature or ", _" in signature)
+    return ("", None) if private else None
+
+
+def write_mathml(writer: Any, node: nodes.Element) -> None:
+    """Browsers draw MathML themselves, with no script or font to fetch."""
+    if isinstance(node, nodes.math_block):
+        writer.body.append(f'<div class="math">{convert(node.astext(), display="block")}</div>')
+    else:
+        writer.body.append(convert(node.astext()))
+    raise nodes.SkipNode
+
+
+def setup(app: Sphinx) -> None:
+    app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
+    app.connect("source-read", add_contents)
+    app.connect("autodoc-process-signature", hide_private_fields)
+    app.connect("build-finished", add_index)
