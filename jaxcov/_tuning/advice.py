@@ -39,8 +39,8 @@ NOT_BANDABLE = (
 )
 FLATTENED = (
     "Columns {0} apart are much more alike than those between, as in a flattened grid or a stack "
-    "of channels. If that is what they are, pass geometry=jaxcov.Grid({1}), and for channels add "
-    "unordered=(0,)."
+    "of channels. If that is what they are, pass geometry=jaxcov.Grid({1}), and list any axis of "
+    "channels in its unordered=."
 )
 NEEDS_FLOAT64 = (
     "The columns are so nearly dependent that float32 limits the estimate. Turn on JAX's x64 mode, "

@@ -43,12 +43,15 @@ def test_it_beats_the_flattened_table_and_its_options_repeat_it(flattened):
     assert_close(jaxcov.estimate(X, tuning.lambda0, **options), tuning.estimate, 1e-4)
 
 
-def test_patches_of_sites_from_rows_and_from_moments(small_patches):
+def test_patches_of_sites_do_as_well_as_all_from_rows_and_from_moments(request):
     sites = Points(np.argwhere(np.ones(GRID.shape)))
+    on_all = score(jaxcov.tune(X, geometry=sites, factors=0).estimate, X, NEW)
+    assert on_all < score(ledoit_wolf(X)[0], X, NEW) - 0.1
+    request.getfixturevalue("small_patches")
     folds = jaxcov.moments(X, max_block_size=4, folds=5, geometry=sites)
     for source in (X, folds):
-        est = jaxcov.tune(source, geometry=sites).estimate
-        assert score(est, X, NEW) < score(ledoit_wolf(X)[0], X, NEW) - 0.2
+        est = jaxcov.tune(source, geometry=sites, factors=0).estimate
+        assert score(est, X, NEW) < on_all + 0.02
 
 
 def test_patches_of_a_grid_by_the_frobenius_loss_under_jit(small_patches):

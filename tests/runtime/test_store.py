@@ -41,13 +41,13 @@ def compiles(monkeypatch):
     return run
 
 
-def test_a_new_process_compiles_nothing_until_the_source_changes(folder, tmp_path):
+def test_a_new_process_loads_its_programs_until_the_source_changes(folder, tmp_path):
     code = """
         import jax, numpy as np, jaxcov
         seen = []
-        jax.monitoring.register_event_duration_secs_listener(lambda x, *_, **__: seen.append(x))
+        jax.monitoring.register_event_duration_secs_listener(lambda *_, **x: seen.append(str(x)))
         X = np.random.default_rng(0).random((9, 3))
-        print(jaxcov.project_psd(X.T @ X - 1).sum(), sum("backend_compile" in x for x in seen) > 1)
+        print(jaxcov.project_psd(X.T @ X - 1).sum(), any("clip" in x for x in seen))
     """
     shutil.copytree(ROOT / "jaxcov", tmp_path / "jaxcov")
 

@@ -129,8 +129,13 @@ def test_no_advice_where_there_is_nothing_to_do():
     heavy_tails = X * RNG(1).standard_t(4, (N, 1)).astype("f4")
     for data in (noise, unordered_factors, heavy_tails, X + 2 * ar_data(N, 1, seed=1)):
         assert jaxcov.tune(data).advice is None
+    assert jaxcov.tune(noise, **HELD).advice is None
+
+
+def test_interleaved_channels_are_not_called_unordered_but_told_their_grid():
     interleaved = ar_data(N * 5, P // 5, rho=0.6).reshape(N, 5, -1).mT.reshape(N, P)
-    assert jaxcov.tune(interleaved, **HELD).advice is jaxcov.tune(noise, **HELD).advice is None
+    advice = jaxcov.tune(interleaved, **HELD).advice
+    assert f"Grid(({P // 5}, 5))" in advice and "no information" not in advice
 
 
 @pytest.mark.parametrize(
