@@ -21,7 +21,7 @@ def examples(page):
 
 
 def run(page):
-    namespace = {}
+    namespace = {"__name__": "__main__"}  # all that a script starts with
     for number, example in enumerate(examples(page), 1):
         exec(compile(example, f"snippet {number} of {page.name}", "exec"), namespace)
     pyplot.close("all")
