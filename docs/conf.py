@@ -45,7 +45,7 @@ extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_co
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"
-smartquotes = False
+smartquotes_action = "D"  # dashes only
 
 default_role = "py:obj"
 autodoc_default_options = {"members": True}
@@ -85,10 +85,11 @@ def hide_private_fields(app: Sphinx, what: str, *details: Any) -> tuple[str, Non
 
 def write_mathml(writer: Any, node: nodes.Element) -> None:
     """Browsers draw MathML themselves, with no script or font to fetch."""
+    latex = node.astext().replace(r"\log ", r"\log\,")  # the converter leaves no space there
     if isinstance(node, nodes.math_block):
-        writer.body.append(f'<div class="math">{convert(node.astext(), display="block")}</div>')
+        writer.body.append(f'<div class="math">{convert(latex, display="block")}</div>')
     else:
-        writer.body.append(convert(node.astext()))
+        writer.body.append(convert(latex))
     raise nodes.SkipNode
 
 
