@@ -1,7 +1,6 @@
 """Between a band and its blocks: cut each level out as a padded batch; spread multipliers back."""
 
 import functools
-import operator
 from typing import Any
 
 import jax
@@ -15,8 +14,8 @@ from jaxcov._blocks.partition import SLOT_COLUMN, SLOT_ROW, SLOTS, Layout, first
 from jaxcov._blocks.rules import Evidence, evidence
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
-from jaxcov._linalg.norms import bound_until, frobenius_norm, spectral_norm, trace
-from jaxcov._linalg.numerics import matmul, nan_unless, nonzero
+from jaxcov._linalg.norms import bound_until, frobenius_norm, norm_changes, spectral_norm, trace
+from jaxcov._linalg.numerics import matmul, nonzero, safe_sqrt
 from jaxcov._runtime import loops, sizes
 from jaxcov._runtime.batches import map_chunks
 
@@ -108,8 +107,8 @@ def slot_sizes(layout: Layout, dtype: Any) -> PerBlock:
     return jnp.broadcast_to((layout.k0 << level).astype(dtype), (layout.shifts, len(slot)))
 
 
-def _decide_level(
-    band: Band, size: int, ratios: PerBlock, layout: Layout, offsets: Offsets
+def _screen_level(
+    band: Band, size: int, ratios: PerBlock, layout: Layout, offsets: Offsets, graded: bool
 ) -> PerBlock:
     # The blocks of the last pairs lie wholly to the right of the matrix.
     k0, slots = layout.k0, ratios.shape[1]
@@ -117,36 +116,41 @@ def _decide_level(
     corners, ratios = _corners(size, pairs, offsets), ratios[:, : SLOTS * pairs].reshape(-1, SLOTS)
 
     def of_pairs(index: Array) -> Array:
-        def norm_and_threshold(own: Array, diagonal: Array) -> tuple[Array, Array]:
-            own, root = (x.reshape(len(index), -1) for x in (own, jnp.sqrt(diagonal)))
+        def relative(own: Array, diagonal: Array) -> Array:
+            own, root = (x.reshape(len(index), -1) for x in (own, safe_sqrt(diagonal)))
             rows, columns = root[:, SLOTS : SLOTS + 2], root[:, SLOTS + 2 :]
             scale = jnp.hstack([rows[:, :1] * columns, rows[:, 1:] * columns[:, 1:]])
-            return own[:, :SLOTS], ratios[index] * scale
+            per_scale = lax.stop_gradient(1 / nonzero(scale))  # keeps the derivative in range
+            return own[:, :SLOTS] * per_scale / nonzero(scale * per_scale) * jnp.sign(scale)
 
         def unsettled(lower: Array, upper: Array) -> Array:
-            passes = operator.gt(*norm_and_threshold(lower * (1 - _MARGIN), upper))
-            may_pass = operator.gt(*norm_and_threshold(upper * (1 + _MARGIN), lower))
-            return jnp.any(may_pass & ~passes)
+            passes = relative(lower * (1 - _MARGIN), upper) > ratios[index]
+            may_pass = relative(upper * (1 + _MARGIN), lower) > ratios[index]
+            return jnp.any(may_pass if graded else may_pass & ~passes)
 
-        upper = bound_until(_cut(band, corners[index], size, k0, intervals=3), unsettled)
-        z, t = norm_and_threshold(upper, upper)
-        return nan_unless(jnp.isfinite(z), (z > t).astype(z.dtype))
+        blocks = _cut(band, corners[index], size, k0, intervals=3)
+        norms = bound_until(blocks, unsettled)
+        norms = norms + norm_changes(blocks) if graded else norms
+        return relative(norms, norms)
 
-    kept = map_chunks(of_pairs, (jnp.arange(len(corners)),), _pairs_at_once(size))
-    return jnp.pad(kept.reshape(layout.shifts, -1), [(0, 0), (0, slots - SLOTS * pairs)])
+    found = map_chunks(of_pairs, (jnp.arange(len(corners)),), _pairs_at_once(size))
+    return jnp.pad(found.reshape(layout.shifts, -1), [(0, 0), (0, slots - SLOTS * pairs)])
 
 
-def decide(band: Band, ratios: PerBlock, layout: Layout, offsets: Offsets) -> PerBlock:
-    """Ones for the blocks with ``‖S[I, J]‖ > ratio * sqrt(‖S[I, I]‖ ‖S[J, J]‖)``, and else zeros.
+def screen(
+    band: Band, ratios: PerBlock, layout: Layout, offsets: Offsets, graded: bool
+) -> PerBlock:
+    """Each block's ``‖S[I, J]‖ / sqrt(‖S[I, I]‖ ‖S[J, J]‖)``, on the right side of its ratio.
 
-    Rough bounds on the three norms settle that for most blocks, at a third of the cost.
+    Rough bounds on the three norms settle that for most blocks, at a third of the cost. For a
+    ``graded`` rule, which shrinks the blocks that it keeps, those above their ratio are exact.
     """
     by_level = jnp.split(lax.stop_gradient(ratios), layout.level_starts[1:-1], axis=1)
-    kept = (
-        _decide_level(band, size, x, layout, offsets)
+    found = (
+        _screen_level(band, size, x, layout, offsets, graded)
         for size, x in zip(layout.sizes, by_level, strict=True)
     )
-    return jnp.concatenate(list(kept), axis=1)
+    return jnp.concatenate(list(found), axis=1)
 
 
 def _spread_one(multipliers: Float[Array, " slots"], offset: Array, layout: Layout) -> Band:

@@ -1,4 +1,4 @@
-"""The hard rule without exact norms, which are put off until someone asks for them."""
+"""Thresholding without the exact norms that make no difference, until someone asks for them."""
 
 import dataclasses
 import math
@@ -17,7 +17,6 @@ from jaxcov._blocks.rules import Evidence
 from jaxcov._blocks.thresholding import Verdicts, for_effective_rows, rows_of_blocks
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
-from jaxcov._linalg.numerics import nan_unless
 from jaxcov._runtime.tracing import Scalar, static
 
 
@@ -38,9 +37,9 @@ class Unmeasured:
 
 
 def can_screen(layout: AnyLayout, options: Options) -> TypeGuard[Layout]:
-    """Whether all that a fit needs of each block of a plain line is a yes or a no."""
-    hard = (options.rule, options.norm, options.method) == ("hard", "spectral", "auto")
-    return hard and bool(layout.levels) and layout.space is None
+    """Whether these are blocks of a plain line, which are dropped if they fail their test."""
+    usual = isinstance(options.rule, str) and (options.norm, options.method) == ("spectral", "auto")
+    return usual and bool(layout.levels) and layout.space is None
 
 
 def screen(
@@ -57,8 +56,11 @@ def screen(
     d = levels.slot_sizes(layout, S.dtype)
     largest = later.evidence(Evidence(jnp.ones_like(d), jnp.ones_like(d), d), layout)
     ratios = rules.threshold(jnp.asarray(lambda0, S.dtype), largest, later.n, layout.p)
-    kept = levels.decide(tested, jnp.where(largest.norm > ratios, ratios, jnp.inf), layout, offsets)
-    return nan_unless(ratios >= 0, kept), later
+    needed = jnp.where(largest.norm > ratios, ratios, jnp.inf)
+    found = levels.screen(tested, needed, layout, offsets, graded=options.rule != "hard")
+    found *= jnp.isfinite(needed).astype(S.dtype)  # the others' bounds were left rough
+    blocks = later.evidence(Evidence(found, jnp.ones_like(d), d), layout)
+    return rules.multiplier(options.rule, blocks.norm, ratios), later
 
 
 def verdicts_after_all(

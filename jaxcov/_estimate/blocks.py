@@ -39,7 +39,12 @@ class Blocks(Partition):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ScatteredBlocks:
-    """`Blocks` on a geometry. ``side`` is how many columns each has on a side, if it is whole."""
+    """`Blocks` on a geometry. ``S[blocks[i]]`` is a block of the matrix ``S``.
+
+    Attributes:
+        side: How many columns each block has on a side, if it is whole.
+        shift: As in `Blocks`, like ``norm``, ``threshold`` and ``factor``.
+    """
 
     side: NDArray[np.int64]
     shift: NDArray[np.int64]

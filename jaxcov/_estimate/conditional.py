@@ -63,11 +63,7 @@ class Conditional:
 
 
 def _read_noise(noise: Any, cholesky: Cholesky) -> Array:
-    (*batch, _, p), dtype, columns = (
-        cholesky._centre.shape,
-        cholesky._centre.dtype,
-        cholesky._columns,
-    )
+    p, columns = cholesky._p, cholesky._columns
     if np.ndim(noise) == 0:
         values: Any = scalar("noise", noise)
     else:
@@ -80,11 +76,11 @@ def _read_noise(noise: Any, cholesky: Cholesky) -> Array:
         values = columns.inward(load_matrix(row.replace(array=row.array[None])), -1)
         if not is_traced(table.array) and np.min(to_host(table.array)) < 0:
             raise ValueError("noise is a variance, so it must be at least 0 in every column.")
-    return compiled(_checked)(values, shape=(*batch, p), dtype=dtype)
+    return compiled(_checked)(values, cholesky._centre)
 
 
-def _checked(noise: Scalar, *, shape: tuple[int, ...], dtype: Any) -> Array:
-    noise = jnp.broadcast_to(jnp.asarray(noise, dtype).ravel(), shape)
+def _checked(noise: Scalar, centre: Array) -> Array:
+    noise = jnp.broadcast_to(jnp.asarray(noise, centre.dtype).ravel(), centre[..., 0, :].shape)
     return nan_unless(jnp.all(noise >= 0), noise)
 
 

@@ -140,8 +140,8 @@ class Estimate(Operators, HasColumns):
     def blocks(self) -> Any:
         """Each tested block's position, norm, threshold and factor, as `Blocks`.
 
-        The hard rule needs no exact norms, so after it they are computed here, each time. With a
-        geometry a block's columns are no run, so there are no starts and stops: ``S[blocks[i]]`` is
+        A fit needs few exact norms, so they may be computed here, each time. With a geometry a
+        block's columns are not consecutive, so there are no starts and stops: ``S[blocks[i]]`` is
         the block.
         """
         return tested_blocks(self._verdicts, self._layout, self._columns)

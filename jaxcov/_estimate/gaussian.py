@@ -142,7 +142,7 @@ def conditional_means(
 
 
 def conditional_spreads(
-    _: Centre, definite: Array, matrix: Structured, noise: Array, X: Rows
+    _: Centre, definite: Array, matrix: Structured, noise: Array, X: Rows, *__: Rows
 ) -> Rows:
     """The standard deviations about those."""
     return nan_unless(definite, safe_sqrt(conditioning.variances(matrix, noise, ~jnp.isnan(X))))

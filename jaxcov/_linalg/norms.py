@@ -136,3 +136,12 @@ METHODS = {
 def spectral_norm(blocks: Blocks, method: str) -> Norms:
     """Each block's largest singular value, at any scale."""
     return METHODS[method](blocks)
+
+
+# Zeros with the derivatives of the spectral norms, to add to norms that were found without them.
+norm_changes = primitive(
+    "norm_changes",
+    lambda blocks: jnp.zeros_like(blocks[:, 0, 0]),
+    like=lambda x: x[:, 0, 0],
+    derivative=lambda _, blocks, change: _tangent(METHODS["auto"](blocks), blocks, change),
+)

@@ -73,7 +73,7 @@ def _described(x: Any) -> Any:
     if isinstance(x, jax.tree_util.PyTreeDef):
         return _described((x.node_data(), x.children()))
     if inspect.isclass(x) or inspect.isfunction(x) or inspect.ismethod(x):
-        ours = x.__module__.partition(".")[0] in (_NAME, "builtins", "jax", "optax")
+        ours = str(x.__module__).partition(".")[0] in (_NAME, "builtins", "jax", "optax")
         if ours and "<" not in x.__qualname__:
             return x.__module__, x.__qualname__
     elif dataclasses.is_dataclass(x) and type(x).__module__.startswith(_NAME):

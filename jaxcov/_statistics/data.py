@@ -113,7 +113,7 @@ class Data(NamedTuple):
 
 def too_few(rows: Any, dtype: Any) -> Any:
     """Whether this effective number of rows leaves no digits in the divisor ``W - Q / W``."""
-    return rows < np.asarray(1.001 if dtype == np.float32 else MORE_THAN_ONE, dtype)
+    return rows < (1.001 if dtype == np.float32 else MORE_THAN_ONE)
 
 
 def far_apart(weights: Any) -> bool:

@@ -10,14 +10,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxcov._columns.geometry import Space
 from jaxcov._input.to_device import bucket
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
 from jaxcov._runtime.programs import compiled
-from jaxcov._statistics.data import Data
 from jaxcov._statistics.sums import Sums
 
 # Up to this many columns a dense matrix is cheap, so the target may be one.
@@ -26,11 +24,6 @@ AFFORDABLE_P = 800
 
 _BUDGET = 3072
 _SHORTEST = 384
-# A lag counts as correlated when its mean squared correlation is this many times pure noise's.
-_ABOVE_NOISE = 1.5
-# A taper is about this many times as wide as the correlations that it should keep.
-_TAPER_PER_LAG = 4
-_NARROWEST = 64
 
 
 class Patches(NamedTuple):
@@ -99,19 +92,3 @@ def select_sums(sums: Sums, patches: Patches) -> Sums:
             )
         )
     return chosen
-
-
-@compiled
-def _above_noise(data: Data, count: float, *, width: int) -> Array:
-    """Each lag's mean squared correlation, as a multiple of pure noise's."""
-    sums = Sums.of(data, width, movable=False)
-    R = banded.correlation(sums.covariance(count, assume_centered=False))
-    freedom = (count if sums.counts is None else sums.counts) - 1
-    return jnp.sum(R * R * freedom, axis=0) / jnp.maximum(jnp.sum(R != 0, axis=0, dtype=R.dtype), 1)
-
-
-def useful_width(data: Data, count: int, width: int) -> int:
-    """No more diagonals than the correlations call for: a band's cost grows with their square."""
-    correlated = np.asarray(_above_noise(data, float(count), width=width)) > _ABOVE_NOISE
-    reach = int(np.max(np.flatnonzero(correlated), initial=1))
-    return min(max(1 << (_TAPER_PER_LAG * reach - 1).bit_length(), _NARROWEST), width)

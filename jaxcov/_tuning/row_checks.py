@@ -35,7 +35,8 @@ _WILD, _WILD_SHARE = 50.0, 0.25
 _PEAK, _RISE, _CLEAR = 0.3, 0.25, 4.0
 
 
-def _standardized(X: Any, most: int = _COLUMNS) -> Any:
+def standardized(X: Any, most: int = _COLUMNS) -> Any:
+    """Up to so many evenly spaced columns, with mean 0 and variance 1 at any scale."""
     xp = X.__array_namespace__()
     Z = X[:, :: -(-X.shape[1] // most)]
     Z = Z - Z[:1]
@@ -45,7 +46,7 @@ def _standardized(X: Any, most: int = _COLUMNS) -> Any:
 
 def _first_near(X: Any) -> Any:
     """For each row, the first in the tight cluster around it; itself if there is none."""
-    xp, Z = X.__array_namespace__(), _standardized(X)
+    xp, Z = X.__array_namespace__(), standardized(X)
     gram = Z @ Z.T if xp is np else matmul(Z, Z.T)
     lengths = xp.diagonal(gram)
     squares = lengths[:, None] + lengths[None, :] - 2 * gram
@@ -83,7 +84,7 @@ def are_dependent(X: Any) -> Any:
     Rows sorted by class do too, but only across the few jumps between classes, so pairs that span
     such a jump are left out.
     """
-    xp, Z, n = X.__array_namespace__(), _standardized(X), len(X)
+    xp, Z, n = X.__array_namespace__(), standardized(X), len(X)
 
     def distances(lag: int) -> Any:
         return xp.sum((Z[lag:] - Z[:-lag]) ** 2, axis=1)
@@ -114,7 +115,7 @@ def _without_gaps(X: Any, seen: Any) -> Any:
 def wild_rows(X: Any, live: Any) -> Any:
     """The three live rows that most dwarf the others, largest first; -1 where there are fewer."""
     xp = X.__array_namespace__()
-    size = xp.where(live, xp.sum(_standardized(X) ** 2, axis=1), 0)
+    size = xp.where(live, xp.sum(standardized(X) ** 2, axis=1), 0)
     wild = xp.where(size > _WILD * xp.nanmedian(xp.where(live, size, np.nan)), size, 0)
     largest = xp.argsort(-size)[:3]
     return xp.where((wild[largest] > 0) & (xp.sum(wild) > _WILD_SHARE * xp.sum(size)), largest, -1)
@@ -124,7 +125,7 @@ def period(X: Any, p: int) -> Any:
     """The lag at which these of ``p`` columns are alike again, as in a flattened grid; or 0."""
     xp, (n, count) = X.__array_namespace__(), X.shape
     lag, size = np.arange(count // 2 + 2), 1 << (2 * count - 1).bit_length()
-    power = xp.abs(xp.fft.rfft(_standardized(X, count), size, axis=1)) ** 2
+    power = xp.abs(xp.fft.rfft(standardized(X, count), size, axis=1)) ** 2
     by_row = (
         xp.fft.irfft(power, size, axis=1)[:, : len(lag)]
         / np.maximum(count - lag, 1).astype(X.dtype)[None, :]

@@ -21,9 +21,10 @@ from jaxcov._tuning.control import Control, InProgram, InPython
 from jaxcov._tuning.em import search_in_rounds
 from jaxcov._tuning.folds import Folds, Stacked, folds_beside
 from jaxcov._tuning.held_out import fold_of_rows, fold_of_sums
-from jaxcov._tuning.patches import choose_patches, select_sums, useful_width
+from jaxcov._tuning.patches import select_sums
 from jaxcov._tuning.prepared import Prepared
 from jaxcov._tuning.problem import Problem
+from jaxcov._tuning.reach import no_wider_than_useful
 from jaxcov._tuning.refit import refit
 from jaxcov._tuning.result import Tuning
 from jaxcov._tuning.row_checks import period, rows_to_check, wild_rows
@@ -38,20 +39,10 @@ from jaxcov._tuning.splits import (
     splits_of_live_rows,
 )
 
-# Up to this many columns, finding out how wide a band is needed saves less than it costs.
-_QUICK_P = 512
 # So many rows, and so many columns in the middle, are enough to show a period.
 _PERIOD_ROWS, _PERIOD_COLUMNS = 48, 2**14
 
 MakeFolds = Callable[[Any], Folds]
-
-
-def _no_wider_than_useful(spec: Spec, table: Data) -> Spec:
-    if spec.p <= _QUICK_P or spec.bounded or spec.space:
-        return spec
-    data = compiled(select_columns)(table, choose_patches(spec.p, spec.width, pad=True).columns)
-    width = max(useful_width(data, spec.count, spec.width), spec.layout.k0)
-    return spec.narrowed(width) if width < spec.width else spec
 
 
 def _period(table: Data, spec: Spec) -> Any:
@@ -68,7 +59,7 @@ def _tune_rows(
     table: Data, given: Splits | None, spec: Spec, control: Control, make_folds: MakeFolds
 ) -> Tuning:
     concrete = isinstance(control, InPython)
-    spec = _no_wider_than_useful(spec, table) if concrete else spec
+    spec = no_wider_than_useful(spec, table) if concrete else spec
     patches = spec.patches(pad=concrete, gaps=table.seen is not None)
     data = compiled(select_columns)(table, patches.columns)
     rows, seen, live = rows_to_check(

@@ -44,7 +44,7 @@ def test_strict_promotion(x64):
 
 def test_new_values_do_not_compile_again(monkeypatch):
     chex.clear_trace_counter()
-    monkeypatch.setattr(levels, "decide", chex.assert_max_traces(levels.decide, n=1))
+    monkeypatch.setattr(levels, "screen", chex.assert_max_traces(levels.screen, n=1))
     data = ar_data(41, 26)
     with compilations() as first:
         jaxcov.estimate(data, 0.5)

@@ -192,3 +192,16 @@ def test_bounds_decide_a_block_that_is_close_to_its_threshold():
         critical = float(blocks.norm[index] / blocks.threshold[index])
         below, above = (jaxcov.fit(X, critical * x).blocks.factor[index] for x in (0.9998, 1.0002))
         assert (below, above) == (1, 0)
+
+
+@pytest.mark.parametrize("rule", ["hard", "soft"])
+def test_rough_bounds_never_keep_a_block_that_cannot_pass(rule):
+    X = reference.ar_data(150, 60, 0.9999)
+    for lambda0 in np.linspace(2.0, 4.2, 12):
+        quick, exact = (
+            jax.jit(jaxcov.estimate, static_argnames=("rule", "method"))(
+                X, lambda0, rule=rule, method=x
+            )
+            for x in ("auto", "svd")
+        )
+        np.testing.assert_allclose(quick, exact, atol=1e-3)

@@ -88,6 +88,8 @@ def test_the_result_has_the_form_of_its_operand(est):
     given = est.condition(fields[:5], noise=fields[5])
     assert_close(given.std[:, MASK], plain.std)
     assert np.isnan(given.mean[:, ~MASK]).all()
+    for wide in (GAPS.astype(float), pd.DataFrame(GAPS, dtype=float)):
+        assert_close(est.condition(wide, noise=NOISE.astype(float)).std, plain.std)
     frame = pd.DataFrame(X).add_prefix("cell ")
     gaps, noise = pd.DataFrame(GAPS, columns=frame.columns), pd.Series(NOISE, frame.columns)
     given = fit(frame).condition(

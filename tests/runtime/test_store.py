@@ -142,7 +142,8 @@ def test_programs_with_the_users_data_or_code_are_not_written(folder):
     secret, device = np.arange(120, dtype="f4").reshape(20, 6), jax.devices()[0]
     mask = jaxcov.Grid((20, 6), mask=secret > 3)._space
     assert store.entry_for(jaxcov.Grid((20, 6))._space, device)
-    for private in (mask, jaxcov.Points(secret[0])._space, secret, ar_data, lambda: 0):
+    homeless = eval("lambda: 0", {})  # its __module__ is None
+    for private in (mask, jaxcov.Points(secret[0])._space, secret, ar_data, homeless):
         assert store.entry_for((1, private), device) is None
     for kernel in (jax.jit(lambda x: x * secret), lambda x: x * secret):
         np.testing.assert_allclose(launch.as_it_is_now(kernel, (X,))(X), X * secret)
