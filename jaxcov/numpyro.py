@@ -51,10 +51,8 @@ class MultivariateNormal(Distribution):
         if not isinstance(estimate, (Estimate, Cholesky)):
             raise TypeError(f"estimate must be a jaxcov.Estimate, got {type(estimate).__name__}.")
         cholesky = narrowed(estimate.cholesky() if isinstance(estimate, Estimate) else estimate)
-        centre, self._cholesky = (
-            cholesky._centre,
-            dataclasses.replace(cholesky, _centre=0 * cholesky._centre),
-        )
+        centre = cholesky._centre
+        self._cholesky = dataclasses.replace(cholesky, _centre=0 * cholesky._centre)
         self.loc = (
             cholesky._columns.outward(centres.rounded(centre), -1)
             if loc is None

@@ -161,10 +161,8 @@ class Layout:
     def _edges(self, shift: Any, slot: Any) -> tuple[Any, NDArray[Any]]:
         """Whether these hold an off-diagonal block; and its first and last rows and columns."""
         level = np.searchsorted(self.level_starts, slot, side="right") - 1
-        size, (pair, slot) = (
-            self.k0 << level,
-            np.divmod(slot - np.take(self.level_starts, level), SLOTS),
-        )
+        size = self.k0 << level
+        (pair, slot) = np.divmod(slot - np.take(self.level_starts, level), SLOTS)
         corner = 2 * size * pair - self.offsets[shift] % (2 * size)
         row = corner + size * SLOT_ROW[slot]
         column = corner + 3 * (size - self.k0) + size * SLOT_COLUMN[slot]

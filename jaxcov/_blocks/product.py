@@ -49,10 +49,8 @@ def _norms(band: Band, layout: GridLayout, options: Options) -> Array:
     """`block_norms`, by shift and by an item on each axis: a slot, or an interval's own block."""
     axes, present = layout.axes, sizes.now()
     counts = (layout.shifts, *(axis.levels[-1] + axis.intervals[-1] for axis in axes))
-    numbers, found = (
-        jnp.arange(math.prod(counts), dtype=jnp.int32).reshape(counts),
-        jnp.zeros((2, *counts), band.dtype),
-    )
+    numbers = jnp.arange(math.prod(counts), dtype=jnp.int32).reshape(counts)
+    found = jnp.zeros((2, *counts), band.dtype)
     for side, levels in itertools.groupby(layout.levels, layout.side):
 
         def of_items(number: Array, side: int = side) -> Array:
@@ -115,10 +113,8 @@ def slot_sizes(layout: GridLayout, dtype: Any) -> PerBlock:
 
 def _in_windows(multipliers: PerBlock, layout: GridLayout, diagonal: float) -> Array:
     """Each pair's multiplier, added up over the shifts."""
-    lattice, counts = (
-        layout.space.within(layout.extents),
-        [axis.levels[-1] for axis in layout.axes],
-    )
+    lattice = layout.space.within(layout.extents)
+    counts = [axis.levels[-1] for axis in layout.axes]
 
     def add(total: Array, shift: tuple[Array, Array]) -> tuple[Array, None]:
         own, number = shift[0].reshape(counts), shift[1]

@@ -174,10 +174,8 @@ class Points(Geometry):
     @classmethod
     def on_sphere(cls, longitude: Any, latitude: Any, *, groups: Any = None) -> "Points":
         """Sites on a globe, in degrees. Distances are chords: for near sites, degrees of arc."""
-        lon, lat = (
-            _read_coordinates(longitude, "longitude"),
-            _read_coordinates(latitude, "latitude"),
-        )
+        lon = _read_coordinates(longitude, "longitude")
+        lat = _read_coordinates(latitude, "latitude")
         if lon.ndim != 1 or lon.shape != lat.shape or not lon.size:
             raise ValueError(
                 f"longitude and latitude must be (p,) each, got {lon.shape} and {lat.shape}."
@@ -190,10 +188,8 @@ class Points(Geometry):
         if str(getattr(longitude, "name", "")).lower() in ("lat", "latitude"):
             raise ValueError(f"longitude is named {longitude.name!r}, so the two look swapped.")
         labels = Labels.along(longitude, -1) if hasattr(longitude, "iloc") else None
-        lon, lat = (
-            np.radians(lon % 360),
-            np.radians(reordered(lat, align(labels, Labels.along(latitude, -1), "latitude"))),
-        )
+        lon = np.radians(lon % 360)
+        lat = np.radians(reordered(lat, align(labels, Labels.along(latitude, -1), "latitude")))
         space = np.degrees([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]).T
         return cls.__new__(cls)._place(
             space.round(12), _read_groups(groups, labels, len(lon)), labels

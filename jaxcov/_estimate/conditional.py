@@ -105,10 +105,8 @@ def conditional(cholesky: Cholesky, X: Any, noise: Any, mean: Any) -> Conditiona
     centre, columns, p = cholesky._centre, cholesky._columns.replace(omit=True), cholesky._p
     table, places = read_operand(X, p, columns), columns.outward(np.arange(p, dtype=np.int32), -1)
     order = align(columns.labels, table.labels, table.name)
-    rows, places = (
-        reordered(table.array, order),
-        reordered(places, None if order is None else np.argsort(order)),
-    )
+    rows = reordered(table.array, order)
+    places = reordered(places, None if order is None else np.argsort(order))
     prior = None if mean is None else _read_mean(mean, table, columns)
     own = (centre, cholesky._root.definite, cholesky._matrix, _read_noise(noise, cholesky))
     if prior is not None:

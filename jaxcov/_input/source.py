@@ -305,8 +305,6 @@ def read_source(X: Any, for_tuning: bool = False, **keywords: Any) -> Source:
         raise TypeError("To tune from moments, pass a list with one unbatched Moments a fold.")
     if keywords.keys() - {"nan_policy", "geometry"}:
         raise TypeError("Moments keep no rows to weigh. Give the weights to jaxcov.moments.")
-    omit, geometry = (
-        omits(keywords.get("nan_policy", "raise")),
-        read_geometry(keywords.get("geometry")),
-    )
+    omit = omits(keywords.get("nan_policy", "raise"))
+    geometry = read_geometry(keywords.get("geometry"))
     return FromMoments(X if per_fold else [X], omit, geometry)

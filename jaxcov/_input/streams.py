@@ -91,10 +91,8 @@ class _Accumulator:
         rows = self._reader.columns.inward(rows, -1)
         reader, wide = self._reader, self._reader.needs_float64
         with float64_if(wide), jax.default_device(reader.device or jax.default_device.value):
-            table, gaps = (
-                Table(as_float64(rows) if wide else rows),
-                reader.columns.omit and np.isnan(rows).any(),
-            )
+            table = Table(as_float64(rows) if wide else rows)
+            gaps = reader.columns.omit and np.isnan(rows).any()
             data = convert(table, weights_of(f, a, table.dtype), len(self._buffer.rows), bool(gaps))
             data = jax.device_put(data, reader.device) if reader.device else data
             if self._state is None:

@@ -44,10 +44,8 @@ def _orthonormal(W: Vectors, basis: Vectors, noise: Vectors) -> Vectors:
 
 def _iterate(matrix: Structured, k: int) -> tuple[Vectors, Array]:
     (band, loadings), count = matrix, k + _SPARE
-    by_band, noise = (
-        banded.product_with(band, often=True),
-        fixed_noise(len(band), count, band.dtype),
-    )
+    by_band = banded.product_with(band, often=True)
+    noise = fixed_noise(len(band), count, band.dtype)
 
     def times(V: Vectors) -> Vectors:
         return (

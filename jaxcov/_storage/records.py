@@ -181,10 +181,8 @@ def _cap(code: Any) -> float:
 def _estimate(header: dict[str, Any], contents: _Contents) -> Estimate:
     p, k0, shifts = contents.p, *(whole_number(name, header[name]) for name in ("k0", "shifts"))
     levels = whole_number("levels", header["levels"], minimum=0)
-    columns, options = (
-        _columns(header, contents),
-        Options(k0=k0, max_block_size=math.inf, shifts=shifts),
-    )
+    columns = _columns(header, contents)
+    options = Options(k0=k0, max_block_size=math.inf, shifts=shifts)
     if (
         max(k0, shifts) >= 2**24
         or shifts != contents.left[_BLOCKS[0]].shape[-2:][0]

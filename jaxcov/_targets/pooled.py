@@ -158,10 +158,8 @@ class Pooled(Family):
         )
         if isinstance(space, Lattice):
             # Masked and constant cells count as zeros, so the mean is divided by the others' share.
-            mean, diagonal = (
-                _on_lattice(scaled, space, spans, which),
-                space.within([1] * len(space.axes)),
-            )
+            mean = _on_lattice(scaled, space, spans, which)
+            diagonal = space.within([1] * len(space.axes))
             share = _on_lattice(jnp.sign(variance)[:, None], diagonal, spans, which)[:, 0]
             up = banded.inverse_scale(share) * jnp.where(on_correlation, safe_sqrt(variance), 1)
             return mean * banded.outer(up, width)

@@ -279,10 +279,8 @@ class _AtSites(Tapers):
         )
 
     def _each(self, dtype: Any) -> Iterator[Array]:
-        distance, lag = (
-            windows.distances(self.space, self.width, dtype),
-            np.arange(self.width)[None, :],
-        )
+        distance = windows.distances(self.space, self.width, dtype)
+        lag = np.arange(self.width)[None, :]
         for width, flat, by in self.tapers:
             if by:
                 yield _window(jnp, distance * (self.space.reaches[0] / width), flat, by)

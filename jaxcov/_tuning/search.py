@@ -191,10 +191,8 @@ def hedge(problem: Problem, state: Search) -> Search:
     def halfway() -> Search:
         scales = _scales_of_parts(problem, problem.vector(lambda0)) * (~pools).astype(problem.dtype)
         other = prune(problem, _descended(problem, state, problem.frame(0, scales), lambda0))
-        odds, both = (
-            (1 - shrinkage) / (1 + shrinkage),
-            shrinkage * weights + other.best.choice.weights,
-        )
+        odds = (1 - shrinkage) / (1 + shrinkage)
+        both = shrinkage * weights + other.best.choice.weights
         frame = problem.frame(odds, both)
         best = problem.evaluate(problem.vector(lambda0), frame, gradient=False)
         return state._replace(best=best, frame=frame)
