@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,7 +23,7 @@ from jaxcov._runtime.arguments import scalar
 from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.float64 import float64_if, is_too_wide, narrowed
 from jaxcov._runtime.programs import compiled
-from jaxcov._runtime.tracing import Scalar, is_eager, is_traced
+from jaxcov._runtime.tracing import Scalar, is_eager, is_traced, static
 from jaxcov._statistics import centres
 
 
@@ -47,11 +48,14 @@ class Conditional:
     _gaps: Any  # NaN in them, and else zeros
     _places: Any
     _columns: Columns
+    _axes: int = static()  # those of `_places`, which has more once `vmap` or `scan` stacks it
 
     @property
     def std(self) -> Any:
         """Each entry's standard deviation, in the same form. It is computed here, each time."""
-        on_host = not isinstance(self.mean, Array)
+        if np.ndim(self._places) > self._axes:
+            return jax.vmap(lambda one: one.std)(self)
+        on_host = not isinstance(self.mean, Array) and is_eager()
         with float64_if(is_too_wide(self._own[0]) and is_eager(self)):
             gaps = Table(self._gaps, omit=True)
             found = apply_to_rows(gaussian.conditional_spreads, self._own, gaps, self._columns)
@@ -62,33 +66,42 @@ class Conditional:
         return f"Conditional(shape={np.shape(self.mean)})"
 
 
-def _read_noise(noise: Any, cholesky: Cholesky) -> Array:
-    p, columns = cholesky._p, cholesky._columns
+def _as_floats(array: Any) -> Any:
+    """Small integers would wrap around in a difference."""
+    return array.astype(array.__array_namespace__().result_type(array.dtype, np.float32))
+
+
+def _read_noise(noise: Any, rows: Any, columns: Columns) -> Scalar:
     if np.ndim(noise) == 0:
-        values: Any = scalar("noise", noise)
-    else:
-        table = read_operand(noise, p, columns.replace(omit=False), "noise")
-        if table.shape != (p,):
-            raise ValueError(
-                f"noise must be a number, or one for each column; got shape {table.shape}."
-            )
-        row = aligned(table, columns)
-        values = columns.inward(load_matrix(row.replace(array=row.array[None])), -1)
-        if not is_traced(table.array) and np.min(to_host(table.array)) < 0:
+        return scalar("noise", noise)
+    table = aligned(read_operand(noise, p := rows.shape[-1], columns, "noise"), columns)
+    if table.shape != (p,):
+        raise ValueError(f"noise must be a number, or one for each column; got {table.shape}.")
+    if not is_traced(table.array):
+        if np.any((known := to_host(table.array)) < 0):
             raise ValueError("noise is a variance, so it must be at least 0 in every column.")
-    return compiled(_checked)(values, cholesky._centre)
+        if np.isnan(known).any() and not is_traced(rows):
+            seen = ~np.isnan(to_host(rows)).reshape(-1, p).all(axis=0)
+            if (unknown := np.isnan(known) & seen).any():
+                raise ValueError(f"Found NaN in {table.column(unknown.argmax())}, which X has.")
+    return columns.inward(load_matrix(table.replace(array=table.array[None])), -1)
 
 
 def _checked(noise: Scalar, centre: Array) -> Array:
     noise = jnp.broadcast_to(jnp.asarray(noise, centre.dtype).ravel(), centre[..., 0, :].shape)
-    return nan_unless(jnp.all(noise >= 0), noise)
+    return nan_unless(~jnp.any(noise < 0), noise)
 
 
-def _read_mean(mean: Any, table: Table, columns: Columns) -> Any:
+def _read_mean(mean: Any, table: Table, columns: Columns, batch: tuple[int, ...]) -> Any:
     given = aligned(
         read_operand(mean, table.shape[-1], columns.replace(omit=False), "mean"), columns
     )
     check_squares(given.replace(array=given.array[None]))
+    if batch and given.shape[:-1] == batch:
+        raise ValueError(
+            f"mean has shape {given.shape}, which could be a row for each estimate of the batch or "
+            "for each row of X. Pass mean[..., None, :] for the first, or mean[None]."
+        )
     try:
         np.broadcast_shapes(given.shape, table.shape)
     except ValueError:
@@ -97,7 +110,8 @@ def _read_mean(mean: Any, table: Table, columns: Columns) -> Any:
             f"{table.shape}."
         ) from None
     one_each = len(table.shape) > 1 and given.shape[-2:] == table.shape[-2:]
-    return reordered(given.array, align(table.index, given.index, "mean") if one_each else None, -2)
+    order = align(table.index, given.index, "mean") if one_each else None
+    return _as_floats(reordered(given.array, order, -2))
 
 
 def conditional(cholesky: Cholesky, X: Any, noise: Any, mean: Any) -> Conditional:
@@ -105,12 +119,15 @@ def conditional(cholesky: Cholesky, X: Any, noise: Any, mean: Any) -> Conditiona
     centre, columns, p = cholesky._centre, cholesky._columns.replace(omit=True), cholesky._p
     table, places = read_operand(X, p, columns), columns.outward(np.arange(p, dtype=np.int32), -1)
     order = align(columns.labels, table.labels, table.name)
+    if not columns.labels and table.labels:  # `noise` and `mean` must still agree with `X`
+        columns = columns.replace(labels=table.labels.unpacked())
     rows = reordered(table.array, order)
     places = reordered(places, None if order is None else np.argsort(order))
-    prior = None if mean is None else _read_mean(mean, table, columns)
-    own = (centre, cholesky._root.definite, cholesky._matrix, _read_noise(noise, cholesky))
+    prior = None if mean is None else _read_mean(mean, table, columns, centre.shape[:-2])
+    noise = compiled(_checked)(_read_noise(noise, rows, columns), centre)
+    own = (centre, cholesky._root.definite, cholesky._matrix, noise)
     if prior is not None:
-        rows, own = rows - prior, (compiled(jnp.zeros_like)(centre), *own[1:])
+        rows, own = _as_floats(rows) - prior, (compiled(jnp.zeros_like)(centre), *own[1:])
     gaps = table.replace(array=rows, labels=columns.labels)
     pairs = apply_to_rows(gaussian.conditional_means, own, gaps, columns)
     if isinstance(X, Array) or is_traced(pairs):
@@ -122,7 +139,7 @@ def conditional(cholesky: Cholesky, X: Any, noise: Any, mean: Any) -> Conditiona
     places = places if table.field is None else table.field.places(places)
     means = placed(means, places)
     means = means if isinstance(means, Array) else _like(X, columns, means)
-    return Conditional(means, own, rows * np.float32(0), places, columns)
+    return Conditional(means, own, rows * np.float32(0), places, columns, places.ndim)
 
 
 def impute(cholesky: Cholesky, X: Any) -> Any:

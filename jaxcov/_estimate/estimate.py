@@ -237,7 +237,7 @@ class Estimate(Operators, HasColumns):
 
         Each vector's largest entry is positive. Among nearly equal eigenvalues the iteration may
         not converge, which is warned of, and gives NaN under ``jit``. Only the values have a
-        derivative.
+        derivative, and only a first one.
 
         Examples:
             >>> values, vectors = jaxcov.fit(X, 1.0).eigh(3)
@@ -255,13 +255,13 @@ class Estimate(Operators, HasColumns):
             )
             vectors = self._columns.outward(vectors, -2)
         if is_traced(converged):
-            return nan_unless(converged[..., None], values), nan_unless(
-                converged[..., None, None], vectors
-            )
+            converged = converged[..., None]
+            return nan_unless(converged, values), nan_unless(converged[..., None], vectors)
         if not to_host(converged).all():
             warn(
-                "eigh has not converged, since the largest eigenvalues are nearly equal. The "
-                "values are lower bounds, and each vector mixes those of its neighbours.",
+                "eigh has not converged: the largest eigenvalues are nearly equal, or too far "
+                "apart for this float type. The values are lower bounds, and each vector mixes "
+                "those of its neighbours.",
                 RuntimeWarning,
             )
         return narrowed((values, vectors))
@@ -319,7 +319,6 @@ class Estimate(Operators, HasColumns):
         """
         return impute(self.cholesky(), X)
 
-    @in_own_precision
     def condition(self, X: Any, *, noise: Any = 0.0, mean: Any = None) -> Conditional:
         """The Gaussian given each row's entries that are not NaN: kriging, or a Kalman update.
 
@@ -342,7 +341,8 @@ class Estimate(Operators, HasColumns):
             >>> bool(given.std[10] < given.std[15])
             True
         """
-        return conditional(self.cholesky(), X, noise, mean)
+        given = in_own_precision(conditional)(self.cholesky(), X, noise, mean)
+        return dataclasses.replace(given, mean=narrowed(given.mean))
 
     def whiten(self, X: Any) -> Array:
         """``L⁻¹ (x - mean)`` for each row of ``X``, where ``Σ = L Lᵀ``."""

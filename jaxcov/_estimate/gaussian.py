@@ -136,9 +136,9 @@ def conditional_means(
     )
     high, low = two_sum(centre[:1], moved + centre[1:])
     exact = seen & (noise == 0)[None, :]
-    return jnp.stack(
-        [jnp.where(exact, X, high), jnp.where(exact, 0 if lost is None else lost, low)], axis=1
-    )
+    given = lax.stop_gradient(X) + (high - lax.stop_gradient(high))  # with the slope in the noise
+    low = jnp.where(exact, 0 if lost is None else lost, low)
+    return jnp.stack([jnp.where(exact, given, high), low], axis=1)
 
 
 def conditional_spreads(

@@ -119,7 +119,9 @@ def variances(matrix: Structured, noise: Array, seen: Bool[Array, "n p"]) -> Flo
                 update.inner, (matrix.loadings - banded.multiply(band, weights)).T
             )
             left += jnp.sum(rest * rest, axis=0)
-        return nan_unless(root.definite, jnp.where(pattern, jnp.minimum(left, noise), left))
+        # What is left at an entry that was seen is at most its noise, which may be below rounding.
+        seen = jnp.minimum(jnp.maximum(left, 32 * jnp.finfo(band.dtype).eps * band[:, 0]), noise)
+        return nan_unless(root.definite, jnp.where(pattern, seen, left))
 
     like = jnp.zeros(seen.shape, band.dtype)
     return _by_pattern(of_pattern, lambda found, some: found[None, :] + some, like, seen)

@@ -35,49 +35,65 @@ def _orthonormal(W: Vectors, basis: Vectors, noise: Vectors) -> Vectors:
         W -= matmul(basis, matmul(W.T, basis).T)
         W *= banded.inverse_scale(jnp.sum(W * W, axis=0))[None, :]
         values, vectors = lapack.eigh(matmul(W.T, W))
-        return matmul(W, vectors * lax.rsqrt(jnp.maximum(values, 10 * eps))[None, :])
+        # Turning back moves each vector least, so that a dominant one is not mixed into the rest.
+        scaled = vectors * lax.rsqrt(jnp.maximum(values, 10 * eps))[None, :]
+        return matmul(W, matmul(scaled, vectors.T))
 
-    return loops.fori_loop(
-        3, once, W * banded.inverse_scale(jnp.mean(W * W, axis=0))[None, :] + eps * noise
-    )
+    start = W * banded.inverse_scale(jnp.mean(W * W, axis=0))[None, :] + eps * noise
+    return loops.fori_loop(3, once, start)
+
+
+def _best_in_subspace(projected: Array) -> tuple[Array, Array]:
+    """`lapack.eigh`, repeated for the small eigenvalues that a dominant one leaves to rounding."""
+    values, U = lapack.eigh(projected)
+    large = jnp.abs(values) > jnp.sqrt(jnp.finfo(U.dtype).eps) * jnp.max(jnp.abs(values))
+    rest = jnp.where(large[:, None] | large[None, :], 0, matmul(U.T, matmul(projected, U)))
+    # Smaller values stand in for the large ones, and keep their order.
+    places = 2 * jnp.sign(values) + jnp.linspace(0, 1, len(U), dtype=U.dtype)
+    stand_ins = jnp.where(large, len(U) * magnitude(rest) * places, 0)
+    small, turn = lapack.eigh(symmetrize(rest) + jnp.diag(stand_ins))
+    return jnp.where(large, values, small), matmul(U, turn)
+
+
+def _has_converged(values: Array, V: Vectors, image: Vectors, squares: Vectors) -> Array:
+    """Whether each residual is small beside its own eigenvalue, or is all rounding.
+
+    ``squares`` are the sums of squares of the band's columns.
+    """
+    rounding, residuals = 20 * jnp.finfo(V.dtype).eps, image - V * values[None, :]
+    # A vector is orthogonal to another only up to rounding, which the other's eigenvalue magnifies.
+    leak = rounding * jnp.abs(values)[:, None]
+    residuals -= matmul(V, jnp.clip(matmul(V.T, residuals), -leak, leak))
+    floor = rounding * (jnp.sqrt(jnp.sum(squares * V * V, axis=0)) + jnp.max(leak))
+    allowed = jnp.maximum(_TOLERANCE[V.dtype.itemsize] * jnp.abs(values), floor)
+    return ~jnp.any(jnp.linalg.norm(residuals, axis=0) > allowed)
 
 
 def _iterate(matrix: Structured, k: int) -> tuple[Vectors, Array]:
     (band, loadings), count = matrix, k + _SPARE
     by_band = banded.product_with(band, often=True)
     noise = fixed_noise(len(band), count, band.dtype)
+    squares = banded.multiply(band * band, jnp.ones_like(band[:, :1]))
 
     def times(V: Vectors) -> Vectors:
-        return (
-            by_band(V)
-            if loadings is None
-            else by_band(V) + matmul(loadings, matmul(V.T, loadings).T)
-        )
+        if loadings is None:
+            return by_band(V)
+        return by_band(V) + matmul(loadings, matmul(V.T, loadings).T)
 
     def extend(step: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         basis, projected, W = state
         W = _orthonormal(W, basis, jnp.roll(noise, step, axis=0))
         basis, image = lax.dynamic_update_slice_in_dim(basis, W, step * count, 1), times(W)
-        return (
-            basis,
-            lax.dynamic_update_slice_in_dim(projected, matmul(image.T, basis), step * count, 0),
-            image,
-        )
+        rows = matmul(image.T, basis)
+        return basis, lax.dynamic_update_slice_in_dim(projected, rows, step * count, 0), image
 
     def restart(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         size = basis_size(len(band), k)
-        start = (
-            jnp.zeros((len(band), size), band.dtype),
-            jnp.zeros((size, size), band.dtype),
-            state[1],
-        )
-        basis, projected, _ = loops.fori_loop(_STEPS + 1, extend, start)
-        values, vectors = lapack.eigh(symmetrize(projected.T))
+        basis, projected = (jnp.zeros((rows, size), band.dtype) for rows in (len(band), size))
+        basis, projected, _ = loops.fori_loop(_STEPS + 1, extend, (basis, projected, state[1]))
+        values, vectors = _best_in_subspace(symmetrize(projected.T))
         values, V = values[: -k - 1 : -1], matmul(basis, vectors[:, : -count - 1 : -1])
-        residuals = jnp.linalg.norm(times(V)[:, :k] - V[:, :k] * values[None, :], axis=0)
-        rounding = 20 * jnp.finfo(band.dtype).eps * jnp.max(jnp.abs(values))
-        allowed = jnp.maximum(_TOLERANCE[band.dtype.itemsize] * jnp.abs(values), rounding)
-        return state[0] + 1, V, ~jnp.any(residuals > allowed)
+        return state[0] + 1, V, _has_converged(values, V[:, :k], times(V)[:, :k], squares)
 
     start = jnp.int32(0), noise, jnp.bool_(False)
     _, V, converged = loops.while_loop(lambda x: ~x[2] & (x[0] < _ROUNDS), restart, start)
@@ -98,5 +114,7 @@ def leading(band: Band, loadings: Vectors | None, *, k: int) -> tuple[Array, Vec
     order = jnp.argsort(-values, stable=True)  # which rounding may have changed among equals
     values, V = values[order], V[:, order]
     V *= jnp.where(jnp.max(V, axis=0) < -jnp.min(V, axis=0), -1, 1).astype(V.dtype)[None, :]
-    # This root is zero with an infinite slope, so that the vectors never pass for constants.
-    return values, V + jnp.sqrt(values - lax.stop_gradient(values))[None, :], converged
+    # These powers of zero make the derivatives that were left out infinite, where they would be
+    # silently wrong: the vectors' first, and the values' second.
+    zeros = values - lax.stop_gradient(values)
+    return values + zeros**1.5, V + jnp.sqrt(zeros)[None, :], converged

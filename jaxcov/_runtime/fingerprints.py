@@ -22,7 +22,7 @@ from jaxcov._runtime.tracing import is_traced
 # These carry Python rules for transformations. Tracing has applied those that it needed.
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
 _RULE_FREE = ("call_jaxpr", "call", "num_consts")
-_FEW_NUMBERS = 16
+_FEW_INDICES = 16
 _ALSO_KNOWN = ("jaxcov_", "platform_index")
 _JAXS_OWN = {
     x
@@ -102,9 +102,10 @@ def fingerprint(f: Callable[..., Any], *args: Any) -> str:
 
 
 def _holds_only_code(jaxpr: Any) -> bool:
-    """Whether it has no array of over a few numbers built in, nor another library's operation."""
+    """Whether it has no array built in but a few indices, and no other library's operation."""
     literals = [x.val for step in jaxpr.eqns for x in step.invars if isinstance(x, Literal)]
-    if any(np.size(x) > _FEW_NUMBERS for x in (*literals, *getattr(jaxpr, "consts", ()))):
+    arrays = [x for x in (*literals, *getattr(jaxpr, "consts", ())) if np.size(x) > 1]
+    if any(x.dtype != np.int32 or x.size > _FEW_INDICES for x in arrays):
         return False
     inner = [x for step in jaxpr.eqns for x in jax.tree.leaves(step.params) if hasattr(x, "eqns")]
     known = (

@@ -67,7 +67,7 @@ def test_a_plain_band_on_an_accelerator_in_a_batch_under_jit(accelerator):
     )
     Sigma = np.asarray(both, float)[0]
     assert_posterior(jax.tree.map(lambda x: x[0], given), Sigma, X.mean(axis=0), GAPS, 0.2)
-    assert np.isnan(given.mean[1]).all()
+    assert np.isnan(given.mean[1]).all() and given.std.shape == given.mean.shape
 
 
 def test_rows_with_the_same_gaps_share_a_factorisation():
@@ -92,11 +92,35 @@ def test_the_result_has_the_form_of_its_operand(est):
         assert_close(est.condition(wide, noise=NOISE.astype(float)).std, plain.std)
     frame = pd.DataFrame(X).add_prefix("cell ")
     gaps, noise = pd.DataFrame(GAPS, columns=frame.columns), pd.Series(NOISE, frame.columns)
-    given = fit(frame).condition(
-        gaps.iloc[:, ::-1], noise=noise.sort_values(), mean=frame.mean()[::-1]
-    )
-    assert_close(given.mean[frame.columns], plain.mean, 1e-4)
-    assert_close(given.std[frame.columns], plain.std)
+    for labelled, rows in [(fit(frame), gaps.iloc[:, ::-1]), (est, gaps)]:
+        given = labelled.condition(rows, noise=noise.sort_values(), mean=frame.mean()[::-1])
+        assert_close(given.mean[frame.columns], plain.mean, 1e-4)
+        assert_close(given.std[frame.columns], plain.std)
+
+
+def test_std_after_a_scan_and_inside_jit(est):
+    plain = est.condition(GAPS, noise=0.3)
+    _, stacked = jax.lax.scan(lambda _, x: (None, est.condition(x, noise=0.3)), None, GAPS)
+    assert_close(stacked.std, plain.std)
+    assert_close(jax.jit(lambda: plain.std)(), plain.std)
+
+
+def test_noise_that_is_tiny_or_unknown_where_nothing_was_seen(est):
+    seen = ~np.isnan(GAPS[0])
+    given = est.condition(GAPS[0], noise=np.where(seen, 1e-8, np.nan).astype("f4"))
+    np.testing.assert_allclose(given.std[seen], 1e-4, rtol=1e-3)
+    assert_close(given.mean, est.impute(GAPS[0]), 1e-4)
+    slope = jax.jacfwd(lambda noise: est.condition(GAPS[0], noise=noise).mean[seen])(0.0)
+    block = np.asarray(est, float)[np.ix_(seen, seen)]
+    assert_close(slope, -np.linalg.solve(block, (GAPS[0] - est.mean)[seen]), 1e-3)
+
+
+def test_small_integers_do_not_wrap_around(est):
+    low, high = np.ones(P, "u1"), np.full(P, 3, "u1")
+    floats = est.condition(np.float32(low), noise=0.3, mean=np.float32(high))
+    assert_close(est.condition(low, noise=0.3, mean=high).mean, floats.mean)
+    expected = scipy.stats.multivariate_normal(high, np.asarray(est, float)).logpdf(low)
+    assert_close(MultivariateNormal(est, high).log_prob(low), expected, 1e-4)
 
 
 @pytest.mark.parametrize(
@@ -108,6 +132,8 @@ def test_the_result_has_the_form_of_its_operand(est):
         (lambda est: est.condition(GAPS, noise=X[:5]), "one for each column"),
         (lambda est: est.condition(GAPS, mean=X[:3]), "one for each row"),
         (lambda est: est.condition(GAPS, mean=GAPS), "NaN.*of mean"),
+        (lambda est: est.condition(GAPS, noise=np.nan * NOISE), "NaN in column .* of noise"),
+        (lambda est: fit(np.stack([X, 2 * X])).condition(GAPS[:2], mean=X[:2]), "each estimate"),
         (lambda est: est.condition(GAPS.T), "transposed"),
         (lambda est: est.eigh(0), "at least 1"),
         (lambda est: est.eigh(P + 1), "from 1 to"),
@@ -143,6 +169,7 @@ def test_eigh_of_a_small_matrix_and_its_derivative(est):
     assert_leading(*est.eigh(5), est)
     slope = jax.grad(lambda scale: (scale * est).eigh(5)[0][1])(2.0)
     assert_close(slope, est.eigh(5)[0][1], 1e-4)
+    assert not np.isfinite(jax.grad(jax.grad(lambda scale: (scale * est).eigh(5)[0][1]))(2.0))
 
 
 def test_eigh_by_iteration_at_any_scale_and_with_ties():
@@ -153,6 +180,13 @@ def test_eigh_by_iteration_at_any_scale_and_with_ties():
     batch = jaxcov.fit(rows, 9.0, shrinkage=1, target=target)
     for found in zip(*jax.jit(lambda x: x.eigh(4))(batch), np.asarray(batch), strict=True):
         assert_leading(*map(np.asarray, found))
+
+
+def test_eigh_resolves_the_rest_beside_a_column_in_other_units():
+    rows = ar_data(40, 600) * np.where(np.arange(600) == 77, 1e4, 1).astype("f4")
+    est = jaxcov.fit(rows, 9.0, shrinkage=1, target={"sample, taper 8": 1})
+    expected = np.linalg.eigvalsh(np.asarray(est, float))[:-5:-1]
+    np.testing.assert_allclose(est.eigh(4)[0], expected, rtol=1e-4)
 
 
 def test_eigh_says_when_it_has_not_converged(monkeypatch):
@@ -179,3 +213,11 @@ def test_numpyro(est):
     assert_close(np.cov(np.reshape(draws[:, :, 1], (-1, P)).T), 4 * Sigma, 0.06)
     assert_close(-both.log_prob(draws).mean(axis=(0, 1)), both.entropy(), 0.005)
     assert_close(both.variance[0], np.diag(Sigma))
+
+
+def test_numpyro_keeps_digits_and_expands_over_fields():
+    fields = np.full((60, 4, 30), np.nan)
+    fields[:, MASK] = 1e6 + 0.01 * X.astype(float)
+    est = fit(fields)
+    found = MultivariateNormal(est).expand((4,)).log_prob(fields[:4])
+    assert_close(found, est.log_prob(fields[:4]), 1e-4)

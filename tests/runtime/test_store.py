@@ -147,5 +147,6 @@ def test_programs_with_the_users_data_or_code_are_not_written(folder):
         assert store.entry_for((1, private), device) is None
     for kernel in (jax.jit(lambda x: x * secret), lambda x: x * secret):
         np.testing.assert_allclose(launch.as_it_is_now(kernel, (X,))(X), X * secret)
+    launch.as_it_is_now(jax.jit(lambda x: x * secret[9]), (X,))(X)
     entries = [path.read_bytes() for path in folder.iterdir()]
     assert entries and not any(secret[9].tobytes() in content for content in entries)
