@@ -1,5 +1,6 @@
 """`moments`: all that the estimator needs of some rows, gathered in one pass."""
 
+import functools
 import math
 from collections.abc import Iterable
 from typing import Any, overload
@@ -8,9 +9,9 @@ from jax import Array
 
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import default_k0
-from jaxcov._columns.geometry import read_geometry
+from jaxcov._columns.geometry import Space, read_geometry
+from jaxcov._columns.grid import Lattice
 from jaxcov._columns.labels import Labels
-from jaxcov._columns.points import Sites
 from jaxcov._input import streams
 from jaxcov._input.chunks import ChunkReader, slices
 from jaxcov._input.containers import refuse_other_containers, split_off_index
@@ -22,6 +23,18 @@ from jaxcov._runtime.arguments import real_number, whole_number
 from jaxcov._runtime.progress import progress_bar
 from jaxcov._runtime.tracing import is_traced
 from jaxcov._statistics.moments import Moments
+
+# On a geometry the band also has room for tapers of so many doublings, within so many entries.
+_DOUBLINGS, _ENTRIES = 4, 2**28
+
+
+def _width(cap: float, space: Space | None, p: int) -> int:
+    """Enough diagonals for blocks up to the cap; on a line, whichever ``k0`` is chosen later."""
+    blocks = max(6 * cap, default_k0(p))
+    if isinstance(space, Lattice) and cap < p:
+        blocks = Options(max_block_size=cap, shifts=2).layout(2, p, None, space).width
+    tapers = [space.diagonals(reach) for reach in space.reaches[:_DOUBLINGS]] if space else []
+    return int(min(p, max([blocks, *(width for width in tapers if p * width <= _ENTRIES)])))
 
 
 @overload
@@ -57,7 +70,7 @@ def moments(  # type: ignore[misc]
         fweights: As in `fit`: one array for all rows, or an iterable with one for each chunk.
         aweights: Likewise.
         geometry: As in `fit`. The band is then as wide as the blocks reach at the default ``k0``,
-            and on a grid at least 16 cells.
+            and has room for tapers of 16 cells unless that would take over 2²⁸ entries.
 
     Raises:
         ValueError, TypeError: For a bad chunk, with its position. This and any other exception
@@ -74,22 +87,7 @@ def moments(  # type: ignore[misc]
     cap, geometry = real_number("max_block_size", max_block_size, math.inf), read_geometry(geometry)
     space = None if geometry is None else geometry._space
 
-    def width(p: int) -> int:
-        """Enough diagonals for blocks up to the cap, whichever ``k0`` is chosen later."""
-        if space is None or isinstance(space, Sites):
-            return int(
-                min(
-                    p,
-                    max(
-                        6 * cap,
-                        default_k0(p),
-                        space.diagonals(space.reaches[:4][-1]) if space else 0,
-                    ),
-                )
-            )
-        blocks = Options(max_block_size=cap, shifts=2).layout(2, p, None, space)
-        return p if cap >= p else max(blocks.width, space.diagonals(16))
-
+    width = functools.partial(_width, cap, space)
     plan = Gathering(cap, width, None if folds is None else whole_number("folds", folds, minimum=2))
     refuse_other_containers(chunks, "chunks")
     if (shape := getattr(chunks, "shape", None)) is not None:

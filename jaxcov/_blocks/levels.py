@@ -113,7 +113,9 @@ def _screen_level(
     # The blocks of the last pairs lie wholly to the right of the matrix.
     k0, slots = layout.k0, ratios.shape[1]
     pairs = max(layout.pairs(size, less=first_column(size, k0)), 1)
-    corners, ratios = _corners(size, pairs, offsets), ratios[:, : SLOTS * pairs].reshape(-1, SLOTS)
+    # Under a vmap over an explicit mesh, one reshape may merge axes or split them, but not both.
+    corners = _corners(size, pairs, offsets)
+    ratios = ratios[:, : SLOTS * pairs].ravel().reshape(-1, SLOTS)
 
     def of_pairs(index: Array) -> Array:
         def relative(own: Array, diagonal: Array) -> Array:
@@ -134,7 +136,7 @@ def _screen_level(
         return relative(norms, norms)
 
     found = map_chunks(of_pairs, (jnp.arange(len(corners)),), _pairs_at_once(size))
-    return jnp.pad(found.reshape(layout.shifts, -1), [(0, 0), (0, slots - SLOTS * pairs)])
+    return jnp.pad(found.ravel().reshape(layout.shifts, -1), [(0, 0), (0, slots - SLOTS * pairs)])
 
 
 def screen(

@@ -66,7 +66,7 @@ class Columns:
         if self.geometry != other.geometry:
             raise ValueError(
                 f"Cannot merge Moments of different geometries: {self.geometry} and "
-                f"{other.geometry}. A band cannot be reordered, so gather both with the same."
+                f"{other.geometry}. Gather both with the same one, down to its mask or its sites."
             )
         return Columns(mine or theirs, self.omit or other.omit, self.geometry)
 

@@ -1,6 +1,7 @@
 """`Grid`, and the `Lattice` of its cells in the internal order."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcov._columns.geometry import ALL_PATCHES, PATCH, Geometry, Indices, Space
+from jaxcov._columns.labels import Labels
 from jaxcov._runtime.arguments import whole_number
 from jaxcov._runtime.tracing import is_traced
 
@@ -155,9 +157,8 @@ class Lattice(Space):
 
 
 def _axis_numbers(name: str, given: Any, count: int) -> tuple[int, ...]:
-    numbers = [
-        whole_number(f"An axis in {name}", x, -count) for x in np.ravel(np.array(given, object))
-    ]
+    listed = () if given is None else given if np.iterable(given) else [given]
+    numbers = [whole_number(f"An axis in {name}", x, -count) for x in listed]
     if any(number >= count for number in numbers):
         raise ValueError(
             f"{name} must list axes of the grid, from 0 to {count - 1}; got {given!r}."
@@ -168,7 +169,7 @@ def _axis_numbers(name: str, given: Any, count: int) -> tuple[int, ...]:
 def _read_mask(mask: Any, shape: tuple[int, ...]) -> NDArray[np.bool_] | None:
     if is_traced(mask):
         raise TypeError("mask sets array shapes, so make the Grid outside jit.")
-    mask = np.asarray(mask)
+    mask = np.asarray(np.ma.filled(mask, 0))
     if mask.shape not in (shape, (math.prod(shape),)):
         hint = " It looks transposed." * (mask.shape == shape[::-1])
         raise ValueError(f"mask must have the grid's shape {shape}, got {mask.shape}.{hint}")
@@ -189,7 +190,8 @@ class Grid(Geometry):
         shape: The number of cells along each of up to four axes.
         periodic: The axes whose two ends are neighbours, such as longitudes or days of the year.
         unordered: The axes whose order means nothing, such as channels or variables.
-        mask: True for the cells that exist; all by default.
+        mask: True for the cells that exist; all by default. If it is an xarray, the dimensions and
+            coordinates of labelled rows are aligned to its own.
 
     Examples:
         >>> grid = jaxcov.Grid((10, 10))
@@ -202,6 +204,7 @@ class Grid(Geometry):
     periodic: tuple[int, ...]
     unordered: tuple[int, ...]
     mask: NDArray[np.bool_] | None
+    _labels: Labels | None = None  # of the cells that exist, from the mask
 
     def __init__(
         self, shape: Any, *, periodic: Any = (), unordered: Any = (), mask: Any = None
@@ -219,15 +222,28 @@ class Grid(Geometry):
         )
         if both := set(circles) & set(channels):
             raise ValueError(f"Axis {min(both)} cannot be both periodic and unordered.")
-        mask = None if mask is None else _read_mask(mask, shape)
-        self._set(shape=shape, periodic=circles, unordered=channels, mask=mask)
+        exists = None if mask is None else _read_mask(mask, shape)
+        self._set(shape=shape, periodic=circles, unordered=channels, mask=exists)
+        if exists is not None and np.shape(mask) == shape and (labels := self._labels_in(mask)):
+            self._set(_labels=labels.at(self._cells))
 
     @property
     def _fields(self) -> tuple[Any, ...]:
         return self.shape, self.periodic, self.unordered, self.mask
 
     def __getstate__(self) -> dict[str, Any]:
-        return dict(zip(("shape", "periodic", "unordered", "mask"), self._fields, strict=True))
+        return {x: getattr(self, x) for x in ("shape", "periodic", "unordered", "mask", "_labels")}
+
+    def _labels_in(self, X: Any) -> Labels | None:
+        """A label for every cell of the box: an xarray's coordinates, or else its positions."""
+        axes = [Labels.along(X, axis) for axis in range(-len(self.shape), 0)]
+        if len(axes) == 1 or not hasattr(X, "dims"):
+            return axes[0] if len(axes) == 1 else None
+        names = tuple(X.dims[-len(axes) :])
+        if not any(axes) and all(str(name).startswith("dim_") for name in names):  # the defaults
+            return None
+        values = (x.values if x else range(size) for x, size in zip(axes, self.shape, strict=True))
+        return Labels(tuple(itertools.product(*values)), names)
 
     def __len__(self) -> int:
         return math.prod(self.shape) if self.mask is None else int(self.mask.sum())
@@ -282,6 +298,5 @@ class Grid(Geometry):
         axes = "".join(
             f", {name}={x}" for name in ("periodic", "unordered") if (x := getattr(self, name))
         )
-        return (
-            f"Grid({self.shape}{axes}{'' if self.mask is None else f', mask of {len(self)} cells'})"
-        )
+        mask = "" if self.mask is None else f", mask of {len(self)} cells"
+        return f"Grid({self.shape}{axes}{mask})"

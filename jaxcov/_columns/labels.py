@@ -51,6 +51,10 @@ class Labels:
         """The same labels, free of the container that they came from."""
         return Labels(tuple(self.values), self.names)
 
+    def at(self, places: Any) -> "Labels":
+        """Some of them."""
+        return Labels(tuple(map(tuple(self.values).__getitem__, places)), self.names)
+
     def to_pandas(self) -> Any:
         """The labels as an index, with a level for each item of a tuple."""
         import pandas

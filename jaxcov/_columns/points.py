@@ -105,12 +105,8 @@ def _read_groups(groups: Any, labels: Labels | None, p: int) -> Indices:
         return np.zeros(p, np.int32)
     if (values := np.asarray(groups, object)).shape != (p,):
         raise ValueError(f"groups must have {p} labels, one a site; got shape {values.shape}.")
-    if any(
-        map(
-            is_null,
-            names := reordered(values, align(labels, Labels.along(groups, -1), "groups")).tolist(),
-        )
-    ):
+    names = reordered(values, align(labels, Labels.along(groups, -1), "groups")).tolist()
+    if np.ma.is_masked(groups) or any(map(is_null, names)):
         raise ValueError("groups has a missing label. Give every site one.")
     codes = {name: code for code, name in enumerate(sorted(set(names), key=str))}
     return np.array([codes[name] for name in names], np.int32)
@@ -121,7 +117,7 @@ class Points(Geometry):
 
     Args:
         coordinates: ``p`` positions, or ``p x d`` with ``d`` up to 3, in one unit. They may be in
-            any order, and repeat. A pandas index is aligned to the labels of the table's columns.
+            any order, and repeat. A pandas or xarray index is aligned to the table's columns.
         groups: A label for each site. Sites of different groups are infinitely far apart, so only
             factors link them.
 
@@ -137,7 +133,7 @@ class Points(Geometry):
 
     coordinates: Coordinates
     groups: Indices
-    _labels: Labels | None
+    _labels: tuple[Labels | None, Labels | None]  # of the coordinates, and of the groups
 
     def __init__(self, coordinates: Any, *, groups: Any = None) -> None:
         values = _read_coordinates(coordinates, "coordinates")
@@ -146,28 +142,22 @@ class Points(Geometry):
             raise ValueError(
                 f"coordinates must be (p,) or (p, d) with d up to 3, got {values.shape}.{hint}"
             )
-        labels = Labels.along(coordinates, -values.ndim) if hasattr(coordinates, "iloc") else None
-        self._place(
-            values.reshape(len(values), -1), _read_groups(groups, labels, len(values)), labels
-        )
+        self._read(values.reshape(len(values), -1), Labels.along(coordinates, -values.ndim), groups)
+
+    def _read(self, coordinates: Coordinates, labels: Labels | None, groups: Any) -> Self:
+        numbers = _read_groups(groups, labels, len(coordinates))
+        return self._place(coordinates, numbers, (labels, labels or Labels.along(groups, -1)))
 
     def _place(
-        self, coordinates: Coordinates, groups: Indices, labels: Labels | None, order: Any = None
+        self, coordinates: Coordinates, groups: Indices, labels: Sequence[Any], order: Any = None
     ) -> Self:
         """The internal order is kept, not derived: a stored band depends on every tie in it."""
-        along = int(
-            np.argmax(np.round(np.std(coordinates / (np.abs(coordinates).max() or 1), axis=0), 9))
-        )
-        order = (
-            np.lexsort((*coordinates.T, coordinates[:, along], groups)) if order is None else order
-        )
-        named = labels and not labels.are_positions and labels.unpacked()
-        self._set(
-            coordinates=coordinates,
-            groups=groups,
-            _order=order.astype(np.int32),
-            _labels=named or None,
-        )
+        spread = np.std(coordinates / (np.abs(coordinates).max() or 1), axis=0)
+        along = int(np.argmax(np.round(spread, 9)))
+        if order is None:
+            order = np.lexsort((*coordinates.T, coordinates[:, along], groups))
+        self._set(coordinates=coordinates, groups=groups, _order=order.astype(np.int32))
+        self._set(_labels=tuple(x and x.unpacked() for x in labels))
         self._set(_space=Sites(coordinates[order], groups[order], along))
         return self
 
@@ -187,13 +177,11 @@ class Points(Geometry):
             )
         if str(getattr(longitude, "name", "")).lower() in ("lat", "latitude"):
             raise ValueError(f"longitude is named {longitude.name!r}, so the two look swapped.")
-        labels = Labels.along(longitude, -1) if hasattr(longitude, "iloc") else None
+        labels = Labels.along(longitude, -1)
         lon = np.radians(lon % 360)
         lat = np.radians(reordered(lat, align(labels, Labels.along(latitude, -1), "latitude")))
         space = np.degrees([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]).T
-        return cls.__new__(cls)._place(
-            space.round(12), _read_groups(groups, labels, len(lon)), labels
-        )
+        return cls.__new__(cls)._read(space.round(12), labels, groups)
 
     @property
     def _fields(self) -> tuple[Any, ...]:
@@ -203,13 +191,16 @@ class Points(Geometry):
         return self.coordinates, self.groups
 
     def _for_labels(self, labels: Labels | None) -> Self:
-        if (order := align(labels, self._labels, "the geometry")) is None:
+        def order(own: Labels | None) -> Any:
+            # An index of 0, 1, 2 was most likely never meant, unless the columns have it too.
+            meant = own and labels and (not own.are_positions or own.has_those_of(labels))
+            return align(labels, own, "the geometry") if meant else None
+
+        sites, groups = map(order, self._labels)
+        if sites is None and groups is None:
             return self
-        return (
-            type(self)
-            .__new__(type(self))
-            ._place(self.coordinates[order], self.groups[order], labels)
-        )
+        moved = reordered(self.coordinates, sites, -2), reordered(self.groups, groups)
+        return type(self).__new__(type(self))._place(*moved, (labels, labels))
 
     def __repr__(self) -> str:
         p, d = self.coordinates.shape

@@ -147,6 +147,7 @@ def impute(cholesky: Cholesky, X: Any) -> Any:
     columns, means = cholesky._columns, conditional(cholesky, X, 0.0, None).mean
     given, means = (as_table(in_own_dimensions(x, columns), omit=True).array for x in (X, means))
     if isinstance(means, Array):
-        return jnp.where(jnp.isnan(given), means, given)
+        one = jnp.ones_like(given, means.dtype) * jnp.ones_like(means)  # sharded as either is
+        return jnp.where(jnp.isnan(given), one * means, one * jnp.asarray(given, means.dtype))
     given = np.asarray(given, np.result_type(given.dtype, np.float32))
     return _like(X, columns, np.where(np.isnan(given), means, given))

@@ -125,7 +125,7 @@ def check_counts(counts: Any, labels: Labels | None, whose: str, weighted: bool)
     if not is_traced(counts) and (bad := too_few(to_host(counts), counts.dtype)).any():
         raise ValueError(
             f"Found fewer than two values in {name_column(labels, _first_column(bad))} of {whose}, "
-            f"so it has no variance. Drop the column.{_WEIGHTED * weighted}"
+            f"so it has no variance. Drop the column, or on a grid mask it.{_WEIGHTED * weighted}"
         )
 
 

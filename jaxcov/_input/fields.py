@@ -1,6 +1,5 @@
 """Tables on a geometry: checked against it, and flattened if they come in the shape of its grid."""
 
-import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -10,8 +9,9 @@ from jax import Array
 from jaxcov._columns.columns import Columns
 from jaxcov._columns.geometry import Geometry, Indices
 from jaxcov._columns.grid import Grid
-from jaxcov._columns.labels import Labels
+from jaxcov._columns.labels import Labels, warn_unmatched
 from jaxcov._input.table import Table, as_table
+from jaxcov._runtime.meshes import whole_along
 from jaxcov._runtime.programs import compiled
 
 
@@ -20,21 +20,15 @@ def is_field(X: Any, geometry: Geometry | None, after: int = 0) -> bool:
     if not isinstance(geometry, Grid) or geometry.shape == (len(geometry),):
         return False
     shape = tuple(X.shape)[: len(X.shape) - after]
+    if shape == geometry.shape and shape[-1] == len(geometry) and geometry.mask is not None:
+        return False  # these could be a few rows, or one field
     return shape[-len(geometry.shape) :] == geometry.shape
-
-
-def _cell_labels(X: Any, grid: Grid) -> Labels | None:
-    """A label for every cell of the box, from an xarray's coordinates."""
-    axes = [Labels.along(X, axis) for axis in range(-len(grid.shape), 0)]
-    if len(axes) == 1 or not hasattr(X, "dims") or not any(axes):
-        return axes[0] if len(axes) == 1 else None
-    values = (x.values if x else range(size) for x, size in zip(axes, grid.shape, strict=True))
-    return Labels(tuple(itertools.product(*values)), tuple(X.dims[-len(axes) :]))
 
 
 def in_own_dimensions(X: Any, columns: Columns) -> Any:
     """An xarray with the dimensions that these columns' labels name last, and in their order."""
-    names = isinstance(columns.geometry, Grid) and columns.labels and columns.labels.names
+    labels = isinstance(grid := columns.geometry, Grid) and (columns.labels or grid._labels)
+    names = labels and labels.names
     return X.transpose(..., *names) if names and set(names) <= set(getattr(X, "dims", ())) else X
 
 
@@ -51,10 +45,14 @@ def placed(values: Any, places: Indices) -> Any:
 
 
 class Field(NamedTuple):
-    """Where a table's columns were in what the user passed: ``cells`` of a flattened ``shape``."""
+    """Where a table's columns were in what the user passed: ``cells`` of a flattened ``shape``.
+
+    If that was an xarray with its dimensions in another order, ``axes`` transposes back to it.
+    """
 
     cells: Indices
     shape: tuple[int, ...]
+    axes: tuple[int, ...] = ()
 
     def places(self, columns: Indices) -> Indices:
         """These numbers for the columns in that form, with -1 outside the mask."""
@@ -64,38 +62,54 @@ class Field(NamedTuple):
 
     def restore(self, values: Any) -> Any:
         """Values for the columns in that form, with NaN outside the mask."""
-        return placed(values, self.places(np.arange(len(self.cells), dtype=np.int32)))
+        found = placed(values, self.places(np.arange(len(self.cells), dtype=np.int32)))
+        if not self.axes:
+            return found
+        batch = found.ndim - len(self.axes)
+        return found.transpose(*range(batch), *(batch + axis for axis in self.axes))
+
+
+def _cells_of(X: Any, name: str, grid: Grid, columns: Columns) -> tuple[Indices, Labels | None]:
+    """Where each column is in a field, by its label if it has one; and those labels."""
+    known, labels = columns.labels or grid._labels, grid._labels_in(X)
+    if labels is None:
+        return grid._cells, None
+    if known and hasattr(X, "dims") and not set(X.dims[-len(grid.shape) :]) & set(X.indexes):
+        return grid._cells, known  # it has only the names of its dimensions
+    if known:
+        places = {key: place for place, key in enumerate(labels.keys)}
+        found = np.array([places.get(key, -1) for key in known.keys], np.int32)
+        if len(places) == len(labels.keys) and found.min() >= 0:
+            return found, labels.at(found)
+        if not columns.labels:
+            warn_unmatched(name, "other coordinates than the grid's mask")
+    return grid._cells, labels.at(grid._cells)
 
 
 def read_on(X: Any, name: str, columns: Columns) -> Table:
-    """`as_table`, with a column for each cell that exists if ``X`` has the shape of the grid.
-
-    Labelled cells are looked up by the labels of ``columns``, if it has any.
-    """
+    """`as_table`, with a column for each cell that exists if ``X`` has the shape of the grid."""
     if not isinstance(grid := columns.geometry, Grid) or isinstance(X, Table):
         return as_table(X, name, columns.omit)
-    X = in_own_dimensions(X, columns)
-    table = as_table(X, name, omit=True).replace(
-        omit=columns.omit
-    )  # outside the mask, anything goes
+    given, X, axes = X, in_own_dimensions(X, columns), len(grid.shape)
+    # Outside the mask, anything goes.
+    table = as_table(X, name, omit=True).replace(omit=columns.omit)
     if not is_field(table, grid):
         return table
-    cells, labels, axes = grid._cells, _cell_labels(X, grid), len(grid.shape)
-    if labels and columns.labels:
-        places = {key: place for place, key in enumerate(labels.keys)}
-        found = [places.get(key, -1) for key in columns.labels.keys]
-        cells = (
-            np.array(found, np.int32)
-            if len(places) == len(labels.keys) and min(found) >= 0
-            else cells
-        )
-    flat = table.array.reshape(*table.shape[:-axes], math.prod(grid.shape))
+    cells, labels = _cells_of(X, name, grid, columns)
+    flat = whole_along(table.array, axes).reshape(*table.shape[:-axes], math.prod(grid.shape))
     return table.replace(
         array=flat if np.array_equal(cells, np.arange(flat.shape[-1])) else flat[..., cells],
-        labels=labels and Labels(tuple(map(tuple(labels.values).__getitem__, cells)), labels.names),
+        labels=labels,
         index=Labels.along(X, -axes - 1) if hasattr(X, "dims") or axes == 1 else None,
-        field=Field(cells, grid.shape),
+        field=Field(cells, grid.shape, () if X is given else tuple(map(X.dims.index, given.dims))),
     )
+
+
+def or_fields(geometry: Geometry | None) -> str:
+    """What to add to an error about an operand's shape."""
+    if not isinstance(geometry, Grid) or geometry.shape == (len(geometry),):
+        return ""
+    return f" A field must end in the grid's shape, {geometry.shape}."
 
 
 def columns_on(table: Table, geometry: Geometry | None) -> Columns:

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from jaxcov._columns.columns import Columns
 from jaxcov._columns.grid import Grid
 from jaxcov._columns.labels import Labels, align, reordered
-from jaxcov._input.checks import check_squares
-from jaxcov._input.fields import is_field, read_on
+from jaxcov._input.checks import check_finite, check_squares
+from jaxcov._input.fields import is_field, or_fields, read_on
 from jaxcov._input.table import Table
 from jaxcov._input.to_device import load_matrix, split
 from jaxcov._runtime.arguments import caller, warn
@@ -87,8 +87,10 @@ def _apply_to_vectors(
 ) -> Array:
     """For one vector, one for each member of the batch, or else any number along the last axis."""
     row = aligned(table, columns, by_column=True).array
+    if table.field is not None:  # while an error can still name the cell
+        check_finite(table.replace(array=table.array[None]))
     single = row.shape[:-1] in ((), own[0].shape[:-2])
-    b = table.replace(array=row[..., None] if single else row.mT, labels=None)
+    b = table.replace(array=row[..., None] if single else row.mT, labels=None, field=None)
     result = _apply(kernel, own, columns.inward(load_matrix(b), -2), None)
     return restored(result[..., 0] if single else result.mT, table, columns)
 
@@ -114,6 +116,7 @@ def apply_to_columns(
         return jnp.moveaxis(apply_to_columns(kernel, own, fields, p, columns), first, -1)
     hint = " It looks transposed: each vector must be a column." * (table.shape[-1] == p)
     hint += " A vector needs one entry for each variable, not each row." * (len(table.shape) == 1)
+    hint += or_fields(grid)
     raise ValueError(
         f"The right-hand side must have shape ({p},) or (..., {p}, k), got {table.shape}.{hint}"
     )
@@ -123,7 +126,7 @@ def read_operand(X: Any, p: int, columns: Columns, name: str = "X") -> Table:
     """One row, or data sets, to go with an estimate of ``p`` columns."""
     refuse_if_forked()
     table = read_on(X, name, columns)
-    table.require_columns(p, "the estimate")
+    table.require_columns(p, "the estimate", or_fields(columns.geometry))
     return table
 
 

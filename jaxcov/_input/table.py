@@ -23,6 +23,7 @@ from jaxcov._runtime.arguments import one_of
 from jaxcov._runtime.float64 import is_too_wide
 
 NAN_POLICIES = ("raise", "omit")
+NO_MASK = " Cells that never have a value belong outside the mask: pass Grid(shape, mask=...)."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,6 +62,9 @@ class Table:
 
     def column(self, index: int) -> str:
         """How an error names a column."""
+        if self.field is not None:
+            cell = tuple(map(int, np.unravel_index(self.field.cells[index], self.field.shape)))
+            return f"{name_column(self.labels, index)} of {self.name}, the cell {cell}"
         return f"{name_column(self.labels, index)} of {self.name}"
 
     def missing(self, index: int, what: str) -> ValueError:
@@ -68,6 +72,8 @@ class Table:
         return ValueError(
             f"Found {what} in {self.column(index)}. Drop or impute those entries; where it is "
             'offered, nan_policy="omit" takes NaN, masks and nulls as missing values.'
+            + NO_MASK
+            * (self.field is not None)
         )
 
     def not_numeric(self, index: int, what: Any) -> TypeError:
@@ -82,18 +88,17 @@ class Table:
         order = align(labels, self.labels, self.name)
         return self if order is None else self.replace(array=self.array[..., order], labels=labels)
 
-    def require_columns(self, p: int, whose: str) -> None:
+    def require_columns(self, p: int, whose: str, note: str = "") -> None:
         """Refuse another number of columns, with a guess at the cause."""
         if self.shape[-1] == p:
             return
-        hint = ""
+        hint = note
         if self.shape[-2:-1] == (p,):
             hint = f" It looks transposed: rows are observations, so pass {self.name}.T."
         elif len(self.shape) == 1:
             hint = " A one-dimensional array is read as one row, with a value for each column."
-            hint += f" For several rows, pass {self.name}.reshape(-1, {p})." * (
-                not self.shape[0] % p
-            )
+            if not self.shape[0] % p:
+                hint += f" For several rows, pass {self.name}.reshape(-1, {p})."
         raise ValueError(
             f"{self.name} must have {p} columns, as {whose} does; got shape {self.shape}.{hint}"
         )

@@ -70,16 +70,19 @@ def _choose_automatic_axes(
                 break
 
 
+def sharding_of(x: Any) -> NamedSharding | None:
+    """How an array lies on a mesh, outside any ``shard_map``."""
+    sharding = jax.typeof(x).sharding if is_traced(x) else getattr(x, "sharding", None)
+    named = isinstance(sharding, NamedSharding) and AxisType.Manual not in sharding.mesh.axis_types
+    return sharding if named else None
+
+
 def placement(x: Any) -> Placement:
     """Where an array with two trailing axes lies."""
-    traced = isinstance(x, jax.core.Tracer)
-    sharding = jax.typeof(x).sharding if traced else getattr(x, "sharding", None)
-    if not isinstance(sharding, NamedSharding) or sharding.mesh.size <= 1:
+    if (sharding := sharding_of(x)) is None or sharding.mesh.size <= 1:
         return Placement()
     mesh, split = sharding.mesh, axes_of(sharding, x.ndim)
-    if AxisType.Manual in mesh.axis_types:  # already inside a shard_map
-        return Placement()
-    if traced:
+    if is_traced(x):
         _choose_automatic_axes(split, x.shape, mesh)
     return Placement(mesh, tuple(split[:-2]), *split[-2:]) if any(split) else Placement()
 

@@ -12,7 +12,7 @@ from jaxcov._runtime import sizes
 from jaxcov._runtime.batches import first_array, over_batch
 from jaxcov._runtime.devices import Placement, aligned_zeros, is_in_host_memory, placement
 from jaxcov._runtime.fingerprints import Trace
-from jaxcov._runtime.meshes import on_mesh, run_sharded
+from jaxcov._runtime.meshes import on_mesh, on_their_mesh, run_sharded
 from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.threads import core_count, on_every_core
 from jaxcov._runtime.tracing import is_eager
@@ -29,7 +29,8 @@ def _on_one_device(
     entries: int,
     **static: Any,
 ) -> Any:
-    return over_batch(lambda *one: kernel(*one, *shared, **static), batched, entries)
+    with on_their_mesh((batched, shared)):
+        return over_batch(lambda *one: kernel(*one, *shared, **static), batched, entries)
 
 
 def _find_mesh(batched: tuple[Any, ...], shared: tuple[Any, ...]) -> Placement:

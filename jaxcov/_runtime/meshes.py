@@ -1,5 +1,6 @@
 """Run a function on each device's share of sharded arrays, and borrow edges from neighbours."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -11,7 +12,7 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from jaxcov._runtime.batches import first_array, over_batch
-from jaxcov._runtime.devices import Axes, Placement, axes_of
+from jaxcov._runtime.devices import Axes, Placement, axes_of, sharding_of
 from jaxcov._runtime.programs import compiled
 
 T = TypeVar("T")
@@ -27,6 +28,27 @@ def _explicitly(x: Any, spec: Any, mesh: Mesh | AbstractMesh) -> Any:
     split = axes_of(NamedSharding(mesh, spec), 0)
     kept = (tuple(a for a in axes if kinds[a] == AxisType.Explicit) or None for axes in split)
     return jax.sharding.reshard(x, NamedSharding(mesh, P(*kept)))
+
+
+def whole_along(x: Any, axes: int) -> Any:
+    """An array whose last so many axes are split by no explicit axis of a mesh."""
+    if (sharding := sharding_of(x)) is None or not any(
+        (split := axes_of(sharding, x.ndim))[-axes:]
+    ):
+        return x
+    return _explicitly(x, P(*(names or None for names in split[:-axes])), sharding.mesh)
+
+
+def on_their_mesh(tree: Any) -> contextlib.AbstractContextManager[Any]:
+    """Trace with these arrays' explicit mesh, which is part of the type even of a replicated one.
+
+    A constant would otherwise have another type than they have.
+    """
+    meshes = (x.mesh for x in filter(None, map(sharding_of, jax.tree.leaves(tree))))
+    mesh = next((x for x in meshes if AxisType.Explicit in x.axis_types), None)
+    if mesh is None or not jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.sharding.use_abstract_mesh(mesh.abstract_mesh)
 
 
 def on_mesh(

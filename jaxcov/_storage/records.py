@@ -77,8 +77,8 @@ def geometry_record(x: Geometry) -> Record:
     return {"kind": "Points"}, {"order": x._order, "coordinates": x.coordinates, "groups": x.groups}
 
 
-def geometry_from(header: dict[str, Any], arrays: Arrays) -> Geometry:
-    """The inverse. It removes the arrays that it uses."""
+def geometry_from(header: dict[str, Any], arrays: Arrays, labels: Labels | None = None) -> Geometry:
+    """The inverse, for columns with these labels. It removes the arrays that it uses."""
     order = arrays.pop("order")
     if one_of("The geometry's kind", header["kind"], ("Grid", "Points")) == "Grid":
         grid = Grid(
@@ -88,12 +88,15 @@ def geometry_from(header: dict[str, Any], arrays: Arrays) -> Geometry:
             mask=arrays.pop("mask", None),
         )
         if len(grid) == order.size and np.array_equal(grid._order, order):
+            grid._set(_labels=None if grid.mask is None else labels)
             return grid
     else:
         points, groups = Points(arrays.pop("coordinates")), arrays.pop("groups")
         sound = groups.dtype.kind == order.dtype.kind == "i" and groups.shape == (len(points),)
         if sound and np.array_equal(np.sort(order), np.arange(len(points))):
-            return points._place(points.coordinates, groups.astype(np.int32), None, order)
+            return points._place(
+                points.coordinates, groups.astype(np.int32), (labels, labels), order
+            )
     raise ValueError("its order does not suit its geometry")
 
 
@@ -168,7 +171,9 @@ def _columns(header: dict[str, Any], contents: _Contents) -> Columns:
         raise ValueError(f"it has {p} columns, and not as many labels")
     names = names and tuple(map(label_codes.decode, names))
     labels = None if codes is None else Labels(tuple(map(label_codes.decode, codes)), names)
-    geometry = geometry_from(header["geometry"], contents.left) if header["version"] > 1 else None
+    geometry = (
+        geometry_from(header["geometry"], contents.left, labels) if header["version"] > 1 else None
+    )
     if geometry is not None and len(geometry) != p:
         raise ValueError(f"it has {p} columns, and its geometry {len(geometry)}")
     return Columns(labels, omits(header["nan_policy"]), geometry)

@@ -128,7 +128,9 @@ class Pooled(Family):
             return refusal_on_axes(base.span, space, unordered=(1,))
         if isinstance(space, Sites) and space.coordinates.shape[1] > 1:
             return "scattered sites have no direction to pool along"
-        return None if isinstance(base.span, int) else "such a span needs a Grid"
+        return (
+            None if isinstance(base.span, int) else "such a span needs a Grid, and not a plain line"
+        )
 
     def candidates(self, ranks: Sequence[int], space: Space | None) -> Iterator[Base]:
         spans: list[Any] = list(_SPANS)

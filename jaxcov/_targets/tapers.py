@@ -109,7 +109,11 @@ class Tapers:
         """Why a taper does not suit these columns, if so."""
         if taper.by:
             return "a radius needs Points"
-        return "a width for each axis needs a Grid" if isinstance(taper.width, tuple) else None
+        return (
+            "such a width needs a Grid, and not a plain line"
+            if isinstance(taper.width, tuple)
+            else None
+        )
 
     @staticmethod
     def candidates(

@@ -97,6 +97,32 @@ def test_gaps_and_xarray(est):
     assert_close(est.impute(jnp.asarray(gaps))[:, MASK], filled, 1e-4)
 
 
+@pytest.mark.parametrize("coordinates", [{"lat": [10, 20, 30, 40]}, {}])
+def test_a_transposed_xarray_is_aligned_and_comes_back_transposed(est, coordinates):
+    fields = xr.DataArray(FIELDS, coordinates, ("year", "lat", "lon"))
+    labelled, turned = fit(fields), fields[:3].transpose("lon", "year", "lat")
+    np.testing.assert_array_equal(labelled.log_prob(turned), est.log_prob(FIELDS[:3]))
+    np.testing.assert_array_equal(labelled.solve(fields[0].T), est.solve(FIELDS[0]).T)
+    np.testing.assert_array_equal(
+        labelled.whiten(turned), est.whiten(FIELDS[:3]).transpose(2, 0, 1)
+    )
+
+
+def test_masks_with_coordinates_or_masks_of_their_own(est):
+    fields = xr.DataArray(FIELDS, {"lat": [10, 20, 30, 40]}, ("year", "lat", "lon"))
+    grid = pickle.loads(pickle.dumps(Grid((4, 8), periodic={1}, mask=fields[0].notnull())))
+    np.testing.assert_array_equal(fit(fields[:, ::-1].transpose(..., "lat"), geometry=grid), est)
+    with pytest.warns(UserWarning, match="other coordinates than the grid's mask"):
+        fit(fields.assign_coords(lat=range(4)), geometry=grid)
+    filled = np.ma.masked_array(np.nan_to_num(FIELDS[0], nan=1e20), ~MASK)
+    assert Grid((4, 8), periodic=1, unordered=None, mask=np.isfinite(filled)) == GRID
+
+
+def test_rows_that_could_be_one_field_are_rows():
+    grid = Grid((3, COUNT), mask=np.arange(3 * COUNT) < COUNT)
+    assert jaxcov.moments([X[:3], X[3:6]], max_block_size=3, geometry=grid).count == 6
+
+
 def test_em_and_weights_see_the_geometry(est):
     target = {"separable covariance": 0.5, "covariance over 2, taper 4": 0.5}
     options = {"target": target, "shrinkage": 1, "nan_policy": "omit"}
@@ -140,11 +166,21 @@ def test_moments():
         jaxcov.tapering(total, 3)
 
 
-@pytest.mark.parametrize("spec", [P("a", "b"), P(("a", "b"))])
-def test_meshes(spec):
+def on_mesh(x, *spec):
+    return jax.device_put(x, NamedSharding(jax.make_mesh((2, 2), ("a", "b")), P(*spec)))
+
+
+def test_a_target_and_gaps_on_a_mesh_that_splits_the_fields(est):
+    sharded = on_mesh(FIELDS, "a", None, "b")
+    assert_close(fit(sharded), SIGMA, 1e-4)
+    threshold = jax.jit(lambda S: jaxcov.threshold(S, 40, 0.7, **OPTIONS))
+    assert_close(threshold(on_mesh(np.float32(S))), SIGMA, 1e-4)
+    np.testing.assert_array_equal(est.impute(sharded), FIELDS)
+
+
+def test_meshes():
     grid, rows = Grid((4, 8)), dense.field_data(40, (4, 8))
-    sharding = NamedSharding(jax.make_mesh((2, 2), ("a", "b")), spec)
-    sharded = jax.device_put(rows.reshape(40, 32) if spec[1:] else rows, sharding)
+    sharded = on_mesh(rows.reshape(40, 32), "a", "b")
     est = jaxcov.fit(sharded, 0.7, geometry=grid, shrinkage=0.5)
     Sigma = dense.threshold(reference.covariance(rows.reshape(40, 32)), 40, 0.7, grid)
     Sigma = (Sigma + np.diag(np.diag(Sigma))) / 2
@@ -171,13 +207,28 @@ def test_scikit_learn(est):
     assert_close(model.score(FIELDS), np.mean(est.log_prob(X)), 1e-4)
 
 
-def test_labelled_sites_are_aligned_to_the_columns():
+def test_labelled_sites_are_aligned_to_the_columns(tmp_path):
     names, depths = [f"s{j}" for j in range(COUNT)], np.random.default_rng(0).random(COUNT)
+    frame, groups = pd.DataFrame(X, columns=names), np.arange(COUNT) < 9
     options = {"target": {"sample, radius 0.3": 1}, "shrinkage": 1}
-    found = fit(
-        pd.DataFrame(X, columns=names), geometry=Points(pd.Series(depths, names)[::-1]), **options
+    expected = dense.part_at_sites(S, "sample, radius 0.3", depths) * (groups == groups[:, None])
+    series = pd.Series(depths, names)[::-1]
+    jaxcov.save(
+        tmp_path / "a",
+        fit(frame.iloc[:, ::-1], geometry=Points(series, groups=groups[::-1]), **options),
     )
-    assert_close(found, dense.part_at_sites(S, "sample, radius 0.3", depths), 1e-4)
+    for table, sites in [
+        (frame, Points(series, groups=groups[::-1])),
+        (frame, Points(series.to_xarray(), groups=groups[::-1])),
+        (frame, Points(depths, groups=pd.Series(groups, names)[::-1])),
+        (frame, Points(pd.Series(depths), groups=groups)),
+        (
+            pd.DataFrame(X, columns=range(COUNT)[::-1]),
+            Points(pd.Series(depths[::-1]), groups=groups[::-1]),
+        ),
+        (frame, jaxcov.load(tmp_path / "a").geometry),
+    ]:
+        assert_close(fit(table, geometry=sites, **options), expected, 1e-4)
 
 
 @pytest.mark.parametrize(
@@ -200,7 +251,10 @@ def test_labelled_sites_are_aligned_to_the_columns():
         (lambda: fit(X[:, 1:]), r"\(..., n, 27\) or \(..., n, 4, 8\)"),
         (lambda: fit(FIELDS.mT), r"got \(40, 8, 4\)"),
         (lambda: fit(FIELDS[0]), "single field"),
-        (lambda: fit(FIELDS[:, ::-1]), "NaN or infinity in column"),
+        (lambda: fit(FIELDS, geometry=Grid((4, 8))), r"NaN.*the cell \(0, 3\).*mask="),
+        (lambda: fit(X).solve(FIELDS[0, ::-1]), r"the cell \(0, 0\)"),
+        (lambda: fit(X).log_prob(FIELDS.mT), r"grid's shape, \(4, 8\)"),
+        (lambda: Points([0, 1], groups=np.ma.masked_equal([1, 2], 2)), "missing label"),
         (lambda: fit(X, target={"sample, taper 2 x 2 x 2": 1}), "has 2 axes"),
         (lambda: fit(X, target={"sample, radius 2": 1}), "needs Points"),
         (lambda: fit(X, geometry=None), "needs a Grid"),
