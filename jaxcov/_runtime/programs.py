@@ -101,21 +101,16 @@ def _find(key: Hashable) -> Any:
         return _programs[key][0]
 
 
-def _jitted(
-    f: Callable[..., T], structure: Any, static: Any, donate: tuple[int, ...], options: Any
-) -> Any:
-    """``f`` as a function of its arguments' leaves."""
+def _jitted(key: Any, name: str, donate: tuple[int, ...], options: Any) -> Any:
+    """A key's function, of its arguments' leaves."""
+    f, structure, (present, keywords), *_ = key
 
-    def flat(*leaves: Any) -> T:
-        with sizes.using(static[0]):
-            return f(*jax.tree.unflatten(structure, leaves), **dict(static[1]))
+    def flat(*leaves: Any) -> Any:
+        with sizes.using(present):
+            return f(*jax.tree.unflatten(structure, leaves), **dict(keywords))
 
-    flat.__name__ = getattr(
-        dict(static[1]).get("kernel", f), "__name__", f.__name__
-    )  # for profiles
-    owners = [
-        k for k, argument in enumerate(structure.children()) for _ in range(argument.num_leaves)
-    ]
+    flat.__name__ = name
+    owners = [k for k, child in enumerate(structure.children()) for _ in range(child.num_leaves)]
     donated = [leaf for leaf, owner in enumerate(owners) if owner in donate]
     return jax.jit(flat, donate_argnums=donated, compiler_options=options)
 
@@ -123,11 +118,8 @@ def _jitted(
 def _type_of(x: Any) -> tuple[Any, ...]:
     if not hasattr(x, "dtype"):
         return (type(x),)
-    return (
-        x.shape,
-        x.dtype if isinstance(x.dtype, np.dtype) else str(x.dtype),
-        getattr(x, "weak_type", False),
-    )
+    dtype = x.dtype if isinstance(x.dtype, np.dtype) else str(x.dtype)
+    return x.shape, dtype, getattr(x, "weak_type", False)
 
 
 def _plain_call(leaves: list[Any]) -> tuple[Any, ...] | None:
@@ -152,10 +144,9 @@ def _build(key: Any, leaves: list[Any], donate: tuple[int, ...], effort: int) ->
     entry = plain and store.entry_for((f, structure, static, types, plain[1], effort), plain[0])
     if entry and (found := store.load(entry, plain[0])):
         return found
-    # Only the outermost program may have options.
-    program = _jitted(
-        f, structure, static, donate, _compiler_options(effort, leaves) if eager else None
-    )
+    name = getattr(dict(static[1]).get("kernel", f), "__name__", f.__name__)  # for profiles
+    options = _compiler_options(effort, leaves) if eager else None  # only the outermost has any
+    program = _jitted(key, store.name_for(name) if entry else name, donate, options)
     cost = _OVERHEAD + count_operations((traced := program.trace(*leaves)).jaxpr)
     if entry:
         store.save(entry, program := traced.lower().compile(), cost)

@@ -19,6 +19,7 @@ import re
 import stat
 import sys
 import tempfile
+import uuid
 from pathlib import Path
 from typing import Any
 
@@ -90,20 +91,24 @@ def _is_private(status: os.stat_result) -> bool:
 def entry_for(program: Any, device: Any) -> Path | None:
     """The file for the program that these static values describe; ``None`` if it is not stored."""
     with contextlib.suppress(Unstorable, OSError, ImportError, RuntimeError):
-        place = (
-            os.environ[VARIABLE] if VARIABLE in os.environ else platformdirs.user_cache_dir(_NAME)
-        )
-        # A program that came out of JAX's own cache would be written without its machine code.
-        if not place or not _AS_IMPORTED or jax.config.values["jax_compilation_cache_dir"]:
+        if (place := os.environ.get(VARIABLE)) is None:
+            place = platformdirs.user_cache_dir(_NAME)
+        if not place or not _AS_IMPORTED:
             return None
         target = device.platform, device.device_kind, device.id, device.client.platform_version
         flags = sorted(x for x in os.environ.items() if x[0].startswith(("XLA_", "LIBTPU_", "TF_")))
         settings = sorted(jax.config.values.items()), flags, os.cpu_count(), core_count()
         key = repr((_described(program), _installation(), target, settings))
         (folder := Path(place).expanduser()).mkdir(0o700, parents=True, exist_ok=True)
-        if _is_private(folder.stat()) and _stamps() == _AS_IMPORTED:
-            return folder / f"{hashlib.sha256(key.encode()).hexdigest()}.program"
+        entry = folder / f"{hashlib.sha256(key.encode()).hexdigest()}.program"
+        usable = _is_private(folder.stat()) and (os.access(folder, os.W_OK) or entry.exists())
+        return entry if usable and _stamps() == _AS_IMPORTED else None
     return None
+
+
+def name_for(name: str) -> str:
+    """One that JAX's own cache has not seen: a program from there is saved without its code."""
+    return f"{name}_{uuid.uuid4().hex}" if jax.config.values["jax_compilation_cache_dir"] else name
 
 
 def _checksum(entry: Path, content: bytes) -> bytes:
@@ -121,12 +126,9 @@ def load(entry: Path, device: Any) -> tuple[Any, int] | None:
     with contextlib.suppress(Exception):
         with open(os.open(entry, os.O_RDONLY | _OPEN_FLAGS), "rb") as file:
             status = os.fstat(file.fileno())
-            sound = (
-                stat.S_ISREG(status.st_mode)
-                and _is_private(status)
-                and status.st_size < _MOST_BYTES
-            )
-            checksum, content = (file.read(32), file.read()) if sound else (b"", b"")
+            if not (stat.S_ISREG(status.st_mode) and _is_private(status)):
+                return None
+            checksum, content = file.read(32), file.read(min(status.st_size, _MOST_BYTES))
         if checksum == _checksum(entry, content):
             _prepare_lapack()
             code, inputs, outputs, cost = pickle.loads(content)

@@ -52,14 +52,21 @@ def test_a_new_process_loads_its_programs_until_the_source_changes(folder, tmp_p
     shutil.copytree(ROOT / "jaxcov", tmp_path / "jaxcov")
 
     def start():
-        settings = {"cwd": tmp_path, "env": one_device_environment(), "text": True}
+        environment = one_device_environment(
+            JAX_COMPILATION_CACHE_DIR=str(tmp_path / "jax"),  # which must not come between
+            JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0",
+        )
+        settings = {"cwd": tmp_path, "env": environment, "text": True}
         return subprocess.Popen(python_command(code), stdout=subprocess.PIPE, **settings)
 
     (value, compiled), _ = (child.communicate()[0].split() for child in [start(), start()])
     assert compiled == "True" and start().communicate()[0].split() == [value, "False"]
     with open(tmp_path / "jaxcov/plot.py", "a") as file:
         file.write("# edited")
-    assert start().communicate()[0].split() == [value, "True"]
+    assert [start().communicate()[0].split() for _ in range(2)] == [
+        [value, "True"],
+        [value, "False"],
+    ]
 
 
 def test_settings_devices_and_edits_change_the_key(folder, compiles, monkeypatch):
