@@ -1,5 +1,6 @@
 """Where an array lies: on which kind of device, and how it is split over a mesh."""
 
+import contextlib
 import dataclasses
 import math
 import operator
@@ -75,6 +76,18 @@ def sharding_of(x: Any) -> NamedSharding | None:
     sharding = jax.typeof(x).sharding if is_traced(x) else getattr(x, "sharding", None)
     named = isinstance(sharding, NamedSharding) and AxisType.Manual not in sharding.mesh.axis_types
     return sharding if named else None
+
+
+def on_their_mesh(tree: Any) -> contextlib.AbstractContextManager[Any]:
+    """Trace with these arrays' explicit mesh, which is part of the type even of a replicated one.
+
+    A constant would otherwise have another type than they have.
+    """
+    meshes = (x.mesh for x in filter(None, map(sharding_of, jax.tree.leaves(tree))))
+    mesh = next((x for x in meshes if AxisType.Explicit in x.axis_types), None)
+    if mesh is None or not jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.sharding.use_abstract_mesh(mesh.abstract_mesh)
 
 
 def placement(x: Any) -> Placement:

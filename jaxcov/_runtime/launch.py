@@ -10,9 +10,15 @@ from jax import Array
 
 from jaxcov._runtime import sizes
 from jaxcov._runtime.batches import first_array, over_batch
-from jaxcov._runtime.devices import Placement, aligned_zeros, is_in_host_memory, placement
+from jaxcov._runtime.devices import (
+    Placement,
+    aligned_zeros,
+    is_in_host_memory,
+    on_their_mesh,
+    placement,
+)
 from jaxcov._runtime.fingerprints import Trace
-from jaxcov._runtime.meshes import on_mesh, on_their_mesh, run_sharded
+from jaxcov._runtime.meshes import on_mesh, run_sharded
 from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.threads import core_count, on_every_core
 from jaxcov._runtime.tracing import is_eager

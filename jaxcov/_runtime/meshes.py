@@ -1,6 +1,5 @@
 """Run a function on each device's share of sharded arrays, and borrow edges from neighbours."""
 
-import contextlib
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -37,18 +36,6 @@ def whole_along(x: Any, axes: int) -> Any:
     ):
         return x
     return _explicitly(x, P(*(names or None for names in split[:-axes])), sharding.mesh)
-
-
-def on_their_mesh(tree: Any) -> contextlib.AbstractContextManager[Any]:
-    """Trace with these arrays' explicit mesh, which is part of the type even of a replicated one.
-
-    A constant would otherwise have another type than they have.
-    """
-    meshes = (x.mesh for x in filter(None, map(sharding_of, jax.tree.leaves(tree))))
-    mesh = next((x for x in meshes if AxisType.Explicit in x.axis_types), None)
-    if mesh is None or not jax.sharding.get_abstract_mesh().empty:
-        return contextlib.nullcontext()
-    return jax.sharding.use_abstract_mesh(mesh.abstract_mesh)
 
 
 def on_mesh(
