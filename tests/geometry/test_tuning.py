@@ -54,14 +54,18 @@ def test_patches_of_sites_do_as_well_as_all_from_rows_and_from_moments(request):
         assert score(est, X, NEW) < on_all + 0.02
 
 
-def test_patches_of_a_grid_by_the_frobenius_loss_under_jit(small_patches):
-    def tuned(X):
-        return jaxcov.estimate(
-            X, "auto", geometry=GRID, loss="frobenius", shifts=1, standardize=True
-        )
+def test_patches_of_a_grid_by_the_frobenius_loss_under_jit_and_grad(small_patches):
+    def variance(X):
+        options = {"loss": "frobenius", "shifts": 1, "standardize": True, "factors": 1}
+        Sigma = jaxcov.estimate(X, "auto", geometry=GRID, max_block_size=4, **options)
+        return Sigma[0, 0], Sigma
 
-    error, of_sample = (np.linalg.norm(x - np.cov(NEW.T)) for x in (jax.jit(tuned)(X), np.cov(X.T)))
+    gradient = jax.jit(jax.grad(variance, has_aux=True))
+    slope, Sigma = gradient(X)
+    error, of_sample = (np.linalg.norm(x - np.cov(NEW.T)) for x in (Sigma, np.cov(X.T)))
     assert error < of_sample
+    assert_close(slope[:, 0], 2 * (X[:, 0] - X[:, 0].mean()) / (len(X) - 1))
+    assert np.isnan(gradient(X * np.nan)[1][0, 0])
 
 
 def test_drifting_rows_at_uneven_positions_are_not_all_pooled():

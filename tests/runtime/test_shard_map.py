@@ -70,7 +70,8 @@ def test_same_as_outside(f):
         return jax.lax.map(f, X)
 
     inside = jax.jit(jax.shard_map(batched, mesh=mesh, in_specs=P("data"), out_specs=P("data")))
-    jax.tree.map(lambda a, b: assert_close(a, b, 1e-4), inside(X), jax.jit(batched)(X))
+    outside = np.array(list(map(f, X))) if f is tuning else jax.jit(batched)(X)  # slow to compile
+    jax.tree.map(lambda a, b: assert_close(a, b, 1e-4), inside(X), outside)
 
 
 def test_without_jit():

@@ -9,6 +9,8 @@ from scipy.special import gamma, kv
 import jaxcov
 from jaxcov import Grid, Points, simulate
 
+pytestmark = pytest.mark.optimized  # the draws take longer than compiling
+
 KEY = jax.random.key(0)
 SMOOTHNESS = [0.5, 1.5, 2.5, math.inf]
 XY = np.random.default_rng(0).uniform(0, 4, (8, 2))

@@ -17,7 +17,6 @@ from reference import ar_data, assert_close, factor_data
 N, P = 80, 40
 X = ar_data(N, P)
 HELD = {"shifts": 2, "max_block_size": 6}
-SMALL = {"shifts": 1, "max_block_size": 3, "factors": 1}
 PAPER = HELD | {"target": "diagonal"}
 
 
@@ -168,7 +167,7 @@ def test_given_options_are_held():
     assert_close(tuning.estimate.blocks.threshold, again.blocks.threshold)
 
 
-def test_under_jit_vmap_and_grad():
+def test_under_jit_and_vmap():
     batch = np.stack([X, ar_data(N, P, rho=0.3, seed=1)])
     together = jax.jit(jax.vmap(lambda X: jaxcov.tune(X, **HELD)))(batch)
     for i, data in enumerate(batch):
@@ -176,13 +175,6 @@ def test_under_jit_vmap_and_grad():
         np.testing.assert_allclose(together.loss[i], alone.loss, rtol=1e-4)
         assert_close(together.estimate.to_dense()[i], alone.estimate, 0.02)
     assert " to " in repr(together)
-
-    def variance(X):
-        return jaxcov.estimate(X, "auto", loss="frobenius", standardize=True, **SMALL)[0, 0]
-
-    gradient = jax.jit(jax.value_and_grad(variance))
-    assert_close(gradient(X)[1][:, 0], 2 * (X[:, 0] - X[:, 0].mean()) / (N - 1))
-    assert np.isnan(gradient(X * np.nan)[0])
 
 
 @pytest.mark.parametrize(
