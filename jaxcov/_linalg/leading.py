@@ -44,15 +44,25 @@ def _orthonormal(W: Vectors, basis: Vectors, noise: Vectors) -> Vectors:
 
 
 def _best_in_subspace(projected: Array) -> tuple[Array, Array]:
-    """`lapack.eigh`, repeated for the small eigenvalues that a dominant one leaves to rounding."""
-    values, U = lapack.eigh(projected)
-    large = jnp.abs(values) > jnp.sqrt(jnp.finfo(U.dtype).eps) * jnp.max(jnp.abs(values))
-    rest = jnp.where(large[:, None] | large[None, :], 0, matmul(U.T, matmul(projected, U)))
-    # Smaller values stand in for the large ones, and keep their order.
-    places = 2 * jnp.sign(values) + jnp.linspace(0, 1, len(U), dtype=U.dtype)
-    stand_ins = jnp.where(large, len(U) * magnitude(rest) * places, 0)
-    small, turn = lapack.eigh(symmetrize(rest) + jnp.diag(stand_ins))
-    return jnp.where(large, values, small), matmul(U, turn)
+    """`lapack.eigh`, repeated for the small eigenvalues that a dominant one leaves to rounding.
+
+    Each pass settles those that it finds with three quarters of their digits.
+    """
+    size, dtype = len(projected), projected.dtype
+
+    def refine(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        values, U, settled = state
+        rest = jnp.where(settled[:, None] | settled[None, :], 0, matmul(U.T, matmul(projected, U)))
+        # Smaller values stand in for the settled ones, and keep their order.
+        places = 2 * jnp.sign(values) + jnp.linspace(0, 1, size, dtype=dtype)
+        stand_ins = jnp.where(settled, size * magnitude(rest) * places, 0)
+        found, turn = lapack.eigh(symmetrize(rest) + jnp.diag(stand_ins))
+        sizes = jnp.where(settled, 0, jnp.abs(found))
+        large = sizes > jnp.finfo(dtype).eps ** 0.25 * jnp.max(sizes)
+        return jnp.where(settled, values, found), matmul(U, turn), settled | large
+
+    start = jnp.zeros(size, dtype), jnp.eye(size, dtype=dtype), jnp.zeros(size, bool)
+    return loops.fori_loop(4, refine, start)[:2]
 
 
 def _has_converged(values: Array, V: Vectors, image: Vectors, squares: Vectors) -> Array:

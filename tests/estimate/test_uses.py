@@ -182,11 +182,15 @@ def test_eigh_by_iteration_at_any_scale_and_with_ties():
         assert_leading(*map(np.asarray, found))
 
 
-def test_eigh_resolves_the_rest_beside_a_column_in_other_units():
-    rows = ar_data(40, 600) * np.where(np.arange(600) == 77, 1e4, 1).astype("f4")
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("unit", [30, 100, 130, 1e4])
+def test_eigh_resolves_the_rest_beside_a_column_in_other_units(unit):
+    rows = ar_data(40, 600) * np.where(np.arange(600) == 77, unit, 1).astype("f4")
     est = jaxcov.fit(rows, 9.0, shrinkage=1, target={"sample, taper 8": 1})
-    expected = np.linalg.eigvalsh(np.asarray(est, float))[:-5:-1]
-    np.testing.assert_allclose(est.eigh(4)[0], expected, rtol=1e-4)
+    (values, vectors), Sigma = (np.asarray(x, float) for x in est.eigh(10)), np.asarray(est, float)
+    np.testing.assert_allclose(values, np.linalg.eigvalsh(Sigma)[:-11:-1], rtol=1e-4)
+    projected = vectors[:, 1:].T @ Sigma @ vectors[:, 1:]
+    assert_close(projected, np.diag(values[1:]), 5e-6)
 
 
 def test_eigh_says_when_it_has_not_converged(monkeypatch):
