@@ -1,9 +1,12 @@
-"""The time and memory of `condition` and `eigh` as `p` grows. Each row is a new process.
+"""The time and memory of `condition` and `eigh` as `p` grows.
+
+Each figure is the median over five new processes, in which the two sizes take turns.
 
 The estimate is from 100 rows of AR(0.8) plus three factors, with a taper of 64. Ten rows are
 conditioned on the same tenth of their entries, with noise.
 """
 
+import numpy as np
 from shared import ROOT, header, in_new_process, print_machine, row
 
 WORK = """
@@ -24,7 +27,8 @@ print(json.dumps([timed(work[sys.argv[1]], 3), peak_memory()]))
 if __name__ == "__main__":
     header("work", "p = 10,000", "p = 100,000", "ratio", "peak memory")
     for name, work in [("`condition` with `.std`", "condition"), ("`eigh(10)`", "eigh")]:
-        (small, _), (large, peak) = (in_new_process(WORK, ROOT, work, p) for p in (10_000, 100_000))
+        runs = [[in_new_process(WORK, ROOT, work, p) for p in (10_000, 100_000)] for _ in range(5)]
+        (small, _), (large, peak) = np.median(runs, axis=0)
         row(
             name,
             f"{small:.2f} s",
