@@ -1,4 +1,5 @@
 import gc
+import importlib.metadata
 import os
 import tempfile
 
@@ -9,6 +10,10 @@ os.environ["MPLBACKEND"] = "agg"
 os.environ["SCIPY_ARRAY_API"] = "1"
 # Two test workers share two cores with XLA; spinning BLAS threads would only slow them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The tests' own `jit`s compile sooner with XLA's older emitters, as jaxcov's do. XLA aborts on a
+# flag that it has dropped, and `make test-newest` then covers the newer ones.
+if int(importlib.metadata.version("jaxlib").split(".")[1]) <= 10:
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import jax
 import pytest
