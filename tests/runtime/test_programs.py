@@ -19,6 +19,14 @@ from common import compilations
 from reference import ar_data
 
 
+@pytest.fixture(autouse=True)
+def _quick_collections():
+    """A collection takes seconds if it walks all that earlier tests have traced."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
 @pytest.fixture
 def few(monkeypatch):
     """An empty cache that may shrink to two programs."""
