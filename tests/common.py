@@ -13,7 +13,9 @@ ROOT = Path(__file__).parent.parent
 
 
 def python_command(code, *args):
-    return [sys.executable, "-c", textwrap.dedent(code), *map(str, args)]
+    """pytest imports jaxcov before its filters apply, so children catch deprecated imports."""
+    strict = "import warnings; warnings.filterwarnings('error', '', DeprecationWarning, 'jaxcov')\n"
+    return [sys.executable, "-c", strict + textwrap.dedent(code), *map(str, args)]
 
 
 def one_device_environment(**changes):

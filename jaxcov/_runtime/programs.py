@@ -18,7 +18,6 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import SingleDeviceSharding
 
 from jaxcov._runtime import sizes, store
 from jaxcov._runtime.devices import device_of
@@ -130,10 +129,8 @@ def _plain_call(leaves: list[Any]) -> tuple[Any, ...] | None:
     settings, arrays = jax.config.values, [x for x in leaves if isinstance(x, Array)]
     if any(settings[name] for name in _DEBUGGING) or not jax.sharding.get_abstract_mesh().empty:
         return None
-    device = device_of(arrays)
-    if not all(
-        isinstance(x.sharding, SingleDeviceSharding) and x.devices() == {device} for x in arrays
-    ):
+    alone = jax.sharding.make_single_device_sharding(device := device_of(arrays))
+    if any(x.sharding != alone for x in arrays):
         return None
     return device, any(x.committed for x in arrays), repr(list(settings.values()))
 

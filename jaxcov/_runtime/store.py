@@ -6,6 +6,7 @@ Whatever goes wrong here costs only time: the program is then compiled.
 """
 
 import contextlib
+import copyreg
 import dataclasses
 import functools
 import hashlib
@@ -148,9 +149,24 @@ def _make_room(folder: Path, needed: int) -> None:
             path.unlink(missing_ok=True)
 
 
+@functools.cache
+def _types_survive() -> bool:
+    """Whether the type of a loaded program's result will equal that of any like array.
+
+    JAX 0.12 pickles its marker of a default layout as a copy, which ``lax.cond`` and ``lax.scan``
+    take for another layout. So the marker is pickled by its name.
+    """
+    marker = getattr(kind := jax.typeof(np.zeros(1, "f4")), "layout", None)
+    if marker is not None and getattr(inspect.getmodule(marker), repr(marker), None) is marker:
+        copyreg.pickle(type(marker), repr)
+    return bool(pickle.loads(pickle.dumps(kind)) == kind)
+
+
 def save(entry: Path, program: Any, cost: int) -> None:
     """Write the entry whole or not at all, and let the least recently used ones go."""
     with contextlib.suppress(Exception), contextlib.ExitStack() as cleanup:
+        if not _types_survive():
+            return
         content = pickle.dumps((*serialize_executable.serialize(program), cost))
         if len(content) > _MOST_BYTES // 2:
             return

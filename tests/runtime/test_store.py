@@ -69,6 +69,15 @@ def test_a_new_process_loads_its_programs_until_the_source_changes(folder, tmp_p
     ]
 
 
+def test_a_loaded_program_gives_results_of_the_same_type(folder, compiles, monkeypatch):
+    assert compiles() and not compiles()
+    loaded, fresh = programs.compiled(jnp.sum)(X), jnp.sum(X)
+    assert jax.typeof(loaded) == jax.typeof(fresh)
+    assert jax.jit(lambda x: jax.lax.cond(x > 0, lambda: x, lambda: fresh))(loaded) == fresh
+    monkeypatch.setattr(store, "_types_survive", lambda: False)
+    assert compiles(X[1:]) and compiles(X[1:])
+
+
 def test_settings_devices_and_edits_change_the_key(folder, compiles, monkeypatch):
     assert compiles() and not compiles()
     with jax.default_matmul_precision("bfloat16"):
