@@ -1,4 +1,4 @@
-"""The Gaussian likelihood of a band too wide to gain from being one, with its gradient written out.
+"""The Gaussian likelihood of a band that is better factored dense, with its gradient written out.
 
 Differentiating through the Cholesky factor would cost about three times as much.
 """

@@ -18,6 +18,7 @@ from jaxcov._linalg.banded import Band
 from jaxcov._linalg.conditioning import condition, restricted
 from jaxcov._linalg.numerics import matmul, nan_unless, nonzero, safe_sqrt
 from jaxcov._linalg.structured import Factored, Structured, factor_of, factorize
+from jaxcov._runtime import sizes
 from jaxcov._runtime.batches import map_independent
 from jaxcov._runtime.tracing import Scalar, Size
 from jaxcov._statistics.centres import Centre
@@ -124,7 +125,8 @@ def likelihood(
         fit = jnp.where(factorize(band).definite, fit, jnp.inf)
     else:
         size = len(band) // patches
-        fit_of = dense_fit if first_order and size < 2.5 * band.shape[1] else _banded_fit
+        dense = first_order and sizes.now().prefers_dense(size, band.shape[1])
+        fit_of = dense_fit if dense else _banded_fit
         each = (band[:, :size], loadings, _scaled_rows(held_out, scoring))
         if patches == 1:
             fit = fit_of(*each)

@@ -9,7 +9,10 @@ import numpy as np
 import pytest
 
 import jaxcov
+from jaxcov._linalg.structured import Structured
 from jaxcov._runtime import devices, memory, sizes
+from jaxcov._tuning.held_out import HeldOut
+from jaxcov._tuning.losses import Scoring, likelihood
 
 from reference import ar_data
 
@@ -117,6 +120,20 @@ def test_a_solve_has_no_loop_over_its_tiles(accelerator):
     )
     text = jax.export.export(jax.jit(jaxcov.Estimate.logdet), platforms=["cuda"])(est).mlir_module()
     assert "stablehlo.while" not in text and 0 < text.count("potrf") < 20
+
+
+def test_tuning_factors_a_small_narrow_band_at_once_unless_a_batch_is_short_of_room():
+    def loss(band, rows):
+        held_out, scoring = HeldOut(5.0, band[:, 0], rows, None), Scoring.of(band[:, 0], True, 400)
+        return likelihood(Structured(band), held_out, scoring, first_order=True)
+
+    def is_dense(chosen):
+        with sizes.using(chosen):
+            program = jax.make_jaxpr(lambda *x: loss(*x))(jnp.ones((400, 32)), jnp.ones((400, 5)))
+        return "f32[400,400]" in str(program)
+
+    assert is_dense(sizes.ACCELERATOR.divided(6))
+    assert not is_dense(sizes.CPU) and not is_dense(sizes.ACCELERATOR.divided(600))
 
 
 def test_sizes_and_limits_follow_the_array_and_not_the_default(monkeypatch):
