@@ -81,6 +81,7 @@ if __name__ == "__main__":
     parser.add_argument("--against", default=RELEASE, metavar="COMMIT")
     commit = parser.parse_args().against
     os.environ["JAXCOV_SIZES"] = "accelerator"
+    os.environ["JAXCOV_CACHE_DIR"] = ""  # a stored program is launched without `jax.jit`
     with (
         mock.patch.object(jax, "default_backend", lambda: "gpu"),  # how the release chose its sizes
         counting() as launched,

@@ -1,5 +1,6 @@
 """Time and peak memory for many columns and for many rows. Each case is a process of its own."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -77,6 +78,7 @@ def alone(case: Callable[[Any], None], argument: object) -> None:
 if __name__ == "__main__" and len(sys.argv) > 1:
     {"wide": wide, "tune": tune, "factors": factors, "stream": stream}[sys.argv[1]](sys.argv[2])
 elif __name__ == "__main__":
+    os.environ["JAXCOV_CACHE_DIR"] = ""  # so that every first call compiles
     header("work", "first call", "second call", "peak memory")
     for p in (10_000, 100_000, 1_000_000):
         alone(wide, p)

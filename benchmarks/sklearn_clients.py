@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -48,6 +49,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("csv", nargs="?")
     csv = parser.parse_args().csv
+    os.environ["JAXCOV_CACHE_DIR"] = ""  # so that compilation is part of every timing
     print_machine()
     refits()
     if csv:
