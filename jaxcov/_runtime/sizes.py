@@ -22,6 +22,8 @@ VARIABLE = "JAXCOV_SIZES"
 # The entries that an accelerator works on at once, shared out among nested batches. With their
 # temporaries they stay under 1 GiB.
 _BUDGET = 2**25
+# A band saves time on a table that is this many times as wide.
+BAND_SAVING = 2.5
 # Up to so many columns, a dense factor's extra flops should cost an accelerator less than steps.
 _MOST_DENSE = 512
 
@@ -69,7 +71,7 @@ class Sizes:
     def prefers_dense(self, p: int, width: int) -> bool:
         """Whether to factor a band as a dense matrix: at once, but with more flops."""
         small = self.wide and p <= _MOST_DENSE and self.at_once(self.batch, 4 * p**2) > 1
-        return small or p < 2.5 * width
+        return small or p < BAND_SAVING * width
 
     def divided(self, copies: int) -> "Sizes":
         """The sizes inside a batch of so many."""

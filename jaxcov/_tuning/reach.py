@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from jaxcov._linalg import banded
 from jaxcov._runtime.programs import compiled
+from jaxcov._runtime.sizes import BAND_SAVING
 from jaxcov._statistics.data import Data, select_columns
 from jaxcov._statistics.sums import Sums
 from jaxcov._tuning.patches import choose_patches
@@ -18,8 +19,8 @@ _ABOVE_NOISE = 1.5
 # A taper is about this many times as wide as the correlations that it should keep.
 _TAPER_PER_LAG = 4
 _NARROWEST = 64
-# A band saves time on a table that is this many times as wide, and has at least so many columns.
-_SAVING, _LEAST_P = 2.5, 256
+# A band saves time only on a table with at least so many columns.
+_LEAST_P = 256
 # Up to this many columns the whole matrix is looked at, on the host, which compiles nothing.
 _SMALL_P = 512
 # A single lag or pair counts if it stands out by this many standard errors, and is this large.
@@ -77,7 +78,7 @@ def _on_whole(spec: Spec, table: Data) -> int:
         for _ in range(_POWER_STEPS):
             v = S @ v / np.linalg.norm(v)
         lag = min(lag, _last_lag(S - np.outer(S @ v, S @ v) / (v @ S @ v), freedom - 1))
-    return _width_for(lag) if _SAVING * _width_for(lag) <= spec.p else spec.width
+    return _width_for(lag) if BAND_SAVING * _width_for(lag) <= spec.p else spec.width
 
 
 def no_wider_than_useful(spec: Spec, table: Data) -> Spec:
