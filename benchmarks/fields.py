@@ -18,6 +18,7 @@ that needs a grid without holes. Seconds include compilation.
 """
 
 import argparse
+import os
 import time
 from pathlib import Path
 from typing import Any
@@ -125,4 +126,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    os.environ["JAXCOV_CACHE_DIR"] = ""  # so that the seconds include compilation
     main()
