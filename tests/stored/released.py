@@ -17,6 +17,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import jaxcov
 import jaxcov.plot
@@ -40,6 +41,8 @@ TARGET = {
     "constant columns": 0.05,
 }
 OMIT = {"nan_policy": "omit"}
+HAS_GEOMETRIES = hasattr(jaxcov, "Grid")
+SPARSE = np.where(np.arange(12) % 3 == 0, X[:2], np.nan)
 
 
 def objects():
@@ -58,6 +61,7 @@ def objects():
         "cv": jaxcov.sklearn.BlockThresholdCovarianceCV().fit(X),
         "results": simulate.Results({"a": np.arange(3.0)}, "kl", 4, 5),
         **(_objects_since_0_2() if hasattr(jaxcov, "Target") else {}),
+        **(_objects_since_0_3() if HAS_GEOMETRIES else {}),
     }
 
 
@@ -120,6 +124,108 @@ def _results_since_0_2():
     }
 
 
+def _geometries():
+    """Each kind of geometry for the twelve columns, with a part that suits it."""
+    places = np.arange(12)
+    mask = np.arange(15).reshape(3, 5) % 6 != 1
+    stations = np.c_[places * 5 % 12, places % 4]
+    return {
+        "on a grid": (jaxcov.Grid((3, 4)), "separable correlation, taper 4"),
+        "with a mask": (jaxcov.Grid((3, 5), mask=mask), "covariance over 2, taper 2 x 4"),
+        "on a circle": (jaxcov.Grid((12,), periodic=(0,)), "correlation over 5, taper 4"),
+        "of channels": (jaxcov.Grid((2, 6), unordered=(0,)), "sample, taper all x 4"),
+        "in groups": (jaxcov.Points(np.sqrt(places), groups=places % 2), "kernel, radius 2"),
+        "at sites": (jaxcov.Points(stations), "1 factor + sample, rough radius 6"),
+        "on a sphere": (jaxcov.Points.on_sphere(*(9 * stations.T)), "sample, radius 60"),
+    }
+
+
+def _fit_on(geometry, part):
+    return jaxcov.fit(X, 0.7, **FIT, geometry=geometry, target={part: 0.8, "diagonal": 0.2})
+
+
+def _maps():
+    coordinates = {"lat": [10.0, 20.0, 30.0], "lon": [0.0, 90.0, 180.0, 270.0]}
+    return xr.DataArray(X.reshape(40, 3, 4), dims=("time", "lat", "lon"), coords=coordinates)
+
+
+def _objects_since_0_3():
+    found = {name: _fit_on(*case) for name, case in _geometries().items()}
+    grid = jaxcov.Grid((3, 4), mask=_maps()[0] != _maps()[0, 0, 1])
+    sites = jaxcov.Points(pd.Series(np.sqrt(np.arange(12)), LABELS))
+    fixed = jaxcov.sklearn.BlockThresholdCovariance(0.7, **FIT, geometry=grid)
+    return found | {
+        "grid": grid,
+        "sites": sites,
+        "maps": jaxcov.fit(_maps(), 0.7, **FIT, geometry=grid),
+        "quick with weights": jaxcov.fit(X, 0.7, **WEIGHTS),
+        "quick with gaps": jaxcov.fit(GAPS, 0.7, rule="soft", standardize=True, **OMIT),
+        "scattered blocks": found["on a grid"].blocks,
+        "cholesky at sites": found["at sites"].cholesky(),
+        "conditional": found["at sites"].condition(SPARSE, noise=0.1),
+        "moments on a grid": jaxcov.moments(_maps(), max_block_size=4, geometry=grid),
+        "tuning at sites": jaxcov.tune(X, geometry=sites),
+        "fixed on a grid": fixed.fit(_maps()),
+    }
+
+
+def _uses_since_0_3(stored):
+    flipped = _maps()[:, ::-1]
+    return {
+        "aligned to the mask": jaxcov.estimate(flipped, 0.7, **FIT, geometry=stored["grid"]),
+        "aligned to sites": jaxcov.estimate(
+            GAPS.iloc[:, ::-1], 0.7, geometry=stored["sites"], **OMIT
+        ),
+        "scattered block": np.cov(X.T)[stored["scattered blocks"][3]],
+        "solve at sites": stored["cholesky at sites"].solve(X[0]),
+        "stored mean": stored["conditional"].mean,
+        "stored std": stored["conditional"].std,
+        "score on a grid": stored["fixed on a grid"].score(flipped),
+    }
+
+
+def storable(stored):
+    """The objects that a release also records as files."""
+    others = ["maps", "quick with weights", "quick with gaps", "moments on a grid"]
+    return {name: stored[name] for name in (*_geometries(), *others, "tuning at sites")}
+
+
+def uses_of_files(stored):
+    """What those give, whether they were pickled or saved."""
+    tuning = stored["tuning at sites"]
+    found = {
+        "scored maps": stored["maps"].log_prob(_maps()[:, ::-1].transpose("time", "lon", "lat")),
+        "merged on a grid": jaxcov.estimate(sum([stored["moments on a grid"]] * 2), 0.7, **FIT),
+        "tuned at sites": tuning.estimate.to_dense(),
+        "tuned again at sites": jaxcov.estimate(X, tuning.lambda0, **tuning.options),
+    }
+    for name in (*_geometries(), "quick with weights", "quick with gaps"):
+        blocks = stored[name].blocks
+        found[f"dense {name}"] = stored[name].to_dense()
+        found[f"mean {name}"] = stored[name].mean
+        found[f"blocks {name}"] = [blocks.norm, blocks.threshold, blocks.factor]
+    return found
+
+
+def _results_since_0_3():
+    found = {}
+    for name, case in _geometries().items():
+        found[name] = _fit_on(*case).to_dense()
+    for name, est in [
+        ("on a line", jaxcov.fit(X, 0.7, **FIT, target=TARGET)),
+        ("with a mask", _fit_on(*_geometries()["with a mask"])),
+    ]:
+        given = est.condition(SPARSE, noise=np.linspace(0, 1, 12), mean=X[2:4])
+        found[f"conditional mean {name}"] = given.mean
+        found[f"conditional std {name}"] = given.std
+        found[f"eigenvalues {name}"], found[f"eigenvectors {name}"] = est.eigh(2)
+        found[f"correlation {name}"] = est.correlation().to_dense()
+    grid = jaxcov.Grid((3, 4))
+    found["matern"] = simulate.matern(None, 12, grid, length=2)
+    found["field"] = simulate.field(jax.random.key(0), grid, 2, length=2, smoothness=1.5)
+    return found
+
+
 def uses(stored):
     """What those objects give."""
     est, factor, tuning = stored["estimate"], stored["cholesky"], stored["tuning"]
@@ -151,7 +257,11 @@ def uses(stored):
     for name in ("fixed", "cv"):
         found[f"{name} precision"] = stored[name].get_precision()
         found[f"{name} score"] = stored[name].score(X)
-    return found | (_uses_since_0_2(stored) if "target" in stored else {})
+    if "target" in stored:
+        found |= _uses_since_0_2(stored)
+    if "on a grid" in stored:
+        found |= _uses_since_0_3(stored) | uses_of_files(stored)
+    return found
 
 
 def results():
@@ -184,6 +294,7 @@ def results():
         "polynomial": simulate.polynomial(key, 12),
         "autoregressive": simulate.autoregressive(key, 12),
         **(_results_since_0_2() if hasattr(jaxcov, "Target") else {}),
+        **(_results_since_0_3() if HAS_GEOMETRIES else {}),
     }
 
 
@@ -219,3 +330,6 @@ if __name__ == "__main__":
     (folder / "names.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     np.savez_compressed(folder / "uses.npz", **uses(stored))
     np.savez_compressed(folder / "results.npz", **results())
+    (folder / "files").mkdir(exist_ok=True)
+    for name, result in storable(stored).items():
+        jaxcov.save(folder / "files" / f"{name.replace(' ', '_')}.npz", result)

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 import pytest
 
+import jaxcov
+
 import released
 from common import run_python
 from reference import assert_close
@@ -64,6 +66,16 @@ def test_pickles_load_and_work(release):
     objects = stored(release)
     assert_same(released.uses(objects), release / "uses.npz")
     assert_same(released.uses(pickle.loads(pickle.dumps(objects))), release / "uses.npz")
+
+
+def test_files_load_and_work(release):
+    files = sorted(release.glob("files/*.npz"))
+    if not files:
+        pytest.skip("the files of this release's format are in a folder of their own")
+    loaded = {file.stem.replace("_", " "): jaxcov.load(file) for file in files}
+    with np.load(release / "uses.npz") as recorded:
+        for name, found in released.uses_of_files(loaded).items():
+            assert_close(np.asarray(found, float), recorded[name])
 
 
 def test_pickles_have_all_that_a_new_object_has(release):
