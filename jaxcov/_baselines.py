@@ -38,9 +38,9 @@ def _dense(
     step: Callable[..., Band],
     **static: Any,
 ) -> Array:
-    S = sums.narrowed(width).covariance(n, options.assume_centered)
+    S = sums.first_diagonals(width).covariance(n, options.assume_centered)
     return banded.to_dense(
-        step(S, sums.rows(n), jnp.asarray(parameter, S.dtype), options, **static)
+        step(S, sums.effective_rows(n), jnp.asarray(parameter, S.dtype), options, **static)
     )
 
 

@@ -18,7 +18,7 @@ from jaxcov._input.table import Table
 from jaxcov._input.to_device import split
 from jaxcov._linalg import structured
 from jaxcov._linalg.numerics import two_sum
-from jaxcov._runtime.float64 import narrowed
+from jaxcov._runtime.float64 import in_present_precision
 from jaxcov._runtime.launch import run
 
 try:
@@ -59,7 +59,9 @@ class MultivariateNormal(Distribution):
     ) -> None:
         if not isinstance(estimate, (Estimate, Cholesky)):
             raise TypeError(f"estimate must be a jaxcov.Estimate, got {type(estimate).__name__}.")
-        cholesky = narrowed(estimate.cholesky() if isinstance(estimate, Estimate) else estimate)
+        cholesky = in_present_precision(
+            estimate.cholesky() if isinstance(estimate, Estimate) else estimate
+        )
         centre, columns = cholesky._centre, cholesky._columns
         if loc is None:
             means = columns.outward(centre, -1)

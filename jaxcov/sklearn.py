@@ -120,7 +120,7 @@ class _Adapter(EmpiricalCovariance):
         with _precision_of(table.array):
             # Clients refit with a different n each time, which must not compile each time.
             source = FromRows(table, self.geometry, f, a, bucketed=True)
-        check_effective_rows(source.rows, source.dtype)
+        check_effective_rows(source.effective_rows, source.dtype)
         return source
 
     @property
@@ -180,7 +180,7 @@ class _Adapter(EmpiricalCovariance):
         self.lambda0_, self.shrinkage_ = float(estimate.lambda0), float(estimate.shrinkage)
         self.precision_floor_ = float(np.finfo(estimate.dtype).eps)
         if not estimate.is_positive_definite():
-            self.precision_floor_ = 1 / float(source.rows)
+            self.precision_floor_ = 1 / float(source.effective_rows)
             warn(
                 "covariance_ is not positive definite, so precision_ inverts it with its "
                 "eigenvalues raised. Use a larger shrinkage, or BlockThresholdCovarianceCV.",

@@ -104,7 +104,7 @@ def estimate(X: Any, lambda0: Lambda0 = None, **options: Any) -> Float[Array, "*
         (2, 100, 100)
     """
     source = _read(X, lambda0, options)
-    source.require_dense(memory.DENSE_COPIES / source.place.parts(source.place.columns))
+    source.require_dense(memory.DENSE_COPIES / source.place.parts(source.place.column_axes))
     return _fit(source, lambda0, options, brief=True).to_dense()
 
 
@@ -137,7 +137,7 @@ def precision(
         return run(spectrum.clip, (Sigma,), (floor,), invert=True)
     if is_auto(lambda0) and options.get("loss") != "frobenius":
         return run(spectrum.invert, (Sigma,), (None,))
-    least = 1 / source.rows
+    least = 1 / source.effective_rows
     floors = (jnp if is_traced(least) else np).broadcast_to(least, source.batch).astype(Sigma.dtype)
     return run(
         spectrum.invert if is_auto(lambda0) else spectrum.invert_correlation, (Sigma, floors)

@@ -115,7 +115,7 @@ def held_out_loss(
         data = train.load()
         dtype = np.promote_types(data.values.dtype, test.dtype)
         rows = convert(test, gaps=check_squares(test, dtype).gaps)
-        both = (data, rows.columns(lambda x: train.columns.inward(x, -1)))
+        both = (data, rows.pick_columns(lambda x: train.columns.inward(x, -1)))
         both = jax.tree.map(lambda x: x if x.dtype == bool else x.astype(dtype), both)
         entries = 4 * footprint(data, width)
         return run(loss_of_fit, both, shared, entries=entries, layout=layout, loss=loss)

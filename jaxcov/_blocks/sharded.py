@@ -53,7 +53,7 @@ def threshold_share(
         return jnp.pad(jnp.concatenate([before, x, after]), [(0, 4 * largest), (0, 0)])
 
     sums = sums.bands(extend)._replace(centre=extend(sums.centre.T).T)
-    S, n = sums.covariance(n, options.assume_centered), sums.rows(n)
+    S, n = sums.covariance(n, options.assume_centered), sums.effective_rows(n)
     start = own * lax.axis_index(devices)
     moved = jnp.asarray(layout.offsets) + (start - largest)
     local = dataclasses.replace(layout, p=len(S), whole=layout.p)

@@ -105,6 +105,10 @@ class Geometry(ByValue, abc.ABC):
     def _embedding(self) -> tuple[NDArray[np.float64], Indices]:
         """Points whose Euclidean distances are the columns', in the user's order; their groups."""
 
+    @abc.abstractmethod
+    def _selected(self, kept: Indices) -> "Geometry":
+        """The geometry of the columns at these rising positions, in the same internal order."""
+
     def _for_labels(self, labels: Labels | None) -> Self:
         """The geometry of a table with these labels."""
         return self

@@ -282,6 +282,14 @@ class Grid(Geometry):
         cells = None if self.mask is None else np.sort(self._internal_cells).astype(np.int32)
         return Lattice(self._axes, cells, len(self.shape))
 
+    def _selected(self, kept: Indices) -> "Grid":
+        mask = np.zeros(self.shape, bool)
+        mask.flat[self._cells[kept]] = True
+        grid = Grid(self.shape, periodic=self.periodic, unordered=self.unordered, mask=mask)
+        if self._labels is not None:
+            grid._set(_labels=self._labels.at(kept))
+        return grid
+
     def _embedding(self) -> tuple[NDArray[np.float64], Indices]:
         at, parts = np.unravel_index(self._cells, self.shape), list[Any]()
         for size, kind, number in self._axes:

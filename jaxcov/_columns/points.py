@@ -112,6 +112,19 @@ def _read_groups(groups: Any, labels: Labels | None, p: int) -> Indices:
     return np.array([codes[name] for name in names], np.int32)
 
 
+def _axes_by_spread(coordinates: Coordinates) -> list[int]:
+    """The numbers of the coordinates, from the one along which the sites spread most."""
+    spread = np.std(coordinates / (np.abs(coordinates).max() or 1), axis=0)
+    return np.argsort(-np.round(spread, 9), kind="stable").tolist()
+
+
+def _rises(coordinate: Coordinates, groups: Indices) -> bool:
+    """Whether sites are sorted by group, and within each group by this coordinate."""
+    group_steps = np.diff(groups)
+    within_group = (group_steps == 0) & (np.diff(coordinate) >= 0)
+    return bool(np.all((group_steps > 0) | within_group))
+
+
 class Points(Geometry):
     """Columns at scattered sites: weather stations, depths, or positions along chromosomes.
 
@@ -152,10 +165,13 @@ class Points(Geometry):
         self, coordinates: Coordinates, groups: Indices, labels: Sequence[Any], order: Any = None
     ) -> Self:
         """The internal order is kept, not derived: a stored band depends on every tie in it."""
-        spread = np.std(coordinates / (np.abs(coordinates).max() or 1), axis=0)
-        along = int(np.argmax(np.round(spread, 9)))
+        axes = _axes_by_spread(coordinates)
         if order is None:
-            order = np.lexsort((*coordinates.T, coordinates[:, along], groups))
+            order = np.lexsort((*coordinates.T, coordinates[:, axes[0]], groups))
+        sorted_along = [axis for axis in axes if _rises(coordinates[order, axis], groups[order])]
+        if not sorted_along:
+            raise ValueError("its order does not sort its sites")
+        along = sorted_along[0]
         self._set(coordinates=coordinates, groups=groups, _order=order.astype(np.int32))
         self._set(_labels=tuple(x and x.unpacked() for x in labels))
         self._set(_space=Sites(coordinates[order], groups[order], along))
@@ -186,6 +202,13 @@ class Points(Geometry):
     @property
     def _fields(self) -> tuple[Any, ...]:
         return self.coordinates, self.groups, self._order
+
+    def _selected(self, kept: Indices) -> "Points":
+        _, groups = np.unique(self.groups[kept], return_inverse=True)
+        labels = [None if x is None else x.at(kept) for x in self._labels]
+        order = np.argsort(self._places[kept])
+        points = type(self).__new__(type(self))
+        return points._place(self.coordinates[kept], groups.astype(np.int32), labels, order)
 
     def _embedding(self) -> tuple[Coordinates, Indices]:
         return self.coordinates, self.groups

@@ -46,13 +46,13 @@ def needs(target: Target | None, layout: AnyLayout) -> Needs:
 def with_rows(sample: Sample, rows: Rows, wanted: Needs) -> Sample:
     """With what is wanted of these vectors, whose products add up to a multiple of its ``S``."""
     loadings = loadings_of_rows(rows, sample.S[:, 0], wanted.rank) if wanted.rank else None
-    return sample._replace(loadings=loadings, rows=rows if wanted.rows else None)
+    return sample._replace(loadings=loadings, rows=rows if wanted.with_rows else None)
 
 
 def with_matrix(sample: Sample, wanted: Needs) -> Sample:
     """The same from its ``S``, which must then be the whole matrix."""
     loadings = loadings_of_band(sample.S, wanted.rank) if wanted.rank else None
-    rows = spectrum.root(banded.to_dense(sample.S)).T if wanted.rows else None
+    rows = spectrum.root(banded.to_dense(sample.S)).T if wanted.with_rows else None
     return sample._replace(loadings=loadings, rows=rows)
 
 
@@ -60,7 +60,7 @@ def sample_of_sums(sums: Sums, count: Scalar, options: Options) -> Sample:
     """From the sums of ``count`` rows."""
     S = sums.covariance(count, options.assume_centered)
     centre = jnp.zeros_like(sums.centre) if options.assume_centered else sums.centre
-    return Sample(S, centre, sums.rows(count), len(S), None, sums.counts)
+    return Sample(S, centre, sums.effective_rows(count), len(S), None, sums.counts)
 
 
 def sample_of_rows(

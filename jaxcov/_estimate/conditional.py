@@ -21,7 +21,7 @@ from jaxcov._input.to_device import load_matrix
 from jaxcov._linalg.numerics import nan_unless
 from jaxcov._runtime.arguments import scalar
 from jaxcov._runtime.devices import to_host
-from jaxcov._runtime.float64 import float64_if, is_too_wide, narrowed
+from jaxcov._runtime.float64 import float64_if, in_present_precision, is_too_wide
 from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.tracing import Scalar, is_eager, is_traced, static
 from jaxcov._statistics import centres
@@ -60,7 +60,7 @@ class Conditional:
             gaps = Table(self._gaps, omit=True)
             found = apply_to_rows(gaussian.conditional_spreads, self._own, gaps, self._columns)
             found = placed(to_host(found) if on_host else found, self._places)
-        return _like(self.mean, self._columns, found) if on_host else narrowed(found)
+        return _like(self.mean, self._columns, found) if on_host else in_present_precision(found)
 
     def __repr__(self) -> str:
         return f"Conditional(shape={np.shape(self.mean)})"

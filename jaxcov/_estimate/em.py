@@ -234,7 +234,7 @@ def expected_sample(
     def step(number: Array, state: Any) -> Any:
         return loops.cond(state[0] & (number < steps), lambda: advance(*state[1:3]), lambda: state)
 
-    rows = jnp.zeros_like(jnp.tile(data.values, (1 + DRAWS, 1))) if wanted.rows else None
+    rows = jnp.zeros_like(jnp.tile(data.values, (1 + DRAWS, 1))) if wanted.with_rows else None
     blank = changing(pairwise._replace(loadings=start.matrix.loadings, rows=rows))
     state = (jnp.array(True), start, jnp.array(jnp.inf, pairwise.S.dtype), blank)
     return pairwise._replace(**loops.fori_loop(MOST_STEPS, step, state)[3])

@@ -27,7 +27,7 @@ from jaxcov._linalg.structured import Factored, Structured, entries_per_row, fac
 from jaxcov._runtime import memory, sizes
 from jaxcov._runtime.arguments import warn, whole_number
 from jaxcov._runtime.devices import band_placement, to_host
-from jaxcov._runtime.float64 import float64_if, in_own_precision, is_too_wide, narrowed
+from jaxcov._runtime.float64 import float64_if, in_own_precision, in_present_precision, is_too_wide
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.programs import compiled, lightly_compiled
 from jaxcov._runtime.tracing import Scalar, is_eager, is_traced, static
@@ -151,7 +151,9 @@ class Estimate(Operators, HasColumns):
         """The estimate as a dense, exactly symmetric array."""
         place = band_placement(self._result.band)
         plain = self._loadings is None
-        copies = memory.DENSE_COPIES / place.parts(place.columns) if plain else 3 / place.parts()
+        copies = (
+            memory.DENSE_COPIES / place.parts(place.column_axes) if plain else 3 / place.parts()
+        )
         copies += self._layout.space is not None  # to reorder it
         memory.require_dense(self.shape[:-2], self._layout.p, self.dtype, copies, on=self)
         if place.mesh is not None and plain:
@@ -264,7 +266,7 @@ class Estimate(Operators, HasColumns):
                 "those of its neighbours.",
                 RuntimeWarning,
             )
-        return narrowed((values, vectors))
+        return in_present_precision((values, vectors))
 
     @in_own_precision
     def _factorize(self) -> Factored:
@@ -342,7 +344,7 @@ class Estimate(Operators, HasColumns):
             True
         """
         given = in_own_precision(conditional)(self.cholesky(), X, noise, mean)
-        return dataclasses.replace(given, mean=narrowed(given.mean))
+        return dataclasses.replace(given, mean=in_present_precision(given.mean))
 
     def whiten(self, X: Any) -> Array:
         """``L⁻¹ (x - mean)`` for each row of ``X``, where ``Σ = L Lᵀ``."""

@@ -53,7 +53,7 @@ def within_plan(source: Source, options: Options, layout: AnyLayout, lambda0: Sc
     )
     if not (beyond := largest.sizes[len(layout.sizes) :]):
         return lambda0
-    n = jnp.maximum(jnp.max(source.rows), 2)
+    n = jnp.maximum(jnp.max(source.effective_rows), 2)
     enough = (n / jnp.log(n) < beyond[0]) | (source.space is not None and options.shrinkage == 1)
     return nan_unless(enough, jnp.asarray(lambda0, n.dtype))
 
@@ -86,10 +86,10 @@ def _from_sums(
     layout: AnyLayout,
 ) -> Estimate:
     wanted = needs(target, layout)
-    sums = sums if any(wanted[1:]) else sums.narrowed(wanted.width)
+    sums = sums if any(wanted[1:]) else sums.first_diagonals(wanted.width)
     sample = with_matrix(sample_of_sums(sums, count, options), wanted)
     if sums.pairs is not None:  # traced moments could not be refused for it
-        enough = ~jnp.any(too_few(sums.pairs.rows[:, 0], sample.S.dtype))
+        enough = ~jnp.any(too_few(sums.pairs.effective_rows[:, 0], sample.S.dtype))
         sample = sample._replace(S=nan_unless(enough, sample.S))
     return from_sample_quickly(sample, lambda0, options, target, layout)
 

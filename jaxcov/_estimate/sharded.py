@@ -28,7 +28,7 @@ def _from_share_of_sums(
     layout: AnyLayout,
     columns: Axes,
 ) -> Estimate:
-    sums = sums.narrowed(layout.width)
+    sums = sums.first_diagonals(layout.width)
     sample = sample_of_sums(sums, count, options)
     if not columns:
         return from_sample(sample, lambda0, options, None, layout)
@@ -61,9 +61,11 @@ def fit_on_mesh(
         outputs=outputs,
         entries=footprint(data, layout.width),
         layout=layout,
-        columns=place.columns,
+        columns=place.column_axes,
     )
     if isinstance(data, Data):
         inputs = (data_specs(data, place),)
-        return launch(_from_share_of_rows, (data,), shared, place, inputs=inputs, rows=place.rows)
+        return launch(
+            _from_share_of_rows, (data,), shared, place, inputs=inputs, rows=place.row_axes
+        )
     return launch(_from_share_of_sums, (data,), shared, place, inputs=(specs,))

@@ -51,7 +51,7 @@ class Source(abc.ABC):
     Attributes:
         array: An array that lies where the values do, and leads with the batch's axes.
         count: The number of rows, which is all that their sums need if they have no weights.
-        rows: Their effective number: with weights, an array with the batch's shape.
+        effective_rows: What the rows are worth: with weights, an array with the batch's shape.
         frequencies: What could make the rows worth more than their count, if it is traced.
         width: How many diagonals of the sample covariance it can give.
         max_block_size: The largest blocks that it was gathered for.
@@ -65,7 +65,7 @@ class Source(abc.ABC):
     p: int
     dtype: np.dtype[Any]
     count: int
-    rows: Any
+    effective_rows: Any
     frequencies: Any
     width: int
     max_block_size: float
@@ -100,7 +100,7 @@ class Source(abc.ABC):
     @property
     def n(self) -> int:
         """The most effective rows in the batch, rounded up. If they are traced, the most rows."""
-        if not is_traced(rows := self.rows):
+        if not is_traced(rows := self.effective_rows):
             return math.ceil(np.max(rows) / (MORE_THAN_ONE if np.any(rows % 1) else 1))
         if isinstance(self.frequencies, np.ndarray):
             return int(self.frequencies.sum(axis=-1).max())
@@ -114,7 +114,9 @@ class Source(abc.ABC):
                 f"{self.max_block_size:g} and hold {self.width}. Gather them with a larger one, or "
                 "ask for smaller blocks."
             )
-        copies = memory.BAND_COPIES * (1 + self.columns.omit) / self.place.parts(self.place.columns)
+        copies = (
+            memory.BAND_COPIES * (1 + self.columns.omit) / self.place.parts(self.place.column_axes)
+        )
         memory.require_band(self.batch, self.p, width, self.dtype, copies, on=self.array)
 
     def require_dense(self, copies: float) -> None:
@@ -145,9 +147,11 @@ class FromRows(Source):
         self.columns = columns_on(table, geometry)
         self.array, self.place, self.dtype = table.array, placement(table.array), table.dtype
         if self.space is not None:  # its order mixes the columns, so each device needs them all
-            self.place = dataclasses.replace(self.place, columns=())
+            self.place = dataclasses.replace(self.place, column_axes=())
         self.count, self.p = table.shape[-2:]
-        self.rows = self.count if self.weights is None else self.weights.totals().rows
+        self.effective_rows = (
+            self.count if self.weights is None else self.weights.totals().effective_rows
+        )
         self.frequencies, self.width = f, self.p
         self.needs_float64 = (
             table.omit and a is not None and is_eager(table.array, f, a) and far_apart(a)
@@ -200,7 +204,7 @@ class FromRows(Source):
 
 def _values_in_each_part(parts: list[Sums], counts: list[float]) -> Array:
     pairs = jax.tree.map(lambda *xs: sum(xs), *(x.pairs for x in alike(parts, counts)))
-    return pairs.rows[:, 0]
+    return pairs.effective_rows[:, 0]
 
 
 def _effective_rows(parts: Sequence[Moments]) -> Any:
@@ -234,13 +238,13 @@ class FromMoments(Source):
         self.count = sum(part.count for part in parts)
         self.max_block_size = min(part.max_block_size for part in parts)
         self.frequencies = [part._totals for part in parts if part._totals]
-        self.rows = _effective_rows(parts) if self.frequencies else self.count
+        self.effective_rows = _effective_rows(parts) if self.frequencies else self.count
         self.needs_float64 = need_float64([part._sums for part in parts])
         if self.count < 2:
             raise ValueError(
                 f"A covariance needs at least 2 rows, and these moments hold {self.count}."
             )
-        check_effective_rows(self.rows, self.dtype)
+        check_effective_rows(self.effective_rows, self.dtype)
         self.dtype = np.dtype(jax.dtypes.canonicalize_dtype(self.dtype))
 
     def load(self, bucketed: bool = False) -> list[Sums]:
@@ -281,7 +285,7 @@ def read_rows(
         table, geometry, f, read_row_weights(aweights, "aweights", table.shape, table.index)
     )
     if min_rows > 1:
-        check_effective_rows(source.rows, source.dtype)
+        check_effective_rows(source.effective_rows, source.dtype)
     return source
 
 

@@ -120,7 +120,7 @@ class _Accumulator:
 
 
 def _every(data: Data, *, step: int, start: int) -> Data:
-    return data.rows(lambda x: x[start::step])
+    return data.pick_rows(lambda x: x[start::step])
 
 
 def gather_array(source: FromRows, plan: Gathering) -> Moments | list[Moments]:

@@ -23,7 +23,7 @@ def _dense_rows(band: Band, *, columns: Axes) -> Array:
 
 def dense_on_mesh(band: Array, place: Placement) -> Array:
     """Each band as a dense matrix, whose rows are split as the band's are."""
-    spec = place.spec(place.columns)
+    spec = place.spec(place.column_axes)
     return run_sharded(
         _dense_rows,
         (band,),
@@ -32,5 +32,5 @@ def dense_on_mesh(band: Array, place: Placement) -> Array:
         inputs=(spec,),
         outputs=spec,
         entries=2 * band.shape[-2] ** 2,
-        columns=place.columns,
+        columns=place.column_axes,
     )

@@ -37,8 +37,8 @@ class Placement:
 
     mesh: Mesh | AbstractMesh | None = None
     batch: tuple[Axes, ...] = ()
-    rows: Axes = ()
-    columns: Axes = ()
+    row_axes: Axes = ()
+    column_axes: Axes = ()
 
     def parts(self, *axes: Axes) -> int:
         """Into how many pieces the batch and these ``axes`` cut an array."""
@@ -145,4 +145,4 @@ def on_one_device(tree: Any) -> Any:
 def band_placement(band: Array) -> Placement:
     """Where a band lies, in terms of the data: its rows are the data's columns."""
     place = placement(band)
-    return Placement(place.mesh, place.batch, columns=place.rows)
+    return Placement(place.mesh, place.batch, column_axes=place.row_axes)

@@ -20,7 +20,7 @@ def is_too_wide(x: Any) -> bool:
     return isinstance(x, Array) and x.dtype == np.float64 and not jax.enable_x64.value
 
 
-def narrowed(tree: Any) -> Any:
+def in_present_precision(tree: Any) -> Any:
     """With such arrays rounded to float32, since JAX would mix the two types and fail."""
     return jax.tree.map(as_float32, tree) if not jax.enable_x64.value else tree
 
@@ -65,7 +65,7 @@ def in_own_precision(method: Method) -> Method:
             return method(self, *args, **keywords)
         with float64_if(True):
             result = method(self, *args, **keywords)
-        return narrowed(result) if isinstance(result, Array) else result
+        return in_present_precision(result) if isinstance(result, Array) else result
 
     return cast(Method, call)
 

@@ -22,7 +22,7 @@ from jax import Array
 from jaxcov._runtime import sizes, store
 from jaxcov._runtime.devices import device_of
 from jaxcov._runtime.fingerprints import count_operations
-from jaxcov._runtime.float64 import as_float32, is_all_float32, is_too_wide, narrowed
+from jaxcov._runtime.float64 import as_float32, in_present_precision, is_all_float32, is_too_wide
 from jaxcov._runtime.forks import refuse_if_forked
 from jaxcov._runtime.tracing import is_eager
 
@@ -167,7 +167,7 @@ def compiled(
         refuse_if_forked()
         leaves, structure = jax.tree.flatten(args)
         if any(map(is_too_wide, leaves)):
-            return call(*narrowed(args), **keywords)
+            return call(*in_present_precision(args), **keywords)
         if ours and is_all_float32(leaves):  # or Python's floats would be lowered as float64
             args = jax.tree.map(as_float32, args)
             with jax.enable_x64(False):

@@ -11,6 +11,8 @@ from jaxcov._runtime.forks import refuse_if_forked
 
 Scalar = float | Array
 Size = int | Array
+# For code that runs on the host with concrete values, and in a program with traced ones.
+AnyArray = Array | np.ndarray
 
 
 def is_traced(*values: Any) -> bool:

@@ -103,7 +103,7 @@ def find_centre(data: Data) -> tuple[Centre, Float[Array, " p"]]:
 
     def fill(step: Array, found: Any) -> Any:
         left = jnp.minimum(step * tile, p - tile)
-        part = data.columns(lambda x: lax.dynamic_slice_in_dim(x, left, tile, 1))
+        part = data.pick_columns(lambda x: lax.dynamic_slice_in_dim(x, left, tile, 1))
         write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=left, axis=0)
         return jax.tree.map(write, found, of_columns(part))
 

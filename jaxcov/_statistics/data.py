@@ -74,7 +74,7 @@ class Totals(NamedTuple):
     unit: Any
 
     @property
-    def rows(self) -> Any:
+    def effective_rows(self) -> Any:
         """The effective number of rows."""
         return effective_rows(self.weight, self.squares)
 
@@ -96,12 +96,12 @@ class Data(NamedTuple):
     weights: Weights | None = None
     seen: Array | None = None
 
-    def rows(self, pick: Callable[[Array], Array]) -> "Data":
+    def pick_rows(self, pick: Callable[[Array], Array]) -> "Data":
         """One data set's rows as picked from the first axis of each array."""
         values, mask, seen = jax.tree.map(pick, (self.values, self.mask, self.seen))
         return Data(values, self.base, mask, self.weights and self.weights.by_row(pick), seen)
 
-    def columns(self, pick: Callable[[Array], Array]) -> "Data":
+    def pick_columns(self, pick: Callable[[Array], Array]) -> "Data":
         """Its columns as picked from the last axis."""
         values, base, seen = jax.tree.map(pick, (self.values, self.base, self.seen))
         return self._replace(values=values, base=base, seen=seen)
@@ -124,7 +124,7 @@ def far_apart(weights: Any) -> bool:
 
 def select_columns(data: Data, index: Any) -> Data:
     """Those columns, with zeros for -1."""
-    return data.columns(
+    return data.pick_columns(
         lambda x: jnp.where(index[None, :] < 0, jnp.zeros((), x.dtype), x[:, index])
     )
 

@@ -47,7 +47,7 @@ def _in_tiles(
         def window(x: Array) -> Array:
             return lax.dynamic_slice_in_dim(x, left, count, 1)
 
-        return f(data.columns(window), window(centre))
+        return f(data.pick_columns(window), window(centre))
 
     def weighted(x: Rows) -> Rows:
         return x if data.weights is None else x * data.weights.each[:, None]
@@ -88,7 +88,7 @@ def band_of(
 
     def accumulate(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         top = jnp.minimum(step * rows, n - rows)
-        part = data.rows(lambda x: lax.dynamic_slice_in_dim(x, top, rows))
+        part = data.pick_rows(lambda x: lax.dynamic_slice_in_dim(x, top, rows))
         part = part.only(top + jnp.arange(rows) >= step * rows)
         total, lost = state
         return two_sum(total, _in_tiles(part, centre, width, first, second, period) + lost)

@@ -22,7 +22,7 @@ class Needs(NamedTuple):
 
     width: int
     rank: int = 0
-    rows: bool = False
+    with_rows: bool = False
 
 
 class Sample(NamedTuple):

@@ -32,7 +32,7 @@ def summarize_share(data: Data, *, width: int, movable: bool, rows: Axes, column
     """One device's part of the sums, from its share of the data."""
     own, base, data = data.values.shape[1], data.base, data._replace(base=None)
     if columns:
-        data = data.columns(lambda x: jnp.hstack([x, halo(x, width - 1, 1, columns, side=1)]))
+        data = data.pick_columns(lambda x: jnp.hstack([x, halo(x, width - 1, 1, columns, side=1)]))
     centre, weight = find_centre(data)
     centre = _pooled(centre, weight, rows) if rows else centre
     sums = Sums.about(data, centre, width, movable)._replace(centre=centre[:, :own])
@@ -44,15 +44,15 @@ def summarize_share(data: Data, *, width: int, movable: bool, rows: Axes, column
 
 def data_specs(data: Data, place: Placement) -> Any:
     """How the fields of a `Data` are split."""
-    entries, by_row = place.spec(place.rows, place.columns), place.spec(place.rows)
+    entries, by_row = place.spec(place.row_axes, place.column_axes), place.spec(place.row_axes)
     weights = data.weights and Weights(by_row, by_row, place.spec())
-    return Data(entries, place.spec((), place.columns), by_row, weights, entries)  # type: ignore[arg-type]
+    return Data(entries, place.spec((), place.column_axes), by_row, weights, entries)  # type: ignore[arg-type]
 
 
 def sums_specs(place: Placement) -> Any:
     """How the fields of a `Sums` are split."""
-    band = place.spec(place.columns)
-    return Sums(band, place.spec((), place.columns), place.spec(), band)  # type: ignore[arg-type]
+    band = place.spec(place.column_axes)
+    return Sums(band, place.spec((), place.column_axes), place.spec(), band)  # type: ignore[arg-type]
 
 
 def sums_on_mesh(data: Data, width: int, movable: bool, place: Placement) -> Sums:
@@ -67,6 +67,6 @@ def sums_on_mesh(data: Data, width: int, movable: bool, place: Placement) -> Sum
         entries=(data.values.shape[-2] + width) * data.values.shape[-1],
         width=width,
         movable=movable,
-        rows=place.rows,
-        columns=place.columns,
+        rows=place.row_axes,
+        columns=place.column_axes,
     )

@@ -56,7 +56,7 @@ class Pairs(NamedTuple):
         return cls(weight * inside, squares * inside, jnp.zeros_like(like), jnp.zeros_like(like))
 
     @property
-    def rows(self) -> Band:
+    def effective_rows(self) -> Band:
         """The effective number of rows of each pair."""
         return effective_rows(self.weight, self.squares)
 
@@ -74,7 +74,7 @@ class Pairs(NamedTuple):
         Without gaps the divisor is ``W - Q / W``, and without weights too it is ``n - 1``.
         """
         W, Q = self.weight, self.squares
-        share = jnp.where(self.rows[:, 0] < MORE_THAN_ONE, 0, 1 / nonzero(W[:, 0]))
+        share = jnp.where(self.effective_rows[:, 0] < MORE_THAN_ONE, 0, 1 / nonzero(W[:, 0]))
         mine, theirs = share[:, None], banded.partners(share, W.shape[1])
         divisor = W - Q * (mine + theirs - W * mine * theirs)
         known = (mine > 0) & (theirs > 0) & (divisor > 0)
@@ -119,19 +119,19 @@ class Sums(NamedTuple):
         """With ``f`` applied to every band."""
         return self._replace(scatter=f(self.scatter), pairs=jax.tree.map(f, self.pairs))
 
-    def narrowed(self, width: int) -> "Sums":
+    def first_diagonals(self, width: int) -> "Sums":
         """With no more diagonals than this."""
         return self.bands(lambda band: band[:, :width])
 
-    def rows(self, count: Scalar) -> Scalar:
+    def effective_rows(self, count: Scalar) -> Scalar:
         """What its ``count`` rows are worth."""
-        return count if self.totals is None else self.totals.rows
+        return count if self.totals is None else self.totals.effective_rows
 
     @property
     def counts(self) -> Array | None:
         """What its rows are worth for each pair, or for all; ``None`` if that is their number."""
         known = self.pairs or self.totals
-        return None if known is None else known.rows
+        return None if known is None else known.effective_rows
 
     def weight(self, count: Scalar) -> Scalar:
         """What they weigh."""
@@ -164,7 +164,7 @@ class Sums(NamedTuple):
         if totals is None:
             return scatter / (count - 1)
         divisor = totals.weight - totals.squares / totals.weight
-        return scatter / nan_unless(~too_few(totals.rows, scatter.dtype), divisor)
+        return scatter / nan_unless(~too_few(totals.effective_rows, scatter.dtype), divisor)
 
 
 def alike(parts: Sequence[Sums], counts: Sequence[Scalar]) -> list[Sums]:

@@ -93,7 +93,7 @@ def _shares(parts: Parts, tapers: Tapers, weights: Shares) -> Float[Array, "base
     return sums.reshape(-1, len(places))[:-1]
 
 
-def _narrowed(sample: Sample, parts: Parts) -> tuple[Sample, Tapers]:
+def _within_tapers(sample: Sample, parts: Parts) -> tuple[Sample, Tapers]:
     tapers = tapers_of(parts, sample.space, len(sample.S))
     return sample._replace(S=sample.S[:, : tapers.width], space=tapers.space), tapers
 
@@ -103,7 +103,7 @@ def build_all(sample: Sample, parts: Parts, most: Array) -> tuple[Built, Float[A
 
     A base whose variances exceed the ``most`` is kept as zeros, so that it cannot overflow.
     """
-    (sample, tapers), (bands, variances) = _narrowed(sample, parts), _bases(parts)
+    (sample, tapers), (bands, variances) = _within_tapers(sample, parts), _bases(parts)
 
     def one(which: Array) -> tuple[Band, Array]:
         band = _build(sample, bands, which)
@@ -124,7 +124,7 @@ def blend(built: Built, space: Space | None, parts: Parts, weights: Shares) -> S
 
 def mix(sample: Sample, parts: Parts, weights: Shares) -> Structured:
     """`blend` of `build_all`, holding one base at a time."""
-    (sample, tapers), (bands, variances) = _narrowed(sample, parts), _bases(parts)
+    (sample, tapers), (bands, variances) = _within_tapers(sample, parts), _bases(parts)
 
     def add(total: Band, base: tuple[Array, Array]) -> tuple[Band, None]:
         which, profile = base

@@ -65,7 +65,7 @@ def hold_out(data: Data, centre: Centre, width: int | None, spread: Rows | None 
 def divide(data: Data, split: Splits) -> tuple[Data, Data]:
     """A fold's training rows, and those that it holds out."""
     training, index = split
-    held_out = data.rows(lambda x: x[index])._replace(mask=index >= 0)
+    held_out = data.pick_rows(lambda x: x[index])._replace(mask=index >= 0)
     return data._replace(mask=training), held_out
 
 
@@ -129,12 +129,12 @@ def fold_of_sums(
 
     def add(total: tuple[Sums, Array], part: tuple[Sums, Array, Array]) -> tuple[Any, None]:
         (sums, m), (other, n, share) = total, part
-        other = other.narrowed(width).scaled(share)
+        other = other.first_diagonals(width).scaled(share)
         return (merge(sums, other, m, n * share)[0], m + n * share), None
 
-    start = parts[0].narrowed(width).scaled(0.0), jnp.zeros_like(counts[0])
+    start = parts[0].first_diagonals(width).scaled(0.0), jnp.zeros_like(counts[0])
     (sums, n), _ = loops.scan(add, start, (stacked, counts, kept.astype(counts.dtype)))
-    sample, part = sample_of_sums(sums, n, options), member(stacked, index).narrowed(reach)
+    sample, part = sample_of_sums(sums, n, options), member(stacked, index).first_diagonals(reach)
     m = jnp.where(index < 0, 0, part.weight(counts[index]))
     products = jnp.where(m > 0, _held_out_products(part, counts[index], sample.centre, definite), 0)
     rows = spectrum.root(banded.to_dense(products) * m) if reach == p else None

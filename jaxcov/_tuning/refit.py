@@ -100,7 +100,7 @@ def _from_table(
         else:
             sample = sample_of_rows(table, count, options, wanted)
     else:
-        sample = sample_of_sums(table.narrowed(wanted.width), count, options)
+        sample = sample_of_sums(table.first_diagonals(wanted.width), count, options)
     blocks, target = assembly.measure(sample, options, layout), mix_target(sample, named, layout)
     shrinkage, valid = jnp.asarray(choice.shrinkage, sample.S.dtype), jnp.isfinite(loss)
     if definite:

@@ -148,7 +148,7 @@ def rows_to_check(data: Data, count: int, columns: slice) -> tuple[Any, Any, Any
     fetch = lax.stop_gradient if is_traced(data) else jax.device_get
     own = data._replace(mask=None)
     own = fetch(own) if is_traced(own) or is_in_host_memory(own.values) else own  # with no copy
-    own = fetch(own.rows(lambda x: x[:count]).columns(lambda x: x[:, columns]))
+    own = fetch(own.pick_rows(lambda x: x[:count]).pick_columns(lambda x: x[:, columns]))
     if own.weights is None and own.seen is None:
         return own.values, None, np.ones(count, bool)
     present: Any = True if own.weights is None else own.weights.each[:, None] > 0

@@ -239,7 +239,7 @@ def read_spec(source: Source, loss: str, optimizer: Any, given: Mapping[str, Any
         spec = spec.narrowed(max(_WIDEST, spec.layout.k0))
     wanted = needs(Target(None, spec.parts_for(p, spec.patches().space)), spec.layout)
     source.require_band(wanted.width)
-    if wanted.rows and not source.has_rows:
+    if wanted.with_rows and not source.has_rows:
         raise ValueError(
             "A separable part is tuned on rows, which Moments do not keep. Pass the rows."
         )

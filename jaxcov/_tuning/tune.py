@@ -136,7 +136,7 @@ def tune_source(
     memory.require_band((count + 1,), p, width, source.dtype, bands, on=source.array)
 
     def tuned() -> Tuning:
-        if source.batch or not is_eager(source.array, source.rows, spec):
+        if source.batch or not is_eager(source.array, source.effective_rows, spec):
             table, held = source.load(), (count + 1) * bands * p * width // 2
             entries = footprint(table, spec.width) + held
             return run(_in_program, (table, splits), (spec,), entries=entries, tune=tune)
