@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxcov._linalg.numerics import magnitude, matmul, nan_unless
 from jaxcov._runtime import loops
@@ -87,6 +87,11 @@ def cholesky(a: Float[Array, "m m"]) -> Float[Array, "m m"]:
     is in the same batch or sum.
     """
     return _cholesky(a)
+
+
+def succeeded(lower: Float[Array, "m m"]) -> Bool[Array, ""]:
+    """Whether a result of `cholesky` is a factor, and not the mark of a failure."""
+    return lower[0, 0] > 0
 
 
 def is_definite(pivots: Array, variances: Array) -> Array:

@@ -73,7 +73,8 @@ def _clipping(invert: bool) -> Callable[[Array], Matrix]:
         # Whatever the columns' units, a factorisation tells whether there is anything to clip.
         rounding = 0 if invert else 8 * math.sqrt(len(A)) * jnp.finfo(A.dtype).eps * jnp.diagonal(A)
         empty = jnp.all(A == 0, axis=0) & (floor == 0)
-        above = lapack.cholesky(A + jnp.diag(jnp.where(empty, 1, rounding - floor)))[0, 0] > 0
+        lowered = A + jnp.diag(jnp.where(empty, 1, rounding - floor))
+        above = lapack.succeeded(lapack.cholesky(lowered))
         return loops.cond(
             above & jnp.all(jnp.isfinite(A)),
             lambda: _inverse(lapack.cholesky(A)) if invert else symmetrize(A),
