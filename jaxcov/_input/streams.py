@@ -1,12 +1,9 @@
 """Moments in one pass over rows that need not fit in memory."""
 
-import contextlib
 import copy
 import functools
 import operator
-import signal
-import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +22,7 @@ from jaxcov._runtime.launch import run
 from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.progress import Tick
 from jaxcov._runtime.tracing import is_traced
+from jaxcov._runtime.workarounds.interrupts import uninterrupted
 from jaxcov._statistics.data import Data
 from jaxcov._statistics.moments import Moments, moments_of
 from jaxcov._statistics.sums import Sums, merge
@@ -144,22 +142,6 @@ def gather_array(source: FromRows, plan: Gathering) -> Moments | list[Moments]:
         return plan.result([of_fold(data, fold) for fold in range(folds)])
 
 
-@contextlib.contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Put off Ctrl-C, which would otherwise leave a chunk half added."""
-    caught, handler = list[Any](), signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(handler):
-        yield
-        return
-    signal.signal(signal.SIGINT, lambda *arguments: caught.append(arguments))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-        if caught:
-            handler(*caught[0])
-
-
 def gather_chunks(
     chunks: Iterable[Any], reader: ChunkReader, plan: Gathering, tick: Tick
 ) -> Moments | list[Moments]:
@@ -186,14 +168,14 @@ def gather_chunks(
         tick(n)
 
     def so_far() -> Moments | list[Moments]:
-        with _uninterrupted(), float64_if(reader.needs_float64):
+        with uninterrupted(), float64_if(reader.needs_float64):
             about = plan.max_block_size, reader.columns
             return plan.result([moments_of(*x.result(), *about) for x in tallies[-1]])
 
     try:
         for position, given in enumerate(chunks):
             if readings := reader.read(given, position):
-                with _uninterrupted():
+                with uninterrupted():
                     deal(readings)
         reader.finish()
         return so_far()

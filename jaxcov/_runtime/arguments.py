@@ -1,11 +1,9 @@
 """Checks of scalar arguments, with errors that name the argument."""
 
-import inspect
 import math
 import operator
 import warnings
 from collections.abc import Collection
-from types import FrameType
 from typing import Any
 
 import jax
@@ -13,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcov._runtime.tracing import Scalar
+from jaxcov._runtime.workarounds.frames import caller as caller
+from jaxcov._runtime.workarounds.frames import users_stack_level
 
 
 def whole_number(name: str, value: Any, minimum: int = 1) -> int:
@@ -68,17 +68,9 @@ def scalar(name: str, value: Any, maximum: float | None = None) -> Scalar:
     return value
 
 
-def caller() -> tuple[FrameType | None, int]:
-    """The frame that called into this package, and how far up the stack it is."""
-    frame, level = inspect.currentframe(), 0
-    while frame and frame.f_globals.get("__name__", "").startswith("jaxcov."):
-        frame, level = frame.f_back, level + 1
-    return frame, level
-
-
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line that called into this package, however deep we are."""
-    warnings.warn(message, category, stacklevel=caller()[1])
+    warnings.warn(message, category, stacklevel=users_stack_level())
 
 
 def random_key(value: Any) -> Any:

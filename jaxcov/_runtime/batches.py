@@ -2,16 +2,27 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxcov._runtime import sizes
 from jaxcov._runtime.arguments import random_key
 
 T = TypeVar("T")
+
+
+def _chunk_count(count: int, limit: int) -> int:
+    """Into how many chunks to cut ``count`` entries, with at most ``limit`` in each."""
+    least = math.ceil(count / max(limit, 1))
+    # An even split spares a copy of the results, without their padding.
+    for chunks in range(least, least + least // 4 + 1):
+        if count % chunks == 0:
+            return chunks
+    return least
 
 
 def map_chunks(f: Callable[..., T], arrays: tuple[Array, ...], limit: int) -> T:
@@ -20,10 +31,8 @@ def map_chunks(f: Callable[..., T], arrays: tuple[Array, ...], limit: int) -> T:
     The last chunk is padded with zeros, where ``lax.map`` would compile ``f`` a second time.
     """
     count = len(arrays[0])
-    least = -(-count // max(limit, 1))
-    # An even split spares a copy of the results, without their padding.
-    chunks = next((k for k in range(least, least + least // 4 + 1) if count % k == 0), least)
-    size = -(-count // chunks)
+    chunks = _chunk_count(count, limit)
+    size = math.ceil(count / chunks)
     with sizes.using(sizes.now().divided(size)):
         if chunks == 1:
             return f(*arrays)
@@ -32,36 +41,39 @@ def map_chunks(f: Callable[..., T], arrays: tuple[Array, ...], limit: int) -> T:
     return jax.tree.map(lambda x: x.reshape(chunks * size, *x.shape[2:])[:count], results)
 
 
-def _in_chunks(f: Callable[[Any], T], items: Any, limit: int) -> T:
+def _in_chunks(f: Callable[[PyTree], T], items: PyTree, limit: int) -> T:
     """``f`` of each item, with up to ``limit`` side by side."""
     count = len(first_array(items))
     if limit == 1 or count == 0:
         return lax.map(f, items)
 
     def chunk(index: Array) -> T:
-        whole = len(index) == count
-        return jax.vmap(f)(items if whole else jax.tree.map(lambda x: x[index], items))
+        if len(index) == count:
+            return jax.vmap(f)(items)
+        return jax.vmap(f)(jax.tree.map(lambda x: x[index], items))
 
     return map_chunks(chunk, (jnp.arange(count),), limit)
 
 
-def map_independent(f: Callable[[Any], T], items: Any, entries: int) -> T:
+def map_independent(f: Callable[[PyTree], T], items: PyTree, entries: int) -> T:
     """``lax.map``, side by side on an accelerator. Each item's work has so many ``entries``."""
     present = sizes.now()
-    return _in_chunks(f, items, present.at_once(present.batch, entries) if present.wide else 1)
+    limit = present.at_once(present.batch, entries) if present.wide else 1
+    return _in_chunks(f, items, limit)
 
 
-def first_array(arrays: Any) -> Any:
+def first_array(arrays: PyTree) -> Array:
     """The leaf whose shape, less its last two axes, is that of the batch."""
     return jax.tree.leaves(arrays)[0]
 
 
-def over_batch(f: Callable[..., T], arrays: tuple[Any, ...], entries: int) -> T:
+def over_batch(f: Callable[..., T], arrays: tuple[PyTree, ...], entries: int) -> T:
     """``f`` of each data set. The first array has two axes after the batch's."""
     batch = first_array(arrays).shape[:-2]
     if not batch:
         return f(*arrays)
-    count, present = math.prod(batch), sizes.now()
+    count = math.prod(batch)
+    present = sizes.now()
     flat = jax.tree.map(lambda x: x.reshape(count, *x.shape[len(batch) :]), arrays)
     out = _in_chunks(lambda xs: f(*xs), flat, present.at_once(present.batch, entries))
     return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), out)
@@ -72,13 +84,14 @@ def batchable(key: Array) -> Array:
 
     Under ``vmap``, ``rbg`` and ``unsafe_rbg`` draw the whole batch from its first key.
     """
-    typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    if jax.random.key_impl(key if typed else jax.random.wrap_key_data(key)) == "threefry2x32":
+    is_typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    typed = key if is_typed else jax.random.wrap_key_data(key)
+    if jax.random.key_impl(typed) == "threefry2x32":
         return key
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
 
 
-def one_key_each(key: Any, batch: tuple[int, ...]) -> Array:
+def one_key_each(key: Array, batch: tuple[int, ...]) -> Array:
     """A checked key for each member of a batch; with no batch, the key itself."""
     key = random_key(key)
     return jax.random.split(batchable(key), batch) if batch else key

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 import operator
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -13,19 +13,18 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from numpy.typing import NDArray
 
-from jaxcov._runtime.tracing import is_traced, unbatched
+from jaxcov._runtime.tracing import is_traced
+from jaxcov._runtime.workarounds.jax_internals import unbatched
 
 Axes = tuple[str, ...]
+Device: TypeAlias = jax.Device
 
 
-def device_of(tree: Any) -> Any:
+def device_of(tree: Any) -> Device:
     """The device that work on these arrays will run on. Traced ones do not tell: the default."""
     for leaf in jax.tree.leaves(tree):
-        if (
-            isinstance(array := unbatched(leaf)[0], Array)
-            and not is_traced(array)
-            and array.committed
-        ):
+        array = unbatched(leaf).whole
+        if isinstance(array, Array) and not is_traced(array) and array.committed:
             return min(array.sharding.addressable_devices, key=operator.attrgetter("id"))
     default = jax.default_device.value
     return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]

@@ -9,13 +9,13 @@ import contextvars
 import dataclasses
 import os
 from collections.abc import Iterator
-from typing import Any
 
 import jax
+from jaxtyping import PyTree
 
 from jaxcov._runtime.arguments import one_of
-from jaxcov._runtime.devices import device_of
-from jaxcov._runtime.tracing import unbatched
+from jaxcov._runtime.devices import Device, device_of
+from jaxcov._runtime.workarounds.jax_internals import unbatched
 
 VARIABLE = "JAXCOV_SIZES"
 
@@ -39,9 +39,9 @@ class Sizes:
         factor_tile: The least side of a tile of a Cholesky factor.
         mean_columns: The columns to average at once. A CPU sums down long rows ten times slower.
         batch: The entries of data sets, or of other independent items, to take at once.
-        products: The same for the columns whose products are being summed.
-        blocks: The same for blocks. Squaring goes on until the slowest of them is done.
-        study: The same for the replicates of a study.
+        products: The entries to take at once of the columns whose products are being summed.
+        blocks: The entries of blocks to take at once. Squaring goes on until the slowest is done.
+        study: The entries of a study's replicates to take at once.
         share: How many copies of the present work run at once, in the batches around it.
         forced: Whether the environment chose these, so that a CPU runs the batched kernels too.
     """
@@ -78,17 +78,34 @@ class Sizes:
         return dataclasses.replace(self, share=self.share * copies)
 
 
-CPU = Sizes(False, 128, 32, 512, batch=2**14, products=2**19, blocks=2**16, study=2**19)
+CPU = Sizes(
+    wide=False,
+    tile=128,
+    factor_tile=32,
+    mean_columns=512,
+    batch=2**14,
+    products=2**19,
+    blocks=2**16,
+    study=2**19,
+)
 ACCELERATOR = Sizes(
-    True, 256, 4, 2**31, batch=_BUDGET, products=_BUDGET, blocks=_BUDGET, study=_BUDGET
+    wide=True,
+    tile=256,
+    factor_tile=4,
+    mean_columns=2**31,
+    batch=_BUDGET,
+    products=_BUDGET,
+    blocks=_BUDGET,
+    study=_BUDGET,
 )
 
 _present: contextvars.ContextVar[Sizes | None] = contextvars.ContextVar("sizes", default=None)
 
 
-def for_device(device: Any) -> Sizes:
+def for_device(device: Device) -> Sizes:
     """The sizes for a device, unless the environment asks for others."""
-    if setting := os.environ.get(VARIABLE):
+    setting = os.environ.get(VARIABLE)
+    if setting:
         named = {"cpu": CPU, "accelerator": dataclasses.replace(ACCELERATOR, forced=True)}
         return named[one_of(VARIABLE, setting, named)]
     return CPU if device.platform == "cpu" else ACCELERATOR
@@ -99,11 +116,12 @@ def now() -> Sizes:
     return _present.get() or for_device(device_of(()))
 
 
-def for_arrays(tree: Any) -> Sizes:
+def for_arrays(tree: PyTree) -> Sizes:
     """The sizes for work on these arrays, less the share of any ``vmap`` that they are in."""
-    if (present := _present.get()) is not None:
+    present = _present.get()
+    if present is not None:
         return present
-    copies = max((unbatched(leaf)[1] for leaf in jax.tree.leaves(tree)), default=1)
+    copies = max((unbatched(leaf).copies for leaf in jax.tree.leaves(tree)), default=1)
     return for_device(device_of(tree)).divided(copies)
 
 

@@ -6,7 +6,6 @@ Whatever goes wrong here costs only time: the program is then compiled.
 """
 
 import contextlib
-import copyreg
 import dataclasses
 import functools
 import hashlib
@@ -30,6 +29,7 @@ import platformdirs
 from jax.experimental import serialize_executable
 
 from jaxcov._runtime.threads import core_count
+from jaxcov._runtime.workarounds import executables
 
 VARIABLE = "JAXCOV_CACHE_DIR"
 _MOST_BYTES = 2**29
@@ -116,12 +116,6 @@ def _checksum(entry: Path, content: bytes) -> bytes:
     return hashlib.sha256(entry.name.encode() + content).digest()
 
 
-@functools.cache
-def _prepare_lapack() -> None:
-    """jaxlib finds its LAPACK kernels when one is first lowered, which a stored program skips."""
-    jax.jit(jax.lax.linalg.cholesky).trace(np.eye(2, dtype="f4")).lower(lowering_platforms=("cpu",))
-
-
 def load(entry: Path, device: Any) -> tuple[Any, int] | None:
     """The program and its size in operations, unless the entry is missing or damaged."""
     with contextlib.suppress(Exception):
@@ -131,7 +125,7 @@ def load(entry: Path, device: Any) -> tuple[Any, int] | None:
                 return None
             checksum, content = file.read(32), file.read(min(status.st_size, _MOST_BYTES))
         if checksum == _checksum(entry, content):
-            _prepare_lapack()
+            executables.prepare_lapack()
             code, inputs, outputs, cost = pickle.loads(content)
             program = serialize_executable.deserialize_and_load(
                 code, inputs, outputs, device.client, [device]
@@ -149,25 +143,13 @@ def _make_room(folder: Path, needed: int) -> None:
             path.unlink(missing_ok=True)
 
 
-@functools.cache
-def _types_survive() -> bool:
-    """Whether the type of a loaded program's result will equal that of any like array.
-
-    JAX 0.12 pickles its marker of a default layout as a copy, which ``lax.cond`` and ``lax.scan``
-    take for another layout. So the marker is pickled by its name.
-    """
-    marker = getattr(kind := jax.typeof(np.zeros(1, "f4")), "layout", None)
-    if marker is not None and getattr(inspect.getmodule(marker), repr(marker), None) is marker:
-        copyreg.pickle(type(marker), repr)
-    return bool(pickle.loads(pickle.dumps(kind)) == kind)
-
-
 def save(entry: Path, program: Any, cost: int) -> None:
     """Write the entry whole or not at all, and let the least recently used ones go."""
     with contextlib.suppress(Exception), contextlib.ExitStack() as cleanup:
-        if not _types_survive():
-            return
-        content = pickle.dumps((*serialize_executable.serialize(program), cost))
+        with executables.pickling_types() as types_survive:
+            if not types_survive:
+                return
+            content = pickle.dumps((*serialize_executable.serialize(program), cost))
         if len(content) > _MOST_BYTES // 2:
             return
         _make_room(entry.parent, len(content) + 32)

@@ -20,14 +20,6 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
-def unbatched(x: Any) -> tuple[Any, int]:
-    """The array under any ``vmap`` that ``x`` is in, and how many such as ``x`` it holds."""
-    whole = x
-    while isinstance(whole, jax.core.Tracer) and hasattr(whole, "batch_dim"):
-        whole = whole.val
-    return whole, 1 if whole is x else max(whole.size // max(x.size, 1), 1)
-
-
 def is_eager(*values: Any) -> bool:
     """Whether work on ``values`` would run at once, outside every JAX transformation."""
     refuse_if_forked()

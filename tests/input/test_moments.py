@@ -165,6 +165,15 @@ def test_streams_keep_huge_integers_and_refuse_vanishing_squares():
         gather(np.array_split(1e-25 * X[:200], 3))
 
 
+@pytest.fixture
+def ctrl_c_interrupts():
+    """A shell starts a background job with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("ctrl_c_interrupts")
 @pytest.mark.parametrize("while_adding", [False, True])
 def test_ctrl_c_leaves_whole_chunks(while_adding, monkeypatch):
     rows, add = ar_data(30, 12), streams._Accumulator.add

@@ -8,8 +8,8 @@ import pytest
 import scipy.linalg  # noqa: F401
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from jaxcov._runtime import threads
 from jaxcov._runtime.threads import on_every_core
+from jaxcov._runtime.workarounds import blas
 
 
 def counts():
@@ -67,7 +67,7 @@ def test_a_limit_that_is_local_to_a_thread_is_not_left_behind(elsewhere, monkeyp
 
         user_api, prefix, filepath, internal_api = "blas", "local", "local", "local"
 
-    monkeypatch.setattr(threads._blas(), "lib_controllers", [library := Local()])
+    monkeypatch.setattr(blas._controller(), "lib_controllers", [library := Local()])
     other = contextlib.ExitStack()
     with on_every_core():
         elsewhere(other.enter_context, on_every_core())

@@ -52,6 +52,18 @@ def test_a_child_that_is_the_first_to_import_jaxcov():
     assert found == ["works", "refused"]
 
 
+def test_a_child_is_refused_even_if_jax_does_not_tell_that_it_has_started():
+    found = outcomes("""
+        import jaxcov
+        from jaxcov._runtime.workarounds import jax_internals
+        jax_internals._backends_are_initialized = None
+        in_child("jaxcov.sample_covariance(X).block_until_ready()")
+        jaxcov.sample_covariance(X).block_until_ready()
+        in_child("jaxcov.sample_covariance(X)")
+    """)
+    assert found == ["works", "refused"]
+
+
 def test_entry_points_refuse():
     calls = [
         "jaxcov.fit(X, 1.0)",

@@ -1,6 +1,7 @@
 """Programs that are kept between processes are private, whole, bounded and never stale."""
 
 import collections
+import contextlib
 import os
 import shutil
 import subprocess
@@ -74,7 +75,7 @@ def test_a_loaded_program_gives_results_of_the_same_type(folder, compiles, monke
     loaded, fresh = programs.compiled(jnp.sum)(X), jnp.sum(X)
     assert jax.typeof(loaded) == jax.typeof(fresh)
     assert jax.jit(lambda x: jax.lax.cond(x > 0, lambda: x, lambda: fresh))(loaded) == fresh
-    monkeypatch.setattr(store, "_types_survive", lambda: False)
+    monkeypatch.setattr(store.executables, "pickling_types", lambda: contextlib.nullcontext(False))
     assert compiles(X[1:]) and compiles(X[1:])
 
 

@@ -1,0 +1,74 @@
+"""Looking into Python's call stack, and into closures."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from types import FrameType
+from typing import Any, NamedTuple
+
+
+class Caller(NamedTuple):
+    """The nearest frame outside this package, and how many of the package's lie above it."""
+
+    frame: FrameType | None
+    depth: int
+
+
+def caller() -> Caller:
+    """Who called into this package. The frame is ``None`` in a Python that shows no frames."""
+    frame = inspect.currentframe()
+    depth = 0
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxcov."):
+        frame = frame.f_back
+        depth += 1
+    return Caller(frame, depth)
+
+
+def users_stack_level() -> int:
+    """The ``stacklevel`` with which the function that asks makes a warning point at the user.
+
+    Python shows a warning once for each line that it points at, so that line must be the user's.
+    ``skip_file_prefixes`` would find it, but needs Python 3.12. Without frames, the warning points
+    one call up.
+    """
+    found = caller()
+    if found.depth == 0:
+        return 2
+    return found.depth - 1  # less `caller` and this function, and counted from 1
+
+
+def pandas_left_operand() -> Any | None:
+    """The series or frame whose ``dot`` is asking for our array, or else ``None``.
+
+    pandas never hands a product over to its right operand. Its ``dot`` asks that for an array and
+    multiplies by position, so the only place to find the labels is among the callers. Where they
+    cannot be found, the product is by position, as it is with any array.
+    """
+    frame = caller().frame
+    if frame is None or frame.f_code.co_name != "dot":
+        return None
+    left = frame.f_locals.get("self")
+    return left if hasattr(left, "iloc") else None
+
+
+def _outer_names(function: Callable[..., object]) -> Iterator[str]:
+    yield getattr(function, "__qualname__", "").partition(".")[0]
+    for cell in getattr(function, "__closure__", None) or ():
+        try:
+            captured = cell.cell_contents
+        except ValueError:  # a variable that was never assigned
+            continue
+        if isinstance(captured, tuple):  # optax.chain keeps its parts in one
+            for part in filter(inspect.isfunction, captured):
+                yield from _outer_names(part)
+
+
+def makers_of(function: Callable[..., object]) -> list[str]:
+    """The names of the optax functions that made an optimiser's ``init``, each once.
+
+    An optimiser is a pair of closures, and carries no name. The list is empty for a callable that
+    has neither a name nor a closure.
+    """
+    shared_by_many = "init_empty_state"
+    return [
+        name for name in dict.fromkeys(_outer_names(function)) if name not in ("", shared_by_many)
+    ]

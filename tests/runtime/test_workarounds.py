@@ -1,0 +1,176 @@
+"""Workarounds stay in their folder, and each does without the thing that it reaches for."""
+
+import copyreg
+import functools
+import inspect
+import pickle
+import re
+import signal
+import threading
+import types
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+import jaxcov
+from jaxcov._runtime import arguments, sizes
+from jaxcov._runtime.threads import on_every_core
+from jaxcov._runtime.workarounds import (
+    blas,
+    executables,
+    jax_internals,
+    makers_of,
+    pandas_left_operand,
+)
+from jaxcov._runtime.workarounds.interrupts import uninterrupted
+
+from common import ROOT
+from reference import ar_data, assert_close
+
+PACKAGE = ROOT / "jaxcov"
+REACHES = {
+    "frames": r"currentframe|_getframe|inspect\.stack|\.f_(back|locals|globals|code)|\bcaller\(",
+    "closures": r"__closure__|cell_contents|getclosurevars",
+    "JAX's internals": r"\b_src\b|\bjax(\.\w+)*\._[a-z]|(import|from) jaxlib|\bbatch_dim\b",
+    "pickling": r"\bcopyreg\b",
+    "signals": r"(import|from) signal\b",
+    "forks": r"register_at_fork",
+    "BLAS": r"(import|from) threadpoolctl",
+    "listeners": r"\bmonitoring\.register",
+}
+NOT_YET_MOVED = {"_input/operands.py", "_tuning/optimizers.py"}
+
+
+@pytest.mark.parametrize("kind", REACHES)
+def test_only_the_workarounds_reach_outside(kind):
+    sources = {
+        x.relative_to(PACKAGE).as_posix(): x.read_text("utf-8") for x in PACKAGE.rglob("*.py")
+    }
+    reaching = {name for name, text in sources.items() if re.search(REACHES[kind], text)}
+    elsewhere = {name for name in reaching if not name.startswith("_runtime/workarounds/")}
+    assert not elsewhere - NOT_YET_MOVED
+
+
+def test_a_warning_points_at_the_user_with_or_without_frames(monkeypatch):
+    inside = {"__name__": "jaxcov.inside", "warn": arguments.warn}
+    exec("def deep(): warn('deep')\ndef deeper(): deep()", inside)
+    with pytest.warns(UserWarning) as caught:
+        inside["deep"]()
+        inside["deeper"]()
+        monkeypatch.setattr(inspect, "currentframe", lambda: None)
+        arguments.warn("without frames")
+    assert [warning.filename for warning in caught] == [__file__] * 3
+
+
+def test_the_left_operand_is_found_only_inside_its_dot(monkeypatch):
+    class Plain:
+        def dot(self):
+            return pandas_left_operand()
+
+        def add(self):
+            return pandas_left_operand()
+
+    class Series(Plain):
+        iloc = ()
+
+    series = Series()
+    assert series.dot() is series
+    assert series.add() is None
+    assert Plain().dot() is None
+    monkeypatch.setattr(inspect, "currentframe", lambda: None)
+    assert series.dot() is None
+
+
+def test_the_makers_of_an_optimiser():
+    assert "scale_by_adam" in makers_of(optax.adam(0.1).init)
+    assert "lookahead" in makers_of(optax.lookahead(optax.sgd(0.1), 2, 0.5).init)
+    assert "init_empty_state" not in makers_of(optax.sgd(0.1).init)
+    assert makers_of(functools.partial(optax.adam(0.1).init)) == []
+    unassigned = types.FunctionType((lambda: unassigned).__code__, {}, closure=(types.CellType(),))
+    assert makers_of(unassigned) == ["test_the_makers_of_an_optimiser"]
+
+
+def test_a_private_name_that_is_gone_is_none():
+    assert jax_internals._private("xla_bridge", "no_such_name") is None
+    assert jax_internals._private("no_such_module", "name") is None
+
+
+def test_a_vmap_that_cannot_be_looked_under_gives_the_same_numbers(monkeypatch):
+    batch = np.stack([ar_data(20, 6, seed=seed) for seed in range(3)])
+    shares = []
+
+    def estimate(rows):
+        shares.append(sizes.for_arrays(rows).share)
+        return jaxcov.sample_covariance(rows)
+
+    expected = jax.vmap(estimate)(batch)
+    without_tracers = types.SimpleNamespace(core=types.SimpleNamespace(Tracer=types.NoneType))
+    monkeypatch.setattr(jax_internals, "jax", without_tracers)
+    assert_close(jax.vmap(estimate)(batch), expected)
+    assert shares == [3, 1]
+
+
+class Marker:
+    def __repr__(self):
+        return "MARKER"
+
+
+MARKER = Marker()
+
+
+@pytest.mark.parametrize(("layout", "survives"), [(MARKER, True), (None, True), (Marker(), False)])
+def test_a_layouts_marker_is_pickled_by_name_and_only_meanwhile(layout, survives, monkeypatch):
+    array_type = types.SimpleNamespace(layout=layout)
+    monkeypatch.setattr(jax, "typeof", lambda _: array_type)
+    before = dict(copyreg.dispatch_table)
+    with executables.pickling_types() as promised:
+        assert promised == survives
+        assert (pickle.loads(pickle.dumps(array_type)) == array_type) == survives
+    assert copyreg.dispatch_table == before
+
+
+def test_threads_work_when_no_blas_is_found(monkeypatch):
+    monkeypatch.setattr(blas._controller(), "lib_controllers", [])
+    with on_every_core() as each:
+        assert list(each(abs, [-1, -2])) == [1, 2]
+
+
+@pytest.fixture
+def set_handler():
+    """Set the handler of Ctrl-C for one test."""
+    before = signal.getsignal(signal.SIGINT)
+    yield functools.partial(signal.signal, signal.SIGINT)
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_reaches_the_users_handler_once_and_afterwards(set_handler):
+    events = []
+
+    def handler(number, frame):
+        events.append(number)
+
+    set_handler(handler)
+    with uninterrupted():
+        signal.raise_signal(signal.SIGINT)
+        signal.raise_signal(signal.SIGINT)
+        events.append("done")
+    assert events == ["done", signal.SIGINT]
+    assert signal.getsignal(signal.SIGINT) is handler
+
+
+def test_the_handler_stays_where_no_interrupt_can_arrive(set_handler):
+    seen = []
+
+    def look():
+        with uninterrupted():
+            seen.append(signal.getsignal(signal.SIGINT))
+
+    set_handler(signal.SIG_IGN)
+    look()
+    set_handler(signal.default_int_handler)
+    thread = threading.Thread(target=look)
+    thread.start()
+    thread.join()
+    assert seen == [signal.SIG_IGN, signal.default_int_handler]
