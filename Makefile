@@ -3,7 +3,7 @@ NEWEST_PYTHON ?= python3.13
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-lowest test-newest lint docs check-device
+.PHONY: demo test test-lowest test-newest lint docs check-device check-compilers
 
 demo: $(VENV)/.base
 	$(BIN)/python -m jaxcov
@@ -30,6 +30,21 @@ check-device: $(VENV)/.base
 	$(if $(EXTRA),$(BIN)/python -m pip install --quiet --editable ".[$(EXTRA)]")
 	$(BIN)/python benchmarks/check_device.py
 
+# What the real TPU and GPU compilers make of the main calls, with no device. Their two environments
+# take 5.5 GB. To choose works or profile them: make check-compilers WORKS="estimate batch --profile"
+#
+# The TPU library is made for a cloud machine, so the compilers run without a network. Where
+# `unshare` is missing or not allowed, as on macOS and in many containers, this stops before it
+# installs anything. Set OFFLINE to another command that takes the network away, or to nothing on a
+# machine that has none.
+OFFLINE ?= unshare -n $(if $(filter 0,$(shell id -u)),,--map-root-user)
+
+check-compilers:
+	@$(OFFLINE) true || { echo "Cannot run without a network; see OFFLINE in the Makefile." >&2; exit 1; }
+	$(MAKE) $(VENV)-tpu/.compiler $(VENV)-cuda13/.compiler
+	$(OFFLINE) $(VENV)-tpu/bin/python benchmarks/compilers.py tpu $(WORKS)
+	$(OFFLINE) $(VENV)-cuda13/bin/python benchmarks/compilers.py cuda $(WORKS)
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -53,4 +68,10 @@ $(VENV)/.docs: pyproject.toml | $(BIN)/python
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+# An environment with one accelerator's compiler. The stem names the extra that holds it.
+$(VENV)-%/.compiler: pyproject.toml
+	$(PYTHON) -m venv $(VENV)-$*
+	$(VENV)-$*/bin/python -m pip install --quiet --editable ".[$*]"
 	touch $@

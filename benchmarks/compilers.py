@@ -1,0 +1,172 @@
+"""Compile the main calls for a TPU v5e or an H100 that is only described, and print the cost.
+
+`make check-compilers` installs both compilers and runs this script without a network. By hand, in
+an environment with ``jax[tpu]`` or ``jax[cuda13]``:
+
+    unshare -n python benchmarks/compilers.py tpu estimate batch --profile
+
+No device runs anything, so every figure but the time to compile is a compiler's estimate.
+"""
+
+import os
+
+# These are read when JAX and the TPU library load, so they come before the other imports.
+os.environ.update(
+    # Without these the TPU library asks a cloud's metadata server which machine it is on.
+    TPU_SKIP_MDS_QUERY="1",
+    TPU_ACCELERATOR_TYPE="v5litepod-4",
+    TPU_WORKER_HOSTNAMES="localhost",
+    TPU_LOG_DIR="disabled",
+    # Its lock guards a chip that we do not use, and would stop two runs side by side.
+    ALLOW_MULTIPLE_LIBTPU_LOAD="1",
+    JAX_PLATFORMS="cpu",
+    JAXCOV_SIZES="accelerator",
+    # A stored program is launched without `jax.jit`, and so would not be recorded.
+    JAXCOV_CACHE_DIR="",
+)
+
+import argparse
+import collections
+import warnings
+from collections.abc import Callable, Sequence
+
+import jax
+from compiler_costs import Cost, compile_for, described_device
+from compiler_launches import Program, record
+from compiler_works import EAGER, TRACED, YARDSTICK
+from shared import header, row
+
+GIB = 2**30
+PROFILE_LINES = 15
+
+
+class Table:
+    """Prints a row for each program, in the columns that the platform's compiler can fill."""
+
+    def __init__(self, platform: str, yardstick: Cost) -> None:
+        self.has_cycles = platform == "tpu"
+        self.yardstick = yardstick
+
+    def start(self, *labels: str) -> None:
+        header(
+            *labels,
+            "CPU seconds to compile",
+            "times the yardstick's",
+            "million cycles" if self.has_cycles else "kernels",
+            "scratch, GiB",
+            "inputs and outputs, GiB",
+            "within the bound",
+        )
+
+    def add(self, labels: Sequence[object], cost: Cost) -> None:
+        row(
+            *labels,
+            f"{cost.seconds:.1f}",
+            f"{cost.seconds / self.yardstick.seconds:.1f}",
+            f"{cost.cycles / 1e6:,.2f}" if self.has_cycles else f"{cost.kernels:,}",
+            f"{cost.scratch / GIB:.3f}",
+            f"{cost.inputs_and_outputs / GIB:.3f}",
+            "yes" if cost.is_within_bound else "NO",
+        )
+
+    def add_profile(self, name: str, cost: Cost) -> None:
+        """The lines of source to which most cycles go; on a GPU, most kernels."""
+        if self.has_cycles:
+            print_shares(f"cycles of `{name}`", cost.cycles_by_source)
+        else:
+            print_shares(f"kernels of `{name}`", cost.kernels_by_source)
+
+
+def print_shares(what: str, counts: collections.Counter[str]) -> None:
+    header(what, "count", "share")
+    for source, count in counts.most_common(PROFILE_LINES):
+        row(source, f"{count:,}", f"{count / max(counts.total(), 1):.1%}")
+
+
+def shape_text(shape: tuple[int, ...]) -> str:
+    return " x ".join(f"{size:,}" for size in shape)
+
+
+def traced_cost(name: str, device: jax.Device) -> Cost:
+    """The cost of a work that is compiled as one program."""
+    work = TRACED[name]
+    table = jax.ShapeDtypeStruct(work.shape, "float32")
+    return compile_for(device, Program(name, work.function, (table,)))
+
+
+def report_traced(names: list[str], device: jax.Device, table: Table, profile: bool) -> None:
+    """One table for the works that are one program each, with the yardstick on top."""
+    table.start("work", "input")
+    table.add([f"`{YARDSTICK}`", shape_text(TRACED[YARDSTICK].shape)], table.yardstick)
+    costs = {}
+    for name in names:
+        if name == YARDSTICK:
+            costs[name] = table.yardstick
+        else:
+            costs[name] = traced_cost(name, device)
+            table.add([f"`{name}`", shape_text(TRACED[name].shape)], costs[name])
+    if profile:
+        for name, cost in costs.items():
+            table.add_profile(name, cost)
+
+
+def report_eager(
+    name: str, call: Callable[[], object], device: jax.Device, table: Table, profile: bool
+) -> None:
+    """Run a call on the CPU, and compile for the device each program that it launched.
+
+    A row's cycles and kernels are those of all its launches.
+    """
+    recording = record(call)
+    print(
+        f"\n`{name}` makes {recording.launches.total()} launches of {len(recording.launches)} "
+        f"programs. It reads {recording.reads.total()} arrays back, and {recording.waits.total()} "
+        "of those reads wait for a launch."
+    )
+    if profile:
+        print_shares(f"waits of `{name}`", recording.waits)
+        print_shares(f"reads of `{name}`", recording.reads)
+    table.start(f"program of `{name}`", "launches")
+    total = Cost.nothing()
+    operations = Cost.nothing()
+    operation_launches = []
+    for program, launches in recording.launches.items():
+        cost = compile_for(device, program)
+        total = total.followed_by(cost, launches)
+        if program.is_single_operation:
+            operations = operations.followed_by(cost, launches)
+            operation_launches.append(launches)
+        else:
+            table.add([f"`{program.name}`", launches], Cost.nothing().followed_by(cost, launches))
+    table.add([f"{len(operation_launches)} single operations", sum(operation_launches)], operations)
+    table.add(["all", recording.launches.total()], total)
+    if profile:
+        table.add_profile(name, total)
+
+
+def main() -> None:
+    known = [*TRACED, *EAGER]
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("platform", choices=["tpu", "cuda"])
+    parser.add_argument("works", nargs="*", help=f"by default all of: {', '.join(known)}")
+    parser.add_argument("--profile", action="store_true", help="list the costliest lines of source")
+    arguments = parser.parse_intermixed_args()
+    names = arguments.works or known
+    for name in names:
+        if name not in known:
+            parser.error(f"there is no work {name!r}; choose from {', '.join(known)}")
+
+    warnings.simplefilter("ignore", UserWarning)  # jaxcov's advice on the made-up data
+    device = described_device(arguments.platform)
+    print(f"Compiled for {device.device_kind} by JAX {jax.__version__}. No device was run.")
+    table = Table(arguments.platform, traced_cost(YARDSTICK, device))
+    report_traced([name for name in names if name in TRACED], device, table, arguments.profile)
+    for name in names:
+        if name in EAGER:
+            report_eager(name, EAGER[name](), device, table, arguments.profile)
+
+
+if __name__ == "__main__":
+    main()
