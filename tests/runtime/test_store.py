@@ -3,9 +3,11 @@
 import collections
 import contextlib
 import os
+import pickle
 import shutil
 import subprocess
 import sys
+import types
 
 import jax
 import jax.numpy as jnp
@@ -100,8 +102,10 @@ def test_a_damaged_or_misplaced_entry_is_never_loaded(folder, compiles, monkeypa
     (other,) = folder.iterdir()
     compiles()
     (entry,) = set(folder.iterdir()) - {other}
-    whole, loaded = entry.read_bytes(), []
-    monkeypatch.setattr(store.pickle, "loads", loaded.append)
+    whole = entry.read_bytes()
+    loaded = []
+    noting = types.SimpleNamespace(dumps=pickle.dumps, loads=loaded.append)
+    monkeypatch.setattr(store, "pickle", noting)
     for content in (
         b"",
         whole[:-1],
@@ -110,7 +114,7 @@ def test_a_damaged_or_misplaced_entry_is_never_loaded(folder, compiles, monkeypa
     ):
         entry.write_bytes(content)
         assert compiles() and not loaded
-    monkeypatch.setattr(store.pickle, "loads", store.pickle._loads)
+    monkeypatch.setattr(store, "pickle", pickle)
     assert not compiles()
 
 
