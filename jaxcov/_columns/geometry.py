@@ -16,6 +16,8 @@ from numpy.typing import NDArray
 from jaxcov._columns.labels import Labels
 
 Indices = NDArray[np.int32]
+# A width or a span: one for all ordered axes, or one for each of a grid's. Infinity is all of one.
+PerAxis = float | tuple[float, ...]
 
 # The columns in one patch, and in all of them, when tuning cannot look at a whole geometry.
 PATCH, ALL_PATCHES = 400, 1200

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -16,6 +16,9 @@ from jaxcov._runtime.arguments import whole_number
 from jaxcov._runtime.tracing import is_traced
 
 _MOST_AXES = 4
+
+# Indices of cells, on the host or in a program.
+IndexArray = TypeVar("IndexArray", np.ndarray, jax.Array)
 
 
 class Axis(NamedTuple):
@@ -281,6 +284,11 @@ class Grid(Geometry):
             return None
         cells = None if self.mask is None else np.sort(self._internal_cells).astype(np.int32)
         return Lattice(self._axes, cells, len(self.shape))
+
+    @property
+    def _line_axis(self) -> int | None:
+        """The one axis that has several cells, if that makes the grid a plain line."""
+        return self._axes[0].number if self._space is None else None
 
     def _selected(self, kept: Indices) -> "Grid":
         mask = np.zeros(self.shape, bool)

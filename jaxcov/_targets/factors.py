@@ -24,10 +24,12 @@ def _divide_by_root(columns: Loadings, gram: Array) -> Loadings:
     """``columns L⁻ᵀ`` for ``gram = L Lᵀ``. Directions lost in rounding come out near zero."""
     rounding = 4 * len(gram) * jnp.finfo(gram.dtype).eps * magnitude(gram)
     lower = lapack.cholesky(gram + rounding * jnp.eye(len(gram), dtype=gram.dtype))
-    return jnp.where(lower[0, 0] > 0, lapack.solve_lower(lower, columns.T).T, 0)
+    return jnp.where(lapack.succeeded(lower), lapack.solve_lower(lower, columns.T).T, 0)
 
 
 def _leading(times: Callable[[Loadings], Loadings], variance: Array, rank: int) -> Loadings:
+    """The loadings in the data's units, given the product with the correlation matrix."""
+
     def step(_: Array, V: Loadings) -> Loadings:
         V *= banded.inverse_scale(jnp.sum(V * V, axis=0))[None, :]
         Q = _divide_by_root(V, matmul(V.T, V))
@@ -46,6 +48,6 @@ def loadings_of_rows(rows: Rows, variance: Array, rank: int) -> Loadings:
 
 
 def loadings_of_band(S: Band, rank: int) -> Loadings:
-    """The same for a covariance whose band holds all of it."""
+    """The loadings, in the data's units, of a covariance whose band holds all of it."""
     R = banded.to_dense(banded.correlation(S))
     return _leading(lambda Q: matmul(R, Q), S[:, 0], rank)

@@ -3,19 +3,19 @@
 import abc
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcov._columns.geometry import Space
+from jaxcov._columns.geometry import PerAxis, Space
 from jaxcov._linalg.banded import Band
 from jaxcov._statistics.sample import Sample
 from jaxcov._targets.tapers import Taper
 
 
 class Base(NamedTuple):
-    """What is tapered.
+    """A matrix made from the sample, which a taper turns into a part.
 
     Attributes:
         family: One of the `Family.names`.
@@ -24,7 +24,7 @@ class Base(NamedTuple):
     """
 
     family: str = "sample"
-    span: Any = 0
+    span: PerAxis = 0
     factors: int = 0
 
 
@@ -39,7 +39,8 @@ class Family(abc.ABC):
     """
 
     names: tuple[str, ...]
-    has_spans = needs_rows = False
+    has_spans = False
+    needs_rows = False
     tapered = True
 
     @abc.abstractmethod
@@ -58,7 +59,7 @@ class Family(abc.ABC):
         return False
 
     def refusal(self, base: Base, space: Space | None) -> str | None:
-        """Why the base cannot be made for these columns, if so."""
+        """Why the base cannot be made for these columns; ``None`` if it can."""
         return None
 
     def is_new(self, base: Base, taper: Taper) -> bool:
@@ -72,8 +73,8 @@ class Family(abc.ABC):
         return max(taper.roughness(space), 1e-9)
 
 
-def traced(values: Sequence[int], which: Array) -> Array:
-    """``values[which]``, for one number of each base."""
+def value_of_base(values: Sequence[int], which: Array) -> Array:
+    """``values[which]``, where each base has one of the ``values`` and ``which`` is traced."""
     return jnp.asarray(values, jnp.int32)[which]
 
 

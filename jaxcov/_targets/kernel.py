@@ -19,10 +19,12 @@ class Kernel(Family):
     names = ("kernel",)
 
     def candidates(self, ranks: Sequence[int], space: Space | None) -> Iterator[Base]:
-        return iter([Base("kernel")] * (space is not None))
+        if space is not None:
+            yield Base("kernel")
 
     def keeps_variances(self, base: Base) -> bool:
         return True
 
     def build(self, band: Band, sample: Sample, bases: Sequence[Base], which: Array) -> Band:
-        return banded.outer(safe_sqrt(jnp.maximum(band[:, 0], 0)), band.shape[1])
+        deviation = safe_sqrt(jnp.maximum(band[:, 0], 0))
+        return banded.outer(deviation, band.shape[1])

@@ -1,14 +1,14 @@
 """From a sample to the weighted mean of some parts."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
-from numpy.typing import NDArray
+from jax.typing import DTypeLike
+from jaxtyping import Float, PyTree
 
 from jaxcov._columns.geometry import Space
 from jaxcov._linalg import banded
@@ -18,84 +18,113 @@ from jaxcov._linalg.structured import Structured
 from jaxcov._runtime import loops
 from jaxcov._statistics import products
 from jaxcov._statistics.sample import Loadings, Sample
-from jaxcov._targets.family import Base, Family, traced
+from jaxcov._targets.family import Base, Family, value_of_base
 from jaxcov._targets.parts import Parts, family_of, tapers_of
 from jaxcov._targets.tapers import Tapers
+from jaxcov._targets.tapers.taper import TaperShares
 
 Shares = Float[Array, " parts"]
 
 
 class Built(NamedTuple):
-    """Every base of some parts, kept so that many weights can be tried."""
+    """Every base of some parts, kept so that many weights can be tried.
 
-    bands: Any  # as `Tapers.store` has them
+    Attributes:
+        bands: The bases that are bands, as `Tapers.store` has them.
+        variances: The bases that are variances alone.
+        loadings: The sample's factors.
+    """
+
+    bands: PyTree[Array]
     variances: Float[Array, "bases p"]
     loadings: Loadings | None
 
 
-def _bases(parts: Parts) -> tuple[list[Base], list[Base]]:
-    """The distinct bases that are bands, and those that are variances."""
-    bases = dict.fromkeys([Base(), *(part.base for part in parts)])
-    variances = [base for base in bases if not family_of(base).tapered]
-    return [base for base in bases if base not in variances], variances
+class _Bases(NamedTuple):
+    """The distinct bases of some parts: those that are bands, and those that are variances."""
+
+    bands: list[Base]
+    variances: list[Base]
+
+
+def _bases_of(parts: Parts) -> _Bases:
+    """The bases of these parts. The sample itself always comes first, so there is some band."""
+    distinct = dict.fromkeys([Base(), *(part.base for part in parts)])
+    return _Bases(
+        bands=[base for base in distinct if family_of(base).tapered],
+        variances=[base for base in distinct if not family_of(base).tapered],
+    )
+
+
+def _without_factors(sample: Sample, bases: list[Base], which: Array) -> Band:
+    """What is left of the sample's band without the factors of ``bases[which]``."""
+    if sample.loadings is None or not any(base.factors for base in bases):
+        return sample.S
+    rank = value_of_base([base.factors for base in bases], which)
+    is_taken = jnp.arange(sample.loadings.shape[1])[:, None] < rank
+    taken = jnp.where(is_taken, sample.loadings.T, 0)
+    width = sample.S.shape[1]
+    return loops.cond(rank > 0, lambda: sample.S - products.gram(taken, width), lambda: sample.S)
 
 
 def _build(sample: Sample, bases: list[Base], which: Array) -> Band:
-    """``bases[which]``. With ``which`` traced, each family compiles once."""
-    S, loadings, rank = sample.S, sample.loadings, traced([x.factors for x in bases], which)
-    if loadings is not None and any(base.factors for base in bases):
-        taken = jnp.where(jnp.arange(loadings.shape[1])[:, None] < rank, loadings.T, 0)
-        S = loops.cond(
-            rank > 0, lambda: sample.S - products.gram(taken, S.shape[1]), lambda: sample.S
-        )
+    """The band of ``bases[which]``. With ``which`` traced, each family compiles once."""
+    residual = _without_factors(sample, bases, which)
 
-    def by(family: Family, *others: Family) -> Band:
+    def by_one_of(families: list[Family]) -> Band:
+        family, *others = families
         own = [base for base in bases if family_of(base) is family]
-        place = traced([own.index(base) if base in own else -1 for base in bases], which)
-        build = functools.partial(family.build, S, sample, own, place)
-        return loops.cond(place >= 0, build, lambda: by(*others)) if others else build()
+        place = value_of_base([own.index(base) if base in own else -1 for base in bases], which)
+        build = functools.partial(family.build, residual, sample, own, place)
+        if not others:
+            return build()
+        return loops.cond(place >= 0, build, lambda: by_one_of(others))
 
-    return by(*dict.fromkeys(map(family_of, bases)))
-
-
-def _variances(sample: Sample, bases: list[Base]) -> Float[Array, "bases p"]:
-    sample = sample._replace(S=sample.S[:, :1])
-    found = [_build(sample, [base], jnp.int32(0))[:, 0] for base in bases]
-    return jnp.stack(found) if found else jnp.zeros((0, len(sample.S)), sample.S.dtype)
+    return by_one_of(list(dict.fromkeys(map(family_of, bases))))
 
 
-def _membership(parts: Parts, bases: list[Base], dtype: Any) -> NDArray[Any]:
+def _build_variances(sample: Sample, bases: list[Base]) -> Float[Array, "bases p"]:
+    """Each of these bases, which are variances alone."""
+    if not bases:
+        return jnp.zeros((0, len(sample.S)), sample.S.dtype)
+    diagonal = sample._replace(S=sample.S[:, :1])
+    return jnp.stack([_build(diagonal, [base], jnp.int32(0))[:, 0] for base in bases])
+
+
+def _membership(parts: Parts, bases: list[Base], dtype: DTypeLike) -> np.ndarray:
+    """A matrix with a one where a base, by row, is that of a part, by column."""
     rows = [[part.base == base for part in parts] for base in bases]
     return np.array(rows, dtype).reshape(len(bases), len(parts))
 
 
-def _completed(
+def _with_variances_and_factors(
     band: Band, variances: Array, loadings: Loadings | None, parts: Parts, weights: Shares
 ) -> Structured:
-    shares = matmul(_membership(parts, _bases(parts)[1], weights.dtype), weights)
+    """The whole mixture, given the sum of its tapered bands."""
+    shares = matmul(_membership(parts, _bases_of(parts).variances, weights.dtype), weights)
     band = banded.with_diagonal(band, band[:, 0] + jnp.sum(shares[:, None] * variances, axis=0))
     if loadings is None:
         return Structured(band)
-    keeps = [[j < part.base.factors for part in parts] for j in range(loadings.shape[1])]
-    return Structured(
-        band, loadings * safe_sqrt(matmul(np.array(keeps, weights.dtype), weights))[None, :]
-    )
+    keeps = [[factor < part.base.factors for part in parts] for factor in range(loadings.shape[1])]
+    factor_shares = matmul(np.array(keeps, weights.dtype), weights)
+    return Structured(band, loadings * safe_sqrt(factor_shares)[None, :])
 
 
-def _shares(parts: Parts, tapers: Tapers, weights: Shares) -> Float[Array, "bases tapers"]:
+def _taper_shares(parts: Parts, tapers: Tapers, weights: Shares) -> TaperShares:
     """The weight of each base that is a band, with each taper."""
-    bands, places = _bases(parts)[0], {taper: k for k, taper in enumerate(tapers.tapers)}
-    rows = {base: k for k, base in enumerate(bands)}
-    slots = np.array(
-        [rows.get(x.base, len(bands)) * len(places) + places[x.taper] for x in parts], np.int32
-    )
-    sums = jax.ops.segment_sum(weights, opaque(jnp.asarray(slots)), (len(bands) + 1) * len(places))
-    return sums.reshape(-1, len(places))[:-1]
+    rows = {base: row for row, base in enumerate(_bases_of(parts).bands)}
+    columns = {taper: column for column, taper in enumerate(tapers.tapers)}
+    # The bases that are variances go to a spare last row, which is dropped.
+    spare = len(rows)
+    slots = [rows.get(part.base, spare) * len(columns) + columns[part.taper] for part in parts]
+    segments = opaque(jnp.asarray(np.array(slots, np.int32)))
+    sums = jax.ops.segment_sum(weights, segments, (spare + 1) * len(columns))
+    return sums.reshape(-1, len(columns))[:spare]
 
 
-def _within_tapers(sample: Sample, parts: Parts) -> tuple[Sample, Tapers]:
-    tapers = tapers_of(parts, sample.space, len(sample.S))
-    return sample._replace(S=sample.S[:, : tapers.width], space=tapers.space), tapers
+def _within(sample: Sample, tapers: Tapers) -> Sample:
+    """The sample, cut down to the entries that these tapers leave."""
+    return sample._replace(S=sample.S[:, : tapers.width], space=tapers.space)
 
 
 def build_all(sample: Sample, parts: Parts, most: Array) -> tuple[Built, Float[Array, "parts p"]]:
@@ -103,33 +132,43 @@ def build_all(sample: Sample, parts: Parts, most: Array) -> tuple[Built, Float[A
 
     A base whose variances exceed the ``most`` is kept as zeros, so that it cannot overflow.
     """
-    (sample, tapers), (bands, variances) = _within_tapers(sample, parts), _bases(parts)
+    tapers = tapers_of(parts, sample.space, len(sample.S))
+    sample = _within(sample, tapers)
+    bases = _bases_of(parts)
 
-    def one(which: Array) -> tuple[Band, Array]:
-        band = _build(sample, bands, which)
+    def band_and_diagonal(which: Array) -> tuple[Band, Array]:
+        band = _build(sample, bases.bands, which)
         return jnp.where(jnp.any(band[:, 0] > most), 0, band), band[:, 0]
 
-    (stack, own), pooled = lax.map(one, jnp.arange(len(bands))), _variances(sample, variances)
-    too_large, bases = jnp.any(pooled > most[None, :], axis=1, keepdims=True), [*bands, *variances]
-    built = Built(tapers.store(stack), jnp.where(too_large, 0, pooled), sample.loadings)
-    return built, jnp.concatenate([own, pooled])[np.array([bases.index(x.base) for x in parts])]
+    bands, band_diagonals = lax.map(band_and_diagonal, jnp.arange(len(bases.bands)))
+    variances = _build_variances(sample, bases.variances)
+    too_large = jnp.any(variances > most[None, :], axis=1, keepdims=True)
+    built = Built(tapers.store(bands), jnp.where(too_large, 0, variances), sample.loadings)
+
+    diagonals = jnp.concatenate([band_diagonals, variances])
+    in_order = [*bases.bands, *bases.variances]
+    return built, diagonals[np.array([in_order.index(part.base) for part in parts])]
 
 
 def blend(built: Built, space: Space | None, parts: Parts, weights: Shares) -> Structured:
-    """The weighted sum of the parts."""
+    """The weighted sum of the parts, from the bases that `build_all` kept."""
     tapers = tapers_of(parts, space, built.variances.shape[1])
-    band = tapers.blend(built.bands, _shares(parts, tapers, weights))
-    return _completed(band, built.variances, built.loadings, parts, weights)
+    band = tapers.blend(built.bands, _taper_shares(parts, tapers, weights))
+    return _with_variances_and_factors(band, built.variances, built.loadings, parts, weights)
 
 
 def mix(sample: Sample, parts: Parts, weights: Shares) -> Structured:
-    """`blend` of `build_all`, holding one base at a time."""
-    (sample, tapers), (bands, variances) = _within_tapers(sample, parts), _bases(parts)
+    """The weighted sum of the parts, from a sample. It holds one base at a time."""
+    tapers = tapers_of(parts, sample.space, len(sample.S))
+    sample = _within(sample, tapers)
+    bases = _bases_of(parts)
 
-    def add(total: Band, base: tuple[Array, Array]) -> tuple[Band, None]:
-        which, profile = base
-        return total + tapers.apply(_build(sample, bands, which), profile), None
+    def add(total: Band, step: tuple[Array, Array]) -> tuple[Band, None]:
+        which, profile = step
+        return total + tapers.apply(_build(sample, bases.bands, which), profile), None
 
-    steps = jnp.arange(len(bands)), tapers.profiles(_shares(parts, tapers, weights))
-    band, _ = loops.scan(add, jnp.zeros_like(sample.S), steps)
-    return _completed(band, _variances(sample, variances), sample.loadings, parts, weights)
+    numbers = jnp.arange(len(bases.bands))
+    profiles = tapers.profiles(_taper_shares(parts, tapers, weights))
+    band, _ = loops.scan(add, jnp.zeros_like(sample.S), (numbers, profiles))
+    variances = _build_variances(sample, bases.variances)
+    return _with_variances_and_factors(band, variances, sample.loadings, parts, weights)

@@ -1,7 +1,6 @@
 """`Part`: one term of a target. The families of parts are listed here."""
 
 import functools
-import itertools
 import math
 import re
 from collections.abc import Sequence
@@ -9,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcov._columns.geometry import Space
+from jaxcov._columns.geometry import PerAxis, Space
 from jaxcov._statistics.sample import Needs
 from jaxcov._targets.family import Base, Family, Plain
 from jaxcov._targets.kernel import Kernel
@@ -34,65 +33,87 @@ def family_of(base: Base) -> Family:
     return next(family for family in FAMILIES if base.family in family.names)
 
 
-def _words(sizes: Any) -> str:
-    return " x ".join("all" if x == math.inf else f"{x:.0f}" for x in np.ravel(sizes))
+def _sizes_in_words(sizes: PerAxis) -> str:
+    """A width or a span as it is in a name, such as ``8 x all``."""
+    return " x ".join("all" if size == math.inf else f"{size:.0f}" for size in np.ravel(sizes))
 
 
-def _sizes(words: str) -> Any:
+def _read_sizes(words: str) -> PerAxis:
+    """The width or span in a name. Sizes that are all 1, or all "all", become a single one."""
     sizes = tuple(math.inf if word == "all" else int(word) for word in words.split(" x "))
-    return sizes if len(sizes) > 1 and set(sizes) not in ({1}, {math.inf}) else sizes[0]
+    if len(sizes) == 1 or set(sizes) in ({1}, {math.inf}):
+        return sizes[0]
+    return sizes
+
+
+def _read_taper(found: re.Match[str]) -> Taper:
+    """The taper in a name that matched `_NAME`."""
+    flat = bool(found["flat"])
+    if found["by"]:
+        return Taper(float(found["radius"]), flat, found["by"])
+    if found["diagonal"]:
+        return Taper(1)
+    return Taper(_read_sizes(found["width"] or "all"), flat)
+
+
+def _read_base(found: re.Match[str]) -> Base | None:
+    """The base in a name that matched `_NAME`; ``None`` if no family makes it."""
+    for family in FAMILIES:
+        if found["family"] in family.names and family.has_spans == bool(found["span"]):
+            span = _read_sizes(found["span"]) if family.has_spans else 0
+            return Base(found["family"], span, factors=int(found["factors"] or 0))
+    return None
 
 
 class Part(NamedTuple):
     """A base times a `Taper`, whose fields follow. By default, the diagonal."""
 
     base: Base = Base()
-    width: Any = 1
+    width: PerAxis = 1
     flat: bool = False
     by: str = ""
 
     @property
     def family(self) -> Family:
-        """The family of its base."""
+        """The family of the part's base."""
         return family_of(self.base)
 
     @property
     def taper(self) -> Taper:
-        """Its taper."""
-        return Taper(*self[1:])
+        """The part's taper."""
+        return Taper(self.width, self.flat, self.by)
 
     @property
     def name(self) -> str:
-        """What users see, and may pass back."""
-        (words, span, factors), flat = self.base, "flat " * self.flat
-        words += f" over {_words(span)}" * self.family.has_spans
+        """The name that users see, and may pass back."""
+        words = self.base.family
+        if self.family.has_spans:
+            words += f" over {_sizes_in_words(self.base.span)}"
+
+        flat = "flat " if self.flat else ""
         if self.by:
             words += f", {flat}{self.by} {self.width:.12g}"
         elif self.width == 1 and self.family.tapered:
             words = "diagonal" if words == "sample" else f"{words}, diagonal"
         elif self.width not in (1, math.inf):
-            words += f", {flat}taper {_words(self.width)}"
-        return f"{factors} factor{'s' * (factors > 1)} + {words}" if factors else words
+            words += f", {flat}taper {_sizes_in_words(self.width)}"
+
+        if self.base.factors == 0:
+            return words
+        noun = "factor" if self.base.factors == 1 else "factors"
+        return f"{self.base.factors} {noun} + {words}"
 
     @classmethod
     def named(cls, name: Any) -> "Part":
         """The part with this name."""
-        found = _NAME.fullmatch(re.sub(r"(^|\+ )diagonal$", r"\1sample, diagonal", str(name)))
-        for family in FAMILIES:
-            if (
-                found
-                and found["family"] in family.names
-                and family.has_spans == bool(found["span"])
-            ):
-                base = Base(
-                    found["family"], _sizes(found["span"] or "0"), int(found["factors"] or 0)
-                )
-                if family.tapered:
-                    width = 1 if found["diagonal"] else _sizes(found["width"] or "all")
-                    width = float(found["radius"]) if found["by"] else width
-                    return cls(base, width, bool(found["flat"]), found["by"] or "")
-                if name == base.family:
-                    return cls(base)
+        in_full = re.sub(r"(^|\+ )diagonal$", r"\1sample, diagonal", str(name))
+        found = _NAME.fullmatch(in_full)
+        base = None if found is None else _read_base(found)
+        if found is not None and base is not None:
+            if family_of(base).tapered:
+                return cls(base, *_read_taper(found))
+            if name == base.family:  # variances take neither a taper nor factors
+                return cls(base)
         raise ValueError(
             f"target has no part named {name!r}. Names look like 'diagonal', 'mean variance', "
             "'sample, taper 16' or '3 factors + correlation over 21, taper 64'; on a grid like "
@@ -102,9 +123,27 @@ class Part(NamedTuple):
     def within(self, width: float, factors: float) -> "Part":
         """The nearest part with no more factors than these, and on a line no more diagonals."""
         base = self.base._replace(factors=int(min(self.base.factors, factors)))
-        return self._replace(
-            base=base, width=self.width if width == math.inf else min(self.width, width)
-        )
+        if isinstance(self.width, tuple):
+            return self._replace(base=base)
+        return self._replace(base=base, width=min(self.width, width))
+
+    def along_axis(self, axis: int, dimensions: int) -> "Part":
+        """The same part on a plain line, which is one axis of a grid whose others have one cell."""
+
+        def single(sizes: PerAxis) -> float:
+            if not isinstance(sizes, tuple):
+                return sizes
+            if len(sizes) != dimensions:
+                raise _unsuited(self, f"the grid has {dimensions} axes")
+            return sizes[axis]
+
+        base = self.base._replace(span=single(self.base.span))
+        return self._replace(base=base, width=single(self.width))
+
+
+def _unsuited(part: Part, reason: str) -> ValueError:
+    """The error for a part that the geometry cannot have."""
+    return ValueError(f"The part {part.name!r} of target does not suit the geometry: {reason}.")
 
 
 Parts = tuple[Part, ...]
@@ -115,20 +154,25 @@ DIAGONAL = Part()
 @functools.lru_cache(32)
 def tapers_of(parts: Parts, space: Space | None, p: int) -> Tapers:
     """The distinct tapers of these parts. Any part that does not suit the columns is refused."""
-    kind, tapers = tapers_for(space), list(dict.fromkeys(part.taper for part in parts))
-    for part in (*{x.base: x for x in parts}.values(), *{x.taper: x for x in parts}.values()):
-        if reason := part.family.refusal(part.base, space) or kind.refusal(part.taper, space):
-            raise ValueError(
-                f"The part {part.name!r} of target does not suit the geometry: {reason}."
-            )
-    return kind(tapers, space, p)
+    kind = tapers_for(space)
+    # A grid's thousands of parts have few bases and tapers, so one part is checked for each.
+    by_base = {part.base: part for part in parts}
+    by_taper = {part.taper: part for part in parts}
+    for part in (*by_base.values(), *by_taper.values()):
+        reason = part.family.refusal(part.base, space) or kind.refusal(part.taper, space)
+        if reason:
+            raise _unsuited(part, reason)
+    return kind(list(by_taper), space, p)
 
 
 def needs_of(parts: Parts, space: Space | None, p: int) -> Needs:
     """What these parts need of a sample."""
     bases = {part.base for part in parts}
-    rank, rows = max(x.factors for x in bases), any(family_of(x).needs_rows for x in bases)
-    return Needs(tapers_of(parts, space, p).width, rank, rows)
+    return Needs(
+        width=tapers_of(parts, space, p).width,
+        rank=max(base.factors for base in bases),
+        with_rows=any(family_of(base).needs_rows for base in bases),
+    )
 
 
 def ranks_up_to(most: int | None, n: int, p: int) -> tuple[int, ...]:
@@ -136,11 +180,14 @@ def ranks_up_to(most: int | None, n: int, p: int) -> tuple[int, ...]:
     if most is None:
         return tuple(rank for rank in _RANKS if 3 * rank <= min(n, p))
     most = min(most, n, p)
-    return (*(rank for rank in _RANKS if rank < most), most) if most else ()
+    if most == 0:
+        return ()
+    fewer = [rank for rank in _RANKS if rank < most]
+    return (*fewer, most)
 
 
 class _Catalogue(Parts):
-    """A grid has thousands of parts, which are looked up with the program for every step."""
+    """Parts that keep their hash: a grid has thousands, which key the program of every step."""
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -149,7 +196,7 @@ class _Catalogue(Parts):
     def __hash__(self) -> int:
         return self._hash
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[Parts]]:
         return tuple, (tuple(self),)
 
 
@@ -172,12 +219,18 @@ def catalogue(
         flat: Add flat-topped tapers, which may make the result indefinite.
         has_rows: Whether there are rows, for the families that need them.
     """
-    parts = [
-        Part(base, taper.width, top, taper.by)
-        for family in FAMILIES
-        for base in family.candidates(ranks, space)
-        if (family.keeps_variances(base) or not unit_free) and (has_rows or not family.needs_rows)
-        for taper, top in itertools.product(tapers, (False, True)[: 1 + flat])
-        if family.is_new(base, taper) and (not top or taper.has_a_flat_form)
-    ]
-    return _Catalogue(sorted(parts, key=lambda part: (not part.family.tapered, part.base.factors)))
+    parts = []
+    for family in FAMILIES:
+        if family.needs_rows and not has_rows:
+            continue
+        for base in family.candidates(ranks, space):
+            if unit_free and not family.keeps_variances(base):
+                continue
+            for taper in tapers:
+                if not family.is_new(base, taper):
+                    continue
+                parts.append(Part(base, taper.width, flat=False, by=taper.by))
+                if flat and taper.has_a_flat_form:
+                    parts.append(Part(base, taper.width, flat=True, by=taper.by))
+    parts.sort(key=lambda part: (not part.family.tapered, part.base.factors))
+    return _Catalogue(parts)

@@ -3,16 +3,15 @@
 The average is one of shifted copies of the matrix, mirrored at its ends, so it stays semi-definite.
 """
 
-import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxcov._columns import windows
-from jaxcov._columns.geometry import Space
+from jaxcov._columns.geometry import PerAxis, Space
 from jaxcov._columns.grid import Axis, Lattice
 from jaxcov._columns.points import Sites
 from jaxcov._linalg import banded
@@ -22,38 +21,46 @@ from jaxcov._runtime import loops, sizes
 from jaxcov._runtime.batches import map_independent
 from jaxcov._runtime.tracing import Size
 from jaxcov._statistics.sample import Sample
-from jaxcov._targets.family import Base, Family, traced
-from jaxcov._targets.tapers import refusal_on_axes
+from jaxcov._targets.family import Base, Family, value_of_base
+from jaxcov._targets.tapers.on_lattice import refusal_on_axes
 
 # Spans quadruple, so that a mix reaches any between. What the factors leave gets one span only.
-_SPANS, _SPAN_AFTER_FACTORS = (5, 21, 81), 41
+_SPANS = (5, 21, 81)
+_SPAN_AFTER_FACTORS = 41
 # A grid has many neighbours at each step. It is also pooled along one axis at a time.
-_GRID_SPANS, _ONE_AXIS = (2, 5, 21), (9, math.inf)
+_GRID_SPANS = (2, 5, 21)
+_GRID_SPAN_AFTER_FACTORS = 5
+_ONE_AXIS_SPANS = (9, math.inf)
+# Stands for a span of a whole axis, among spans that are traced integers.
+_WHOLE_AXIS = 0
 
 
 def _mirrored(index: Array, p: Size) -> Array:
+    """Indices past either end of ``p`` columns, reflected back inside."""
     period = jnp.maximum(2 * p - 2, 1)
     index = jnp.abs(index) % period
     return jnp.minimum(index, period - index)
 
 
-def _triangles(span: Array, longest: int, tile: int, dtype: Any) -> tuple[Array, Array]:
-    """The places near a tile, and their weights for each of its own."""
+def _triangles(span: Array, longest: int, tile: int, dtype: DTypeLike) -> tuple[Array, Array]:
+    """The places near a tile, and for each of the tile's own, their triangular weights."""
     near = jnp.arange(-longest, tile + longest)
     weights = jnp.maximum(span - jnp.abs(near[None, :] - jnp.arange(tile)[:, None]), 0)
     return near, weights.astype(dtype) / jnp.square(nonzero(span).astype(dtype))
 
 
-def _on_line(band: Band, span: Array, p: Size, longest: int) -> Band:
-    """With triangular weights; by products, since running sums would cancel in float32."""
+def _pool_line(band: Band, span: Array, p: Size, longest: int) -> Band:
+    """Average a line's band along its diagonals. Running sums would cancel, so this multiplies."""
     rows, width = band.shape
     tile = min(sizes.now().tile_within_budget(width), rows)
-    (near, weights), lag = _triangles(span, longest, tile, band.dtype), jnp.arange(width)[None, :]
+    near, weights = _triangles(span, longest, tile, band.dtype)
+    lag = jnp.arange(width)[None, :]
 
     def rows_from(top: Array) -> Array:
         # Once for each column: XLA would otherwise divide for each entry.
         columns = opaque(_mirrored(top + jnp.arange(-longest, tile + longest + width), p))
-        i, j = columns[: len(near), None], banded.take(columns, longest + near[:, None] + lag)
+        i = columns[: len(near), None]
+        j = banded.take(columns, longest + near[:, None] + lag)
         mean = matmul(weights, banded.entries(band, i, j))
         return jnp.where(top + jnp.arange(tile)[:, None] + lag < p, mean, 0)
 
@@ -61,112 +68,151 @@ def _on_line(band: Band, span: Array, p: Size, longest: int) -> Band:
     return tiles.reshape(-1, width)[:rows]
 
 
-def _along_axis(pairs: Array, axis: Axis, extent: int, spans: list[int], which: Array) -> Array:
-    """Pool the first axis of a tensor of `windows`. A span of 0 is the whole axis.
+def _lags_within(axis: Axis, extent: int) -> range:
+    """The signed lags between cells whose internal indices differ by less than ``extent``."""
+    if axis.kind != "circle":
+        return range(1 - extent, extent)
+    if extent == axis.size:
+        return range(-(axis.size // 2), axis.size - axis.size // 2)
+    reach = (extent + 1) // 2  # a circle's extent is in folded steps
+    return range(1 - reach, reach)
 
-    That is the mean along each diagonal with zeros past the ends: mirrored copies would cancel any
-    lead of one channel over another.
+
+def _pool_axis(pairs: Array, axis: Axis, extent: int, spans: list[int], which: Array) -> Array:
+    """Average the first axis of a tensor of `windows` over ``spans[which]``.
+
+    Over the `_WHOLE_AXIS` it is the mean along each diagonal with zeros past the ends: mirrored
+    copies would cancel any lead of one channel over another.
     """
-    size, circle, rest = axis.size, axis.kind == "circle", pairs.shape[1]
-    span, longest, tile = traced(spans, which), max(spans), min(sizes.now().tile, size)
-    reach = (extent + 1) // 2 if circle else extent  # a circle's extent is in folded steps
-    first, stop = (
-        (-(size // 2), size - size // 2) if circle and extent == size else (1 - reach, reach)
-    )
+    size = axis.size
+    is_circle = axis.kind == "circle"
+    rest = pairs.shape[1]
+    span = value_of_base(spans, which)
+    longest = max(spans)
+    tile = min(sizes.now().tile, size)
+    lags = _lags_within(axis, extent)
     near, weights = _triangles(span, longest, tile, pairs.dtype)
 
     def entries(i: Array, j: Array) -> Array:
         number, found = windows.pair_number(axis.folded(i), axis.folded(j), size, extent)
         return jnp.where((found & (j >= 0) & (j < size))[:, None], banded.take(pairs, number), 0)
 
-    def at_lag(lag: Array) -> Array:
-        def whole() -> Array:
-            i, ones = jnp.arange(size), jnp.full(size, 1 / size, pairs.dtype)
-            mean = matmul(ones, entries(i, (i + lag) % size if circle else i + lag))
-            return jnp.broadcast_to(mean, (size, rest))
+    def brought_inside(position: Array) -> Array:
+        return position % size if is_circle else _mirrored(position, size)
+
+    def means_at(lag: Array) -> Array:
+        def over_whole_axis() -> Array:
+            i = jnp.arange(size)
+            equal_weights = jnp.full(size, 1 / size, pairs.dtype)
+            j = (i + lag) % size if is_circle else i + lag
+            return jnp.broadcast_to(matmul(equal_weights, entries(i, j)), (size, rest))
 
         def rows_from(top: Array) -> Array:
-            ends = (
-                x % size if circle else _mirrored(x, size) for x in (top + near, top + near + lag)
-            )
-            return matmul(weights, entries(*ends))
+            i = brought_inside(top + near)
+            j = brought_inside(top + near + lag)
+            return matmul(weights, entries(i, j))
 
-        def nearby() -> Array:
+        def over_span() -> Array:
             tiles = map_independent(rows_from, jnp.arange(0, size, tile), len(near) * rest)
             return tiles.reshape(-1, rest)[:size]
 
-        return loops.cond(span == 0, whole, nearby)
+        return loops.cond(span == _WHOLE_AXIS, over_whole_axis, over_span)
 
     def pooled() -> Array:
-        means = map_independent(at_lag, jnp.arange(first, stop), 2 * (size + 2 * longest) * rest)
-        i, j = map(axis.position, windows.pairs_along(size, extent))
-        lag = ((j - i + size // 2) % size - size // 2 if circle else j - i) - first
-        found = banded.take(means.reshape(-1, rest), opaque(lag * size + i))
-        return jnp.where(((lag >= 0) & (lag < stop - first))[:, None], found, 0)
+        work = 2 * (size + 2 * longest) * rest
+        means = map_independent(means_at, jnp.arange(lags.start, lags.stop), work)
+        first, second = windows.pairs_along(size, extent)
+        i = axis.position(first)
+        lag = axis.position(second) - i
+        if is_circle:  # the shorter way round
+            lag = (lag + size // 2) % size - size // 2
+        place = lag - lags.start
+        found = banded.take(means.reshape(-1, rest), opaque(place * size + i))
+        return jnp.where(((place >= 0) & (place < len(lags)))[:, None], found, 0)
 
-    return loops.cond(set(spans) == {1} or span == 1, lambda: pairs, pooled)
+    if set(spans) == {1}:
+        return pairs
+    return loops.cond(span == 1, lambda: pairs, pooled)
 
 
-def _on_lattice(band: Band, lattice: Lattice, spans: Sequence[Any], which: Array) -> Band:
+def _pool_lattice(band: Band, lattice: Lattice, spans: Sequence[PerAxis], which: Array) -> Band:
+    """Average a lattice's band over ``spans[which]``, one axis at a time."""
     tensor = windows.from_band(band, lattice)
-    by_axis = zip(*(lattice.per_axis(span, 1) for span in spans), strict=True)
-    for axis, extent, each in zip(lattice.axes, lattice.extents, by_axis, strict=True):
+    by_axis = zip(*(lattice.per_axis(span, otherwise=1) for span in spans), strict=True)
+    for axis, extent, own in zip(lattice.axes, lattice.extents, by_axis, strict=True):
         pairs = tensor.reshape(axis.size * windows.window(axis.size, extent), -1)
-        finite = [0 if span == math.inf else int(min(span, axis.size)) for span in each]
+        finite = [_WHOLE_AXIS if span == math.inf else int(min(span, axis.size)) for span in own]
         # Transposing brings the next axis to the front, and at last the first again.
-        tensor = _along_axis(pairs, axis, extent, finite, which).T
+        tensor = _pool_axis(pairs, axis, extent, finite, which).T
     return windows.to_band(tensor, lattice, band.shape[1])
+
+
+def _spans_on_lattice(lattice: Lattice) -> tuple[list[PerAxis], int]:
+    """The spans that tuning tries on a lattice, and the one for what the factors leave."""
+    ordered = [axis for axis in lattice.axes if axis.ordered]
+    longest = max((axis.size for axis in ordered), default=0)
+    several = len(ordered) > 1
+
+    on_all_axes = _GRID_SPANS if several else (2, *_SPANS)
+    spans: list[PerAxis] = [span for span in on_all_axes if span < 4 * longest]
+    on_one_axis = _ONE_AXIS_SPANS if several else (math.inf,)
+    for axis in ordered:
+        for span in on_one_axis:
+            if span == math.inf or span < axis.size:
+                only_here = [span if other is axis else 1 for other in lattice.axes]
+                spans.append(lattice.for_user(only_here))
+    return spans, _GRID_SPAN_AFTER_FACTORS if several else _SPAN_AFTER_FACTORS
 
 
 class Pooled(Family):
     """Pools the covariances, or else the correlations, which keeps each column's own variance."""
 
-    names, has_spans = ("correlation", "covariance"), True
+    names = ("correlation", "covariance")
+    has_spans = True
 
     def refusal(self, base: Base, space: Space | None) -> str | None:
         if isinstance(space, Lattice):
             return refusal_on_axes(base.span, space, unordered=(1,))
         if isinstance(space, Sites) and space.coordinates.shape[1] > 1:
             return "scattered sites have no direction to pool along"
-        return (
-            None if isinstance(base.span, int) else "such a span needs a Grid, and not a plain line"
-        )
+        if not isinstance(base.span, int):
+            return "such a span needs a Grid, and not a plain line"
+        return None
 
     def candidates(self, ranks: Sequence[int], space: Space | None) -> Iterator[Base]:
-        spans: list[Any] = list(_SPANS)
+        spans: Sequence[PerAxis] = _SPANS
         after_factors = _SPAN_AFTER_FACTORS
         if isinstance(space, Lattice):
-            ordered = [axis for axis in space.axes if axis.ordered]
-            longest, several = max((axis.size for axis in ordered), default=0), len(ordered) > 1
-            spans = [x for x in (_GRID_SPANS if several else (2, *_SPANS)) if x < 4 * longest]
-            after_factors = _GRID_SPANS[1] if several else after_factors
-            for axis, span in itertools.product(ordered, _ONE_AXIS if several else [math.inf]):
-                if span == math.inf or span < axis.size:
-                    spans.append(space.for_user([span if x is axis else 1 for x in space.axes]))
+            spans, after_factors = _spans_on_lattice(space)
         bases = [Base(name, span) for name in self.names for span in spans]
-        bases += [Base("correlation", after_factors, rank) for rank in ranks if spans]
+        if spans:
+            bases += [Base("correlation", after_factors, rank) for rank in ranks]
         return (base for base in bases if not self.refusal(base, space))
 
     def keeps_variances(self, base: Base) -> bool:
         return base.family == "correlation"
 
     def build(self, band: Band, sample: Sample, bases: Sequence[Base], which: Array) -> Band:
-        spans, width, space = [base.span for base in bases], band.shape[1], sample.space
-        on_correlation = traced(list(map(self.keeps_variances, bases)), which) > 0
+        spans = [base.span for base in bases]
+        width = band.shape[1]
+        on_correlation = value_of_base([self.keeps_variances(base) for base in bases], which) > 0
         # Variances that the factors leave below this are rounding, and so are their correlations.
         variance = jnp.maximum(band[:, 0], 1000 * jnp.finfo(band.dtype).eps * sample.S[:, 0])
-        scaled = band * banded.outer(
-            jnp.where(on_correlation, banded.inverse_scale(variance), 1), width
-        )
-        if isinstance(space, Lattice):
+        down = jnp.where(on_correlation, banded.inverse_scale(variance), 1)
+        scaled = band * banded.outer(down, width)
+
+        if isinstance(sample.space, Lattice):
+            mean = _pool_lattice(scaled, sample.space, spans, which)
             # Masked and constant cells count as zeros, so the mean is divided by the others' share.
-            mean = _on_lattice(scaled, space, spans, which)
-            diagonal = space.within([1] * len(space.axes))
-            share = _on_lattice(jnp.sign(variance)[:, None], diagonal, spans, which)[:, 0]
+            diagonal = sample.space.within([1] * len(sample.space.axes))
+            share = _pool_lattice(jnp.sign(variance)[:, None], diagonal, spans, which)[:, 0]
             up = banded.inverse_scale(share) * jnp.where(on_correlation, safe_sqrt(variance), 1)
             return mean * banded.outer(up, width)
-        span = traced(spans, which)
-        mean = _on_line(scaled, span, sample.p, max(spans))
+
+        counts = [span for span in spans if isinstance(span, int)]
+        assert len(counts) == len(spans), "a line refuses other spans"
+        span = value_of_base(counts, which)
+        mean = _pool_line(scaled, span, sample.p, longest=max(counts))
         # Constant columns count as zeros in the mean, and the diagonal must come back to 1.
         up = safe_sqrt(variance) * lax.rsqrt(jnp.maximum(mean[:, 0], 0.1 / span.astype(band.dtype)))
         return mean * banded.outer(jnp.where(on_correlation, up, 1), width)

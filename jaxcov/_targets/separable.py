@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -16,7 +16,7 @@ from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import matmul, nonzero, safe_sqrt
 from jaxcov._runtime import loops
 from jaxcov._statistics.sample import Sample
-from jaxcov._targets.family import Base, Family, traced
+from jaxcov._targets.family import Base, Family, value_of_base
 
 _SWEEPS = 4
 # The share of each diagonal entry that is added to it, so that every axis's matrix has a root.
@@ -25,69 +25,103 @@ _RIDGE = 1e-4
 _LONGEST = 1024
 
 
-def _along(matrix: Array, cells: Array, axis: int) -> Array:
+class _Estimates(NamedTuple):
+    """For each axis, its matrix ``C`` so far and a whitener ``W``, with ``W C Wᵀ = I``."""
+
+    matrices: list[Array]
+    whiteners: list[Array]
+
+
+def _multiply_along(matrix: Array, cells: Array, axis: int) -> Array:
+    """The matrix times every vector that lies along one axis of ``cells``."""
     return jnp.moveaxis(matmul(jnp.moveaxis(cells, axis, -1), matrix.T), -1, axis)
 
 
-def _matrices(cells: Array, lattice: Lattice) -> list[Array]:
-    """Each in turn is the best given the others. Patches count as more rows."""
-    cells = cells.reshape(
-        -1, *(shape := [axis.size for axis in lattice.axes if axis.kind != "apart"])
-    )
+def _whitener(C: Array) -> Array:
+    """The inverse of the Cholesky factor of ``C``, found on the correlation scale."""
+    scale = lax.rsqrt(jnp.diagonal(C))
+    lower = lapack.cholesky(C * scale[:, None] * scale[None, :])
+    return lapack.solve_lower(lower, jnp.diag(scale))
 
-    def sweep(_: Array, state: tuple[list[Array], list[Array]]) -> Any:
-        matrices, whiteners = map(list, state)
-        for number, size in enumerate(shape):
+
+def _axis_matrices(cells: Array, lattice: Lattice) -> list[Array]:
+    """A matrix for each axis, each in turn the best given the others. Patches count as rows."""
+    shape = [axis.size for axis in lattice.axes if axis.kind != "apart"]
+    cells = cells.reshape(-1, *shape)
+
+    def sweep(_: Array, before: _Estimates) -> _Estimates:
+        matrices = list(before.matrices)
+        whiteners = list(before.whiteners)
+        for axis, size in enumerate(shape):
             white = cells
-            for other in set(range(len(shape))) - {number}:
-                white = _along(whiteners[other], white, other + 1)
-            white = jnp.moveaxis(white, number + 1, 0).reshape(size, -1)
+            for other in range(len(shape)):
+                if other != axis:
+                    white = _multiply_along(whiteners[other], white, other + 1)
+            white = jnp.moveaxis(white, axis + 1, 0).reshape(size, -1)
             C = matmul(white, white.T) * (size / math.prod(lattice.shape))
-            C += jnp.diag(_RIDGE * jnp.diagonal(C) + (jnp.diagonal(C) == 0).astype(C.dtype) * 1e-30)
-            scale = lax.rsqrt(jnp.diagonal(C))
-            lower = lapack.cholesky(C * scale[:, None] * scale[None, :])
-            matrices[number], whiteners[number] = C, lapack.solve_lower(lower, jnp.diag(scale))
-        return matrices, whiteners
+            diagonal = jnp.diagonal(C)
+            C += jnp.diag(_RIDGE * diagonal + (diagonal == 0).astype(C.dtype) * 1e-30)
+            matrices[axis] = C
+            whiteners[axis] = _whitener(C)
+        return _Estimates(matrices, whiteners)
 
-    start = [jnp.eye(size, dtype=cells.dtype) for size in shape]
-    return loops.fori_loop(_SWEEPS, sweep, (start, start))[0]
+    identities = [jnp.eye(size, dtype=cells.dtype) for size in shape]
+    return loops.fori_loop(_SWEEPS, sweep, _Estimates(identities, identities)).matrices
+
+
+def _kronecker_band(matrices: list[Array], lattice: Lattice, width: int) -> Band:
+    """The band of the Kronecker product of the axes' matrices."""
+    pairs, inside = windows.indices(lattice, width)
+    # From the last axis, since a first one that counts patches has no matrix.
+    entries = (
+        banded.take(matrix, i, j)
+        for matrix, (i, j) in zip(reversed(matrices), reversed(pairs), strict=False)
+    )
+    return jnp.where(inside, functools.reduce(jnp.multiply, entries), 0)
 
 
 class Separable(Family):
-    """For the covariances, or else for the correlations, with each column's own variance."""
+    """A Kronecker product fitted to the covariances, or to the correlations.
 
-    names, needs_rows = ("separable correlation", "separable covariance"), True
+    The second keeps each column's own variance.
+    """
+
+    names = ("separable correlation", "separable covariance")
+    needs_rows = True
 
     def refusal(self, base: Base, space: Space | None) -> str | None:
         if not isinstance(space, Lattice) or sum(axis.kind != "apart" for axis in space.axes) < 2:
             return "it needs a Grid of two or more axes"
         if max(space.shape) > _LONGEST:
             return f"it has a matrix for each axis, so none may be longer than {_LONGEST}"
-        return "it is made from the rows with their factors in" if base.factors else None
+        if base.factors:
+            return "it is made from the rows with their factors in"
+        return None
 
     def candidates(self, ranks: Sequence[int], space: Space | None) -> Iterator[Base]:
         return (base for base in map(Base, self.names) if not self.refusal(base, space))
 
     def keeps_variances(self, base: Base) -> bool:
-        return base.family == self.names[0]
+        return base.family == "separable correlation"
 
     def build(self, band: Band, sample: Sample, bases: Sequence[Base], which: Array) -> Band:
-        lattice, rows, variance, width = sample.space, sample.rows, band[:, 0], band.shape[1]
-        assert isinstance(lattice, Lattice) and rows is not None
-        on_correlation = traced(list(map(self.keeps_variances, bases)), which) > 0
-        mean = jnp.sum(variance / len(variance))
-        size = jnp.where(on_correlation, jnp.sign(variance), variance / nonzero(mean))
-        rows *= banded.inverse_scale(variance)[None, :]
-        rows *= (banded.inverse_scale(jnp.sum(rows * rows, axis=0)) * safe_sqrt(size))[None, :]
-        matrices = _matrices(windows.in_box(rows, lattice), lattice)
-        pairs, inside = windows.indices(lattice, width)
-        entries = (
-            banded.take(x, i, j) for x, (i, j) in zip(matrices[::-1], pairs[::-1], strict=False)
-        )
-        product = jnp.where(inside, functools.reduce(jnp.multiply, entries), 0)
+        lattice = sample.space
+        assert isinstance(lattice, Lattice) and sample.rows is not None
+        variance = band[:, 0]
+        width = band.shape[1]
+        on_correlation = value_of_base([self.keeps_variances(base) for base in bases], which) > 0
+
+        # Scale each column so that its squares add up to 1, or to its share of the mean variance.
+        mean_variance = jnp.sum(variance / len(variance))
+        wanted = jnp.where(on_correlation, jnp.sign(variance), variance / nonzero(mean_variance))
+        rows = sample.rows * banded.inverse_scale(variance)[None, :]
+        rows *= (banded.inverse_scale(jnp.sum(rows * rows, axis=0)) * safe_sqrt(wanted))[None, :]
+
+        matrices = _axis_matrices(windows.in_box(rows, lattice), lattice)
+        product = _kronecker_band(matrices, lattice, width)
+
         # Cells that are masked or constant counted as zeros.
         share = jnp.sum(jnp.sign(variance)) / math.prod(lattice.shape)
-        own = safe_sqrt(variance) * banded.inverse_scale(product[:, 0])
-        return product * banded.outer(
-            jnp.where(on_correlation, own, safe_sqrt(mean / nonzero(share))), width
-        )
+        own_scale = safe_sqrt(variance) * banded.inverse_scale(product[:, 0])
+        common_scale = safe_sqrt(mean_variance / nonzero(share))
+        return product * banded.outer(jnp.where(on_correlation, own_scale, common_scale), width)

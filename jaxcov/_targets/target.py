@@ -10,27 +10,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcov._columns.geometry import Geometry
+from jaxcov._columns.grid import Grid
 from jaxcov._runtime.arguments import scalar, whole_number
 from jaxcov._runtime.devices import to_host
-from jaxcov._runtime.tracing import is_traced, static
+from jaxcov._runtime.tracing import AnyArray, is_traced, static
 from jaxcov._targets.family import Base
 from jaxcov._targets.parts import DIAGONAL, Part, Parts
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Target(Mapping[str, Any]):
+class Target(Mapping[str, AnyArray]):
     """What an estimate is shrunk toward: a weighted mean of parts, as given by `Tuning.target`.
 
     It is an immutable pytree, and a mapping from each part's name to its weight. Any such mapping
     may be passed as ``target``. Its parts are made anew from whatever rows it is used with.
     """
 
-    _weights: Any  # an array whose last axis is the parts
+    _weights: AnyArray  # its last axis is the parts
     _parts: Parts = static()
 
-    def __getitem__(self, name: str) -> Any:
-        return self._weights[..., {key: i for i, key in enumerate(self)}[name]]
+    def __getitem__(self, name: str) -> AnyArray:
+        places = {own: place for place, own in enumerate(self)}
+        return self._weights[..., places[name]]
 
     def __iter__(self) -> Iterator[str]:
         return (part.name for part in self._parts)
@@ -41,21 +44,23 @@ class Target(Mapping[str, Any]):
     def __repr__(self) -> str:
         if not isinstance(self._weights, (Array, np.ndarray)) or is_traced(self):
             return f"Target({len(self)} parts, abstract)"
-        return "\n".join(["Target(", *(f"  {line}" for line in table(mean_weights(self))), ")"])
+        lines = [f"  {line}" for line in table(mean_weights(self))]
+        return "\n".join(["Target(", *lines, ")"])
 
 
 def mean_weights(target: Target) -> dict[str, float]:
-    """The weights above zero, largest first; for a batch, their means."""
+    """A target's weights above zero, largest first; for a batch, their means."""
     means = np.reshape(to_host(target._weights), (-1, len(target))).mean(axis=0)
     return {target._parts[i].name: float(means[i]) for i in np.argsort(-means) if means[i] != 0}
 
 
 def table(weights: Mapping[str, float]) -> list[str]:
-    """A line for each weight."""
-    return [
-        f"{weight:>7.3f}  {name}" if weight == 0 or weight >= 1e-3 else f"{weight:>7.0e}  {name}"
-        for name, weight in weights.items()
-    ]
+    """A line of text for each named weight."""
+    lines = []
+    for name, weight in weights.items():
+        style = ".3f" if weight == 0 or weight >= 1e-3 else ".0e"
+        lines.append(f"{weight:>7{style}}  {name}")
+    return lines
 
 
 def only_diagonal(batch: tuple[int, ...] = ()) -> Target:
@@ -64,11 +69,12 @@ def only_diagonal(batch: tuple[int, ...] = ()) -> Target:
 
 
 def _from_mapping(given: Mapping[str, Any]) -> Target:
+    """The target with these named weights, which must add up to 1."""
     if isinstance(given, Target):
         if given._weights.ndim > 1:
             raise TypeError("target is a batch of targets. Use jax.vmap, or pick one of them.")
         parts = given._parts
-        weights: Any = given._weights
+        weights = given._weights
     else:
         parts = tuple(map(Part.named, given))
         values = [scalar(f"The weight of {name!r}", weight) for name, weight in given.items()]
@@ -97,12 +103,27 @@ def read_target(target: Any, factors: Any = None) -> Target | None:
     if target is None or (isinstance(target, str) and target == "diagonal"):
         target = {Part(Base(factors=count or 0)).name: 1}
     if not isinstance(target, Mapping):
-        raise (ValueError if isinstance(target, str) else TypeError)(
+        error = ValueError if isinstance(target, str) else TypeError
+        raise error(
             'target must be "diagonal", a Tuning.target, or a dict from the names of parts to '
             f"their weights; got {target!r}."
         )
-    found = within(_from_mapping(target), math.inf, math.inf if count is None else count)
+    found = _from_mapping(target)
+    found = within(found, width=math.inf, factors=math.inf if count is None else count)
     return None if found._parts == (DIAGONAL,) else found
+
+
+def on_geometry(target: Target, geometry: Geometry | None) -> Target:
+    """The target as the estimator takes it on this geometry.
+
+    A grid with one long axis, such as ``Grid((1, 8))``, is fitted as a plain line. Of a width or a
+    span for each axis, only that of the long axis is then kept.
+    """
+    if not isinstance(geometry, Grid) or geometry._line_axis is None:
+        return target
+    dimensions = len(geometry.shape)
+    parts = tuple(part.along_axis(geometry._line_axis, dimensions) for part in target._parts)
+    return Target(target._weights, parts)
 
 
 def within(target: Target, width: float, factors: float) -> Target:

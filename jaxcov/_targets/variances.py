@@ -8,19 +8,26 @@ from jax import Array
 from jaxcov._columns.geometry import Space
 from jaxcov._linalg.banded import Band
 from jaxcov._statistics.sample import Sample
-from jaxcov._targets.family import Base, Family, traced
+from jaxcov._targets.family import Base, Family, value_of_base
 
 
 class MeanVariance(Family):
-    """For every column, or for constant ones alone, which costs the others nothing in any units."""
+    """The mean of all variances, given to every column or to the constant ones alone.
 
-    names, tapered = ("mean variance", "constant columns"), False
+    The second costs the other columns nothing, whatever their units.
+    """
+
+    names = ("mean variance", "constant columns")
+    tapered = False
 
     def candidates(self, ranks: Sequence[int], space: Space | None) -> Iterator[Base]:
         return map(Base, self.names)
 
     def build(self, band: Band, sample: Sample, bases: Sequence[Base], which: Array) -> Band:
-        variances, for_all = band[:, :1], traced([x.family == self.names[0] for x in bases], which)
+        variances = band[:, :1]
+        for_all = value_of_base([base.family == "mean variance" for base in bases], which) > 0
         mean = jnp.sum(variances / jnp.asarray(sample.p, band.dtype))
-        real = jnp.arange(len(band))[:, None] < (len(band) if sample.space else sample.p)
-        return jnp.where(real & ((for_all > 0) | (variances == 0)), mean, 0)
+        # Only a plain line has its padding at the end.
+        real_columns = sample.p if sample.space is None else len(band)
+        is_real = jnp.arange(len(band))[:, None] < real_columns
+        return jnp.where(is_real & (for_all | (variances == 0)), mean, 0)

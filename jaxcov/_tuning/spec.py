@@ -137,7 +137,7 @@ class Spec:
     def needs(self, patches: Patches) -> Needs:
         """What it needs of their sample."""
         objective = self.objective(patches)
-        return needs(Target(None, objective.parts), objective.layout)
+        return needs(Target(None, objective.parts), objective.layout)  # type: ignore[arg-type]
 
     def fold_shape(self) -> tuple[int, int, int]:
         """How many bands each fold holds, and their shape."""
@@ -237,7 +237,7 @@ def read_spec(source: Source, loss: str, optimizer: Any, given: Mapping[str, Any
         spec = _within_reach(spec, space, source)
     elif not (dense or bounded) and spec.width > _WIDEST:
         spec = spec.narrowed(max(_WIDEST, spec.layout.k0))
-    wanted = needs(Target(None, spec.parts_for(p, spec.patches().space)), spec.layout)
+    wanted = needs(Target(None, spec.parts_for(p, spec.patches().space)), spec.layout)  # type: ignore[arg-type]
     source.require_band(wanted.width)
     if wanted.with_rows and not source.has_rows:
         raise ValueError(

@@ -15,6 +15,7 @@ import jaxcov
 from jaxcov._targets import parts
 from jaxcov._targets.parts import Part, catalogue
 from jaxcov._targets.tapers import Taper
+from jaxcov._targets.target import on_geometry, read_target
 
 import reference
 from common import ROOT, central_difference
@@ -150,6 +151,28 @@ def test_gradients_in_the_weights_and_the_data(x64):
 def test_bad_arguments(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jaxcov.fit(X, 1.0, shrinkage=0.5, **options)
+
+
+@pytest.mark.parametrize(
+    ("shape", "by_axis", "on_a_line"),
+    [
+        ((1, 40), "sample, taper 1 x 4", "sample, taper 4"),
+        ((1, 40), "sample, taper 4 x 1", "diagonal"),
+        ((40, 1), "sample, taper all x 2", "sample"),
+        ((1, 40, 1), "covariance over 9 x 5 x 1, taper 2 x 8 x all", "covariance over 5, taper 8"),
+    ],
+)
+def test_a_grid_of_one_row_takes_the_sizes_of_its_long_axis(shape, by_axis, on_a_line):
+    grid = jaxcov.Grid(shape)
+    target = on_geometry(read_target({by_axis: 1}), grid)
+    assert_close(estimate(X, target, geometry=grid), expected(X, {on_a_line: 1}), 1e-4)
+    with pytest.raises(ValueError, match=f"the grid has {len(shape)} axes"):
+        on_geometry(read_target({"sample, taper 1 x 2 x 3 x 4": 1}), grid)
+
+
+def test_sizes_by_axis_are_refused_on_a_line_from_narrow_moments():
+    with pytest.raises(ValueError, match="needs a Grid"):
+        estimate(jaxcov.moments(X, max_block_size=4), {"sample, taper 2 x 4": 1})
 
 
 def test_a_target_without_shrinkage_warns():

@@ -1,0 +1,114 @@
+"""Tapers at scattered sites."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import Float
+
+from jaxcov._columns import windows
+from jaxcov._columns.points import Sites
+from jaxcov._linalg.banded import Band
+from jaxcov._linalg.numerics import matmul
+from jaxcov._targets.tapers import curves
+from jaxcov._targets.tapers.on_line import OnLine
+from jaxcov._targets.tapers.taper import (
+    RADIUS,
+    ROUGH,
+    Bands,
+    Taper,
+    Tapers,
+    TaperShares,
+    doubling_widths,
+)
+
+
+class StoredAtSites(NamedTuple):
+    """The bases, and each taper's weight at every entry of the band."""
+
+    bands: tuple[Band, ...]
+    weights: Float[Array, "tapers entries"]
+
+
+class AtSites(Tapers[Sites, StoredAtSites]):
+    """Tapers at sites: functions of distance, or along one axis of the count of columns between."""
+
+    def __init__(self, tapers: Sequence[Taper], space: Sites, p: int) -> None:
+        super().__init__(tapers, space, p)
+        widest = max(self._diagonals(taper) for taper in tapers)
+        self.width = int(min(widest, p))
+
+    @staticmethod
+    def refusal(taper: Taper, space: Sites) -> str | None:
+        if taper.by or taper.width in (1, math.inf):
+            return None
+        if space.coordinates.shape[1] > 1:
+            return "scattered sites take a radius"
+        return OnLine.refusal(taper, None)
+
+    @staticmethod
+    def candidates(
+        space: Sites, seen: Sites, reach: float, diagonals: int, dense: bool
+    ) -> Iterator[Taper]:
+        if space.coordinates.shape[1] == 1:
+            most = diagonals if dense else min(diagonals, space.diagonals(reach))
+            widths = doubling_widths(most, dense)
+        else:
+            widths = [1, math.inf] if dense else [1]
+        for width in widths:
+            yield Taper(width)
+
+        radii = []
+        for radius in space.reaches:
+            if radius > reach:
+                break
+            radii.append(radius)
+            if seen.diagonals(radius / 4) >= diagonals:
+                break  # longer ones would look alike on what is seen
+        for by in (RADIUS, ROUGH):
+            for radius in radii:
+                yield Taper(radius, by=by)
+
+    def _diagonals(self, taper: Taper) -> float:
+        """How many diagonals a taper leaves."""
+        if taper.by:
+            return self.space.diagonals(taper.single_width)
+        return min(taper.single_width, self.space.diagonals(math.inf))
+
+    def _weights(self, dtype: DTypeLike) -> Iterator[Band]:
+        """Each taper's weight at every entry of the band, regardless of groups."""
+        distance = windows.distances(self.space, self.width, dtype)
+        lag = np.arange(self.width)[None, :]
+        for taper in self.tapers:
+            if taper.by:
+                u = distance * (self.space.reaches[0] / taper.single_width)
+                yield curves.by_distance(u, flat=taper.flat, rough=taper.by == ROUGH)
+            else:
+                weights = curves.by_lag(lag / taper.single_width, taper.flat)
+                yield jnp.broadcast_to(weights.astype(dtype), distance.shape)
+
+    def _within_groups(self, band: Band) -> Band:
+        """The band with zeros between sites of different groups."""
+        return jnp.where(windows.same_group(self.space, self.width), band, 0)
+
+    def profiles(self, shares: TaperShares) -> Array:
+        # A sum of tapers is as large as a band here, so it is left for `apply` to form.
+        return shares
+
+    def apply(self, band: Band, profile: Array) -> Band:
+        band = self._within_groups(band)
+        weighted = map(jnp.multiply, profile, self._weights(band.dtype))
+        return band * functools.reduce(jnp.add, weighted)
+
+    def store(self, bands: Bands) -> StoredAtSites:
+        weights = [self._within_groups(band).ravel() for band in self._weights(bands.dtype)]
+        return StoredAtSites(weights=jnp.stack(weights), bands=tuple(bands))
+
+    def blend(self, stored: StoredAtSites, shares: TaperShares) -> Band:
+        profiles = matmul(shares, stored.weights).reshape(-1, self.p, self.width)
+        return functools.reduce(jnp.add, map(jnp.multiply, stored.bands, profiles))
