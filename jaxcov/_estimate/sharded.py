@@ -41,7 +41,9 @@ def _from_share_of_rows(
     data: Data, *shared: Any, layout: AnyLayout, rows: Axes, columns: Axes
 ) -> Estimate:
     movable = shared[2].assume_centered
-    sums = summarize_share(data, width=layout.width, movable=movable, rows=rows, columns=columns)
+    sums = summarize_share(
+        data, width=layout.width, movable=movable, row_axes=rows, column_axes=columns
+    )
     return _from_share_of_sums(sums, *shared, layout=layout, columns=columns)
 
 

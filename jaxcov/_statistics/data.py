@@ -6,14 +6,16 @@ ones, and their scatter's divisor is ``W - Q / W``.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxcov._linalg.numerics import matmul
+from jaxcov._runtime.tracing import AnyArray
 
 # Rounding can make one row count as a little more than one.
 MORE_THAN_ONE = 1 + 1e-5
@@ -23,9 +25,15 @@ FAR_APART = 30
 # The unit of weights that are all zero: any other is larger.
 _NO_UNIT = -4000
 
+ArrayT = TypeVar("ArrayT", np.ndarray, Array)
+# Weights are read on the host unless they are traced, and are used in programs.
+WeightT = TypeVar("WeightT", bound=AnyArray, covariant=True)
+# A sum over rows. Where they had no weights it may be their plain count.
+TotalT = TypeVar("TotalT", bound=AnyArray | float, covariant=True)
 
-class Weights(NamedTuple):
-    """One entry a row, after any batch axes.
+
+class Weights(NamedTuple, Generic[WeightT]):
+    """The weights of some rows: one entry a row, after any batch axes.
 
     Attributes:
         each: ``f a``.
@@ -34,53 +42,69 @@ class Weights(NamedTuple):
         frequencies: ``f``, if it was given.
     """
 
-    each: Any
-    squares: Any
-    unit: Any
-    frequencies: Any = None
+    each: WeightT
+    squares: WeightT
+    unit: WeightT
+    frequencies: WeightT | None = None
 
-    @classmethod
-    def of(cls, f: Any, a: Any) -> "Weights":
-        """From NumPy or JAX arrays, of which one may be ``None``."""
+    @staticmethod
+    def of(f: AnyArray | None, a: AnyArray | None) -> "Weights[AnyArray]":
+        """The weights with these frequencies and reliabilities, of which one may be ``None``."""
         if a is None:
-            return cls(f, f, 0 * f[..., 0], f)
+            assert f is not None
+            return Weights(each=f, squares=f, unit=0 * f[..., 0], frequencies=f)
         xp = a.__array_namespace__()
         largest = xp.max(a if xp is np else jax.lax.stop_gradient(a), axis=-1)
         mantissa, exponent = xp.frexp(largest)
-        a = (
-            a
-            / xp.where(largest > 0, largest, 1)[..., None]
-            * xp.where(largest > 0, mantissa, 1)[..., None]
+        has_any = largest > 0
+        relative = a / xp.where(has_any, largest, 1)[..., None]
+        in_unit = relative * xp.where(has_any, mantissa, 1)[..., None]
+        each = in_unit if f is None else f * in_unit
+        unit = xp.where(has_any, exponent, _NO_UNIT).astype(in_unit.dtype)
+        return Weights(each=each, squares=each * in_unit, unit=unit, frequencies=f)
+
+    def by_row(self, change: Callable[[WeightT], WeightT]) -> "Weights[WeightT]":
+        """The weights with a change applied to every field that has an entry a row."""
+        return self._replace(
+            each=change(self.each),
+            squares=change(self.squares),
+            frequencies=None if self.frequencies is None else change(self.frequencies),
         )
-        each = a if f is None else f * a
-        return cls(each, each * a, xp.where(largest > 0, exponent, _NO_UNIT).astype(a.dtype), f)
 
-    def by_row(self, f: Any) -> "Weights":
-        """With ``f`` applied to every field that has an entry a row."""
-        return jax.tree.map(f, self._replace(unit=None))._replace(unit=self.unit)
-
-    def totals(self, mask: Array | None = None) -> "Totals":
-        """The sums over the chosen rows."""
-        chosen = (x if mask is None else jnp.where(mask, x, 0) for x in (self.each, self.squares))
-        weight, squares = (x.sum(axis=-1) for x in chosen)
+    def totals(self, mask: Array | None = None) -> "Totals[WeightT]":
+        """The sums of the weights, over the rows where ``mask`` is true."""
+        weight, squares = jax.tree.map(
+            lambda x: _masked(x, mask).sum(axis=-1), (self.each, self.squares)
+        )
         return Totals(weight, squares, self.unit)
 
 
-class Totals(NamedTuple):
-    """``W``, ``Q`` and their unit."""
+class Totals(NamedTuple, Generic[TotalT]):
+    """The sums of some rows' weights.
 
-    weight: Any
-    squares: Any
-    unit: Any
+    Attributes:
+        weight: ``W``.
+        squares: ``Q``.
+        unit: As in `Weights`.
+    """
+
+    weight: TotalT
+    squares: TotalT
+    unit: TotalT
 
     @property
-    def effective_rows(self) -> Any:
+    def effective_rows(self) -> TotalT:
         """The effective number of rows."""
         return effective_rows(self.weight, self.squares)
 
 
+def _masked(by_row: AnyArray, mask: Array | None) -> AnyArray:
+    """A value for each row, with zeros where ``mask`` is false."""
+    return by_row if mask is None else jnp.where(mask, by_row, 0)
+
+
 def effective_rows(weight: Any, squares: Any) -> Any:
-    """``W² / Q``, or zero."""
+    """``W² / Q``, or zero where there is no weight, for NumPy's or JAX's arrays and scalars."""
     return weight * (weight / (squares + (squares == 0).astype(squares.dtype)))
 
 
@@ -99,41 +123,50 @@ class Data(NamedTuple):
     def pick_rows(self, pick: Callable[[Array], Array]) -> "Data":
         """One data set's rows as picked from the first axis of each array."""
         values, mask, seen = jax.tree.map(pick, (self.values, self.mask, self.seen))
-        return Data(values, self.base, mask, self.weights and self.weights.by_row(pick), seen)
+        weights = None if self.weights is None else self.weights.by_row(pick)
+        return self._replace(values=values, mask=mask, weights=weights, seen=seen)
 
     def pick_columns(self, pick: Callable[[Array], Array]) -> "Data":
-        """Its columns as picked from the last axis."""
+        """The data's columns as picked from the last axis of each array."""
         values, base, seen = jax.tree.map(pick, (self.values, self.base, self.seen))
         return self._replace(values=values, base=base, seen=seen)
 
     def only(self, chosen: Array) -> "Data":
-        """With other rows masked."""
+        """The data with all but the chosen rows masked."""
         return self._replace(mask=chosen if self.mask is None else self.mask & chosen)
 
 
-def too_few(rows: Any, dtype: Any) -> Any:
+def too_few(rows: ArrayT, dtype: DTypeLike) -> ArrayT:
     """Whether this effective number of rows leaves no digits in the divisor ``W - Q / W``."""
     return rows < (1.001 if dtype == np.float32 else MORE_THAN_ONE)
 
 
-def far_apart(weights: Any) -> bool:
-    """Whether these weights on the host span more than `FAR_APART`."""
+def far_apart(weights: np.ndarray) -> bool:
+    """Whether these weights on the host span more than `FAR_APART` halvings."""
     least = np.min(weights, axis=-1, where=weights > 0, initial=np.inf)
-    return bool(np.any(least < np.max(weights, axis=-1, initial=0) * 2.0**-FAR_APART))
+    largest = np.max(weights, axis=-1, initial=0)
+    return bool(np.any(least < largest * 2.0**-FAR_APART))
 
 
-def select_columns(data: Data, index: Any) -> Data:
-    """Those columns, with zeros for -1."""
-    return data.pick_columns(
-        lambda x: jnp.where(index[None, :] < 0, jnp.zeros((), x.dtype), x[:, index])
-    )
+def select_columns(data: Data, index: AnyArray) -> Data:
+    """The data's columns at these positions, with zeros for -1."""
+
+    def pick(x: Array) -> Array:
+        return jnp.where(index[None, :] < 0, jnp.zeros((), x.dtype), x[:, index])
+
+    return data.pick_columns(pick)
 
 
 def values_in_each_column(data: Data) -> Array:
-    """Their effective number, in rows with gaps."""
+    """The effective number of values in each column of rows with gaps."""
     assert data.seen is not None
     seen = data.seen.astype(data.values.dtype)
-    sums = (jnp.ones(len(seen), seen.dtype),) * 2 if data.weights is None else data.weights[:2]
+    if data.weights is None:
+        each = jnp.ones(len(seen), seen.dtype)
+        squares = each
+    else:
+        each = data.weights.each
+        squares = data.weights.squares
     return effective_rows(
-        *(matmul(x if data.mask is None else jnp.where(data.mask, x, 0), seen) for x in sums)
+        matmul(_masked(each, data.mask), seen), matmul(_masked(squares, data.mask), seen)
     )

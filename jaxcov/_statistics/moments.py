@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jax import Array
@@ -53,7 +52,7 @@ class Moments(HasColumns):
         return self._columns.outward(centres.rounded(self._centre), -1)
 
     @in_own_precision
-    def __add__(self, other: Any) -> "Moments":
+    def __add__(self, other: "Moments | int") -> "Moments":
         if isinstance(other, int) and other == 0:  # where sum() starts
             return self
         if not isinstance(other, Moments):
@@ -61,8 +60,10 @@ class Moments(HasColumns):
         columns = common_columns([self, other])
         if not self.count or not other.count:
             return dataclasses.replace(self if self.count else other, _columns=columns)
-        both, counts = (self._sums, other._sums), (float(self.count), float(other.count))
-        with float64_if(wide := need_float64(both)):
+        both = (self._sums, other._sums)
+        counts = (float(self.count), float(other.count))
+        wide = need_float64(both)
+        with float64_if(wide):
             sums = pooled(as_float64(both) if wide else both, counts)
             cap = min(self.max_block_size, other.max_block_size)
             return moments_of(sums, self.count + other.count, cap, columns)
@@ -71,9 +72,10 @@ class Moments(HasColumns):
 
     def __repr__(self) -> str:
         *batch, p, _ = getattr(self.scatter, "shape", ("?", "?"))
-        return f"Moments(count={self.count}, p={p}, max_block_size={self.max_block_size:g}" + (
-            f", batch={tuple(batch)})" if batch else ")"
-        )
+        fields = f"count={self.count}, p={p}, max_block_size={self.max_block_size:g}"
+        if batch:
+            fields += f", batch={tuple(batch)}"
+        return f"Moments({fields})"
 
 
 def common_columns(parts: Sequence[Moments]) -> Columns:
@@ -87,24 +89,32 @@ def common_columns(parts: Sequence[Moments]) -> Columns:
     return functools.reduce(Columns.merged, (part._columns for part in parts))
 
 
+def _unit(sums: Sums) -> np.ndarray:
+    """The power of two that the weights of these sums are in units of."""
+    return np.zeros(()) if sums.totals is None else to_host(sums.totals.unit)
+
+
+def _log2_of_lightest_column(sums: Sums) -> np.ndarray:
+    """The logarithm of the least total weight of any column that has some."""
+    weights = np.ones(1) if sums.pairs is None else to_host(sums.pairs.weight[..., 0])
+    return _unit(sums) + np.log2(weights.min(axis=-1, where=weights > 0, initial=np.inf))
+
+
 def need_float64(parts: Sequence[Sums]) -> bool:
-    """Whether there are gaps, and weights that float32 could not hold in one unit."""
-    if not (any(x.pairs for x in parts) and any(x.totals for x in parts) and is_eager(parts)):
+    """Whether these sums have gaps, and weights that float32 could not hold in one unit."""
+    any_gaps = any(part.pairs is not None for part in parts)
+    any_weighted = any(part.totals is not None for part in parts)
+    if not (any_gaps and any_weighted and is_eager(parts)):
         return False
-    if any(x.scatter.dtype == np.float64 for x in parts):
+    if any(part.scatter.dtype == np.float64 for part in parts):
         return True
-    units = [to_host(x.totals.unit) if x.totals else np.zeros(()) for x in parts]
-    weights = [to_host(x.pairs.weight[..., 0]) if x.pairs else np.ones(1) for x in parts]
-    least = (
-        unit + np.log2(weight.min(axis=-1, where=weight > 0, initial=np.inf))
-        for unit, weight in zip(units, weights, strict=True)
-    )
-    return any(np.any(x < functools.reduce(np.maximum, units) - FAR_APART) for x in least)
+    common_unit = functools.reduce(np.maximum, map(_unit, parts))
+    return any(np.any(_log2_of_lightest_column(part) < common_unit - FAR_APART) for part in parts)
 
 
 def moments_of(sums: Sums, count: int, max_block_size: float, columns: Columns) -> Moments:
     """The public form of some sums."""
-    scatter, centre, totals, pairs = sums
+    centre = sums.centre
     if centre.dtype.itemsize == 8:
         centre = run(centres.portable, (centre,))
-    return Moments(scatter, centre, count, max_block_size, totals, pairs, columns)
+    return Moments(sums.scatter, centre, count, max_block_size, sums.totals, sums.pairs, columns)

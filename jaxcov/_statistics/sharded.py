@@ -4,10 +4,10 @@ Split by rows, devices add up their bands. Split by columns, each borrows a *hal
 its neighbours and keeps its own rows of the band.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import PartitionSpec
+from jaxtyping import PyTree
 
 from jaxcov._linalg.numerics import nonzero
 from jaxcov._runtime.devices import Axes, Placement
@@ -17,46 +17,65 @@ from jaxcov._statistics.data import Data, Weights
 from jaxcov._statistics.sums import Sums
 
 
-def _pooled(centre: Centre, weight: Array, devices: Axes) -> Centre:
-    """The centre of every device's values, about one of the first device that has any."""
+def _pooled_centre(centre: Centre, weight: Array, devices: Axes) -> Centre:
+    """The centre of every device's values, about a value of the first device that has any."""
     index = lax.axis_index(devices)
-    first = lax.pmin(
-        jnp.where(lax.stop_gradient(weight) > 0, index, lax.axis_size(devices)), devices
-    )
+    has_values = lax.stop_gradient(weight) > 0
+    first = lax.pmin(jnp.where(has_values, index, lax.axis_size(devices)), devices)
     origin = lax.psum(jnp.where(index == first, centre[0], 0), devices)
     share = weight / nonzero(lax.psum(weight, devices))
-    return jnp.stack([origin, lax.psum(share * ((centre[0] - origin) + centre[1]), devices)])
+    own_offset = (centre[0] - origin) + centre[1]
+    return jnp.stack([origin, lax.psum(share * own_offset, devices)])
 
 
-def summarize_share(data: Data, *, width: int, movable: bool, rows: Axes, columns: Axes) -> Sums:
-    """One device's part of the sums, from its share of the data."""
-    own, base, data = data.values.shape[1], data.base, data._replace(base=None)
-    if columns:
-        data = data.pick_columns(lambda x: jnp.hstack([x, halo(x, width - 1, 1, columns, side=1)]))
+def summarize_share(
+    data: Data, *, width: int, movable: bool, row_axes: Axes, column_axes: Axes
+) -> Sums:
+    """One device's part of the sums, from its share of data that is split along these mesh axes."""
+    own_columns = data.values.shape[1]
+    base = data.base
+    data = data._replace(base=None)
+
+    def with_halo(x: Array) -> Array:
+        return jnp.hstack([x, halo(x, width - 1, 1, column_axes, side=1)])
+
+    if column_axes:
+        data = data.pick_columns(with_halo)
     centre, weight = find_centre(data)
-    centre = _pooled(centre, weight, rows) if rows else centre
-    sums = Sums.about(data, centre, width, movable)._replace(centre=centre[:, :own])
-    sums = sums.bands(lambda band: lax.psum(band[:own], rows) if rows else band[:own])
-    if rows and (totals := sums.totals):
-        sums = sums._replace(totals=lax.psum(totals, rows)._replace(unit=totals.unit))
+    if row_axes:
+        centre = _pooled_centre(centre, weight, row_axes)
+
+    sums = Sums.about(data, centre, width, movable)
+    sums = sums._replace(centre=centre[:, :own_columns]).bands(lambda band: band[:own_columns])
+    if row_axes:
+        sums = sums.bands(lambda band: lax.psum(band, row_axes))
+        if sums.totals is not None:
+            totals = lax.psum(sums.totals, row_axes)._replace(unit=sums.totals.unit)
+            sums = sums._replace(totals=totals)
     return sums.with_base(base)
 
 
-def data_specs(data: Data, place: Placement) -> Any:
-    """How the fields of a `Data` are split."""
-    entries, by_row = place.spec(place.row_axes, place.column_axes), place.spec(place.row_axes)
-    weights = data.weights and Weights(by_row, by_row, place.spec())
-    return Data(entries, place.spec((), place.column_axes), by_row, weights, entries)  # type: ignore[arg-type]
+def data_specs(data: Data, place: Placement) -> PyTree[PartitionSpec]:
+    """How a `Data` is split: one with a partition spec in place of each array."""
+    by_entry: PyTree[PartitionSpec] = place.spec(place.row_axes, place.column_axes)
+    by_row: PyTree[PartitionSpec] = place.spec(place.row_axes)
+    by_column: PyTree[PartitionSpec] = place.spec((), place.column_axes)
+    whole: PyTree[PartitionSpec] = place.spec()
+    weights = None if data.weights is None else Weights(each=by_row, squares=by_row, unit=whole)
+    return Data(values=by_entry, base=by_column, mask=by_row, weights=weights, seen=by_entry)
 
 
-def sums_specs(place: Placement) -> Any:
-    """How the fields of a `Sums` are split."""
-    band = place.spec(place.column_axes)
-    return Sums(band, place.spec((), place.column_axes), place.spec(), band)  # type: ignore[arg-type]
+def sums_specs(place: Placement) -> PyTree[PartitionSpec]:
+    """How a `Sums` is split: one with a partition spec in place of each field."""
+    band: PyTree[PartitionSpec] = place.spec(place.column_axes)
+    by_column: PyTree[PartitionSpec] = place.spec((), place.column_axes)
+    whole: PyTree[PartitionSpec] = place.spec()
+    return Sums(scatter=band, centre=by_column, totals=whole, pairs=band)
 
 
 def sums_on_mesh(data: Data, width: int, movable: bool, place: Placement) -> Sums:
-    """The sums of each data set."""
+    """The sums of each data set, split as its columns are."""
+    *_, n, p = data.values.shape
     return run_sharded(
         summarize_share,
         (data,),
@@ -64,9 +83,9 @@ def sums_on_mesh(data: Data, width: int, movable: bool, place: Placement) -> Sum
         place,
         inputs=(data_specs(data, place),),
         outputs=sums_specs(place),
-        entries=(data.values.shape[-2] + width) * data.values.shape[-1],
+        entries=(n + width) * p,
         width=width,
         movable=movable,
-        rows=place.row_axes,
-        columns=place.column_axes,
+        row_axes=place.row_axes,
+        column_axes=place.column_axes,
     )
