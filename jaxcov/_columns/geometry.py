@@ -7,7 +7,7 @@ Rows are put in that order when they are loaded, and results go back when they a
 import abc
 import functools
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -18,41 +18,68 @@ from jaxcov._columns.labels import Labels
 Indices = NDArray[np.int32]
 # A width or a span: one for all ordered axes, or one for each of a grid's. Infinity is all of one.
 PerAxis = float | tuple[float, ...]
+# What a geometry or a space is compared by.
+Fields = tuple[Hashable | np.ndarray, ...]
 
 # The columns in one patch, and in all of them, when tuning cannot look at a whole geometry.
-PATCH, ALL_PATCHES = 400, 1200
+PATCH = 400
+ALL_PATCHES = 1200
+
+
+def _hashable(field: Hashable | np.ndarray) -> Hashable:
+    """A field, or for an array its shape and a digest of its values."""
+    if isinstance(field, np.ndarray):
+        return field.shape, hashlib.sha256(field.tobytes()).digest()
+    return field
 
 
 class ByValue:
     """Immutable, and equal to any other with the same fields and arrays. So it can be static."""
 
-    def _set(self, **fields: Any) -> None:
-        for name, value in fields.items():
+    def _set(self, **attributes: Any) -> None:
+        """Give a new object its attributes. Arrays are copied, and made read-only."""
+        for name, value in attributes.items():
             if isinstance(value, np.ndarray):
-                (value := value.copy()).setflags(write=False)
+                value = value.copy()
+                value.setflags(write=False)
             vars(self)[name] = value
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A {type(self).__name__} cannot be changed. Make a new one.")
 
+    @classmethod
+    def _without_cached(cls, attributes: dict[str, Any]) -> dict[str, Any]:
+        """The attributes that are not the results of cached properties."""
+        return {
+            name: value
+            for name, value in attributes.items()
+            if not isinstance(getattr(cls, name, None), functools.cached_property)
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Use must not change a pickle: joblib keys its cache by one.
+        return self._without_cached(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The pickles of some releases hold cached results, which may be out of date.
+        self._set(**self._without_cached(state))
+
     @property
     @abc.abstractmethod
-    def _fields(self) -> tuple[Any, ...]: ...
+    def _fields(self) -> Fields:
+        """All that tells this object from others of its class."""
 
     @functools.cached_property
-    def _key(self) -> tuple[Any, ...]:
-        def digest(x: NDArray[Any]) -> Any:
-            return x.shape, hashlib.sha256(x.tobytes()).digest()
-
-        return tuple(digest(x) if isinstance(x, np.ndarray) else x for x in self._fields)
+    def _key(self) -> tuple[Hashable, ...]:
+        return tuple(map(_hashable, self._fields))
 
     @property
-    def stored_as(self) -> Any:
-        """What stands for it in the name of a stored program. Arrays rule that out."""
+    def stored_as(self) -> Fields:
+        """What stands for the object in the name of a stored program. Arrays rule that out."""
         return self._fields
 
-    def __eq__(self, other: Any) -> bool:
-        return type(other) is type(self) and self._key == other._key
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ByValue) and type(other) is type(self) and self._key == other._key
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -62,6 +89,7 @@ class Space(ByValue, abc.ABC):
     """Columns in the internal order, and how far apart they are. On a plain line there is none.
 
     Attributes:
+        p: How many columns there are.
         copies: Into how many equal patches it falls, of which none is near another.
     """
 
@@ -90,6 +118,7 @@ class Geometry(ByValue, abc.ABC):
 
     Attributes:
         _order: The user's column at each place of the internal order.
+        _space: The columns in that order; ``None`` if they are a plain line.
     """
 
     _order: Indices
@@ -123,7 +152,7 @@ def spread_evenly(count: int, among: int) -> NDArray[np.intp]:
 
 
 def read_geometry(geometry: Any) -> Geometry | None:
-    """The argument ``geometry``."""
+    """The argument ``geometry``, checked for its type."""
     if geometry is not None and not isinstance(geometry, Geometry):
         raise TypeError(
             f"geometry must be a Grid or Points, got {type(geometry).__name__}. "

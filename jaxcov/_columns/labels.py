@@ -2,14 +2,20 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxcov._runtime.arguments import warn
+from jaxcov._runtime.tracing import AnyArray
+
+if TYPE_CHECKING:
+    import pandas
 
 Order = NDArray[np.intp]
+ArrayT = TypeVar("ArrayT", bound=AnyArray)
 
 
 def is_null(label: Any) -> bool:
@@ -18,9 +24,23 @@ def is_null(label: Any) -> bool:
 
 
 def _key(label: Any) -> Any:
+    """A label as it is compared, with ``None`` for every kind of null."""
     if isinstance(label, tuple):
         return tuple(map(_key, label))
     return None if is_null(label) else label
+
+
+def _index_along(X: Any, axis: int) -> Any:
+    """A container's own labels along an axis that is counted from the last; else ``None``."""
+    if hasattr(X, "iloc"):  # pandas
+        return X.axes[axis] if X.ndim >= -axis else None
+    if hasattr(X, "indexes") and hasattr(X, "dims"):  # xarray
+        return X.indexes.get(X.dims[axis]) if len(X.dims) >= -axis else None
+    if axis != -1:
+        return None
+    if hasattr(X, "column_names"):  # Arrow, whose `columns` are the data
+        return X.column_names
+    return getattr(X, "columns", None)  # polars
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,6 +49,7 @@ class Labels:
 
     Attributes:
         values: A tuple, or a container's own index, which is not unpacked until it has to be.
+        names: The name of each level, if any has one.
     """
 
     values: Any
@@ -36,26 +57,24 @@ class Labels:
 
     @classmethod
     def along(cls, X: Any, axis: int) -> "Labels | None":
-        """Those of a container's last (-1) or second last (-2) axis, if it has any."""
-        if hasattr(X, "iloc"):  # pandas
-            found = X.axes[axis] if X.ndim >= -axis else None
-        elif hasattr(X, "indexes") and hasattr(X, "dims"):  # xarray
-            found = X.indexes.get(X.dims[axis]) if len(X.dims) >= -axis else None
-        else:  # Arrow, whose `columns` are the data; polars
-            found = getattr(X, "column_names", getattr(X, "columns", None)) if axis == -1 else None
-        names = tuple(getattr(found, "names", ()))
-        named = any(name is not None for name in names)
-        return None if found is None else cls(found, names if named else None)
+        """The labels of a container's last (-1) or second last (-2) axis, if it has any."""
+        index = _index_along(X, axis)
+        if index is None:
+            return None
+        names = tuple(getattr(index, "names", ()))
+        is_named = any(name is not None for name in names)
+        return cls(index, names if is_named else None)
 
     def unpacked(self) -> "Labels":
         """The same labels, free of the container that they came from."""
         return Labels(tuple(self.values), self.names)
 
-    def at(self, places: Any) -> "Labels":
-        """Some of them."""
-        return Labels(tuple(map(tuple(self.values).__getitem__, places)), self.names)
+    def at(self, places: Iterable[int]) -> "Labels":
+        """The labels at these positions."""
+        values = tuple(self.values)
+        return Labels(tuple(values[place] for place in places), self.names)
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pandas.Index":
         """The labels as an index, with a level for each item of a tuple."""
         import pandas
 
@@ -73,13 +92,15 @@ class Labels:
 
     @property
     def are_positions(self) -> bool:
-        """Whether they are 0, 1, 2 and so on, as pandas fills in when it is given none."""
+        """Whether the labels are 0, 1, 2 and so on, as pandas fills in when it is given none."""
         return self.keys == list(range(len(self.keys)))
 
     def difference(self, other: "Labels | None") -> str | None:
-        """Where the other's first part from these, in words; ``None`` if they do not."""
-        if other is None or getattr(self.values, "equals", lambda _: False)(other.values):
+        """Where other labels first differ from these, in words; ``None`` if they do not."""
+        if other is None:
             return None
+        if hasattr(self.values, "equals") and self.values.equals(other.values):
+            return None  # an index knows this without being unpacked
         for position, (a, b) in enumerate(zip(self.keys, other.keys, strict=True)):
             if a != b:
                 return f"{b!r} in place of {a!r} at position {position}"
@@ -88,6 +109,10 @@ class Labels:
     def has_those_of(self, other: "Labels") -> bool:
         """Whether both have the same labels, in whatever order."""
         return set(self.keys) == set(other.keys)
+
+
+# The labels of one axis. For a batch whose members each have their own, an array of those.
+BatchLabels = Labels | NDArray[np.object_] | None
 
 
 def name_column(labels: Labels | None, index: int) -> str:
@@ -106,7 +131,11 @@ def warn_unmatched(name: str, reason: str) -> None:
 
 
 def _order(own: Labels | None, other: Labels | None, name: str) -> list[int] | None:
-    if own is None or other is None or (difference := own.difference(other)) is None:
+    """Where each of one set of labels is in another; ``None`` to go by position."""
+    if own is None or other is None:
+        return None
+    difference = own.difference(other)
+    if difference is None:
         return None
     positions = {label: position for position, label in enumerate(other.keys)}
     if len(positions) == len(own.keys) and own.has_those_of(other):
@@ -115,28 +144,31 @@ def _order(own: Labels | None, other: Labels | None, name: str) -> list[int] | N
     return None
 
 
-def align(own: Any, other: Any, name: str) -> Order | None:
+def align(own: BatchLabels, other: BatchLabels, name: str) -> Order | None:
     """Where each label of ``own`` is in ``other``; ``None`` to go by position.
 
-    Labels that cannot be matched are warned of. Either side is `Labels`, ``None``, or an array with
-    one of those for each member of a batch, whose axes then lead the result.
+    Labels that cannot be matched are warned of. The axes of any batch lead the result.
     """
     pairs = np.broadcast(np.asarray(own, object), np.asarray(other, object))
     orders = [_order(mine, theirs, name) for mine, theirs in pairs]
-    if (some := next(filter(None, orders), None)) is None:
+    changed = [order for order in orders if order]
+    if not changed:
         return None
-    return np.reshape([order or range(len(some)) for order in orders], (*pairs.shape, -1))
+    as_given = range(len(changed[0]))
+    return np.reshape([order or as_given for order in orders], (*pairs.shape, -1))
 
 
-def reordered(array: Any, order: Order | None, axis: int = -1) -> Any:
+def reordered(array: ArrayT, order: Order | None, axis: int = -1) -> ArrayT:
     """A NumPy or JAX array with its last or second last axis in this order."""
     if order is None:
         return array
     if order.ndim == 1:
-        return array[..., order] if axis == -1 else array[..., order, :]
-    order = order if axis == -1 else order[..., None]
-    order, array = (
-        order[(None,) * (array.ndim - order.ndim)],
-        array[(None,) * (order.ndim - array.ndim)],
-    )
-    return array.__array_namespace__().take_along_axis(array, order, axis)
+        picked = array[..., order] if axis == -1 else array[..., order, :]
+        return picked  # type: ignore[return-value]  # indexing keeps the kind of array
+    if axis == -2:
+        order = order[..., None]
+    # Each member of a batch has its own order, so the two need the same number of axes.
+    ndim = max(order.ndim, array.ndim)
+    order = order.reshape((1,) * (ndim - order.ndim) + order.shape)
+    members = array.reshape((1,) * (ndim - array.ndim) + array.shape)
+    return array.__array_namespace__().take_along_axis(members, order, axis)

@@ -1,115 +1,94 @@
-"""`Points`, and their `Sites` in the internal order."""
+"""`Points`: columns at scattered sites, as the user describes them."""
 
-import functools
 import math
+import numbers
 from collections.abc import Sequence
 from typing import Any, Self
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcov._columns.geometry import ALL_PATCHES, PATCH, Geometry, Indices, Space, spread_evenly
-from jaxcov._columns.labels import Labels, align, is_null, reordered
+from jaxcov._columns.fill_values import with_fill_masked
+from jaxcov._columns.geometry import Fields, Geometry, Indices
+from jaxcov._columns.labels import Labels, Order, align, is_null, reordered
+from jaxcov._columns.sites import Coordinates, Sites  # pickles also look for Sites here
 from jaxcov._runtime.tracing import is_traced
 
-Coordinates = NDArray[np.float64]
-
-
-@jax.tree_util.register_static
-class Sites(Space):
-    """Sites sorted by group, and within one along a coordinate.
-
-    Attributes:
-        along: That coordinate.
-    """
-
-    coordinates: Coordinates
-    groups: Indices
-    along: int
-
-    def __init__(self, coordinates: Coordinates, groups: Any, along: int, copies: int = 1) -> None:
-        self._set(coordinates=coordinates, groups=groups.astype(np.int32), along=along)
-        self._set(p=len(groups), copies=copies)
-
-    @property
-    def _fields(self) -> tuple[Any, ...]:
-        return self.coordinates, self.groups, self.along, self.copies
-
-    @functools.cached_property
-    def _span(self) -> float:
-        return float(np.linalg.norm(np.ptp(self.coordinates, axis=0)))
-
-    @functools.cached_property
-    def reaches(self) -> Sequence[float]:
-        from scipy.spatial import KDTree
-
-        distinct = np.unique(np.c_[self.coordinates, 2 * self._span * self.groups], axis=0)
-        gaps = KDTree(distinct).query(distinct, [2])[0]
-        if not (gaps := gaps[gaps < 1.5 * self._span]).size:
-            return [1.0]
-        step = float(np.median(gaps))
-        count = min(math.ceil(math.log2(4 * self._span / step)), 40)
-        return [float(f"{step * 2**k:.3g}") for k in range(1, max(count, 2))]
-
-    def diagonals(self, reach: float) -> int:
-        starts, widest = np.flatnonzero(np.diff(self.groups)) + 1, 1
-        for x in np.split(self.coordinates[:, self.along], starts):
-            x = np.maximum.accumulate(x)  # sorted already, but for rounding
-            widest = max(widest, np.max(np.searchsorted(x, x + reach) - np.arange(len(x))))
-        return int(widest)
-
-    def patches(self, diagonals: int) -> tuple[Indices, "Sites"]:
-        size = min(PATCH, diagonals, self.p)
-        count = min(ALL_PATCHES // size, -(-self.p // size), 24)
-
-        def around(centre: int) -> NDArray[np.intp]:
-            first = min(max(centre - diagonals // 2, 0), max(self.p - diagonals, 0))
-            near = np.arange(first, min(first + diagonals, self.p))
-            distance = np.linalg.norm(self.coordinates[near] - self.coordinates[centre], axis=1)
-            return np.sort(
-                near[np.lexsort((distance, np.abs(self.groups[near] - self.groups[centre])))[:size]]
-            )
-
-        columns = np.concatenate([around(centre) for centre in spread_evenly(count, self.p)])
-        starts = (np.diff(self.groups[columns], prepend=0) != 0) | (
-            np.arange(len(columns)) % size == 0
-        )
-        return columns.astype(np.int32), Sites(
-            self.coordinates[columns], np.cumsum(starts), self.along, count
-        )
+# A latitude this many degrees past a pole is the pole: float32 steps by 8e-6 there.
+_PAST_THE_POLE = 1e-4
 
 
 def _read_coordinates(given: Any, name: str) -> Coordinates:
+    """An argument as finite floats, in whatever shape it has."""
     if is_traced(given):
         raise TypeError(f"{name} set array shapes, so make the Points outside jit.")
-    if np.ma.is_masked(given):
-        raise ValueError(f"{name} must be finite, but some are masked. Drop those columns.")
+    if np.ma.is_masked(with_fill_masked(given)):
+        raise ValueError(
+            f"{name} must be finite, but some are masked or fill values. Drop those columns."
+        )
     values = np.asarray(given)
-    if values.dtype.kind not in "iufO" or any(
-        isinstance(x, str) for x in values.flat if values.dtype == object
-    ):
+    has_text = values.dtype == object and any(isinstance(x, str) for x in values.flat)
+    if has_text or values.dtype.kind not in "iufO":
         raise TypeError(f"{name} must be numbers, got {values.dtype}. Give dates as day numbers.")
     try:
         values = values.astype(float)
     except TypeError:
         raise ValueError(f"{name} must be finite numbers, with none missing.") from None
-    if values.size and not (finite := np.isfinite(values)).all():
-        site, value = np.argwhere(~finite)[0][0], values[~finite][0]
-        raise ValueError(f"{name} must be finite, but site {site} has {value}.")
+    bad = ~np.isfinite(values)
+    if bad.any():
+        site = np.argwhere(np.atleast_1d(bad))[0][0]
+        raise ValueError(f"{name} must be finite, but site {site} has {values[bad][0]}.")
     return values
 
 
+def _group_of(label: Any, labels: set[Any]) -> Any:
+    """The label that a site's group goes by: a number's text, if that is among the ``labels``.
+
+    A long column of chromosomes is read in pieces, and so may come with both 2 and "2".
+    """
+    if not isinstance(label, numbers.Real):
+        return label
+    spellings = [str(label)]
+    if label % 1 == 0:
+        spellings += [str(math.floor(label)), f"{math.floor(label)}.0"]
+    return next((text for text in spellings if text in labels), label)
+
+
 def _read_groups(groups: Any, labels: Labels | None, p: int) -> Indices:
+    """The number of each site's group, for ``p`` sites with these labels."""
     if groups is None:
         return np.zeros(p, np.int32)
-    if (values := np.asarray(groups, object)).shape != (p,):
+    values = np.asarray(groups, object)
+    if values.shape != (p,):
         raise ValueError(f"groups must have {p} labels, one a site; got shape {values.shape}.")
     names = reordered(values, align(labels, Labels.along(groups, -1), "groups")).tolist()
-    if np.ma.is_masked(groups) or any(map(is_null, names)):
+    if np.ma.is_masked(with_fill_masked(groups)) or any(map(is_null, names)):
         raise ValueError("groups has a missing label. Give every site one.")
-    codes = {name: code for code, name in enumerate(sorted(set(names), key=str))}
-    return np.array([codes[name] for name in names], np.int32)
+    distinct = set(names)
+    group_of = {name: _group_of(name, distinct) for name in distinct}
+    codes = {group: code for code, group in enumerate(sorted(set(group_of.values()), key=str))}
+    return np.array([codes[group_of[name]] for name in names], np.int32)
+
+
+def _within_poles(latitude: Coordinates, longitude: Coordinates) -> Coordinates:
+    """Latitudes from -90 to 90. Those that are past a pole by more than rounding are refused."""
+    furthest = latitude[np.abs(latitude).argmax()]
+    if abs(furthest) > 90 + _PAST_THE_POLE:
+        hint = ""
+        if np.abs(longitude).max() <= 90 + _PAST_THE_POLE:
+            hint = " They look swapped: longitude comes first."
+        raise ValueError(f"latitude must be from -90 to 90, got {furthest:g}.{hint}")
+    return np.clip(latitude, -90, 90)
+
+
+def _order_for(columns: Labels | None, own: Labels | None) -> Order | None:
+    """Where each of a table's columns is among sites labelled ``own``; ``None`` for by position."""
+    if columns is None or own is None:
+        return None
+    # An index of 0, 1, 2 was most likely never meant, unless the columns have it too.
+    if own.are_positions and not own.has_those_of(columns):
+        return None
+    return align(columns, own, "the geometry")
 
 
 def _axes_by_spread(coordinates: Coordinates) -> list[int]:
@@ -132,7 +111,7 @@ class Points(Geometry):
         coordinates: ``p`` positions, or ``p x d`` with ``d`` up to 3, in one unit. They may be in
             any order, and repeat. A pandas or xarray index is aligned to the table's columns.
         groups: A label for each site. Sites of different groups are infinitely far apart, so only
-            factors link them.
+            factors link them. A number and its text, such as 2 and "2", are one group.
 
     Attributes:
         coordinates: They are ``p x d``. On the sphere they are in space, in degrees of its surface.
@@ -151,30 +130,48 @@ class Points(Geometry):
     def __init__(self, coordinates: Any, *, groups: Any = None) -> None:
         values = _read_coordinates(coordinates, "coordinates")
         if not values.size or values.ndim not in (1, 2) or values[0].size > 3:
-            hint = " It looks transposed." * (values.ndim == 2 and 0 < len(values) <= 3)
+            hint = " It looks transposed." if values.ndim == 2 and 0 < len(values) <= 3 else ""
             raise ValueError(
                 f"coordinates must be (p,) or (p, d) with d up to 3, got {values.shape}.{hint}"
             )
-        self._read(values.reshape(len(values), -1), Labels.along(coordinates, -values.ndim), groups)
+        labels = Labels.along(coordinates, -values.ndim)
+        self._read(values.reshape(len(values), -1), labels, groups)
+
+    @classmethod
+    def _blank(cls) -> Self:
+        """Points with no sites yet, for `_read` or `_place` to fill in."""
+        return cls.__new__(cls)
 
     def _read(self, coordinates: Coordinates, labels: Labels | None, groups: Any) -> Self:
-        numbers = _read_groups(groups, labels, len(coordinates))
-        return self._place(coordinates, numbers, (labels, labels or Labels.along(groups, -1)))
+        """Fill in checked coordinates that have these labels, and the user's ``groups``."""
+        codes = _read_groups(groups, labels, len(coordinates))
+        group_labels = labels or Labels.along(groups, -1)
+        return self._place(coordinates, codes, (labels, group_labels))
 
     def _place(
-        self, coordinates: Coordinates, groups: Indices, labels: Sequence[Any], order: Any = None
+        self,
+        coordinates: Coordinates,
+        groups: Indices,
+        labels: Sequence[Labels | None],
+        order: NDArray[np.integer] | None = None,
     ) -> Self:
-        """The internal order is kept, not derived: a stored band depends on every tie in it."""
+        """Fill in checked sites, and sort them unless their internal ``order`` is given.
+
+        That order is kept and not derived again, since a stored band depends on every tie in it.
+        """
         axes = _axes_by_spread(coordinates)
         if order is None:
             order = np.lexsort((*coordinates.T, coordinates[:, axes[0]], groups))
         sorted_along = [axis for axis in axes if _rises(coordinates[order, axis], groups[order])]
         if not sorted_along:
             raise ValueError("its order does not sort its sites")
-        along = sorted_along[0]
-        self._set(coordinates=coordinates, groups=groups, _order=order.astype(np.int32))
-        self._set(_labels=tuple(x and x.unpacked() for x in labels))
-        self._set(_space=Sites(coordinates[order], groups[order], along))
+        self._set(
+            coordinates=coordinates,
+            groups=groups,
+            _order=order.astype(np.int32),
+            _labels=tuple(None if own is None else own.unpacked() for own in labels),
+            _space=Sites(coordinates[order], groups[order], along=sorted_along[0]),
+        )
         return self
 
     @classmethod
@@ -186,46 +183,40 @@ class Points(Geometry):
             raise ValueError(
                 f"longitude and latitude must be (p,) each, got {lon.shape} and {lat.shape}."
             )
-        if np.abs(lat).max() > 90:
-            hint = " They look swapped: longitude comes first." * bool(np.abs(lon).max() <= 90)
-            raise ValueError(
-                f"latitude must be from -90 to 90, got {lat[np.abs(lat).argmax()]:g}.{hint}"
-            )
+        lat = _within_poles(lat, lon)
         if str(getattr(longitude, "name", "")).lower() in ("lat", "latitude"):
             raise ValueError(f"longitude is named {longitude.name!r}, so the two look swapped.")
         labels = Labels.along(longitude, -1)
         lon = np.radians(lon % 360)
         lat = np.radians(reordered(lat, align(labels, Labels.along(latitude, -1), "latitude")))
         space = np.degrees([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]).T
-        return cls.__new__(cls)._read(space.round(12), labels, groups)
+        return cls._blank()._read(space.round(12), labels, groups)
 
     @property
-    def _fields(self) -> tuple[Any, ...]:
+    def _fields(self) -> Fields:
         return self.coordinates, self.groups, self._order
 
     def _selected(self, kept: Indices) -> "Points":
         _, groups = np.unique(self.groups[kept], return_inverse=True)
         labels = [None if x is None else x.at(kept) for x in self._labels]
         order = np.argsort(self._places[kept])
-        points = type(self).__new__(type(self))
-        return points._place(self.coordinates[kept], groups.astype(np.int32), labels, order)
+        return self._blank()._place(self.coordinates[kept], groups.astype(np.int32), labels, order)
 
     def _embedding(self) -> tuple[Coordinates, Indices]:
         return self.coordinates, self.groups
 
     def _for_labels(self, labels: Labels | None) -> Self:
-        def order(own: Labels | None) -> Any:
-            # An index of 0, 1, 2 was most likely never meant, unless the columns have it too.
-            meant = own and labels and (not own.are_positions or own.has_those_of(labels))
-            return align(labels, own, "the geometry") if meant else None
-
-        sites, groups = map(order, self._labels)
-        if sites is None and groups is None:
+        coordinate_labels, group_labels = self._labels
+        site_order = _order_for(labels, coordinate_labels)
+        group_order = _order_for(labels, group_labels)
+        if site_order is None and group_order is None:
             return self
-        moved = reordered(self.coordinates, sites, -2), reordered(self.groups, groups)
-        return type(self).__new__(type(self))._place(*moved, (labels, labels))
+        coordinates = reordered(self.coordinates, site_order, axis=-2)
+        groups = reordered(self.groups, group_order)
+        return self._blank()._place(coordinates, groups, (labels, labels))
 
     def __repr__(self) -> str:
         p, d = self.coordinates.shape
+        dimensions = "1 dimension" if d == 1 else f"{d} dimensions"
         groups = f", {self.groups.max() + 1} groups" if self.groups.any() else ""
-        return f"Points({p} sites in {d} dimension{'s' * (d > 1)}{groups})"
+        return f"Points({p} sites in {dimensions}{groups})"

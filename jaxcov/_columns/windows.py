@@ -2,42 +2,44 @@
 
 Along an axis, each cell is paired with a *window* of the cells around it. What is done axis by
 axis, such as pooling, or looking up a block, then acts on one axis of the tensor.
-"""
 
-from typing import Any
+At sites, the entries of a band are told apart by their groups and their distances instead.
+"""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from jaxcov._columns.grid import Lattice
-from jaxcov._columns.points import Sites
+from jaxcov._columns.lattice import Lattice
+from jaxcov._columns.sites import Sites
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import opaque
 
 
 def window(size: int, extent: int) -> int:
-    """How many cells a window has."""
+    """How many cells a window has, on an axis of this size that pairs cells within ``extent``."""
     return min(2 * extent - 1, size)
 
 
 def _start(i: Array, size: int, extent: int) -> Array:
+    """The first cell in the window of cell ``i``, which slides to stay inside the axis."""
     return jnp.clip(i - (extent - 1), 0, size - window(size, extent))
 
 
 def pairs_along(size: int, extent: int) -> tuple[Array, Array]:
     """The two cells of each pair on one axis."""
-    i, k = jnp.divmod(
-        jnp.arange(size * window(size, extent), dtype=jnp.int32), window(size, extent)
-    )
+    length = window(size, extent)
+    i, k = jnp.divmod(jnp.arange(size * length, dtype=jnp.int32), length)
     return i, _start(i, size, extent) + k
 
 
 def pair_number(i: Array, j: Array, size: int, extent: int) -> tuple[Array, Array]:
-    """The inverse of `pairs_along`, and whether there is such a pair."""
+    """The place of two cells among the `pairs_along` an axis, and whether they are such a pair."""
+    length = window(size, extent)
     k = j - _start(i, size, extent)
-    return i * window(size, extent) + k, (k >= 0) & (k < window(size, extent))
+    return i * length + k, (k >= 0) & (k < length)
 
 
 def on_axis(x: Array, number: int, count: int) -> Array:
@@ -68,11 +70,14 @@ def in_box(rows: Array, lattice: Lattice) -> Array:
 
 
 def from_band(band: Band, lattice: Lattice) -> Array:
-    """The tensor of the pairs within the lattice's extents."""
-    first = second = jnp.zeros((1,) * len(lattice.axes), jnp.int32)
+    """A band's entries as the tensor of the pairs within the lattice's extents."""
+    count = len(lattice.axes)
+    first = jnp.zeros((1,) * count, jnp.int32)
+    second = first
     for number, (size, extent) in enumerate(zip(lattice.shape, lattice.extents, strict=True)):
-        i, j = (on_axis(opaque(x), number, first.ndim) for x in pairs_along(size, extent))
-        first, second = first * size + i, second * size + j
+        i, j = pairs_along(size, extent)
+        first = first * size + on_axis(opaque(i), number, count)
+        second = second * size + on_axis(opaque(j), number, count)
     return entries(band, lattice, first, second)
 
 
@@ -85,11 +90,13 @@ def indices(lattice: Lattice, width: int) -> tuple[list[tuple[Array, Array]], Ar
 
 
 def to_band(tensor: Array, lattice: Lattice, width: int) -> Band:
-    """The inverse of `from_band`."""
-    (pairs, inside), flat = indices(lattice, width), jnp.int32(0)
+    """The band that holds the entries of a tensor of pairs, as made by `from_band`."""
+    pairs, inside = indices(lattice, width)
+    flat = jnp.int32(0)
     for (i, j), size, extent in zip(pairs, lattice.shape, lattice.extents, strict=True):
         number, found = pair_number(i, j, size, extent)
-        flat, inside = flat * size * window(size, extent) + number, inside & found
+        flat = flat * size * window(size, extent) + number
+        inside = inside & found
     return jnp.where(inside, banded.take(tensor.ravel(), flat), 0)
 
 
@@ -101,16 +108,20 @@ def same_group(sites: Sites, width: int) -> Array | bool:
     return groups[:, None] == banded.partners(groups, width)
 
 
-def distances(sites: Sites, width: int, dtype: Any) -> Band:
+def _differences(values: np.ndarray, width: int, dtype: DTypeLike) -> Band:
+    """``values[i] - values[j]`` at each entry ``(i, j)`` of a band."""
+    on_device = opaque(jnp.asarray(values, dtype))
+    return on_device[:, None] - banded.partners(on_device, width)
+
+
+def distances(sites: Sites, width: int, dtype: DTypeLike) -> Band:
     """The distance at each entry of a band, in units of the least of `Space.reaches`."""
+    centred = sites.coordinates - sites.coordinates.mean(axis=0)
     squares = jnp.zeros((sites.p, width), dtype)
-    for x in (sites.coordinates - sites.coordinates.mean(axis=0)).T / sites.reaches[0]:
+    for coordinate in centred.T / sites.reaches[0]:
         # In two floats, since positions along a genome have more digits than one can hold.
-        high, low = (
-            opaque(jnp.asarray(part, dtype)) for part in (x.astype(dtype), x - x.astype(dtype))
-        )
-        step = (high[:, None] - banded.partners(high, width)) + (
-            low[:, None] - banded.partners(low, width)
-        )
+        high = coordinate.astype(dtype)
+        low = coordinate - high
+        step = _differences(high, width, dtype) + _differences(low, width, dtype)
         squares += step * step
     return jnp.sqrt(squares)

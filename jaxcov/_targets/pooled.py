@@ -12,8 +12,8 @@ from jax.typing import DTypeLike
 
 from jaxcov._columns import windows
 from jaxcov._columns.geometry import PerAxis, Space
-from jaxcov._columns.grid import Axis, Lattice
-from jaxcov._columns.points import Sites
+from jaxcov._columns.lattice import Axis, Lattice
+from jaxcov._columns.sites import Sites
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import matmul, nonzero, opaque, safe_sqrt

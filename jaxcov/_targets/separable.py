@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxcov._columns import windows
 from jaxcov._columns.geometry import Space
-from jaxcov._columns.grid import Lattice
+from jaxcov._columns.lattice import Lattice
 from jaxcov._linalg import banded, lapack
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import matmul, nonzero, safe_sqrt

@@ -7,7 +7,7 @@ from sklearn.covariance import ledoit_wolf
 
 import jaxcov
 from jaxcov import Grid, Points
-from jaxcov._columns import grid, points
+from jaxcov._columns import lattice, sites
 from jaxcov._targets.parts import Part, catalogue, tapers_of
 from jaxcov._targets.tapers import tapers_for
 from jaxcov._tuning import patches
@@ -28,7 +28,7 @@ def flattened():
 @pytest.fixture
 def small_patches(monkeypatch):
     monkeypatch.setattr(patches, "AFFORDABLE_P", 30)
-    for module in (grid, points):
+    for module in (lattice, sites):
         monkeypatch.setattr(module, "PATCH", 16)
     patches.patches_of.cache_clear()
     yield
@@ -44,13 +44,13 @@ def test_it_beats_the_flattened_table_and_its_options_repeat_it(flattened):
 
 
 def test_patches_of_sites_do_as_well_as_all_from_rows_and_from_moments(request):
-    sites = Points(np.argwhere(np.ones(GRID.shape)))
-    on_all = score(jaxcov.tune(X, geometry=sites, factors=0).estimate, X, NEW)
+    points = Points(np.argwhere(np.ones(GRID.shape)))
+    on_all = score(jaxcov.tune(X, geometry=points, factors=0).estimate, X, NEW)
     assert on_all < score(ledoit_wolf(X)[0], X, NEW) - 0.1
     request.getfixturevalue("small_patches")
-    folds = jaxcov.moments(X, max_block_size=4, folds=5, geometry=sites)
+    folds = jaxcov.moments(X, max_block_size=4, folds=5, geometry=points)
     for source in (X, folds):
-        est = jaxcov.tune(source, geometry=sites, factors=0).estimate
+        est = jaxcov.tune(source, geometry=points, factors=0).estimate
         assert score(est, X, NEW) < on_all + 0.02
 
 

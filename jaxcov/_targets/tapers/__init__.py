@@ -5,7 +5,7 @@ at once, and has one kind for each kind of space.
 """
 
 from jaxcov._columns.geometry import Space
-from jaxcov._columns.grid import Lattice
+from jaxcov._columns.lattice import Lattice
 from jaxcov._targets.tapers.at_sites import AtSites
 from jaxcov._targets.tapers.curves import parzen
 from jaxcov._targets.tapers.on_lattice import OnLattice

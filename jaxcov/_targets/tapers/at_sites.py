@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from jaxcov._columns import windows
-from jaxcov._columns.points import Sites
+from jaxcov._columns.sites import Sites
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import matmul
 from jaxcov._targets.tapers import curves

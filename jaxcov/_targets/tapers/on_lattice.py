@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from jaxcov._columns import windows
 from jaxcov._columns.geometry import Indices, PerAxis
-from jaxcov._columns.grid import Axis, IndexArray, Lattice
+from jaxcov._columns.lattice import Axis, IndexArray, Lattice
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import matmul, opaque, permuted

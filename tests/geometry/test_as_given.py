@@ -1,0 +1,113 @@
+"""Geometries as people have them: rounded, repeated, read in pieces, and with a stray site."""
+
+import copy
+import pickle
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import jaxcov
+from jaxcov import Grid, Points
+
+from reference import ar_data, assert_close
+
+SITES = np.random.default_rng(1).random((100, 2)) * 10
+X = ar_data(20, 12)
+
+
+def radii(coordinates, groups=None):
+    return Points(coordinates, groups=groups)._space.reaches
+
+
+@pytest.mark.parametrize("past", [4e-13, 2e-5])
+def test_a_latitude_that_rounding_took_past_a_pole_is_the_pole(past):
+    poles = Points.on_sphere([20, 30, 40], [-90, 0, 90])
+    assert Points.on_sphere([20, 30, 40], [-90 - past, 0, 90 + past]) == poles
+
+
+def test_a_latitude_further_past_a_pole_is_refused():
+    with pytest.raises(ValueError, match=r"from -90 to 90, got 90\.001"):
+        Points.on_sphere([20, 130], [0, 90.001])
+
+
+@pytest.mark.parametrize(
+    ("groups", "as_text"),
+    [
+        ([1, 2, "2", "X"], ["1", "2", "2", "X"]),
+        ([10.0, "10", np.int64(2), "2"], ["10", "10", "2", "2"]),
+        ([2, "2.0", 2.5, "2.5"], ["2.0", "2.0", "2.5", "2.5"]),
+        ([2, "02", 2.5, np.inf], ["2", "02", "2.5", "inf"]),
+    ],
+)
+def test_a_number_and_its_text_are_one_group(groups, as_text):
+    assert Points(range(4), groups=groups) == Points(range(4), groups=as_text)
+
+
+def test_a_declared_fill_value_is_no_coordinate_no_group_and_no_cell():
+    values = xr.DataArray([1, -99, 1], attrs={"_FillValue": -99})
+    with pytest.raises(ValueError, match="fill values"):
+        Points(values)
+    with pytest.raises(ValueError, match="missing label"):
+        Points(range(3), groups=values)
+    assert Grid(3, mask=values) == Grid(3, mask=[True, False, True])
+
+
+@pytest.mark.parametrize("geometry", [Points(np.arange(12) ** 1.5), Grid((3, 4), periodic=1)])
+def test_use_leaves_a_geometrys_pickle_as_it_was(geometry):
+    geometry = copy.deepcopy(geometry)
+    before = pickle.dumps(geometry)
+    jaxcov.moments(X, max_block_size=2, geometry=geometry)
+    jaxcov.fit(X, 1.0, shrinkage=0.5, geometry=geometry).to_dense()
+    assert pickle.dumps(geometry) == before
+    assert pickle.loads(before) == geometry
+
+
+def test_cached_radii_in_a_pickle_are_not_trusted():
+    space = Points(SITES)._space
+    restored = object.__new__(type(space))
+    restored.__setstate__(vars(space) | {"reaches": [1e-14]})
+    assert restored.reaches == space.reaches
+
+
+@pytest.mark.parametrize(
+    "repeats",
+    [
+        [(SITES + 273.15) - 273.15],
+        [SITES.astype("f4")],
+        [SITES[:50] + 1e-12],
+        list(SITES + 1e-9 * np.random.default_rng(2).normal(size=(12, 100, 2))),
+    ],
+    ids=["shifted", "float32", "half", "many"],
+)
+def test_repeats_up_to_rounding_leave_the_radii(repeats):
+    np.testing.assert_allclose(radii(np.vstack([SITES, *repeats])), radii(SITES), rtol=0.02)
+
+
+def test_repeats_either_side_of_a_round_number_leave_the_radii_of_each_group():
+    positions = np.arange(50.0)
+    repeated = np.r_[positions + 1e-13, positions - 1e-13]
+    assert radii(np.tile(repeated, 2), np.repeat([0, 1], 100)) == radii(positions)
+
+
+@pytest.mark.parametrize("outpost", [(-9999, -9999), (5, 1e20)])
+def test_an_outpost_leaves_the_radii(outpost):
+    np.testing.assert_allclose(radii(np.vstack([SITES, outpost])), radii(SITES), rtol=0.02)
+
+
+def test_sites_that_are_truly_close_or_far_still_set_the_radii():
+    seconds = 1.7e9 + np.arange(100)
+    assert radii(seconds) == radii(np.arange(100)) == [2, 4, 8, 16, 32, 64, 128, 256]
+    two_towns = np.vstack([SITES, SITES + 1e4])
+    assert radii(two_towns)[0] == radii(SITES)[0]
+    assert radii(two_towns)[-1] > 2e4
+    assert radii([3.0]) == radii([3.0, 3.0]) == [1.0]
+    assert radii([3.0, 3.0, 3.0, 8.0]) == radii([3.0, 8.0]) == [10.0]
+
+
+def test_a_given_radius_is_the_same_taper_beside_repeats_and_an_outpost():
+    positions = np.r_[np.arange(5.0), np.arange(5.0) + 1e-13, 5, 1e7]
+    options = {"shrinkage": 1, "target": {"sample, rough radius 3": 1}}
+    taper = np.maximum(1 - np.abs(np.subtract.outer(positions, positions)) / 3, 0) ** 2
+    found = jaxcov.estimate(X, 1.0, geometry=Points(positions), **options)
+    assert_close(found, np.cov(X.T) * taper, 1e-4)
