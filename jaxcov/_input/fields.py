@@ -1,23 +1,29 @@
 """Tables on a geometry: checked against it, and flattened if they come in the shape of its grid."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, TypeGuard
 
 import numpy as np
-from jax import Array
 
 from jaxcov._columns.columns import Columns
 from jaxcov._columns.geometry import Geometry, Indices
 from jaxcov._columns.grid import Grid
 from jaxcov._columns.labels import Labels, warn_unmatched
+from jaxcov._input.containers import is_xarray
+from jaxcov._input.placing import Field
+from jaxcov._input.placing import placed as placed
 from jaxcov._input.table import Table, as_table
 from jaxcov._runtime.meshes import whole_along
-from jaxcov._runtime.programs import compiled
+
+
+def _has_fields(geometry: Geometry | None) -> TypeGuard[Grid]:
+    """Whether this is a grid whose own shape is not simply a row of its columns."""
+    return isinstance(geometry, Grid) and geometry.shape != (len(geometry),)
 
 
 def is_field(X: Any, geometry: Geometry | None, after: int = 0) -> bool:
-    """Whether its last axes, but for so many ``after`` them, are a grid's and not ``p`` columns."""
-    if not isinstance(geometry, Grid) or geometry.shape == (len(geometry),):
+    """Whether the last axes of ``X``, but for so many ``after`` them, have a grid's shape."""
+    if not _has_fields(geometry):
         return False
     shape = tuple(X.shape)[: len(X.shape) - after]
     if shape == geometry.shape and shape[-1] == len(geometry) and geometry.mask is not None:
@@ -27,99 +33,74 @@ def is_field(X: Any, geometry: Geometry | None, after: int = 0) -> bool:
 
 def in_own_dimensions(X: Any, columns: Columns) -> Any:
     """An xarray with the dimensions that these columns' labels name last, and in their order."""
-    labels = isinstance(grid := columns.geometry, Grid) and (columns.labels or grid._labels)
-    names = labels and labels.names
-    return X.transpose(..., *names) if names and set(names) <= set(getattr(X, "dims", ())) else X
-
-
-def _placed(values: Any, places: Any) -> Any:
-    xp, found = values.__array_namespace__(), values[..., places]
-    return xp.where(xp.broadcast_to(places, found.shape) < 0, np.nan, found)
-
-
-def placed(values: Any, places: Indices) -> Any:
-    """The last axis's values at these places, which may have any shape; NaN for -1."""
-    return (
-        compiled(_placed)(values, places) if isinstance(values, Array) else _placed(values, places)
-    )
-
-
-class Field(NamedTuple):
-    """Where a table's columns were in what the user passed: ``cells`` of a flattened ``shape``.
-
-    If that was an xarray with its dimensions in another order, ``axes`` transposes back to it.
-    """
-
-    cells: Indices
-    shape: tuple[int, ...]
-    axes: tuple[int, ...] = ()
-
-    def places(self, columns: Indices) -> Indices:
-        """These numbers for the columns in that form, with -1 outside the mask."""
-        places = np.full(self.shape, -1, np.int32)
-        places.flat[self.cells] = columns
-        return places
-
-    def restore(self, values: Any) -> Any:
-        """Values for the columns in that form, with NaN outside the mask."""
-        found = placed(values, self.places(np.arange(len(self.cells), dtype=np.int32)))
-        if not self.axes:
-            return found
-        batch = found.ndim - len(self.axes)
-        return found.transpose(*range(batch), *(batch + axis for axis in self.axes))
+    if not isinstance(columns.geometry, Grid) or not is_xarray(X):
+        return X
+    labels = columns.labels or columns.geometry._labels
+    if labels is None or not labels.names or not set(labels.names) <= set(X.dims):
+        return X
+    return X.transpose(..., *labels.names)
 
 
 def _cells_of(X: Any, name: str, grid: Grid, columns: Columns) -> tuple[Indices, Labels | None]:
     """Where each column is in a field, by its label if it has one; and those labels."""
-    known, labels = columns.labels or grid._labels, grid._labels_in(X)
-    if labels is None:
+    given = grid._labels_in(X)
+    if given is None:
         return grid._cells, None
-    if known and hasattr(X, "dims") and not set(X.dims[-len(grid.shape) :]) & set(X.indexes):
+    known = columns.labels or grid._labels
+    if known is None:
+        return grid._cells, given.at(grid._cells)
+    if is_xarray(X) and not set(X.dims[-len(grid.shape) :]) & set(X.indexes):
         return grid._cells, known  # it has only the names of its dimensions
-    if known:
-        places = {key: place for place, key in enumerate(labels.keys)}
-        found = np.array([places.get(key, -1) for key in known.keys], np.int32)
-        if len(places) == len(labels.keys) and found.min() >= 0:
-            return found, labels.at(found)
-        if not columns.labels:
-            warn_unmatched(name, "other coordinates than the grid's mask")
-    return grid._cells, labels.at(grid._cells)
+
+    places = {key: place for place, key in enumerate(given.keys)}
+    cells = np.array([places.get(key, -1) for key in known.keys], np.int32)
+    are_distinct = len(places) == len(given.keys)
+    if are_distinct and cells.min() >= 0:
+        return cells, given.at(cells)
+    if columns.labels is None:
+        warn_unmatched(name, "other coordinates than the grid's mask")
+    return grid._cells, given.at(grid._cells)
 
 
 def read_on(X: Any, name: str, columns: Columns) -> Table:
-    """`as_table`, with a column for each cell that exists if ``X`` has the shape of the grid."""
-    if not isinstance(grid := columns.geometry, Grid) or isinstance(X, Table):
+    """Read ``X`` as a table, with a column for each cell that exists if it has a grid's shape."""
+    grid = columns.geometry
+    if not isinstance(grid, Grid) or isinstance(X, Table):
         return as_table(X, name, columns.omit)
-    given, X, axes = X, in_own_dimensions(X, columns), len(grid.shape)
+    ordered = in_own_dimensions(X, columns)
     # Outside the mask, anything goes.
-    table = as_table(X, name, omit=True).replace(omit=columns.omit)
+    table = as_table(ordered, name, omit=True).replace(omit=columns.omit)
     if not is_field(table, grid):
         return table
-    cells, labels = _cells_of(X, name, grid, columns)
+
+    axes = len(grid.shape)
+    cells, labels = _cells_of(ordered, name, grid, columns)
     flat = whole_along(table.array, axes).reshape(*table.shape[:-axes], math.prod(grid.shape))
-    return table.replace(
-        array=flat if np.array_equal(cells, np.arange(flat.shape[-1])) else flat[..., cells],
-        labels=labels,
-        index=Labels.along(X, -axes - 1) if hasattr(X, "dims") or axes == 1 else None,
-        field=Field(cells, grid.shape, () if X is given else tuple(map(X.dims.index, given.dims))),
-    )
+    if not np.array_equal(cells, np.arange(flat.shape[-1])):
+        flat = flat[..., cells]
+    index = Labels.along(ordered, -axes - 1) if is_xarray(X) or axes == 1 else None
+    back = () if ordered is X else tuple(ordered.dims.index(dim) for dim in X.dims)
+    field = Field(cells, grid.shape, axes=back)
+    return table.replace(array=flat, labels=labels, index=index, field=field)
 
 
 def or_fields(geometry: Geometry | None) -> str:
     """What to add to an error about an operand's shape."""
-    if not isinstance(geometry, Grid) or geometry.shape == (len(geometry),):
+    if not _has_fields(geometry):
         return ""
     return f" A field must end in the grid's shape, {geometry.shape}."
 
 
 def columns_on(table: Table, geometry: Geometry | None) -> Columns:
     """The columns of rows that were read for a geometry, refused if it does not match them."""
-    labels = table.labels and table.labels.unpacked()
-    if geometry is not None and table.shape[-1] != len(geometry):
+    labels = None if table.labels is None else table.labels.unpacked()
+    if geometry is None:
+        return Columns(labels, table.omit)
+    if table.shape[-1] != len(geometry):
         forms = f"(..., n, {len(geometry)})"
-        if isinstance(geometry, Grid) and geometry.shape != (len(geometry),):
+        if _has_fields(geometry):
             forms += f" or (..., n, {', '.join(map(str, geometry.shape))})"
         raise ValueError(
             f"For {geometry}, {table.name} must have shape {forms}; got {table.shape}."
         )
-    return Columns(labels, table.omit, None if geometry is None else geometry._for_labels(labels))
+    return Columns(labels, table.omit, geometry._for_labels(labels))

@@ -2,21 +2,43 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
+from jax import Array
+from jax.typing import DTypeLike
 
-from jaxcov._columns.labels import Labels, align, is_null, reordered
+from jaxcov._columns.labels import BatchLabels, Labels, align, is_null, reordered
 from jaxcov._input.containers import is_sequence_of_containers
 from jaxcov._input.table import Table, as_table
 from jaxcov._linalg.numerics import nan_unless
 from jaxcov._runtime.devices import to_host
-from jaxcov._runtime.tracing import is_traced
+from jaxcov._runtime.tracing import AnyArray, is_traced
 from jaxcov._statistics.data import Weights
 
 
-def read_weight_vector(given: Any, name: str) -> tuple[Any, Any]:
+def _traced_weights(values: Array, whole: bool) -> Array:
+    """Weights that cannot be refused, with NaN for those that are negative or not finite.
+
+    If they must be ``whole`` numbers, it is NaN for any others too.
+    """
+    good = jnp.isfinite(values) & (values >= 0)
+    if whole:
+        good &= values == jnp.round(values)
+    return nan_unless(good, values)
+
+
+def _check_weights(values: np.ndarray, name: str, whole: bool) -> None:
+    """Refuse weights that are negative, not finite, or not ``whole`` where they must be."""
+    faults = {"finite": ~np.isfinite(values), "at least zero, not negative": values < 0}
+    if whole:
+        faults["whole numbers; for others use aweights"] = values != np.round(values)
+    for wanted, bad in faults.items():
+        if bad.any():
+            first = np.argwhere(bad)[0]
+            raise ValueError(f"{name} must be {wanted}. Row {first[-1]} has {values[*first]}.")
+
+
+def read_weight_vector(given: Any, name: str) -> tuple[AnyArray, Any]:
     """Checked weights of any length, and their labels in the form that `align` takes.
 
     They are float64 on the host. Traced bad ones become NaN.
@@ -27,40 +49,39 @@ def read_weight_vector(given: Any, name: str) -> tuple[Any, Any]:
         vectors, labels = zip(*(read_weight_vector(item, name) for item in given), strict=True)
         return as_table(vectors, name).array, np.array(labels, object)
     table = as_table(given, name, omit=True)
-    values: Any = table.array
-    if is_traced(values):
-        values = values.astype(table.dtype)
-        good = jnp.isfinite(values) & (values >= 0)
-        return nan_unless(good & (name != "fweights" or values == jnp.round(values)), values), None
-    values = to_host(values).astype(np.float64)
-    faults = {"finite": ~np.isfinite(values), "at least zero, not negative": values < 0}
-    if name == "fweights":
-        faults["whole numbers; for others use aweights"] = values != np.round(values)
-    for wanted, bad in faults.items():
-        if bad.any():
-            row = np.argwhere(bad)[0]
-            raise ValueError(f"{name} must be {wanted}. Row {row[-1]} has {values[*row]}.")
+    whole = name == "fweights"
+    if is_traced(table.array):
+        return _traced_weights(jnp.asarray(table.array, table.dtype), whole), None
+    values = to_host(table.array).astype(np.float64)
+    _check_weights(values, name, whole)
     return values, table.labels
 
 
-def read_row_weights(given: Any, name: str, shape: tuple[int, ...], index: Any) -> Any:
+def read_row_weights(
+    given: Any, name: str, shape: tuple[int, ...], index: BatchLabels
+) -> AnyArray | None:
     """One weight for each row of a table with this shape and index; ``None`` for none."""
     if given is None:
         return None
-    (values, labels), (*batch, n, p) = read_weight_vector(given, name), shape
+    values, labels = read_weight_vector(given, name)
+    *batch, n, p = shape
     if values.shape not in ((n,), (*batch, n)):
-        shapes = f"({n},)" + (f" or {(*batch, n)}" if batch else "")
-        hint = " There is one for each column: is the table transposed?" * (values.shape == (p,))
+        shapes = f"({n},) or {(*batch, n)}" if batch else f"({n},)"
+        hint = ""
+        if values.shape == (p,):
+            hint = " There is one for each column: is the table transposed?"
         raise ValueError(f"{name} must have shape {shapes}, one a row; got {values.shape}.{hint}")
-    if not is_traced(values) and not values.any(axis=-1).all():
+    if not is_traced(values) and not np.all(values.any(axis=-1)):
         raise ValueError(f"{name} must not be all zero: no row would be left.")
     values = reordered(values, align(index, labels, name))
-    return (jnp if is_traced(values) else np).broadcast_to(values, (*batch, n))
+    xp = jnp if is_traced(values) else np
+    return xp.broadcast_to(values, (*batch, n))
 
 
-def read_row_labels(given: Any, name: str, table: Table) -> NDArray[Any]:
+def read_row_labels(given: Any, name: str, table: Table) -> np.ndarray:
     """The fold or group of each row. A list of tables may each have them in its own order."""
-    values, n = np.asarray(given), table.shape[-2]
+    values = np.asarray(given)
+    n = table.shape[-2]
     if values.shape != (n,):
         raise ValueError(f"{name} must have {n} labels, one a row; got shape {values.shape}.")
     if any(map(is_null, np.asarray(given, object).tolist())):
@@ -68,8 +89,13 @@ def read_row_labels(given: Any, name: str, table: Table) -> NDArray[Any]:
     return reordered(values, align(table.index, Labels.along(given, -1), name))
 
 
-def weights_of(f: Any, a: Any, dtype: Any) -> Weights | None:
-    """From checked frequencies and reliabilities, either of which may be ``None``."""
+def weights_of(f: AnyArray | None, a: AnyArray | None, dtype: DTypeLike) -> Weights | None:
+    """The rows' weights, from checked frequencies and reliabilities. Either may be ``None``."""
     if f is None and a is None:
         return None
-    return Weights.of(*jax.tree.map(lambda x: x.astype(dtype) if is_traced(x) else x, (f, a)))
+    # Those on the host stay in float64 until they are in a unit that float32 can hold.
+    if f is not None and is_traced(f):
+        f = f.astype(dtype)
+    if a is not None and is_traced(a):
+        a = a.astype(dtype)
+    return Weights.of(f, a)

@@ -12,15 +12,19 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from jaxcov._columns.fill_values import with_fill_masked
 from jaxcov._columns.labels import Labels, align, name_column, reordered
 from jaxcov._input.containers import (
     first_not_numeric,
     is_sequence_of_containers,
+    is_xarray,
     refuse_other_containers,
     split_off_index,
 )
+from jaxcov._input.placing import Field
 from jaxcov._runtime.arguments import one_of
 from jaxcov._runtime.float64 import is_too_wide
+from jaxcov._runtime.tracing import AnyArray
 
 NAN_POLICIES = ("raise", "omit")
 NO_MASK = " Cells that never have a value belong outside the mask: pass Grid(shape, mask=...)."
@@ -31,18 +35,19 @@ class Table:
     """An array whose type and shape are known to be good. Its values have not been read.
 
     Attributes:
-        labels: Those of its last axis.
-        omit: Whether NaN marks a gap. Masks and nulls have then become NaN.
+        name: What errors call it.
+        labels: The labels of its last axis.
+        omit: Whether NaN marks a gap. Masks, fill values and nulls have then become NaN.
         index: The labels of its second last axis; for a list of tables, an array with each one's.
         field: The `Field` that it was flattened from, if any.
     """
 
-    array: Array | NDArray[Any]
+    array: AnyArray
     name: str = "X"
     labels: Labels | None = None
     omit: bool = False
     index: Any = None
-    field: Any = None
+    field: Field | None = None
 
     def replace(self, **changes: Any) -> "Table":
         """A copy with some fields changed."""
@@ -54,7 +59,7 @@ class Table:
         return self.array.shape
 
     @property
-    def dtype(self) -> np.dtype[Any]:
+    def dtype(self) -> np.dtype:
         """The float type to compute in: at least float32, and float64 only where JAX allows it."""
         given = self.array.dtype
         wide = given.itemsize >= (8 if jnp.issubdtype(given, jnp.floating) else 4)
@@ -62,31 +67,34 @@ class Table:
 
     def column(self, index: int) -> str:
         """How an error names a column."""
-        if self.field is not None:
-            cell = tuple(map(int, np.unravel_index(self.field.cells[index], self.field.shape)))
-            return f"{name_column(self.labels, index)} of {self.name}, the cell {cell}"
-        return f"{name_column(self.labels, index)} of {self.name}"
+        words = f"{name_column(self.labels, index)} of {self.name}"
+        if self.field is None:
+            return words
+        cell = np.unravel_index(self.field.cells[index], self.field.shape)
+        return f"{words}, the cell {tuple(map(int, cell))}"
 
     def missing(self, index: int, what: str) -> ValueError:
         """The error for a column with gaps."""
+        hint = "" if self.field is None else NO_MASK
         return ValueError(
             f"Found {what} in {self.column(index)}. Drop or impute those entries; where it is "
-            'offered, nan_policy="omit" takes NaN, masks and nulls as missing values.'
-            + NO_MASK
-            * (self.field is not None)
+            'offered, nan_policy="omit" takes NaN, masks, declared fill values and nulls as '
+            f"missing values.{hint}"
         )
 
-    def not_numeric(self, index: int, what: Any) -> TypeError:
+    def not_numeric(self, index: int, what: str) -> TypeError:
         """The error for a column that is not real numbers."""
         remedy = "Drop the column or convert it to numbers."
-        if "complex" in str(what):
+        if "complex" in what:
             remedy = "Pass real and imaginary parts as separate columns."
         return TypeError(f"Expected real numbers in {self.column(index)}, found {what}. {remedy}")
 
     def aligned_to(self, labels: Labels | None) -> "Table":
         """The table with its columns in this order, if it has the same labels."""
         order = align(labels, self.labels, self.name)
-        return self if order is None else self.replace(array=self.array[..., order], labels=labels)
+        if order is None:
+            return self
+        return self.replace(array=self.array[..., order], labels=labels)
 
     def require_columns(self, p: int, whose: str, note: str = "") -> None:
         """Refuse another number of columns, with a guess at the cause."""
@@ -97,7 +105,7 @@ class Table:
             hint = f" It looks transposed: rows are observations, so pass {self.name}.T."
         elif len(self.shape) == 1:
             hint = " A one-dimensional array is read as one row, with a value for each column."
-            if not self.shape[0] % p:
+            if self.shape[0] % p == 0:
                 hint += f" For several rows, pass {self.name}.reshape(-1, {p})."
         raise ValueError(
             f"{self.name} must have {p} columns, as {whose} does; got shape {self.shape}.{hint}"
@@ -109,52 +117,74 @@ def omits(nan_policy: Any) -> bool:
     return one_of("nan_policy", nan_policy, NAN_POLICIES) == "omit"
 
 
+def _is_real(kind: type) -> bool:
+    """Whether objects of this type are real numbers. NumPy counts durations as integers."""
+    if issubclass(kind, np.timedelta64):
+        return False
+    return issubclass(kind, (numbers.Real, np.bool_)) or kind.__name__ == "Decimal"
+
+
 def _from_objects(table: Table) -> NDArray[np.float64]:
-    """Convert a column at a time. NumPy alone would parse text and not say where it failed."""
+    """A table of objects as floats. NumPy alone would parse text, and not say where it failed."""
     result = np.empty(table.shape)
     for index in range(table.shape[-1]):
         column = np.asarray(table.array[..., index])
         for kind in dict.fromkeys(map(type, column.flat)):
-            real = issubclass(kind, (numbers.Real, np.bool_)) or kind.__name__ == "Decimal"
             if kind.__name__ in ("NoneType", "NAType", "MaskedConstant"):
                 if not table.omit:
                     raise table.missing(index, "missing values")
                 filled = [math.nan if type(x) is kind else x for x in column.flat]
                 column = np.array(filled, object).reshape(column.shape)
-            elif not real or issubclass(kind, np.timedelta64):
+            elif not _is_real(kind):
                 raise table.not_numeric(index, "text" if issubclass(kind, str) else kind.__name__)
         result[..., index] = column
     return result
 
 
 def _not_rectangular(name: str) -> ValueError:
+    """The error for rows or tables of unequal sizes."""
     return ValueError(f"{name} is not rectangular: its rows must be equally long.")
 
 
-def _to_numpy(X: Any, name: str) -> NDArray[Any]:
+def _to_numpy(X: Any, name: str) -> np.ndarray:
+    """``X`` as a NumPy array, which is masked if ``X`` is."""
     try:
         array = np.asanyarray(X)  # a netCDF variable, for one, gives a masked array
     except ValueError as error:
         raise _not_rectangular(name) from error
-    # One string in a nested list turns every entry into a string; keep the entries as they were.
-    return np.asarray(X, object) if array.dtype.kind in "US" and isinstance(X, Sequence) else array
+    if array.dtype.kind in "US" and isinstance(X, Sequence):
+        # One string in a nested list has turned every entry into a string.
+        return np.asarray(X, object)
+    return array
 
 
 def _stacked(items: Sequence[Any], name: str, omit: bool) -> Table:
+    """Some containers as one table, with their columns in the order of the first with labels."""
     parts = [as_table(item, name, omit) for item in items]
     if len({part.shape for part in parts}) > 1:
         raise _not_rectangular(name)
     labels = next((part.labels for part in parts if part.labels), None)
-    array, batch = np.stack([part.aligned_to(labels).array for part in parts]), parts[0].shape[:-2]
+    array = np.stack([part.aligned_to(labels).array for part in parts])
+    if array.ndim <= 2:
+        return Table(array, name, labels, omit)
+    batch = parts[0].shape[:-2]
     index = np.stack([np.broadcast_to(np.asarray(part.index, object), batch) for part in parts])
-    return Table(array, name, labels, omit, index if array.ndim > 2 else None)
+    return Table(array, name, labels, omit, index)
 
 
-def _unmasked(table: Table, masked: Any) -> Table:
-    """With NaN under the mask: what lies there is never read."""
+def _check_dtype(table: Table) -> None:
+    """Refuse an array whose type holds neither real numbers nor objects."""
+    dtype = table.array.dtype
+    real = any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_))
+    if dtype.kind in "mM" or not (real or dtype.kind == "O"):
+        raise table.not_numeric(0, "text" if dtype.kind in "UST" else str(dtype))
+
+
+def _unmasked(table: Table, masked: NDArray[np.bool_], what: str) -> Table:
+    """The table with NaN for its masked entries, which an error calls ``what``."""
     if not table.omit:
         column = masked.reshape(-1, table.shape[-1]).any(axis=0).argmax()
-        raise table.missing(int(column), "masked entries")
+        raise table.missing(int(column), what)
     return table.replace(array=np.where(masked, np.float32(np.nan), table.array))
 
 
@@ -170,22 +200,23 @@ def as_table(X: Any, name: str = "X", omit: bool = False) -> Table:
         return _stacked(X, name, omit)
     X, index = split_off_index(X)
     labels = Labels.along(X, -1)
-    if found := first_not_numeric(X):
-        raise Table(np.empty(0), name, labels).not_numeric(*found)
+    not_numeric = first_not_numeric(X)
+    if not_numeric is not None:
+        raise Table(np.empty(0), name, labels).not_numeric(*not_numeric)
+
     # Float64 left on the device from x64 mode is rounded as carefully as any from the host.
-    array = X if isinstance(X, Array) and not is_too_wide(X) else _to_numpy(X, name)
-    table = Table(
-        array if isinstance(array, Array) else np.asarray(array), name, labels, omit, index
-    )
+    stays_on_device = isinstance(X, Array) and not is_too_wide(X)
+    array = X if stays_on_device else _to_numpy(with_fill_masked(X), name)
+    table = Table(array if stays_on_device else np.asarray(array), name, labels, omit, index)
     if not table.shape:
         raise TypeError(f"{name} must be an array of numbers, got {type(X).__name__}.")
-    dtype = array.dtype
-    real = any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_))
-    if dtype.kind in "mM" or not (real or dtype.kind == "O"):
-        raise table.not_numeric(0, "text" if dtype.kind in "UST" else dtype)
+    _check_dtype(table)
     if isinstance(array, np.ma.MaskedArray) and np.ma.is_masked(array):
-        table = _unmasked(table, np.ma.getmaskarray(array))
-    return table.replace(array=_from_objects(table)) if dtype.kind == "O" else table
+        what = "the declared fill value" if is_xarray(X) else "masked entries"
+        table = _unmasked(table, np.ma.getmaskarray(array), what)
+    if array.dtype.kind == "O":
+        table = table.replace(array=_from_objects(table))
+    return table
 
 
 def as_rows(table: Table, min_rows: int = 2) -> Table:
@@ -193,7 +224,7 @@ def as_rows(table: Table, min_rows: int = 2) -> Table:
     name = table.name
     if 0 in table.shape:
         raise ValueError(f"{name} is empty, with shape {table.shape}. Pass rows of observations.")
-    if len(table.shape) == 1 and table.field:
+    if len(table.shape) == 1 and table.field is not None:
         raise ValueError(f"{name} is a single field. Stack the observations along a first axis.")
     if len(table.shape) == 1:
         raise ValueError(
@@ -208,6 +239,20 @@ def as_rows(table: Table, min_rows: int = 2) -> Table:
     return table
 
 
+def _rows_go_by_position(matrix: Table) -> bool:
+    """Whether a square matrix has an axis of 0, 1, 2 that was most likely never labelled.
+
+    Those numbers do count as labels if the matrix needs them to be symmetric.
+    """
+    if not isinstance(matrix.index, Labels) or matrix.labels is None:
+        return False
+    if not (matrix.index.are_positions or matrix.labels.are_positions):
+        return False
+    if not matrix.index.has_those_of(matrix.labels):
+        return True
+    return np.allclose(matrix.array, matrix.array.mT)
+
+
 def read_square(S: Any, name: str) -> Table:
     """Check that ``S`` is one or more square matrices, and put the rows in the columns' order."""
     table = as_table(S, name)
@@ -216,9 +261,7 @@ def read_square(S: Any, name: str) -> Table:
             f"{name} must be a non-empty square matrix, got shape {table.shape}. "
             "For rows of observations, use jaxcov.estimate(X)."
         )
-    index, labels = table.index, table.labels
-    # An axis of 0, 1, 2 was most likely never labelled, unless the matrix needs it to be symmetric.
-    default = isinstance(index, Labels) and labels and (index.are_positions or labels.are_positions)
-    if default and (not index.has_those_of(labels) or np.allclose(table.array, table.array.mT)):
+    if _rows_go_by_position(table):
         return table
-    return table.replace(array=reordered(table.array, align(labels, index, name), -2), index=labels)
+    order = align(table.labels, table.index, name)
+    return table.replace(array=reordered(table.array, order, axis=-2), index=table.labels)

@@ -1,7 +1,5 @@
 """From a table to floats on the device: check the values, then round them without losing any."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,11 +13,13 @@ from jaxcov._runtime.devices import aligned_zeros, to_host
 from jaxcov._runtime.forks import refuse_if_forked
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.programs import compiled
-from jaxcov._runtime.tracing import is_traced
-from jaxcov._statistics.data import Data, Weights
+from jaxcov._runtime.tracing import AnyArray, is_traced
+from jaxcov._statistics.data import ArrayT, Data, Weights
 
 # How far S[i, j] may be from S[j, i], as a share of the entries' scale. Rounding stays well below.
 ASYMMETRY = 1e-4
+# An integer as wide as a float is exact in it once so many of its low bits are cleared.
+_LOW_BITS = 12
 
 
 def bucket(rows: int) -> int:
@@ -28,56 +28,88 @@ def bucket(rows: int) -> int:
     return -(-rows // step) * step
 
 
-def _origin(array: NDArray[Any], weights: Weights | None, seen: Any) -> NDArray[Any]:
-    """Each column's first value that counts."""
+def _converts_exactly(given: np.dtype, wanted: np.dtype) -> bool:
+    """Whether every value of one type is also a value of a float type."""
+    return given == wanted or given.itemsize < wanted.itemsize
+
+
+def _without_low_bits(integers: ArrayT) -> ArrayT:
+    """Integers rounded down to ones that a float as wide holds exactly."""
+    return integers >> _LOW_BITS << _LOW_BITS
+
+
+def _first_values(
+    array: np.ndarray, weights: Weights | None, seen: NDArray[np.bool_] | None
+) -> np.ndarray:
+    """Each column's first value that counts: one that is seen, in a row that has weight."""
+    counts = seen
     if weights is not None and not is_traced(weights):
-        live = weights.each[..., None] > 0
-        seen = live if seen is None else live & seen
-    if seen is None:
+        has_weight = weights.each[..., None] > 0
+        counts = has_weight if seen is None else has_weight & seen
+    if counts is None:
         return array[..., :1, :]
-    return np.nan_to_num(np.take_along_axis(array, seen.argmax(axis=-2, keepdims=True), -2))
+    first = counts.argmax(axis=-2, keepdims=True)
+    return np.nan_to_num(np.take_along_axis(array, first, axis=-2))
+
+
+def _subtract_base(
+    array: np.ndarray, weights: Weights | None, seen: NDArray[np.bool_] | None, out: np.ndarray
+) -> np.ndarray:
+    """Round each column into ``out``, less one of its own values. Return those, as a centre."""
+    if array.dtype.kind in "iu":  # distances from the least are exact as unsigned integers
+        origin = array.min(axis=-2, keepdims=True)
+        np.subtract(array, origin, out=out, dtype=f"u{array.dtype.itemsize}", casting="unsafe")
+    else:
+        origin = _first_values(array, weights, seen)
+        np.subtract(array, origin, out=out, casting="unsafe")
+    high = origin.astype(out.dtype)
+    low = (origin - high.astype(np.float64)).astype(out.dtype)
+    return np.concatenate([high, low], axis=-2)
 
 
 def _from_host(table: Table, weights: Weights | None, rows: int | None, gaps: bool) -> Data:
+    """A table on the host as data on the device, padded to ``rows`` and without its weights."""
+    array = np.asarray(table.array)
+    *batch, n, p = table.shape
     # Always a copy: JAX runs asynchronously, and the user may reuse the array once we return.
-    array, dtype, (*batch, n, p) = np.asarray(table.array), table.dtype, table.shape
-    values = aligned_zeros((*batch, rows or n, p), dtype)
-    filled, base, seen = values[..., :n, :], None, None
+    values = aligned_zeros((*batch, rows or n, p), table.dtype)
+
+    seen = None
     if gaps:
         seen = aligned_zeros(values.shape, np.dtype(bool))
         np.equal(array, array, out=seen[..., :n, :])
-    if not n or array.dtype.itemsize < dtype.itemsize or array.dtype == dtype:
-        filled[...] = array
+
+    base = None
+    if n == 0 or _converts_exactly(array.dtype, table.dtype):
+        values[..., :n, :] = array
     else:
-        if array.dtype.kind in "iu":  # distances from the least are exact as unsigned integers
-            origin = array.min(axis=-2, keepdims=True)
-            unsigned = f"u{array.dtype.itemsize}"
-            np.subtract(array, origin, out=filled, dtype=unsigned, casting="unsafe")
-        else:
-            origin = _origin(array, weights, None if seen is None else seen[..., :n, :])
-            np.subtract(array, origin, out=filled, casting="unsafe")
-        high = origin.astype(dtype)
-        base = np.concatenate([high, (origin - high.astype(np.float64)).astype(dtype)], axis=-2)
+        seen_in_table = None if seen is None else seen[..., :n, :]
+        base = _subtract_base(array, weights, seen_in_table, out=values[..., :n, :])
+
     mask = None if rows is None else np.broadcast_to(np.arange(rows) < n, (*batch, rows))
-    return jax.device_put(Data(values, base, mask, None, seen))  # type: ignore[arg-type]
+    on_host = Data(values, base, mask, seen=seen)  # type: ignore[arg-type]
+    return jax.device_put(on_host)
 
 
 @compiled
-def _from_device(array: Array, *, dtype: np.dtype[Any]) -> Data:
-    if not array.size or array.dtype.itemsize < dtype.itemsize:
+def _from_device(array: Array, *, dtype: np.dtype) -> Data:
+    """An array of another type, which is on the device already, as data of this float type."""
+    if not array.size or _converts_exactly(array.dtype, dtype):
         return Data(array.astype(dtype))
-    # Integers as wide as the float. With its low bits cleared, the least is exact in both types.
-    origin = jnp.min(array, axis=-2, keepdims=True) >> 12 << 12
+    # What is left are integers as wide as the float.
+    origin = _without_low_bits(jnp.min(array, axis=-2, keepdims=True))
     values = (array - origin).astype(f"uint{8 * array.dtype.itemsize}").astype(dtype)
     high = origin.astype(dtype)
-    return Data(values, jnp.concatenate([high, jnp.zeros_like(high)], axis=-2))
+    return Data(values, base=jnp.concatenate([high, jnp.zeros_like(high)], axis=-2))
 
 
 @compiled
 def _padded(data: Data, *, rows: int) -> Data:
+    """The data with masked rows of zeros added, up to so many."""
     *batch, n, _ = data.values.shape
-    values = jnp.pad(data.values, [*[(0, 0)] * len(batch), (0, rows - n), (0, 0)])
-    return Data(values, data.base, jnp.broadcast_to(jnp.arange(rows) < n, (*batch, rows)))
+    batch_padding = [(0, 0)] * len(batch)
+    values = jnp.pad(data.values, [*batch_padding, (0, rows - n), (0, 0)])
+    return Data(values, data.base, mask=jnp.broadcast_to(jnp.arange(rows) < n, (*batch, rows)))
 
 
 @compiled
@@ -85,11 +117,15 @@ def _is_seen(values: Array) -> Array:
     return ~jnp.isnan(values)
 
 
-def _padded_weights(weights: Weights, rows: int, dtype: np.dtype[Any]) -> Weights:
-    def pad(x: Any) -> Any:
-        return x.__array_namespace__().pad(x, [*[(0, 0)] * (x.ndim - 1), (0, rows - x.shape[-1])])
+def _padded_weights(weights: Weights, rows: int, dtype: np.dtype) -> Weights:
+    """The weights in this float type, with zeros added up to so many rows."""
 
-    return jax.tree.map(lambda x: x.astype(dtype), weights._replace(frequencies=None).by_row(pad))
+    def pad(x: AnyArray) -> AnyArray:
+        batch_padding = [(0, 0)] * (x.ndim - 1)
+        return x.__array_namespace__().pad(x, [*batch_padding, (0, rows - x.shape[-1])])
+
+    padded = weights._replace(frequencies=None).by_row(pad)
+    return jax.tree.map(lambda x: x.astype(dtype), padded)
 
 
 def convert(
@@ -99,21 +135,27 @@ def convert(
 
     Values wider than the float type have one of their own taken off before they are rounded.
     """
-    array, dtype = table.array, table.dtype
+    array = table.array
     if isinstance(array, Array):
-        data = Data(array) if array.dtype == dtype else _from_device(array, dtype=dtype)
-        data = data if rows is None else _padded(data, rows=rows)
-        data = data._replace(seen=_is_seen(data.values)) if gaps else data
+        data = Data(array) if array.dtype == table.dtype else _from_device(array, dtype=table.dtype)
+        if rows is not None:
+            data = _padded(data, rows=rows)
+        if gaps:
+            data = data._replace(seen=_is_seen(data.values))
     else:
         data = _from_host(table, weights, rows, gaps)
-    weights = weights and _padded_weights(weights, rows or table.shape[-2], dtype)
-    return data._replace(weights=weights)
+    if weights is None:
+        return data
+    return data._replace(weights=_padded_weights(weights, rows or table.shape[-2], table.dtype))
 
 
-def _split_integers(array: Any, *, dtype: np.dtype[Any]) -> tuple[Any, Any]:
+def _split_integers(array: ArrayT, *, dtype: np.dtype) -> tuple[ArrayT, ArrayT]:
+    """Integers rounded to a float type, and what the rounding took from each."""
+    rounded = array.astype(dtype)
     # The high bits and the low bits are each exact as floats.
-    high, wide = array.astype(dtype), dtype if isinstance(array, Array) else np.float64
-    return high, ((array >> 12 << 12).astype(wide) - high) + (array & 4095).astype(dtype)
+    high = _without_low_bits(array).astype(dtype if isinstance(array, Array) else np.float64)
+    low = (array & (2**_LOW_BITS - 1)).astype(dtype)
+    return rounded, (high - rounded) + low
 
 
 def split(table: Table) -> tuple[Array, Array | None]:
@@ -122,8 +164,9 @@ def split(table: Table) -> tuple[Array, Array | None]:
     Rows that are scored one by one cannot share a base as in `convert`: one outlier would take
     the digits of the others.
     """
-    array, dtype = table.array, table.dtype
-    if array.dtype == dtype or array.dtype.itemsize < dtype.itemsize:
+    array = table.array
+    dtype = table.dtype
+    if _converts_exactly(array.dtype, dtype):
         return convert(table).values, None
     if isinstance(array, Array):
         return compiled(_split_integers)(array, dtype=dtype)
@@ -139,10 +182,8 @@ def load_matrix(table: Table) -> Array:
     """Check a matrix's values and move it to the device, uncentred."""
     refuse_if_forked()
     check_matrix(table)
-    array = table.array
-    return jnp.asarray(
-        (array if isinstance(array, Array) else np.asarray(array)).astype(table.dtype)
-    )
+    array = table.array if isinstance(table.array, Array) else np.asarray(table.array)
+    return jnp.asarray(array.astype(table.dtype))
 
 
 def is_symmetric(S: Array) -> Array:
@@ -153,7 +194,7 @@ def is_symmetric(S: Array) -> Array:
 
 
 def load_symmetric(table: Table) -> Array:
-    """`load_matrix` for symmetric matrices. Under ``jit``, any other becomes NaN."""
+    """Move a matrix to the device, and refuse an asymmetric one. Under ``jit`` it becomes NaN."""
     S = load_matrix(table)
     symmetric = run(is_symmetric, (S,))
     if is_traced(symmetric):
