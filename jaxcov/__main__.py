@@ -13,7 +13,9 @@ from jaxcov import simulate
 def _main() -> None:
     parser = argparse.ArgumentParser(prog="python -m jaxcov", description=__doc__)
     parser.parse_args()
-    n, p, rho = 200, 300, 0.7
+    n = 200
+    p = 300
+    rho = 0.7
     device = jax.devices()[0]
     print(f"device: {device.platform} ({device.device_kind}), JAX {jax.__version__}")
     print(f"data: n={n} rows, p={p} columns, covariance {rho} ** |i - j|\n", flush=True)
@@ -23,11 +25,10 @@ def _main() -> None:
     start = time.perf_counter()
     tuning = jaxcov.tune(X)
     print(f"{tuning}\n  tuned in {time.perf_counter() - start:.0f} s, compilation included\n")
+    papers_tuned = jaxcov.estimate(X, tuning.lambda0, rule="soft", shifts=8)
     estimates = {  # in ASCII, which any console or file can take
         'estimate(X, "auto")': tuning.estimate.to_dense(),
-        "the paper's at the tuned lambda0": jaxcov.estimate(
-            X, tuning.lambda0, rule="soft", shifts=8
-        ),
+        "the paper's at the tuned lambda0": papers_tuned,
         "estimate(X, 6), the paper's": jaxcov.estimate(X, 6),
         "sample covariance": jaxcov.sample_covariance(X),
     }

@@ -3,30 +3,76 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+import jax
 
 from jaxcov._runtime.arguments import flag
 
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
 Tick = Callable[[int], object]
 
-# A run that ends sooner than this many seconds shows no bar unless one was asked for.
+# A run that compiles nothing and ends sooner than this many seconds shows no bar, unless one was
+# asked for.
 _DELAY = 1.0
+# JAX reports these events as it starts to lower and to compile a program. Tracing is not among
+# them, since a call that compiles nothing may still trace a user's function.
+_COMPILING = (
+    "/jax/core/compile/jaxpr_to_mlir_module_duration",
+    "/jax/core/compile/backend_compile_duration",
+)
 
 
 def silent(steps: int) -> None:
     """A tick that shows nothing."""
 
 
-def _watched() -> bool:
-    return "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+def _is_watched() -> bool:
+    """Whether standard error goes to a notebook or a terminal."""
+    if "ipykernel" in sys.modules:
+        return True
+    return hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
+
+
+class _Bar:
+    """A bar that says "compiling" from the start of a compilation until the next step is done."""
+
+    def __init__(self, bar: "tqdm") -> None:
+        self._bar = bar
+        self._is_compiling = False
+
+    def on_event(self, event: str, value: float, **details: str | int) -> None:
+        if event in _COMPILING and not self._is_compiling:
+            self._is_compiling = True
+            self._bar.delay = 0  # or tqdm would take the bar for unseen, and not erase it
+            self._bar.set_postfix_str("compiling")
+
+    def tick(self, steps: int) -> None:
+        self._bar.update(steps)
+        if self._is_compiling:
+            self._is_compiling = False
+            self._bar.set_postfix_str("")
 
 
 @contextlib.contextmanager
 def progress_bar(show: bool | None, label: str, unit: str, total: int | None) -> Iterator[Tick]:
-    """Yield a function to call with each number of steps done. ``None`` shows it if watched."""
-    if not (_watched() if show is None else flag("progress", show)):
+    """Yield a function to call with each number of steps done. ``None`` shows it if watched.
+
+    The bar appears as soon as JAX starts to compile, which may be long before the first step.
+    """
+    is_shown = _is_watched() if show is None else flag("progress", show)
+    if not is_shown:
         yield silent
         return
     from tqdm import tqdm
 
-    with tqdm(desc=label, unit=unit, total=total, leave=False, delay=0 if show else _DELAY) as bar:
-        yield bar.update
+    delay = 0 if show else _DELAY
+    with tqdm(desc=label, unit=unit, total=total, leave=False, delay=delay) as shown:
+        bar = _Bar(shown)
+        jax.monitoring.register_scalar_listener(bar.on_event)
+        try:
+            yield bar.tick
+        finally:
+            jax.monitoring.unregister_scalar_listener(bar.on_event)

@@ -1,9 +1,10 @@
 """Covariance models, data drawn from them, and Monte Carlo comparisons of estimators."""
 
+from jaxcov.simulate._fields import field
 from jaxcov.simulate._models import autoregressive, groups, matern, polynomial, setting1, setting2
 from jaxcov.simulate._monte_carlo import monte_carlo
 from jaxcov.simulate._results import Results
-from jaxcov.simulate._sampling import field, sample
+from jaxcov.simulate._sampling import sample
 
 __all__ = [
     "Results",

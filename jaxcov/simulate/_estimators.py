@@ -12,19 +12,28 @@ from jax import Array
 
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._input.table import read_square
-from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.launch import as_it_is_now
+from jaxcov._runtime.tracing import AnyArray
 from jaxcov._tuning.result import Tuning
+from jaxcov.simulate._user_functions import Mode, mode_of
+
+# It is given JAX or NumPy rows, and may return any kind of matrix, an `Estimate` or a `Tuning`.
+Estimator = Callable[[Any], Any]
 
 
 def as_matrix(result: Any, p: int, what: str) -> Array:
     """What a model or an estimator returned, as a dense ``p x p`` array."""
-    result = result.estimate if isinstance(result, Tuning) else result
-    matrix = result.to_dense() if isinstance(result, Estimate) else result
-    if (shape := getattr(matrix, "shape", type(matrix).__name__)) != (p, p):
-        raise ValueError(f"{what} must give a covariance matrix of shape {(p, p)}, got {shape}.")
-    if not isinstance(matrix, Array):  # NumPy, pandas or SciPy sparse
-        matrix = matrix.toarray() if hasattr(matrix, "toarray") else matrix
+    matrix = result
+    if isinstance(matrix, Tuning):
+        matrix = matrix.estimate
+    if isinstance(matrix, Estimate):
+        matrix = matrix.to_dense()
+    found = getattr(matrix, "shape", type(matrix).__name__)
+    if found != (p, p):
+        raise ValueError(f"{what} must give a covariance matrix of shape {(p, p)}, got {found}.")
+    if hasattr(matrix, "toarray"):  # SciPy's sparse matrices
+        matrix = matrix.toarray()
+    if not isinstance(matrix, Array):  # NumPy or pandas
         matrix = read_square(matrix, what).array
     return jnp.asarray(matrix, jnp.promote_types(jnp.result_type(matrix), jnp.float32))
 
@@ -32,48 +41,50 @@ def as_matrix(result: Any, p: int, what: str) -> Array:
 class Estimators:
     """Runs the user's functions on chunks like ``X``.
 
-    Those that JAX can trace go into one program, where they share common work; the others run on
-    the host.
+    Those that can be compiled go into one program, where they share common work. The others are
+    called for one data set at a time.
     """
 
-    def __init__(self, functions: Mapping[str, Callable[[Any], Any]], X: Array) -> None:
+    def __init__(self, functions: Mapping[str, Estimator], X: Array) -> None:
+        _, n, p = X.shape
+        one = jax.ShapeDtypeStruct((n, p), X.dtype)
         self._functions = functions
-        one = jax.ShapeDtypeStruct(X.shape[1:], X.dtype)
-        self._traceable = [name for name in functions if self._can_trace(name, one)]
-        entries = X.shape[2] * (X.shape[1] + 2 * X.shape[2])
-        self._compiled = as_it_is_now(self._traced, (X,), entries=entries)
-
-    def warm(self, X: Array) -> None:
-        """Compile the traceable functions' program now, by running it on ``X``."""
-        self._compiled(X)
+        self._modes = {
+            name: mode_of(function, functools.partial(self._estimate, name), one)
+            for name, function in functions.items()
+        }
+        self._in_program = [name for name in functions if self._modes[name] is Mode.COMPILED]
+        self._program = as_it_is_now(self._estimates_in_program, (X,), entries=p * (n + 2 * p))
 
     @property
     def all_compiled(self) -> bool:
         """Whether none of the user's Python runs for each data set."""
-        return len(self._traceable) == len(self._functions)
+        return len(self._in_program) == len(self._functions)
 
-    def _estimate(self, name: str, X: Any) -> Array:
+    def warm(self, X: Array) -> None:
+        """Compile the program now, by running it on ``X``."""
+        self._program(X)
+
+    def __call__(self, X: Array) -> list[Array]:
+        """For each function in turn, its estimates for the chunk's data sets."""
+        found = dict(zip(self._in_program, self._program(X), strict=True))
+        for name, mode in self._modes.items():
+            if mode is not Mode.COMPILED:
+                estimates = [self._on_host(name, rows) for rows in mode.arguments(X)]
+                found[name] = jax.device_put(np.stack(estimates), X.sharding)
+        return [found[name] for name in self._functions]
+
+    def _estimate(self, name: str, X: AnyArray) -> Array:
         return as_matrix(self._functions[name](X), X.shape[1], f"Estimator {name!r}")
 
-    def _can_trace(self, name: str, shape: jax.ShapeDtypeStruct) -> bool:
-        try:
-            jax.eval_shape(functools.partial(self._estimate, name), shape)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-            return False
-        return True
+    def _estimates_in_program(self, X: Array) -> list[Array]:
+        return [self._estimate(name, X) for name in self._in_program]
 
-    def _traced(self, X: Array) -> list[Array]:
-        return [self._estimate(name, X) for name in self._traceable]
-
-    def _on_host(self, name: str, X: Any) -> Any:
-        with contextlib.suppress(np.linalg.LinAlgError, FloatingPointError):
-            if np.isfinite(X).all():
-                return self._estimate(name, X)
-        return np.full((X.shape[1],) * 2, np.nan)  # this replicate failed
-
-    def __call__(self, X: Array) -> tuple[Array, ...]:
-        found = dict(zip(self._traceable, self._compiled(X), strict=True))
-        for name in (name for name in self._functions if name not in found):
-            stack = np.stack([self._on_host(name, x) for x in to_host(X).copy()])
-            found[name] = jax.device_put(stack, X.sharding)
-        return tuple(found[name] for name in self._functions)
+    def _on_host(self, name: str, X: AnyArray) -> np.ndarray:
+        """One estimate, or NaN if the replicate failed."""
+        if np.isfinite(X).all():
+            with contextlib.suppress(np.linalg.LinAlgError, FloatingPointError):
+                # A copy, in case the function fills the same array again.
+                return np.array(self._estimate(name, X))
+        p = X.shape[1]
+        return np.full((p, p), np.nan)

@@ -1,7 +1,7 @@
 """Covariance models. Each is a function of ``(key, p)``; the fixed ones ignore the key."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,14 @@ def _distance(p: int) -> Matrix:
     return jnp.abs(index[:, None] - index[None, :])
 
 
+class _Attempt(NamedTuple):
+    """How many matrices were drawn, the last of them, and whether it is positive definite."""
+
+    drawn: Array
+    Sigma: Matrix
+    is_definite: Array
+
+
 def setting1(key: Array, p: int) -> Matrix:
     """The paper's first setting: 1 on the diagonal and ``0.6 * u / |i - j|²`` off it.
 
@@ -40,15 +48,17 @@ def setting1(key: Array, p: int) -> Matrix:
     """
     distance = _distance(p)
 
-    def draw(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        attempt = state[0]
-        u = symmetrize(jax.random.uniform(jax.random.fold_in(key, attempt), (p, p)))
-        Sigma = jnp.where(distance == 0, 1, 0.6 * u / distance**2)
-        return attempt + 1, Sigma, lapack.cholesky(Sigma)[0, 0] > 0
+    def must_draw(last: _Attempt) -> Array:
+        return ~last.is_definite & (last.drawn < _MAX_DRAWS)
 
-    start = (jnp.array(0), distance, jnp.array(False))
-    _, Sigma, definite = loops.while_loop(lambda s: ~s[2] & (s[0] < _MAX_DRAWS), draw, start)
-    return nan_unless(definite, Sigma)
+    def draw(last: _Attempt) -> _Attempt:
+        u = symmetrize(jax.random.uniform(jax.random.fold_in(key, last.drawn), (p, p)))
+        Sigma = jnp.where(distance == 0, 1, 0.6 * u / distance**2)
+        return _Attempt(last.drawn + 1, Sigma, lapack.succeeded(lapack.cholesky(Sigma)))
+
+    start = _Attempt(drawn=jnp.array(0), Sigma=distance, is_definite=jnp.array(False))
+    last = loops.while_loop(must_draw, draw, start)
+    return nan_unless(last.is_definite, last.Sigma)
 
 
 def setting2(key: Array, p: int) -> Matrix:
@@ -58,10 +68,10 @@ def setting2(key: Array, p: int) -> Matrix:
     """
     distance = _distance(p)
     entries_key, start_key = jax.random.split(key)
-    A = jnp.where(
-        distance == 0, 0, symmetrize(jax.random.normal(entries_key, (p, p))) / distance**2
-    )
-    return jnp.where(distance == 0, jnp.maximum(0, -1.1 * extreme(A, start_key, least=True)), A)
+    entries = symmetrize(jax.random.normal(entries_key, (p, p)))
+    A = jnp.where(distance == 0, 0, entries / distance**2)
+    least = extreme(A, start_key, least=True)
+    return jnp.where(distance == 0, jnp.maximum(0, -1.1 * least), A)
 
 
 def autoregressive(key: Array | None, p: int, rho: float = 0.5) -> Matrix:
@@ -109,11 +119,15 @@ def groups(
     size_key, correlation_key = jax.random.split(key)
     stops = jnp.cumsum(jax.random.choice(size_key, choices, (p,)))
     group = jnp.searchsorted(stops, jnp.arange(p), side="right")
-    rho = (low + (high - low) * jax.random.uniform(correlation_key, (p,)))[group]
-    return jnp.where(distance == 0, 1, jnp.where(group[:, None] == group[None, :], rho[:, None], 0))
+    rho_of_group = low + (high - low) * jax.random.uniform(correlation_key, (p,))
+    same_group = group[:, None] == group[None, :]
+    off_diagonal = jnp.where(same_group, rho_of_group[group][:, None], 0)
+    return jnp.where(distance == 0, 1, off_diagonal)
 
 
-def read_matern(geometry: Geometry, length: float, smoothness: float) -> tuple[Any, Any]:
+def read_matern(
+    geometry: Geometry, length: float, smoothness: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Check the arguments of a Matérn model. Gives the points, in lengths, and their groups."""
     if read_geometry(geometry) is None:
         raise TypeError("geometry must be a Grid or Points, got None. A line is Grid((p,)).")

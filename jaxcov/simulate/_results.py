@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,12 +17,12 @@ class Results:
 
     Attributes:
         errors: For each estimator's name, one error a replicate; NaN where it failed.
-        loss: The name of the loss.
+        loss: The name of the loss. That of a function is its own, or ``"custom"`` if it has none.
         n: The rows in each data set.
         p: Their columns.
     """
 
-    errors: dict[str, NDArray[np.floating[Any]]]
+    errors: dict[str, NDArray[np.floating]]
     loss: str
     n: int
     p: int
@@ -46,11 +46,21 @@ class Results:
             f"{'estimator':<{width}} {'mean':>10} {'std. error':>10} {'median':>10} {'failed':>7}",
         ]
         for name, values in self.errors.items():
-            good = values[~np.isnan(values)].astype(float)
-            mean, median = (good.mean(), np.median(good)) if len(good) else (math.nan, math.nan)
-            error = good.std(ddof=1) / math.sqrt(len(good)) if len(good) > 1 else math.nan
-            figures = f"{mean:>10.4g} {error:>10.2g} {median:>10.4g} {replicates - len(good):>7}"
-            lines.append(f"{name!s:<{width}} {figures}")
+            lines.append(f"{name!s:<{width}} {_figures(values)}")
         if any(self.failures.values()):
             lines.append("The statistics cover only the replicates that did not fail.")
         return "\n".join(lines)
+
+
+def _figures(errors: NDArray[np.floating]) -> str:
+    """One estimator's mean, standard error, median and failures, as columns of the table."""
+    good = errors[~np.isnan(errors)].astype(float)
+    mean = math.nan
+    median = math.nan
+    standard_error = math.nan
+    if len(good) > 0:
+        mean = good.mean()
+        median = float(np.median(good))
+    if len(good) > 1:
+        standard_error = good.std(ddof=1) / math.sqrt(len(good))
+    return f"{mean:>10.4g} {standard_error:>10.2g} {median:>10.4g} {len(errors) - len(good):>7}"

@@ -1,0 +1,178 @@
+"""Draw a study's covariances and data sets, a chunk of replicates at a time."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+from jaxcov._input.table import read_square
+from jaxcov._input.to_device import is_symmetric, load_matrix, load_symmetric
+from jaxcov._linalg.numerics import nan_unless
+from jaxcov._linalg.spectrum import Matrix
+from jaxcov._runtime.devices import to_host
+from jaxcov._runtime.launch import as_it_is_now
+from jaxcov._runtime.programs import lightly_compiled
+from jaxcov._runtime.tracing import AnyArray
+from jaxcov.simulate._estimators import as_matrix
+from jaxcov.simulate._noise import NoiseSummary, OwnNoise, can_compile, named_noise, own_noise
+from jaxcov.simulate._sampling import mix, sample
+from jaxcov.simulate._user_functions import Mode, is_ours, mode_of
+
+Model = Callable[[Array, int], Any]
+
+
+class Keys(NamedTuple):
+    """The keys of one replicate."""
+
+    model: Array
+    noise: Array
+    loss: Array
+
+
+def _keys_of(key: Array, index: Array | np.int32) -> Keys:
+    return Keys(*jax.random.split(jax.random.fold_in(key, index), 3))
+
+
+class Inputs(NamedTuple):
+    """What the host hands to the program that draws a chunk.
+
+    Attributes:
+        number: Each replicate's number, as a 1 x 1 matrix, since a batch is one of matrices.
+        truth: The covariances, if the model cannot be compiled.
+        noise: The noise, if it cannot be compiled.
+    """
+
+    number: AnyArray
+    truth: AnyArray | None
+    noise: AnyArray | None
+
+
+class Drawn(NamedTuple):
+    """A replicate, or a chunk of them.
+
+    Attributes:
+        X: The rows; NaN if there is no covariance.
+        truth: The model's matrix.
+        loss_key: For a loss that needs a random start.
+        has_covariance: Whether that matrix is symmetric and positive semi-definite.
+        noise: The moments of the noise, if it is the user's own.
+    """
+
+    X: Array
+    truth: Array
+    loss_key: Array
+    has_covariance: Array
+    noise: NoiseSummary | None
+
+
+class Draws:
+    """The replicates of a study.
+
+    The model and the noise are part of one program if they can be compiled. Otherwise they are
+    called on the host for each replicate, with the key that they would have had in the program.
+    """
+
+    def __init__(
+        self,
+        key: Array,
+        model: Model | Any,
+        noise: str | OwnNoise,
+        *,
+        df: float,
+        n: int,
+        p: int,
+        replicates: int,
+        chunk_size: int,
+        mesh: Mesh | None,
+    ) -> None:
+        self._key = key
+        self._model = model
+        self._noise = noise
+        self._df = df
+        self._n = n
+        self._p = p
+        self._replicates = replicates
+        self._chunk_size = chunk_size
+        self._mesh = mesh
+        self._fixed = None if callable(model) else self._read_fixed(model)
+        self._model_on_host = callable(model) and not self._can_compile_model()
+        self._noise_on_host = callable(noise) and not can_compile(noise, key, (n, p))
+
+    @property
+    def all_compiled(self) -> bool:
+        """Whether none of the user's Python runs for each replicate."""
+        return not (self._model_on_host or self._noise_on_host)
+
+    def inputs(self, start: int) -> Inputs:
+        """The host's part of the chunk that begins with this replicate."""
+        index = np.arange(start, start + self._chunk_size, dtype=np.int32)
+        truth = None
+        noise = None
+        if self._model_on_host:
+            truth = self._on_host(lambda keys: self._truth(keys.model), index)
+        if self._noise_on_host:
+            noise = self._on_host(lambda keys: self._own_noise(keys.noise), index)
+        inputs = Inputs(index[:, None, None], truth, noise)
+        if self._mesh is None:
+            return inputs
+        return jax.device_put(inputs, NamedSharding(self._mesh, P(self._mesh.axis_names)))
+
+    def program(self, like: Inputs) -> Callable[[Inputs], Drawn]:
+        """The function from a chunk's `inputs` to its replicates."""
+        entries = self._p * max(self._n, self._p)
+        return as_it_is_now(self._draw, (like,), (self._key, self._fixed), entries, effort=3)
+
+    def _read_fixed(self, matrix: Any) -> Matrix:
+        fixed = as_matrix(load_symmetric(read_square(matrix, "model")), self._p, "model")
+        sample(self._key, fixed, 1)  # refuses a matrix that is not a covariance
+        return fixed
+
+    def _can_compile_model(self) -> bool:
+        if is_ours(self._model):
+            return True
+        like = jax.ShapeDtypeStruct(self._key.shape, self._key.dtype)
+        return mode_of(self._model, self._truth, like) is Mode.COMPILED
+
+    def _truth(self, key: Array) -> Matrix:
+        return as_matrix(self._model(key, self._p), self._p, "model")
+
+    def _own_noise(self, key: Array) -> Array:
+        assert callable(self._noise)
+        return own_noise(self._noise, key, (self._n, self._p))
+
+    def _on_host(self, draw: Callable[[Keys], Array], index: np.ndarray) -> np.ndarray:
+        """``draw`` for each of these replicates. Those that only fill the last chunk are copies."""
+        arrays = []
+        for replicate in index[index < self._replicates]:
+            keys = lightly_compiled(_keys_of)(self._key, replicate)
+            arrays.append(to_host(draw(keys)).copy())  # the function may fill the same array again
+        while len(arrays) < len(index):
+            arrays.append(arrays[-1])
+        return np.stack(arrays)
+
+    def _draw(self, inputs: Inputs, key: Array, fixed: Matrix | None) -> Drawn:
+        """One replicate."""
+        keys = _keys_of(key, jnp.squeeze(inputs.number))
+        if fixed is None:
+            matrix = self._truth(keys.model) if inputs.truth is None else inputs.truth
+            truth = load_matrix(read_square(matrix, "model"))
+            symmetric = is_symmetric(truth)
+        else:
+            truth = fixed
+            symmetric = jnp.array(True)
+
+        if isinstance(self._noise, str):
+            noise = named_noise(self._noise, self._df, keys.noise, (self._n, self._p), truth.dtype)
+            summary = None
+        else:
+            own = self._own_noise(keys.noise) if inputs.noise is None else inputs.noise
+            noise = jnp.asarray(own, truth.dtype)
+            summary = NoiseSummary.of(noise)
+
+        X = nan_unless(symmetric, mix(truth, noise))
+        return Drawn(X, truth, keys.loss, has_covariance=jnp.isfinite(X[0, 0]), noise=summary)

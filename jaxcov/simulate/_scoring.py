@@ -1,0 +1,122 @@
+"""Score a chunk of estimates against their truths, by a named loss or a user's own."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcov._input.to_device import ASYMMETRY
+from jaxcov._linalg.numerics import matmul, nan_unless
+from jaxcov._linalg.spectrum import Matrix
+from jaxcov._runtime.arguments import one_of
+from jaxcov._runtime.devices import to_host
+from jaxcov._runtime.launch import as_it_is_now, run
+from jaxcov._runtime.tracing import AnyArray
+from jaxcov.simulate._draws import Drawn
+from jaxcov.simulate._errors import ERRORS
+from jaxcov.simulate._user_functions import Mode, mode_of
+
+OwnLoss = Callable[[Array, Array], ArrayLike]
+
+
+def read_loss(loss: str | OwnLoss) -> str | OwnLoss:
+    """``loss``, if it is a known name or a function."""
+    if callable(loss):
+        return loss
+    return one_of("loss", loss, ERRORS, otherwise=", or a function of (estimate, truth)")
+
+
+def loss_name(loss: str | OwnLoss) -> str:
+    """What a table or a plot calls the loss."""
+    if isinstance(loss, str):
+        return loss
+    if isinstance(loss, functools.partial):
+        return loss_name(loss.func)
+    name = getattr(loss, "__name__", "")
+    return name if name.isidentifier() else "custom"
+
+
+def _is_usable(estimate: Matrix) -> Array:
+    """Whether an estimate is finite and symmetric. The named losses read only one triangle."""
+    # Two products test the other triangle at far less cost than a transpose.
+    p = len(estimate)
+    probe = jnp.cos(jnp.arange(p, dtype=estimate.dtype) ** 2)
+    left = matmul(probe, estimate)
+    right = matmul(estimate, probe)
+    scale = p**0.5 * jnp.max(jnp.abs(jnp.diagonal(estimate))) + jnp.max(jnp.abs(left))
+    return jnp.all(jnp.abs(left - right) - ASYMMETRY * scale <= 0)
+
+
+def _score(estimate: Matrix, truth: Matrix, key: Array, *, loss: str | OwnLoss) -> Array:
+    """One estimate's error, or NaN if it has none."""
+    estimate = estimate.astype(truth.dtype)
+    if isinstance(loss, str):
+        error = ERRORS[loss](estimate, truth, key)
+    else:
+        error = _own_error(loss, estimate, truth)
+    return nan_unless(_is_usable(estimate) & jnp.isfinite(error), error)
+
+
+def _own_error(loss: Callable[..., ArrayLike], estimate: AnyArray, truth: AnyArray) -> Array:
+    """What the user's loss returns, if that is one real number."""
+    error = loss(estimate, truth)
+    found = () if isinstance(error, (int, float)) else getattr(error, "shape", type(error).__name__)
+    if found != ():
+        raise ValueError(f"loss(estimate, truth) must return one number, of shape (); got {found}.")
+    if jnp.iscomplexobj(error):
+        raise TypeError("loss(estimate, truth) must return a real number, got a complex one.")
+    return jnp.asarray(error, truth.dtype)
+
+
+class Scorer:
+    """Applies a loss to the estimates of chunks ``like`` this one."""
+
+    def __init__(self, loss: str | OwnLoss, like: Drawn) -> None:
+        self._loss = loss
+        self._entries = 4 * like.truth.shape[-1] ** 2
+        self._mode = Mode.COMPILED
+        if callable(loss):
+            matrix = jax.ShapeDtypeStruct(like.truth.shape[1:], like.truth.dtype)
+            self._mode = mode_of(loss, functools.partial(_own_error, loss), matrix, matrix)
+        if callable(loss) and self.all_compiled:
+            self._own_program = as_it_is_now(
+                functools.partial(_score, loss=loss),
+                (like.truth, like.truth, like.loss_key),
+                entries=self._entries,
+            )
+
+    @property
+    def all_compiled(self) -> bool:
+        """Whether none of the user's Python runs for each estimate."""
+        return self._mode is Mode.COMPILED
+
+    def warm(self, like: Drawn) -> None:
+        """Compile the loss now, if it can be, by running it on this chunk."""
+        if self.all_compiled:
+            self(like.truth, like)
+
+    def __call__(self, estimates: Array, drawn: Drawn) -> AnyArray:
+        """One error a replicate; NaN where the estimate or its error is not usable."""
+        if isinstance(self._loss, str):
+            arrays = (estimates, drawn.truth, drawn.loss_key)
+            return run(_score, arrays, entries=self._entries, loss=self._loss)
+        estimates = estimates.astype(drawn.truth.dtype)  # the type that the loss was traced for
+        if self.all_compiled:
+            return self._own_program(estimates, drawn.truth, drawn.loss_key)
+        return self._on_host(self._loss, estimates, drawn)
+
+    def _on_host(self, loss: OwnLoss, estimates: Array, drawn: Drawn) -> np.ndarray:
+        usable = to_host(run(_is_usable, (estimates,))) & to_host(drawn.has_covariance)
+        each_estimate = self._mode.arguments(estimates)
+        each_truth = self._mode.arguments(drawn.truth)
+        errors = np.full(len(usable), np.nan, drawn.truth.dtype)
+        for i in np.flatnonzero(usable):
+            with contextlib.suppress(np.linalg.LinAlgError, FloatingPointError):
+                errors[i] = _own_error(loss, each_estimate[i], each_truth[i])
+        errors[np.isinf(errors)] = np.nan
+        return errors
