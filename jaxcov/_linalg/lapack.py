@@ -8,6 +8,7 @@ functions take one matrix at a time on the CPU. Other backends get the batched k
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,7 +21,15 @@ from jaxcov._runtime.primitives import primitive
 _lapack = functools.partial(primitive, looped_on_cpu=True)
 
 
+class Eigensystem(NamedTuple):
+    """A symmetric matrix's eigenvalues, rising, and their vectors as columns."""
+
+    values: Float[Array, " m"]
+    vectors: Float[Array, "m m"]
+
+
 def _symmetric_eigh(a: Array) -> Array:
+    """The eigenvalues as a row above the eigenvectors, since a primitive of ours has one result."""
     values, vectors = jnp.linalg.eigh(a, symmetrize_input=False)
     return jnp.concatenate([values[None, :], vectors])
 
@@ -33,12 +42,13 @@ eigenvalues = _lapack(
 _eigh = _lapack("eigh", _symmetric_eigh, like=lambda a: jnp.pad(a, [(1, 0), (0, 0)]))
 
 
-def eigh(a: Float[Array, "m m"]) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+def eigh(a: Float[Array, "m m"]) -> Eigensystem:
     """Eigenvalues and eigenvectors at any scale. NaN in, NaN out: LAPACK never sees it."""
     a = lax.stop_gradient(a)
-    finite, scale = jnp.all(jnp.isfinite(a)), magnitude(a)
-    both = _eigh(jnp.where(finite, a / scale, 0))
-    return nan_unless(finite, both[0] * scale), both[1:]
+    finite = jnp.all(jnp.isfinite(a))
+    scale = magnitude(a)
+    stacked = _eigh(jnp.where(finite, a / scale, 0))
+    return Eigensystem(values=nan_unless(finite, stacked[0] * scale), vectors=stacked[1:])
 
 
 def _substitution(transpose: bool) -> Callable[..., Array]:
@@ -48,7 +58,8 @@ def _substitution(transpose: bool) -> Callable[..., Array]:
     return _lapack(name, lambda lower, b: solve(lower.T, b.T).T, like=lambda a, b: a[:, :1] * b)
 
 
-_SUBSTITUTE = {transpose: _substitution(transpose) for transpose in (False, True)}
+_forward = _substitution(transpose=False)
+_backward = _substitution(transpose=True)
 
 
 def solve_lower(
@@ -58,11 +69,13 @@ def solve_lower(
     if b.size == 0:
         return b
     lower, b = loops.vary_like((lower, b))
+    substitute = _backward if transpose else _forward
+    substitute_transposed = _forward if transpose else _backward
     return lax.custom_linear_solve(
         lambda x: matmul(lower.T if transpose else lower, x),
         b,
-        solve=lambda _, rhs: _SUBSTITUTE[transpose](lower, rhs),
-        transpose_solve=lambda _, rhs: _SUBSTITUTE[not transpose](lower, rhs),
+        solve=lambda _, rhs: substitute(lower, rhs),
+        transpose_solve=lambda _, rhs: substitute_transposed(lower, rhs),
     )
 
 
@@ -83,8 +96,8 @@ _cholesky = _lapack("cholesky", _factor_or_fail, like=jnp.negative, derivative=f
 def cholesky(a: Float[Array, "m m"]) -> Float[Array, "m m"]:
     """The lower Cholesky factor, or minus the identity if there is none.
 
-    The sign marks the failure. NaN in its place would leak into the gradients of whatever else
-    is in the same batch or sum.
+    The sign marks the failure, and `succeeded` reads it. NaN in its place would leak into the
+    gradients of whatever else is in the same batch or sum.
     """
     return _cholesky(a)
 

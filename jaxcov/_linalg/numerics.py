@@ -1,11 +1,13 @@
 """Small numerical tools: full-precision products, zero-safe functions and compensated sums."""
 
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
+
+HostOrDevice = TypeVar("HostOrDevice", np.ndarray, Array)
 
 
 def matmul(a: ArrayLike, b: ArrayLike) -> Array:
@@ -42,7 +44,8 @@ def symmetrize(matrix: Array) -> Array:
 
 def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
     """The rounded sum and exactly what rounding lost (Knuth)."""
-    a, b = opaque(a), opaque(b)
+    a = opaque(a)
+    b = opaque(b)
     total = a + b
     part = total - a
     return total, (a - (total - part)) + (b - part)
@@ -62,12 +65,12 @@ def with_symmetric_tangent(matrices: Array) -> Array:
     return lax.stop_gradient(matrices) + (change + change.mT) / 2
 
 
-def permuted(x: Array, order: Any) -> Array:
+def permuted(x: Array, order: ArrayLike) -> Array:
     """``x[order]``, or zero past its end, for an order without repeats."""
     return jnp.take(x, opaque(jnp.asarray(order)), mode="fill", fill_value=0, unique_indices=True)
 
 
-def first_equal(X: Any) -> Any:
+def first_equal(X: HostOrDevice) -> HostOrDevice:
     """For each row, the first with the same bits, found by a hash."""
     xp = X.__array_namespace__()
     bits = xp.where(X == 0, 0, X).reshape(-1).view(np.uint32).reshape(len(X), -1)
@@ -78,12 +81,11 @@ def first_equal(X: Any) -> Any:
     return order[xp.searchsorted(hashes[order], hashes)]
 
 
-def fixed_noise(p: int, rank: int, dtype: Any) -> Array:
+def fixed_noise(p: int, rank: int, dtype: DTypeLike) -> Array:
     """Noise that depends on position alone, so that padding changes nothing."""
-    x = (
-        jnp.arange(p, dtype=jnp.uint32)[:, None] * 7919
-        + jnp.arange(rank, dtype=jnp.uint32)[None, :]
-    )
+    rows = jnp.arange(p, dtype=jnp.uint32)[:, None]
+    columns = jnp.arange(rank, dtype=jnp.uint32)[None, :]
+    x = rows * 7919 + columns
     for _ in range(3):
         x = (x ^ (x >> 15)) * np.uint32(2654435761) + np.uint32(1)
     return (x >> 8).astype(dtype) / 2**23 - 1

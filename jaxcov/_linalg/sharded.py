@@ -10,6 +10,7 @@ from jaxcov._runtime.meshes import halo, run_sharded
 
 
 def _dense_rows(band: Band, *, columns: Axes) -> Array:
+    """This device's rows of the dense matrix. ``columns`` are the mesh axes that split them."""
     if not columns:
         return banded.to_dense(band)
     own, width = band.shape
@@ -18,7 +19,8 @@ def _dense_rows(band: Band, *, columns: Axes) -> Array:
     p = own * lax.axis_size(columns)
     strip = banded.block(band, width - 1, (own, own + 2 * width - 2), right=1 - width)
     rows = jnp.zeros((own, p + 2 * width - 2), band.dtype)
-    return lax.dynamic_update_slice_in_dim(rows, strip, start, 1)[:, width - 1 :][:, :p]
+    rows = lax.dynamic_update_slice_in_dim(rows, strip, start, axis=1)
+    return rows[:, width - 1 : width - 1 + p]
 
 
 def dense_on_mesh(band: Array, place: Placement) -> Array:

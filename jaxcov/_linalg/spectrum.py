@@ -22,10 +22,12 @@ Matrix = Float[Array, "p p"]
 
 
 def _compose(vectors: Matrix, values: Float[Array, " p"]) -> Matrix:
+    """The symmetric matrix with these eigenvectors and eigenvalues."""
     return symmetrize(matmul(vectors * values[None, :], vectors.T))
 
 
 def _project(M: Matrix) -> Matrix:
+    """The projector onto the eigenvectors of ``M`` whose values are positive."""
     values, vectors = lapack.eigh(M)
     return _compose(vectors, nan_unless(jnp.isfinite(values), (values > 0).astype(M.dtype)))
 
@@ -38,26 +40,31 @@ def _projector_tangent(projector: Matrix, M: Matrix, change: Matrix) -> Matrix:
     absolute = 2 * matmul(projector, M) - M
     across = matmul(projector, change - matmul(change, projector))
     back = matmul(change - matmul(projector, change), projector)
-    return lax.custom_linear_solve(
-        lambda X: matmul(absolute, X) + matmul(X, absolute),
-        across + back,
-        lambda _, B: matmul(
-            matmul(vectors, matmul(matmul(vectors.T, B), vectors) / sums), vectors.T
-        ),
-        symmetric=True,
-    )
+
+    def lyapunov(X: Matrix) -> Matrix:
+        return matmul(absolute, X) + matmul(X, absolute)
+
+    def solve(_: Callable[[Matrix], Matrix], B: Matrix) -> Matrix:
+        in_eigenbasis = matmul(matmul(vectors.T, B), vectors)
+        return matmul(matmul(vectors, in_eigenbasis / sums), vectors.T)
+
+    return lax.custom_linear_solve(lyapunov, across + back, solve, symmetric=True)
 
 
 _projector = primitive("projector", _project, like=jnp.negative, derivative=_projector_tangent)
 
 
 def _inverse(lower: Matrix) -> Matrix:
+    """The inverse of the matrix that has this Cholesky factor."""
     half = lapack.solve_lower(lower, jnp.eye(len(lower), dtype=lower.dtype))
     return symmetrize(matmul(half.T, half))
 
 
 def _clipping(invert: bool) -> Callable[[Array], Matrix]:
-    """The operation on ``A`` with a row of floors beneath it: a derivative takes one argument."""
+    """The primitive behind `clip`.
+
+    It takes ``A`` with a row of floors beneath it, since a derivative has one argument.
+    """
 
     def by_eigenvalues(A: Matrix, floor: Array) -> Matrix:
         # In falling order of scale, small eigenvalues lose fewer digits to the large ones.
@@ -69,7 +76,8 @@ def _clipping(invert: bool) -> Callable[[Array], Matrix]:
         return symmetrize(A) + _compose(vectors, jnp.maximum(floor - values, 0))
 
     def clipped(stacked: Array) -> Matrix:
-        A, floor = stacked[:-1], stacked[-1]
+        A = stacked[:-1]
+        floor = stacked[-1]
         # Whatever the columns' units, a factorisation tells whether there is anything to clip.
         rounding = 0 if invert else 8 * math.sqrt(len(A)) * jnp.finfo(A.dtype).eps * jnp.diagonal(A)
         empty = jnp.all(A == 0, axis=0) & (floor == 0)
@@ -86,20 +94,22 @@ def _clipping(invert: bool) -> Callable[[Array], Matrix]:
             floor = jnp.diag(stacked[-1])
             return floor + matmul(stacked[:-1] - floor, _projector(stacked[:-1] - floor))
 
-        moved = jax.jvp(by_projector, (stacked,), (change,))[1]
+        _, moved = jax.jvp(by_projector, (stacked,), (change,))
         return symmetrize(-matmul(matmul(result, moved), result) if invert else moved)
 
     name = "clipped_inverse" if invert else "clipped"
     return primitive(name, clipped, like=lambda stacked: stacked[1:], derivative=tangent)
 
 
-_CLIP = {invert: _clipping(invert) for invert in (False, True)}
+_clipped = _clipping(invert=False)
+_clipped_inverse = _clipping(invert=True)
 
 
 def clip(A: Matrix, floor: Scalar, *, invert: bool = False) -> Matrix:
     """``A``, or its inverse, with eigenvalues below ``floor`` raised to it."""
     floors = jnp.broadcast_to(jnp.asarray(floor, A.dtype), (1, len(A)))
-    return nan_unless(floors[0, 0] >= 0, _CLIP[invert](jnp.concatenate([A, floors])))
+    operation = _clipped_inverse if invert else _clipped
+    return nan_unless(floors[0, 0] >= 0, operation(jnp.concatenate([A, floors])))
 
 
 def invert_correlation(A: Matrix, floor: Scalar) -> Matrix:

@@ -28,7 +28,7 @@ class Update(NamedTuple):
 
 
 def update_by(basis: Float[Array, "p r"]) -> Update:
-    """Prepare ``W``."""
+    """Factor ``I + Wᵀ W`` for the ``W`` that is given as ``basis``."""
     gram = matmul(basis.T, basis)
     # Nearly parallel columns must not fail to factor when they are long enough to swamp the 1.
     unit = 1 + 4 * jnp.finfo(gram.dtype).eps * jnp.diagonal(gram)
@@ -46,11 +46,13 @@ def split(update: Update, z: Vectors) -> tuple[Vectors, Float[Array, "r k"]]:
     The squares of the two add up to ``zᵀ (I + W Wᵀ)⁻¹ z``, without the cancellation of the usual
     formula.
     """
-    W, K = update
+    W = update.basis
+    K = update.inner
     a = jnp.zeros((len(K), z.shape[1]), z.dtype)
     for _ in range(2):  # the second pass takes out what rounding left along W
         step = lapack.solve_lower(K, lapack.solve_lower(K, matmul(W.T, z) - a), transpose=True)
-        z, a = z - matmul(W, step), a + step
+        z = z - matmul(W, step)
+        a = a + step
     return z, a
 
 
@@ -61,11 +63,11 @@ def squared_norms(update: Update, z: Vectors) -> Float[Array, " k"]:
 
 
 def multiply_root(update: Update, z: Vectors) -> Vectors:
-    """``M z``."""
+    """``M z``, for the root ``M`` of ``I + W Wᵀ`` that `Update.shifted` defines."""
     return z + matmul(update.basis, lapack.solve_lower(update.shifted, matmul(update.basis.T, z)))
 
 
 def solve_root(update: Update, z: Vectors) -> Vectors:
-    """``M⁻¹ z``, as ``Mᵀ (I + W Wᵀ)⁻¹ z``."""
+    """``M⁻¹ z`` for the root ``M`` of ``I + W Wᵀ``, computed as ``Mᵀ (I + W Wᵀ)⁻¹ z``."""
     rest, a = split(update, z)
     return rest + matmul(update.basis, lapack.solve_lower(update.shifted, a, transpose=True))

@@ -10,10 +10,9 @@ import shutil
 import zipfile
 import zlib
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple, cast
 
 import numpy as np
-from numpy.typing import NDArray
 
 from jaxcov._runtime import memory
 from jaxcov._runtime.forks import refuse_if_forked
@@ -21,17 +20,29 @@ from jaxcov._runtime.forks import refuse_if_forked
 HEADER = "jaxcov"
 # The newest. A file is of version 1 unless its header says otherwise.
 VERSION = 2
-# The arrays as read, their copies on a device, and room to parse the header.
-_COPIES, _HEADER_COPIES = 2, 8
+# Room for the arrays as read, and for their copies on a device.
+_COPIES = 2
+# Room to parse the header.
+_HEADER_COPIES = 8
+_ZIP_MAGIC = b"PK\x03\x04"
 
-Arrays = dict[str, NDArray[Any]]
+Arrays = dict[str, np.ndarray]
+Header = dict[str, Any]  # JSON
+FileName = str | bytes | os.PathLike
+
+
+class Contents(NamedTuple):
+    """What a file holds."""
+
+    header: Header
+    arrays: Arrays
 
 
 class BadFile(ValueError):
     """What is wrong with a file, as the end of a sentence that begins with its name."""
 
 
-def _write_to(file: IO[bytes], header: dict[str, Any], arrays: Arrays) -> None:
+def _write_to(file: IO[bytes], header: Header, arrays: Arrays) -> None:
     text = json.dumps({"version": 1, **header}, allow_nan=False)
     entries: dict[str, Any] = {HEADER: np.array(text.encode("ascii")), **arrays}
     np.savez(file, **entries)
@@ -40,22 +51,26 @@ def _write_to(file: IO[bytes], header: dict[str, Any], arrays: Arrays) -> None:
 def _copy_access(old: Path, new: Path) -> None:
     """Give a file another's mode and access lists and, where permitted, its group and owner."""
     shutil.copystat(old, new)
+    if not hasattr(os, "chown"):
+        return
     status = old.stat()
-    for owner, group in [(-1, status.st_gid), (status.st_uid, -1)] * hasattr(os, "chown"):
-        with contextlib.suppress(OSError):
-            os.chown(new, owner, group)
+    unchanged = -1
+    with contextlib.suppress(OSError):
+        os.chown(new, unchanged, status.st_gid)
+    with contextlib.suppress(OSError):
+        os.chown(new, status.st_uid, unchanged)
 
 
-def write(path: Any, header: dict[str, Any], arrays: Arrays) -> None:
+def _write_to_stream(stream: IO[bytes], header: Header, arrays: Arrays) -> None:
+    content = io.BytesIO()  # NumPy seeks back as it writes, which a stream may not allow
+    _write_to(content, header, arrays)
+    content.seek(0)
+    shutil.copyfileobj(content, stream)
+
+
+def _replace_file(path: Path, header: Header, arrays: Arrays) -> None:
     """Write beside the old file, and take its place only when all is on the disk."""
-    if hasattr(path, "write"):  # NumPy seeks back as it writes, which a stream may not allow
-        _write_to(content := io.BytesIO(), header, arrays)
-        content.seek(0)
-        return shutil.copyfileobj(content, path)
-    if (given := Path(os.fsdecode(path))).is_fifo() or given.is_char_device():
-        with open(given, "wb") as stream:
-            return write(stream, header, arrays)
-    target = Path(os.path.realpath(given))  # through a link, which then stays one
+    target = Path(os.path.realpath(path))  # through a link, which then stays one
     if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
         kind = IsADirectoryError if target.is_dir() else PermissionError
         raise kind(f"Cannot save to {path}: it exists, and is not a file that may be written.")
@@ -74,13 +89,25 @@ def write(path: Any, header: dict[str, Any], arrays: Arrays) -> None:
         draft.unlink(missing_ok=True)
 
 
-def _read_entry(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> NDArray[Any]:
+def write(path: FileName | IO[bytes], header: Header, arrays: Arrays) -> None:
+    """Write to an open file, a pipe or a device; or replace the file of this name."""
+    if hasattr(path, "write"):
+        _write_to_stream(cast(IO[bytes], path), header, arrays)
+        return
+    named = Path(os.fsdecode(path))
+    if named.is_fifo() or named.is_char_device():
+        with open(named, "wb") as stream:
+            _write_to_stream(stream, header, arrays)
+    else:
+        _replace_file(named, header, arrays)
+
+
+def _read_entry(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
     with archive.open(entry) as file:
-        first = np.lib.format.read_magic(file) == (1, 0)
-        read_header = (
-            np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
-        )
-        shape, _, dtype = read_header(file)
+        if np.lib.format.read_magic(file) == (1, 0):
+            shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+        else:
+            shape, _, dtype = np.lib.format.read_array_header_2_0(file)
         if dtype.hasobject:
             raise BadFile(
                 f"holds a pickle in {entry.filename}, which could run code and is not read"
@@ -93,8 +120,9 @@ def _read_entry(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> NDArray[Any
     return array.astype(dtype.newbyteorder("="), copy=False)
 
 
-def _read_header(array: NDArray[Any]) -> dict[str, Any]:
-    header = json.loads(array.item()) if array.dtype.kind in "SU" and not array.ndim else None
+def _read_header(array: np.ndarray) -> Header:
+    is_text = array.dtype.kind in "SU" and array.ndim == 0
+    header = json.loads(array.item()) if is_text else None
     version = header.get("version") if isinstance(header, dict) else None
     if header is None or type(version) is not int or version < 1:
         raise BadFile("is not a jaxcov file: its header gives no format version")
@@ -107,41 +135,51 @@ def _read_header(array: NDArray[Any]) -> dict[str, Any]:
 
 
 def _require_archive(start: bytes) -> None:
-    if not b"PK\x03\x04".startswith(start[:4]):
+    if not _ZIP_MAGIC.startswith(start[:4]):
         raise BadFile("is not a jaxcov file: it is not an .npz archive")
 
 
-def _read_from(file: IO[bytes]) -> tuple[dict[str, Any], Arrays]:
+def _read_archive(archive: zipfile.ZipFile) -> Contents:
+    entries = {entry.filename.removesuffix(".npy"): entry for entry in archive.infolist()}
+    header_entry = entries.pop(HEADER, None)
+    if header_entry is None:
+        raise BadFile("is not a jaxcov file: it was not written by jaxcov.save")
+    array_bytes = sum(entry.file_size for entry in entries.values())
+    memory.require_file(
+        size=array_bytes + header_entry.file_size,
+        needed=_COPIES * array_bytes + _HEADER_COPIES * header_entry.file_size,
+    )
+    header = _read_header(_read_entry(archive, header_entry))
+    return Contents(header, {name: _read_entry(archive, entry) for name, entry in entries.items()})
+
+
+def _read_from(file: IO[bytes]) -> Contents:
     _require_archive(file.read(4))
     try:
         with zipfile.ZipFile(file) as archive:
-            entries = {entry.filename.removesuffix(".npy"): entry for entry in archive.infolist()}
-            if (first := entries.pop(HEADER, None)) is None:
-                raise BadFile("is not a jaxcov file: it was not written by jaxcov.save")
-            size = sum(entry.file_size for entry in entries.values())
-            memory.require_file(
-                size + first.file_size, _COPIES * size + _HEADER_COPIES * first.file_size
-            )
-            header = _read_header(_read_entry(archive, first))
-            return header, {name: _read_entry(archive, entry) for name, entry in entries.items()}
+            return _read_archive(archive)
     except BadFile:
         raise
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError) as error:
         raise BadFile(f"is truncated or damaged ({error})") from error
 
 
-def read(path: Any) -> tuple[dict[str, Any], Arrays]:
-    """The header and the arrays."""
-    refuse_if_forked()
-    if not hasattr(path, "read"):
-        with open(os.fspath(path), "rb") as file:
-            return _read_from(file) if file.seekable() else read(file)
+def _read_from_stream(stream: IO[bytes]) -> Contents:
     # An archive's index is at its end, and even a stream that claims to seek may not go back.
     content = io.BytesIO()
-    while piece := path.read(2**24):
-        if not content.tell():
+    while piece := stream.read(2**24):
+        if content.tell() == 0:
             _require_archive(piece)
         content.write(piece)
-        memory.require_file(content.tell(), _COPIES * content.tell())
+        memory.require_file(size=content.tell(), needed=_COPIES * content.tell())
     content.seek(0)
     return _read_from(content)
+
+
+def read(path: FileName | IO[bytes]) -> Contents:
+    """The header and the arrays of an open file, or of the file of this name."""
+    refuse_if_forked()
+    if hasattr(path, "read"):
+        return _read_from_stream(cast(IO[bytes], path))
+    with open(os.fspath(path), "rb") as file:
+        return _read_from(file) if file.seekable() else _read_from_stream(file)

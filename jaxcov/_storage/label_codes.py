@@ -3,21 +3,28 @@
 import datetime
 import decimal
 import zoneinfo
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+# A label as JSON: a plain value, or a list of a tag and what the label is rebuilt from.
+Code = str | int | list["Code"] | None
+Moment = TypeVar("Moment", bound=datetime.datetime)
 
-def _zone(moment: Any) -> str | None:
+
+def _zone(moment: datetime.datetime) -> str | None:
+    """The name of a moment's time zone; ``None`` if its ISO text says all that there is."""
     zone = moment.tzinfo
     if zone is None or isinstance(zone, datetime.timezone):
         return None
-    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None)  # zoneinfo's, or pytz's
+    if name:
         return name
     raise TypeError(f"Cannot save the label {moment!r}: its time zone has no name.")
 
 
-def _pandas_code(label: Any) -> list[Any] | None:
+def _pandas_code(label: Any) -> list[Code] | None:
+    """The code of one of pandas' scalars, told by its name so that pandas need not be imported."""
     match type(label).__name__:
         case "Timestamp":
             return ["pandas.Timestamp", label.isoformat(), _zone(label), label.unit]
@@ -27,18 +34,21 @@ def _pandas_code(label: Any) -> list[Any] | None:
             return ["pandas.Period", label.ordinal, label.freqstr]
         case "Interval":
             return ["pandas.Interval", encode(label.left), encode(label.right), label.closed]
-        case "NaTType" | "NAType" as name:
-            return [f"pandas.{name.removesuffix('Type')}"]
+        case "NaTType":
+            return ["pandas.NaT"]
+        case "NAType":
+            return ["pandas.NA"]
     return None
 
 
-def encode(label: Any) -> Any:
+def encode(label: Any) -> Code:
     """A label as JSON."""
     if isinstance(label, (np.datetime64, np.timedelta64)):
         return ["numpy", label.dtype.name, int(label.astype(np.int64))]
     label = label.item() if isinstance(label, np.generic) else label
     kind = type(label)
-    if kind.__module__.startswith("pandas") and (code := _pandas_code(label)):
+    code = _pandas_code(label) if kind.__module__.startswith("pandas") else None
+    if code is not None:
         return code
     if label is None or kind in (str, int, bool):
         return label
@@ -60,7 +70,7 @@ def encode(label: Any) -> Any:
     )
 
 
-def _in_zone(moment: Any, zone: str | None) -> Any:
+def _in_zone(moment: Moment, zone: str | None) -> Moment:
     return moment if zone is None else moment.astimezone(zoneinfo.ZoneInfo(zone))
 
 
@@ -76,13 +86,15 @@ def _from_pandas_code(code: list[Any]) -> Any:
             return pandas.Period(ordinal=ordinal, freq=frequency)
         case ["pandas.Interval", left, right, closed]:
             return pandas.Interval(decode(left), decode(right), closed)
-        case ["pandas.NaT" | "pandas.NA" as name]:
-            return pandas.NaT if name == "pandas.NaT" else pandas.NA
+        case ["pandas.NaT"]:
+            return pandas.NaT
+        case ["pandas.NA"]:
+            return pandas.NA
     raise ValueError(f"{code!r} is not a label")
 
 
 def decode(code: Any) -> Any:
-    """The label that `encode` was given."""
+    """The label that `encode` was given. The code comes from a file, and so may be anything."""
     match code:
         case None | str() | int():
             return code
@@ -96,8 +108,10 @@ def decode(code: Any) -> Any:
             return tuple(map(decode, items))
         case ["datetime", str(text), zone]:
             return _in_zone(datetime.datetime.fromisoformat(text), zone)
-        case ["date" | "time" as kind, str(text)]:
-            return (datetime.date if kind == "date" else datetime.time).fromisoformat(text)
+        case ["date", str(text)]:
+            return datetime.date.fromisoformat(text)
+        case ["time", str(text)]:
+            return datetime.time.fromisoformat(text)
         case ["timedelta", int(days), int(seconds), int(microseconds)]:
             return datetime.timedelta(days, seconds, microseconds)
         case ["numpy", str(kind), int(ticks)] if kind.startswith(("datetime64", "timedelta64")):
