@@ -39,7 +39,8 @@ def real_number(name: str, value: Any, maximum: float | None = None) -> float:
         number = float(value)
     except TypeError:
         raise TypeError(message) from None
-    if not (0 <= number < math.inf if maximum is None else 0 <= number <= maximum):
+    small_enough = math.isfinite(number) if maximum is None else number <= maximum
+    if not (number >= 0 and small_enough):
         raise ValueError(message)
     return number
 
@@ -73,7 +74,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=users_stack_level())
 
 
-def random_key(value: Any) -> Any:
+def random_key(value: Any) -> jax.Array:
     """``value``, unless it is a seed or something else that JAX would refuse less clearly."""
     if isinstance(value, np.generic) or not hasattr(value, "dtype"):
         raise TypeError(f"key must be a JAX random key such as jax.random.key(0), got {value!r}.")

@@ -4,23 +4,24 @@ import contextlib
 import dataclasses
 import math
 import operator
-from typing import Any, TypeAlias
+from typing import TypeAlias, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
-from numpy.typing import NDArray
+from jaxtyping import PyTree
 
-from jaxcov._runtime.tracing import is_traced
+from jaxcov._runtime.tracing import AnyArray, Leaf, is_traced
 from jaxcov._runtime.workarounds.jax_internals import unbatched
 
+T = TypeVar("T")
 Axes = tuple[str, ...]
 Device: TypeAlias = jax.Device
 
 
-def device_of(tree: Any) -> Device:
+def device_of(tree: PyTree) -> Device:
     """The device that work on these arrays will run on. Traced ones do not tell: the default."""
     for leaf in jax.tree.leaves(tree):
         array = unbatched(leaf).whole
@@ -51,16 +52,30 @@ class Placement:
 
 def axes_of(sharding: NamedSharding, ndim: int) -> list[Axes]:
     """The mesh axes that split each of an array's axes."""
-    entries = [*sharding.spec, *[None] * (ndim - len(sharding.spec))]
-    return [(x,) if isinstance(x, str) else x if isinstance(x, tuple) else () for x in entries]
+    split: list[Axes] = []
+    for entry in sharding.spec:
+        if isinstance(entry, str):
+            split.append((entry,))
+        elif isinstance(entry, tuple):
+            split.append(entry)
+        else:
+            split.append(())
+    while len(split) < ndim:
+        split.append(())
+    return split
 
 
 def _choose_automatic_axes(
     split: list[Axes], shape: tuple[int, ...], mesh: Mesh | AbstractMesh
 ) -> None:
-    # A tracer does not say how automatic axes split it, and left alone the compiler gathers it to
-    # slice tiles. So choose a split, which costs at most an all-to-all exchange.
-    preferred = (*range(len(shape) - 2), *((-2, -1) if shape[-2] > shape[-1] else (-1, -2)))
+    """Add each automatic axis of a mesh to the ``split`` of the first array axis that it divides.
+
+    A tracer does not say how automatic axes split it, and left alone the compiler gathers it to
+    slice tiles. Choosing a split costs at most an all-to-all exchange.
+    """
+    batch_axes = range(len(shape) - 2)
+    longer_first = (-2, -1) if shape[-2] > shape[-1] else (-1, -2)
+    preferred = (*batch_axes, *longer_first)
     for name, kind in zip(mesh.axis_names, mesh.axis_types, strict=True):
         if kind != AxisType.Auto or mesh.shape[name] == 1:
             continue
@@ -70,42 +85,48 @@ def _choose_automatic_axes(
                 break
 
 
-def sharding_of(x: Any) -> NamedSharding | None:
+def sharding_of(x: Leaf) -> NamedSharding | None:
     """How an array lies on a mesh, outside any ``shard_map``."""
     sharding = jax.typeof(x).sharding if is_traced(x) else getattr(x, "sharding", None)
-    named = isinstance(sharding, NamedSharding) and AxisType.Manual not in sharding.mesh.axis_types
-    return sharding if named else None
+    if not isinstance(sharding, NamedSharding) or AxisType.Manual in sharding.mesh.axis_types:
+        return None
+    return sharding
 
 
-def on_their_mesh(tree: Any) -> contextlib.AbstractContextManager[Any]:
+def on_their_mesh(tree: PyTree) -> contextlib.AbstractContextManager[object]:
     """Trace with these arrays' explicit mesh, which is part of the type even of a replicated one.
 
     A constant would otherwise have another type than they have.
     """
-    meshes = (x.mesh for x in filter(None, map(sharding_of, jax.tree.leaves(tree))))
-    mesh = next((x for x in meshes if AxisType.Explicit in x.axis_types), None)
-    if mesh is None or not jax.sharding.get_abstract_mesh().empty:
-        return contextlib.nullcontext()
-    return jax.sharding.use_abstract_mesh(mesh.abstract_mesh)
+    if jax.sharding.get_abstract_mesh().empty:
+        for leaf in jax.tree.leaves(tree):
+            sharding = sharding_of(leaf)
+            if sharding is not None and AxisType.Explicit in sharding.mesh.axis_types:
+                return jax.sharding.use_abstract_mesh(sharding.mesh.abstract_mesh)
+    return contextlib.nullcontext()
 
 
-def placement(x: Any) -> Placement:
+def placement(x: Leaf) -> Placement:
     """Where an array with two trailing axes lies."""
-    if (sharding := sharding_of(x)) is None or sharding.mesh.size <= 1:
+    sharding = sharding_of(x)
+    if sharding is None or sharding.mesh.size <= 1:
         return Placement()
-    mesh, split = sharding.mesh, axes_of(sharding, x.ndim)
+    split = axes_of(sharding, x.ndim)
     if is_traced(x):
-        _choose_automatic_axes(split, x.shape, mesh)
-    return Placement(mesh, tuple(split[:-2]), *split[-2:]) if any(split) else Placement()
+        _choose_automatic_axes(split, x.shape, sharding.mesh)
+    if not any(split):
+        return Placement()
+    *batch, row_axes, column_axes = split
+    return Placement(sharding.mesh, tuple(batch), row_axes=row_axes, column_axes=column_axes)
 
 
 def is_in_host_memory(x: Array) -> bool:
     """Whether NumPy can read the array where it lies."""
-    devices: set[Any] = x.sharding.device_set
+    devices: set[Device] = x.sharding.device_set
     return len(devices) == 1 and next(iter(devices)).platform == "cpu"
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """An array that the CPU backend will adopt. It copies any that is not aligned to 64 bytes."""
     size = math.prod(shape) * dtype.itemsize
     raw = np.zeros(size + 64, np.uint8)
@@ -117,7 +138,7 @@ def _identity(x: Array) -> Array:
     return x
 
 
-def to_host(x: Array | NDArray[Any]) -> NDArray[Any]:
+def to_host(x: AnyArray) -> np.ndarray:
     """The whole array, even if other processes hold parts of it; they must make the same call."""
     if (
         isinstance(x, Array)
@@ -128,7 +149,7 @@ def to_host(x: Array | NDArray[Any]) -> NDArray[Any]:
     return np.asarray(x)
 
 
-def on_one_device(tree: Any) -> Any:
+def on_one_device(tree: T) -> T:
     """The same arrays, with those that are spread over devices gathered onto one."""
 
     def move(x: Array) -> Array:
@@ -136,7 +157,8 @@ def on_one_device(tree: Any) -> Any:
         if not spread:
             return x
         own = device_of(x)
-        return jax.device_put(to_host(x), None if own.platform == device_of(()).platform else own)
+        is_of_default_kind = own.platform == device_of(()).platform
+        return jax.device_put(to_host(x), None if is_of_default_kind else own)
 
     return jax.tree.map(move, tree)
 

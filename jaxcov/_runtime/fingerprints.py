@@ -15,9 +15,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, Literal, Primitive, jaxprs_in_params, primitives
+from jax.extend.core import (
+    ClosedJaxpr,
+    Jaxpr,
+    Literal,
+    Primitive,
+    Var,
+    jaxprs_in_params,
+    primitives,
+)
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
-from jaxcov._runtime.tracing import is_traced
+from jaxcov._runtime.tracing import AnyArray, is_traced
 
 # These carry Python rules for transformations. Tracing has applied those that it needed.
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
@@ -32,22 +42,24 @@ _JAXS_OWN = {
 }
 
 
-def count_operations(program: Any) -> int:
+def count_operations(program: Jaxpr | ClosedJaxpr) -> int:
     """How many primitive operations a traced program holds, those in its loops included."""
-    return sum(
-        1 + sum(map(count_operations, jaxprs_in_params(step.params))) for step in program.eqns
-    )
+    count = len(program.eqns)
+    for step in program.eqns:
+        count += sum(map(count_operations, jaxprs_in_params(step.params)))
+    return count
 
 
 @functools.lru_cache(4096)  # printing one is slow, and a program has few that differ
-def _describe_type(aval: Any) -> str:
+def _describe_type(aval: jax.core.AbstractValue) -> str:
     return repr(aval)
 
 
-def _describe_jaxpr(jaxpr: Any) -> Iterator[object]:
-    numbers: dict[Any, int] = {}
+def _describe_jaxpr(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[object]:
+    """A program's steps, with its variables numbered in the order in which they appear."""
+    numbers: dict[Var, int] = {}
 
-    def name(variables: Sequence[Any]) -> Iterator[object]:
+    def name(variables: Sequence[Var | Literal]) -> Iterator[object]:
         for x in variables:
             yield _describe_type(x.aval)
             if isinstance(x, Literal):
@@ -68,6 +80,7 @@ def _describe_jaxpr(jaxpr: Any) -> Iterator[object]:
 
 
 def _describe(value: Any) -> Iterator[object]:
+    """Plain values that stand for anything that a program holds or is given as a parameter."""
     if hasattr(value, "eqns"):  # a jaxpr, with or without the values that it captured
         yield from _describe_jaxpr(value)
         yield from _describe(getattr(value, "consts", ()))
@@ -95,23 +108,25 @@ def _digest(description: Iterator[object]) -> str:
     return hashlib.sha256(repr(list(description)).encode()).hexdigest()
 
 
-def fingerprint(f: Callable[..., Any], *args: Any) -> str:
+def fingerprint(f: Callable[..., PyTree], *args: PyTree) -> str:
     """A digest of what ``f`` computes on arguments like these, captured values included."""
     # Through a new lambda, or JAX would reuse an earlier trace.
     return _digest(_describe(jax.make_jaxpr(lambda *xs: f(*xs))(*args)))
 
 
-def _holds_only_code(jaxpr: Any) -> bool:
-    """Whether it has no array built in but a few indices, and no other library's operation."""
+def _is_known(operation: Primitive) -> bool:
+    return operation in _JAXS_OWN or operation.name.startswith(_ALSO_KNOWN)
+
+
+def _holds_only_code(jaxpr: Jaxpr | ClosedJaxpr) -> bool:
+    """Whether a program has no array in it but a few indices, and no other library's operation."""
     literals = [x.val for step in jaxpr.eqns for x in step.invars if isinstance(x, Literal)]
     arrays = [x for x in (*literals, *getattr(jaxpr, "consts", ())) if np.size(x) > 1]
     if any(x.dtype != np.int32 or x.size > _FEW_INDICES for x in arrays):
         return False
     inner = [x for step in jaxpr.eqns for x in jax.tree.leaves(step.params) if hasattr(x, "eqns")]
-    known = (
-        x.primitive in _JAXS_OWN or x.primitive.name.startswith(_ALSO_KNOWN) for x in jaxpr.eqns
-    )
-    return all(known) and all(map(_holds_only_code, inner))
+    known = all(_is_known(step.primitive) for step in jaxpr.eqns)
+    return known and all(map(_holds_only_code, inner))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,24 +138,30 @@ class Trace:
 
     jaxpr: Jaxpr = dataclasses.field(compare=False)
     digest: str
-    outputs: Any
+    outputs: PyTreeDef
 
     @property
-    def stored_as(self) -> Any:
+    def stored_as(self) -> tuple[str, PyTreeDef] | Jaxpr:
         """What stands for it in the name of a stored program; the jaxpr itself rules that out."""
         return (self.digest, self.outputs) if _holds_only_code(self.jaxpr) else self.jaxpr
 
     @classmethod
-    def of(cls, f: Callable[..., Any], *args: Any) -> tuple["Trace", list[Any]]:
+    def of(cls, f: Callable[..., PyTree], *args: PyTree) -> tuple["Trace", list[AnyArray]]:
         """The trace of ``f`` on arguments like these, and the arrays that it captured."""
         closed, shapes = jax.make_jaxpr(lambda *xs: f(*xs), return_shape=True)(*args)
         # Without the captured arrays, which would live for as long as the compiled program.
-        body = (closed.constvars, closed.invars, closed.outvars, closed.eqns, closed.effects)
-        jaxpr = Jaxpr(*body, closed.debug_info)
+        jaxpr = Jaxpr(
+            closed.constvars,
+            closed.invars,
+            closed.outvars,
+            closed.eqns,
+            closed.effects,
+            closed.debug_info,
+        )
         digest = _digest(_describe_jaxpr(closed))
         return cls(jaxpr, digest, jax.tree.structure(shapes)), list(closed.consts)
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         *own, captured = args
         results = jax.core.eval_jaxpr(self.jaxpr, captured, *jax.tree.leaves(own))
         return jax.tree.unflatten(self.outputs, results)

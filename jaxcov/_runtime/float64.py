@@ -10,47 +10,50 @@ import numpy as np
 from jax import Array
 
 from jaxcov._runtime.devices import device_of
-from jaxcov._runtime.tracing import is_eager, is_traced
+from jaxcov._runtime.tracing import Leaf, is_eager, is_traced
 
+T = TypeVar("T")
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
-def is_too_wide(x: Any) -> bool:
+def is_too_wide(x: Leaf) -> bool:
     """Whether this is a float64 JAX array, with x64 mode off."""
     return isinstance(x, Array) and x.dtype == np.float64 and not jax.enable_x64.value
 
 
-def in_present_precision(tree: Any) -> Any:
-    """With such arrays rounded to float32, since JAX would mix the two types and fail."""
-    return jax.tree.map(as_float32, tree) if not jax.enable_x64.value else tree
+def in_present_precision(tree: T) -> T:
+    """Round float64 arrays to float32 if x64 mode is off, where JAX fails on a mix of the two."""
+    return tree if jax.enable_x64.value else jax.tree.map(as_float32, tree)
 
 
-def is_all_float32(leaves: list[Any]) -> bool:
+def is_all_float32(leaves: list[Leaf]) -> bool:
     """Whether x64 mode is on, and yet these arguments' data is float32."""
     if not jax.enable_x64.value:
         return False
-    arrays = [x for x in leaves[:1] if hasattr(x, "dtype")] + [x for x in leaves if np.ndim(x) > 1]
-    return any(x.dtype == np.float32 for x in arrays) and all(x.dtype != np.float64 for x in arrays)
+    # The data is the first argument, and any matrix. Other scalars and vectors are settings.
+    first = [x for x in leaves[:1] if hasattr(x, "dtype")]
+    data = first + [x for x in leaves if np.ndim(x) > 1]
+    return any(x.dtype == np.float32 for x in data) and all(x.dtype != np.float64 for x in data)
 
 
-def as_float32(x: Any) -> Any:
+def as_float32(x: Leaf) -> Leaf:
     """A float64 JAX array as float32; anything else as it is."""
     return x.astype(np.float32) if isinstance(x, Array) and x.dtype == np.float64 else x
 
 
-def as_float64(tree: Any) -> Any:
-    """With every array of floats in float64, for use inside `float64_if`."""
+def as_float64(tree: T) -> T:
+    """Widen every float32 array to float64, for use inside `float64_if`."""
     return jax.tree.map(lambda x: x.astype(np.float64) if x.dtype == np.float32 else x, tree)
 
 
-def float64_if(wanted: bool) -> contextlib.AbstractContextManager[Any]:
+def float64_if(wanted: bool) -> contextlib.AbstractContextManager[object]:
     """Turn on x64 mode for this thread and for now, if the device has float64."""
     if wanted and device_of(()).platform != "tpu":
         return jax.enable_x64(True)
     return contextlib.nullcontext()
 
 
-def on_device(tree: Any) -> Any:
+def on_device(tree: T) -> T:
     """NumPy arrays as JAX's, without rounding them."""
     with float64_if(True):
         return jax.tree.map(lambda x: jax.device_put(x) if isinstance(x, np.ndarray) else x, tree)
@@ -61,7 +64,8 @@ def in_own_precision(method: Method) -> Method:
 
     @functools.wraps(method)
     def call(self: Any, *args: Any, **keywords: Any) -> Any:
-        if not (is_too_wide(jax.tree.leaves(self)[0]) and is_eager(args, list(keywords.values()))):
+        first_leaf = jax.tree.leaves(self)[0]
+        if not (is_too_wide(first_leaf) and is_eager(args, list(keywords.values()))):
             return method(self, *args, **keywords)
         with float64_if(True):
             result = method(self, *args, **keywords)
@@ -74,7 +78,7 @@ class KeepsPrecision:
     """Pickles float64 as NumPy's. JAX would round its own when it loads them with x64 mode off."""
 
     def __getstate__(self) -> dict[str, Any]:
-        def stored(x: Any) -> Any:
+        def stored(x: Leaf) -> Leaf:
             concrete = isinstance(x, Array) and not is_traced(x)
             return np.asarray(x) if concrete and x.dtype == np.float64 else x
 

@@ -6,27 +6,32 @@ it ends with. A start of zeros varies along none. These wrappers mark it to matc
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
+
+from jaxcov._runtime.tracing import Leaf
 
 T = TypeVar("T")
 
 
-def _varying(x: Any) -> frozenset[str]:
+def _varying(x: Leaf) -> frozenset[str]:
+    """The mesh axes along which a value's type says that it varies."""
     kind = x if isinstance(x, jax.ShapeDtypeStruct) else jax.typeof(x)
     return getattr(kind.manual_axis_type, "varying", frozenset())
 
 
 def _is_checked() -> bool:
+    """Whether we are inside a ``shard_map`` that tracks what varies."""
     axes = jax.sharding.get_abstract_mesh().manual_axes
     return bool(axes and _varying(jax.eval_shape(lambda: lax.axis_index(axes[0]))))
 
 
-def vary_like(tree: T, *others: Any) -> T:
+def vary_like(tree: T, *others: PyTree) -> T:
     """``tree``, with every leaf marked as varying wherever it or any of ``others`` does."""
     if not _is_checked():
         return tree
@@ -34,7 +39,7 @@ def vary_like(tree: T, *others: Any) -> T:
     return jax.tree.map(lambda x: _vary(x, axes), tree)
 
 
-def _vary(x: Any, axes: frozenset[str]) -> Any:
+def _vary(x: Leaf, axes: frozenset[str]) -> Leaf:
     return lax.pcast(x, tuple(sorted(axes - _varying(x))), to="varying")
 
 
@@ -49,21 +54,31 @@ def _settled(start: T, step: Callable[[T], T]) -> T:
 
 
 def scan(
-    f: Callable[[T, Any], tuple[T, Any]], start: T, xs: Any = None, **options: Any
-) -> tuple[T, Any]:
+    f: Callable[[T, PyTree], tuple[T, PyTree]],
+    start: T,
+    xs: PyTree = None,
+    *,
+    length: int | None = None,
+    reverse: bool = False,
+    unroll: int | bool = 1,
+) -> tuple[T, PyTree]:
     """``lax.scan``."""
 
     def step(carry: T) -> T:
-        return f(carry, jax.tree.map(lambda x: jnp.sum(x, axis=0, dtype=x.dtype), xs))[0]
+        # A sum has the type of one slice, even where there is none to take.
+        like_a_slice = jax.tree.map(lambda x: jnp.sum(x, axis=0, dtype=x.dtype), xs)
+        following, _ = f(carry, like_a_slice)
+        return following
 
-    def body(carry: T, x: Any) -> tuple[T, Any]:
+    def body(carry: T, x: PyTree) -> tuple[T, PyTree]:
         following, y = f(carry, x)
         return _as_varied(following, carry), y
 
-    return lax.scan(body, _settled(start, step), xs, **options)
+    return lax.scan(body, _settled(start, step), xs, length=length, reverse=reverse, unroll=unroll)
 
 
 def _as_varied(tree: T, like: T) -> T:
+    """``tree``, with each leaf marked as varying wherever that of ``like`` does."""
     if not _is_checked():
         return tree
     return jax.tree.map(lambda x, other: _vary(x, _varying(other)), tree, like)
@@ -71,16 +86,19 @@ def _as_varied(tree: T, like: T) -> T:
 
 def fori_loop(steps: int, f: Callable[[Array, T], T], start: T) -> T:
     """``lax.fori_loop`` from zero."""
-    return scan(lambda carry, step: (f(step, carry), None), start, jnp.arange(steps))[0]
+    end, _ = scan(lambda carry, step: (f(step, carry), None), start, jnp.arange(steps))
+    return end
 
 
-def while_loop(running: Callable[[T], Any], f: Callable[[T], T], start: T) -> T:
+def while_loop(running: Callable[[T], Array | bool], f: Callable[[T], T], start: T) -> T:
     """``lax.while_loop``."""
     start = _settled(start, lambda state: vary_like(f(state), running(state)))
     return lax.while_loop(running, lambda state: _as_varied(f(state), state), start)
 
 
-def cond(predicate: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+def cond(
+    predicate: Array | bool | np.bool_, if_true: Callable[[], T], if_false: Callable[[], T]
+) -> T:
     """``lax.cond``; a predicate that is known traces one branch only."""
     if isinstance(predicate, (bool, np.bool_)):
         return if_true() if predicate else if_false()

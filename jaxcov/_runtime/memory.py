@@ -6,9 +6,10 @@ import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
 from jaxcov._runtime.devices import device_of
 
@@ -53,27 +54,31 @@ def _host_memory() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
-def memory_limit(arrays: Any = ()) -> float:
+def memory_limit(arrays: PyTree = ()) -> float:
     """The bytes that the device of these arrays may use."""
     setting = os.environ.get(VARIABLE)
     if not setting:
-        return (device_of(arrays).memory_stats() or {}).get("bytes_limit") or _host_memory()
+        statistics = device_of(arrays).memory_stats() or {}
+        return statistics.get("bytes_limit") or _host_memory()
     with contextlib.suppress(ValueError):
-        if (limit := float(setting)) > 0:
+        limit = float(setting)
+        if limit > 0:
             return limit
     raise ValueError(f"{VARIABLE} must be a positive number of bytes, such as 8e9: {setting!r}.")
 
 
 def _readable(size: float) -> str:
-    power = min(max(int(math.log(max(size, 1), 1024)), 0), 5)
-    return f"{size / 1024**power:,.1f} {('B', 'KiB', 'MiB', 'GiB', 'TiB', 'PiB')[power]}"
+    units = ("B", "KiB", "MiB", "GiB", "TiB", "PiB")
+    power = min(int(math.log(max(size, 1), 1024)), len(units) - 1)
+    return f"{size / 1024**power:,.1f} {units[power]}"
 
 
 def _require(
-    what: str, shape: tuple[int, ...], dtype: Any, copies: float, remedy: str, on: Any = ()
+    what: str, shape: tuple[int, ...], dtype: DTypeLike, copies: float, remedy: str, on: PyTree = ()
 ) -> None:
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    if size * copies > (limit := memory_limit(on)):
+    limit = memory_limit(on)
+    if size * copies > limit:
         raise MemoryError(
             f"{what} of shape {shape} takes {_readable(size)} in {np.dtype(dtype)}, and computing "
             f"it about {_readable(size * copies)} on a device, but the limit is "
@@ -84,11 +89,12 @@ def _require(
 
 def require_file(size: int, needed: int) -> None:
     """Refuse a file that expands to ``size`` bytes, if the bytes ``needed`` would not fit."""
-    _require("This file's content", (size,), np.uint8, needed / max(size, 1), "It was not read.")
+    copies = needed / max(size, 1)
+    _require("This file's content", (size,), np.uint8, copies, "It was not read.")
 
 
 def require_dense(
-    batch: tuple[int, ...], p: int, dtype: Any, copies: float = DENSE_COPIES, *, on: Any
+    batch: tuple[int, ...], p: int, dtype: DTypeLike, copies: float = DENSE_COPIES, *, on: PyTree
 ) -> None:
     """Refuse a dense result whose working ``copies`` would not fit ``on`` some arrays' device."""
     remedy = "Use jaxcov.fit, whose banded Estimate multiplies, solves and scores without it."
@@ -96,9 +102,11 @@ def require_dense(
 
 
 def require_band(
-    batch: tuple[int, ...], p: int, width: int, dtype: Any, copies: float, *, on: Any
+    batch: tuple[int, ...], p: int, width: int, dtype: DTypeLike, copies: float, *, on: PyTree
 ) -> None:
     """Refuse a band whose working ``copies`` would not fit on a device."""
-    remedy = "Pass a smaller max_block_size: the band is up to six times as wide as that. On a "
-    remedy += "geometry it also grows with the tapers, and shrinks with fewer cells across."
+    remedy = (
+        "Pass a smaller max_block_size: the band is up to six times as wide as that. On a "
+        "geometry it also grows with the tapers, and shrinks with fewer cells across."
+    )
     _require("A band", (*batch, p, width), dtype, copies, remedy, on)

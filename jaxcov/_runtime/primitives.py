@@ -6,12 +6,12 @@ derivative would reach the LAPACK call or the while loop underneath. A primitive
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.core import AbstractValue
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -19,6 +19,8 @@ from jaxcov._runtime import loops, sizes
 
 InAxes = tuple[int | None, ...]
 Operation = Callable[..., Array]
+# The axes of each ``vmap`` that an operation is in, from the innermost out.
+Vmaps = tuple[InAxes, ...]
 
 
 def _one_at_a_time(f: Operation, axes: InAxes) -> Operation:
@@ -36,8 +38,12 @@ def _one_at_a_time(f: Operation, axes: InAxes) -> Operation:
     return looped
 
 
-def _mapped(f: Operation, mapper: Any, vmaps: tuple[InAxes, ...], *args: Array) -> Array:
-    return functools.reduce(mapper, vmaps, f)(*args)
+def _mapped(
+    f: Operation, mapper: Callable[[Operation, InAxes], Operation], vmaps: Vmaps, *args: Array
+) -> Array:
+    for axes in vmaps:
+        f = mapper(f, axes)
+    return f(*args)
 
 
 def primitive(
@@ -60,34 +66,41 @@ def primitive(
     """
     operation = Primitive(f"jaxcov_{name}")
 
-    def apply(on_cpu: bool, *args: Array, vmaps: tuple[InAxes, ...], looped: bool) -> Array:
+    def apply(on_cpu: bool, *args: Array, vmaps: Vmaps, looped: bool) -> Array:
         with jax.enable_x64(any(x.dtype == np.float64 for x in args)):  # as when it was traced
             return _mapped(f, _one_at_a_time if looped and on_cpu else jax.vmap, vmaps, *args)
 
-    def result_type(*types: Any, vmaps: tuple[InAxes, ...], looped: bool) -> Any:
+    def result_type(*types: AbstractValue, vmaps: Vmaps, looped: bool) -> AbstractValue:
         mapped = functools.partial(_mapped, like, jax.vmap, vmaps)
         return jax.make_jaxpr(mapped)(*types).out_avals[0]
 
-    def batch(_: Any, args: Sequence[Array], axes: InAxes, **settings: Any) -> Any:
+    def batch(
+        _: object, args: Sequence[Array], axes: InAxes, *, vmaps: Vmaps, looped: bool
+    ) -> tuple[Array, int | None]:
         if all(axis is None for axis in axes):
-            return operation.bind(*args, **settings), None
-        return operation.bind(*args, **settings | {"vmaps": (*settings["vmaps"], tuple(axes))}), 0
+            return operation.bind(*args, vmaps=vmaps, looped=looped), None
+        return operation.bind(*args, vmaps=(*vmaps, tuple(axes)), looped=looped), 0
 
-    def jvp(args: Sequence[Array], tangents: Sequence[Array], **settings: Any) -> Any:
+    def jvp(
+        args: Sequence[Array], tangents: Sequence[Array], *, vmaps: Vmaps, looped: bool
+    ) -> tuple[Array, Array]:
         assert derivative is not None
-        result = operation.bind(*args, **settings)
-        with_result = tuple((0, axis, axis) for (axis,) in settings["vmaps"])
+        result = operation.bind(*args, vmaps=vmaps, looped=looped)
+        with_result = tuple((0, axis, axis) for (axis,) in vmaps)
         return result, _mapped(derivative, jax.vmap, with_result, result, *args, *tangents)
 
     def bind(*args: Array) -> Array:
         looped = looped_on_cpu and not sizes.now().forced
         return operation.bind(*loops.vary_like(args), vmaps=(), looped=looped)
 
-    operation.def_impl(functools.partial(apply, True))
+    on_cpu = functools.partial(apply, True)
+    elsewhere = functools.partial(apply, False)
+    operation.def_impl(on_cpu)
     operation.def_abstract_eval(result_type)
-    for platform in (None, "cpu"):
-        lowering = mlir.lower_fun(functools.partial(apply, bool(platform)), multiple_results=False)
-        mlir.register_lowering(operation, lowering, platform=platform)
+    mlir.register_lowering(operation, mlir.lower_fun(elsewhere, multiple_results=False))
+    mlir.register_lowering(
+        operation, mlir.lower_fun(on_cpu, multiple_results=False), platform="cpu"
+    )
     batching.fancy_primitive_batchers[operation] = batch
     if derivative is not None:
         ad.primitive_jvps[operation] = jvp

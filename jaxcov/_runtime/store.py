@@ -6,155 +6,143 @@ Whatever goes wrong here costs only time: the program is then compiled.
 """
 
 import contextlib
-import dataclasses
-import functools
 import hashlib
-import importlib.metadata
-import inspect
-import itertools
 import os
 import pickle
-import platform
 import re
 import stat
 import sys
 import tempfile
-import uuid
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import jax
-import numpy as np
 import platformdirs
 from jax.experimental import serialize_executable
 
-from jaxcov._runtime.threads import core_count
+from jaxcov._runtime import descriptions
+from jaxcov._runtime.devices import Device
 from jaxcov._runtime.workarounds import executables
 
 VARIABLE = "JAXCOV_CACHE_DIR"
 _MOST_BYTES = 2**29
+_CHECKSUM_BYTES = 32
 _ENTRY = re.compile(r"[0-9a-f]{64}\.program.*")  # with the draft of a writer that was killed
-_OPEN_FLAGS = sum(getattr(os, name, 0) for name in ("O_NONBLOCK", "O_BINARY"))  # for pipes
-_PACKAGE, _NAME = Path(__file__).parents[1], __name__.partition(".")[0]
+# Without O_NONBLOCK, a pipe in an entry's place would be waited on for ever.
+_OPEN_FLAGS = os.O_RDONLY | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
 
 
-class Unstorable(Exception):
-    """A program that holds some of the user's data or code, and so stays in memory."""
+class Program(NamedTuple):
+    """A function of its arguments' leaves, and what it costs to keep, in operations."""
 
-
-def _stamps() -> list[tuple[Path, int, int]]:
-    return [(x, (s := x.stat()).st_mtime_ns, s.st_size) for x in sorted(_PACKAGE.rglob("*.py"))]
-
-
-# An editable install may change while a process runs, which then has other code than its files.
-_AS_IMPORTED = _stamps()
-
-
-@functools.cache
-def _installation() -> list[Any]:
-    """Our source, the libraries, and the processor, since a home folder may be shared."""
-    source = hashlib.sha256(b"\0".join(path.read_bytes() for path, *_ in _AS_IMPORTED)).hexdigest()
-    libraries = [
-        importlib.metadata.version(x) for x in ("jax", "jaxlib", "optax", "numpy", "scipy")
-    ]
-    processor = [platform.node()]  # where nothing lists its features
-    with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
-        first = itertools.takewhile(str.strip, file)
-        processor = [x for x in first if re.match("model|flags|Features|CPU", x)] or processor
-    return [source, jax.__version__, libraries, sys.version, platform.machine(), processor]
-
-
-def _described(x: Any) -> Any:
-    """Plain values that stand for a static one in any process. Anything unknown is `Unstorable`."""
-    if hasattr(x, "stored_as"):
-        return type(x).__name__, _described(x.stored_as)
-    if x is None or isinstance(x, (bool, int, float, str, np.dtype, np.number, np.bool_)):
-        return x
-    if isinstance(x, (tuple, list)):
-        return type(x).__name__, *map(_described, x)
-    if isinstance(x, jax.tree_util.PyTreeDef):
-        return _described((x.node_data(), x.children()))
-    if inspect.isclass(x) or inspect.isfunction(x) or inspect.ismethod(x):
-        ours = str(x.__module__).partition(".")[0] in (_NAME, "builtins", "jax", "optax")
-        if ours and "<" not in x.__qualname__:
-            return x.__module__, x.__qualname__
-    elif dataclasses.is_dataclass(x) and type(x).__module__.startswith(_NAME):
-        return _described([type(x), *(getattr(x, field.name) for field in dataclasses.fields(x))])
-    raise Unstorable
+    call: jax.stages.Compiled | jax.stages.Wrapped
+    cost: int
 
 
 def _is_private(status: os.stat_result) -> bool:
     if sys.platform == "win32":  # where only the user's own cache folder is known to be
         return VARIABLE not in os.environ
-    return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    others_may_write = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    return status.st_uid == os.geteuid() and not others_may_write
 
 
-def entry_for(program: Any, device: Any) -> Path | None:
+def entry_for(program: object, device: Device) -> Path | None:
     """The file for the program that these static values describe; ``None`` if it is not stored."""
-    with contextlib.suppress(Unstorable, OSError, ImportError, RuntimeError):
-        if (place := os.environ.get(VARIABLE)) is None:
-            place = platformdirs.user_cache_dir(_NAME)
-        if not place or not _AS_IMPORTED:
+    with contextlib.suppress(descriptions.Unstorable, OSError, ImportError, RuntimeError):
+        place = os.environ.get(VARIABLE)
+        if place is None:
+            place = platformdirs.user_cache_dir(descriptions.PACKAGE_NAME)
+        if not place:
             return None
-        target = device.platform, device.device_kind, device.id, device.client.platform_version
-        flags = sorted(x for x in os.environ.items() if x[0].startswith(("XLA_", "LIBTPU_", "TF_")))
-        settings = sorted(jax.config.values.items()), flags, os.cpu_count(), core_count()
-        key = repr((_described(program), _installation(), target, settings))
-        (folder := Path(place).expanduser()).mkdir(0o700, parents=True, exist_ok=True)
-        entry = folder / f"{hashlib.sha256(key.encode()).hexdigest()}.program"
-        usable = _is_private(folder.stat()) and (os.access(folder, os.W_OK) or entry.exists())
-        return entry if usable and _stamps() == _AS_IMPORTED else None
+        folder = Path(place).expanduser()
+        entry = folder / f"{descriptions.digest(program, device)}.program"
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        if _is_private(folder.stat()) and (os.access(folder, os.W_OK) or entry.exists()):
+            return entry
     return None
 
 
-def name_for(name: str) -> str:
-    """One that JAX's own cache has not seen: a program from there is saved without its code."""
-    return f"{name}_{uuid.uuid4().hex}" if jax.config.values["jax_compilation_cache_dir"] else name
+def name_for(name: str, entry: Path) -> str:
+    """What to call the function of an entry, so that JAX's own cache has it only if we had it.
+
+    A program from that cache cannot be stored. Under its plain name it would come from there after
+    every upgrade of this package, and be traced again by every process.
+    """
+    return f"{name}_{entry.stem[:16]}" if executables.jax_has_a_cache() else name
 
 
 def _checksum(entry: Path, content: bytes) -> bytes:
     return hashlib.sha256(entry.name.encode() + content).digest()
 
 
-def load(entry: Path, device: Any) -> tuple[Any, int] | None:
-    """The program and its size in operations, unless the entry is missing or damaged."""
+def _read(entry: Path) -> bytes | None:
+    """An entry's content, if it is private and whole."""
+    with open(os.open(entry, _OPEN_FLAGS), "rb") as file:
+        status = os.fstat(file.fileno())
+        if not (stat.S_ISREG(status.st_mode) and _is_private(status)):
+            return None
+        checksum = file.read(_CHECKSUM_BYTES)
+        content = file.read(min(status.st_size, _MOST_BYTES))
+    return content if checksum == _checksum(entry, content) else None
+
+
+def load(entry: Path, device: Device) -> Program | None:
+    """The stored program, unless the entry is missing or damaged."""
     with contextlib.suppress(Exception):
-        with open(os.open(entry, os.O_RDONLY | _OPEN_FLAGS), "rb") as file:
-            status = os.fstat(file.fileno())
-            if not (stat.S_ISREG(status.st_mode) and _is_private(status)):
-                return None
-            checksum, content = file.read(32), file.read(min(status.st_size, _MOST_BYTES))
-        if checksum == _checksum(entry, content):
-            executables.prepare_lapack()
-            code, inputs, outputs, cost = pickle.loads(content)
-            program = serialize_executable.deserialize_and_load(
-                code, inputs, outputs, device.client, [device]
-            )
-            with contextlib.suppress(OSError):
-                os.utime(entry)  # so that it is the last to go
-            return program, cost
+        content = _read(entry)
+        if content is None:
+            return None
+        executables.prepare_lapack()
+        code, inputs, outputs, cost = pickle.loads(content)
+        executable = serialize_executable.deserialize_and_load(
+            code, inputs, outputs, device.client, [device]
+        )
+        with contextlib.suppress(OSError):
+            os.utime(entry)  # so that it is the last to go
+        return Program(executable, cost)
     return None
 
 
 def _make_room(folder: Path, needed: int) -> None:
-    files = [(x.stat(), x) for x in folder.iterdir() if _ENTRY.fullmatch(x.name)]
-    for status, path in sorted(files, key=lambda x: -x[0].st_mtime):
-        if (needed := needed + status.st_size) > _MOST_BYTES:
+    """Delete the least recently used entries, until so many bytes fit beside the rest."""
+    statuses = {}
+    for path in folder.iterdir():
+        if _ENTRY.fullmatch(path.name):
+            with contextlib.suppress(FileNotFoundError):  # another process is at work here too
+                statuses[path] = path.stat()
+    total = needed
+    for path in sorted(statuses, key=lambda path: -statuses[path].st_mtime):
+        total += statuses[path].st_size
+        if total > _MOST_BYTES:
             path.unlink(missing_ok=True)
 
 
-def save(entry: Path, program: Any, cost: int) -> None:
-    """Write the entry whole or not at all, and let the least recently used ones go."""
-    with contextlib.suppress(Exception), contextlib.ExitStack() as cleanup:
-        with executables.pickling_types() as types_survive:
-            if not types_survive:
-                return
-            content = pickle.dumps((*serialize_executable.serialize(program), cost))
-        if len(content) > _MOST_BYTES // 2:
-            return
-        _make_room(entry.parent, len(content) + 32)
-        handle, draft = tempfile.mkstemp(prefix=f"{entry.name}.", dir=entry.parent)
-        cleanup.callback(Path(draft).unlink, missing_ok=True)
+def _write(entry: Path, content: bytes) -> None:
+    """Write an entry whole or not at all."""
+    handle, draft = tempfile.mkstemp(prefix=f"{entry.name}.", dir=entry.parent)
+    try:
         with open(handle, "wb") as file:
             file.write(_checksum(entry, content) + content)
         os.replace(draft, entry)
+    finally:
+        Path(draft).unlink(missing_ok=True)
+
+
+def _save(entry: Path, executable: jax.stages.Compiled, cost: int) -> None:
+    with executables.pickling_types() as types_survive:
+        if not types_survive:
+            return
+        code, inputs, outputs = serialize_executable.serialize(executable)
+        content = pickle.dumps((code, inputs, outputs, cost))
+    if len(content) <= _MOST_BYTES // 2:
+        _make_room(entry.parent, _CHECKSUM_BYTES + len(content))
+        _write(entry, content)
+
+
+def compile_and_save(entry: Path, lowered: jax.stages.Lowered, cost: int) -> Program:
+    """Compile a program, and store it if that can be done."""
+    executable, has_its_code = executables.compile_for_saving(lowered)
+    if has_its_code:
+        with contextlib.suppress(Exception):
+            _save(entry, executable, cost)
+    return Program(executable, cost)

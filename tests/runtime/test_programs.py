@@ -91,6 +91,32 @@ def test_an_equal_optimizer_compiles_nothing_and_a_changed_one_is_obeyed():
     assert np.ptp(history(changing)) > 1e-4
 
 
+@pytest.mark.parametrize("stored", [True, False])
+def test_warm_calls_run_where_tracing_is_forbidden(stored, few, monkeypatch):
+    if not stored:
+        monkeypatch.setenv("JAXCOV_CACHE_DIR", "")
+    X = ar_data(20, 6)
+
+    def calls():
+        est = jaxcov.fit(X, 1.0, shrinkage=0.5)
+        streamed = jaxcov.moments(iter([X]), max_block_size=2)
+        return est @ X.T, est.solve(X[0]), est.log_prob(X), est.to_dense(), streamed.mean
+
+    expected = calls()
+    with jax.no_tracing(), jax.log_compiles(), compilations() as seen:
+        found = calls()
+    assert not seen
+    jax.tree.map(np.testing.assert_array_equal, found, expected)
+
+
+def test_a_setting_that_cannot_be_hashed_still_tells_programs_apart(few, monkeypatch):
+    settings = programs.program_settings()
+    for names in (["a"], ["a"], ["b"]):
+        monkeypatch.setattr(programs, "program_settings", (settings | {"names": names}).copy)
+        assert total(np.zeros(3, "f4")) == 0
+    assert len(programs._programs) == 2
+
+
 def test_an_unknown_compiler_option_does_not_drop_the_other(monkeypatch):
     compile = jax.stages.Lowered.compile
 

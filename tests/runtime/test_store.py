@@ -13,11 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.layout import Format, Layout
 
 import jaxcov
-from jaxcov._runtime import launch, programs, store
+from jaxcov._runtime import descriptions, launch, programs, store
+from jaxcov._runtime.workarounds import executables, jax_internals
 
-from common import ROOT, compilations, one_device_environment, python_command
+from common import ROOT, compilations, one_device_environment, python_command, run_python
 from reference import ar_data
 
 X = ar_data(20, 6)
@@ -62,8 +64,11 @@ def test_a_new_process_loads_its_programs_until_the_source_changes(folder, tmp_p
         settings = {"cwd": tmp_path, "env": environment, "text": True}
         return subprocess.Popen(python_command(code), stdout=subprocess.PIPE, **settings)
 
-    (value, compiled), _ = (child.communicate()[0].split() for child in [start(), start()])
-    assert compiled == "True" and start().communicate()[0].split() == [value, "False"]
+    # Two at once, of which the slower may already find the other's programs.
+    one, other = (child.communicate()[0].split() for child in [start(), start()])
+    value = one[0]
+    assert other[0] == value and "True" in (one[1], other[1])
+    assert start().communicate()[0].split() == [value, "False"]
     with open(tmp_path / "jaxcov/plot.py", "a") as file:
         file.write("# edited")
     assert [start().communicate()[0].split() for _ in range(2)] == [
@@ -77,7 +82,7 @@ def test_a_loaded_program_gives_results_of_the_same_type(folder, compiles, monke
     loaded, fresh = programs.compiled(jnp.sum)(X), jnp.sum(X)
     assert jax.typeof(loaded) == jax.typeof(fresh)
     assert jax.jit(lambda x: jax.lax.cond(x > 0, lambda: x, lambda: fresh))(loaded) == fresh
-    monkeypatch.setattr(store.executables, "pickling_types", lambda: contextlib.nullcontext(False))
+    monkeypatch.setattr(executables, "pickling_types", lambda: contextlib.nullcontext(False))
     assert compiles(X[1:]) and compiles(X[1:])
 
 
@@ -90,11 +95,116 @@ def test_settings_devices_and_edits_change_the_key(folder, compiles, monkeypatch
         patch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
         assert compiles()
     with monkeypatch.context() as patch:
-        patch.setattr(store, "_installation", lambda: ["another processor"])
+        patch.setattr(descriptions, "_installation", lambda: ["another processor"])
         assert compiles()
-    assert not compiles()
-    monkeypatch.setattr(store, "_stamps", list)  # as if a file had changed since the import
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "argv", [*sys.argv, "--xla_cpu_enable_fast_math=true"])
+        assert compiles()
+    with monkeypatch.context() as patch:
+        patch.setattr("jax._src.cache_key.custom_hook", lambda: "all that JAX's key covers")
+        assert compiles()
+    with jax.log_compiles(), jax.transfer_guard("log_explicit"):
+        assert not compiles()
+    first, *others = descriptions._AS_IMPORTED
+    edited_since = first._replace(size=first.size + 1)
+    monkeypatch.setattr(descriptions, "_AS_IMPORTED", [edited_since, *others])
     assert compiles() and compiles()
+
+
+def test_an_accelerators_driver_and_libraries_change_the_key(folder, monkeypatch):
+    client = types.SimpleNamespace(platform_version="cuda 13000")
+    gpu = types.SimpleNamespace(platform="gpu", device_kind="a GPU", id=0, client=client)
+    cuda = types.SimpleNamespace(cuda_driver_get_version=lambda: 1, cudnn_get_version=lambda: 1 / 0)
+    installed = [("jax-cuda13-plugin", "1")]
+    monkeypatch.setattr("jax._src.lib.cuda_versions", cuda)
+    monkeypatch.setattr(descriptions, "_accelerator_libraries", lambda: installed)
+    assert store.entry_for(1, gpu) is None  # JAX has no key for this device
+    monkeypatch.setattr(jax_internals, "cache_key_of_nothing", lambda _: "a topology")
+    entries = {store.entry_for(1, gpu), store.entry_for(1, gpu)}
+    assert len(entries) == 1
+    cuda.cuda_driver_get_version = lambda: 2
+    entries.add(store.entry_for(1, gpu))
+    cuda.cusolver_get_version = lambda: 1
+    entries.add(store.entry_for(1, gpu))
+    installed.append(("nvidia-cublas", "1"))
+    entries.add(store.entry_for(1, gpu))
+    gpu.compute_capability = "9.0"
+    entries.add(store.entry_for(1, gpu))
+    monkeypatch.setattr("jax._src.lib.cuda_versions", None)
+    entries.add(store.entry_for(1, gpu))
+    assert len(entries) == 6 and None not in entries
+
+
+def test_a_cpus_programs_are_stored_without_jaxs_key(folder, compiles, monkeypatch):
+    monkeypatch.setattr(jax_internals, "_private", lambda module, name: None)
+    assert jax_internals.cache_key_of_nothing(jax.devices()[0]) is None
+    assert compiles() and not compiles()
+
+
+@pytest.mark.parametrize("first", [(0, 1, 2), (2, 1, 0)])
+def test_each_layout_in_memory_has_its_own_program(first, folder, monkeypatch):
+    values = np.arange(24, dtype="f4").reshape(2, 3, 4)
+    sharding = jax.device_put(values, jax.devices()[0]).sharding
+    total = programs.compiled(jnp.sum)
+
+    def compiles_for(orders):
+        monkeypatch.setattr(programs, "_programs", collections.OrderedDict())
+        arrays = [jax.device_put(values, Format(Layout(order), sharding)) for order in orders]
+        assert [x.format.layout.major_to_minor for x in arrays] == orders
+        with compilations() as seen:
+            for x in arrays:
+                np.testing.assert_array_equal(total(x, axis=1), values.sum(axis=1))
+        return len(seen)
+
+    orders = [(0, 1, 2), (2, 1, 0), (1, 0, 2)]
+    assert compiles_for([first]) == 1
+    assert compiles_for(orders) == 2
+    assert compiles_for(orders) == 0
+
+
+def test_jaxs_own_cache_hits_and_its_programs_are_not_stored(tmp_path):
+    code = """
+        import numpy as np, jaxcov
+        print(jaxcov.sample_covariance(np.float32([[0], [4]]))[0, 0])
+    """
+
+    def run(folder):
+        found = run_python(
+            code,
+            JAXCOV_CACHE_DIR=str(tmp_path / folder),
+            JAX_COMPILATION_CACHE_DIR=str(tmp_path / "jax"),
+            JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0",
+        )
+        assert float(found) == 8
+        return sorted(os.listdir(tmp_path / "jax"))
+
+    assert run("first") == run("second")
+    assert os.listdir(tmp_path / "first") and not os.listdir(tmp_path / "second")
+
+
+def test_nothing_is_stored_beside_a_cache_that_is_not_heard_from(folder, compiles, monkeypatch):
+    monkeypatch.setattr(executables, "jax_has_a_cache", lambda: True)
+    monkeypatch.setattr(executables, "_cache_events", executables._CacheEvents)
+    assert compiles() and compiles()
+
+
+@posix
+def test_what_editors_leave_among_the_source_is_no_part_of_it(tmp_path, monkeypatch):
+    monkeypatch.setattr(descriptions, "_PACKAGE", tmp_path)
+    (tmp_path / "plot.py").touch()
+    (tmp_path / ".#plot.py").symlink_to("user@host.1234")
+    (tmp_path / "moved.py").symlink_to("nowhere.py")
+    (tmp_path / "folder.py").mkdir()
+    (tmp_path / ".ipynb_checkpoints").mkdir()
+    for copy in ("._plot.py", "plot (copy).py", ".ipynb_checkpoints/plot.py"):
+        (tmp_path / copy).touch()
+    stamps = descriptions._modules()
+    assert [stamp.path.name for stamp in stamps] == ["plot.py"]
+    monkeypatch.setattr(descriptions, "_AS_IMPORTED", stamps)
+    (tmp_path / ".#plot.py").unlink()
+    assert descriptions._runs_its_source()
+    (tmp_path / "plot.py").unlink()
+    assert not descriptions._runs_its_source()
 
 
 def test_a_damaged_or_misplaced_entry_is_never_loaded(folder, compiles, monkeypatch):
@@ -146,6 +256,7 @@ def test_trouble_costs_only_time(folder, compiles, monkeypatch):
         assert compiles() and compiles()
 
 
+@posix
 def test_the_oldest_entries_go_and_other_files_stay(folder, compiles, monkeypatch):
     compiles()
     (entry,) = folder.iterdir()
@@ -154,9 +265,10 @@ def test_the_oldest_entries_go_and_other_files_stay(folder, compiles, monkeypatc
     for path in (draft, notes):
         shutil.copy(entry, path)
         os.utime(path, (0, 0))
+    (folder / f"{entry.name}.gone").symlink_to("nowhere")  # as a draft that was renamed meanwhile
     for count in (3, 4, 5):
         assert compiles(X[:count]) and not compiles()
-    assert notes.exists() and not draft.exists() and len(list(folder.iterdir())) == 3
+    assert notes.exists() and not draft.exists() and len(list(folder.glob("*.program"))) == 2
 
 
 def test_programs_with_the_users_data_or_code_are_not_written(folder):

@@ -1,9 +1,11 @@
 """What JAX knows, and has no public way to ask."""
 
+import contextlib
 import importlib
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 
 def _private(module: str, name: str) -> Any:
@@ -50,3 +52,36 @@ def unbatched(x: Any) -> Unbatched:
     if whole is x:
         return Unbatched(x, 1)
     return Unbatched(whole, max(whole.size // max(x.size, 1), 1))
+
+
+def cache_key_of_nothing(device: jax.Device) -> str | None:
+    """The key that JAX's own cache would give an empty program, or ``None`` if it cannot be had.
+
+    It covers all that JAX knows to change a program but the computation: the backend's version,
+    XLA's flags as they were parsed, the compiler's options and the device's topology. Without it,
+    programs are stored only for a CPU, which the rest of their description covers.
+    """
+    try:
+        from jax.extend.backend import get_compile_options
+        from jax.extend.mlir import ir
+
+        module = ir.Module.parse("module @nothing {}", ir.Context())
+        options = get_compile_options(num_replicas=1, num_partitions=1, backend=device.client)
+        return str(_private("cache_key", "get")(module, np.array([device]), options, device.client))
+    except Exception:
+        return None
+
+
+def cuda_versions() -> dict[str, int]:
+    """The versions of the CUDA driver and libraries that are loaded, as far as JAX tells.
+
+    They may be the system's, and so belong to no Python package. JAX lowers some operations by
+    them. One that cannot be asked is left out, and only the packages' versions then stand for it.
+    """
+    plugin = _private("lib", "cuda_versions")
+    versions = {}
+    for name in dir(plugin):
+        if name.endswith("_get_version"):
+            with contextlib.suppress(Exception):
+                versions[name] = getattr(plugin, name)()
+    return versions
