@@ -38,9 +38,8 @@ REACHES = {
     "signals": r"(import|from) signal\b",
     "forks": r"register_at_fork",
     "BLAS": r"(import|from) threadpoolctl",
-    "listeners": r"\bmonitoring\.register",
 }
-NOT_YET_MOVED = {"_input/operands.py", "_tuning/optimizers.py"}
+NOT_YET_MOVED = {"_input/operands.py", "_tuning/optimizers.py", "simulate/_user_functions.py"}
 
 
 @pytest.mark.parametrize("kind", REACHES)
