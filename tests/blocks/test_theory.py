@@ -5,25 +5,35 @@ import math
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import jaxcov
 from jaxcov import simulate
-from jaxcov._linalg import norms as _norms
 
 import reference
 
 
-@given(st.integers(0, 1000))
-def test_norm_compression_bounds_the_error(seed):
-    truth = reference.toeplitz(0.8 ** np.arange(40))
-    error = np.asarray(jaxcov.estimate(reference.ar_data(60, 40, seed=seed), 1.0) - truth)
-    blocks = error.reshape(8, 5, 8, 5).transpose(0, 2, 1, 3).reshape(64, 5, 5)
-    compressed = np.reshape(jax.jit(_norms.spectral_norm, static_argnums=1)(blocks, "auto"), (8, 8))
-    assert (
-        np.linalg.norm(error, 2) <= np.linalg.norm(compressed, 2) <= np.linalg.norm(error) * 1.001
-    )
+def worst_against_the_oracle(Sigma, truth, n):
+    """The largest error of an off-diagonal block, over the lesser of its norm and its threshold."""
+    worst = 0
+    for rows, columns in jaxcov.partition(len(truth)):
+        if rows != columns:
+            size = rows.stop - rows.start
+            norm, unit = reference.statistic(truth, rows, columns, size, n, "spectral")
+            error = np.linalg.norm(Sigma[rows, columns] - truth[rows, columns], 2)
+            worst = max(worst, error / min(norm, 6 * unit))
+    return worst
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_each_block_is_nearly_as_good_as_the_better_of_keeping_and_dropping_it(seed):
+    """This holds at λ₀ = 6 whenever every block's noise is under half of its threshold."""
+    n = 20_000
+    truth = reference.toeplitz(0.7 ** np.arange(60))
+    X = reference.ar_data(n, 60, rho=0.7, seed=seed)
+    assert worst_against_the_oracle(np.asarray(jaxcov.estimate(X, 6)), truth, n) < 1.5
+    # Keeping every block fails it, and so does dropping every one.
+    assert worst_against_the_oracle(reference.covariance(X), truth, n) > 3
+    assert worst_against_the_oracle(np.zeros_like(truth), truth, n) > 2
 
 
 @pytest.mark.parametrize("n", [100, 10_000])
