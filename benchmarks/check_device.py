@@ -2,11 +2,11 @@
 
 import sys
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
 import speed
+from numpy.typing import ArrayLike
 from shared import ROOT, header, print_machine, row, seconds
 
 import jaxcov
@@ -18,7 +18,7 @@ import reference
 TOLERANCE = 1e-3
 
 
-def checks() -> Iterator[tuple[str, Any, Any]]:
+def checks() -> Iterator[tuple[str, ArrayLike, ArrayLike]]:
     """Each check's name, the device's result and the reference's."""
     X, options = reference.ar_data(100, 1200), {"rule": "soft", "shrinkage": 0.5}
     yield "the hard rule", jaxcov.estimate(X, 1.0), reference.estimate(X, 1.0)
@@ -71,7 +71,7 @@ if __name__ == "__main__":
     print_machine()
     if not all_agree():
         sys.exit("Some results are wrong on this device, so nothing was timed.")
-    speed.table(earlier=None)
+    speed.table()
     X = reference.ar_data(239, 365)
     first, again = (seconds(lambda: jaxcov.estimate(X, "auto", progress=False)) for _ in range(2))
     print(f'\n`estimate(X, "auto")`, n = 239, p = 365: {first:.1f} s, then {again:.2f} s')

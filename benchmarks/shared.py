@@ -1,60 +1,34 @@
 """Timing, data and the NumPy peers that the benchmarks share."""
 
-import contextlib
-import importlib
 import json
 import math
 import multiprocessing
 import os
 import platform
-import re
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 import scipy.signal
 from numpy.typing import NDArray
 
-Matrix = NDArray[Any]
+Matrix = NDArray[np.floating]
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "7c2ee0a"  # version 0.2.0
 
 
-@contextlib.contextmanager
-def earlier_checkout(commit: str) -> Iterator[Path]:
-    """A folder with the package as it was at a commit."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit, "jaxcov"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        yield Path(folder)
-
-
-@contextlib.contextmanager
-def earlier_package(commit: str) -> Iterator[Any]:
-    """That package, imported under another name, so that both can take turns in one process."""
-    with earlier_checkout(commit) as folder:
-        for path in folder.rglob("*.py"):
-            path.write_text(re.sub(r"\bjaxcov\b", "earlier_jaxcov", path.read_text()))
-        (folder / "jaxcov").rename(folder / "earlier_jaxcov")
-        sys.path.append(str(folder))
-        yield importlib.import_module("earlier_jaxcov")
-
-
-def in_new_process(code: str, package: Path, *args: object, store: object = "") -> list[float]:
-    """The list that some code prints, with the package in one folder and its programs in one."""
-    path = os.pathsep.join([str(package), str(ROOT / "benchmarks")])
+def in_new_process(code: str, *args: object, store: str = "") -> list[float]:
+    """The list that some code prints. Its programs are stored in ``store``, or else nowhere."""
+    path = os.pathsep.join([str(ROOT), str(ROOT / "benchmarks")])
     command = [sys.executable, "-c", code, *map(str, args)]
-    environment = os.environ | {"PYTHONPATH": path, "JAXCOV_CACHE_DIR": str(store)}
-    return json.loads(subprocess.check_output(command, cwd=package, env=environment))
+    environment = os.environ | {"PYTHONPATH": path, "JAXCOV_CACHE_DIR": store}
+    return json.loads(subprocess.check_output(command, cwd=ROOT, env=environment))
 
 
 def print_machine() -> None:
@@ -65,22 +39,25 @@ def print_machine() -> None:
     )
 
 
-def seconds(f: Callable[..., Any]) -> float:
+def seconds(f: Callable[[], object]) -> float:
     start = time.perf_counter()
     jax.block_until_ready(f())
     return time.perf_counter() - start
 
 
-def timed(f: Callable[..., Any], repeats: int = 7) -> float:
+def timed(f: Callable[[], object], repeats: int = 7) -> float:
     """The median time after one warm-up call."""
     time.sleep(0.3)  # lets the last peer's BLAS threads stop spinning
     seconds(f)
     return statistics.median(seconds(f) for _ in range(repeats))
 
 
-def in_turns(*calls: Callable[[], Any], repeats: int = 11) -> list[float]:
+def in_turns(*calls: Callable[[], object], repeats: int = 11) -> list[float]:
     """Each call's median time after a warm-up. They alternate, so that drift hits all alike."""
-    return np.median([[seconds(f) for f in calls] for _ in range(repeats + 1)][1:], axis=0).tolist()
+    for f in calls:
+        seconds(f)
+    rounds = [[seconds(f) for f in calls] for _ in range(repeats)]
+    return np.median(rounds, axis=0).tolist()
 
 
 def _graphical_lasso(X: Matrix) -> Matrix:
@@ -108,7 +85,9 @@ def peak_memory() -> int:
 
 def ar_data(n: int, p: int, rho: float, seed: int = 0) -> Matrix:
     """Float32 rows of a stationary autoregression, made one at a time to spare memory."""
-    rng, X, scale = np.random.default_rng(seed), np.empty((n, p), np.float32), math.sqrt(1 - rho**2)
+    rng = np.random.default_rng(seed)
+    X = np.empty((n, p), np.float32)
+    scale = math.sqrt(1 - rho**2)
     for row in X:
         noise = rng.standard_normal(p)
         noise[0] /= scale
@@ -125,7 +104,8 @@ def numpy_loop(X: Matrix, lambda0: float, S: Matrix | None = None) -> Matrix:
     blocks, result, cache = partition(p), np.zeros(S.shape, S.dtype), {}
 
     def diagonal_norm(side: slice) -> float:
-        if (key := (side.start, side.stop)) not in cache:
+        key = (side.start, side.stop)
+        if key not in cache:
             cache[key] = np.linalg.norm(S[side, side], 2)
         return cache[key]
 

@@ -1,18 +1,14 @@
-"""The estimator at a fixed λ₀ against its peers and an earlier commit, in float32 at λ₀ = 1."""
+"""The estimator at a fixed λ₀ against its peers, in float32 at λ₀ = 1."""
 
-import argparse
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from shared import (
-    RELEASE,
-    ROOT,
+    Matrix,
     ar_data,
-    earlier_checkout,
-    earlier_package,
     header,
     in_new_process,
     in_turns,
@@ -30,21 +26,19 @@ start = time.time()
 import jax, numpy as np, jaxcov
 compiling = []
 def listen(event, seconds, **_):
-    compiling.append(seconds * event.endswith("backend_compile_duration"))
+    if event.endswith("backend_compile_duration"):
+        compiling.append(seconds)
 jax.monitoring.register_event_duration_secs_listener(listen)
 jaxcov.estimate(np.random.default_rng(0).standard_normal((400, 400), "f4"), 1.0).block_until_ready()
 print(json.dumps([time.time() - start, sum(compiling)]))
 """
 
 
-def first_call(commit: str) -> None:
-    with earlier_checkout(commit) as folder:
-        runs = [[in_new_process(FIRST_CALL, x) for x in (ROOT, folder)] for _ in range(7)]
-    header("a new process's `estimate(X, 1.0)`", "now", "earlier", "earlier / now")
-    for name, (now, before) in zip(
-        ("imports included", "compiling"), np.median(runs, axis=0).T, strict=True
-    ):
-        row(name, f"{now:.1f} s", f"{before:.1f} s", f"{before / now:.2f}x")
+def first_call() -> None:
+    whole, compiling = np.median([in_new_process(FIRST_CALL) for _ in range(7)], axis=0)
+    header("a new process's `estimate(X, 1.0)`", "time")
+    row("imports included", f"{whole:.1f} s")
+    row("compiling", f"{compiling:.1f} s")
 
 
 def matmul_rate() -> float:
@@ -53,58 +47,56 @@ def matmul_rate() -> float:
 
 
 def compare(
-    work: str, host: Any, earlier: Any, name: str = "fit", peers: bool = True, **options: Any
+    work: str, host: Matrix, f: Callable[..., object] = jaxcov.fit, peers: bool = True
 ) -> None:
-    """One row of times, the others' as multiples of ours."""
-    X, (*_, n, p) = jnp.asarray(host), host.shape
-    libraries = (jaxcov,) if earlier is None else (jaxcov, earlier)
-    ours, *before = in_turns(
-        *(functools.partial(getattr(x, name), X, 1.0, **options) for x in libraries)
-    )
-    blocks, loop, cov = jaxcov.fit(X, 1.0).blocks, None, None
-    floor = 2 * host.size * (blocks.column_stop - blocks.row_start).max() / matmul_rate()
+    """One row of times for ``f(X, 1.0)``, the others' as multiples of ours."""
+    X = jnp.asarray(host)
+    ours = timed(lambda: f(X, 1.0), repeats=11)
+    blocks = jaxcov.fit(X, 1.0).blocks
+    width = (blocks.column_stop - blocks.row_start).max()
+    floor = 2 * host.size * width / matmul_rate()
+    of_peers = ["", ""]
     if peers:
-        sets, sample = host.reshape(-1, n, p), jax.jit(jax.vmap(lambda x: jnp.cov(x, rowvar=False)))
-        cov = timed(lambda: sample(X.reshape(sets.shape)), 3)
-        loop = timed(lambda: [numpy_loop(x, 1.0) for x in sets], 3)
-    others = (before[0] if before else None, loop, cov, floor)
-    row(work, f"{ours * 1e3:,.0f} ms", *("" if x is None else f"{x / ours:.2f}x" for x in others))
+        sets = host.reshape(-1, *host.shape[-2:])
+        covariances = jax.jit(jax.vmap(lambda x: jnp.cov(x, rowvar=False)))
+        dense = timed(lambda: covariances(X.reshape(sets.shape)), repeats=3)
+        loop = timed(lambda: [numpy_loop(x, 1.0) for x in sets], repeats=3)
+        of_peers = [f"{loop / ours:.2f}x", f"{dense / ours:.2f}x"]
+    row(work, f"{ours * 1e3:,.0f} ms", *of_peers, f"{floor / ours:.2f}x")
 
 
-def table(earlier: Any) -> None:
-    header("work", "time", "earlier", "NumPy loop", "`jnp.cov`", "the floor")
+def table() -> None:
+    header("work", "time", "NumPy loop", "`jnp.cov`", "the floor")
     X = ar_data(500, 5000, 0.8)
-    compare("`fit`, p = 5,000", X, earlier)
-    compare("`fit`, p = 20,000", ar_data(500, 20_000, 0.8), earlier)
-    compare(
-        "`fit`, 50 data sets, n = p = 400",
-        ar_data(50 * 400, 400, 0.8).reshape(50, 400, 400),
-        earlier,
-    )
-    compare("`estimate`, p = 5,000", X, earlier, "estimate")
-    compare("`fit`, p = 5,000, white noise", ar_data(500, 5000, 0.0), earlier, peers=False)
-    compare('`fit`, p = 5,000, `rule="soft"`', X, earlier, peers=False, rule="soft")
-    compare('`fit`, p = 5,000, `method="svd"`', X, earlier, peers=False, method="svd")
+    compare("`fit`, p = 5,000", X)
+    compare("`fit`, p = 20,000", ar_data(500, 20_000, 0.8))
+    compare("`fit`, 50 data sets, n = p = 400", ar_data(50 * 400, 400, 0.8).reshape(50, 400, 400))
+    compare("`estimate`, p = 5,000", X, jaxcov.estimate)
+    compare("`fit`, p = 5,000, white noise", ar_data(500, 5000, 0.0), peers=False)
+    soft = functools.partial(jaxcov.fit, rule="soft")
+    compare('`fit`, p = 5,000, `rule="soft"`', X, soft, peers=False)
+    by_svd = functools.partial(jaxcov.fit, method="svd")
+    compare('`fit`, p = 5,000, `method="svd"`', X, by_svd, peers=False)
 
 
 def growth() -> None:
-    tables = [jnp.asarray(ar_data(500, p, 0.8)) for p in (20_000, 200_000)]
-    fit, sizes = functools.partial(jaxcov.fit, lambda0=1.0), []
-    times = in_turns(*(functools.partial(fit, X) for X in tables), repeats=5)
-    for X in tables:
+    narrow = jnp.asarray(ar_data(500, 20_000, 0.8))
+    wide = jnp.asarray(ar_data(500, 200_000, 0.8))
+    fit = functools.partial(jaxcov.fit, lambda0=1.0)
+
+    def bytes_for(X: jax.Array) -> int:
         use = jax.jit(fit).lower(X).compile().memory_analysis()
-        sizes.append(use.argument_size_in_bytes + use.temp_size_in_bytes + use.output_size_in_bytes)
-    time, memory = times[1] / times[0], sizes[1] / sizes[0]
+        return use.argument_size_in_bytes + use.temp_size_in_bytes + use.output_size_in_bytes
+
+    narrow_time, wide_time = in_turns(lambda: fit(narrow), lambda: fit(wide), repeats=5)
+    time = wide_time / narrow_time
+    memory = bytes_for(wide) / bytes_for(narrow)
     print(f"\np from 20,000 to 200,000: {time:.1f}x the time, {memory:.1f}x the memory")
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--against", default=RELEASE, metavar="COMMIT")
-    commit = parser.parse_args().against
-    first_call(commit)  # before this process takes the accelerator
-    with earlier_package(commit) as earlier:
-        table(earlier)
+    first_call()  # before this process takes the accelerator
+    table()
     growth()
     print(f"matmul rate: {matmul_rate() / 1e9:.0f} GFLOP/s")
     print_machine()

@@ -1,18 +1,13 @@
-"""The paper's n = p = 400 panels in new processes, against an earlier commit and a NumPy loop."""
+"""The paper's n = p = 400 panels in new processes, against a NumPy loop."""
 
-import argparse
 import functools
 import os
 import tempfile
-from pathlib import Path
 
 import jax
 import numpy as np
 from shared import (
-    RELEASE,
-    ROOT,
     Matrix,
-    earlier_checkout,
     header,
     in_new_process,
     numpy_loop,
@@ -73,25 +68,20 @@ def with_numpy(setting: int) -> list[list[float]]:
     return errors
 
 
-def panels(earlier: Path) -> None:
-    header("work", "time", "earlier", "NumPy loop")
+def panels() -> None:
+    header("work", "time", "NumPy loop")
     for setting in (1, 2):
         with tempfile.TemporaryDirectory() as store:
-            ever, later, before = (
-                in_new_process(PANEL, x, setting, store=store) for x in (ROOT, ROOT, earlier)
-            )
+            first_ever, _ = in_new_process(PANEL, setting, store=store)
+            later_first, again = in_new_process(PANEL, setting, store=store)
         loop = seconds(functools.partial(with_numpy, setting))
-        for call, now, then in [
-            ("the first ever", ever[0], before[0]),
-            ("a later process's first", later[0], before[0]),
-            ("again", later[1], before[1]),
-        ]:
-            row(
-                f"setting {setting}, {call}",
-                f"{now:.1f} s",
-                f"{then / now:.2f}x",
-                f"{loop / now:.1f}x",
-            )
+        times = {
+            "the first ever": first_ever,
+            "a later process's first": later_first,
+            "again": again,
+        }
+        for call, ours in times.items():
+            row(f"setting {setting}, {call}", f"{ours:.1f} s", f"{loop / ours:.1f}x")
 
 
 def tuned(replicates: int = 50, size: int = 100) -> None:
@@ -115,10 +105,7 @@ def tuned(replicates: int = 50, size: int = 100) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--against", default=RELEASE, metavar="COMMIT")
-    with earlier_checkout(parser.parse_args().against) as folder:
-        panels(folder)
+    panels()
     os.environ["JAXCOV_CACHE_DIR"] = ""
     tuned()
     print_machine()
