@@ -20,9 +20,11 @@ TOLERANCE = 1e-3
 
 def checks() -> Iterator[tuple[str, ArrayLike, ArrayLike]]:
     """Each check's name, the device's result and the reference's."""
-    X, options = reference.ar_data(100, 1200), {"rule": "soft", "shrinkage": 0.5}
+    X = reference.ar_data(100, 1200)
+    options = {"rule": "soft", "shrinkage": 0.5}
     yield "the hard rule", jaxcov.estimate(X, 1.0), reference.estimate(X, 1.0)
-    est, Sigma = jaxcov.fit(X, 1.0, **options), reference.estimate(X, 1.0, **options)
+    est = jaxcov.fit(X, 1.0, **options)
+    Sigma = reference.estimate(X, 1.0, **options)
     yield "the soft rule", est, Sigma
     yield '`method="svd"`', jaxcov.estimate(X, 1.0, method="svd", **options), Sigma
     yield "products", est @ X.T, Sigma @ X.T
@@ -37,7 +39,8 @@ def checks() -> Iterator[tuple[str, ArrayLike, ArrayLike]]:
     small = X[:, :40]
     batch = np.stack([small, X[:, 40:80]])
     yield "a batch", jaxcov.estimate(batch, 1.0), [reference.estimate(x, 1.0) for x in batch]
-    gaps, a = reference.hide(small, 0.2), np.linspace(1, 3, len(X))
+    gaps = reference.hide(small, 0.2)
+    a = np.linspace(1, 3, len(X))
     found = jaxcov.estimate(gaps, 1.0, nan_policy="omit", aweights=a, **options)
     yield "gaps and weights", found, reference.estimate_with_gaps(gaps, 1.0, aweights=a, **options)
 

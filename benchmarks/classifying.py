@@ -33,7 +33,8 @@ from sklearn.metrics import balanced_accuracy_score
 
 import jaxcov
 
-SIZES, COLUMNS = (60, 150), 208
+SIZES = (60, 150)
+COLUMNS = 208
 THRESHOLDS = 0, 0.25, 0.5, 1, 1.5, 2
 WEIGHTS = 0, 0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 1
 
@@ -78,15 +79,19 @@ class Model(NamedTuple):
 
     @classmethod
     def of(cls, X: Matrix, y: Matrix, estimate: jaxcov.Estimate) -> "Model":
-        n, counts, centre = len(y), np.bincount(y), X.mean(axis=0)
+        n = len(y)
+        counts = np.bincount(y)
+        centre = X.mean(axis=0)
         Sigma = np.asarray(estimate) * (n - 1) / (n - len(counts))
         scale = np.sqrt(np.diag(Sigma))
-        offsets, errors = (class_means(X, y) - centre) / scale, np.sqrt(1 / counts - 1 / n)[:, None]
+        offsets = (class_means(X, y) - centre) / scale
+        errors = np.sqrt(1 / counts - 1 / n)[:, None]
         return cls(centre, scale, offsets, errors, *np.linalg.eigh(Sigma / np.outer(scale, scale)))
 
     def predict(self, X: Matrix) -> Matrix:
         rotated = self.offsets @ self.vectors
-        slopes, Z = rotated / self.values, (X - self.centre) / self.scale @ self.vectors
+        slopes = rotated / self.values
+        Z = (X - self.centre) / self.scale @ self.vectors
         return np.argmax(Z @ slopes.T - np.sum(slopes * rotated, axis=1) / 2, axis=1)
 
 
@@ -122,7 +127,8 @@ def models(X: Matrix, y: Matrix) -> tuple[Model, list[tuple[Model, Matrix]]]:
     tuning = jaxcov.tune((X - class_means(X, y)[y])[shuffled], progress=False)
     folds = []
     for run in np.array_split(np.arange(len(y)), 5):
-        rows, classes = np.delete(X, run, axis=0), np.delete(y, run)
+        rows = np.delete(X, run, axis=0)
+        classes = np.delete(y, run)
         centred = rows - class_means(rows, classes)[classes]
         estimate = jaxcov.fit(centred, tuning.lambda0, **tuning.options)
         folds.append((Model.of(rows, classes, estimate), run))

@@ -60,8 +60,10 @@ def localisation(X: Matrix, layout: Layout) -> Matrix:
 
     The search starts at the best common radius, and changes one axis at a time while that helps.
     """
-    gaps, held_out = layout.squared_gaps(), list(folds(X))
-    distance, axes = np.sqrt(gaps.sum(axis=2)), gaps.shape[2]
+    gaps = layout.squared_gaps()
+    held_out = list(folds(X))
+    distance = np.sqrt(gaps.sum(axis=2))
+    axes = gaps.shape[2]
     spacing = np.median(np.where(distance > 0, distance, np.inf).min(axis=1))
     radii = np.r_[2 ** np.arange(np.log2(spacing / 2), np.log2(8 * distance.max()), 0.5), np.inf]
 
@@ -73,7 +75,8 @@ def localisation(X: Matrix, layout: Layout) -> Matrix:
         W = window(rungs)
         return sum(len(Z) * ridge_losses(sample.R * W, Z) for sample, Z in held_out).min()
 
-    best, last = min(((rung,) * axes for rung in range(0, len(radii), 2)), key=loss), None
+    best = min(((rung,) * axes for rung in range(0, len(radii), 2)), key=loss)
+    last = None
     while best != last:
         last = best
         for axis in range(axes):
@@ -90,9 +93,12 @@ def localisation(X: Matrix, layout: Layout) -> Matrix:
 
 def _coarse_to_fine(distance: Matrix) -> Matrix:
     """Each column's turn, if the most central is first and then always the one furthest away."""
-    turns, column, clearance = np.zeros(len(distance), int), distance.sum(axis=1).argmin(), np.inf
+    turns = np.zeros(len(distance), int)
+    column = distance.sum(axis=1).argmin()
+    clearance = np.inf
     for turn in range(len(distance)):
-        turns[column], clearance = turn, np.minimum(clearance, distance[column])
+        turns[column] = turn
+        clearance = np.minimum(clearance, distance[column])
         clearance[column] = -1
         column = clearance.argmax()
     return turns
@@ -110,7 +116,8 @@ def neighbours(X: Matrix, layout: Layout) -> Matrix:
 
     The order is the given one or coarse to fine, and one axis may count a quarter of its length.
     """
-    gaps, graphs = layout.squared_gaps(), []
+    gaps = layout.squared_gaps()
+    graphs = []
     axes = gaps.shape[2]
     for shortened in [None, *range(axes)] if axes > 1 else [None]:
         weights = [1 / 16 if axis == shortened else 1 for axis in range(axes)]
@@ -126,7 +133,8 @@ def _units(sample: Sample, raw: bool) -> Matrix | float:
 
 def _kronecker(S: Matrix, shape: tuple[int, ...]) -> Matrix:
     """The most likely Kronecker product for a definite ``S``, by updating each factor in turn."""
-    axes, tensor = len(shape), S.reshape(shape * 2)
+    axes = len(shape)
+    tensor = S.reshape(shape * 2)
     inverses = [np.eye(size) for size in shape]
     factors = inverses.copy()
     for _ in range(100):
@@ -143,14 +151,16 @@ def _kronecker(S: Matrix, shape: tuple[int, ...]) -> Matrix:
 
 def separable(X: Matrix, layout: Layout) -> Matrix | None:
     """The sample, with a ridge, shrunk toward the Kronecker product of one matrix an axis."""
-    if (shape := layout.full_shape) is None:
+    shape = layout.full_shape
+    if shape is None:
         return None
     ridges = 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.05, 0.25
     choices = list(itertools.product((False, True), ridges))
     weights = np.r_[0.01, 0.03, np.linspace(0.05, 0.95, 19), 0.98, 1]
 
     def ends(sample: Sample, raw: bool, ridge: float) -> tuple[Matrix, Matrix]:
-        C, units = ridged(sample.R, ridge), _units(sample, raw)
+        C = ridged(sample.R, ridge)
+        units = _units(sample, raw)
         return C, _kronecker(C * units, shape) / units
 
     def along_weights(C: Matrix, K: Matrix, Z: Matrix) -> Matrix:
@@ -177,7 +187,8 @@ def _stationary(S: Matrix, shape: tuple[int, ...], axis: int, width: float) -> M
     """
     size = shape[axis]
     blocks = S.reshape((math.prod(shape[:axis]), size, math.prod(shape[axis + 1 :])) * 2)
-    lags, steps = np.arange(1 - size, size), np.arange(size)
+    lags = np.arange(1 - size, size)
+    steps = np.arange(size)
     sums = np.array([max(1 - abs(lag) / width, 0) * np.trace(blocks, lag, 1, 4) for lag in lags])
     pooled = sums[steps - steps[:, None] + size - 1] / size
     return np.moveaxis(pooled, (0, 1), (1, 4)).reshape(S.shape)
@@ -185,7 +196,8 @@ def _stationary(S: Matrix, shape: tuple[int, ...], axis: int, width: float) -> M
 
 def block_toeplitz(X: Matrix, layout: Layout) -> Matrix | None:
     """Stationary along the best of the ordered axes, with a taper along it and a ridge."""
-    if (shape := layout.full_shape) is None:
+    shape = layout.full_shape
+    if shape is None:
         return None
     choices = [
         (raw, axis, width)

@@ -52,7 +52,8 @@ def split(path: Path, *, whole: bool = False) -> tuple[Matrix, Matrix, Layout]:
         layout = Layout(np.argwhere(mask), mask, periodic, unordered)
     else:
         layout = Layout(arrays["coordinates"].reshape(len(mask), -1)[mask])
-    train, test = X[~held_out][:, mask], X[held_out][:, mask]
+    train = X[~held_out][:, mask]
+    test = X[held_out][:, mask]
     return train, test - train.mean(axis=0), layout
 
 
@@ -85,7 +86,8 @@ def against_peers(path: Path, names: list[str]) -> None:
 
 def uncut(path: Path) -> None:
     train, test, layout = split(path, whole=True)
-    (n, p), cells = train.shape, []
+    n, p = train.shape
+    cells = []
     with jax.enable_x64(True):
         for options in ({}, {"geometry": geometry(layout)}):
             start = time.perf_counter()
@@ -109,11 +111,14 @@ def main() -> None:
     )
     arguments = parser.parse_args()
     paths = [arguments.folder / f"{name}.npz" for name in arguments.whole or arguments.only or ()]
-    if absent := [path.name for path in paths if not path.is_file()]:
+    absent = [path.name for path in paths if not path.is_file()]
+    if absent:
         parser.error(f"the folder has no {', '.join(absent)}")
-    if not (paths := paths or sorted(arguments.folder.glob("*.npz"))):
+    paths = paths or sorted(arguments.folder.glob("*.npz"))
+    if not paths:
         parser.error("the folder has no .npz files")
-    flattened, ours = '`"auto"`, flattened', "with the geometry"
+    flattened = '`"auto"`, flattened'
+    ours = "with the geometry"
     if arguments.whole:
         header("data", "rows x columns", flattened, "seconds", ours, "seconds")
         for path in paths:

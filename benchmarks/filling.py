@@ -35,7 +35,8 @@ def revealed(shape: tuple[int, ...]) -> Matrix:
 
 def condition(Sigma: Matrix, centred: Matrix, seen: Matrix) -> tuple[Matrix, Matrix]:
     """Each entry's mean and standard deviation, given those of its row that were seen."""
-    means, variances = [], []
+    means = []
+    variances = []
     for x, given in zip(centred, seen, strict=True):
         lower = np.linalg.cholesky(Sigma[np.ix_(given, given)])
         white = scipy.linalg.solve_triangular(lower, np.c_[Sigma[given], x[given]], lower=True)
@@ -47,14 +48,17 @@ def condition(Sigma: Matrix, centred: Matrix, seen: Matrix) -> tuple[Matrix, Mat
 def measure(path: Path) -> tuple[list[float], list[float]]:
     """The errors and the covers of Ledoit-Wolf, localisation and jaxcov."""
     train, test, layout = split(path)
-    seen, centre = revealed(test.shape), train.mean(axis=0)
+    seen = revealed(test.shape)
+    centre = train.mean(axis=0)
     peers = PEERS["Ledoit-Wolf"](train), localisation(train, layout)
     predictions = [condition(Sigma, test, seen) for Sigma in peers]
     with jax.enable_x64(True):
         estimate = jaxcov.tune(train, geometry=geometry(layout), progress=False).estimate
         given = estimate.condition(np.where(seen, test + centre, np.nan))
         predictions.append((np.asarray(given.mean) - centre, np.asarray(given.std)))
-    unit, errors, covers = np.sqrt(train.var(axis=0, ddof=1).mean()), [], []
+    unit = np.sqrt(train.var(axis=0, ddof=1).mean())
+    errors = []
+    covers = []
     for mean, std in predictions:
         misses = np.abs(mean - test)[~seen]
         errors.append(np.sqrt(np.mean(misses**2)) / unit)
@@ -71,9 +75,11 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("folder", type=Path)
-    if not (paths := sorted(parser.parse_args().folder.glob("*.npz"))):
+    paths = sorted(parser.parse_args().folder.glob("*.npz"))
+    if not paths:
         parser.error("the folder has no .npz files")
-    names, results = ("Ledoit-Wolf", "Gaspari-Cohn", '`"auto"`'), []
+    names = ("Ledoit-Wolf", "Gaspari-Cohn", '`"auto"`')
+    results = []
     header("data", *(f"{figure}: {name}" for figure in ("error", "cover") for name in names))
     for path in paths:
         results.append(measure(path))

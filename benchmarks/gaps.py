@@ -16,7 +16,8 @@ NEIGHBOURS = (1, 2, 3, 5, 10, 20, 40)
 
 def score(mean: Matrix, Sigma: Matrix, test: Matrix) -> float:
     """The negative log-likelihood of the entries that the rows have, per entry."""
-    total, Sigma = 0.0, np.asarray(Sigma, float)
+    total = 0.0
+    Sigma = np.asarray(Sigma, float)
     for x in test - np.asarray(mean, float):
         seen = ~np.isnan(x)
         part = Sigma[np.ix_(seen, seen)]
@@ -31,7 +32,8 @@ def neighbours() -> list[KNNImputer]:
 def likelihoods(name: str, X: Matrix) -> None:
     held_out = np.arange(len(X)) % 3 == 2
     X = X[:, np.nanstd(X[~held_out], axis=0) > 0]
-    train, test = np.random.default_rng(0).permutation(X[~held_out]), X[held_out]
+    train = np.random.default_rng(0).permutation(X[~held_out])
+    test = X[held_out]
 
     def after(imputer: KNNImputer | SimpleImputer) -> float:
         model = LedoitWolf().fit(imputer.fit_transform(train))

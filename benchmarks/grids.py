@@ -73,7 +73,8 @@ def models(side: int) -> dict[str, Matrix]:
 def spectral_errors(side: int = 24, n: int = 200, replicates: int = 8) -> None:
     """Each estimator has the one parameter that is best on average, judged by the truth."""
     header("model", "sample", "flattened", "with the grid", "tapering", "grid / tapering")
-    grid, windows = jaxcov.Grid((side, side)), [taper_weights(side, k) for k in range(2, 26, 2)]
+    grid = jaxcov.Grid((side, side))
+    windows = [taper_weights(side, k) for k in range(2, 26, 2)]
     for name, truth in models(side).items():
         noise = np.random.default_rng(0).standard_normal((replicates, n, side * side))
         data = noise @ np.linalg.cholesky(truth).T
@@ -94,12 +95,15 @@ def spectral_errors(side: int = 24, n: int = 200, replicates: int = 8) -> None:
 
 def localisation(shape: tuple[int, int]) -> tuple[float, int]:
     """The best score of Gaspari and Cohn's taper with a ridge, both chosen on the new rows."""
-    exec(FIELD, scope := {})
+    scope = {}
+    exec(FIELD, scope)
     X, new = (
         scope["field"](n, shape, seed).reshape(n, -1).astype(float)
         for seed, n in enumerate((50, 20))
     )
-    sd, p, found = X.std(axis=0, ddof=1), X.shape[1], []
+    sd = X.std(axis=0, ddof=1)
+    p = X.shape[1]
+    found = []
     Z, new = ((x - X.mean(axis=0)) / sd for x in (X, new))
     down, across = np.divmod(np.arange(p), shape[1])
     for radius, ridge in itertools.product((4, 6, 8, 11, 16), (0, 0.003, 0.02)):

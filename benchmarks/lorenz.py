@@ -30,12 +30,19 @@ from shared import Matrix, header, row
 
 import jaxcov
 
-P, MEMBERS, FORCING, STEP, NOISE, BURN_IN = 40, 20, 8.0, 0.05, 1.0, 100
+P = 40
+MEMBERS = 20
+FORCING = 8.0
+STEP = 0.05
+NOISE = 1.0
+BURN_IN = 100
 CIRCLE = jaxcov.Grid((P,), periodic=(0,))
 SETTINGS = {"all": np.ones(P, bool), "every other": np.arange(P) % 2 == 0}
 INFLATIONS = 1.0, 1.01, 1.02, 1.03, 1.05, 1.08
 RADII = 4, 6, 7, 8, 9, 10, 12, 14, 16
-SPIN_UP, TUNING_SEED, SEEDS = 400, 0, range(1, 6)
+SPIN_UP = 400
+TUNING_SEED = 0
+SEEDS = range(1, 6)
 TUNED_AT = 200, 400  # cycles of the spin-up: two, to show how much the choice matters
 
 Update = Callable[[Array, Array], Array]
@@ -62,7 +69,8 @@ def on_attractor(key: Array) -> Array:
 @functools.cache
 def experiment(seed: int, cycles: int) -> tuple[Matrix, Matrix, Matrix]:
     """The first truth, the first ensemble, and each cycle's observation error for each member."""
-    rng, truth = np.random.default_rng(seed), np.asarray(on_attractor(jax.random.key(seed)))
+    rng = np.random.default_rng(seed)
+    truth = np.asarray(on_attractor(jax.random.key(seed)))
     ensemble = truth + rng.standard_normal(P) + rng.standard_normal((MEMBERS, P))
     errors, perturbations = (rng.standard_normal((cycles, k, P)) for k in (1, MEMBERS))
     errors = np.sqrt(NOISE) * (errors + perturbations - perturbations.mean(axis=1, keepdims=True))
@@ -140,7 +148,8 @@ def compare(setting: str, cycles: int) -> None:
     peer = best(peers, [TUNING_SEED], cycles)
 
     def report(name: str, key: Any, inflation: float, errors: Matrix) -> None:
-        mean, spread = errors.mean(), f"{errors.min():.3f} to {errors.max():.3f}"
+        mean = errors.mean()
+        spread = f"{errors.min():.3f} to {errors.max():.3f}"
         ratio = f"{mean / peer[2].mean():.2f}"
         row(setting, name.format(key), f"{inflation:.2f}", f"{mean:.3f}", spread, ratio)
 

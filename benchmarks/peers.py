@@ -35,7 +35,8 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(cls, X: Matrix) -> "Sample":
-        mean, scale = X.mean(axis=0), X.std(axis=0, ddof=1)
+        mean = X.mean(axis=0)
+        scale = X.std(axis=0, ddof=1)
         constant = np.ptp(X, axis=0) == 0
         scale[constant] = np.median(scale[~constant])
         R = np.cov((X - mean) / scale, rowvar=False)
@@ -143,13 +144,15 @@ def regression(
         return np.array([(1 + used / n) ** power for power in range(4)])
 
     def along_ridges(sample: Sample, Z: Matrix, graph: Matrix) -> Iterator[Matrix]:
-        neighbourhoods, inflated = _neighbourhoods(sample.R, graph), inflation(graph, sample.n)
+        neighbourhoods = _neighbourhoods(sample.R, graph)
+        inflated = inflation(graph, sample.n)
         predictors = np.pad(Z.T, [(0, graph.shape[1]), (0, 0)])[graph]
         for ridge in RIDGES:
             lower, c, variances = _nested_fits(neighbourhoods, ridge)
             white = [dtrsm(1, L, rows, lower=1) for L, rows in zip(lower, predictors, strict=True)]
             steps = np.concatenate([Z.T[:, None], -c[:, :, None] * white], axis=1)
-            errors, noise = np.mean(np.cumsum(steps, axis=1) ** 2, axis=2), inflated * variances
+            errors = np.mean(np.cumsum(steps, axis=1) ** 2, axis=2)
+            noise = inflated * variances
             loss = np.log(noise) + errors / noise
             yield loss[:, columns, rules(variances, sample.n)].mean(axis=2)
 
@@ -159,7 +162,8 @@ def regression(
     def build(sample: Sample, which: int, ridge: int, power: int, rule: int) -> Matrix:
         graph = graphs[which]
         lower, c, variances = _nested_fits(_neighbourhoods(sample.R, graph), RIDGES[ridge])
-        counts, T = rules(variances, sample.n)[rule], np.eye(p, p + graph.shape[1])
+        counts = rules(variances, sample.n)[rule]
+        T = np.eye(p, p + graph.shape[1])
         for j, k in enumerate(counts):
             T[j, graph[j, :k]] = -scipy.linalg.solve_triangular(lower[j, :k, :k].T, c[j, :k])
         noise = (inflation(graph, sample.n)[power] * variances)[columns, counts]
@@ -196,7 +200,8 @@ def _adaptive_cholesky(X: Matrix) -> Matrix:
     return regression(X, [_predecessors(X.shape[1], 64)], _penalised_counts)
 
 
-_RANKS, _INFLATIONS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48), (1, 1.3, 1.7, 2.5)
+_RANKS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
+_INFLATIONS = (1, 1.3, 1.7, 2.5)
 
 
 def _factor_model(sample: Sample, rank: int, inflation: int, spectrum: Any = None) -> Matrix:
@@ -207,7 +212,8 @@ def _factor_model(sample: Sample, rank: int, inflation: int, spectrum: Any = Non
 
 
 def _factor_losses(sample: Sample, Z: Matrix) -> Matrix:
-    spectrum, shape = np.linalg.eigh(sample.R), (len(_RANKS), len(_INFLATIONS))
+    spectrum = np.linalg.eigh(sample.R)
+    shape = (len(_RANKS), len(_INFLATIONS))
     return np.reshape(
         [score(_factor_model(sample, *at, spectrum), Z) for at in np.ndindex(shape)], shape
     )
@@ -221,7 +227,8 @@ def _eigenvalues_by_folds(X: Matrix) -> Matrix:
     from sklearn.isotonic import isotonic_regression
 
     sample = Sample.of(X)
-    Z, total = sample.standardize(X), 0
+    Z = sample.standardize(X)
+    total = 0
     for rows in np.array_split(np.arange(len(Z)), 10):
         rest = np.delete(Z, rows, axis=0)
         vectors = np.linalg.eigh(np.cov(rest, rowvar=False))[1]

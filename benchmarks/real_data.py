@@ -61,11 +61,12 @@ if __name__ == "__main__":
         "--in-order", nargs="+", metavar="NAME", help="predict these files' last third instead"
     )
     arguments = parser.parse_args()
+    paths = sorted(arguments.folder.glob("*.csv"))
     if arguments.in_order:
         header("data", "Ledoit-Wolf", "`folds=5`", '`"auto"`', "its folds")
         for name in arguments.in_order:
             in_time_order(arguments.folder / f"{name}.csv")
-    elif paths := sorted(arguments.folder.glob("*.csv")):
+    elif paths:
         ours = '`target="diagonal"`', '`"auto"`', "its lead", "in float32", "weight of the blocks"
         header("data", *PEERS, *ours)
         for path in paths:

@@ -15,7 +15,8 @@ import jaxcov
 
 
 def report(label: str, work: Callable[[], Any]) -> None:
-    first, again = seconds(work), seconds(work)
+    first = seconds(work)
+    again = seconds(work)
     row(label, f"{first:.1f} s", f"{again:.2f} s", f"{peak_memory() / 2**30:.2f} GiB")
 
 
@@ -36,7 +37,8 @@ def tune(p: str) -> None:
 
 def factors(p: str) -> None:
     """Three factors over AR(0.6), whose own likelihood is known in closed form."""
-    rng, X = np.random.default_rng(1), ar_data(400, int(p), 0.6)
+    rng = np.random.default_rng(1)
+    X = ar_data(400, int(p), 0.6)
     loadings = rng.standard_normal((3, int(p)), np.float32) / 2
     X += rng.standard_normal((400, 3), np.float32) @ loadings
 
@@ -45,7 +47,8 @@ def factors(p: str) -> None:
 
     report(f'`fit(X, "auto", factors="auto")`, n = 200, p = {int(p):,}', work)
     Z, W = (np.c_[A[:, 0], (A[:, 1:] - 0.6 * A[:, :-1]) / 0.8] for A in (X[200:], loadings))
-    inner, along = np.eye(3) + W.astype(float) @ W.T, W.astype(float) @ Z.T
+    inner = np.eye(3) + W.astype(float) @ W.T
+    along = W.astype(float) @ Z.T
     squares = np.sum(Z**2, dtype=float) - np.sum(along * np.linalg.solve(inner, along))
     logdet = (int(p) - 1) * np.log(0.64) + np.linalg.slogdet(inner)[1]
     truth = (np.log(2 * np.pi) + (logdet + squares / 200) / int(p)) / 2
@@ -83,8 +86,9 @@ elif __name__ == "__main__":
     for p in (10_000, 100_000, 1_000_000):
         alone(wide, p)
     with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "X.npy")
         for n in (50_000, 500_000):
-            write_file(path := Path(folder, "X.npy"), n, 2000)
+            write_file(path, n, 2000)
             alone(stream, path)
     for p in (20_000, 200_000):
         alone(tune, p)

@@ -101,7 +101,9 @@ def numpy_loop(X: Matrix, lambda0: float, S: Matrix | None = None) -> Matrix:
 
     n, p = X.shape
     S = np.cov(X, rowvar=False, dtype=X.dtype) if S is None else S
-    blocks, result, cache = partition(p), np.zeros(S.shape, S.dtype), {}
+    blocks = partition(p)
+    result = np.zeros(S.shape, S.dtype)
+    cache = {}
 
     def diagonal_norm(side: slice) -> float:
         key = (side.start, side.stop)
@@ -116,7 +118,8 @@ def numpy_loop(X: Matrix, lambda0: float, S: Matrix | None = None) -> Matrix:
             t = lambda0 * math.sqrt(scale * (rows.stop - rows.start + math.log(p)) / n)
             if np.linalg.norm(S[rows, columns], 2) <= t:
                 continue
-        result[rows, columns], result[columns, rows] = S[rows, columns], S[columns, rows]
+        result[rows, columns] = S[rows, columns]
+        result[columns, rows] = S[columns, rows]
     return result
 
 

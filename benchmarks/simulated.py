@@ -55,7 +55,8 @@ _TUNED: dict[Any, Matrix] = {}
 
 def tuned(X: Matrix, **options: Any) -> Matrix:
     """Two tables share some estimates, so each is tuned once."""
-    if (key := (id(X), *options.items())) not in _TUNED:
+    key = (id(X), *options.items())
+    if key not in _TUNED:
         _TUNED[key] = np.asarray(jaxcov.tune(X, progress=False, **options).estimate, float)
     return _TUNED[key]
 

@@ -30,13 +30,15 @@ def refits() -> None:
     ):
         time = functools.partial(twenty_fits, model)
         time([100])  # the first run in a process also pays for imports
-        same, nearby = time([100] * 20), time(range(90, 110))
+        same = time([100] * 20)
+        nearby = time(range(90, 110))
         row(f"`{model}`", f"{same:.1f} s", f"{nearby:.1f} s", f"{nearby / same:.2f}x")
 
 
 def discriminant_analysis(csv: str) -> None:
     table = pd.read_csv(csv)
-    y, X = table.pop("label").to_numpy(), table.to_numpy(float)
+    y = table.pop("label").to_numpy()
+    X = table.to_numpy(float)
     cv = RepeatedStratifiedKFold(n_splits=10, n_repeats=5, random_state=0)
     header("covariance", "accuracy", "spread over 5 repeats")
     for covariance in (EmpiricalCovariance(), LedoitWolf(), BlockThresholdCovarianceCV()):

@@ -61,7 +61,8 @@ def theorem(replicates: int, p: int = 400, sizes: Sequence[int] = (200, 800, 320
     header("matrix", "α", "-2α / (2α + 1)", "whole bound", "λ₀ = 6", "λ₀ = 1", "tapering at α")
     for name, loss in [("covariance", "spectral"), ("precision", "precision")]:
         for alpha in (0.25, 0.5, 1):
-            rate, n = -2 * alpha / (2 * alpha + 1), np.array(sizes, float)
+            rate = -2 * alpha / (2 * alpha + 1)
+            n = np.array(sizes, float)
             bound = np.minimum(n**rate + np.log(p) / n, p / n)
             measured = np.transpose([risks(alpha, size, loss) for size in sizes])
             row(name, alpha, f"{rate:.2f}", slope(bound), *map(slope, measured))

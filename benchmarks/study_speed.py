@@ -41,7 +41,8 @@ print(json.dumps([seconds(panel), seconds(panel)]))
 def with_numpy(setting: int) -> list[list[float]]:
     """In float32, with the weights made once and one sample covariance for all estimators."""
     dtype = np.float32
-    rng, identity = np.random.default_rng(0), np.eye(P, dtype=dtype)
+    rng = np.random.default_rng(0)
+    identity = np.eye(P, dtype=dtype)
     index = np.arange(P, dtype=dtype)
     decay = np.triu(1 / np.maximum(abs(index[:, None] - index), 1) ** 2, 1)
     weights = [taper_weights(P, k).astype(dtype) for k in BANDWIDTHS]
@@ -86,7 +87,8 @@ def panels() -> None:
 
 def tuned(replicates: int = 50, size: int = 100) -> None:
     """λ₀ tuned in each data set: one program for all, beside a Python loop."""
-    truth, key = jaxcov.simulate.autoregressive(None, size, 0.6), jax.random.key(0)
+    truth = jaxcov.simulate.autoregressive(None, size, 0.6)
+    key = jax.random.key(0)
     tune = functools.partial(jaxcov.tune, target="diagonal", progress=False)
 
     def study() -> None:
@@ -100,7 +102,8 @@ def tuned(replicates: int = 50, size: int = 100) -> None:
 
     header("λ₀ tuned in each", "`monte_carlo`", "a loop of `tune`", "loop / `monte_carlo`")
     for call in ("the first call", "again"):
-        ours, theirs = seconds(study), seconds(loop)
+        ours = seconds(study)
+        theirs = seconds(loop)
         row(call, f"{ours:.1f} s", f"{theirs:.1f} s", f"{theirs / ours:.2f}x")
 
 
