@@ -126,6 +126,8 @@ def report_eager(
     if profile:
         print_shares(f"waits of `{name}`", recording.waits)
         print_shares(f"reads of `{name}`", recording.reads)
+        by_name = collections.Counter(program.name for program in recording.launches.elements())
+        print_shares(f"launches of `{name}`", by_name)
     table.start(f"program of `{name}`", "launches")
     total = Cost.nothing()
     operations = Cost.nothing()
