@@ -9,6 +9,7 @@ from typing import TypeAlias, TypeVar
 import jax
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from jaxtyping import PyTree
@@ -24,8 +25,8 @@ Device: TypeAlias = jax.Device
 def device_of(tree: PyTree) -> Device:
     """The device that work on these arrays will run on. Traced ones do not tell: the default."""
     for leaf in jax.tree.leaves(tree):
-        array = unbatched(leaf).whole
-        if isinstance(array, Array) and not is_traced(array) and array.committed:
+        array = unbatched(leaf).whole if isinstance(leaf, Tracer) else leaf
+        if not isinstance(array, Tracer) and isinstance(array, Array) and array.committed:
             return min(array.sharding.addressable_devices, key=operator.attrgetter("id"))
     default = jax.default_device.value
     return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]

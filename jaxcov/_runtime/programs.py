@@ -30,6 +30,7 @@ from jaxcov._runtime.forks import refuse_if_forked
 from jaxcov._runtime.sizes import Sizes
 from jaxcov._runtime.store import Program
 from jaxcov._runtime.tracing import Leaf, is_eager
+from jaxcov._runtime.workarounds import jax_internals
 
 Arguments = ParamSpec("Arguments")
 T = TypeVar("T")
@@ -76,7 +77,7 @@ class _PlainCall(NamedTuple):
 
     device: Device
     committed: bool
-    layouts: tuple[Hashable, ...]
+    layouts: tuple[str | None, ...]
     settings: Hashable
 
 
@@ -157,14 +158,10 @@ def _type_of(x: Leaf) -> _Type:
     return x.shape, dtype, getattr(x, "weak_type", False)
 
 
-def _layout_of(x: Leaf) -> Hashable:
+def _layout_of(x: Leaf) -> str | None:
     """How a matrix lies in memory, or ``None`` if it is row by row or ``jit`` would not ask."""
-    if not isinstance(x, Array) or not x.committed or x.ndim < 2:
-        return None
-    layout = x.format.layout  # type: ignore[attr-defined]
-    if layout is None or (layout.major_to_minor == tuple(range(x.ndim)) and not layout.tiling):
-        return None
-    return repr(layout)
+    is_asked = isinstance(x, Array) and x.committed and x.ndim > 1
+    return jax_internals.layout_of(x) if is_asked else None
 
 
 def _plain_call(leaves: list[Leaf]) -> _PlainCall | None:

@@ -75,6 +75,8 @@ class Sizes:
 
     def divided(self, copies: int) -> "Sizes":
         """The sizes inside a batch of so many."""
+        if copies == 1:  # as in every eager call, which this keeps quick
+            return self
         return dataclasses.replace(self, share=self.share * copies)
 
 
@@ -121,7 +123,8 @@ def for_arrays(tree: PyTree) -> Sizes:
     present = _present.get()
     if present is not None:
         return present
-    copies = max((unbatched(leaf).copies for leaf in jax.tree.leaves(tree)), default=1)
+    tracers = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
+    copies = max((unbatched(leaf).copies for leaf in tracers), default=1)
     return for_device(device_of(tree)).divided(copies)
 
 

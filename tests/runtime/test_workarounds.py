@@ -13,6 +13,7 @@ import jax
 import numpy as np
 import optax
 import pytest
+from jax.experimental.layout import Format, Layout
 
 import jaxcov
 from jaxcov._runtime import arguments, sizes
@@ -109,6 +110,15 @@ def test_a_vmap_that_cannot_be_looked_under_gives_the_same_numbers(monkeypatch):
     monkeypatch.setattr(jax_internals, "jax", without_tracers)
     assert_close(jax.vmap(estimate)(batch), expected)
     assert shares == [3, 1]
+
+
+@pytest.mark.parametrize("order", [(0, 1), (1, 0)])
+def test_a_layout_is_the_same_by_the_public_way(order):
+    sharding = jax.sharding.make_single_device_sharding(jax.devices()[0])
+    x = jax.device_put(np.ones((2, 3), "f4"), Format(Layout(order), sharding))
+    public = types.SimpleNamespace(format=x.format, ndim=x.ndim)
+    assert jax_internals.layout_of(x) == jax_internals.layout_of(public)
+    assert (jax_internals.layout_of(x) is None) == (order == (0, 1))
 
 
 class Marker:

@@ -54,6 +54,32 @@ def unbatched(x: Any) -> Unbatched:
     return Unbatched(whole, max(whole.size // max(x.size, 1), 1))
 
 
+_layouts: dict[str, str | None] = {}  # by the runtime's own name for each
+
+
+def _described_layout(x: jax.Array) -> str | None:
+    layout = x.format.layout  # type: ignore[attr-defined]
+    if layout is None or (layout.major_to_minor == tuple(range(x.ndim)) and not layout.tiling):
+        return None
+    return repr(layout)
+
+
+def layout_of(x: jax.Array) -> str | None:
+    """How an array lies in memory, or ``None`` if that is row by row.
+
+    Every call asks this of its arguments. The public ``format`` takes several times as long as
+    the private layout that it is made from, so it is read once for each of those, and every time
+    only if they are gone.
+    """
+    try:
+        name = str(x._pjrt_layout)  # type: ignore[attr-defined]
+    except Exception:
+        return _described_layout(x)
+    if name not in _layouts:
+        _layouts[name] = _described_layout(x)
+    return _layouts[name]
+
+
 def cache_key_of_nothing(device: jax.Device) -> str | None:
     """The key that JAX's own cache would give an empty program, or ``None`` if it cannot be had.
 
