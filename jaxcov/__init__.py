@@ -9,9 +9,10 @@ from types import ModuleType as _ModuleType
 from jaxcov import _released, simulate
 from jaxcov._api.covariance import estimate, fit, precision
 from jaxcov._api.files import load, save
+from jaxcov._api.lambda0 import BlockDiagonalWarning
 from jaxcov._api.matrices import project_psd, threshold
 from jaxcov._api.moments import moments
-from jaxcov._api.options import BlockDiagonalWarning
+from jaxcov._api.partition import partition
 from jaxcov._api.tuning import held_out_loss, tune
 from jaxcov._baselines import (
     banding,
@@ -20,7 +21,6 @@ from jaxcov._baselines import (
     tapering,
     tapering_bandwidth,
 )
-from jaxcov._blocks.partition import partition
 from jaxcov._columns.grid import Grid
 from jaxcov._columns.points import Points
 from jaxcov._estimate.cholesky import Cholesky
@@ -28,8 +28,8 @@ from jaxcov._estimate.estimate import Estimate
 from jaxcov._statistics.moments import Moments
 from jaxcov._storage import exports as _exports
 from jaxcov._targets.target import Target
-from jaxcov._tuning.advice import AdviceWarning
-from jaxcov._tuning.result import Tuning
+from jaxcov._tuning.report.advice import AdviceWarning
+from jaxcov._tuning.report.result import Tuning
 
 _released.keep_old_paths()
 _exports.register()

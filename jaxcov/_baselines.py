@@ -3,81 +3,95 @@
 import math
 from collections.abc import Callable
 from fractions import Fraction
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxcov._blocks import levels, rules, thresholding
-from jaxcov._blocks.options import NAMES, Options, parse
-from jaxcov._input.source import Source, read_source
+from jaxcov._blocks.cutter import Norms, scale_of
+from jaxcov._blocks.options import Options
+from jaxcov._blocks.rules import Rule
+from jaxcov._blocks.thresholding import Evidence, judge
+from jaxcov._estimate.assembly import are_valid, toward
+from jaxcov._estimate.samples import sample_of
+from jaxcov._input.source import Source, TableOptions, read_source
+from jaxcov._keywords import read_keywords
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
-from jaxcov._linalg.numerics import symmetrize
+from jaxcov._linalg.numerics import nan_unless, symmetrize
 from jaxcov._runtime import memory
 from jaxcov._runtime.arguments import real_number, scalar, whole_number
 from jaxcov._runtime.batches import map_independent
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.tracing import Scalar
 from jaxcov._statistics.moments import Moments
+from jaxcov._statistics.sample import Needs, Sample
 from jaxcov._statistics.sums import Sums
 
 Matrices = Float[Array, "*batch p p"]
+# Makes the band of an estimate from a sample, the estimator's one parameter, and its options.
+Step = Callable[[Sample, Array, Options], Band]
 
-_SPARSE_OPTIONS = tuple(name for name in NAMES if name not in ("k0", "max_block_size", "shifts"))
+
+class _CentringKeywords(TypedDict, total=False):
+    assume_centered: bool
+
+
+class _SparseKeywords(_CentringKeywords, total=False):
+    rule: str | Rule
+    norm: str
+    standardize: bool
+    shrinkage: Scalar
+    method: str
+
+
+def _centring(options: _CentringKeywords) -> Options:
+    return read_keywords(options, _CentringKeywords.__annotations__).options()
 
 
 def _dense(
-    sums: Sums,
-    n: Scalar,
-    parameter: Scalar,
-    options: Options,
-    *,
-    width: int,
-    step: Callable[..., Band],
-    **static: Any,
+    sums: Sums, count: Scalar, parameter: Scalar, options: Options, *, width: int, step: Step | None
 ) -> Array:
-    S = sums.first_diagonals(width).covariance(n, options.assume_centered)
-    return banded.to_dense(
-        step(S, sums.effective_rows(n), jnp.asarray(parameter, S.dtype), options, **static)
-    )
+    sample = sample_of(sums, count, Needs(width), assume_centered=options.assume_centered)
+    if step is None:
+        return banded.to_dense(sample.S)
+    return banded.to_dense(step(sample, jnp.asarray(parameter, sample.S.dtype), options))
 
 
 def _baseline(
     source: Source,
-    width: float,
-    step: Callable[..., Band],
-    parameter: Scalar,
     options: Options,
-    **static: Any,
+    diagonals: float = math.inf,
+    step: Step | None = None,
+    parameter: Scalar = 0.0,
 ) -> Matrices:
-    """``step`` applied to the first ``width`` diagonals of each sample covariance."""
-    width, shared = int(min(width, source.p)), (float(source.count), parameter, options)
+    """The first so many diagonals of each sample covariance, or what a ``step`` makes of them."""
+    width = int(min(diagonals, source.p))
     source.require_dense(memory.DENSE_COPIES + 2 * width / source.p)
     source.require_band(width)
-    static |= {"entries": 2 * source.p**2, "width": width, "step": step}
-    if source.space is not None and (width < source.p or step is not _keep):
+    if source.space is not None and (width < source.p or step is not None):
         raise ValueError("These moments have a geometry, and this estimator is for a plain line.")
-    dense = source.computing(lambda: run(_dense, (source.sums(width),), shared, **static))
-    return source.columns.outward(dense, -1, -2)
+
+    def work() -> Array:
+        shared = (float(source.count), parameter, options)
+        entries = 2 * source.p**2
+        return run(_dense, (source.sums(width),), shared, entries=entries, width=width, step=step)
+
+    return source.columns.outward(source.computing(work), -1, -2)
 
 
-def _keep(S: Band, *_: Any) -> Band:
-    return S
-
-
-def sample_covariance(X: Any, **options: Any) -> Matrices:
+def sample_covariance(X: Any, **options: Unpack[_CentringKeywords]) -> Matrices:
     """The sample covariance, with divisor ``n - 1``. Its one option is ``assume_centered``.
 
     Examples:
         >>> jaxcov.sample_covariance([[0, 0], [2, 4]]).tolist()
         [[2.0, 4.0], [4.0, 8.0]]
     """
-    return _baseline(read_source(X), math.inf, _keep, 0.0, parse(options, ["assume_centered"]))
+    return _baseline(read_source(X, TableOptions()), _centring(options))
 
 
-def banding(X: Any, k: int, **options: Any) -> Matrices:
+def banding(X: Any, k: int, **options: Unpack[_CentringKeywords]) -> Matrices:
     """The sample covariance with entries further than ``k`` from the diagonal set to zero.
 
     From Bickel and Levina, "Regularized estimation of large covariance matrices", Annals of
@@ -88,14 +102,15 @@ def banding(X: Any, k: int, **options: Any) -> Matrices:
         [[2.0, 0.0], [0.0, 8.0]]
     """
     width = whole_number("k", k, minimum=0) + 1
-    return _baseline(read_source(X), width, _keep, 0.0, parse(options, ["assume_centered"]))
+    return _baseline(read_source(X, TableOptions()), _centring(options), width)
 
 
-def _taper(S: Band, n: Scalar, k: Array, options: Options) -> Band:
-    return S * jnp.minimum(2 - 2 * jnp.arange(S.shape[1], dtype=S.dtype) / k, 1)[None, :]
+def _taper(sample: Sample, k: Array, options: Options) -> Band:
+    lag = jnp.arange(sample.S.shape[1], dtype=sample.S.dtype)
+    return sample.S * jnp.minimum(2 - 2 * lag / k, 1)[None, :]
 
 
-def tapering(X: Any, k: int, **options: Any) -> Matrices:
+def tapering(X: Any, k: int, **options: Unpack[_CentringKeywords]) -> Matrices:
     """The sample covariance weighted by 1 up to distance ``k / 2``, falling linearly to 0 at ``k``.
 
     From Cai, Zhang and Zhou, "Optimal rates of convergence for covariance matrix estimation",
@@ -106,7 +121,7 @@ def tapering(X: Any, k: int, **options: Any) -> Matrices:
         (100, 100)
     """
     k = whole_number("k", k)
-    return _baseline(read_source(X), k, _taper, float(k), parse(options, ["assume_centered"]))
+    return _baseline(read_source(X, TableOptions()), _centring(options), k, _taper, float(k))
 
 
 def tapering_bandwidth(n: int, alpha: float) -> int:
@@ -116,34 +131,46 @@ def tapering_bandwidth(n: int, alpha: float) -> int:
         >>> jaxcov.tapering_bandwidth(1000, alpha=1)  # in floats, 1000 ** (1 / 3) is below 10
         10
     """
-    n, exponent = whole_number("n", n), 2 * real_number("alpha", alpha) + 1
+    n = whole_number("n", n)
+    exponent = 2 * real_number("alpha", alpha) + 1
     root = n ** (1 / exponent)
-    nearest, ratio = round(root), Fraction(exponent).limit_denominator(1000)
+    nearest = round(root)
+    ratio = Fraction(exponent).limit_denominator(1000)
     if not (math.isclose(root, nearest) and math.isclose(ratio, exponent, rel_tol=1e-14)):
         return math.floor(root)
     return nearest if nearest**ratio.numerator <= n**ratio.denominator else nearest - 1
 
 
-def _threshold_grid(S: Band, n: Scalar, lambda0: Array, options: Options, *, size: int) -> Band:
+def _threshold_equal_blocks(sample: Sample, lambda0: Array, options: Options) -> Band:
+    """Test every block of side ``options.k0``, over the whole matrix."""
+    S = sample.S
     p = len(S)
-    count = -(-p // size)
+    size = options.k0 or 1
+    count = math.ceil(p / size)
     tested = banded.to_dense(banded.correlation(S) if options.standardize else S)
     strips = jnp.pad(tested, (0, count * size - p)).reshape(count, size, count, size)
-    norms, root_d = map_independent(
-        lambda strip: levels.block_norms(strip.swapaxes(0, 1), options),
-        strips,
-        4 * max(size, 8) * p,
+    norms = map_independent(
+        lambda strip: Norms.of(strip.swapaxes(0, 1), options), strips, 4 * max(size, 8) * p
     )
-    own, own_d = jnp.diagonal(norms), jnp.diagonal(root_d)
-    blocks = rules.evidence(norms, own[:, None], own[None, :], own_d[:, None] * own_d[None, :])
-    multipliers = thresholding.judge(blocks, lambda0, n, p, options.rule).multiplier
-    multipliers = jnp.where(jnp.eye(count, dtype=bool), 1, symmetrize(multipliers))
+    own_norm = jnp.diagonal(norms.norm)
+    own_root_d = jnp.diagonal(norms.root_d)
+    evidence = Evidence(
+        norm=norms.norm,
+        scale=scale_of(own_norm[:, None], own_norm[None, :]),
+        d=own_root_d[:, None] * own_root_d[None, :],
+        n=jnp.asarray(sample.n, S.dtype),
+    )
+    multipliers = symmetrize(judge(evidence, lambda0, p, options.rule).multiplier)
+    multipliers = jnp.where(jnp.eye(count, dtype=bool), 1, multipliers)
     block = jnp.arange(p) // size
-    weights = banded.from_dense(multipliers[block][:, block], p)
-    return thresholding.finish(S * weights, lambda0, jnp.asarray(options.shrinkage, S.dtype))
+    band = S * banded.from_dense(multipliers[block][:, block], p)
+    shrinkage = jnp.asarray(options.shrinkage, S.dtype)
+    return nan_unless(are_valid(lambda0, shrinkage), toward(band, None, shrinkage).band)
 
 
-def sparse_threshold(X: Any, lambda0: Scalar, block_size: int = 1, **options: Any) -> Matrices:
+def sparse_threshold(
+    X: Any, lambda0: Scalar, block_size: int = 1, **options: Unpack[_SparseKeywords]
+) -> Matrices:
     """The paper's test on equal small blocks over the whole matrix, for sparse covariances.
 
     The paper suggests this in its discussion. With ``block_size=1`` the columns' order does not
@@ -164,9 +191,10 @@ def sparse_threshold(X: Any, lambda0: Scalar, block_size: int = 1, **options: An
             "sparse_threshold needs a number for lambda0, such as 2: the tuner scores bands, and "
             "this estimate is not one."
         )
-    source = read_source(X)
+    source = read_source(X, TableOptions())
     if isinstance(X, Moments) and X._pairs is not None:
         raise ValueError("sparse_threshold has one threshold for all pairs, so it takes no gaps.")
     size = min(whole_number("block_size", block_size), source.p)
-    value, parsed = scalar("lambda0", lambda0), parse(options, _SPARSE_OPTIONS)
-    return _baseline(source, math.inf, _threshold_grid, value, parsed, size=size)
+    settings = read_keywords(options, _SparseKeywords.__annotations__).options().replace(k0=size)
+    value = scalar("lambda0", lambda0)
+    return _baseline(source, settings, step=_threshold_equal_blocks, parameter=value)

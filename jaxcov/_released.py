@@ -5,32 +5,51 @@ and have defaults, which an older pickle then falls back on.
 """
 
 import importlib
-import itertools
 import sys
 import types
+from typing import NamedTuple
 
-# For each module: the names that have moved to it, as "old=new" if they changed, and from where.
-_MOVED = {
-    "_api.covariance": ("estimate fit precision", "_api"),
-    "_api.matrices": ("project_psd threshold", "_api _spectrum"),
-    "_api.moments": ("moments", "_streaming _api.gathering"),
-    "_api.options": ("BlockDiagonalWarning", "_api _api.keywords"),
-    "_api.tuning": ("held_out_loss tune", "_losses _tune _api.validation"),
-    "_blocks.options": ("Options", "_options"),
-    "_blocks.partition": ("Layout Partition partition", "_partition"),
-    "_blocks.rules": ("OwnRule", "_rules"),
-    "_blocks.thresholding": ("Thresholded Verdicts", "_estimator"),
-    "_estimate.cholesky": ("Cholesky", "_cholesky _results.cholesky"),
-    "_estimate.blocks": ("Blocks", "_estimate _results.estimate"),
-    "_estimate.estimate": ("Estimate", "_estimate _results.estimate"),
-    "_linalg.band_cholesky": ("Factor=Triangular", "_tridiagonal _linalg.tridiagonal"),
-    "_statistics.data": ("Totals", "_data.weights"),
-    "_statistics.moments": ("Moments", "_moments _data.moments"),
-    "_statistics.sums": ("Pairs", "_data.pairs"),
-    "_tuning.advice": ("Diagnosis", "_diagnosis"),
-    "_tuning.result": ("Tuning", "_tuning _tuning.outcome"),
-    "_tuning.scan": ("Path", "_scan"),
-}
+
+class _Move(NamedTuple):
+    """A name in its ``home`` module, the modules that it was in, and what it was called there."""
+
+    name: str
+    home: str
+    was_in: tuple[str, ...]
+    was_called: str | None = None
+
+
+_MOVES = (
+    _Move("estimate", "_api.covariance", ("_api",)),
+    _Move("fit", "_api.covariance", ("_api",)),
+    _Move("precision", "_api.covariance", ("_api",)),
+    _Move("BlockDiagonalWarning", "_api.lambda0", ("_api", "_api.keywords", "_api.options")),
+    _Move("project_psd", "_api.matrices", ("_api", "_spectrum")),
+    _Move("threshold", "_api.matrices", ("_api", "_spectrum")),
+    _Move("moments", "_api.moments", ("_streaming", "_api.gathering")),
+    _Move("partition", "_api.partition", ("_partition", "_blocks.partition")),
+    _Move("held_out_loss", "_api.tuning", ("_losses", "_api.validation")),
+    _Move("tune", "_api.tuning", ("_tune", "_api.validation")),
+    _Move("Options", "_blocks.options", ("_options",)),
+    _Move("Layout", "_blocks.partition", ("_partition",)),
+    _Move("Partition", "_blocks.partition", ("_partition",)),
+    _Move("OwnRule", "_blocks.rules", ("_rules",)),
+    _Move("Verdicts", "_blocks.thresholding", ("_estimator",)),
+    _Move("Blocks", "_estimate.blocks", ("_estimate", "_results.estimate")),
+    _Move("Cholesky", "_estimate.cholesky", ("_cholesky", "_results.cholesky")),
+    _Move("Estimate", "_estimate.estimate", ("_estimate", "_results.estimate")),
+    _Move("Thresholded", "_estimate.pickles", ("_estimator", "_blocks.thresholding")),
+    _Move("Unmeasured", "_estimate.pickles", ("_blocks.screening",)),
+    _Move("Triangular", "_linalg.band_cholesky", ("_tridiagonal", "_linalg.tridiagonal"), "Factor"),
+    _Move("Totals", "_statistics.data", ("_data.weights",)),
+    _Move("Moments", "_statistics.moments", ("_moments", "_data.moments")),
+    _Move("Pairs", "_statistics.sums", ("_data.pairs",)),
+    _Move("Scheme", "_tuning.folds.dealing", ("_tuning.splits",)),
+    _Move("AdviceWarning", "_tuning.report.advice", ("_tuning.advice",)),
+    _Move("Diagnosis", "_tuning.report.advice", ("_diagnosis", "_tuning.advice")),
+    _Move("Path", "_tuning.report.result", ("_scan", "_tuning.scan")),
+    _Move("Tuning", "_tuning.report.result", ("_tuning", "_tuning.outcome", "_tuning.result")),
+)
 
 
 def _module(path: str) -> types.ModuleType:
@@ -43,8 +62,7 @@ def _module(path: str) -> types.ModuleType:
 
 def keep_old_paths() -> None:
     """Make each old path importable, with the names that it had."""
-    for home, (names, paths) in _MOVED.items():
-        module = importlib.import_module(f"jaxcov.{home}")
-        for name, path in itertools.product(names.split(), paths.split()):
-            old, _, new = name.partition("=")
-            setattr(_module(f"jaxcov.{path}"), old, getattr(module, new or old))
+    for move in _MOVES:
+        thing = getattr(importlib.import_module(f"jaxcov.{move.home}"), move.name)
+        for path in move.was_in:
+            setattr(_module(f"jaxcov.{path}"), move.was_called or move.name, thing)

@@ -16,7 +16,6 @@ from jaxcov._estimate.gaussian import LOG_2PI
 from jaxcov._input.operands import aligned, read_operand
 from jaxcov._input.table import Table
 from jaxcov._input.to_device import split
-from jaxcov._linalg import structured
 from jaxcov._linalg.numerics import two_sum
 from jaxcov._runtime.float64 import in_present_precision
 from jaxcov._runtime.launch import run
@@ -110,10 +109,10 @@ class MultivariateNormal(Distribution):
     @property
     def variance(self) -> Array:
         """Each column's."""
-        matrix: Any = self._cholesky._matrix
-        return jnp.broadcast_to(
-            self._cholesky._columns.outward(run(structured.diagonal, matrix), -1), self.shape()
-        )
+        matrix = self._cholesky._factor.matrix
+        assert matrix is not None
+        variances = run(type(matrix).diagonal, (matrix,))
+        return jnp.broadcast_to(self._cholesky._columns.outward(variances, -1), self.shape())
 
     def entropy(self) -> Array:
         """In nats."""

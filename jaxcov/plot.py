@@ -3,20 +3,19 @@
 from collections.abc import Hashable
 from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxcov._api.partition import partition as partition_of
 from jaxcov._blocks.partition import Partition
-from jaxcov._blocks.partition import partition as partition_of
 from jaxcov._columns.grid import Grid
 from jaxcov._columns.points import Points
+from jaxcov._estimate.band_matrix import BandMatrix
+from jaxcov._estimate.blocks import Blocks
 from jaxcov._estimate.estimate import Estimate
-from jaxcov._linalg import structured
 from jaxcov._runtime.arguments import whole_number
 from jaxcov._runtime.devices import to_host
-from jaxcov._runtime.launch import run
-from jaxcov._tuning.result import Tuning, shares
+from jaxcov._tuning.report.result import Tuning, shares
 from jaxcov.simulate import Results
 
 try:
@@ -108,24 +107,13 @@ def _heat(ax: Axes, values: NDArray[Any], **placing: Any) -> None:
 
 
 def _square_view(ax: Axes, est: Estimate, start: int, stop: int) -> None:
-    matrix = jax.tree.map(lambda x: to_host(x)[start:stop], est._matrix)
-    window = np.asarray(run(structured.dense, matrix))
-    _heat(ax, window, extent=(start, stop, stop, start))
-    blocks = est.blocks
-    inside = (blocks.row_stop > start) & (blocks.column_start < stop)
-    kept = (np.asarray(blocks.factor) != 0) & (float(est.shrinkage) < 1)
-    corners = _outlines(blocks, kept & (blocks.shift == 0) & inside)
-    ax.add_collection(PolyCollection(corners, facecolor="none", edgecolor="k", linewidth=0.4))
-    _as_matrix(ax, start, stop)
-    _label(est, ax.xaxis, ax.yaxis)
-
-
-def _reordered_view(ax: Axes, est: Estimate, start: int, stop: int) -> None:
-    band, V = to_host(est._result.band), to_host(est.loadings)[start:stop]
-    at, width = est.geometry._places[start:stop], band.shape[1]
-    first, apart = np.minimum.outer(at, at), np.abs(at[:, None] - at)
-    window = np.where(apart < width, band[first, apart % width], 0) + V @ V.T
-    _heat(ax, window, extent=(start, stop, stop, start))
+    _heat(ax, np.asarray(est.select(slice(start, stop))), extent=(start, stop, stop, start))
+    blocks = getattr(est, "blocks", None) if est.geometry is None else None
+    if isinstance(blocks, Blocks):
+        inside = (blocks.row_stop > start) & (blocks.column_start < stop)
+        kept = (np.asarray(blocks.factor) != 0) & (float(est.shrinkage) < 1)
+        corners = _outlines(blocks, kept & (blocks.shift == 0) & inside)
+        ax.add_collection(PolyCollection(corners, facecolor="none", edgecolor="k", linewidth=0.4))
     _as_matrix(ax, start, stop)
     _label(est, ax.xaxis, ax.yaxis)
 
@@ -136,7 +124,8 @@ def _require_single(est: Estimate) -> None:
 
 
 def _band_view(ax: Axes, est: Estimate, start: int, stop: int) -> None:
-    band = to_host(est._result.band)[start:stop]
+    assert isinstance(est._matrix, BandMatrix)
+    band = to_host(est._matrix.band)[start:stop]
     edges = np.linspace(0, len(band), _PIXELS + 1).astype(int)
     low, high = (f.reduceat(band, edges[:-1]) for f in (np.minimum, np.maximum))
     extent = (start, stop, -0.5, band.shape[1] - 0.5)
@@ -177,7 +166,8 @@ def estimate(
             f"With a geometry at most {_PIXELS:,} columns can be drawn, got {stop - start:,}. "
             "Pass a window, or draw a map with plot.correlation(est, column)."
         )
-    (view if est.geometry is None else _reordered_view)(ax := _axes(ax), est, start, stop)
+    ax = _axes(ax)
+    view(ax, est, start, stop)
     return ax
 
 
@@ -255,8 +245,7 @@ def correlation(est: Estimate, column: Any, *, ax: Axes | None = None) -> Axes:
     """
     _require_single(est)
     index, geometry, labels = _position(est, column), est.geometry, est.columns
-    variance = est._columns.outward(to_host(est._result.band)[:, 0], -1)
-    variance = variance + np.sum(to_host(est.loadings).astype(float) ** 2, axis=1)
+    variance = to_host(est.diagonal()).astype(float)
     if not variance[index] > 0:
         raise ValueError(f"column {column!r} has no variance, and so no correlations.")
     std = np.sqrt(np.where(variance > 0, variance, np.nan))
@@ -273,6 +262,7 @@ def correlation(est: Estimate, column: Any, *, ax: Axes | None = None) -> Axes:
         cell = np.unravel_index(geometry._cells[index], geometry.shape)
         name = name if labels else f"cell {', '.join(map(str, cell))}"
     else:
+        assert isinstance(geometry, Points)
         mark, colours = _at_sites(ax, geometry, values, index)
     if colours is None:
         ax.set(ylabel="correlation")

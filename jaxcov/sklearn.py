@@ -30,7 +30,7 @@ from jaxcov._linalg.structured import Structured, factor_of
 from jaxcov._runtime.arguments import warn
 from jaxcov._runtime.float64 import float64_if
 from jaxcov._runtime.launch import run
-from jaxcov._tuning.splits import DEFAULT_FOLDS, from_pairs
+from jaxcov._tuning.folds.splits import DEFAULT_FOLDS, from_pairs
 
 try:
     from sklearn.covariance import EmpiricalCovariance

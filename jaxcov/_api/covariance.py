@@ -1,48 +1,73 @@
 """From rows or moments to an estimate: `fit`, `estimate` and `precision`."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Unpack
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxcov._api.options import Lambda0, given_or_default, is_auto, read_options
+from jaxcov._api.lambda0 import Lambda0, given_or_default, is_auto, warn_if_much_was_dropped
 from jaxcov._estimate.estimate import Estimate
-from jaxcov._estimate.fit import fit_at
-from jaxcov._input.source import Source, read_source, take_keywords
+from jaxcov._estimate.fit import fit_each, load_for, plan
+from jaxcov._input.source import Source, read_source
+from jaxcov._keywords import FOR_FITS, FOR_TUNING, AllKeywords, Keywords, read_keywords
 from jaxcov._linalg import spectrum
 from jaxcov._runtime import memory
 from jaxcov._runtime.arguments import scalar, warn
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.tracing import Scalar, is_traced
-from jaxcov._tuning.advice import AdviceWarning
-from jaxcov._tuning.result import Tuning
+from jaxcov._tuning.report.advice import AdviceWarning
+from jaxcov._tuning.report.result import Tuning
 from jaxcov._tuning.tune import tune_source
 
 
-def _read(X: Any, lambda0: Lambda0, options: dict[str, Any]) -> Source:
-    return read_source(X, is_auto(lambda0), **take_keywords(options))
+class _Call(NamedTuple):
+    """The arguments of one call, read once."""
+
+    source: Source
+    lambda0: Lambda0
+    given: Keywords
 
 
-def _fit(source: Source, lambda0: Lambda0, given: dict[str, Any], brief: bool = False) -> Estimate:
-    if is_auto(lambda0):
-        tuning = tune_source(source, brief, **given)
-        pass_on_advice(tuning)
-        return tuning.estimate
-    options, target = read_options(given)
-    value = given_or_default(lambda0, source.n, source.p, options, source.space)
-    return source.computing(lambda: fit_at(source, value, options, target))
+def _read(X: Any, lambda0: Lambda0, options: Mapping[str, Any]) -> _Call:
+    given = read_keywords(options, FOR_TUNING if is_auto(lambda0) else FOR_FITS)
+    return _Call(read_source(X, given.table, for_tuning=is_auto(lambda0)), lambda0, given)
+
+
+def _at_given_lambda0(call: _Call) -> Estimate:
+    source = call.source
+    options = call.given.options()
+    target = call.given.fixed_target()
+    lambda0 = given_or_default(call.lambda0, source.n, source.p, options, source.space)
+    recipe = plan(source, lambda0, options, target)
+    table = load_for(source, recipe)
+    fitted = fit_each(table, source, recipe)
+    if call.lambda0 is None:
+        warn_if_much_was_dropped(table, source.count, recipe, fitted.outcome.multiplier)
+    return fitted.as_estimate(recipe.layout, source.columns)
+
+
+def _fit(call: _Call, brief: bool = False) -> Estimate:
+    if not is_auto(call.lambda0):
+        return call.source.computing(lambda: _at_given_lambda0(call))
+    tuning = tune_source(call.source, call.given, brief)
+    pass_on_advice(tuning)
+    return tuning.estimate
 
 
 def pass_on_advice(tuning: Tuning) -> None:
     """Warn a user who will never see the `Tuning`. Traced code cannot."""
-    if not is_traced(tuning._findings) and (advice := tuning.advice):
-        warn(advice, AdviceWarning)
+    if not is_traced(tuning._findings) and tuning.advice:
+        warn(tuning.advice, AdviceWarning)
 
 
-def fit(X: Any, lambda0: Lambda0 = None, **options: Any) -> Estimate:
-    """Estimate a covariance by adaptive block thresholding, as a band: ``p x p`` is never formed.
+def fit(X: Any, lambda0: Lambda0 = None, **options: Unpack[AllKeywords]) -> Estimate:
+    """Estimate a covariance by adaptive block thresholding, as a band.
+
+    At a given λ₀ no ``p x p`` matrix is formed, unless a target asks for one. With ``"auto"`` the
+    band of up to 800 columns may fill the matrix.
 
     A block ``I x J`` of side ``d`` of the sample covariance ``S`` is kept if it is on the diagonal,
     dropped if ``d > n / log n``, and otherwise kept when::
@@ -58,7 +83,7 @@ def fit(X: Any, lambda0: Lambda0 = None, **options: Any) -> Estimate:
         lambda0: A number, a traced scalar, or ``"auto"`` to have `tune` choose it, the shrinkage
             and the target; its advice then comes as an `AdviceWarning`. By default it is the
             paper's 6, with a `BlockDiagonalWarning` where that can keep nothing off the diagonal
-            blocks.
+            blocks, or drops much of the correlation.
         **options: The keywords below. With ``"auto"``, also those of `tune`.
 
     Options:
@@ -91,10 +116,12 @@ def fit(X: Any, lambda0: Lambda0 = None, **options: Any) -> Estimate:
         >>> (est @ jnp.ones(100)).shape
         (100,)
     """
-    return _fit(_read(X, lambda0, options), lambda0, options)
+    return _fit(_read(X, lambda0, options))
 
 
-def estimate(X: Any, lambda0: Lambda0 = None, **options: Any) -> Float[Array, "*batch p p"]:
+def estimate(
+    X: Any, lambda0: Lambda0 = None, **options: Unpack[AllKeywords]
+) -> Float[Array, "*batch p p"]:
     """`fit`, as a dense and exactly symmetric array of shape ``(..., p, p)``.
 
     Examples:
@@ -103,13 +130,14 @@ def estimate(X: Any, lambda0: Lambda0 = None, **options: Any) -> Float[Array, "*
         >>> jaxcov.estimate(jnp.stack([X, 2 * X]), 1.0, rule="soft").shape
         (2, 100, 100)
     """
-    source = _read(X, lambda0, options)
-    source.require_dense(memory.DENSE_COPIES / source.place.parts(source.place.column_axes))
-    return _fit(source, lambda0, options, brief=True).to_dense()
+    call = _read(X, lambda0, options)
+    place = call.source.place
+    call.source.require_dense(memory.DENSE_COPIES / place.parts(place.column_axes))
+    return _fit(call, brief=True).to_dense()
 
 
 def precision(
-    X: Any, lambda0: Lambda0 = None, *, floor: Scalar | None = None, **options: Any
+    X: Any, lambda0: Lambda0 = None, *, floor: Scalar | None = None, **options: Unpack[AllKeywords]
 ) -> Float[Array, "*batch p p"]:
     """The paper's inverse covariance: each eigenvalue becomes ``1 / max(it, floor)``.
 
@@ -128,17 +156,20 @@ def precision(
         >>> jaxcov.precision(X, 1.0).shape
         (100, 100)
     """
-    if floor is not None and not is_traced(floor := scalar("floor", floor)) and floor == 0:
-        raise ValueError("floor must be positive, since the precision divides by it.")
-    source = _read(X, lambda0, options)
-    source.require_dense(memory.EIGH_COPIES)
-    Sigma = _fit(source, lambda0, options, brief=True).to_dense()
+    if floor is not None:
+        floor = scalar("floor", floor)
+        if not is_traced(floor) and floor == 0:
+            raise ValueError("floor must be positive, since the precision divides by it.")
+    call = _read(X, lambda0, options)
+    call.source.require_dense(memory.EIGH_COPIES)
+    Sigma = _fit(call, brief=True).to_dense()
     if floor is not None:
         return run(spectrum.clip, (Sigma,), (floor,), invert=True)
-    if is_auto(lambda0) and options.get("loss") != "frobenius":
+    if is_auto(lambda0) and call.given.loss == "likelihood":
         return run(spectrum.invert, (Sigma,), (None,))
-    least = 1 / source.effective_rows
-    floors = (jnp if is_traced(least) else np).broadcast_to(least, source.batch).astype(Sigma.dtype)
-    return run(
-        spectrum.invert if is_auto(lambda0) else spectrum.invert_correlation, (Sigma, floors)
-    )
+    least = 1 / call.source.effective_rows
+    xp = jnp if is_traced(least) else np
+    floors = xp.broadcast_to(least, call.source.batch).astype(Sigma.dtype)
+    if is_auto(lambda0):
+        return run(spectrum.invert, (Sigma, floors))
+    return run(spectrum.invert_correlation, (Sigma, floors))

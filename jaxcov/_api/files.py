@@ -1,14 +1,18 @@
 """`save` and `load`."""
 
-from typing import Any
+import os
+from typing import IO
 
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._statistics.moments import Moments
 from jaxcov._storage import archive, records
-from jaxcov._tuning.result import Tuning
+from jaxcov._tuning.report.result import Tuning
+
+# A path, or an open binary file.
+File = str | bytes | os.PathLike[str] | IO[bytes]
 
 
-def save(path: Any, x: Estimate | Moments | Tuning) -> None:
+def save(path: File, x: Estimate | Moments | Tuning) -> None:
     """Write an `Estimate`, `Moments` or `Tuning` to an ``.npz`` file that NumPy alone can open.
 
     The file holds no pickle. If saving fails or is interrupted, an older file stays whole.
@@ -26,7 +30,7 @@ def save(path: Any, x: Estimate | Moments | Tuning) -> None:
     archive.write(path, *records.to_record(x))
 
 
-def load(path: Any) -> Estimate | Moments | Tuning:
+def load(path: File) -> Estimate | Moments | Tuning:
     """Read what `save` wrote, in the precision that it had. No code in the file is run.
 
     Raises:
@@ -36,4 +40,5 @@ def load(path: Any) -> Estimate | Moments | Tuning:
     try:
         return records.from_record(*archive.read(path))
     except archive.BadFile as error:
-        raise ValueError(f"{'The file' if hasattr(path, 'read') else path} {error}.") from error
+        name = "The file" if hasattr(path, "read") else str(path)
+        raise ValueError(f"{name} {error}.") from error

@@ -1,20 +1,20 @@
 """Functions of a dense covariance matrix that the user already has."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxcov._api.options import Lambda0, given_or_default, is_auto, read_options
-from jaxcov._blocks.grid_partition import AnyLayout
-from jaxcov._blocks.options import Options
-from jaxcov._columns.geometry import read_geometry
-from jaxcov._estimate.assembly import from_sample, needs, with_matrix
+from jaxcov._api.lambda0 import Lambda0, given_or_default, is_auto, warn_if_much_was_dropped
+from jaxcov._blocks.cutter import PerBlock
+from jaxcov._estimate.assembly import Recipe, fit_sample
 from jaxcov._estimate.estimate import Estimate
+from jaxcov._estimate.samples import sample_of_matrix
 from jaxcov._input.fields import columns_on
-from jaxcov._input.table import read_square
+from jaxcov._input.table import Table, read_square
 from jaxcov._input.to_device import load_symmetric
+from jaxcov._keywords import FOR_BLOCKS, BlockKeywords, read_keywords
 from jaxcov._linalg import banded, spectrum, structured
 from jaxcov._linalg.numerics import nan_unless
 from jaxcov._runtime import memory
@@ -22,28 +22,36 @@ from jaxcov._runtime.arguments import scalar, whole_number
 from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.tracing import Scalar, is_traced
-from jaxcov._statistics.sample import Sample
-from jaxcov._targets.target import Target
+from jaxcov._statistics.sums import Sums
+from jaxcov._targets.target import on_geometry
 
 
-def _threshold(
-    S: Array,
-    n: Scalar,
-    lambda0: Scalar,
-    options: Options,
-    target: Target | None,
-    *,
-    layout: AnyLayout,
-) -> Array:
-    wanted = needs(target, layout)
-    band = banded.from_dense(S, len(S) if any(wanted[1:]) else wanted.width)
-    sample = with_matrix(Sample(band, jnp.zeros((2, len(S)), S.dtype), n, len(S)), wanted)
-    matrix = from_sample(sample, lambda0, options, target, layout)._matrix
-    return nan_unless(jnp.all(jnp.diagonal(S) >= 0), structured.dense(*matrix))
+def _threshold(S: Array, n: Scalar, recipe: Recipe) -> tuple[Array, PerBlock]:
+    """The dense estimate, and the multipliers of its blocks."""
+    needs = recipe.needs
+    band = banded.from_dense(S, len(S) if needs.beyond_band else needs.width)
+    fitted = fit_sample(sample_of_matrix(band, n, needs, recipe.layout.space), recipe)
+    dense = structured.dense(fitted.matrix.band, fitted.matrix.loadings)
+    return nan_unless(jnp.all(jnp.diagonal(S) >= 0), dense), fitted.outcome.multiplier
+
+
+def _as_sums(S: Array) -> Sums:
+    """Sums of rows with a mean of zero and these correlations."""
+    return Sums(banded.from_dense(S, len(S)), centre=jnp.zeros((2, len(S)), S.dtype))
+
+
+def _refuse_negative_variances(matrix: Array, table: Table) -> None:
+    variances = run(jnp.diagonal, (matrix,))
+    if is_traced(variances):
+        return
+    negative = (to_host(variances) < 0).reshape(-1, table.shape[-1]).any(axis=0)
+    if negative.any():
+        column = table.column(int(negative.argmax()))
+        raise ValueError(f"Found a negative variance in {column}. Pass a covariance matrix.")
 
 
 def threshold(
-    S: Any, n: int, lambda0: Lambda0 = None, **options: Any
+    S: Any, n: int, lambda0: Lambda0 = None, **options: Unpack[BlockKeywords]
 ) -> Float[Array, "*batch p p"]:
     """Block-threshold a sample covariance or correlation matrix.
 
@@ -62,21 +70,28 @@ def threshold(
         raise ValueError(
             'lambda0="auto" holds rows out, and S has none. Use jaxcov.estimate(X, "auto").'
         )
-    table, n = read_square(S, "S"), whole_number("n", n, minimum=2)
-    columns = columns_on(table, read_geometry(options.pop("geometry", None)))
-    (parsed, target), p, space = read_options(options), table.shape[-1], columns.space
+    table = read_square(S, "S")
+    n = whole_number("n", n, minimum=2)
+    given = read_keywords(options, FOR_BLOCKS)
+    columns = columns_on(table, given.table.geometry)
+    p = table.shape[-1]
     memory.require_dense(table.shape[:-2], p, table.dtype, 1 + memory.DENSE_COPIES, on=table.array)
-    value = given_or_default(lambda0, n, p, parsed, space)
-    matrix = load_symmetric(table)
-    variances = run(jnp.diagonal, (matrix,))
-    if not is_traced(variances) and (negative := to_host(variances) < 0).any():
-        column = table.column(int(negative.reshape(-1, p).any(axis=0).argmax()))
-        raise ValueError(f"Found a negative variance in {column}. Pass a covariance matrix.")
-    # No level is skipped: the bound that allows it holds only if S is positive semi-definite.
-    shared, layout = (float(n), value, parsed, target), parsed.layout(n, p, None, space)
-    return columns.outward(
-        run(_threshold, (columns.inward(matrix, -1, -2),), shared, layout=layout), -1, -2
+    settings = given.options()
+    target = given.fixed_target()
+    recipe = Recipe(
+        lambda0=given_or_default(lambda0, n, p, settings, columns.space),
+        options=settings,
+        target=None if target is None else on_geometry(target, columns.geometry),
+        # No level is skipped: the bound that allows it holds only if S is positive semi-definite.
+        layout=settings.layout(n, p, None, columns.space),
     )
+    matrix = load_symmetric(table)
+    _refuse_negative_variances(matrix, table)
+    matrix = columns.inward(matrix, -1, -2)
+    dense, multipliers = run(_threshold, (matrix,), (float(n), recipe))
+    if lambda0 is None and settings.layout(n, p, recipe.lambda0, columns.space).levels:
+        warn_if_much_was_dropped(run(_as_sums, (matrix,)), n, recipe, multipliers)
+    return columns.outward(dense, -1, -2)
 
 
 def project_psd(Sigma: Any, floor: Scalar = 0.0) -> Float[Array, "*batch p p"]:

@@ -1,27 +1,28 @@
 """Judging estimates on held-out rows: `tune` and `held_out_loss`."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxcov._api.options import read_options
-from jaxcov._estimate.assembly import needs
-from jaxcov._estimate.fit import plan, within_plan
+from jaxcov._blocks.options import Options
+from jaxcov._estimate.fit import plan
 from jaxcov._input.checks import check_squares
 from jaxcov._input.fields import read_on
 from jaxcov._input.operands import aligned
-from jaxcov._input.source import read_rows, read_source, take_keywords
-from jaxcov._input.table import as_rows
+from jaxcov._input.source import FromRows, read_rows, read_source
+from jaxcov._input.table import Table, as_rows
 from jaxcov._input.to_device import convert
-from jaxcov._runtime.arguments import one_of, scalar
+from jaxcov._keywords import FOR_FITS, FOR_TUNING, FitKeywords, Transformation, read_keywords
+from jaxcov._runtime.arguments import scalar
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.tracing import Scalar
+from jaxcov._statistics.data import Data
 from jaxcov._statistics.sums import footprint
-from jaxcov._tuning.losses import LOSSES, loss_of_fit
-from jaxcov._tuning.result import Tuning
+from jaxcov._tuning.losses.of_fit import loss_of_fit
+from jaxcov._tuning.report.result import Tuning
 from jaxcov._tuning.tune import tune_source
 
 
@@ -30,9 +31,9 @@ def tune(
     *,
     loss: str = "likelihood",
     folds: Any = None,
-    optimizer: Any = None,
+    optimizer: Transformation | None = None,
     progress: bool | None = None,
-    **options: Any,
+    **options: Unpack[FitKeywords],
 ) -> Tuning:
     """Choose λ₀, the shrinkage and its `Target` by cross-validation.
 
@@ -50,11 +51,12 @@ def tune(
         loss: ``"likelihood"`` gives a positive definite estimate for solving and scoring.
             ``"frobenius"`` gives a matrix closer to the truth that may be indefinite; it uses
             the adaptive lasso.
-        folds: How many folds, with row ``i`` in fold ``i % folds``, or one label a row. By default
-            there are five, which keep dependent neighbours and copies of a row together.
+        folds: How many folds, with row ``i`` in fold ``i % folds``; one label a row; or a
+            ``(train, test)`` pair of row numbers for each fold, as from a scikit-learn splitter. By
+            default there are five, which keep dependent neighbours and copies of a row together.
         optimizer: Any optax optimiser that moves one vector; L-BFGS by default.
-        progress: Whether to show a progress bar. By default long runs show one on a terminal or
-            in a notebook.
+        progress: Whether to show a progress bar. By default there is one on a terminal or in a
+            notebook, once a run has to compile or has taken a second.
         **options: As in `fit`. Those given are held.
 
     Examples:
@@ -65,14 +67,39 @@ def tune(
         >>> bool(jnp.allclose(again, tuning.estimate.to_dense(), atol=1e-4))
         True
     """
-    source = read_source(X, True, **take_keywords(options))
-    return tune_source(
-        source, loss=loss, folds=folds, optimizer=optimizer, progress=progress, **options
-    )
+    own = {"loss": loss, "folds": folds, "optimizer": optimizer, "progress": progress}
+    given = read_keywords({**options, **own}, FOR_TUNING)
+    return tune_source(read_source(X, given.table, for_tuning=True), given)
+
+
+def _read_test_rows(X_test: Any, train: FromRows) -> Table:
+    test = as_rows(read_on(X_test, "X_test", train.columns), min_rows=1)
+    *batch, m, p = test.shape
+    if train.batch != tuple(batch) or train.p != p:
+        hint = " X_test looks transposed." if m == train.p != p else ""
+        raise ValueError(
+            f"X_train and X_test must have the same columns and batch, got shapes "
+            f"{train.table.shape} and {test.shape}.{hint}"
+        )
+    return aligned(test, train.columns)
+
+
+def _load_both(train: FromRows, test: Table) -> tuple[Data, Data]:
+    """The training rows and the test rows, in one float type."""
+    training = train.load()
+    dtype = np.promote_types(training.values.dtype, test.dtype)
+    tested = convert(test, gaps=check_squares(test, dtype).gaps)
+    tested = tested.pick_columns(lambda x: train.columns.inward(x, -1))
+    return jax.tree.map(lambda x: x if x.dtype == bool else x.astype(dtype), (training, tested))
 
 
 def held_out_loss(
-    lambda0: Scalar, X_train: Any, X_test: Any, *, loss: str = "likelihood", **options: Any
+    lambda0: Scalar,
+    X_train: Any,
+    X_test: Any,
+    *,
+    loss: str = "likelihood",
+    **options: Unpack[FitKeywords],
 ) -> Float[Array, "*batch"]:
     """How badly the estimate from ``X_train`` explains ``X_test``: a scalar to minimise.
 
@@ -87,8 +114,9 @@ def held_out_loss(
             is infinite, with a zero gradient, where the estimate is not positive definite.
             ``"frobenius"`` is ``(‖Σ - T‖² - ‖T‖²) / p`` for the test rows' mean products ``T``, in
             units of the mean variance, or on the correlation scale with ``standardize``.
-        **options: As in `fit`. Here the rule is ``"soft"`` by default, weights are those of
-            ``X_train``, and with gaps the likelihood is per entry that ``X_test`` has.
+        **options: As in `fit`. Here the rule is ``"soft"`` by default, so pass that to `fit` too
+            with the values that you find. Weights are those of ``X_train``, and with gaps the
+            likelihood is per entry that ``X_test`` has.
 
     Examples:
         >>> def loss(lambda0):
@@ -96,28 +124,15 @@ def held_out_loss(
         >>> bool(jax.grad(loss)(1.5) > 0)  # a smaller lambda0 would do better
         True
     """
-    lambda0, loss = scalar("lambda0", lambda0), one_of("loss", loss, LOSSES)
-    keywords = take_keywords(options)
-    parsed, target = read_options(options, rule="soft")
-    train = read_rows(X_train, "X_train", **keywords)
-    test = as_rows(read_on(X_test, "X_test", train.columns), min_rows=1)
-    if train.batch != test.shape[:-2] or train.p != test.shape[-1]:
-        hint = " X_test looks transposed." * (test.shape[-2] == train.p != test.shape[-1])
-        raise ValueError(
-            f"X_train and X_test must have the same columns and batch, got shapes "
-            f"{train.table.shape} and {test.shape}.{hint}"
-        )
-    layout, test = plan(train, parsed, lambda0), aligned(test, train.columns)
-    train.require_band(width := needs(target, layout)[0])
-    shared = (within_plan(train, parsed, layout, lambda0), parsed, target)
+    lambda0 = scalar("lambda0", lambda0)
+    given = read_keywords({**options, "loss": loss}, (*FOR_FITS, "loss"))
+    train = read_rows(X_train, given.table, "X_train")
+    test = _read_test_rows(X_test, train)
+    recipe = plan(train, lambda0, given.options(Options(rule="soft")), given.fixed_target())
 
     def scored() -> Array:
-        data = train.load()
-        dtype = np.promote_types(data.values.dtype, test.dtype)
-        rows = convert(test, gaps=check_squares(test, dtype).gaps)
-        both = (data, rows.pick_columns(lambda x: train.columns.inward(x, -1)))
-        both = jax.tree.map(lambda x: x if x.dtype == bool else x.astype(dtype), both)
-        entries = 4 * footprint(data, width)
-        return run(loss_of_fit, both, shared, entries=entries, layout=layout, loss=loss)
+        training, tested = _load_both(train, test)
+        entries = 4 * footprint(training, recipe.needs.width)
+        return run(loss_of_fit, (training, tested), (recipe,), entries=entries, loss=given.loss)
 
     return train.computing(scored)

@@ -10,13 +10,13 @@ Level ``l`` has blocks of side ``s = 2**l * k0``. Its pattern repeats every two 
 import dataclasses
 import itertools
 import math
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcov._columns.geometry import Space
-from jaxcov._runtime.arguments import whole_number
+if TYPE_CHECKING:
+    from jaxcov._columns.geometry import Space
 
 SLOT_ROW = np.array([0, 0, 0, 1, 1], np.int32)
 SLOT_COLUMN = np.array([0, 1, 2, 1, 2], np.int32)
@@ -29,8 +29,10 @@ _SHIFT_STEP = 19
 
 def default_k0(p: int, axes: int = 1) -> int:
     """The paper's smallest block size; on several ordered axes, its root, rounded up."""
+    if not axes:
+        return 1
     side = max(1, math.floor(math.log(p)))
-    return next(k for k in itertools.count(1) if k**axes >= side) if axes else 1
+    return next(k for k in itertools.count(1) if k**axes >= side)
 
 
 def first_column(size: int, k0: int) -> int:
@@ -74,14 +76,36 @@ class Partition:
         return f"{type(self).__name__}(p={self.p}, k0={self.k0}, blocks by level: {counts})"
 
 
+class TestedSlots(NamedTuple):
+    """The slots of a layout that hold an off-diagonal block.
+
+    Attributes:
+        holds_block: Whether each slot does, by shift and slot. The others are padding or diagonal.
+        side: The side of each slot's level.
+    """
+
+    holds_block: NDArray[np.bool_]
+    side: np.ndarray
+
+
+class _Edges(NamedTuple):
+    """Where some slots lie, clipped to the matrix, and whether each holds an off-diagonal block."""
+
+    row_start: NDArray[np.int64]
+    row_stop: NDArray[np.int64]
+    column_start: NDArray[np.int64]
+    column_stop: NDArray[np.int64]
+    holds_block: NDArray[np.bool_]
+
+
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """The levels and shifted partitions that one compiled program works on.
 
     Per-block values are arrays of shape ``(shifts, slots)``: level after level, pair after pair.
     With no levels, only the diagonal blocks are left. When ``p`` counts one device's stretch of a
-    larger matrix, ``whole`` is that matrix's side. Sites and a circle have it in their
-    internal order.
+    larger matrix, ``whole`` is that matrix's side. Sites and a circle have these blocks too, in the
+    internal order of their ``space``.
     """
 
     p: int
@@ -89,7 +113,7 @@ class Layout:
     levels: int
     shifts: int = 1
     whole: int | None = None
-    space: Space | None = None
+    space: "Space | None" = None
 
     @classmethod
     def up_to(cls, max_block_size: float, p: int, k0: int, shifts: int) -> "Layout":
@@ -101,7 +125,7 @@ class Layout:
             return max(first_column(size, k0), k0) < p
 
         levels = 0
-        while (size := k0 << levels) <= max_block_size and reaches(size):
+        while k0 << levels <= max_block_size and reaches(k0 << levels):
             levels += 1
         return cls(p, k0, levels, shifts)
 
@@ -130,7 +154,8 @@ class Layout:
 
     def pairs(self, size: int, less: int = 0) -> int:
         """How many pairs of block rows cover the matrix, but for so many rows, at every shift."""
-        return -(-(self.p - less + int(np.max(self.offsets % (2 * size)))) // (2 * size))
+        before = int(np.max(self.offsets % (2 * size)))
+        return math.ceil((before + self.p - less) / (2 * size))
 
     @property
     def level_starts(self) -> tuple[int, ...]:
@@ -143,75 +168,79 @@ class Layout:
         return self.level_starts[-1]
 
     def first(self, count: int) -> "Layout":
-        """With only so many levels."""
+        """The layout with only its first so many levels."""
         return dataclasses.replace(self, levels=count)
 
     def least_d(self, level: int) -> float:
         """The least ``d`` of a level's blocks."""
         return self.sizes[level]
 
-    def tested(self) -> tuple[NDArray[np.bool_], NDArray[Any]]:
-        """Which of the ``(shifts, slots)`` hold an off-diagonal block, and each slot's side."""
-        return self.off_diagonal_blocks()[0], self.k0 << self.slot_levels()
-
-    def slot_levels(self) -> NDArray[np.int64]:
+    def _slot_levels(self) -> NDArray[np.int64]:
         """The level of each slot."""
         return np.repeat(np.arange(self.levels), np.diff(self.level_starts))
 
-    def _edges(self, shift: Any, slot: Any) -> tuple[Any, NDArray[Any]]:
-        """Whether these hold an off-diagonal block; and its first and last rows and columns."""
+    def _edges(self, shift: np.ndarray, slot: np.ndarray) -> _Edges:
         level = np.searchsorted(self.level_starts, slot, side="right") - 1
         size = self.k0 << level
-        (pair, slot) = np.divmod(slot - np.take(self.level_starts, level), SLOTS)
+        pair, in_pair = np.divmod(slot - np.take(self.level_starts, level), SLOTS)
         corner = 2 * size * pair - self.offsets[shift] % (2 * size)
-        row = corner + size * SLOT_ROW[slot]
-        column = corner + 3 * (size - self.k0) + size * SLOT_COLUMN[slot]
-        real = (row + size > 0) & (column < self.p) & (column > row)
-        return real, np.clip([row, row + size, column, column + size], 0, self.p)
+        row = corner + size * SLOT_ROW[in_pair]
+        column = corner + 3 * (size - self.k0) + size * SLOT_COLUMN[in_pair]
+        return _Edges(
+            row_start=np.clip(row, 0, self.p),
+            row_stop=np.clip(row + size, 0, self.p),
+            column_start=np.clip(column, 0, self.p),
+            column_stop=np.clip(column + size, 0, self.p),
+            holds_block=(row + size > 0) & (column < self.p) & (column > row),
+        )
 
-    def columns_of(self, shift: int, slot: int) -> list[NDArray[Any]]:
-        """The columns on each side of a block."""
-        return [np.arange(*ends) for ends in self._edges(shift, slot)[1].reshape(2, 2)]
+    def _all_edges(self) -> _Edges:
+        return self._edges(np.arange(self.shifts)[:, None], np.arange(self.slots))
 
-    def off_diagonal_blocks(self) -> tuple[NDArray[np.bool_], Partition]:
-        """Which of the ``(shifts, slots)`` hold an off-diagonal block, and those blocks."""
-        real, edges = self._edges(np.arange(self.shifts)[:, None], np.arange(self.slots))
-        levels = np.broadcast_to(self.slot_levels(), real.shape)[real]
-        return real, Partition(self.p, self.k0, levels, *edges[:, real])
+    def tested(self) -> TestedSlots:
+        """Which slots hold a block that is tested."""
+        return TestedSlots(self._all_edges().holds_block, self.k0 << self._slot_levels())
+
+    def columns_of(self, shift: int, slot: int) -> list[np.ndarray]:
+        """The columns at each end of a block."""
+        edges = self._edges(np.asarray(shift), np.asarray(slot))
+        return [
+            np.arange(int(edges.row_start), int(edges.row_stop)),
+            np.arange(int(edges.column_start), int(edges.column_stop)),
+        ]
+
+    def off_diagonal_blocks(self) -> Partition:
+        """The blocks that are tested, shift after shift."""
+        edges = self._all_edges()
+        chosen = edges.holds_block
+        return Partition(
+            p=self.p,
+            k0=self.k0,
+            level=np.broadcast_to(self._slot_levels(), chosen.shape)[chosen],
+            row_start=edges.row_start[chosen],
+            row_stop=edges.row_stop[chosen],
+            column_start=edges.column_start[chosen],
+            column_stop=edges.column_stop[chosen],
+        )
+
+    def slots_within(self, p: int) -> NDArray[np.int32]:
+        """Where the slots of the same layout for only the first ``p`` columns are in this one."""
+        counts = np.diff(dataclasses.replace(self, p=p).level_starts)
+        runs = zip(self.level_starts, counts, strict=False)
+        return np.array([start + k for start, count in runs for k in range(count)], np.int32)
 
 
-def partition(p: int, k0: int | None = None) -> Partition:
-    """The blocks that tile the upper triangle of a ``p x p`` matrix, diagonal blocks first.
-
-    The lower triangle mirrors the upper. See section 2.1 of Cai and Yuan (2012).
-
-    Args:
-        p: The number of variables.
-        k0: The side of the smallest blocks; ``max(1, floor(log p))`` by default.
-
-    Returns:
-        The blocks. Indexing or iterating gives ``(rows, columns)`` slices, so ``S[block]`` is a
-        block of ``S``; the arrays ``level``, ``row_start``, ``row_stop``, ``column_start`` and
-        ``column_stop`` give them all at once.
-
-    Examples:
-        >>> blocks = jaxcov.partition(400)
-        >>> blocks
-        Partition(p=400, k0=5, blocks by level: [198, 96, 43, 18, 6])
-        >>> blocks[0]
-        (slice(0, 5, None), slice(0, 5, None))
-    """
-    p = whole_number("p", p)
-    k0 = default_k0(p) if k0 is None else whole_number("k0", k0)
-    _, rest = Layout.up_to(math.inf, p, k0, shifts=1).off_diagonal_blocks()
+def every_block(p: int, k0: int) -> Partition:
+    """The blocks that tile the upper triangle, diagonal blocks first."""
+    rest = Layout.up_to(math.inf, p, k0, shifts=1).off_diagonal_blocks()
     start = np.arange(0, p, k0)
     stop = np.minimum(start + k0, p)
     return Partition(
-        p,
-        k0,
-        np.concatenate([np.zeros_like(start), rest.level]),
-        np.concatenate([start, rest.row_start]),
-        np.concatenate([stop, rest.row_stop]),
-        np.concatenate([start, rest.column_start]),
-        np.concatenate([stop, rest.column_stop]),
+        p=p,
+        k0=k0,
+        level=np.concatenate([np.zeros_like(start), rest.level]),
+        row_start=np.concatenate([start, rest.row_start]),
+        row_stop=np.concatenate([stop, rest.row_stop]),
+        column_start=np.concatenate([start, rest.column_start]),
+        column_stop=np.concatenate([stop, rest.column_stop]),
     )

@@ -1,28 +1,82 @@
-"""The paper's test for one block, and the rules that turn it into a multiplier."""
+"""The paper's formulas: a block's threshold, the largest block, and the thresholding rules.
+
+Each is stated here and nowhere else. Whatever skips work, such as a level or an exact norm, asks
+these functions whether it may.
+"""
 
 import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Hashable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcov._linalg.numerics import nan_unless, nonzero, safe_sqrt
+from jaxcov._linalg.numerics import nan_unless, nonzero
 from jaxcov._runtime.fingerprints import fingerprint
-from jaxcov._runtime.tracing import Scalar, Size
+from jaxcov._runtime.tracing import Scalar
 
-Rule = Callable[[Array, Array], Array]
-
+PAPER_LAMBDA0 = 6.0
+# The exponent of the adaptive lasso.
 ETA = 4
 
-RULES: dict[str, Rule] = {
-    "hard": lambda z, t: z > t,
-    "soft": lambda z, t: jnp.where(z > t, 1 - jnp.minimum(t, z) / z, 0),
-    "adaptive_lasso": lambda z, t: jnp.where(z > t, 1 - (jnp.minimum(t, z) / z) ** ETA, 0),
+
+def _log(x: Scalar) -> Scalar:
+    """The logarithm. A Python number stays one, so that array shapes may depend on it."""
+    return jnp.log(x) if isinstance(x, Array) else math.log(x)
+
+
+def threshold(lambda0: Scalar, *, scale: Scalar, d: Scalar, n: Scalar, p: Scalar) -> Scalar:
+    """The norm that a block must exceed: step (c) of section 2.2 of Cai and Yuan (2012).
+
+    Args:
+        lambda0: The constant λ₀.
+        scale: ``sqrt(‖S[I, I]‖ ‖S[J, J]‖)`` for the block ``I x J``. The threshold is in proportion
+            to it, since it has the units of the block.
+        d: The block's side.
+        n: The number of rows.
+        p: The number of columns.
+    """
+    return lambda0 * scale * ((d + _log(p)) / n) ** 0.5
+
+
+def largest_side(n: Scalar) -> Scalar:
+    """The side past which a block of ``n`` rows is zero, whatever its norm."""
+    return n / _log(n)
+
+
+def can_pass(lambda0: float, *, d: float, n: int, p: int) -> bool:
+    """Whether any data could pass the test. In a covariance no block's norm exceeds its scale."""
+    with jax.ensure_compile_time_eval():
+        return bool(threshold(lambda0, scale=1.0, d=d, n=n, p=p) < 1)
+
+
+def hard(ratio: Array) -> Array:
+    """Keep the block whole."""
+    return jnp.ones_like(ratio)
+
+
+def soft(ratio: Array) -> Array:
+    """Take the threshold off the block's norm."""
+    return 1 - ratio
+
+
+def adaptive_lasso(ratio: Array) -> Array:
+    """Shrink the block less, the further it is above its threshold."""
+    return 1 - ratio**ETA
+
+
+# Each gives the multiplier of a block that passes, from its threshold over its norm, which is
+# between 0 and 1. A block that fails is dropped.
+RULES: dict[str, Callable[[Array], Array]] = {
+    "hard": hard,
+    "soft": soft,
+    "adaptive_lasso": adaptive_lasso,
 }
+
+# A user's rule gives the multiplier of any block, from its norm and its threshold.
+Rule = Callable[[Array, Array], Array]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,50 +88,43 @@ class OwnRule:
 
     @classmethod
     def of(cls, function: Rule) -> "OwnRule":
-        """Look at the function now."""
-        one = jax.ShapeDtypeStruct((), jnp.result_type(float))
-        behaviour = [fingerprint(function, one, one)]
-        with contextlib.suppress(TypeError, ValueError, NotImplementedError):  # if it has none
-            behaviour.append(fingerprint(jax.grad(function, (0, 1)), one, one))
+        """Take the digests of a function and, if it has one, of its derivative."""
+        number = jax.ShapeDtypeStruct((), jnp.result_type(float))
+        behaviour = [fingerprint(function, number, number)]
+        with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+            behaviour.append(fingerprint(jax.grad(function, (0, 1)), number, number))
         return cls(function, tuple(behaviour))
 
-    def __call__(self, z: Array, t: Array) -> Array:
-        return self.function(z, t)
+    def __call__(self, norm: Array, threshold: Array) -> Array:
+        return self.function(norm, threshold)
 
 
-class Evidence(NamedTuple):
-    """What the test needs to know of blocks ``I x J``. None of it depends on λ₀."""
-
-    norm: Array  # ‖S[I, J]‖
-    scale: Array  # sqrt(‖S[I, I]‖ ‖S[J, J]‖)
-    d: Array  # the block's side, or its effective side under the Frobenius norm
+def drops_failures(rule: str | Rule) -> bool:
+    """Whether a rule is known to drop every block that fails its test. A user's own need not."""
+    return isinstance(rule, str)
 
 
-def threshold(lambda0: Scalar, blocks: Evidence, n: Scalar, p: Size) -> Array:
-    """The threshold in step (c) of section 2.2 of Cai and Yuan (2012)."""
-    log_p = math.log(p) if isinstance(p, int) else jnp.log(p.astype(blocks.d.dtype))
-    return lambda0 * blocks.scale * jnp.sqrt((blocks.d + log_p) / n)
+def is_graded(rule: str | Rule) -> bool:
+    """Whether it matters to a rule by how much a block passes."""
+    return rule != "hard"
 
 
-def evidence(norm: Array, row_norm: Array, column_norm: Array, d: Array) -> Evidence:
-    """Gather a block's evidence, taking the roots apart because the product could overflow."""
-    return Evidence(norm, safe_sqrt(row_norm) * safe_sqrt(column_norm), d)
+def _named_multiplier(name: str, norm: Array, threshold: Array) -> Array:
+    # In units of the norm, the derivatives cannot overflow. Multiply by its reciprocal, since XLA
+    # would turn a quotient of quotients into one of products.
+    per_norm = lax.stop_gradient(1 / norm)
+    norm = norm * per_norm
+    threshold = threshold * per_norm
+    ratio = jnp.minimum(threshold, norm) / norm
+    return jnp.where(norm > threshold, RULES[name](ratio), 0)
 
 
-def multiplier(rule: str | Rule, z: Array, t: Array) -> Array:
-    """What a block of norm ``z`` and threshold ``t`` is multiplied by."""
-    empty = z == 0  # a rule never sees a zero norm, so it may divide by it
-    norm = nonzero(z)
+def multiplier(rule: str | Rule, norm: Array, threshold: Array) -> Array:
+    """What each block is multiplied by; NaN where its norm or its threshold is not valid."""
+    empty = norm == 0  # a rule never sees a zero norm, so it may divide by it
     if isinstance(rule, str):
-        # The named rules depend on t / z alone, and near 1 their derivatives cannot overflow.
-        # Multiply, since XLA would turn a quotient of quotients into one of products.
-        per_norm = lax.stop_gradient(1 / norm)
-        multipliers = RULES[rule](norm * per_norm, t * per_norm)
+        found = _named_multiplier(rule, nonzero(norm), threshold)
     else:
-        multipliers = jnp.vectorize(rule)(norm, jnp.where(empty, 1, t))
-    return nan_unless(jnp.isfinite(z) & (t >= 0), jnp.where(empty, 0, multipliers.astype(z.dtype)))
-
-
-def can_pass(lambda0: float, d: float, n: int, p: int) -> bool:
-    """Whether any data at all could pass the test: ``norm <= scale`` in a covariance matrix."""
-    return lambda0 * lambda0 * (d + math.log(p)) < n
+        found = jnp.vectorize(rule)(nonzero(norm), jnp.where(empty, 1, threshold))
+    valid = jnp.isfinite(norm) & (threshold >= 0)
+    return nan_unless(valid, jnp.where(empty, 0, found.astype(norm.dtype)))

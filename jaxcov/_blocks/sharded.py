@@ -1,66 +1,79 @@
-"""Block thresholding of a band whose rows are split over devices."""
+"""`Stretch`: one device's rows of a band, as a smaller problem whose partition starts elsewhere."""
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcov._blocks import thresholding
-from jaxcov._blocks.levels import Offsets, PerBlock
-from jaxcov._blocks.options import Options
+from jaxcov._blocks.cutter import PerBlock
+from jaxcov._blocks.line_cutter import LineCutter
 from jaxcov._blocks.partition import SLOTS, Layout
-from jaxcov._blocks.thresholding import Thresholded, apply_evidence
 from jaxcov._linalg import banded
 from jaxcov._runtime.devices import Axes
 from jaxcov._runtime.meshes import halo
-from jaxcov._runtime.tracing import Scalar
-from jaxcov._statistics.sums import Sums
 
 
-def _own_blocks(
-    values: PerBlock, local: Layout, moved: Offsets, layout: Layout, start: Array, own: int
-) -> PerBlock:
-    """A device's per-block values in the whole matrix's order; zero for other devices' pairs."""
-    offsets, by_level = layout.offsets[:, None], [values[:, :0]]
-    for size, first in zip(layout.sizes, local.level_starts, strict=False):
-        pair = jnp.arange(layout.pairs(size))[None, :]
-        top = jnp.clip(2 * size * pair - offsets % (2 * size), 0, layout.p - 1)
-        here = pair + offsets // (2 * size) - moved[:, None] // (2 * size)
-        index = first + SLOTS * here[..., None] + jnp.arange(SLOTS)[None, None, :]
-        found = banded.take(values, jnp.arange(layout.shifts)[:, None, None], index)
-        mine = (top >= start) & (top < start + own)
-        by_level.append(jnp.where(mine[..., None], found, 0).reshape(layout.shifts, -1))
-    return jnp.concatenate(by_level, axis=1)
+@dataclasses.dataclass(frozen=True)
+class Stretch:
+    """The rows of a band that one device owns, and the margins that their blocks need.
 
+    Attributes:
+        layout: That of the whole matrix.
+        devices: The mesh axes that split the band's rows.
+        own: How many rows each device has.
+        reach: How many rows it borrows from its right.
+    """
 
-def threshold_share(
-    sums: Sums,
-    n: Scalar,
-    lambda0: Scalar,
-    options: Options,
-    layout: Layout,
-    devices: Axes,
-) -> Thresholded:
-    """One device's rows of the thresholded band, and every block's verdict."""
-    # A stretch of the band is a smaller problem whose grid starts elsewhere. It needs one block to
-    # the left and the band's width to the right; the zeros after that complete its last pairs.
-    own, largest = len(sums.scatter), max(layout.sizes, default=layout.k0)
-    reach = layout.width * (2 if sums.pairs else 1)  # a pair's divisor needs both its columns
+    layout: Layout
+    devices: Axes
+    own: int
+    reach: int
 
-    def extend(x: Array) -> Array:
-        before, after = halo(x, largest, 0, devices, -1), halo(x, reach, 0, devices, 1)
-        return jnp.pad(jnp.concatenate([before, x, after]), [(0, 4 * largest), (0, 0)])
+    @property
+    def _before(self) -> int:
+        """How many rows it borrows from its left: those of one largest block."""
+        return max(self.layout.sizes, default=self.layout.k0)
 
-    sums = sums.bands(extend)._replace(centre=extend(sums.centre.T).T)
-    S, n = sums.covariance(n, options.assume_centered), sums.effective_rows(n)
-    start = own * lax.axis_index(devices)
-    moved = jnp.asarray(layout.offsets) + (start - largest)
-    local = dataclasses.replace(layout, p=len(S), whole=layout.p)
-    blocks = thresholding.measure(S, n, sums.counts, options, local, moved)
-    result = apply_evidence(S, blocks, n, layout.p, lambda0, options, local, moved)
-    verdicts = jax.tree.map(
-        lambda x: lax.psum(_own_blocks(x, local, moved, layout, start, own), devices),
-        result.verdicts,
-    )
-    return result._replace(band=result.band[largest : largest + own], verdicts=verdicts)
+    @property
+    def _zeros_after(self) -> int:
+        """How many rows of zeros complete its last pairs of block rows."""
+        return 4 * self._before
+
+    @property
+    def _start(self) -> Array:
+        """The first row that this device owns."""
+        return self.own * lax.axis_index(self.devices)
+
+    @property
+    def cutter(self) -> LineCutter:
+        """The cutter of a band that has been `extended`."""
+        p = self._before + self.own + self.reach + self._zeros_after
+        local = dataclasses.replace(self.layout, p=p, whole=self.layout.p)
+        return LineCutter(local, jnp.asarray(self.layout.offsets) + (self._start - self._before))
+
+    def extended(self, own_rows: Array) -> Array:
+        """This device's rows of a band, with their margins."""
+        before = halo(own_rows, self._before, 0, self.devices, -1)
+        after = halo(own_rows, self.reach, 0, self.devices, 1)
+        return jnp.pad(jnp.concatenate([before, own_rows, after]), [(0, self._zeros_after), (0, 0)])
+
+    def without_margins(self, rows: Array) -> Array:
+        """The inverse of `extended`."""
+        return rows[self._before : self._before + self.own]
+
+    def of_all_blocks(self, values: PerBlock) -> PerBlock:
+        """A value for every block of the whole matrix, each from the device that owns it."""
+        layout = self.layout
+        cutter = self.cutter
+        offsets = layout.offsets[:, None]
+        shift = jnp.arange(layout.shifts)[:, None, None]
+        by_level = [values[:, :0]]
+        for size, first_slot in zip(layout.sizes, cutter.layout.level_starts, strict=False):
+            pair = jnp.arange(layout.pairs(size))[None, :]
+            top = jnp.clip(2 * size * pair - offsets % (2 * size), 0, layout.p - 1)
+            is_own = (top >= self._start) & (top < self._start + self.own)
+            local_pair = pair + offsets // (2 * size) - cutter.offsets[:, None] // (2 * size)
+            slot = first_slot + SLOTS * local_pair[..., None] + jnp.arange(SLOTS)[None, None, :]
+            found = jnp.where(is_own[..., None], banded.take(values, shift, slot), 0)
+            by_level.append(found.reshape(layout.shifts, -1))
+        return lax.psum(jnp.concatenate(by_level, axis=1), self.devices)

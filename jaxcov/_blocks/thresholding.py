@@ -1,20 +1,64 @@
-"""Block thresholding: from the band of a sample covariance to the band of the estimate."""
+"""Block thresholding of a sample covariance, in the paper's steps.
 
-from typing import Any, NamedTuple
+1. `subject_of` says what is tested: a band, and the rows that each block has.
+2. `measure` finds each block's `Evidence`.
+3. `judge` compares each norm with its threshold, and gives the `Verdicts`.
+4. `multiply_blocks` applies them.
 
+`judge_sample` is the first three, and every fit goes through it. The tuner takes them one by one,
+since it measures once and then judges at many λ₀.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxcov._blocks import levels, product, rules
+from jaxcov._blocks import rules
+from jaxcov._blocks.cutter import Bar, Cutter, Measurements, PerBlock
+from jaxcov._blocks.grid_cutter import GridCutter
 from jaxcov._blocks.grid_partition import AnyLayout, GridLayout
-from jaxcov._blocks.levels import Offsets, PerBlock
+from jaxcov._blocks.line_cutter import LineCutter
 from jaxcov._blocks.options import Options
-from jaxcov._blocks.rules import Evidence, Rule
+from jaxcov._blocks.rules import Rule
 from jaxcov._columns import windows
 from jaxcov._columns.points import Sites
+from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
-from jaxcov._linalg.numerics import nan_unless, nonzero
-from jaxcov._runtime.tracing import Scalar, Size
+from jaxcov._linalg.numerics import nonzero
+from jaxcov._runtime.tracing import Scalar, Size, static
+from jaxcov._statistics.sample import Sample
+
+# Rounding must not put a block that is exactly as large as allowed past the cap.
+_CAP_SLACK = 1 + 1e-6
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Subject:
+    """What the test looks at.
+
+    Attributes:
+        band: The sample covariance, or with ``standardize`` its correlations.
+        n: The effective number of rows: one for all blocks or, with gaps, one for each.
+        capped: Whether blocks that are too large for that many rows are still to be dropped. The
+            layout has dropped those that are too large for the most rows that there could be.
+    """
+
+    band: Band
+    n: Array
+    capped: bool = static()
+
+
+class Evidence(NamedTuple):
+    """All that the test needs to know of each block: its `Measurements`, and `Subject.n`."""
+
+    norm: PerBlock
+    scale: PerBlock
+    d: PerBlock
+    n: Array
 
 
 class Verdicts(NamedTuple):
@@ -25,107 +69,125 @@ class Verdicts(NamedTuple):
     multiplier: PerBlock
 
 
-class Thresholded(NamedTuple):
-    """The band of an estimate, and how it came about."""
+class Deferred(NamedTuple):
+    """The outcome of tests that bounds have settled. `exact_verdicts` finds the norms later."""
 
-    band: Band
-    verdicts: Verdicts
-    lambda0: Array
-    shrinkage: Array
+    multiplier: PerBlock
+    subject: Subject
 
 
-def _cutter(layout: AnyLayout) -> Any:
-    """The module that goes between a band and this layout's blocks."""
-    return product if isinstance(layout, GridLayout) else levels
+Outcome = Verdicts | Deferred
 
 
-def _within_groups(S: Band, layout: AnyLayout) -> Band:
+def cutter_for(layout: AnyLayout) -> Cutter:
+    """The cutter for this kind of layout."""
+    if isinstance(layout, GridLayout):
+        return GridCutter(layout)
+    return LineCutter(layout, jnp.asarray(layout.offsets))
+
+
+def _covered(S: Band, layout: AnyLayout) -> Band:
+    """The diagonals of ``S`` that the blocks touch, with zeros between sites of two groups."""
     S = S[:, : layout.width]
-    if not isinstance(layout.space, Sites):
-        return S
-    return jnp.where(windows.same_group(layout.space, layout.width), S, 0)
+    if isinstance(layout.space, Sites):
+        return jnp.where(windows.same_group(layout.space, layout.width), S, 0)
+    return S
 
 
-def rows_of_blocks(
-    counts: Array | None, n: Scalar, layout: AnyLayout, offsets: Offsets
-) -> Array | None:
-    """Each block's effective rows, if `Sums.counts` is a band; otherwise that as it is.
+def _rows_of_blocks(pair_rows: Band, n: Array, cutter: Cutter) -> PerBlock:
+    """The harmonic mean of the rows of each block's pairs, as a variance goes with 1 / rows."""
+    seen = pair_rows > 0
+    pairs = cutter.sums(seen.astype(pair_rows.dtype))
+    noise = cutter.sums(jnp.where(seen, 1 / nonzero(pair_rows), 0))
+    return jnp.where(pairs > 0, jnp.minimum(pairs / nonzero(noise), n), n)
 
-    An entry's variance goes with one over its rows, so it is the harmonic mean of the pairs seen.
-    """
-    if counts is None or not counts.ndim or not layout.levels:
-        return counts if layout.levels else None
-    seen, noise = (
-        _cutter(layout).block_sums(jnp.where(counts > 0, x, 0), layout, offsets)
-        for x in (jnp.ones_like(counts), 1 / nonzero(counts))
+
+def subject_of(sample: Sample, options: Options, cutter: Cutter) -> Subject:
+    """What there is to test in a sample."""
+    band = _covered(sample.S, cutter.layout)
+    if options.standardize:
+        band = banded.correlation(band)
+    n = jnp.asarray(sample.n, band.dtype)
+    if sample.pair_rows is not None and cutter.layout.levels:
+        n = _rows_of_blocks(sample.pair_rows, n, cutter)
+    capped = sample.counts is not None and options.max_block_size is None
+    return Subject(band, n, capped)
+
+
+def _too_large(subject: Subject, cutter: Cutter) -> Array:
+    """Which blocks are dropped for their size, whatever their norm."""
+    sides = cutter.sides(subject.band.dtype)
+    if not subject.capped:
+        return jnp.zeros_like(sides, bool)
+    return sides > _CAP_SLACK * rules.largest_side(jnp.maximum(subject.n, 2))
+
+
+def measure(subject: Subject, options: Options, cutter: Cutter, bar: Bar | None = None) -> Evidence:
+    """The evidence for each block. It is exact unless it only has to settle a `Bar`."""
+    layout = cutter.layout
+    if layout.levels:
+        norm, scale, d = cutter.measure(subject.band, options, bar)
+    else:
+        nothing = jnp.zeros((layout.shifts, layout.slots), subject.band.dtype)
+        norm, scale, d = Measurements(nothing, nothing, nothing)
+    if subject.n.ndim:
+        # Pairs of columns with gaps need not form a covariance, which `rules.can_pass` assumes.
+        norm = jnp.minimum(norm, scale)
+    if subject.capped:
+        norm = jnp.where(_too_large(subject, cutter), 0, norm)
+    return Evidence(norm, scale, d, subject.n)
+
+
+def thresholds(evidence: Evidence, lambda0: Scalar, p: Size) -> PerBlock:
+    """Each block's threshold, in a matrix of ``p`` columns."""
+    columns = p if isinstance(p, int) else p.astype(evidence.d.dtype)
+    return jnp.asarray(
+        rules.threshold(lambda0, scale=evidence.scale, d=evidence.d, n=evidence.n, p=columns)
     )
-    return jnp.where(seen > 0, jnp.minimum(seen / nonzero(noise), n), n)
 
 
-def for_effective_rows(
-    blocks: Evidence, n: Scalar, rows: Array | None, layout: AnyLayout, options: Options
-) -> Evidence:
-    """The evidence with which the paper's test at ``n`` rows becomes that at each block's own."""
-    if rows is None:
-        return blocks
-    norm, scale, d = blocks
-    if rows.ndim:
-        # Pairs need not form a covariance matrix, whose bound lets `Options.layout` skip levels.
-        norm, scale = jnp.minimum(norm, scale), scale * jnp.sqrt(n / rows)
-    if options.max_block_size is None:
-        rows, size = jnp.maximum(rows, 2), _cutter(layout).slot_sizes(layout, norm.dtype)
-        norm = jnp.where(size * jnp.log(rows) <= rows * (1 + 1e-6), norm, 0)
-    return Evidence(norm, scale, d)
-
-
-def measure(
-    S: Band, n: Scalar, counts: Array | None, options: Options, layout: AnyLayout, offsets: Offsets
-) -> Evidence:
-    """The evidence for each block. ``counts`` is `Sums.counts`."""
-    blocks = _cutter(layout).measure(_within_groups(S, layout), layout, offsets, options)
-    return for_effective_rows(
-        blocks, n, rows_of_blocks(counts, n, layout, offsets), layout, options
-    )
-
-
-def judge(blocks: Evidence, lambda0: Scalar, n: Scalar, p: Size, rule: str | Rule) -> Verdicts:
+def judge(evidence: Evidence, lambda0: Scalar, p: Size, rule: str | Rule) -> Verdicts:
     """Test every block at one λ₀."""
-    t = rules.threshold(lambda0, blocks, n, p)
-    return Verdicts(blocks.norm, t, rules.multiplier(rule, blocks.norm, t))
+    threshold = thresholds(evidence, lambda0, p)
+    multiplier = rules.multiplier(rule, evidence.norm, threshold)
+    return Verdicts(evidence.norm, threshold, multiplier)
 
 
-def shrink(band: Band, shrinkage: Scalar) -> Band:
-    """``(1 - γ) Σ + γ diag(Σ)``."""
-    return band * jnp.where(jnp.arange(band.shape[1]) == 0, 1, 1 - shrinkage)[None, :]
+def _bounds_will_do(options: Options, layout: AnyLayout) -> bool:
+    """Whether these are blocks of a plain line, and the norms of those that fail do not matter."""
+    on_a_line = layout.space is None and bool(layout.levels)
+    by_squaring = options.norm == "spectral" and options.method == "auto"
+    return on_a_line and by_squaring and rules.drops_failures(options.rule)
 
 
-def multiply_blocks(S: Band, multipliers: PerBlock, layout: AnyLayout, offsets: Offsets) -> Band:
+def _bar(subject: Subject, lambda0: Scalar, p: Size, rule: str | Rule, cutter: Cutter) -> Bar:
+    """What there is to settle at this λ₀: the thresholds, in units of each block's scale."""
+    sides = cutter.sides(subject.band.dtype)
+    ones = jnp.ones_like(sides)
+    ratio = thresholds(Evidence(norm=ones, scale=ones, d=sides, n=subject.n), lambda0, p)
+    ratio = jnp.where(_too_large(subject, cutter), jnp.inf, ratio)
+    return Bar(lax.stop_gradient(ratio), graded=rules.is_graded(rule))
+
+
+def judge_sample(
+    sample: Sample, lambda0: Scalar, options: Options, cutter: Cutter, *, exact: bool
+) -> Outcome:
+    """Test every block of a sample. Unless its norms are to be ``exact``, bounds may stand in."""
+    subject = subject_of(sample, options, cutter)
+    bar = None
+    if not exact and _bounds_will_do(options, cutter.layout):
+        bar = _bar(subject, lambda0, sample.p, options.rule, cutter)
+    evidence = measure(subject, options, cutter, bar)
+    verdicts = judge(evidence, lambda0, sample.p, options.rule)
+    return verdicts if bar is None else Deferred(verdicts.multiplier, subject)
+
+
+def exact_verdicts(deferred: Deferred, lambda0: Array, *, layout: AnyLayout) -> Verdicts:
+    """The norms and thresholds behind the multipliers of a deferred outcome."""
+    evidence = measure(deferred.subject, Options(), cutter_for(layout))
+    return Verdicts(evidence.norm, thresholds(evidence, lambda0, layout.p), deferred.multiplier)
+
+
+def multiply_blocks(S: Band, multipliers: PerBlock, cutter: Cutter) -> Band:
     """Multiply each block of ``S`` by its multiplier."""
-    return _within_groups(S, layout) * _cutter(layout).spread(multipliers, layout, offsets)
-
-
-def finish(band: Band, lambda0: Array, shrinkage: Array) -> Band:
-    """Shrink, or give NaN for traced values that could not be refused earlier."""
-    valid = (lambda0 >= 0) & (shrinkage >= 0) & (shrinkage <= 1)
-    return nan_unless(valid, shrink(band, shrinkage))
-
-
-def apply_evidence(
-    S: Band,
-    blocks: Evidence,
-    n: Scalar,
-    p: Size,
-    lambda0: Scalar,
-    options: Options,
-    layout: AnyLayout,
-    offsets: Offsets | None = None,
-) -> Thresholded:
-    """Threshold a sample covariance of ``n`` rows and ``p`` columns whose blocks are measured.
-
-    ``S`` may be padded, or be a stretch of the matrix; ``offsets`` then say where the grids start.
-    """
-    offsets = jnp.asarray(layout.offsets) if offsets is None else offsets
-    lambda0, shrinkage = (jnp.asarray(x, S.dtype) for x in (lambda0, options.shrinkage))
-    verdicts = judge(blocks, lambda0, n, p, options.rule)
-    band = finish(multiply_blocks(S, verdicts.multiplier, layout, offsets), lambda0, shrinkage)
-    return Thresholded(band, verdicts, lambda0, shrinkage)
+    return _covered(S, cutter.layout) * cutter.spread(multipliers)

@@ -1,40 +1,57 @@
 """`Columns`: what rows, moments and estimates know of their columns, apart from the values."""
 
 import dataclasses
-import functools
-from typing import Any, TypeVar
+from collections.abc import Hashable, Iterable
+from typing import Any, TypedDict, TypeVar, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxcov._columns.geometry import Geometry, Indices, Space
-from jaxcov._columns.labels import Labels
+from jaxcov._columns.grid import Grid
+from jaxcov._columns.labels import Labels, name_column
 from jaxcov._runtime.arguments import warn
 from jaxcov._runtime.float64 import KeepsPrecision
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.programs import compiled
-from jaxcov._runtime.tracing import is_traced
+from jaxcov._runtime.tracing import AnyArray, is_traced
 
 T = TypeVar("T")
+A = TypeVar("A", Array, np.ndarray)
+# The values of a result's static fields.
+Structure = tuple[Hashable, ...]
 
 
-def _take(x: Array, order: Any, *, axes: tuple[int, ...]) -> Array:
-    return functools.reduce(lambda x, axis: jnp.take(x, order, axis, mode="clip"), axes, x)
+def _take(x: Array, order: AnyArray, *, axes: tuple[int, ...]) -> Array:
+    for axis in axes:
+        x = jnp.take(x, order, axis, mode="clip")
+    return x
 
 
-def _taken(x: Any, order: Indices, axes: tuple[int, ...]) -> Any:
-    if not isinstance(x, Array):
-        return functools.reduce(lambda x, axis: np.take(x, order, axis), axes, x)
+def _taken(x: A, order: Indices, axes: tuple[int, ...]) -> A:
+    """A NumPy or JAX array with these axes in this order."""
+    if isinstance(x, np.ndarray):
+        for axis in axes:
+            x = np.take(x, order, axis)
+        return x
     if x.ndim == 1:
         return compiled(_take)(x, order, axes=axes)
     return run(_take, (x,), (order,), axes=axes)
 
 
+class _Changes(TypedDict, total=False):
+    labels: Labels | None
+    omit: bool
+
+
 @dataclasses.dataclass(frozen=True)
 class Columns:
-    """It is static in a pytree. Labels are no part of its equality, so new ones compile nothing.
+    """The labels and the geometry of some columns, and the policy for their gaps.
+
+    It is static in a pytree. Labels are no part of its equality, so new ones compile nothing.
 
     Attributes:
         omit: Whether NaN marks a gap, as with ``nan_policy="omit"``.
@@ -46,42 +63,63 @@ class Columns:
 
     @property
     def space(self) -> Space | None:
-        """Where they lie once they are in the internal order; ``None`` on a plain line."""
+        """Where the columns lie once they are in the internal order; ``None`` on a plain line."""
         return None if self.geometry is None else self.geometry._space
 
-    def replace(self, **changes: Any) -> "Columns":
+    def replace(self, **changes: Unpack[_Changes]) -> "Columns":
         """A copy with some fields changed."""
         return dataclasses.replace(self, **changes)
 
     def merged(self, other: "Columns") -> "Columns":
-        """Those of two bands that are added up, and so cannot be reordered."""
-        mine, theirs = self.labels, other.labels
-        if mine and theirs and (difference := mine.difference(theirs)):
-            if mine.has_those_of(theirs):
-                raise ValueError(
-                    f"Cannot merge Moments whose columns are in different orders: the second has "
-                    f"{difference}. A band cannot be reordered, so gather both in the same order."
-                )
-            warn(f"These Moments have other labels, such as {difference}. They merge by position.")
+        """The columns of two bands that are added up, and so cannot be reordered."""
+        if self.labels and other.labels:
+            _check_same_labels(self.labels, other.labels)
         if self.geometry != other.geometry:
             raise ValueError(
                 f"Cannot merge Moments of different geometries: {self.geometry} and "
                 f"{other.geometry}. Gather both with the same one, down to its mask or its sites."
             )
-        return Columns(mine or theirs, self.omit or other.omit, self.geometry)
+        return Columns(self.labels or other.labels, self.omit or other.omit, self.geometry)
 
-    def _moved(self, x: Any, order: str, axes: tuple[int, ...]) -> Any:
-        if self.space is None:
-            return x
-        return _taken(x, getattr(self.geometry, order), axes=axes)
+    def selected(self, kept: Indices) -> "Columns":
+        """The columns at these rising positions."""
+        return Columns(
+            labels=None if self.labels is None else self.labels.at(kept),
+            omit=self.omit,
+            geometry=None if self.geometry is None else self.geometry._selected(kept),
+        )
 
-    def inward(self, x: Any, *axes: int) -> Any:
+    def name(self, index: int) -> str:
+        """How an error names the column at a position."""
+        name = name_column(self.labels, index)
+        if isinstance(self.geometry, Grid):
+            cell = np.unravel_index(self.geometry._cells[index], self.geometry.shape)
+            name += f" (the cell {tuple(map(int, cell))})"
+        return name
+
+    def inward(self, x: A, *axes: int) -> A:
         """An array whose columns lie along these axes, in the internal order."""
-        return self._moved(x, "_order", axes)
+        if self.geometry is None or self.space is None:
+            return x
+        return _taken(x, self.geometry._order, axes)
 
-    def outward(self, x: Any, *axes: int) -> Any:
-        """The inverse of `inward`."""
-        return self._moved(x, "_places", axes)
+    def outward(self, x: A, *axes: int) -> A:
+        """An array whose columns lie along these axes, back in the user's order."""
+        if self.geometry is None or self.space is None:
+            return x
+        return _taken(x, self.geometry._places, axes)
+
+
+def _check_same_labels(first: Labels, second: Labels) -> None:
+    difference = first.difference(second)
+    if difference is None:
+        return
+    if first.has_those_of(second):
+        raise ValueError(
+            f"Cannot merge Moments whose columns are in different orders: the second has "
+            f"{difference}. A band cannot be reordered, so gather both in the same order."
+        )
+    warn(f"These Moments have other labels, such as {difference}. They merge by position.")
 
 
 class HasColumns(KeepsPrecision):
@@ -90,12 +128,12 @@ class HasColumns(KeepsPrecision):
     _columns: Columns
 
     @property
-    def columns(self) -> list[Any] | None:
+    def columns(self) -> list[Hashable] | None:
         """The columns' labels, if the rows had any. They do not follow a result into ``jit``."""
         return None if self._columns.labels is None else list(self._columns.labels.values)
 
     @property
-    def geometry(self) -> Any:
+    def geometry(self) -> Geometry | None:
         """The `Grid` or `Points` that the columns lie on, if one was given."""
         return self._columns.geometry
 
@@ -116,14 +154,15 @@ def pytree_with_columns(cls: type[T]) -> type[T]:
     static = [x.name for x in fields if x.metadata.get("static") or x.name == "_columns"]
     arrays = [x.name for x in fields if x.name not in static]
 
-    def flatten(x: Any) -> tuple[list[Any], Any]:
+    def flatten(x: T) -> tuple[list[tuple[jax.tree_util.GetAttrKey, PyTree]], Structure]:
         children = [(jax.tree_util.GetAttrKey(name), getattr(x, name)) for name in arrays]
         return children, tuple(getattr(x, name) for name in static)
 
-    def unflatten(structure: Any, children: Any) -> T:
+    def unflatten(structure: Structure, children: Iterable[PyTree]) -> T:
         known = dict(zip((*static, *arrays), (*structure, *children), strict=True))
-        if is_traced(children):
-            known["_columns"] = known["_columns"].replace(labels=None)
+        columns = known["_columns"]
+        if is_traced(children) and isinstance(columns, Columns):
+            known["_columns"] = columns.replace(labels=None)
         return cls(**known)
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)

@@ -1,8 +1,8 @@
-"""The record of each block's test, as users see it."""
+"""How an estimate's blocks were tested: `BlockTests`, and the lists of it that users see."""
 
 import dataclasses
-from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float
@@ -10,10 +10,14 @@ from numpy.typing import NDArray
 
 from jaxcov._blocks.grid_partition import AnyLayout
 from jaxcov._blocks.partition import Layout, Partition
-from jaxcov._blocks.thresholding import Verdicts
+from jaxcov._blocks.thresholding import Deferred, Outcome, Verdicts, exact_verdicts
 from jaxcov._columns.columns import Columns
 from jaxcov._columns.geometry import Indices
+from jaxcov._runtime.devices import to_host
+from jaxcov._runtime.float64 import in_own_precision
+from jaxcov._runtime.launch import run
 from jaxcov._runtime.programs import compiled
+from jaxcov._runtime.tracing import AnyArray, static
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -58,37 +62,79 @@ class ScatteredBlocks:
     def __len__(self) -> int:
         return len(self.side)
 
-    def __getitem__(self, index: int) -> tuple[NDArray[Any], ...]:
-        sides = self._layout.columns_of(self.shift[index], self._slot[index])
-        return np.ix_(*(np.sort(self._order[columns]) for columns in sides))
+    def __getitem__(self, index: int) -> tuple[np.ndarray, ...]:
+        ends = self._layout.columns_of(self.shift[index], self._slot[index])
+        return np.ix_(*(np.sort(self._order[columns]) for columns in ends))
 
 
 @compiled
-def _pick(verdicts: Verdicts, shift: Any, slot: Any) -> list[Array]:
-    return [x[..., shift, slot] if x.size else x.reshape(*x.shape[:-2], 0) for x in verdicts]
+def _at_slots(verdicts: Verdicts, shift: AnyArray, slot: AnyArray) -> Verdicts:
+    def picked(values: Array) -> Array:
+        if not values.size:
+            return values.reshape(*values.shape[:-2], 0)
+        return values[..., shift, slot]
+
+    return jax.tree.map(picked, verdicts)
 
 
-def tested_blocks(
-    verdicts: Verdicts, layout: AnyLayout, columns: Columns
-) -> Blocks | ScatteredBlocks:
-    """`Estimate.blocks`."""
-    real, sides = layout.tested()
-    shift, slot = np.nonzero(real)
-    norm, threshold, factor = _pick(verdicts, shift, slot)
-    if isinstance(layout, Layout) and layout.space is None:
-        where = vars(layout.off_diagonal_blocks()[1])
-        return Blocks(**where, shift=shift, norm=norm, threshold=threshold, factor=factor)
-    order = columns.inward(np.arange(layout.p), -1)
-    return ScatteredBlocks(sides[slot], shift, norm, threshold, factor, slot, layout, order)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class BlockTests:
+    """The outcome of an estimate's tests, and where their blocks are."""
 
+    outcome: Outcome
+    layout: AnyLayout = static()
 
-def count_kept(multipliers: Any, layout: AnyLayout) -> str:
-    """How many blocks of each size were kept, in words."""
-    real, sides = layout.tested()
-    tested = np.broadcast_to(real, multipliers.shape)
-    kept = tested & (np.asarray(multipliers) != 0)
-    by_size = ", ".join(
-        f"{kept[..., sides == size].sum()}/{tested[..., sides == size].sum()} of size {size}"
-        for size in dict.fromkeys(layout.sizes)
-    )
-    return f"kept the diagonal blocks and {kept.sum() or 'no'} others{by_size and ': '}{by_size}"
+    @in_own_precision
+    def verdicts(self, lambda0: Array) -> Verdicts:
+        """The exact verdicts. If their norms were put off, they are found now."""
+        if isinstance(self.outcome, Deferred):
+            return run(exact_verdicts, (self.outcome, lambda0), layout=self.layout)
+        return self.outcome
+
+    def listed(self, lambda0: Array, columns: Columns) -> Blocks | ScatteredBlocks:
+        """The blocks as users see them."""
+        layout = self.layout
+        tested = layout.tested()
+        shift, slot = np.nonzero(tested.holds_block)
+        verdicts = _at_slots(self.verdicts(lambda0), shift, slot)
+        if isinstance(layout, Layout) and layout.space is None:
+            return Blocks(
+                **vars(layout.off_diagonal_blocks()),
+                shift=shift,
+                norm=verdicts.norm,
+                threshold=verdicts.threshold,
+                factor=verdicts.multiplier,
+            )
+        return ScatteredBlocks(
+            side=tested.side[slot],
+            shift=shift,
+            norm=verdicts.norm,
+            threshold=verdicts.threshold,
+            factor=verdicts.multiplier,
+            _slot=slot,
+            _layout=layout,
+            _order=columns.inward(np.arange(layout.p, dtype=np.int32), -1),
+        )
+
+    def were_all_or_nothing(self) -> bool:
+        """Whether some blocks were kept, and all of those whole, as the hard rule keeps them."""
+        multipliers = to_host(self.outcome.multiplier)[..., self.layout.tested().holds_block]
+        return bool(multipliers.any() and np.isin(multipliers, (0, 1)).all())
+
+    def summary(self) -> str:
+        """How many blocks of each size were kept, in words."""
+        tested = self.layout.tested()
+        multipliers = np.asarray(self.outcome.multiplier)
+        is_block = np.broadcast_to(tested.holds_block, multipliers.shape)
+        kept = is_block & (multipliers != 0)
+        text = f"kept the diagonal blocks and {kept.sum() or 'no'} others"
+        by_size = []
+        for size in dict.fromkeys(self.layout.sizes):
+            chosen = tested.side == size
+            by_size.append(
+                f"{kept[..., chosen].sum()}/{is_block[..., chosen].sum()} of size {size}"
+            )
+        if by_size:
+            text += ": " + ", ".join(by_size)
+        return text

@@ -10,8 +10,9 @@ from jax import Array
 
 from jaxcov._columns.columns import Columns, pytree_with_columns
 from jaxcov._columns.labels import align, reordered
-from jaxcov._estimate import gaussian
-from jaxcov._estimate.cholesky import Cholesky
+from jaxcov._estimate import pickles
+from jaxcov._estimate.gaussian import Prior
+from jaxcov._estimate.matrix import Matrix
 from jaxcov._input.checks import check_squares
 from jaxcov._input.containers import of_the_same_kind
 from jaxcov._input.fields import in_own_dimensions, placed
@@ -23,14 +24,14 @@ from jaxcov._runtime.arguments import scalar
 from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.float64 import float64_if, in_present_precision, is_too_wide
 from jaxcov._runtime.programs import compiled
-from jaxcov._runtime.tracing import Scalar, is_eager, is_traced, static
+from jaxcov._runtime.tracing import AnyArray, Scalar, is_eager, is_traced, static
 from jaxcov._statistics import centres
 
 
-def _like(X: Any, columns: Columns, values: Any) -> Any:
+def _like(X: Any, columns: Columns, values: np.ndarray, are_spreads: bool = False) -> Any:
     """Values from the host in the container of ``X``, if they have its shape."""
     own = in_own_dimensions(X, columns)
-    found = of_the_same_kind(own, values)
+    found = of_the_same_kind(own, values, are_spreads=are_spreads)
     return found if own is X or found is values else found.transpose(*X.dims)
 
 
@@ -44,11 +45,14 @@ class Conditional:
     """
 
     mean: Any
-    _own: tuple[Any, ...]
-    _gaps: Any  # NaN in them, and else zeros
-    _places: Any
+    _prior: Prior
+    _gaps: AnyArray  # NaN in them, and else zeros
+    _places: AnyArray  # where each entry of that form is in the internal order
     _columns: Columns
     _axes: int = static()  # those of `_places`, which has more once `vmap` or `scan` stacks it
+
+    def __setstate__(self, state: pickles.State) -> None:
+        vars(self).update(pickles.of_conditional(state))
 
     @property
     def std(self) -> Any:
@@ -56,46 +60,57 @@ class Conditional:
         if np.ndim(self._places) > self._axes:
             return jax.vmap(lambda one: one.std)(self)
         on_host = not isinstance(self.mean, Array) and is_eager()
-        with float64_if(is_too_wide(self._own[0]) and is_eager(self)):
+        with float64_if(is_too_wide(self._prior.centre) and is_eager(self)):
             gaps = Table(self._gaps, omit=True)
-            found = apply_to_rows(gaussian.conditional_spreads, self._own, gaps, self._columns)
-            found = placed(to_host(found) if on_host else found, self._places)
-        return _like(self.mean, self._columns, found) if on_host else in_present_precision(found)
+            spreads = apply_to_rows(Prior.spreads, self._prior, gaps, self._columns)
+            found = placed(to_host(spreads) if on_host else spreads, self._places)
+        if on_host:
+            return _like(self.mean, self._columns, np.asarray(found), are_spreads=True)
+        return in_present_precision(found)
 
     def __repr__(self) -> str:
         return f"Conditional(shape={np.shape(self.mean)})"
 
 
-def _as_floats(array: Any) -> Any:
-    """Small integers would wrap around in a difference."""
+def _as_floats(array: AnyArray) -> AnyArray:
+    """An array in a float type, since small integers would wrap around in a difference."""
     return array.astype(array.__array_namespace__().result_type(array.dtype, np.float32))
 
 
-def _read_noise(noise: Any, rows: Any, columns: Columns) -> Scalar:
+def _check_noise(table: Table, rows: AnyArray) -> None:
+    noise = to_host(table.array)
+    if np.any(noise < 0):
+        raise ValueError("noise is a variance, so it must be at least 0 in every column.")
+    if np.isnan(noise).any() and not is_traced(rows):
+        seen = ~np.isnan(to_host(rows)).reshape(-1, len(noise)).all(axis=0)
+        unknown = np.isnan(noise) & seen
+        if unknown.any():
+            raise ValueError(f"Found NaN in {table.column(int(unknown.argmax()))}, which X has.")
+
+
+def _read_noise(noise: Any, rows: AnyArray, columns: Columns, dtype: np.dtype) -> Scalar:
     if np.ndim(noise) == 0:
-        return scalar("noise", noise)
-    table = aligned(read_operand(noise, p := rows.shape[-1], columns, "noise"), columns)
+        value = scalar("noise", noise)
+        # Any noise near the largest float says as little as none at all.
+        return min(value, float(np.finfo(dtype).max) / 4) if isinstance(value, float) else value
+    p = rows.shape[-1]
+    table = aligned(read_operand(noise, p, columns, "noise"), columns)
     if table.shape != (p,):
         raise ValueError(f"noise must be a number, or one for each column; got {table.shape}.")
     if not is_traced(table.array):
-        if np.any((known := to_host(table.array)) < 0):
-            raise ValueError("noise is a variance, so it must be at least 0 in every column.")
-        if np.isnan(known).any() and not is_traced(rows):
-            seen = ~np.isnan(to_host(rows)).reshape(-1, p).all(axis=0)
-            if (unknown := np.isnan(known) & seen).any():
-                raise ValueError(f"Found NaN in {table.column(unknown.argmax())}, which X has.")
+        _check_noise(table, rows)
     return columns.inward(load_matrix(table.replace(array=table.array[None])), -1)
 
 
-def _checked(noise: Scalar, centre: Array) -> Array:
-    noise = jnp.broadcast_to(jnp.asarray(noise, centre.dtype).ravel(), centre[..., 0, :].shape)
-    return nan_unless(~jnp.any(noise < 0), noise)
+@compiled
+def _noise_of_each_column(noise: Scalar, centre: Array) -> Array:
+    each = jnp.broadcast_to(jnp.asarray(noise, centre.dtype).ravel(), centre[..., 0, :].shape)
+    return nan_unless(~jnp.any(each < 0), each)
 
 
-def _read_mean(mean: Any, table: Table, columns: Columns, batch: tuple[int, ...]) -> Any:
-    given = aligned(
-        read_operand(mean, table.shape[-1], columns.replace(omit=False), "mean"), columns
-    )
+def _read_mean(mean: Any, table: Table, columns: Columns, batch: tuple[int, ...]) -> AnyArray:
+    given = read_operand(mean, table.shape[-1], columns.replace(omit=False), "mean")
+    given = aligned(given, columns)
     check_squares(given.replace(array=given.array[None]))
     if batch and given.shape[:-1] == batch:
         raise ValueError(
@@ -114,40 +129,57 @@ def _read_mean(mean: Any, table: Table, columns: Columns, batch: tuple[int, ...]
     return _as_floats(reordered(given.array, order, -2))
 
 
-def conditional(cholesky: Cholesky, X: Any, noise: Any, mean: Any) -> Conditional:
-    """`Estimate.condition`."""
-    centre, columns, p = cholesky._centre, cholesky._columns.replace(omit=True), cholesky._p
-    table, places = read_operand(X, p, columns), columns.outward(np.arange(p, dtype=np.int32), -1)
+def conditional(
+    centre: Array, matrix: Matrix, valid: Array, columns: Columns, X: Any, noise: Any, mean: Any
+) -> Conditional:
+    """Condition an estimate, whose matrix is ``valid`` as a covariance, on the entries of ``X``."""
+    p = centre.shape[-1]
+    columns = columns.replace(omit=True)
+    table = read_operand(X, p, columns)
     order = align(columns.labels, table.labels, table.name)
     if not columns.labels and table.labels:  # `noise` and `mean` must still agree with `X`
         columns = columns.replace(labels=table.labels.unpacked())
     rows = reordered(table.array, order)
+    places = columns.outward(np.arange(p, dtype=np.int32), -1)
     places = reordered(places, None if order is None else np.argsort(order))
-    prior = None if mean is None else _read_mean(mean, table, columns, centre.shape[:-2])
-    noise = compiled(_checked)(_read_noise(noise, rows, columns), centre)
-    own = (centre, cholesky._root.definite, cholesky._matrix, noise)
-    if prior is not None:
-        rows, own = _as_floats(rows) - prior, (compiled(jnp.zeros_like)(centre), *own[1:])
+    if table.field is not None:
+        places = table.field.places(places)
+
+    each_noise = _noise_of_each_column(_read_noise(noise, rows, columns, matrix.dtype), centre)
+    prior = Prior(centre, valid, matrix, each_noise)
+    own_mean = None
+    if mean is not None:
+        own_mean = _read_mean(mean, table, columns, centre.shape[:-2])
+        rows = _as_floats(rows) - own_mean
+        prior = prior._replace(centre=compiled(jnp.zeros_like)(centre))
+
     gaps = table.replace(array=rows, labels=columns.labels)
-    pairs = apply_to_rows(gaussian.conditional_means, own, gaps, columns)
-    if isinstance(X, Array) or is_traced(pairs):
-        means = centres.rounded(pairs)
+    as_centres = apply_to_rows(Prior.means, prior, gaps, columns)
+    on_device = isinstance(X, Array) or is_traced(as_centres)
+    means: AnyArray
+    if on_device:
+        means = centres.rounded(as_centres)
     else:
-        means = to_host(pairs).sum(axis=-2, dtype=np.result_type(rows.dtype, np.float32))
-    if prior is not None:
-        means = means + columns.inward(prior if isinstance(means, Array) else to_host(prior), -1)
-    places = places if table.field is None else table.field.places(places)
+        means = to_host(as_centres).sum(axis=-2, dtype=np.result_type(rows.dtype, np.float32))
+    if own_mean is not None:
+        means = means + columns.inward(means.__array_namespace__().asarray(own_mean), -1)
     means = placed(means, places)
-    means = means if isinstance(means, Array) else _like(X, columns, means)
-    return Conditional(means, own, rows * np.float32(0), places, columns, places.ndim)
+    return Conditional(
+        mean=means if on_device else _like(X, columns, np.asarray(means)),
+        _prior=prior,
+        _gaps=rows * np.float32(0),
+        _places=places,
+        _columns=columns,
+        _axes=places.ndim,
+    )
 
 
-def impute(cholesky: Cholesky, X: Any) -> Any:
-    """`Estimate.impute`. What was there, inside the mask or not, comes back to the last bit."""
-    columns, means = cholesky._columns, conditional(cholesky, X, 0.0, None).mean
-    given, means = (as_table(in_own_dimensions(x, columns), omit=True).array for x in (X, means))
-    if isinstance(means, Array):
-        one = jnp.ones_like(given, means.dtype) * jnp.ones_like(means)  # sharded as either is
-        return jnp.where(jnp.isnan(given), one * means, one * jnp.asarray(given, means.dtype))
+def filled_with(means: Any, X: Any, columns: Columns) -> Any:
+    """``X`` with these means in its gaps. All else, masked or not, stays to the last bit."""
+    given = as_table(in_own_dimensions(X, columns), omit=True).array
+    filler = as_table(in_own_dimensions(means, columns), omit=True).array
+    if isinstance(filler, Array):
+        one = jnp.ones_like(given, filler.dtype) * jnp.ones_like(filler)  # sharded as either is
+        return jnp.where(jnp.isnan(given), one * filler, one * jnp.asarray(given, filler.dtype))
     given = np.asarray(given, np.result_type(given.dtype, np.float32))
-    return _like(X, columns, np.where(np.isnan(given), means, given))
+    return _like(X, columns, np.where(np.isnan(given), filler, given))

@@ -7,17 +7,18 @@ band would take a selected inverse for each row, so a few draws from it stand in
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+from jax.typing import DTypeLike
 from jaxtyping import Float
 
-from jaxcov._blocks.grid_partition import AnyLayout
-from jaxcov._blocks.options import Options
-from jaxcov._estimate.assembly import from_sample, needs, sample_of_rows, sample_of_sums, with_rows
+from jaxcov._estimate.assembly import Recipe, fit_sample
+from jaxcov._estimate.first_guess import first_guess
 from jaxcov._estimate.gaussian import LOG_2PI
+from jaxcov._estimate.samples import sample_of, with_rows
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.conditioning import condition, restricted
@@ -28,62 +29,14 @@ from jaxcov._runtime.tracing import Scalar, Size
 from jaxcov._statistics import centres, products
 from jaxcov._statistics.centres import Centre, Rows
 from jaxcov._statistics.data import Data
-from jaxcov._statistics.sample import Needs, Sample, weighted_deviations
+from jaxcov._statistics.sample import Loadings, Needs, Sample, weighted_deviations
 from jaxcov._statistics.sums import Sums
-from jaxcov._targets.tapers import parzen
 from jaxcov._targets.target import Target
-
-# The share of each variance that it keeps to itself.
-_RIDGE = 0.02
-# A lag with this many products in all is believed by half.
-_FEW_PRODUCTS = 20.0
-# The pairs' own correlations get the largest power of this that leaves room to stay definite.
-_STEP, _STEPS = 0.7, 8
-
-
-def _stationary(by_lag: Array) -> Array:
-    """The nearest correlations by lag whose spectrum is positive, once tapered."""
-    width, one = len(by_lag), jnp.ones(1, by_lag.dtype)
-    spectrum = jnp.fft.rfft(jnp.concatenate([one, by_lag[1:], 0 * one, by_lag[:0:-1]])).real
-    by_lag = jnp.fft.irfft(jnp.maximum(spectrum, 0), 2 * width)[:width]
-    return (1 - _RIDGE) * by_lag / by_lag[0]
-
-
-def _first_guess(S: Band, counts: Band) -> Band:
-    """Correlations that depend on the lag alone, plus what each pair credibly adds.
-
-    From the diagonal EM would need about a hundred steps when nine entries in ten are missing.
-    """
-    width, scale = S.shape[1], safe_sqrt(S[:, 0])
-    counts = jnp.where(banded.outer(jnp.sign(scale), width) > 0, counts, 0)
-    total, R = jnp.sum(counts, axis=0) + _FEW_PRODUCTS, banded.correlation(S)
-    by_lag = jnp.sum(R * counts, axis=0) / total
-    own = R - by_lag[None, :]
-    spread = jnp.sum(jnp.where(counts > 0, counts * own * own - 1, 0), axis=0) / total
-    signal = counts * jnp.maximum(spread, 0)[None, :]
-    window = parzen(width, width).astype(S.dtype)[None, :]
-
-    def mixed(share: Array) -> Band:
-        R = _stationary(by_lag)[None, :] + share * own * signal / (1 + signal)
-        return banded.with_diagonal(R * window * banded.outer(scale, width), S[:, 0])
-
-    def lowered(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        share, definite = state
-
-        def attempt() -> tuple[Array, Array]:
-            band = restricted(Structured(lax.stop_gradient(mixed(share))), scale > 0).band
-            return _STEP * share, factorize(band).definite
-
-        return loops.cond(definite, lambda: state, attempt)
-
-    start = jnp.asarray(1 / _STEP, S.dtype), jnp.array(False)
-    share, definite = loops.fori_loop(_STEPS, lowered, start)
-    return mixed(jnp.where(definite, share, 0))
-
 
 DRAWS = 2
 # EM stops after so many steps, or once one gains less than this in nats for each value.
-MOST_STEPS, LEAST_GAIN = 12, 1e-3
+MOST_STEPS = 12
+LEAST_GAIN = 1e-3
 # The draws' waves repeat after this many, whose square fits in 32 bits.
 _LONGEST_PERIOD = 2**15
 
@@ -93,6 +46,13 @@ class Model(NamedTuple):
 
     matrix: Structured
     centre: Centre
+
+
+class TotalLoss(NamedTuple):
+    """The negative log-likelihood of some rows, and how many values it covers; both weighted."""
+
+    loss: Array
+    values: Array
 
 
 class Completed(NamedTuple):
@@ -110,31 +70,32 @@ class Completed(NamedTuple):
     loss: Float[Array, " n"]
     values: Float[Array, " n"]
 
-    def total_loss(self, data: Data) -> tuple[Array, Array]:
-        """The weighted sums of the loss and of the values over the rows that count."""
-        each = jnp.ones_like(self.loss) if data.weights is None else data.weights.each
-        each = each if data.mask is None else jnp.where(data.mask, each, 0)
-        return jnp.sum(jnp.where(each > 0, each * self.loss, 0)), jnp.sum(each * self.values)
+    def total_loss(self, data: Data) -> TotalLoss:
+        """The loss of all the rows that count."""
+        weights = jnp.ones_like(self.loss) if data.weights is None else data.weights.each
+        if data.mask is not None:
+            weights = jnp.where(data.mask, weights, 0)
+        loss = jnp.sum(jnp.where(weights > 0, weights * self.loss, 0))
+        return TotalLoss(loss, values=jnp.sum(weights * self.values))
 
 
 def first_model(pairwise: Sample, rank: int) -> Model:
-    """The model to start from."""
-    S, counts = pairwise.S, pairwise.counts
-    assert counts is not None
+    """The model to start from, with room for so many factors."""
+    S = pairwise.S
+    assert pairwise.pair_rows is not None
     loadings = jnp.zeros((len(S), rank), S.dtype) if rank else None
-    return Model(Structured(_first_guess(S, counts), loadings), pairwise.centre)
+    return Model(Structured(first_guess(S, pairwise.pair_rows), loadings), pairwise.centre)
 
 
 def next_model(earlier: Model, matrix: Structured, centre: Centre) -> Model:
-    """The estimate as a model; the earlier one if it is not positive definite."""
+    """An estimate as a model; the earlier model's matrix if it is not positive definite."""
     matrix = matrix._replace(band=banded.widen(matrix.band, earlier.matrix.band.shape[1]))
     definite = factorize(restricted(matrix, matrix.band[:, 0] > 0).band).definite
-    return Model(
-        jax.tree.map(functools.partial(jnp.where, definite), matrix, earlier.matrix), centre
-    )
+    matrix = jax.tree.map(functools.partial(jnp.where, definite), matrix, earlier.matrix)
+    return Model(matrix, centre)
 
 
-def _noise(chosen: Array, p: int, dtype: Any) -> Float[Array, "n p draws"]:
+def _noise(chosen: Array, p: int, dtype: DTypeLike) -> Float[Array, "n p draws"]:
     """Waves with scrambled signs, whose columns are exactly orthogonal over the chosen rows.
 
     Random draws would drown what little a row with few values has to say.
@@ -158,28 +119,37 @@ def with_values(data: Data) -> Array:
 def complete(data: Data, model: Model) -> Completed:
     """Condition each row that counts on the entries that it has."""
     assert data.seen is not None
-    (n, p), dtype, live = data.values.shape, data.values.dtype, with_values(data)
+    n, p = data.values.shape
+    dtype = data.values.dtype
+    live = with_values(data)
     known = model.matrix.band[:, 0] > 0
     matrix = restricted(model.matrix, known)
-    whole = factor_of(*matrix)
+    factored = factor_of(matrix.band, matrix.loadings)
+
     rows = jnp.where(data.seen, centres.deviations(data.values, data.base, model.centre), 0)
     noise = _noise(live, p, dtype).swapaxes(0, 1).reshape(p, n * DRAWS)
-    draws = whole.colour(noise).reshape(p, n, DRAWS).swapaxes(0, 1)
+    draws = factored.colour(noise).reshape(p, n, DRAWS).swapaxes(0, 1)
     vectors = jnp.where(known[None, :, None], jnp.concatenate([rows[:, :, None], draws], 2), 0)
     gaps = ~data.seen & known[None, :] & live[:, None]
-    expected, distance, logdet = condition(matrix, whole, vectors, ~gaps)
-    spread = jnp.where(gaps[:, :, None], draws - expected[:, :, 1:], 0) / math.sqrt(DRAWS)
+    given = condition(matrix, factored, vectors, ~gaps)
+
+    # What is left of a draw, once it is conditioned like the row, has the row's conditional spread.
+    spread = jnp.where(gaps[:, :, None], draws - given.expected[:, :, 1:], 0) / math.sqrt(DRAWS)
     values = jnp.where(live, jnp.sum(data.seen & known[None, :], axis=1, dtype=dtype), 0)
-    loss = jnp.where(live, (values * LOG_2PI + logdet + distance) / 2, 0)
     return Completed(
-        jnp.where(gaps, expected[:, :, 0], rows), jnp.moveaxis(spread, 2, 0), loss, values
+        means=jnp.where(gaps, given.expected[:, :, 0], rows),
+        spread=jnp.moveaxis(spread, 2, 0),
+        loss=jnp.where(live, (values * LOG_2PI + given.logdet + given.distance) / 2, 0),
+        values=values,
     )
 
 
 def weighted_spread(data: Data, completed: Completed) -> Rows:
     """The spread of all rows as one list of vectors, times the roots of their weights."""
-    roots = 1 if data.weights is None else safe_sqrt(data.weights.each)[None, :, None]
-    return (completed.spread * roots).reshape(-1, data.values.shape[1])
+    spread = completed.spread
+    if data.weights is not None:
+        spread = spread * safe_sqrt(data.weights.each)[None, :, None]
+    return spread.reshape(-1, data.values.shape[1])
 
 
 def sample_of_completed(
@@ -187,70 +157,100 @@ def sample_of_completed(
     model: Model,
     completed: Completed,
     pairwise: Sample,
-    options: Options,
-    wanted: Needs,
+    needs: Needs,
+    *,
+    assume_centered: bool,
 ) -> Sample:
     """The expected sample. Its thresholds still follow the pairs, and constants stay constant."""
-    varies, live, width = pairwise.S[:, 0] > 0, with_values(data), pairwise.S.shape[1]
-    base = jnp.where(varies[None, :], model.centre, pairwise.centre)
-    rows = Data(jnp.where(varies[None, :], completed.means, 0), base, live, data.weights)
-    spread = jnp.where(varies[None, :], weighted_spread(data, completed), 0)
+    varies = pairwise.variances[None, :] > 0
+    live = with_values(data)
+    width = pairwise.S.shape[1]
+    rows = Data(
+        values=jnp.where(varies, completed.means, 0),
+        base=jnp.where(varies, model.centre, pairwise.centre),
+        mask=live,
+        weights=data.weights,
+    )
+    spread = jnp.where(varies, weighted_spread(data, completed), 0)
     sums = Sums.of(rows, width)
     sums = sums._replace(scatter=sums.scatter + products.gram(spread, width))
-    sample = sample_of_sums(sums, jnp.sum(live, dtype=spread.dtype), options)
-    if any(wanted[1:]):
-        sample = with_rows(
-            sample, jnp.vstack([weighted_deviations(rows, sample.centre), spread]), wanted
-        )
-    return sample._replace(n=pairwise.n, counts=pairwise.counts)
+    count = jnp.sum(live, dtype=spread.dtype)
+    sample = sample_of(sums, count, Needs(width), assume_centered=assume_centered)
+    if needs.beyond_band:
+        vectors = jnp.vstack([weighted_deviations(rows, sample.centre), spread])
+        sample = with_rows(sample, vectors, needs)
+    return sample._replace(n=pairwise.n, counts=pairwise.counts, space=pairwise.space)
 
 
-def expected_sample(
-    data: Data,
-    count: Scalar,
-    lambda0: Scalar,
-    options: Options,
-    target: Target | None,
-    layout: AnyLayout,
-    steps: Size = MOST_STEPS,
-) -> Sample:
+class _Step(NamedTuple):
+    """The state of EM: its model, that model's predecessor's loss, and what changes in a sample."""
+
+    gaining: Array
+    model: Model
+    loss: Array
+    S: Band
+    centre: Centre
+    loadings: Loadings | None
+    rows: Rows | None
+
+
+def _at_rest(data: Data, pairwise: Sample, recipe: Recipe, most_steps: Size) -> Sample:
     """The sample at which EM comes to rest, with the estimator in place of the maximisation."""
-    wanted = needs(target, layout)
-    pairwise = sample_of_rows(data, count, options, Needs(wanted.width))
-    start = first_model(pairwise, wanted.rank)
+    needs = recipe.needs
+    assume_centered = recipe.options.assume_centered
 
-    def changing(sample: Sample) -> dict[str, Any]:
-        return {name: getattr(sample, name) for name in ("S", "centre", "loadings", "rows")}
+    def advance(last: _Step) -> _Step:
+        completed = complete(data, last.model)
+        sample = sample_of_completed(
+            data, last.model, completed, pairwise, needs, assume_centered=assume_centered
+        )
+        total = completed.total_loss(data)
+        loss = total.loss / nonzero(total.values)
+        return _Step(
+            gaining=loss < last.loss - LEAST_GAIN,
+            model=next_model(last.model, fit_sample(sample, recipe).matrix, sample.centre),
+            loss=loss,
+            S=sample.S,
+            centre=sample.centre,
+            loadings=sample.loadings,
+            rows=sample.rows,
+        )
 
-    def advance(model: Model, earlier: Array) -> tuple[Any, ...]:
-        completed = complete(data, model)
-        sample = sample_of_completed(data, model, completed, pairwise, options, wanted)
-        matrix = from_sample(sample, lambda0, options, target, layout)._matrix
-        total, values = completed.total_loss(data)
-        loss = total / nonzero(values)
-        gained = loss < earlier - LEAST_GAIN
-        return gained, next_model(model, matrix, sample.centre), loss, changing(sample)
+    def step(number: Array, last: _Step) -> _Step:
+        return loops.cond(last.gaining & (number < most_steps), lambda: advance(last), lambda: last)
 
-    def step(number: Array, state: Any) -> Any:
-        return loops.cond(state[0] & (number < steps), lambda: advance(*state[1:3]), lambda: state)
+    model = first_model(pairwise, needs.rank)
+    start = _Step(
+        gaining=jnp.array(True),
+        model=model,
+        loss=jnp.array(jnp.inf, pairwise.S.dtype),
+        S=pairwise.S,
+        centre=pairwise.centre,
+        loadings=model.matrix.loadings,
+        rows=jnp.zeros_like(jnp.tile(data.values, (1 + DRAWS, 1))) if needs.with_rows else None,
+    )
+    end = loops.fori_loop(MOST_STEPS, step, start)
+    return pairwise._replace(S=end.S, centre=end.centre, loadings=end.loadings, rows=end.rows)
 
-    rows = jnp.zeros_like(jnp.tile(data.values, (1 + DRAWS, 1))) if wanted.with_rows else None
-    blank = changing(pairwise._replace(loadings=start.matrix.loadings, rows=rows))
-    state = (jnp.array(True), start, jnp.array(jnp.inf, pairwise.S.dtype), blank)
-    return pairwise._replace(**loops.fori_loop(MOST_STEPS, step, state)[3])
+
+def steps_for(target: Target | None) -> int | None:
+    """The ``em_steps`` of a fit. Only a target that stays semi-definite can make it a model."""
+    if target is None or any(part.flat for part in target._parts):
+        return None
+    return MOST_STEPS
 
 
-def sample_for(
-    data: Data,
-    count: Scalar,
-    lambda0: Scalar,
-    options: Options,
-    target: Target | None,
-    layout: AnyLayout,
-) -> Sample:
-    """The sample that a fit starts from. Gaps are completed for a target that can be a model."""
-    if target is None:
-        return sample_of_rows(data, count, options, Needs(layout.width), layout.period)
-    if data.seen is None or any(part.flat for part in target._parts):
-        return sample_of_rows(data, count, options, needs(target, layout))
-    return expected_sample(data, count, lambda0, options, target, layout)
+def sample_for(table: Data | Sums, count: Scalar, recipe: Recipe, em_steps: Size | None) -> Sample:
+    """The sample that a recipe needs. Gaps are completed in up to ``em_steps``, if any is given."""
+    make = functools.partial(
+        sample_of,
+        table,
+        count,
+        assume_centered=recipe.options.assume_centered,
+        space=recipe.layout.space,
+    )
+    if em_steps is not None and isinstance(table, Data) and table.seen is not None:
+        return _at_rest(table, make(Needs(recipe.needs.width)), recipe, em_steps)
+    if recipe.target is None:
+        return make(recipe.needs, period=recipe.layout.period)
+    return make(recipe.needs)

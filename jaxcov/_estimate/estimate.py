@@ -1,36 +1,29 @@
-"""`Estimate`: a covariance stored as a band plus loadings, and all that users do with one."""
+"""`Estimate`: a mean, columns and a covariance matrix, and all that users do with one."""
 
 import dataclasses
 from typing import TYPE_CHECKING, Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 from jaxtyping import Float
-from numpy.typing import NDArray
 
-from jaxcov._blocks import screening
-from jaxcov._blocks.grid_partition import AnyLayout
-from jaxcov._blocks.screening import Unmeasured
-from jaxcov._blocks.thresholding import Thresholded, Verdicts
 from jaxcov._columns.columns import Columns, HasColumns, pytree_with_columns
-from jaxcov._estimate.blocks import count_kept, tested_blocks
+from jaxcov._estimate import algebra, faults, pickles
+from jaxcov._estimate.blocks import Blocks, BlockTests, ScatteredBlocks
 from jaxcov._estimate.cholesky import Cholesky
-from jaxcov._estimate.conditional import Conditional, conditional, impute
+from jaxcov._estimate.conditional import Conditional, conditional, filled_with
+from jaxcov._estimate.matrix import Matrix
 from jaxcov._estimate.operators import Operators
 from jaxcov._input.operands import aligned, apply_to_columns, as_pandas_would_multiply, read_operand
-from jaxcov._linalg import banded, structured
-from jaxcov._linalg.leading import basis_size, leading
-from jaxcov._linalg.numerics import nan_unless, safe_sqrt
-from jaxcov._linalg.sharded import dense_on_mesh
-from jaxcov._linalg.structured import Factored, Structured, entries_per_row, factor_of
-from jaxcov._runtime import memory, sizes
+from jaxcov._input.per_column import read_numbers, read_selection
+from jaxcov._linalg.numerics import nan_unless
 from jaxcov._runtime.arguments import warn, whole_number
-from jaxcov._runtime.devices import band_placement, to_host
+from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.float64 import float64_if, in_own_precision, in_present_precision, is_too_wide
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.programs import compiled, lightly_compiled
-from jaxcov._runtime.tracing import Scalar, is_eager, is_traced, static
+from jaxcov._runtime.tracing import AnyArray, Scalar, is_eager, is_traced
 from jaxcov._statistics import centres
 
 if TYPE_CHECKING:
@@ -38,30 +31,14 @@ if TYPE_CHECKING:
     import scipy.sparse
 
 
-def _no_loadings(band: Array) -> Array:
-    return band[..., :0]
-
-
-@compiled
-def _times(matrix: Structured, factor: Scalar) -> Structured:
-    factor = jnp.asarray(factor, matrix.band.dtype)
-    factor = nan_unless(factor >= 0, factor)
-    loadings = None if matrix.loadings is None else safe_sqrt(factor) * matrix.loadings
-    return Structured(factor * matrix.band, loadings)
-
-
-def _standardized(matrix: Structured, centre: Array) -> tuple[Structured, Array]:
-    scale = banded.inverse_scale(structured.diagonal(*matrix))
-    loadings = None if matrix.loadings is None else matrix.loadings * scale[:, None]
-    band = matrix.band * scale[:, None] * banded.partners(scale, matrix.band.shape[1])
-    own = jnp.where(scale == 0, 1, jnp.sign(scale) if loadings is None else band[:, 0])
-    return Structured(banded.with_diagonal(band, own), loadings), centre * scale[None, :]
+def _no_loadings(centre: Array) -> Array:
+    return centre.mT[..., :0]
 
 
 @pytree_with_columns
 @dataclasses.dataclass(frozen=True, eq=False)
 class Estimate(Operators, HasColumns):
-    """A covariance estimate stored as a band plus `loadings`, made by `fit` or `tune`.
+    """A mean and a covariance, which is stored as a band plus `loadings`. Made by `fit` or `tune`.
 
     It is an immutable pytree that passes through ``jit``, ``vmap`` and ``grad``, and may hold a
     batch. ``est @ v`` multiplies, ``252 * est`` and ``est / 2`` scale the covariance but not the
@@ -83,22 +60,29 @@ class Estimate(Operators, HasColumns):
         True
     """
 
-    _result: Thresholded
+    _matrix: Matrix
     _centre: Float[Array, "*batch 2 p"]
-    _layout: AnyLayout = static()
-    _loadings: Float[Array, "*batch p r"] | None = None
-    _columns: Columns = Columns()
-    _unmeasured: Unmeasured | None = None
+    _lambda0: Float[Array, "*batch"]
+    _shrinkage: Float[Array, "*batch"]
+    _tests: BlockTests | None
+    _columns: Columns
+
+    def __setstate__(self, state: pickles.State) -> None:
+        super().__setstate__(pickles.of_estimate(state))
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the dense matrix, ``(..., p, p)``."""
-        return (*self._result.band.shape[:-1], self._layout.p)
+        return self._matrix.shape
 
     @property
-    def dtype(self) -> np.dtype[Any]:
+    def _p(self) -> int:
+        return self.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
         """The float type."""
-        return self._result.band.dtype
+        return self._matrix.dtype
 
     @property
     def mean(self) -> Float[Array, "*batch p"]:
@@ -108,82 +92,61 @@ class Estimate(Operators, HasColumns):
     @property
     def lambda0(self) -> Float[Array, "*batch"]:
         """The threshold constant λ₀."""
-        return self._result.lambda0
+        return self._lambda0
 
     @property
     def shrinkage(self) -> Float[Array, "*batch"]:
         """The shrinkage γ toward the target."""
-        return self._result.shrinkage
+        return self._shrinkage
 
     @property
     @in_own_precision
     def loadings(self) -> Float[Array, "*batch p r"]:
         """``V`` in ``Σ = band + V Vᵀ``: a column for each factor, and none if there are none."""
-        if self._loadings is None:
-            return lightly_compiled(_no_loadings)(self._result.band)
-        return self._columns.outward(self._loadings, -2)
+        if self._matrix.loadings is None:
+            return lightly_compiled(_no_loadings)(self._centre)
+        return self._columns.outward(self._matrix.loadings, -2)
 
     @property
-    def _matrix(self) -> Structured:
-        return Structured(self._result.band, self._loadings)
-
-    @property
-    @in_own_precision
-    def _verdicts(self) -> Verdicts:
-        verdicts = self._result.verdicts
-        if self._unmeasured is None:
-            return verdicts
-        known = (self._unmeasured, self.lambda0, verdicts.multiplier)
-        return run(screening.verdicts_after_all, known, layout=self._layout)
-
-    @property
-    def blocks(self) -> Any:
+    def blocks(self) -> Blocks | ScatteredBlocks:
         """Each tested block's position, norm, threshold and factor, as `Blocks`.
 
         A fit needs few exact norms, so they may be computed here, each time. With a geometry a
         block's columns are not consecutive, so there are no starts and stops: ``S[blocks[i]]`` is
-        the block.
+        the block. What `select` returns has no such attribute.
         """
-        return tested_blocks(self._verdicts, self._layout, self._columns)
+        if self._tests is None:
+            raise AttributeError(
+                "A selection of columns has no blocks. Ask the estimate that it was selected from."
+            )
+        return self._tests.listed(self._lambda0, self._columns)
 
     @in_own_precision
     def to_dense(self) -> Float[Array, "*batch p p"]:
         """The estimate as a dense, exactly symmetric array."""
-        place = band_placement(self._result.band)
-        plain = self._loadings is None
-        copies = (
-            memory.DENSE_COPIES / place.parts(place.column_axes) if plain else 3 / place.parts()
-        )
-        copies += self._layout.space is not None  # to reorder it
-        memory.require_dense(self.shape[:-2], self._layout.p, self.dtype, copies, on=self)
-        if place.mesh is not None and plain:
-            return self._columns.outward(dense_on_mesh(self._result.band, place), -1, -2)
-        dense = run(structured.dense, self._matrix, entries=2 * self._layout.p**2)
-        return self._columns.outward(dense, -1, -2)
+        copies_to_reorder = 0 if self._columns.space is None else 1
+        return self._columns.outward(self._matrix.to_dense(copies_to_reorder), -1, -2)
 
+    @in_own_precision
     def to_scipy(self) -> "scipy.sparse.csr_array":
         """The estimate as a SciPy sparse array that stores its non-zero entries only.
 
         With `loadings` that is every entry, so the memory limit may refuse it.
         """
-        import scipy.sparse
-
         self._require_single("to_scipy")
-        if self._loadings is not None:
-            memory.require_dense((), self._layout.p, self.dtype, memory.SPARSE_COPIES, on=self)
-            return scipy.sparse.csr_array(np.asarray(self))
-        band = np.asarray(self._result.band)
-        lower = scipy.sparse.dia_array((band.T, -np.arange(band.shape[1])), self.shape).tocsr()
-        places = self._columns.outward(np.arange(len(band)), -1)
-        whole = (lower + scipy.sparse.tril(lower, -1).T).tocsr()
-        return whole if self._layout.space is None else whole[places][:, places].sorted_indices()
+        sparse = self._matrix.to_sparse()
+        if self._columns.space is None:
+            return sparse
+        places = self._columns.outward(np.arange(self._p), -1)
+        return sparse[places][:, places].sorted_indices()
 
     def to_pandas(self) -> "pandas.DataFrame":
         """The dense matrix, with `columns` on both axes."""
         import pandas
 
         self._require_single("to_pandas")
-        index = self._columns.labels and self._columns.labels.to_pandas()
+        labels = self._columns.labels
+        index = None if labels is None else labels.to_pandas()
         return pandas.DataFrame(np.asarray(self), index, index)
 
     def _require_single(self, method: str) -> None:
@@ -194,36 +157,32 @@ class Estimate(Operators, HasColumns):
             )
 
     @in_own_precision
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         if copy is False:
             raise ValueError("An Estimate is stored as a band, so a dense array is always a copy.")
         return as_pandas_would_multiply(np.array(self.to_dense(), dtype), self._columns)
 
     @in_own_precision
     def __matmul__(self, v: Any) -> Array:
-        return apply_to_columns(structured.times, self._matrix, v, self._layout.p, self._columns)
+        return apply_to_columns(type(self._matrix).times, self._matrix, v, self._p, self._columns)
 
     def __rmatmul__(self, v: Any) -> Array:
-        table = read_operand(
-            v, self._layout.p, self._columns.replace(omit=False), "the left-hand side"
-        )
+        table = read_operand(v, self._p, self._columns.replace(omit=False), "the left-hand side")
         if table.field is not None:
             return self @ table
-        v = aligned(table, self._columns, by_column=True).array
-        return self @ v if v.ndim == 1 else (self @ v.swapaxes(-1, -2)).mT
-
-    def _with(self, matrix: Structured, **changes: Any) -> Self:
-        result = self._result._replace(band=matrix.band)
-        return dataclasses.replace(self, _result=result, _loadings=matrix.loadings, **changes)
+        rows = aligned(table, self._columns, by_column=True).array
+        if rows.ndim == 1:
+            return self @ rows
+        return (self @ rows.swapaxes(-1, -2)).mT
 
     @in_own_precision
     def _scaled(self, factor: Scalar) -> Self:
-        return self._with(_times(self._matrix, factor))
+        return dataclasses.replace(self, _matrix=compiled(algebra.scaled)(self._matrix, factor))
 
     @in_own_precision
     def diagonal(self) -> Float[Array, "*batch p"]:
         """The variances."""
-        return self._columns.outward(run(structured.diagonal, self._matrix), -1)
+        return self._columns.outward(run(type(self._matrix).diagonal, (self._matrix,)), -1)
 
     @in_own_precision
     def correlation(self) -> Self:
@@ -231,8 +190,73 @@ class Estimate(Operators, HasColumns):
 
         A constant column is correlated with no other.
         """
-        matrix, centre = run(_standardized, (self._matrix, self._centre))
-        return self._with(matrix, _centre=centre)
+        found = run(algebra.standardized, (self._centre, self._matrix))
+        return dataclasses.replace(self, _matrix=found.matrix, _centre=found.centre)
+
+    def _read_numbers(self, given: Any, name: str) -> Float[Array, "*batch 2 p"]:
+        return read_numbers(given, name, self.shape[:-1], self.dtype, self._columns)
+
+    @in_own_precision
+    def add_diagonal(self, d: Any) -> Self:
+        """The estimate ``Σ + diag(d)``: a ridge, or a nugget.
+
+        Args:
+            d: A number, or one for each column. A batch also takes a row for each member.
+
+        Examples:
+            >>> z = jnp.ones(100)
+            >>> ridge = jaxcov.fit(X, 1.0, shrinkage=0.2).correlation().add_diagonal(0.1)
+            >>> bool(jnp.allclose(ridge.diagonal(), 1.1)), ridge.solve(z).shape
+            (True, (100,))
+        """
+        matrix = run(algebra.plus_diagonal, (self._matrix, self._read_numbers(d, "d")))
+        result = dataclasses.replace(self, _matrix=matrix)
+        faults.check_range(self.diagonal(), result.diagonal(), self._columns, "d")
+        return result
+
+    @in_own_precision
+    def rescale(self, scales: Any) -> Self:
+        """The estimate for columns multiplied by these: ``D Σ D``, with the mean scaled too.
+
+        Args:
+            scales: A number, or one for each column; a negative one turns its column round. A batch
+                also takes a row for each member.
+
+        Examples:
+            >>> est = jaxcov.fit(X, 1.0)
+            >>> doubled = est.rescale(np.full(100, 2.0))
+            >>> bool(jnp.allclose(doubled.to_dense(), 4 * est.to_dense()))
+            True
+        """
+        numbers = self._read_numbers(scales, "scales")
+        found = run(algebra.rescaled, (self._centre, self._matrix, numbers))
+        result = dataclasses.replace(self, _matrix=found.matrix, _centre=found.centre)
+        is_kept = self._columns.outward(numbers[..., 0, :] != 0, -1)
+        faults.check_range(self.diagonal(), result.diagonal(), self._columns, "scales", is_kept)
+        return result
+
+    @in_own_precision
+    def select(self, columns: Any) -> Self:
+        """The estimate of some of the columns, in time linear in ``p``. It has no `blocks`.
+
+        Args:
+            columns: A boolean mask, a slice, positions or labels, in the estimate's own order. On
+                a grid a mask may have the grid's shape. It sets the result's shape, so under
+                ``jit`` it is static. Whole numbers that are labels are taken as labels.
+
+        Examples:
+            >>> jaxcov.fit(X, 1.0).select(np.arange(100) % 4 == 0).shape
+            (25, 25)
+        """
+        kept = read_selection(columns, self._p, self._columns)
+        places = np.sort(self._columns.outward(np.arange(self._p, dtype=np.int32), -1)[kept])
+        return dataclasses.replace(
+            self,
+            _matrix=self._matrix.selected(places),
+            _centre=run(algebra.columns_at, (self._centre,), (places,)),
+            _tests=None,
+            _columns=self._columns.selected(kept),
+        )
 
     def eigh(self, k: int) -> tuple[Float[Array, "*batch k"], Float[Array, "*batch p k"]]:
         """The ``k`` largest eigenvalues, falling, and their vectors: principal components, or EOFs.
@@ -246,15 +270,11 @@ class Estimate(Operators, HasColumns):
             >>> values.shape, vectors.shape
             ((3,), (100, 3))
         """
-        *batch, p, width = self._result.band.shape
-        if (k := whole_number("k", k)) > p:
-            raise ValueError(f"k must be from 1 to the number of columns, {p}; got {k}.")
+        k = whole_number("k", k)
+        if k > self._p:
+            raise ValueError(f"k must be from 1 to the number of columns, {self._p}; got {k}.")
         with float64_if(is_too_wide(self._centre) and is_eager(self)):
-            copies = 3 + 5 * basis_size(p, k) / width
-            memory.require_band(tuple(batch), p, width, self.dtype, copies, on=self)
-            values, vectors, converged = run(
-                leading, self._matrix, entries=int(copies * p * width), k=k
-            )
+            values, vectors, converged = self._matrix.leading(k)
             vectors = self._columns.outward(vectors, -2)
         if is_traced(converged):
             converged = converged[..., None]
@@ -269,28 +289,19 @@ class Estimate(Operators, HasColumns):
         return in_present_precision((values, vectors))
 
     @in_own_precision
-    def _factorize(self) -> Factored:
-        *batch, p, width = self._result.band.shape
-        parts = band_placement(self._result.band).parts()
-        copies = 1 + entries_per_row(p, width, sizes.for_arrays(self)) / width
-        memory.require_band(tuple(batch), p, width, self.dtype, copies / parts, on=self)
-        return run(factor_of, self._matrix, entries=int(p * width * copies))
-
     def is_positive_definite(self) -> Array:
         """Whether the estimate is positive definite to working precision, without its loadings."""
-        return self._factorize()[0].definite
+        return self._matrix.factor().definite
 
+    def _require(self, definite: Array) -> None:
+        faults.require_definite(definite, self._matrix, self._tests, self._columns)
+
+    @in_own_precision
     def cholesky(self) -> Cholesky:
         """Factor the estimate once, to solve, score or sample many times."""
-        root, update = self._factorize()
-        if not is_traced(root.definite) and not (definite := to_host(root.definite)).all():
-            where = np.argwhere(~definite)[0].tolist()
-            raise np.linalg.LinAlgError(
-                f"The estimate{f' at {where} in the batch' if where else ''} is not positive "
-                'definite. Fit with a larger shrinkage, or with lambda0="auto", which chooses '
-                "one that makes it so and also copes with constant columns."
-            )
-        return Cholesky(self._centre, root, update, self._matrix, self._columns)
+        factor = self._matrix.factor()
+        self._require(factor.definite)
+        return Cholesky(self._centre, factor, self._columns)
 
     def solve(self, b: Any) -> Array:
         """``Σ⁻¹ b``, for ``b`` of shape ``(p,)``, ``(..., p, k)`` or else ``(*batch, p)``."""
@@ -319,12 +330,22 @@ class Estimate(Operators, HasColumns):
         A dataframe, a series or a JAX array comes back as one, with its own labels and order, and
         anything else as a NumPy array. The entries that were there are unchanged.
         """
-        return impute(self.cholesky(), X)
+        return filled_with(self._conditional(X, 0.0, None).mean, X, self._columns)
+
+    @in_own_precision
+    def _conditional(self, X: Any, noise: Any, mean: Any) -> Conditional:
+        # Noise makes up for a singular matrix, such as one with constant or repeated columns.
+        noiseless = isinstance(noise, (int, float)) and noise == 0
+        tested = self._matrix if noiseless else run(algebra.just_definite, (self._matrix,))
+        valid = tested.factor().definite
+        self._require(valid)
+        return conditional(self._centre, self._matrix, valid, self._columns, X, noise, mean)
 
     def condition(self, X: Any, *, noise: Any = 0.0, mean: Any = None) -> Conditional:
         """The Gaussian given each row's entries that are not NaN: kriging, or a Kalman update.
 
-        Rows with the same gaps share one factorisation.
+        Rows with the same gaps share one factorisation. With noise the estimate may be singular,
+        as it is with constant cells or repeated stations.
 
         Args:
             X: Rows with NaN wherever nothing was observed.
@@ -343,7 +364,7 @@ class Estimate(Operators, HasColumns):
             >>> bool(given.std[10] < given.std[15])
             True
         """
-        given = in_own_precision(conditional)(self.cholesky(), X, noise, mean)
+        given = self._conditional(X, noise, mean)
         return dataclasses.replace(given, mean=in_present_precision(given.mean))
 
     def whiten(self, X: Any) -> Array:
@@ -359,22 +380,33 @@ class Estimate(Operators, HasColumns):
         return self.cholesky().sample(key, n)
 
     def __repr__(self) -> str:
-        layout, band = self._layout, self._result.band
-        if not isinstance(band, (Array, np.ndarray)) or is_traced(self):
-            return f"Estimate(p={layout.p}, k0={layout.k0}, abstract)"
-        others = f", shifts={layout.shifts}" * (layout.shifts > 1)
-        others += "" if self._loadings is None else f", factors={self._loadings.shape[-1]}"
-        others += "" if self.geometry is None else f", geometry={self.geometry}"
-        return (
-            f"Estimate(shape={self.shape}, lambda0={show_range(self.lambda0)}, "
-            f"shrinkage={show_range(self.shrinkage)}, k0={layout.k0}{others})\n"
-            f"  {count_kept(self._result.verdicts.multiplier, layout)}"
-            + "; but all the weight is on the target"
-            * bool(np.asarray(self.shrinkage).min() == 1)
-        )
+        tests = self._tests
+        if not isinstance(self._centre, (Array, np.ndarray)) or is_traced(self):
+            known = "" if tests is None else f"p={tests.layout.p}, k0={tests.layout.k0}, "
+            return f"Estimate({known}abstract)"
+        fields = [
+            f"shape={self.shape}",
+            f"lambda0={show_range(self.lambda0)}",
+            f"shrinkage={show_range(self.shrinkage)}",
+        ]
+        if tests is not None:
+            fields.append(f"k0={tests.layout.k0}")
+            if tests.layout.shifts > 1:
+                fields.append(f"shifts={tests.layout.shifts}")
+        if self._matrix.loadings is not None:
+            fields.append(f"factors={self._matrix.loadings.shape[-1]}")
+        if self.geometry is not None:
+            fields.append(f"geometry={self.geometry}")
+        summary = "a selection of columns" if tests is None else tests.summary()
+        if tests is not None and np.all(np.asarray(self.shrinkage) == 1):
+            summary += "; but all the weight is on the target"
+        return f"Estimate({', '.join(fields)})\n  {summary}"
 
 
-def show_range(values: Any, digits: int = 3) -> str:
+def show_range(values: AnyArray, digits: int = 3) -> str:
     """A number, or the range of a batch of them."""
-    low, high = (float(f(np.asarray(values))) for f in (np.min, np.max))
-    return f"{low:.{digits}g}" if low == high else f"{low:.{digits}g} to {high:.{digits}g}"
+    low = float(np.min(np.asarray(values)))
+    high = float(np.max(np.asarray(values)))
+    if low == high:
+        return f"{low:.{digits}g}"
+    return f"{low:.{digits}g} to {high:.{digits}g}"

@@ -1,76 +1,104 @@
 """How an `Estimate` behaves among NumPy's and SciPy's arrays and operators."""
 
+import abc
+from collections.abc import Callable, Collection
 from typing import Any, NoReturn, Self
 
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 
 from jaxcov._input.table import as_table
 from jaxcov._runtime.arguments import scalar
 from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.tracing import Scalar
 
-_NOT_AN_ARRAY = "An Estimate is stored as a band, and {}. Call its to_dense() for an array."
+
+def _not_an_array(reason: str) -> TypeError:
+    return TypeError(
+        f"An Estimate is stored as a band, and {reason}. Call its to_dense() for an array."
+    )
 
 
-class Operators:
+def _no_sums() -> TypeError:
+    return _not_an_array("has no entrywise sums; for a ridge or a nugget, use its add_diagonal(d)")
+
+
+def _read_factor(x: Any) -> Scalar:
+    if isinstance(x, Operators) or np.ndim(x):
+        raise _not_an_array(
+            "* and / take one number; @ multiplies matrices, and rescale(scales) scales each column"
+        )
+    return scalar("What an Estimate is scaled by", x)
+
+
+class Operators(abc.ABC):
     """Products with vectors and with numbers keep the band. All else is sent to ``to_dense``."""
 
-    def __matmul__(self, v: Any) -> Array:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def __matmul__(self, v: Any) -> Array: ...
 
-    def _scaled(self, factor: Scalar) -> Self:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def __rmatmul__(self, v: Any) -> Array: ...
 
-    def __rmatmul__(self, v: Any) -> Array:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _scaled(self, factor: Scalar) -> Self: ...
 
-    @staticmethod
-    def _number(x: Any) -> Scalar:
-        if isinstance(x, Operators) or np.ndim(x):
-            raise TypeError(_NOT_AN_ARRAY.format("* and / take one number; @ multiplies matrices"))
-        return scalar("What an Estimate is scaled by", x)
-
-    def __mul__(self, factor: Any) -> Self:
-        return self._scaled(self._number(factor))
+    def __mul__(self, factor: Scalar) -> Self:
+        return self._scaled(_read_factor(factor))
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: Any) -> Self:
-        return self._scaled(1 / self._number(divisor))
+    def __truediv__(self, divisor: Scalar) -> Self:
+        return self._scaled(1 / _read_factor(divisor))
 
-    def _refuse(self, *_: Any) -> NoReturn:
-        raise TypeError(_NOT_AN_ARRAY.format("has no entrywise arithmetic"))
+    def _refuse_sum(self, other: Any) -> NoReturn:
+        raise _no_sums()
 
-    __add__ = __radd__ = __sub__ = __rsub__ = __rtruediv__ = __pow__ = __neg__ = __abs__ = _refuse
+    __add__ = __radd__ = __sub__ = __rsub__ = _refuse_sum
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
+    def _refuse(self, *others: Any) -> NoReturn:
+        raise _not_an_array("has no entrywise arithmetic")
+
+    __rtruediv__ = __pow__ = __neg__ = __abs__ = _refuse
+
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any
+    ) -> Array | Self:
+        if ufunc in (np.add, np.subtract):
+            raise _no_sums()
         if method == "__call__" and len(inputs) == 2 and not keywords:
-            first = inputs[0] is self
-            other = inputs[1] if first else inputs[0]
+            left, right = inputs
             if ufunc is np.matmul:
-                return self @ other if first else self.__rmatmul__(other)
-            if ufunc is np.multiply or (ufunc is np.divide and first):
-                return self * other if ufunc is np.multiply else self / other
-        raise TypeError(_NOT_AN_ARRAY.format(f"numpy.{ufunc.__name__} cannot take one"))
+                return self @ right if left is self else self.__rmatmul__(left)
+            if ufunc is np.multiply:
+                return self * (right if left is self else left)
+            if ufunc is np.divide and left is self:
+                return self / right
+        raise _not_an_array(f"numpy.{ufunc.__name__} cannot take one")
 
-    def __array_function__(self, f: Any, types: Any, args: Any, keywords: Any) -> Any:
+    def __array_function__(
+        self,
+        function: Callable[..., Any],
+        types: Collection[type],
+        args: tuple[Any, ...],
+        keywords: dict[str, Any],
+    ) -> Any:
         try:  # most of them convert their argument, through __array__
-            return np.empty(0).__array_function__(f, (np.ndarray,), args, keywords)
+            return np.empty(0).__array_function__(function, (np.ndarray,), args, keywords)
         except (TypeError, AttributeError) as error:
-            raise TypeError(_NOT_AN_ARRAY.format(f"numpy.{f.__name__} failed on one")) from error
+            raise _not_an_array(f"numpy.{function.__name__} failed on one") from error
 
-    def matvec(self, v: Any) -> NDArray[Any]:
+    def matvec(self, v: Any) -> np.ndarray:
         """``self @ v`` as a NumPy array, by which SciPy takes an estimate as an operator."""
         table = as_table(v, "the right-hand side", omit=True).replace(omit=False)
-        v = np.asarray(table.array)
+        values = np.asarray(table.array)
         # An iterative solver's residuals shrink below the range of float32.
-        size = np.nanmax(np.abs(v), initial=0) if v.dtype == np.float64 else 1
-        size = size if 0 < size < np.inf else 1
-        product = to_host(
-            self @ (table.replace(array=v / size) if table.labels or table.index else v / size)
-        )
-        return size * product.astype(np.result_type(product, v))
+        size = np.nanmax(np.abs(values), initial=0) if values.dtype == np.float64 else 1
+        if not 0 < size < np.inf:
+            size = 1
+        has_labels = table.labels or table.index
+        operand = table.replace(array=values / size) if has_labels else values / size
+        product = to_host(self @ operand)
+        return size * product.astype(np.result_type(product, values))
 
     rmatvec = matmat = rmatmat = matvec

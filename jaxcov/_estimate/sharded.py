@@ -1,73 +1,71 @@
 """Fit data that is split over a mesh, without gathering it."""
 
-import functools
-from typing import Any
+import jax
+from jax.sharding import PartitionSpec
 
-from jaxcov._blocks.grid_partition import AnyLayout
-from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import Layout
-from jaxcov._blocks.sharded import threshold_share
-from jaxcov._blocks.thresholding import Thresholded
-from jaxcov._estimate.assembly import from_parts, from_sample, sample_of_sums
-from jaxcov._estimate.estimate import Estimate
+from jaxcov._blocks.sharded import Stretch
+from jaxcov._estimate.assembly import Fitted, Recipe, fit_sample
+from jaxcov._estimate.samples import sample_of
+from jaxcov._linalg.structured import Structured
 from jaxcov._runtime.devices import Axes, Placement
 from jaxcov._runtime.meshes import run_sharded
 from jaxcov._runtime.tracing import Scalar
-from jaxcov._statistics import centres
 from jaxcov._statistics.data import Data
 from jaxcov._statistics.sharded import data_specs, summarize_share, sums_specs
 from jaxcov._statistics.sums import Sums, footprint
 
 
-def _from_share_of_sums(
-    sums: Sums,
-    count: Scalar,
-    lambda0: Scalar,
-    options: Options,
-    *,
-    layout: AnyLayout,
-    columns: Axes,
-) -> Estimate:
-    sums = sums.first_diagonals(layout.width)
-    sample = sample_of_sums(sums, count, options)
-    if not columns:
-        return from_sample(sample, lambda0, options, None, layout)
+def _fit_stretch(sums: Sums, count: Scalar, recipe: Recipe, column_axes: Axes) -> Fitted:
+    """One device's rows of the estimate, and every block's verdict."""
+    layout = recipe.layout
     assert isinstance(layout, Layout)
-    share = threshold_share(sums, count, lambda0, options, layout, columns)
-    return from_parts(share, centres.portable(sample.centre), layout)
-
-
-def _from_share_of_rows(
-    data: Data, *shared: Any, layout: AnyLayout, rows: Axes, columns: Axes
-) -> Estimate:
-    movable = shared[2].assume_centered
-    sums = summarize_share(
-        data, width=layout.width, movable=movable, row_axes=rows, column_axes=columns
+    # With gaps, the divisor of a pair needs both of its columns.
+    reach = layout.width if sums.pairs is None else 2 * layout.width
+    stretch = Stretch(layout, column_axes, own=len(sums.scatter), reach=reach)
+    sums = sums.first_diagonals(layout.width).bands(stretch.extended)
+    sums = sums._replace(centre=stretch.extended(sums.centre.T).T)
+    sample = sample_of(sums, count, recipe.needs, assume_centered=recipe.options.assume_centered)
+    fitted = fit_sample(sample._replace(p=layout.p), recipe, exact=True, cutter=stretch.cutter)
+    return fitted._replace(
+        matrix=Structured(stretch.without_margins(fitted.matrix.band)),
+        centre=stretch.without_margins(fitted.centre.T).T,
+        outcome=jax.tree.map(stretch.of_all_blocks, fitted.outcome),
     )
-    return _from_share_of_sums(sums, *shared, layout=layout, columns=columns)
 
 
-@functools.lru_cache  # an Estimate equals only itself, and this one is part of a program's key
-def _specs(band: Any, centre: Any, whole: Any, layout: AnyLayout) -> Estimate:
-    return from_parts(Thresholded(band, whole, whole, whole), centre, layout)
-
-
-def fit_on_mesh(
-    data: Data | Sums, shared: tuple[Any, ...], layout: AnyLayout, place: Placement
-) -> Estimate:
-    """Each data set's estimate, split as its columns are. ``shared`` is ``(n, λ₀, options)``."""
-    specs = sums_specs(place)
-    outputs = _specs(specs.scatter, specs.centre, place.spec(), layout)
-    launch = functools.partial(
-        run_sharded,
-        outputs=outputs,
-        entries=footprint(data, layout.width),
-        layout=layout,
-        columns=place.column_axes,
-    )
-    if isinstance(data, Data):
-        inputs = (data_specs(data, place),)
-        return launch(
-            _from_share_of_rows, (data,), shared, place, inputs=inputs, rows=place.row_axes
+def _fit_share(
+    share: Data | Sums, count: Scalar, recipe: Recipe, *, row_axes: Axes, column_axes: Axes
+) -> Fitted:
+    """What one device does with its share of one data set."""
+    assume_centered = recipe.options.assume_centered
+    if isinstance(share, Data):
+        share = summarize_share(
+            share,
+            width=recipe.layout.width,
+            movable=assume_centered,
+            row_axes=row_axes,
+            column_axes=column_axes,
         )
-    return launch(_from_share_of_sums, (data,), shared, place, inputs=(specs,))
+    if column_axes:
+        return _fit_stretch(share, count, recipe, column_axes)
+    sample = sample_of(share, count, recipe.needs, assume_centered=assume_centered)
+    return fit_sample(sample, recipe, exact=True)
+
+
+def fit_on_mesh(table: Data | Sums, count: Scalar, recipe: Recipe, place: Placement) -> Fitted:
+    """Each data set's estimate, split as its columns are. The recipe has no target."""
+    of_sums = sums_specs(place)
+    split: dict[str, PartitionSpec] = dict.fromkeys(Fitted._fields, place.spec())
+    split |= {"matrix": of_sums.scatter, "centre": of_sums.centre}
+    return run_sharded(
+        _fit_share,
+        (table,),
+        (count, recipe),
+        place,
+        inputs=(data_specs(table, place) if isinstance(table, Data) else of_sums,),
+        outputs=Fitted(**split),  # type: ignore[arg-type]
+        entries=footprint(table, recipe.layout.width),
+        row_axes=place.row_axes,
+        column_axes=place.column_axes,
+    )

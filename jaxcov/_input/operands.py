@@ -1,4 +1,8 @@
-"""The other operand of an estimate's method: check it, and match it to the estimate's batch."""
+"""The other operand of an estimate's method: check it, and match it to the estimate's batch.
+
+A *kernel* is a method of one data set's ``own`` pytree, whose first array has two axes after the
+batch's. It takes the operand in the internal order.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
+from jaxtyping import PyTree
 
 from jaxcov._columns.columns import Columns
 from jaxcov._columns.grid import Grid
@@ -17,45 +21,58 @@ from jaxcov._input.checks import check_finite, check_squares
 from jaxcov._input.fields import is_field, or_fields, read_on
 from jaxcov._input.table import Table
 from jaxcov._input.to_device import load_matrix, split
-from jaxcov._runtime.arguments import caller, warn
+from jaxcov._runtime.arguments import warn
+from jaxcov._runtime.batches import first_array
 from jaxcov._runtime.forks import refuse_if_forked
 from jaxcov._runtime.launch import run
+from jaxcov._runtime.workarounds import pandas_left_operand
+
+Kernel = Callable[..., Array]
 
 
-def _with_operand_first(
-    operand: Array, lost: Array | None, own: tuple[Any, ...], *, step: Callable[..., Array]
-) -> Array:
-    floats = [x.dtype for x in jax.tree.leaves((operand, own)) if x.dtype != bool]
-    dtype = np.result_type(*floats)
-    own, operand, lost = jax.tree.map(
-        lambda x: x if x.dtype == bool else x.astype(dtype), (own, operand, lost)
-    )
-    return step(*own, operand) if lost is None else step(*own, operand, lost)
+def _batch_of(own: PyTree) -> tuple[int, ...]:
+    return first_array(own).shape[:-2]
 
 
-def _apply(
-    kernel: Callable[..., Array], own: tuple[Any, ...], operand: Array, lost: Array | None
-) -> Array:
-    mine, theirs = own[0].shape[:-2], operand.shape[:-2]
+def _with_operand_first(operand: Array, lost: Array | None, own: PyTree, *, step: Kernel) -> Array:
+    """Call a kernel, with every float in the widest type among them."""
+    leaves = jax.tree.leaves((operand, own))
+    dtype = np.result_type(*(x.dtype for x in leaves if x.dtype != bool))
+
+    def promoted(x: Array) -> Array:
+        return x if x.dtype == bool else x.astype(dtype)
+
+    own = jax.tree.map(promoted, own)
+    if lost is None:
+        return step(own, promoted(operand))
+    return step(own, promoted(operand), promoted(lost))
+
+
+def _broadcast(tree: PyTree, old: tuple[int, ...], batch: tuple[int, ...]) -> PyTree:
+    if old == batch:
+        return tree
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, batch + x.shape[len(old) :]), tree)
+
+
+def _apply(kernel: Kernel, own: PyTree, operand: Array, lost: Array | None = None) -> Array:
+    """Run a kernel on each pair of members of two batches that broadcast together."""
+    own_batch = _batch_of(own)
+    operand_batch = operand.shape[:-2]
     entries = 4 * math.prod(operand.shape[-2:])
-    if not mine:
+    if not own_batch:
         return run(_with_operand_first, (operand, lost), (own,), entries=entries, step=kernel)
     try:
-        batch = np.broadcast_shapes(mine, theirs)
+        batch = np.broadcast_shapes(own_batch, operand_batch)
     except ValueError:
         raise ValueError(
-            f"A batch of estimates of shape {mine} does not match a batch of shape {theirs}. "
-            "The argument's last two axes are a matrix, and those before them its batch."
+            f"A batch of estimates of shape {own_batch} does not match a batch of shape "
+            f"{operand_batch}. The argument's last two axes are a matrix, and those before them "
+            "its batch."
         ) from None
-
-    def widen(tree: Any, old: tuple[int, ...]) -> Any:
-        if old == batch:
-            return tree
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, batch + x.shape[len(old) :]), tree)
-
-    arguments = (*widen((operand, lost), theirs), widen(own, mine))
-    entries += sum(x.size for x in jax.tree.leaves(own)) // max(math.prod(mine), 1)
-    return run(_with_operand_first, arguments, entries=entries, step=kernel)
+    entries += sum(x.size for x in jax.tree.leaves(own)) // max(math.prod(own_batch), 1)
+    operand, lost = _broadcast((operand, lost), operand_batch, batch)
+    own = _broadcast(own, own_batch, batch)
+    return run(_with_operand_first, (operand, lost, own), entries=entries, step=kernel)
 
 
 def aligned(table: Table, columns: Columns, axis: int = -1, by_column: bool = False) -> Table:
@@ -72,8 +89,10 @@ def aligned(table: Table, columns: Columns, axis: int = -1, by_column: bool = Fa
             "was aligned. The result has no labels and is in the estimate's order: do not combine "
             "the two by position. To silence this, reorder it first, as in v[est.columns]."
         )
-    new = {"labels" if axis == -1 else "index": columns.labels}
-    return table.replace(array=reordered(table.array, order, axis), **new)
+    array = reordered(table.array, order, axis)
+    if axis == -1:
+        return table.replace(array=array, labels=columns.labels)
+    return table.replace(array=array, index=columns.labels)
 
 
 def restored(values: Array, table: Table, columns: Columns) -> Array:
@@ -82,44 +101,45 @@ def restored(values: Array, table: Table, columns: Columns) -> Array:
     return values if table.field is None else table.field.restore(values)
 
 
-def _apply_to_vectors(
-    kernel: Callable[..., Array], own: tuple[Any, ...], table: Table, columns: Columns
-) -> Array:
+def _apply_to_vectors(kernel: Kernel, own: PyTree, table: Table, columns: Columns) -> Array:
     """For one vector, one for each member of the batch, or else any number along the last axis."""
-    row = aligned(table, columns, by_column=True).array
+    vectors = aligned(table, columns, by_column=True).array
     if table.field is not None:  # while an error can still name the cell
         check_finite(table.replace(array=table.array[None]))
-    single = row.shape[:-1] in ((), own[0].shape[:-2])
-    b = table.replace(array=row[..., None] if single else row.mT, labels=None, field=None)
-    result = _apply(kernel, own, columns.inward(load_matrix(b), -2), None)
+    single = vectors.shape[:-1] in ((), _batch_of(own))
+    b = table.replace(array=vectors[..., None] if single else vectors.mT, labels=None, field=None)
+    result = _apply(kernel, own, columns.inward(load_matrix(b), -2))
     return restored(result[..., 0] if single else result.mT, table, columns)
 
 
-def apply_to_columns(
-    kernel: Callable[..., Array], own: tuple[Any, ...], b: Any, p: int, columns: Columns
-) -> Array:
-    """``kernel(*own, b)`` for a vector or matrices ``b``, with the shapes of ``A @ b``.
+def _misshapen(table: Table, p: int, columns: Columns) -> ValueError:
+    message = f"The right-hand side must have shape ({p},) or (..., {p}, k), got {table.shape}."
+    if table.shape[-1] == p:
+        message += " It looks transposed: each vector must be a column."
+    if len(table.shape) == 1:
+        message += " A vector needs one entry for each variable, not each row."
+    return ValueError(message + or_fields(columns.geometry))
+
+
+def apply_to_columns(kernel: Kernel, own: PyTree, b: Any, p: int, columns: Columns) -> Array:
+    """``kernel(own, b)`` for a vector or matrices ``b``, with the shapes of ``A @ b``.
 
     A batch also takes one vector for each member, unless that shape could be a matrix's. On a grid,
     vectors may be fields ``(..., *shape)``, and a matrix ``(*shape, k)``.
     """
     refuse_if_forked()
-    table, grid = read_on(b, "the right-hand side", columns.replace(omit=False)), columns.geometry
+    table = read_on(b, "the right-hand side", columns.replace(omit=False))
     if table.field is None and table.shape[-2:-1] == (p,):
         matrices = load_matrix(aligned(table, columns, -2, by_column=True))
-        return columns.outward(_apply(kernel, own, columns.inward(matrices, -2), None), -2)
-    if table.field is not None or table.shape in ((p,), (*own[0].shape[:-2], p)):
+        return columns.outward(_apply(kernel, own, columns.inward(matrices, -2)), -2)
+    if table.field is not None or table.shape in ((p,), (*_batch_of(own), p)):
         return _apply_to_vectors(kernel, own, table, columns)
+    grid = columns.geometry
     if isinstance(grid, Grid) and is_field(table, grid, after=1):
-        first = -1 - len(grid.shape)
-        fields = table.array.__array_namespace__().moveaxis(table.array, -1, first)
-        return jnp.moveaxis(apply_to_columns(kernel, own, fields, p, columns), first, -1)
-    hint = " It looks transposed: each vector must be a column." * (table.shape[-1] == p)
-    hint += " A vector needs one entry for each variable, not each row." * (len(table.shape) == 1)
-    hint += or_fields(grid)
-    raise ValueError(
-        f"The right-hand side must have shape ({p},) or (..., {p}, k), got {table.shape}.{hint}"
-    )
+        before_grid = -1 - len(grid.shape)
+        fields = table.array.__array_namespace__().moveaxis(table.array, -1, before_grid)
+        return jnp.moveaxis(apply_to_columns(kernel, own, fields, p, columns), before_grid, -1)
+    raise _misshapen(table, p, columns)
 
 
 def read_operand(X: Any, p: int, columns: Columns, name: str = "X") -> Table:
@@ -131,37 +151,28 @@ def read_operand(X: Any, p: int, columns: Columns, name: str = "X") -> Table:
 
 
 def apply_to_rows(
-    kernel: Callable[..., Array],
-    own: tuple[Any, ...],
-    table: Table,
-    columns: Columns,
-    if_gaps: Callable[..., Array] | None = None,
+    kernel: Kernel, own: PyTree, table: Table, columns: Columns, if_gaps: Kernel | None = None
 ) -> Array:
-    """``kernel(*own, values, lost)``, or ``if_gaps`` in its place if some values may be NaN."""
+    """``kernel(own, values, lost)``, or ``if_gaps`` in its place if some values may be NaN."""
     single = len(table.shape) == 1
     if single:
         table = table.replace(array=table.array[None, :])
-    if check_squares(table, np.result_type(table.dtype, own[0].dtype)).gaps:
-        kernel = if_gaps or kernel
-    result = _apply(kernel, own, *jax.tree.map(lambda x: columns.inward(x, -1), split(table)))
-    return jnp.squeeze(result, own[0].ndim - 2) if single else result
+    has_gaps = check_squares(table, np.result_type(table.dtype, first_array(own).dtype)).gaps
+    if has_gaps and if_gaps is not None:
+        kernel = if_gaps
+    values, lost = jax.tree.map(lambda x: columns.inward(x, -1), split(table))
+    result = _apply(kernel, own, values, lost)
+    return jnp.squeeze(result, len(_batch_of(own))) if single else result
 
 
-def as_pandas_would_multiply(matrix: NDArray[Any], columns: Columns) -> NDArray[Any]:
+def as_pandas_would_multiply(matrix: np.ndarray, columns: Columns) -> np.ndarray:
     """The dense matrix; in ``series @ estimate``, with its rows in the order of the series.
 
-    pandas never hands a product over to its right operand. Its ``dot`` asks that for an array and
-    multiplies by position, so the only place to find the labels is among the callers.
+    pandas never hands a product over to its right operand. It asks that for an array, and
+    multiplies by position.
     """
-    frame, _ = caller()
-    if (
-        not frame
-        or frame.f_code.co_name != "dot"
-        or not hasattr(frame.f_locals.get("self"), "iloc")
-    ):
-        return matrix
-    left = frame.f_locals["self"]
-    if left.shape[-1] != matrix.shape[-1]:
+    left = pandas_left_operand()
+    if left is None or left.shape[-1] != matrix.shape[-1]:
         return matrix
     places = Table(np.arange(left.shape[-1]), "the left-hand side", Labels.along(left, -1))
     return matrix[..., np.argsort(aligned(places, columns, by_column=True).array), :]

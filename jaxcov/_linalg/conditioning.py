@@ -6,20 +6,22 @@ Noise on the entries that were seen only adds to its diagonal.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxcov._linalg import banded, lapack, structured
-from jaxcov._linalg.band_cholesky import Triangular
-from jaxcov._linalg.numerics import first_equal, nan_unless
-from jaxcov._linalg.structured import Factored, Structured, factor_of
+from jaxcov._linalg import banded, lapack
+from jaxcov._linalg.band_cholesky import Triangular, Vectors
+from jaxcov._linalg.numerics import first_equal, matmul, nan_unless
+from jaxcov._linalg.structured import Factored, Solved, Structured, factor_of
 from jaxcov._runtime import loops
 from jaxcov._runtime.batches import over_batch
 from jaxcov._runtime.tracing import Scalar
+
+T = TypeVar("T")
 
 
 class Given(NamedTuple):
@@ -44,84 +46,108 @@ def restricted(matrix: Structured, seen: Bool[Array, " p"], noise: Scalar = 0) -
     return Structured(band, None if loadings is None else jnp.where(seen[:, None], loadings, 0))
 
 
+def _times_solution(matrix: Structured, solution: Vectors, along_factors: Array) -> Vectors:
+    """The matrix times a `Solved.solution`.
+
+    That is nearly orthogonal to a strong factor, so their product would be all rounding.
+    """
+    product = banded.multiply(matrix.band, solution)
+    if matrix.loadings is None:
+        return product
+    return product + matmul(matrix.loadings, along_factors)
+
+
 def condition(
     matrix: Structured, whole: Factored, vectors: Float[Array, "n p k"], seen: Bool[Array, "n p"]
 ) -> Given:
     """Condition each row's vectors on its own pattern. ``whole`` is the matrix, factored."""
     n, p, k = vectors.shape
 
-    def using(factored: Factored, b: Array) -> tuple[Array, Array, Array]:
-        solution, squares = factored.solve(b)
-        return solution, squares[0], factored.logdet()
-
     @jax.checkpoint  # or a gradient would keep every row's factor
-    def one(b: Array, seen: Array) -> tuple[Array, Array, Array]:
-        b = jnp.where(seen[:, None], b, 0)
+    def of_row(b: Vectors, pattern: Array) -> tuple[Solved, Array]:
+        def using(factored: Factored) -> tuple[Solved, Array]:
+            return factored.solve(jnp.where(pattern[:, None], b, 0)), factored.logdet()
+
         return loops.cond(
-            jnp.all(seen),
-            lambda: using(whole, b),
-            lambda: using(factor_of(*restricted(matrix, seen)), b),
+            jnp.all(pattern),
+            lambda: using(whole),
+            lambda: using(factor_of(*restricted(matrix, pattern))),
         )
 
-    solutions, distance, logdet = over_batch(one, (vectors, seen), 8 * matrix.band.size)
-    expected = structured.times(*matrix, solutions.swapaxes(0, 1).reshape(p, n * k))
-    return Given(expected.reshape(p, n, k).swapaxes(0, 1), distance, logdet)
+    def side_by_side(by_row: Array) -> Array:
+        return by_row.swapaxes(0, 1).reshape(by_row.shape[1], n * k)
+
+    solved, logdet = over_batch(of_row, (vectors, seen), 8 * matrix.band.size)
+    expected = _times_solution(
+        matrix, side_by_side(solved.solution), side_by_side(solved.along_factors)
+    )
+    return Given(expected.reshape(p, n, k).swapaxes(0, 1), solved.squares[:, 0], logdet)
 
 
 def _by_pattern(
-    prepare: Callable[[Array], Any], use: Callable[[Any, Array], Array], rows: Array, seen: Array
+    prepare: Callable[[Array], T], use: Callable[[T, Array], Array], rows: Array, seen: Array
 ) -> Array:
-    """``use(prepare(pattern), some rows)`` for all rows, with each pattern prepared once."""
+    """``use(prepare(pattern), some rows)`` for one or more rows. Each pattern is prepared once."""
+
+    def at_once() -> Array:
+        return use(prepare(seen[0]), rows)
+
+    def step(prepared: T, item: tuple[Array, Array, Array]) -> tuple[T, Array]:
+        is_new, pattern, row = item
+        prepared = loops.cond(is_new, lambda: prepare(pattern), lambda: prepared)
+        return prepared, use(prepared, row[None])[0]
 
     def in_turn() -> Array:
         order = jnp.argsort(first_equal(seen.astype(jnp.float32)))
         patterns = seen[order]
-        fresh = jnp.any(patterns != jnp.roll(patterns, 1, axis=0), axis=1)
+        is_new = jnp.any(patterns != jnp.roll(patterns, 1, axis=0), axis=1)
+        shapes = jax.eval_shape(prepare, seen[0])
+        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        _, found = loops.scan(step, blank, (is_new, patterns, rows[order]))
+        return found[jnp.argsort(order)]
 
-        def step(known: Any, item: tuple[Array, Array, Array]) -> tuple[Any, Array]:
-            known = loops.cond(item[0], lambda: prepare(item[1]), lambda: known)
-            return known, use(known, item[2][None])[0]
-
-        blank = jax.tree.map(
-            lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(prepare, seen[0])
-        )
-        return loops.scan(step, blank, (fresh, patterns, rows[order]))[1][jnp.argsort(order)]
-
-    if not len(rows):
-        return rows
-    return loops.cond(
-        len(rows) == 1 or jnp.all(seen == seen[:1]), lambda: use(prepare(seen[0]), rows), in_turn
-    )
+    if len(rows) == 1:
+        return at_once()
+    return loops.cond(jnp.all(seen == seen[:1]), at_once, in_turn)
 
 
 def expected(matrix: Structured, noise: Array, rows: Float[Array, "n p"], seen: Array) -> Array:
     """`Given.expected` of each row, whose entries were seen with noise of these variances."""
-    solutions = _by_pattern(
-        lambda pattern: factor_of(*restricted(matrix, pattern, noise)),
-        lambda factored, some: nan_unless(factored.root.definite, factored.solve(some.T)[0].T),
-        jnp.where(seen, rows, 0),
-        seen,
-    )
-    return structured.times(*matrix, solutions.T).T
+    n, p = rows.shape
+    if not n:
+        return rows
+
+    def factor(pattern: Array) -> Factored:
+        return factor_of(*restricted(matrix, pattern, noise))
+
+    def solve(factored: Factored, some: Array) -> Array:
+        solved = factored.solve(some.T)
+        both = jnp.vstack([solved.solution, solved.along_factors])
+        return nan_unless(factored.root.definite, both.T)
+
+    both = _by_pattern(factor, solve, jnp.where(seen, rows, 0), seen).T
+    return _times_solution(matrix, solution=both[:p], along_factors=both[p:]).T
 
 
 def variances(matrix: Structured, noise: Array, seen: Bool[Array, "n p"]) -> Float[Array, "n p"]:
     """Each entry's variance given those of its row that were seen."""
-    band = matrix.band
+    band, loadings = matrix
+    zeros = jnp.zeros(seen.shape, band.dtype)
+    if not len(seen):
+        return zeros
 
     def of_pattern(pattern: Array) -> Array:
         root, update = factor_of(*restricted(matrix, pattern, noise), in_order=True)
         assert isinstance(root, Triangular)
         left = jnp.maximum(band[:, 0] - root.squared_norms_of(band, pattern), 0)
-        if update is not None and matrix.loadings is not None:  # what is unknown of the factors
+        if update is not None and loadings is not None:  # what is unknown of the factors
             weights = jnp.where(pattern[:, None], root.solve_transposed(update.basis), 0)
-            rest = lapack.solve_lower(
-                update.inner, (matrix.loadings - banded.multiply(band, weights)).T
-            )
-            left += jnp.sum(rest * rest, axis=0)
+            unexplained = loadings - banded.multiply(band, weights)
+            unknown = lapack.solve_lower(update.inner, unexplained.T)
+            left += jnp.sum(unknown * unknown, axis=0)
         # What is left at an entry that was seen is at most its noise, which may be below rounding.
-        seen = jnp.minimum(jnp.maximum(left, 32 * jnp.finfo(band.dtype).eps * band[:, 0]), noise)
-        return nan_unless(root.definite, jnp.where(pattern, seen, left))
+        rounding = 32 * jnp.finfo(band.dtype).eps * band[:, 0]
+        where_seen = jnp.minimum(jnp.maximum(left, rounding), noise)
+        return nan_unless(root.definite, jnp.where(pattern, where_seen, left))
 
-    like = jnp.zeros(seen.shape, band.dtype)
-    return _by_pattern(of_pattern, lambda found, some: found[None, :] + some, like, seen)
+    return _by_pattern(of_pattern, lambda found, some: found[None, :] + some, zeros, seen)

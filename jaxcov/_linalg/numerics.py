@@ -1,13 +1,11 @@
 """Small numerical tools: full-precision products, zero-safe functions and compensated sums."""
 
-from typing import TypeVar
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-HostOrDevice = TypeVar("HostOrDevice", np.ndarray, Array)
+from jaxcov._runtime.tracing import AnyArray
 
 
 def matmul(a: ArrayLike, b: ArrayLike) -> Array:
@@ -70,7 +68,7 @@ def permuted(x: Array, order: ArrayLike) -> Array:
     return jnp.take(x, opaque(jnp.asarray(order)), mode="fill", fill_value=0, unique_indices=True)
 
 
-def first_equal(X: HostOrDevice) -> HostOrDevice:
+def first_equal(X: AnyArray) -> AnyArray:
     """For each row, the first with the same bits, found by a hash."""
     xp = X.__array_namespace__()
     bits = xp.where(X == 0, 0, X).reshape(-1).view(np.uint32).reshape(len(X), -1)

@@ -55,7 +55,7 @@ def dense(band: Band, loadings: Float[Array, "p r"] | None) -> Float[Array, "p p
 
 
 def diagonal(band: Band, loadings: Float[Array, "p r"] | None) -> Float[Array, " p"]:
-    """Its main diagonal."""
+    """The matrix's main diagonal."""
     return band[:, 0] if loadings is None else band[:, 0] + jnp.sum(loadings * loadings, axis=1)
 
 
@@ -63,6 +63,20 @@ def times(band: Band, loadings: Float[Array, "p r"] | None, v: Vectors) -> Vecto
     """The matrix times ``v``."""
     product = banded.multiply(band, v)
     return product if loadings is None else product + matmul(loadings, matmul(loadings.T, v))
+
+
+class Solved(NamedTuple):
+    """``Σ⁻¹ b`` for some vectors ``b``, with what would cancel if it were computed from that.
+
+    Attributes:
+        solution: ``Σ⁻¹ b``.
+        squares: ``bᵀ Σ⁻¹ b`` for each vector.
+        along_factors: ``loadingsᵀ Σ⁻¹ b``; it has no rows if there are no loadings.
+    """
+
+    solution: Vectors
+    squares: Float[Array, " k"]
+    along_factors: Float[Array, "r k"]
 
 
 class Factored(NamedTuple):
@@ -76,13 +90,21 @@ class Factored(NamedTuple):
         extra = 0 if self.update is None else woodbury.logdet(self.update)
         return self.root.logdet() + extra
 
-    def solve(self, b: Vectors) -> tuple[Vectors, Float[Array, " k"]]:
-        """``Σ⁻¹ b``, and ``bᵀ Σ⁻¹ b`` for each column as a sum of squares."""
-        z, squares = self.root.solve(b), jnp.zeros_like(b[0])
+    def solve(self, b: Vectors) -> Solved:
+        """Solve ``Σ x = b``."""
+        z = self.root.solve(b)
+        along = z[:0]
         if self.update is not None:
             z, along = woodbury.split(self.update, z)
-            squares = jnp.sum(along * along, axis=0)
-        return self.root.solve_transposed(z), squares + jnp.sum(z * z, axis=0)
+        squares = jnp.sum(along * along, axis=0) + jnp.sum(z * z, axis=0)
+        return Solved(self.root.solve_transposed(z), squares, along)
+
+    def squared_norms(self, b: Vectors) -> Float[Array, " k"]:
+        """``bᵀ Σ⁻¹ b`` for each column."""
+        z = self.root.solve(b)
+        if self.update is None:
+            return jnp.sum(z * z, axis=0)
+        return woodbury.squared_norms(self.update, z)
 
     def colour(self, noise: Vectors) -> Vectors:
         """Columns with this covariance, from ones with the identity."""

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcov._runtime.tracing import Scalar
-from jaxcov._runtime.workarounds.frames import caller as caller
 from jaxcov._runtime.workarounds.frames import users_stack_level
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from jaxcov._runtime.tracing import Leaf
+from jaxcov._runtime.tracing import AnyArray, Leaf
 
 T = TypeVar("T")
 
@@ -97,7 +97,7 @@ def while_loop(running: Callable[[T], Array | bool], f: Callable[[T], T], start:
 
 
 def cond(
-    predicate: Array | bool | np.bool_, if_true: Callable[[], T], if_false: Callable[[], T]
+    predicate: AnyArray | np.bool_ | bool, if_true: Callable[[], T], if_false: Callable[[], T]
 ) -> T:
     """``lax.cond``; a predicate that is known traces one branch only."""
     if isinstance(predicate, (bool, np.bool_)):

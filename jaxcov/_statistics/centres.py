@@ -5,7 +5,8 @@ is 48 bits, enough to subtract a mean of 1e9 from data whose spread is 1.
 """
 
 import functools
-from typing import Any
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,9 +28,26 @@ def add(centre: Centre, other: Centre) -> Centre:
     return jnp.stack(two_sum(high, lost + (centre[1] + other[1])))
 
 
+def _halves(x: Array) -> tuple[Array, Array]:
+    """Two floats that add up to ``x``, each with half its digits, so that products are exact."""
+    info = jnp.finfo(x.dtype)
+    high = opaque(lax.stop_gradient(lax.reduce_precision(x, info.nexp, (info.nmant - 1) // 2)))
+    return high, x - high
+
+
+def multiply(centre: Centre, other: Centre) -> Centre:
+    """The product of two centres, itself accurate to two floats (Dekker)."""
+    high, low = _halves(centre[0])
+    other_high, other_low = _halves(other[0])
+    small = low * other_low + centre[0] * other[1] + centre[1] * (other[0] + other[1])
+    leading = jnp.stack(two_sum(high * other_high, high * other_low))
+    return add(leading, jnp.stack([low * other_high, small]))
+
+
 def difference(centre: Centre, other: Centre) -> Float[Array, " p"]:
     """``centre - other``, free of cancellation."""
-    centre, other = opaque(centre), opaque(other)
+    centre = opaque(centre)
+    other = opaque(other)
     return (centre[0] - other[0]) + (centre[1] - other[1])
 
 
@@ -70,9 +88,44 @@ def portable(centre: Centre) -> Centre:
 
 def counted(data: Data) -> Array | None:
     """Which entries count, in a shape that broadcasts to the values'; ``None`` if all do."""
-    rows = [data.mask, None if data.weights is None else data.weights.each != 0]
-    tests = [x[:, None] for x in rows if x is not None] + [data.seen] * (data.seen is not None)
+    tests = []
+    if data.mask is not None:
+        tests.append(data.mask[:, None])
+    if data.weights is not None:
+        tests.append(data.weights.each[:, None] != 0)
+    if data.seen is not None:
+        tests.append(data.seen)
     return functools.reduce(jnp.logical_and, tests) if tests else None
+
+
+class _Means(NamedTuple):
+    """For some columns: one of each one's values, the mean distance from it, and its weight."""
+
+    origin: Array
+    distance: Array
+    weight: Array
+
+
+def _means_of(data: Data) -> _Means:
+    X = data.values
+    chosen = counted(data)
+    if chosen is None:
+        return _Means(X[0], jnp.sum(X - X[:1], axis=0) / len(X), jnp.full_like(X[0], len(X)))
+    if data.seen is None:
+        origin = X[jnp.argmax(chosen)]
+    else:
+        origin = jnp.max(lax.stop_gradient(X), axis=0, where=chosen, initial=-jnp.inf)
+        origin = jnp.where(jnp.any(chosen, axis=0), origin, 0)
+    weights = jnp.ones((len(X), 1), X.dtype)
+    if data.weights is not None:
+        weights = jnp.asarray(data.weights.each)[:, None]
+    away = X - origin[None, :]
+    present = counted(data._replace(weights=None))  # a zero weight still has a derivative
+    if present is not None:
+        weights = jnp.where(present, weights, 0)
+        away = jnp.where(present, away, 0)
+    total = jnp.broadcast_to(jnp.sum(weights, axis=0), origin.shape)
+    return _Means(origin, jnp.sum(weights * away, axis=0) / nonzero(total), total)
 
 
 def find_centre(data: Data) -> tuple[Centre, Float[Array, " p"]]:
@@ -81,32 +134,18 @@ def find_centre(data: Data) -> tuple[Centre, Float[Array, " p"]]:
     It is one of them and the mean distance from it, so a constant column is exactly zero once
     centred.
     """
-    n, p = data.values.shape
+    p = data.values.shape[1]
     tile = min(p, sizes.now().mean_columns)
 
-    def of_columns(part: Data) -> tuple[Array, Array, Array]:
-        X, chosen = part.values, counted(part)
-        if chosen is None:
-            return X[0], jnp.sum(X - X[:1], axis=0) / n, jnp.full_like(X[0], n)
-        if part.seen is None:
-            origin = X[jnp.argmax(chosen)]
-        else:
-            origin = jnp.max(lax.stop_gradient(X), axis=0, where=chosen, initial=-jnp.inf)
-            origin = jnp.where(jnp.any(chosen, axis=0), origin, 0)
-        present = counted(part._replace(weights=None))  # a zero weight still has a derivative
-        each = jnp.ones((n, 1), X.dtype) if part.weights is None else part.weights.each[:, None]
-        each, away = (
-            x if present is None else jnp.where(present, x, 0) for x in (each, X - origin[None, :])
-        )
-        total = jnp.broadcast_to(jnp.sum(each, axis=0), origin.shape)
-        return origin, jnp.sum(each * away, axis=0) / nonzero(total), total
-
-    def fill(step: Array, found: Any) -> Any:
+    def fill(step: Array, means: _Means) -> _Means:
         left = jnp.minimum(step * tile, p - tile)
         part = data.pick_columns(lambda x: lax.dynamic_slice_in_dim(x, left, tile, 1))
         write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=left, axis=0)
-        return jax.tree.map(write, found, of_columns(part))
+        return jax.tree.map(write, means, _means_of(part))
 
-    blank = (jnp.zeros_like(data.values[0]),) * 3
-    *centre, weight = of_columns(data) if tile == p else loops.fori_loop(-(-p // tile), fill, blank)
-    return jnp.stack(centre), weight
+    if tile == p:
+        means = _means_of(data)
+    else:
+        zeros = jnp.zeros_like(data.values[0])
+        means = loops.fori_loop(math.ceil(p / tile), fill, _Means(zeros, zeros, zeros))
+    return jnp.stack([means.origin, means.distance]), means.weight

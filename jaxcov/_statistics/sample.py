@@ -18,18 +18,37 @@ Loadings = Float[Array, "p r"]
 
 
 class Needs(NamedTuple):
-    """What a `Sample` must have: how many diagonals, how many factors, and whether its rows."""
+    """What a `Sample` must have.
+
+    Attributes:
+        width: How many diagonals.
+        rank: How many factors.
+        with_rows: Whether it must keep `Sample.rows`.
+    """
 
     width: int
     rank: int = 0
     with_rows: bool = False
 
+    @property
+    def beyond_band(self) -> bool:
+        """Whether a band of sums is not enough, so that it takes the rows or the whole matrix."""
+        return self.rank > 0 or self.with_rows
+
 
 class Sample(NamedTuple):
-    """What an estimate needs to know of one data set. Columns past the ``p``-th are padding.
+    """What an estimate needs to know of one data set.
 
-    ``n`` is the effective number of rows, and ``counts`` is `Sums.counts`. ``rows`` are vectors
-    whose products add up to a multiple of ``S``, kept only for the parts that need them.
+    Attributes:
+        S: The band of the sample covariance.
+        centre: The mean.
+        n: The effective number of rows.
+        p: The number of columns. Any more that the arrays have are padding.
+        loadings: The leading principal components, if a part needs them.
+        counts: With gaps, the band of each pair's effective rows. With weights alone it is ``n``,
+            and with neither ``None``.
+        rows: Vectors whose products add up to a multiple of ``S``, if a part needs them.
+        space: Where the columns lie.
     """
 
     S: Band
@@ -41,9 +60,25 @@ class Sample(NamedTuple):
     rows: Rows | None = None
     space: Space | None = None
 
+    @property
+    def variances(self) -> Float[Array, " p"]:
+        """The main diagonal of ``S``."""
+        return self.S[:, 0]
+
+    @property
+    def pair_rows(self) -> Band | None:
+        """Each pair's effective number of rows, if there are gaps."""
+        if self.counts is None or not self.counts.ndim:
+            return None
+        return self.counts
+
 
 def weighted_deviations(data: Data, centre: Centre) -> Rows:
     """The rows about a centre, times the roots of their weights; zeros where there is nothing."""
-    rows, present = centres.deviations(data.values, data.base, centre), centres.counted(data)
-    rows = rows if present is None else jnp.where(present, rows, 0)
-    return rows if data.weights is None else rows * safe_sqrt(data.weights.each)[:, None]
+    rows = centres.deviations(data.values, data.base, centre)
+    present = centres.counted(data)
+    if present is not None:
+        rows = jnp.where(present, rows, 0)
+    if data.weights is not None:
+        rows = rows * safe_sqrt(data.weights.each)[:, None]
+    return rows

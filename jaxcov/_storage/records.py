@@ -1,291 +1,265 @@
-"""Each kind of result as a header and named arrays, and back.
+"""Each kind of result as a `Record`, and back.
 
 The names are the format's own, so that the classes are free to change.
 """
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
+import jax
 import numpy as np
+from jax import Array
 
-from jaxcov._blocks.options import NAMES, Options, parse
-from jaxcov._blocks.thresholding import Thresholded, Verdicts
+from jaxcov._blocks.options import NAMES, Options
+from jaxcov._blocks.thresholding import Verdicts
 from jaxcov._columns.columns import Columns
-from jaxcov._columns.geometry import Geometry
-from jaxcov._columns.grid import Grid
-from jaxcov._columns.labels import Labels
-from jaxcov._columns.points import Points
-from jaxcov._estimate.assembly import from_parts, with_columns
+from jaxcov._estimate.band_matrix import BandMatrix
+from jaxcov._estimate.blocks import BlockTests
 from jaxcov._estimate.estimate import Estimate
-from jaxcov._input.table import omits
+from jaxcov._keywords import LOSS_NAMES, read_keywords
 from jaxcov._runtime.arguments import one_of, real_number, whole_number
 from jaxcov._runtime.devices import to_host
-from jaxcov._runtime.float64 import on_device
-from jaxcov._runtime.tracing import is_traced
+from jaxcov._runtime.float64 import float64_if
+from jaxcov._runtime.tracing import AnyArray, is_traced
 from jaxcov._statistics.data import Totals
 from jaxcov._statistics.moments import Moments
 from jaxcov._statistics.sums import Pairs
-from jaxcov._storage import label_codes
 from jaxcov._storage.archive import Arrays, BadFile
+from jaxcov._storage.column_records import columns_from, columns_record
+from jaxcov._storage.contents import Contents, Header, Record
 from jaxcov._targets.parts import Part
 from jaxcov._targets.target import Target
-from jaxcov._tuning.advice import Diagnosis
-from jaxcov._tuning.losses import LOSSES
-from jaxcov._tuning.result import Tuning
-from jaxcov._tuning.scan import Path
-from jaxcov._tuning.splits import Scheme
+from jaxcov._tuning.folds.dealing import Scheme
+from jaxcov._tuning.report.advice import Diagnosis
+from jaxcov._tuning.report.result import Path, Tuning
 
-Record = tuple[dict[str, Any], dict[str, Any]]
 Storable = Estimate | Moments | Tuning
 
-_BLOCKS = tuple(f"block_{name}" for name in ("norm", "threshold", "factor"))
-_TOTALS = tuple(f"total_{name}" for name in ("weight", "squares", "unit"))
-_PAIRS = tuple(f"pair_{name}" for name in ("weight", "squares", "first", "second"))
-_PATHS = {
-    path: [f"{path}_{name}" for name in ("lambda0", "shrinkage", "loss")]
-    for path in ("curve", "history")
-}
-_FINDINGS = ("unordered", "not_bandable", "wild_rows", "floor_binds")
+# The version of a file whose estimate is a selection of columns, and so has no blocks.
+_WITHOUT_BLOCKS = 3
+# A file's k0 and its count of shifts are below this.
+_MOST = 2**24
+
+_BLOCKS = ("block_norm", "block_threshold", "block_factor")
+_TOTALS = ("total_weight", "total_squares", "total_unit")
+_PAIRS = ("pair_weight", "pair_squares", "pair_first", "pair_second")
+_CURVE = ("curve_lambda0", "curve_shrinkage", "curve_loss")
+_HISTORY = ("history_lambda0", "history_shrinkage", "history_loss")
 _SCHEME = ("folds_are_runs", "folds_keep_copies")
 
 
-def _named(names: Sequence[str], arrays: Any) -> dict[str, Any]:
+def _named(
+    names: Sequence[str], arrays: Sequence[AnyArray | None] | None
+) -> dict[str, AnyArray | None]:
     return {} if arrays is None else dict(zip(names, arrays, strict=True))
+
+
+def _loaded(array: np.ndarray) -> Array:
+    """An array on the device, in the precision that it was saved in."""
+    with float64_if(True):
+        return jax.device_put(array)
 
 
 def _cap_code(cap: float | None) -> float | None:
     return None if cap == math.inf else cap
 
 
-def _columns_header(columns: Columns) -> dict[str, Any]:
-    labels, header = columns.labels, {"nan_policy": "omit" if columns.omit else "raise"}
-    codes = {"columns": labels and list(map(label_codes.encode, labels.values))}
-    if labels and labels.names:
-        codes["column_levels"] = list(map(label_codes.encode, labels.names))
-    return header | codes
-
-
-def geometry_record(x: Geometry) -> Record:
-    """A geometry's part of the header, and its arrays."""
-    if isinstance(x, Grid):
-        axes = {name: getattr(x, name) for name in ("shape", "periodic", "unordered")}
-        return {"kind": "Grid", **axes}, {"order": x._order} | (
-            {} if x.mask is None else {"mask": x.mask}
-        )
-    assert isinstance(x, Points)
-    return {"kind": "Points"}, {"order": x._order, "coordinates": x.coordinates, "groups": x.groups}
-
-
-def geometry_from(header: dict[str, Any], arrays: Arrays, labels: Labels | None = None) -> Geometry:
-    """The inverse, for columns with these labels. It removes the arrays that it uses."""
-    order = arrays.pop("order")
-    if one_of("The geometry's kind", header["kind"], ("Grid", "Points")) == "Grid":
-        grid = Grid(
-            header["shape"],
-            periodic=header["periodic"],
-            unordered=header["unordered"],
-            mask=arrays.pop("mask", None),
-        )
-        if len(grid) == order.size and np.array_equal(grid._order, order):
-            grid._set(_labels=None if grid.mask is None else labels)
-            return grid
-    else:
-        points, groups = Points(arrays.pop("coordinates")), arrays.pop("groups")
-        sound = groups.dtype.kind == order.dtype.kind == "i" and groups.shape == (len(points),)
-        if sound and np.array_equal(np.sort(order), np.arange(len(points))):
-            return points._place(
-                points.coordinates, groups.astype(np.int32), (labels, labels), order
-            )
-    raise ValueError("its order does not suit its geometry")
-
-
-def _estimate_record(x: Estimate) -> Record:
-    layout = {"k0": x._layout.k0, "levels": len(x._layout.sizes), "shifts": x._layout.shifts}
-    arrays = {"band": x._result.band, "loadings": x._loadings, "mean": x._centre}
-    arrays |= {"lambda0": x.lambda0, "shrinkage": x.shrinkage}
-    return _columns_header(x._columns) | layout, arrays | _named(_BLOCKS, x._verdicts)
-
-
-def _moments_record(x: Moments) -> Record:
-    header = _columns_header(x._columns) | {
-        "count": x.count,
-        "max_block_size": _cap_code(x.max_block_size),
-    }
-    arrays = {"scatter": x.scatter, "mean": x._centre}
-    return header, arrays | _named(_TOTALS, x._totals) | _named(_PAIRS, x._pairs)
-
-
-def _tuning_record(x: Tuning) -> Record:
-    if callable(x.rule):
-        raise TypeError(
-            f"Cannot save a Tuning with your own rule, {getattr(x.rule, '__name__', x.rule)}: the "
-            "file holds no code. Save its .estimate, or use pickle."
-        )
-    header, arrays = _estimate_record(x.estimate)
-    options = {name: getattr(x._options, name) for name in NAMES if name != "shrinkage"}
-    options["max_block_size"] = _cap_code(options["max_block_size"])
-    header |= {"options": options, "loss": x._loss_name, "target": list(x.target)}
-    if x._findings.period is not None:  # in the header, where older releases pass over it
-        header["period"] = to_host(x._findings.period).tolist()
-    arrays |= {"loss": x.loss, "converged": x.converged, "target": x.target._weights}
-    arrays |= _named(_PATHS["curve"], x.curve) | _named(_PATHS["history"], x.history)
-    return header, arrays | _named(_FINDINGS, x._findings[:4]) | _named(_SCHEME, x._scheme)
-
-
-class _Contents:
-    """A file's arrays, each handed out once its type and its shape past the batch's are checked."""
-
-    def __init__(self, arrays: Arrays) -> None:
-        self.left = dict(arrays)
-        mean = arrays["mean"]
-        if mean.ndim < 2 or mean.dtype not in (np.float32, np.float64) or not mean.size:
-            raise ValueError(f"its mean is {mean.dtype} of shape {mean.shape}")
-        self.batch, self.p, self.dtype = mean.shape[:-2], mean.shape[-1], mean.dtype
-
-    def take(self, name: str, *shape: int | None, kind: str | None = None) -> Any:
-        array, wanted = self.left.pop(name), (*self.batch, *shape)
-        sizes = zip(wanted, array.shape, strict=False)
-        fits = array.ndim == len(wanted) and all(size in (None, found) for size, found in sizes)
-        if not fits or not (array.dtype.kind == kind if kind else array.dtype == self.dtype):
-            raise ValueError(
-                f"its {name} is {array.dtype} of shape {array.shape}, which fits no other part"
-            )
-        return array
-
-    def band(self, name: str, width: int | None = None) -> Any:
-        band = self.take(name, self.p, width)
-        width = band.shape[-1]
-        beyond = (band[..., self.p - lag :, lag] for lag in range(1, width))
-        if not 0 < width <= self.p or any(np.nan_to_num(entries).any() for entries in beyond):
-            raise ValueError(f"its {name} reaches outside a matrix of {self.p} columns")
-        return band
-
-    def has(self, name: str) -> bool:
-        return name in self.left
-
-
-def _columns(header: dict[str, Any], contents: _Contents) -> Columns:
-    codes, names, p = header["columns"], header.get("column_levels"), contents.p
-    if codes is not None and (not isinstance(codes, list) or len(codes) != p):
-        raise ValueError(f"it has {p} columns, and not as many labels")
-    names = names and tuple(map(label_codes.decode, names))
-    labels = None if codes is None else Labels(tuple(map(label_codes.decode, codes)), names)
-    geometry = (
-        geometry_from(header["geometry"], contents.left, labels) if header["version"] > 1 else None
-    )
-    if geometry is not None and len(geometry) != p:
-        raise ValueError(f"it has {p} columns, and its geometry {len(geometry)}")
-    return Columns(labels, omits(header["nan_policy"]), geometry)
-
-
-def _cap(code: Any) -> float:
+def _cap_from(code: float | None) -> float:
     return math.inf if code is None else real_number("max_block_size", code)
 
 
-def _estimate(header: dict[str, Any], contents: _Contents) -> Estimate:
-    p, k0, shifts = contents.p, *(whole_number(name, header[name]) for name in ("k0", "shifts"))
+def _tests_record(tests: BlockTests | None, lambda0: Array) -> Record:
+    if tests is None:
+        return Record({"version": _WITHOUT_BLOCKS}, {})
+    layout = tests.layout
+    header = {"k0": layout.k0, "levels": len(layout.sizes), "shifts": layout.shifts}
+    return Record(header, _named(_BLOCKS, tests.verdicts(lambda0)))
+
+
+def _tests_from(header: Header, contents: Contents, columns: Columns) -> BlockTests | None:
+    if header["version"] == _WITHOUT_BLOCKS:
+        return None
+    k0 = whole_number("k0", header["k0"])
+    shifts = whole_number("shifts", header["shifts"])
     levels = whole_number("levels", header["levels"], minimum=0)
-    columns = _columns(header, contents)
+    misfit = ValueError(f"{levels} levels of blocks from size {k0} do not fit {contents.p} columns")
+    # Checked first, since the layout's tables grow with both numbers.
+    if max(k0, shifts) >= _MOST or contents.left["block_norm"].shape[-2:-1] != (shifts,):
+        raise misfit
     options = Options(k0=k0, max_block_size=math.inf, shifts=shifts)
-    if (
-        max(k0, shifts) >= 2**24
-        or shifts != contents.left[_BLOCKS[0]].shape[-2:][0]
-        or levels > len((every := options.layout(2, p, None, columns.space)).sizes)
-    ):
-        raise ValueError(f"{levels} levels of blocks from size {k0} do not fit {p} columns")
+    every = options.layout(2, contents.p, None, columns.space)
+    if levels > len(every.sizes):
+        raise misfit
     layout = every.first(levels)
-    verdicts = Verdicts(*(contents.take(name, shifts, layout.slots) for name in _BLOCKS))
-    result = Thresholded(
-        contents.band("band"), verdicts, *map(contents.take, ("lambda0", "shrinkage"))
+    arrays = [contents.take(name, shifts, layout.slots) for name in _BLOCKS]
+    return BlockTests(Verdicts(*map(_loaded, arrays)), layout)
+
+
+def _estimate_record(estimate: Estimate) -> Record:
+    matrix = estimate._matrix
+    assert isinstance(matrix, BandMatrix)
+    own = Record(
+        {},
+        {
+            "band": matrix.band,
+            "loadings": matrix.loadings,
+            "mean": estimate._centre,
+            "lambda0": estimate.lambda0,
+            "shrinkage": estimate.shrinkage,
+        },
     )
-    loadings = contents.take("loadings", p, None) if contents.has("loadings") else None
-    result, centre, loadings = on_device((result, contents.take("mean", 2, p), loadings))
-    estimate = from_parts(result, centre, layout, loadings)
-    return with_columns(estimate, columns)
+    tests = _tests_record(estimate._tests, estimate.lambda0)
+    return columns_record(estimate._columns).joined(own).joined(tests)
 
 
-def _moments(header: dict[str, Any], contents: _Contents) -> Moments:
-    scatter, totals, pairs = contents.band("scatter"), None, None
-    if contents.has(_TOTALS[0]):
-        totals = Totals(*map(contents.take, _TOTALS))
-    if contents.has(_PAIRS[0]):
-        pairs = Pairs(*(contents.band(name, scatter.shape[-1]) for name in _PAIRS))
-    scatter, centre, totals, pairs = on_device(
-        (scatter, contents.take("mean", 2, contents.p), totals, pairs)
+def _estimate_from(header: Header, contents: Contents) -> Estimate:
+    p = contents.p
+    columns = columns_from(header, contents)
+    tests = _tests_from(header, contents, columns)
+    loadings = _loaded(contents.take("loadings", p, None)) if contents.has("loadings") else None
+    return Estimate(
+        _matrix=BandMatrix(_loaded(contents.band("band")), loadings),
+        _centre=_loaded(contents.take("mean", 2, p)),
+        _lambda0=_loaded(contents.take("lambda0")),
+        _shrinkage=_loaded(contents.take("shrinkage")),
+        _tests=tests,
+        _columns=columns,
     )
-    count, cap = whole_number("count", header["count"], minimum=0), _cap(header["max_block_size"])
-    return Moments(scatter, centre, count, cap, totals, pairs, _columns(header, contents))
 
 
-def _tuning(header: dict[str, Any], contents: _Contents) -> Tuning:
-    def path(names: list[str]) -> Path:
-        first = contents.take(names[0], None, kind="f")
-        return Path(first, *(contents.take(name, first.shape[-1], kind="f") for name in names[1:]))
+def _moments_record(moments: Moments) -> Record:
+    header = {"count": moments.count, "max_block_size": _cap_code(moments.max_block_size)}
+    arrays = _named(("scatter", "mean"), (moments.scatter, moments._centre))
+    arrays |= _named(_TOTALS, moments._totals) | _named(_PAIRS, moments._pairs)
+    return columns_record(moments._columns).joined(Record(header, arrays))
 
-    def flag(name: str) -> Any:
-        return contents.take(name, kind="b")
 
-    given = header["options"]
-    options = parse(
-        given
-        | {"max_block_size": _cap(given["max_block_size"]), "k0": whole_number("k0", given["k0"])}
+def _moments_from(header: Header, contents: Contents) -> Moments:
+    scatter = contents.band("scatter")
+    totals = None
+    if contents.has("total_weight"):
+        totals = Totals(*(_loaded(contents.take(name)) for name in _TOTALS))
+    pairs = None
+    if contents.has("pair_weight"):
+        pairs = Pairs(*(_loaded(contents.band(name, scatter.shape[-1])) for name in _PAIRS))
+    return Moments(
+        scatter=_loaded(scatter),
+        _centre=_loaded(contents.take("mean", 2, contents.p)),
+        count=whole_number("count", header["count"], minimum=0),
+        max_block_size=_cap_from(header["max_block_size"]),
+        _totals=totals,
+        _pairs=pairs,
+        _columns=columns_from(header, contents),
     )
+
+
+def _findings_record(findings: Diagnosis, batch: tuple[int, ...]) -> Record:
+    header = {}
+    if findings.period is not None:  # in the header, where older releases pass over it
+        header["period"] = to_host(findings.period).tolist()
+
+    def of_each(flag: AnyArray) -> np.ndarray:
+        return np.broadcast_to(to_host(flag), batch)  # an old pickle has one for its whole batch
+
+    arrays = _named(("wild_rows",), (findings.wild_rows,))
+    for name in ("unordered", "not_bandable", "floor_binds"):
+        arrays[name] = of_each(getattr(findings, name))
+    return Record(header, arrays)
+
+
+def _findings_from(header: Header, contents: Contents) -> Diagnosis:
+    period = None
+    if "period" in header:
+        period = np.array(header["period"], np.int32).reshape(contents.batch)
+    return Diagnosis(
+        unordered=contents.take("unordered", kind="b"),
+        not_bandable=contents.take("not_bandable", kind="b"),
+        wild_rows=contents.take("wild_rows", None, kind="i") if contents.has("wild_rows") else None,
+        floor_binds=contents.take("floor_binds", kind="b"),
+        period=period,
+    )
+
+
+def _tuning_record(tuning: Tuning) -> Record:
+    if callable(tuning.rule):
+        name = getattr(tuning.rule, "__name__", tuning.rule)
+        raise TypeError(
+            f"Cannot save a Tuning with your own rule, {name}: the file holds no code. Save its "
+            ".estimate, or use pickle."
+        )
+    options = {name: getattr(tuning._options, name) for name in NAMES if name != "shrinkage"}
+    options["max_block_size"] = _cap_code(options["max_block_size"])
+    header = {"options": options, "loss": tuning._loss_name, "target": list(tuning.target)}
+    arrays = _named(_CURVE, tuning.curve) | _named(_HISTORY, tuning.history)
+    arrays |= {"loss": tuning.loss, "converged": tuning.converged, "target": tuning.target._weights}
+    arrays |= _named(_SCHEME, tuning._scheme)
+    findings = _findings_record(tuning._findings, np.shape(tuning.loss))
+    return _estimate_record(tuning.estimate).joined(Record(header, arrays)).joined(findings)
+
+
+def _path_from(contents: Contents, names: Sequence[str]) -> Path:
+    first, *others = names
+    lambda0 = contents.take(first, None, kind="f")
+    return Path(lambda0, *(contents.take(name, lambda0.shape[-1], kind="f") for name in others))
+
+
+def _tuning_from(header: Header, contents: Contents) -> Tuning:
+    stored = header["options"]
+    required = {
+        "max_block_size": _cap_from(stored["max_block_size"]),
+        "k0": whole_number("k0", stored["k0"]),
+    }
     parts = tuple(map(Part.named, header["target"]))
-    wild_rows = contents.take("wild_rows", None, kind="i") if contents.has("wild_rows") else None
-    period = (
-        np.array(header["period"], np.int32).reshape(contents.batch) if "period" in header else None
-    )
+    scheme = None
+    if contents.has("folds_are_runs"):
+        scheme = Scheme(*(contents.take(name, kind="b") for name in _SCHEME))
     return Tuning(
-        _estimate(header, contents),
-        contents.take("loss", kind="f")[()],
-        *(path(_PATHS["curve"]), path(_PATHS["history"])),
-        flag("converged")[()],
-        Diagnosis(flag("unordered"), flag("not_bandable"), wild_rows, flag("floor_binds"), period),
-        options,
-        one_of("loss", header["loss"], LOSSES),
-        Target(contents.take("target", len(parts), kind="f"), parts),
-        Scheme(*map(flag, _SCHEME)) if contents.has(_SCHEME[0]) else None,
+        estimate=_estimate_from(header, contents),
+        loss=contents.take("loss", kind="f")[()],
+        curve=_path_from(contents, _CURVE),
+        history=_path_from(contents, _HISTORY),
+        converged=contents.take("converged", kind="b")[()],
+        _findings=_findings_from(header, contents),
+        _options=read_keywords(stored | required, NAMES).options(),
+        _loss_name=one_of("loss", header["loss"], LOSS_NAMES),
+        _target=Target(contents.take("target", len(parts), kind="f"), parts),
+        _scheme=scheme,
     )
 
 
-_KINDS: dict[type, tuple[Any, Any]] = {
-    Estimate: (_estimate_record, _estimate),
-    Moments: (_moments_record, _moments),
-    Tuning: (_tuning_record, _tuning),
+_READERS: dict[str, Callable[[Header, Contents], Storable]] = {
+    "Estimate": _estimate_from,
+    "Moments": _moments_from,
+    "Tuning": _tuning_from,
 }
 
 
-def to_record(x: Any) -> tuple[dict[str, Any], Arrays]:
+def to_record(result: Storable) -> tuple[Header, Arrays]:
     """The header and the arrays of a result."""
-    if type(x) not in _KINDS:
-        raise TypeError(
-            f"save takes a path, then one Estimate, Moments or Tuning; got {type(x).__name__}."
-        )
-    if is_traced(x):
-        raise TypeError(
-            f"Cannot save a traced {type(x).__name__}. Return it from jit, then save it."
-        )
-    header, arrays = _KINDS[type(x)][0](x)
-    if isinstance(x, Tuning):  # one from an old pickle has a single value for its whole batch
-        arrays["floor_binds"] = np.broadcast_to(to_host(arrays["floor_binds"]), np.shape(x.loss))
-    if (geometry := (x.estimate if isinstance(x, Tuning) else x).geometry) is not None:
-        header["version"], (header["geometry"], own) = 2, geometry_record(geometry)
-        arrays |= own
-    present = {name: to_host(array) for name, array in arrays.items() if array is not None}
-    return {"kind": type(x).__name__, **header}, present
+    kind = type(result).__name__
+    if type(result) not in (Estimate, Moments, Tuning):
+        raise TypeError(f"save takes a path, then one Estimate, Moments or Tuning; got {kind}.")
+    if is_traced(result):
+        raise TypeError(f"Cannot save a traced {kind}. Return it from jit, then save it.")
+    if isinstance(result, Estimate):
+        record = _estimate_record(result)
+    elif isinstance(result, Moments):
+        record = _moments_record(result)
+    else:
+        record = _tuning_record(result)
+    present = {name: to_host(array) for name, array in record.arrays.items() if array is not None}
+    return {"kind": kind, **record.header}, present
 
 
-def from_record(header: dict[str, Any], arrays: Arrays) -> Storable:
+def from_record(header: Header, arrays: Arrays) -> Storable:
     """The result, unless the parts do not belong together."""
     try:
-        readers = {kind.__name__: reader for kind, (_, reader) in _KINDS.items()}
-        contents = _Contents(arrays)
-        result = readers[one_of("kind", header["kind"], readers)](header, contents)
+        contents = Contents(arrays)
+        result = _READERS[one_of("kind", header["kind"], _READERS)](header, contents)
         if contents.left:
             raise ValueError(f"it has no place for {', '.join(contents.left)}")
     except KeyError as error:
         raise BadFile(f"is inconsistent: it lacks {error}") from error
-    except (TypeError, ValueError, ArithmeticError, RecursionError) as error:
+    except (TypeError, ValueError, ArithmeticError, LookupError, RecursionError) as error:
         raise BadFile(f"is inconsistent: {str(error).rstrip('.')}") from error
     return result

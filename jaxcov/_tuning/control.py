@@ -6,7 +6,8 @@ and progress shown. Under a trace the loops are ``lax``'s.
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,26 +17,32 @@ from jax import Array
 from jaxcov._runtime import loops
 from jaxcov._runtime.batches import first_array
 from jaxcov._runtime.progress import Tick, silent
+from jaxcov._runtime.tracing import AnyArray
 
 T = TypeVar("T")
+X = TypeVar("X")
+Y = TypeVar("Y")
+
+# A truth value on the host, or in a program.
+Flag = AnyArray | np.bool_ | bool
 
 
-def member(stacked: Any, index: Any) -> Any:
-    """One member of a stacked pytree."""
+def member(stacked: T, index: AnyArray | np.integer | int | slice) -> T:
+    """One member of a stacked pytree, or some of them."""
     return jax.tree.map(lambda x: x[index], stacked)
 
 
-def unstack(stacked: Any) -> list[Any]:
-    """All its members."""
+def unstack(stacked: T) -> list[T]:
+    """All the members of a stacked pytree."""
     return [member(stacked, i) for i in range(len(first_array(stacked)))]
 
 
-def stack(xp: Any, members: Sequence[Any]) -> Any:
-    """The inverse of `unstack`."""
-    return jax.tree.map(lambda *xs: xp.stack(xs), *members)
+def stack(xp: ModuleType, members: Sequence[T]) -> T:
+    """One pytree with a new first axis for these members, by NumPy or ``jax.numpy``."""
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *members)
 
 
-def pick(xp: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
+def pick(xp: ModuleType, condition: Flag, if_true: T, if_false: T) -> T:
     """``where``, leaf by leaf."""
     return jax.tree.map(lambda a, b: xp.where(condition, a, b).astype(b.dtype), if_true, if_false)
 
@@ -48,73 +55,86 @@ class Control(abc.ABC):
         tick: Counts steps of progress.
     """
 
-    xp: Any
+    xp: ModuleType
     tick: Tick = staticmethod(silent)
 
     @abc.abstractmethod
-    def repeat(self, running: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    def repeat(self, running: Callable[[T], Flag], step: Callable[[T], T], state: T) -> T:
         """``while running(state): state = step(state)``."""
 
     @abc.abstractmethod
-    def sweep(self, f: Callable[[T, Any], tuple[T, Any]], carry: T, xs: Any) -> tuple[T, Any]:
+    def sweep(self, f: Callable[[T, X], tuple[T, Y]], carry: T, xs: X) -> tuple[T, Y]:
         """``lax.scan``."""
 
     @abc.abstractmethod
-    def when(self, condition: Any, f: Callable[[], T], otherwise: T) -> T:
+    def when(self, condition: Flag, f: Callable[[], T], otherwise: T) -> T:
         """``f() if condition else otherwise``."""
 
     @abc.abstractmethod
-    def placeholder(self, f: Callable[[], T]) -> T:
+    def choose(self, condition: Flag, if_true: T, if_false: T) -> T:
+        """`pick`, for values that should stay on their device."""
+
+    @abc.abstractmethod
+    def placeholder(self, f: Callable[[], T]) -> T | None:
         """What stands for ``f``'s result in a loop's state, until the first step has one."""
 
 
 class InPython(Control):
-    """For concrete values."""
+    """The `Control` for concrete values."""
 
     xp = np
 
     def __init__(self, tick: Tick) -> None:
         self.tick = tick
 
-    def repeat(self, running: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
-        def fetched(x: Any) -> Any:
-            return jax.device_get(x) if isinstance(x, Array) and x.ndim < 2 else x
-
-        while running(state := jax.tree.map(fetched, state)):
+    def repeat(self, running: Callable[[T], Flag], step: Callable[[T], T], state: T) -> T:
+        while running(state):
             state = step(state)
         return state
 
-    def sweep(self, f: Callable[[T, Any], tuple[T, Any]], carry: T, xs: Any) -> tuple[T, Any]:
+    def sweep(self, f: Callable[[T, X], tuple[T, Y]], carry: T, xs: X) -> tuple[T, Y]:
         results = []
         for x in unstack(xs):
             carry, y = f(carry, x)
             results.append(y)
         return carry, stack(np, results)
 
-    def when(self, condition: Any, f: Callable[[], T], otherwise: T) -> T:
+    def when(self, condition: Flag, f: Callable[[], T], otherwise: T) -> T:
         return f() if condition else otherwise
 
-    def placeholder(self, f: Callable[[], T]) -> Any:
+    def choose(self, condition: Flag, if_true: T, if_false: T) -> T:
+        return if_true if condition else if_false
+
+    def placeholder(self, f: Callable[[], T]) -> None:
         return None
 
 
 class InProgram(Control):
-    """For traced values."""
+    """The `Control` for traced values."""
 
     xp = jnp
 
-    def repeat(self, running: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
-        return loops.while_loop(running, step, state)
+    def repeat(self, running: Callable[[T], Flag], step: Callable[[T], T], state: T) -> T:
+        return loops.while_loop(lambda now: jnp.asarray(running(now)), step, state)
 
-    def sweep(self, f: Callable[[T, Any], tuple[T, Any]], carry: T, xs: Any) -> tuple[T, Any]:
+    def sweep(self, f: Callable[[T, X], tuple[T, Y]], carry: T, xs: X) -> tuple[T, Y]:
         return loops.scan(f, carry, xs)
 
-    def when(self, condition: Any, f: Callable[[], T], otherwise: T) -> T:
+    def when(self, condition: Flag, f: Callable[[], T], otherwise: T) -> T:
         # A loop of at most one step, since in a batch a cond would always take both branches.
-        def once(state: tuple[Any, T]) -> tuple[Any, T]:
-            return np.False_, pick(jnp, True, f(), state[1])
+        def is_pending(state: tuple[Array, T]) -> Array:
+            pending, _ = state
+            return pending
 
-        return self.repeat(lambda state: state[0], once, (condition, otherwise))[1]
+        def once(state: tuple[Array, T]) -> tuple[Array, T]:
+            _, like = state
+            return jnp.array(False), pick(jnp, True, f(), like)
+
+        _, result = self.repeat(is_pending, once, (jnp.asarray(condition), otherwise))
+        return result
+
+    def choose(self, condition: Flag, if_true: T, if_false: T) -> T:
+        return pick(jnp, condition, if_true, if_false)
 
     def placeholder(self, f: Callable[[], T]) -> T:
         return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(f))

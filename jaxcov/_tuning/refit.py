@@ -1,70 +1,82 @@
 """The estimate on all rows at the chosen values, positive definite if the loss asks for that."""
 
-from typing import Any
+import dataclasses
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcov._blocks import thresholding
 from jaxcov._blocks.grid_partition import AnyLayout
-from jaxcov._blocks.options import Options
-from jaxcov._estimate import assembly
-from jaxcov._estimate.assembly import (
-    assemble,
-    mix_target,
-    needs,
-    sample_of_rows,
-    sample_of_sums,
-    toward,
-)
-from jaxcov._estimate.em import MOST_STEPS, expected_sample
+from jaxcov._blocks.partition import Layout
+from jaxcov._blocks.rules import Rule
+from jaxcov._columns.columns import Columns
+from jaxcov._estimate import em
+from jaxcov._estimate.assembly import Fitted, Recipe, assemble, mix_target, toward
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._linalg import banded
+from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import nan_unless
 from jaxcov._linalg.structured import Structured, factorize
 from jaxcov._runtime import loops
 from jaxcov._runtime.programs import compiled, lightly_compiled
-from jaxcov._runtime.tracing import Scalar, Size, is_traced
+from jaxcov._runtime.tracing import AnyArray, Scalar, is_traced
 from jaxcov._statistics.data import Data
 from jaxcov._statistics.sample import Sample
 from jaxcov._statistics.sums import Sums
-from jaxcov._targets import mixture
 from jaxcov._targets.parts import DIAGONAL, Parts, needs_of
 from jaxcov._targets.target import Target
-from jaxcov._tuning.objective import MARGIN, Choice
-from jaxcov._tuning.patches import Patches
-from jaxcov._tuning.prepared import Prepared
-from jaxcov._tuning.result import Tuning
-from jaxcov._tuning.search import Search
-from jaxcov._tuning.spec import Spec
+from jaxcov._tuning.plan.patches import Patches
+from jaxcov._tuning.plan.spec import Spec
+from jaxcov._tuning.search.objective import MARGIN, Choice, blended
+from jaxcov._tuning.search.prepared import Prepared
+from jaxcov._tuning.search.stages import Search
 
 
-def _finished(estimate: Estimate, sample: Sample, valid: Array) -> Estimate:
-    band, variance = estimate._result.band, sample.S[:, 0]
-    least = jnp.where(variance == 0, banded.fill_constant(variance), 0)
+class Refit(NamedTuple):
+    """The tuned estimate, which knows nothing of its columns yet, and its target."""
+
+    estimate: Estimate
+    target: Target
+
+
+def _finished(fitted: Fitted, sample: Sample, valid: Array) -> Fitted:
+    """The estimate with some variance in its constant columns; NaN unless it is valid."""
+    band = fitted.matrix.band
+    least = jnp.where(sample.variances == 0, banded.fill_constant(sample.variances), 0)
     band = banded.with_diagonal(band, jnp.maximum(band[:, 0], least))
-    return assembly.with_band(estimate, nan_unless(valid, band))
+    return fitted._replace(matrix=fitted.matrix._replace(band=nan_unless(valid, band)))
 
 
 @lightly_compiled
 def _from_fold(
-    fold: Prepared,
+    prepared: Prepared,
     choice: Choice,
-    loss: Array,
-    options: Options,
+    loss: AnyArray,
     *,
     parts: Parts,
     layout: AnyLayout,
-) -> Estimate:
-    """From the very blocks and parts that the search checked for definiteness."""
-    target = (
-        mixture.blend(fold.built, fold.sample.space, parts, choice.weights)
-        if len(parts) > 1
-        else None
-    )
-    options = options.replace(shrinkage=choice.shrinkage)
-    estimate = assemble(fold.sample, fold.blocks, target, choice.lambda0, options, layout)
-    return _finished(estimate, fold.sample, jnp.isfinite(loss))
+    rule: str | Rule,
+) -> Fitted:
+    """The estimate from the very blocks and parts that the search checked for definiteness."""
+    sample = prepared.fold.sample
+    lambda0 = jnp.asarray(choice.lambda0)
+    verdicts = thresholding.judge(prepared.evidence, lambda0, sample.p, rule)
+    target = blended(prepared.fold, parts, choice.weights) if len(parts) > 1 else None
+    cutter = thresholding.cutter_for(layout)
+    shrinkage = jnp.asarray(choice.shrinkage)
+    fitted = assemble(sample, verdicts, target, cutter, lambda0=lambda0, shrinkage=shrinkage)
+    return _finished(fitted, sample, jnp.isfinite(loss))
+
+
+class _Attempt(NamedTuple):
+    """A shrinkage that was tried, whether it gave a definite band, and the next one to try."""
+
+    shrinkage: Array
+    definite: Array
+    following: Array
 
 
 def _raised(shrinkage: Array) -> Array:
@@ -73,100 +85,144 @@ def _raised(shrinkage: Array) -> Array:
     return jnp.where(shrinkage < 0.4, low, jnp.where(shrinkage < 0.95, (2 + shrinkage) / 3, 1))
 
 
+def _made_definite(blocks: Band, target: Band, shrinkage: Array, may_rise: bool) -> _Attempt:
+    """Raise the shrinkage until the target makes up for the blocks, with a margin."""
+    blocks = lax.stop_gradient(blocks)
+    weaker = Structured(lax.stop_gradient(MARGIN * target))
+
+    def attempt(last: _Attempt) -> _Attempt:
+        mixed = toward(blocks, weaker, last.following).band
+        mixed = banded.with_diagonal(mixed, jnp.where(mixed[:, 0] == 0, 1, mixed[:, 0]))
+        return _Attempt(last.following, factorize(mixed).definite, _raised(last.following))
+
+    def goes_on(last: _Attempt) -> Array:
+        is_untried = last.shrinkage < 0
+        return is_untried | (may_rise & ~last.definite & (last.shrinkage < 1))
+
+    untried = _Attempt(-jnp.ones_like(shrinkage), definite=jnp.array(False), following=shrinkage)
+    return loops.while_loop(goes_on, attempt, untried)
+
+
 @compiled
 def _from_table(
     table: Data | Sums,
     count: Scalar,
-    steps: Size,
-    choice: Choice,
-    loss: Array,
-    options: Options,
+    recipe: Recipe,
+    loss: AnyArray,
+    em_steps: AnyArray | None,
     *,
-    parts: Parts,
-    layout: AnyLayout,
     definite: bool,
-    held: bool,
-) -> Estimate:
-    """For a table of which the search saw only patches, or other completions of its gaps.
+    may_rise: bool,
+) -> Fitted:
+    """The estimate of a table of which the search saw only patches, or other completions.
 
-    Here the blocks may be indefinite, so the shrinkage rises until they are made up for.
+    Its blocks may be indefinite where the search's were not.
     """
-    named = None if parts == (DIAGONAL,) else Target(choice.weights, parts)
-    wanted = needs(named, layout)
-    if isinstance(table, Data):
-        if definite and table.seen is not None:
-            chosen = options.replace(shrinkage=choice.shrinkage)
-            sample = expected_sample(table, count, choice.lambda0, chosen, named, layout, steps)
-        else:
-            sample = sample_of_rows(table, count, options, wanted)
-    else:
-        sample = sample_of_sums(table.first_diagonals(wanted.width), count, options)
-    blocks, target = assembly.measure(sample, options, layout), mix_target(sample, named, layout)
-    shrinkage, valid = jnp.asarray(choice.shrinkage, sample.S.dtype), jnp.isfinite(loss)
+    sample = em.sample_for(
+        table, count, recipe, None if em_steps is None else jnp.asarray(em_steps)
+    )
+    cutter = thresholding.cutter_for(recipe.layout)
+    lambda0 = jnp.asarray(recipe.lambda0, sample.S.dtype)
+    shrinkage = jnp.asarray(recipe.options.shrinkage, sample.S.dtype)
+    outcome = thresholding.judge_sample(sample, lambda0, recipe.options, cutter, exact=True)
+    target = mix_target(sample, recipe.target)
+    valid = jnp.isfinite(loss)
     if definite:
-        unshrunk = options.replace(shrinkage=0.0)
-        band = assemble(sample, blocks, None, choice.lambda0, unshrunk, layout)._result.band
-        band, weaker = lax.stop_gradient((band, MARGIN * (target.band if target else band[:, :1])))
+        blocks = thresholding.multiply_blocks(sample.S, outcome.multiplier, cutter)
+        of_target = blocks[:, :1] if target is None else target.band
+        found = _made_definite(blocks, of_target, shrinkage, may_rise)
+        shrinkage = found.shrinkage
+        valid &= found.definite
+    fitted = assemble(sample, outcome, target, cutter, lambda0=lambda0, shrinkage=shrinkage)
+    return _finished(fitted, sample, valid)
 
-        def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            mixed = toward(band, Structured(weaker), state[0]).band
-            mixed = banded.with_diagonal(mixed, jnp.where(mixed[:, 0] == 0, 1, mixed[:, 0]))
-            return _raised(state[0]), state[0], factorize(mixed).definite
 
-        def running(state: tuple[Array, Array, Array]) -> Array:
-            return ~state[2] & (state[1] < (0 if held else 1))
+def _as_scalar(value: AnyArray) -> Scalar:
+    return value if isinstance(value, Array) else float(value)
 
-        start = (shrinkage, -jnp.ones_like(shrinkage), jnp.array(False))
-        _, shrinkage, passed = loops.while_loop(running, attempt, start)
-        valid &= passed
-    options = options.replace(shrinkage=shrinkage)
-    return _finished(
-        assemble(sample, blocks, target, choice.lambda0, options, layout), sample, valid
+
+def _fit_table(
+    spec: Spec, table: Data | Sums, found: Search, target: Target, layout: AnyLayout, whole: bool
+) -> Fitted:
+    trial = found.best.trial
+    definite = spec.loss == "likelihood"
+    # A table that was seen whole gets what `fit` would give it.
+    em_steps = np.asarray(em.MOST_STEPS, np.int32) if whole else found.em_steps
+    recipe = Recipe(
+        lambda0=_as_scalar(trial.choice.lambda0),
+        options=spec.shapeless.replace(shrinkage=_as_scalar(trial.choice.shrinkage)),
+        target=None if target._parts == (DIAGONAL,) else target,
+        layout=layout,
+    )
+    return _from_table(
+        table,
+        float(spec.count),
+        recipe,
+        trial.loss,
+        em_steps if definite else None,
+        definite=definite,
+        may_rise=spec.shrinkage is None,
     )
 
 
 @lightly_compiled
-def _cropped(estimate: Estimate, **shape: int) -> tuple[Estimate, Array]:
-    return assembly.cropped(estimate, **shape), jnp.isnan(estimate._result.band[0, 0])
+def _cropped(
+    fitted: Fitted, *, padded: AnyLayout, p: int, width: int, rank: int
+) -> tuple[Fitted, Array]:
+    """An estimate without padding, or diagonals and factors of zeros; and whether it is NaN."""
+    band, loadings = fitted.matrix
+    outcome = fitted.outcome
+    if isinstance(padded, Layout) and padded.p > p:
+        outcome = jax.tree.map(lambda x: x[:, padded.slots_within(p)], outcome)
+    matrix = Structured(
+        band[:p, :width], loadings[:p, :rank] if rank and loadings is not None else None
+    )
+    cropped = fitted._replace(matrix=matrix, centre=fitted.centre[:, :p], outcome=outcome)
+    return cropped, jnp.isnan(band[0, 0])
 
 
-def refit(spec: Spec, patches: Patches, found: Search, table: Prepared | Data | Sums) -> Tuning:
+def _tidied(
+    fitted: Fitted, spec: Spec, layout: AnyLayout, target: Target, has_blocks: bool
+) -> Fitted:
+    """A concrete estimate at its least size, refused if the search failed."""
+    needs = needs_of(target._parts, spec.space, spec.p)
+    width = max(needs.width, layout.width if has_blocks else 1)
+    fitted, failed = _cropped(fitted, padded=layout, p=spec.p, width=width, rank=needs.rank)
+    if failed:
+        raise np.linalg.LinAlgError(
+            "No candidate had a finite held-out loss: none was positive definite in every fold. "
+            "Leave shrinkage, target and standardize for the tuner to choose, or pass a larger "
+            "shrinkage."
+        )
+    return fitted
+
+
+def refit(spec: Spec, patches: Patches, found: Search, table: Prepared | Data | Sums) -> Refit:
     """Fit the whole ``table``, which may be the first fold, at the values that were found.
 
     If those are concrete, parts of no weight and diagonals of zeros are left out.
     """
-    objective, options, (_, choice, loss, *_) = spec.objective(patches), spec.shapeless, found.best
-    parts, used, layout = objective.parts, choice, spec.layout
-    if not is_traced(choice):
-        kept = np.flatnonzero(choice.weights)
-        parts, used = tuple(parts[i] for i in kept), choice._replace(weights=choice.weights[kept])
-        if spec.space is not None and choice.shrinkage == 1:  # as in `fit.plan`
-            layout = spec.options.replace(max_block_size=0).layout(spec.n, spec.p, None, spec.space)
+    trial = found.best.trial
+    choice = trial.choice
+    concrete = not is_traced(choice)
+    parts = spec.parts_on(patches)
+    target = Target(choice.weights, parts)
+    options = spec.options
+    if concrete:
+        used = np.flatnonzero(choice.weights)
+        target = Target(choice.weights[used], tuple(parts[i] for i in used))
+        options = options.replace(shrinkage=float(choice.shrinkage))
+
     if isinstance(table, Prepared):
-        estimate = _from_fold(
-            table, choice, loss, options, parts=objective.parts, layout=objective.layout
+        layout = spec.layout_on(patches)
+        fitted = _from_fold(
+            table, choice, trial.loss, parts=parts, layout=layout, rule=options.rule
         )
     else:
-        given: Any = {"definite": spec.loss == "likelihood", "held": spec.shrinkage is not None}
-        # A table that was seen whole gets what `fit` would give it.
-        steps = MOST_STEPS if spec.sees_all(patches) or found.steps is None else found.steps
-        shared = (
-            float(spec.count),
-            (jnp if is_traced(steps) else np).asarray(steps, np.int32),
-            used,
-            loss,
-            options,
-        )
-        estimate = _from_table(table, *shared, parts=parts, layout=layout, **given)
-    if not is_traced(choice):
-        width, rank, _ = needs_of(parts, spec.space, spec.p)
-        width = max(width, layout.width if choice.shrinkage < 1 else 1)
-        estimate, failed = _cropped(estimate, p=spec.p, width=width, rank=rank)
-        if failed:
-            raise np.linalg.LinAlgError(
-                "No candidate had a finite held-out loss: none was positive definite in every "
-                "fold. Leave shrinkage, target and standardize for the tuner to choose, or pass a "
-                "larger shrinkage."
-            )
-    outcome = (loss, found.curve, found.history, found.converged, found.diagnosis)
-    return Tuning(estimate, *outcome, spec.options, spec.loss, Target(used.weights, parts))
+        layout = options.layout(spec.n, spec.p, None, spec.space)
+        fitted = _fit_table(spec, table, found, target, layout, whole=spec.sees_all(patches))
+    if concrete:
+        fitted = _tidied(fitted, spec, layout, target, has_blocks=bool(choice.shrinkage < 1))
+    if isinstance(layout, Layout):
+        layout = dataclasses.replace(layout, p=spec.p)
+    return Refit(fitted.as_estimate(layout, Columns()), target)

@@ -3,149 +3,184 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcov._estimate.assembly import with_columns
 from jaxcov._input.source import FromMoments, FromRows, Source
+from jaxcov._keywords import Keywords
 from jaxcov._runtime import memory
 from jaxcov._runtime.devices import on_one_device
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.progress import progress_bar
-from jaxcov._runtime.tracing import is_eager
+from jaxcov._runtime.tracing import AnyArray, is_eager
 from jaxcov._statistics.data import Data, select_columns
 from jaxcov._statistics.sums import Sums, footprint, pooled
 from jaxcov._tuning.control import Control, InProgram, InPython
-from jaxcov._tuning.em import search_in_rounds
-from jaxcov._tuning.folds import Folds, Stacked, folds_beside
-from jaxcov._tuning.held_out import fold_of_rows, fold_of_sums
-from jaxcov._tuning.patches import select_sums
-from jaxcov._tuning.prepared import Prepared
-from jaxcov._tuning.problem import Problem
-from jaxcov._tuning.reach import no_wider_than_useful
-from jaxcov._tuning.refit import refit
-from jaxcov._tuning.result import Tuning
-from jaxcov._tuning.row_checks import period, rows_to_check, wild_rows
-from jaxcov._tuning.search import search
-from jaxcov._tuning.spec import Spec, read_spec
-from jaxcov._tuning.splits import (
-    DEFAULT_FOLDS,
-    Splits,
-    check_sizes,
-    default_sizes,
-    read_folds,
-    splits_of_live_rows,
-)
-
-# So many rows, and so many columns in the middle, are enough to show a period.
-_PERIOD_ROWS, _PERIOD_COLUMNS = 48, 2**14
-
-MakeFolds = Callable[[Any], Folds]
+from jaxcov._tuning.folds.collection import MakeFolds, Stacked, folds_beside
+from jaxcov._tuning.folds.dealing import Scheme, choose_splits, default_sizes
+from jaxcov._tuning.folds.held_out import fold_of_rows, fold_of_sums
+from jaxcov._tuning.folds.splits import DEFAULT_FOLDS, Splits, check_sizes, read_folds
+from jaxcov._tuning.plain_rows import plain_rows
+from jaxcov._tuning.plan.defaults import spec_for
+from jaxcov._tuning.plan.patches import select_sums
+from jaxcov._tuning.plan.reach import no_wider_than_useful
+from jaxcov._tuning.plan.spec import Spec
+from jaxcov._tuning.refit import Refit, refit
+from jaxcov._tuning.report.of_columns import period_of
+from jaxcov._tuning.report.of_rows import wild_rows
+from jaxcov._tuning.report.result import Path, Tuning
+from jaxcov._tuning.search.prepared import Prepared
+from jaxcov._tuning.search.problem import Problem
+from jaxcov._tuning.search.rounds import search_in_rounds
+from jaxcov._tuning.search.stages import Search, search
 
 
-def _period(table: Data, spec: Spec) -> Any:
-    if spec.space is not None or spec.p < 4:
-        return None
-    first = max(spec.p - _PERIOD_COLUMNS, 0) // 2
-    some = rows_to_check(
-        table, min(spec.count, _PERIOD_ROWS), slice(first, first + _PERIOD_COLUMNS)
+class _Rows(NamedTuple):
+    """Rows to tune on, with the splits that the user gave."""
+
+    table: Data
+    splits: Splits | None
+
+
+class _FoldSums(NamedTuple):
+    """The sums of each fold's rows, and how many rows each has."""
+
+    parts: list[Sums]
+    counts: AnyArray
+
+
+def _report(spec: Spec, found: Search, result: Refit, scheme: Scheme | None) -> Tuning:
+    no_points = np.zeros(0, result.estimate.dtype)
+    return Tuning(
+        estimate=result.estimate,
+        loss=found.best.trial.loss,
+        curve=Path(no_points, no_points, no_points) if found.curve is None else found.curve,
+        history=found.best.history,
+        converged=found.best.converged,
+        _findings=found.diagnosis,
+        _options=spec.options,
+        _loss_name=spec.loss,
+        _target=result.target,
+        _scheme=scheme,
     )
-    return period(some[0], spec.p)
 
 
-def _tune_rows(
-    table: Data, given: Splits | None, spec: Spec, control: Control, make_folds: MakeFolds
-) -> Tuning:
+def _tune_rows(given: _Rows, spec: Spec, control: Control, make_folds: MakeFolds) -> Tuning:
+    table = given.table
     concrete = isinstance(control, InPython)
-    spec = no_wider_than_useful(spec, table) if concrete else spec
+    if concrete:
+        spec = no_wider_than_useful(spec, table)
     patches = spec.patches(pad=concrete, gaps=table.seen is not None)
+    sees_all = spec.sees_all(patches)
     data = compiled(select_columns)(table, patches.columns)
-    rows, seen, live = rows_to_check(
-        data, spec.count, slice(None if patches.space else patches.real)
-    )
-    stacked, scheme = splits_of_live_rows(rows, seen, live, given)
-    stacked = stacked if data.mask is None else stacked.padded(len(data.mask))
-    data, splits = data._replace(mask=None), make_folds(stacked)
-    whole: Prepared | Data = table
+
+    rows = plain_rows(data, spec.count, slice(None if patches.space else int(patches.real)))
+    stacked, scheme = choose_splits(rows, given.splits)
+    if data.mask is not None:
+        stacked = stacked.padded(len(data.mask))
+        data = data._replace(mask=None)
+    splits = make_folds(stacked)
     drifting = np.False_ if scheme is None else scheme.runs
+
+    whole: Prepared | Data = table
     if data.seen is not None and spec.loss == "likelihood":
         found = search_in_rounds(spec, patches, control, data, splits, drifting)
     else:
-        shape: Any = {"wanted": spec.needs(patches), "with_products": spec.loss == "frobenius"}
-        folds = splits.map(lambda split: fold_of_rows(data, split, spec.shapeless, **shape))
-        found = search(problem := Problem(spec, patches, control, folds, drifting), spec.brief)
-        whole = problem.whole if spec.sees_all(patches) else table
+        fold_of = functools.partial(
+            fold_of_rows,
+            data,
+            needs=spec.needs(patches),
+            assume_centered=spec.options.assume_centered,
+            with_products=spec.loss == "frobenius",
+        )
+        problem = Problem(spec, patches, control, splits.map(fold_of), drifting)
+        found = search(problem, spec.brief)
+        if sees_all:
+            whole = problem.whole
+
     diagnosis = found.diagnosis._replace(
-        wild_rows=wild_rows(rows, live), period=_period(table, spec)
+        wild_rows=wild_rows(rows, None if sees_all else table),
+        period=period_of(table, spec.count) if spec.space is None else None,
     )
     found = found._replace(diagnosis=diagnosis)
-    return dataclasses.replace(refit(spec, patches, found, whole), _scheme=scheme)
+    return _report(spec, found, refit(spec, patches, found, whole), scheme)
 
 
-def _tune_sums(
-    parts: list[Sums], counts: Any, spec: Spec, control: Control, make_folds: MakeFolds
-) -> Tuning:
+def _tune_sums(given: _FoldSums, spec: Spec, control: Control, make_folds: MakeFolds) -> Tuning:
     patches = spec.patches()
-    chosen = [select_sums(part, patches) for part in parts]
-    shape: Any = {"width": spec.needs(patches)[0], "definite": spec.loss == "likelihood"}
-    shape["dense"] = patches.space is not None
-    held_out = make_folds(np.arange(-1, len(parts), dtype=np.int32))
-    folds = held_out.map(lambda k: fold_of_sums(chosen, counts, k, spec.shapeless, **shape))
-    found = search(problem := Problem(spec, patches, control, folds), spec.brief)
-    whole = problem.whole if spec.sees_all(patches) else pooled(parts, counts)
-    return refit(spec, patches, found, whole)
+    fold_of = functools.partial(
+        fold_of_sums,
+        [select_sums(part, patches) for part in given.parts],
+        given.counts,
+        width=spec.needs(patches).width,
+        assume_centered=spec.options.assume_centered,
+        definite=spec.loss == "likelihood",
+        dense=patches.space is not None,
+    )
+    held_out = make_folds(np.arange(-1, len(given.parts), dtype=np.int32))
+    problem = Problem(spec, patches, control, held_out.map(fold_of))
+    found = search(problem, spec.brief)
+    whole = problem.whole if spec.sees_all(patches) else pooled(given.parts, list(given.counts))
+    return _report(spec, found, refit(spec, patches, found, whole), scheme=None)
 
 
-def _in_program(table: Any, splits: Any, spec: Spec, *, tune: Callable[..., Tuning]) -> Tuning:
-    return tune(table, splits, spec, InProgram(), functools.partial(Stacked, entries=spec.entries))
+def _tune(given: _Rows | _FoldSums, spec: Spec, control: Control, make_folds: MakeFolds) -> Tuning:
+    if isinstance(given, _Rows):
+        return _tune_rows(given, spec, control, make_folds)
+    return _tune_sums(given, spec, control, make_folds)
 
 
-def _read_folds(source: Source, folds: Any) -> tuple[Any, int]:
-    """The `Splits` that were given, or how many rows each `Moments` has; and how many folds."""
+def _tune_in_program(given: _Rows | _FoldSums, spec: Spec) -> Tuning:
+    return _tune(given, spec, InProgram(), functools.partial(Stacked, entries=spec.entries))
+
+
+class _Folded(NamedTuple):
+    """How many folds a source has, and what loads it with them, its rows ``bucketed`` or not."""
+
+    folds: int
+    load: Callable[[bool], _Rows | _FoldSums]
+
+
+def _with_folds(source: Source, folds: Any) -> _Folded:
     if isinstance(source, FromRows):
-        if folds is None:
-            return None, len(default_sizes(source.count))
-        splits = read_folds(folds, source.table)
-        return splits, splits.training.shape[-2] - 1
+        splits = None if folds is None else read_folds(folds, source.table)
+        count = len(default_sizes(source.count)) if splits is None else splits.folds
+        return _Folded(count, lambda bucketed: _Rows(source.load(bucketed), splits))
     assert isinstance(source, FromMoments)
     counts = [part.count for part in source.parts]
-    if not (folds is None or (np.ndim(folds) == 0 and folds in (DEFAULT_FOLDS, len(counts)))):
+    if folds is not None and (np.iterable(folds) or folds not in (DEFAULT_FOLDS, len(counts))):
         raise ValueError(f"These {len(counts)} Moments are the folds, so leave folds out.")
     check_sizes([source.count - count for count in counts], counts, source.count)
-    return np.array(counts, float), len(counts)
+    return _Folded(len(counts), lambda _: _FoldSums(source.load(), np.array(counts, float)))
 
 
-def tune_source(
-    source: Source,
-    brief: bool = False,
-    /,
-    *,
-    loss: str = "likelihood",
-    folds: Any = None,
-    optimizer: Any = None,
-    progress: bool | None = None,
-    **options: Any,
-) -> Tuning:
+def tune_source(source: Source, given: Keywords, brief: bool = False) -> Tuning:
     """`tune`, for data that has been read; ``brief``, if only the estimate's matrix is wanted."""
-    spec, (splits, count) = read_spec(source, loss, optimizer, options), _read_folds(source, folds)
-    spec = dataclasses.replace(spec, brief=brief)
-    bands, p, width = spec.fold_shape()
-    tune: Callable[..., Tuning] = _tune_rows if source.has_rows else _tune_sums
-    memory.require_band((count + 1,), p, width, source.dtype, bands, on=source.array)
+    spec = spec_for(source, given, brief)
+    folded = _with_folds(source, given.folds)
+    shape = spec.fold_shape
+    members = folded.folds + 1
+    memory.require_band(
+        (members,), shape.p, shape.width, source.dtype, shape.bands, on=source.array
+    )
 
-    def tuned() -> Tuning:
-        if source.batch or not is_eager(source.array, source.effective_rows, spec):
-            table, held = source.load(), (count + 1) * bands * p * width // 2
-            entries = footprint(table, spec.width) + held
-            return run(_in_program, (table, splits), (spec,), entries=entries, tune=tune)
-        table = on_one_device(source.load(bucketed=True))
+    def in_one_program() -> Tuning:
+        loaded = folded.load(False)
+        table = loaded.table if isinstance(loaded, _Rows) else loaded.parts[0]
+        entries = footprint(table, spec.width) + members * shape.bands * shape.p * shape.width // 2
+        return run(_tune_in_program, (loaded,), (spec,), entries=entries)
+
+    def step_by_step() -> Tuning:
+        loaded = on_one_device(folded.load(True))
         with (
-            folds_beside(table, spec.entries) as make_folds,
-            progress_bar(progress, "tuning", " candidates", None) as tick,
+            folds_beside(loaded, spec.entries) as make_folds,
+            progress_bar(given.progress, "tuning", " candidates", None) as tick,
         ):
-            return tune(table, splits, spec, InPython(tick), make_folds)
+            return _tune(loaded, spec, InPython(tick), make_folds)
 
-    tuning = source.computing(tuned)
-    return dataclasses.replace(tuning, estimate=with_columns(tuning.estimate, source.columns))
+    is_one_concrete_table = not source.batch and is_eager(source.array, source.effective_rows, spec)
+    tuning = source.computing(step_by_step if is_one_concrete_table else in_one_program)
+    estimate = dataclasses.replace(tuning.estimate, _columns=source.columns)
+    return dataclasses.replace(tuning, estimate=estimate)

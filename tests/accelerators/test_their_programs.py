@@ -11,8 +11,9 @@ import pytest
 import jaxcov
 from jaxcov._linalg.structured import Structured
 from jaxcov._runtime import devices, memory, sizes
-from jaxcov._tuning.held_out import HeldOut
-from jaxcov._tuning.losses import Scoring, likelihood
+from jaxcov._tuning.folds.held_out import HeldOut
+from jaxcov._tuning.losses.likelihood import likelihood
+from jaxcov._tuning.losses.scoring import Scoring
 
 from reference import ar_data
 

@@ -8,7 +8,7 @@ from jaxcov._estimate import em
 from jaxcov._linalg import banded
 from jaxcov._linalg.structured import Structured
 from jaxcov._statistics.data import Data
-from jaxcov._tuning.splits import default_splits
+from jaxcov._tuning.folds.dealing import default_splits
 
 import reference
 from reference import ar_data, assert_close, factor_data, hide, score

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from jaxcov._input.source import read_source
-from jaxcov._tuning.reach import no_wider_than_useful
-from jaxcov._tuning.spec import read_spec
+from jaxcov._keywords import FOR_TUNING, read_keywords
+from jaxcov._tuning.plan.defaults import spec_for
+from jaxcov._tuning.plan.reach import no_wider_than_useful
 
 from reference import ar_data
 
@@ -14,8 +15,9 @@ X, SHARED = ar_data(N, P, 0.6), ar_data(N, 50, 0.0, seed=1)
 
 
 def width(X, **options):
-    source = read_source(X)
-    return no_wider_than_useful(read_spec(source, "likelihood", None, options), source.load()).width
+    given = read_keywords(options, FOR_TUNING)
+    source = read_source(X, given.table)
+    return no_wider_than_useful(spec_for(source, given), source.load()).width
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1, 1e12])

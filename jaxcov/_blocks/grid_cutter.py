@@ -1,0 +1,184 @@
+"""`GridCutter`: the paper's blocks on a grid, each a product of one of its blocks for each axis.
+
+Blocks with the same number of cells on a side form one padded tensor. Their multipliers are a
+tensor too, with the *slots* of one axis along each of its own.
+"""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxcov._blocks.axis_partition import COLUMN_END, ROW_END, AxisBlocks
+from jaxcov._blocks.cutter import Bar, Measurements, Norms, PerBlock, scale_of
+from jaxcov._blocks.grid_partition import GridLayout, Levels
+from jaxcov._blocks.options import Options
+from jaxcov._columns import windows
+from jaxcov._columns.grid import Lattice
+from jaxcov._linalg import banded
+from jaxcov._linalg.banded import Band
+from jaxcov._linalg.numerics import opaque
+from jaxcov._runtime import loops, sizes
+from jaxcov._runtime.batches import map_chunks
+
+
+def _table(values: np.ndarray, dtype: DTypeLike | None = None) -> Array:
+    """A static table on the device. XLA would take long to fold all that is made from it."""
+    return opaque(jnp.asarray(values, dtype))
+
+
+def _outer_product(per_axis: Sequence[Array]) -> Array:
+    """For each shift, the outer product of one vector for each axis."""
+    factors = []
+    for number, vectors in enumerate(per_axis):
+        shape = [1] * len(per_axis)
+        shape[number] = -1
+        factors.append(vectors.reshape(len(vectors), *shape))
+    return functools.reduce(jnp.multiply, factors)
+
+
+def _slots_of_pairs(axis: AxisBlocks, shift: Array, size: int, extent: int) -> Array:
+    """The slot of each pair of cells in the windows along one axis."""
+    offset = jnp.asarray(axis.offsets)[shift] % axis.unit
+    first, second = windows.pairs_along(size, extent)
+    first = (first + offset) // axis.unit
+    second = (second + offset) // axis.unit
+    no_step = axis.lookup.shape[2] // 2
+    return opaque(banded.take(_table(axis.lookup)[shift], first, second - first + no_step))
+
+
+@dataclasses.dataclass(frozen=True)
+class GridCutter:
+    """The `Cutter` of a `GridLayout`. It always measures exactly."""
+
+    layout: GridLayout
+
+    def sides(self, dtype: DTypeLike) -> PerBlock:
+        layout = self.layout
+        per_axis = [_table(axis.slot_sides[None, :], dtype) for axis in layout.axes]
+        sides = _outer_product(per_axis).reshape(1, -1)
+        return jnp.broadcast_to(sides, (layout.shifts, layout.slots))
+
+    def measure(self, band: Band, options: Options, bar: Bar | None) -> Measurements:
+        layout = self.layout
+        found = self._norms_of_items(band, options)
+        rows = self._norms_at_end(found, ROW_END)
+        columns = self._norms_at_end(found, COLUMN_END)
+        if options.norm == "spectral":
+            row_cells = self._cells_at_end(ROW_END, band.dtype)
+            d = jnp.maximum(row_cells, self._cells_at_end(COLUMN_END, band.dtype))
+        else:
+            d = rows.root_d * columns.root_d
+        norm = found.norm[:, *(slice(axis.slots) for axis in layout.axes)]
+        measurements = Measurements(norm, scale_of(rows.norm, columns.norm), d)
+        return jax.tree.map(lambda x: x.reshape(layout.shifts, -1), measurements)
+
+    def sums(self, band: Band) -> PerBlock:
+        layout = self.layout
+        zeros = loops.vary_like(jnp.zeros((layout.shifts, layout.slots), band.dtype), band)
+        _, transposed = jax.vjp(functools.partial(self._in_windows, on_diagonal=0), zeros)
+        (sums,) = transposed(windows.from_band(band, self._reached))
+        return sums
+
+    def spread(self, multipliers: PerBlock) -> Band:
+        mean = self._in_windows(multipliers, on_diagonal=1) / self.layout.shifts
+        return windows.to_band(mean, self._reached, self.layout.width)
+
+    @property
+    def _reached(self) -> Lattice:
+        """The lattice, with the pairs of cells that the blocks reach."""
+        return self.layout.space.within(self.layout.extents)
+
+    def _cells_of(self, shift: Array, items: Sequence[Array], end: int, side: int) -> Array:
+        """The ``side`` cells at one end of each of some blocks; -1 for padding."""
+        rest = jnp.arange(side, dtype=jnp.int32)[None, :]
+        cells = jnp.int32(0)
+        inside = jnp.bool_(True)
+        for axis, size, item in zip(self.layout.axes, self.layout.space.shape, items, strict=True):
+            start, length = _table(axis.runs(end))[:, shift, item, None]
+            rest, step = jnp.divmod(rest, jnp.maximum(length, 1))
+            cells = cells * size + start + step
+            inside &= length > 0
+        return opaque(jnp.where(inside & (rest == 0), cells, -1))
+
+    def _boxes_of(self, levels: Levels) -> list[list[slice]]:
+        """Where one level's slots lie among the items, and where its diagonal blocks do."""
+        per_axis = list(zip(self.layout.axes, levels, strict=True))
+        return [
+            [axis.slots_of(level) for axis, level in per_axis],
+            [axis.intervals_of(level) for axis, level in per_axis],
+        ]
+
+    def _norms_of_items(self, band: Band, options: Options) -> Norms:
+        """The norms by shift and by an *item* on each axis: a slot, or an interval's own block."""
+        layout = self.layout
+        present = sizes.now()
+        counts = (layout.shifts, *(axis.items for axis in layout.axes))
+        numbers = jnp.arange(math.prod(counts), dtype=jnp.int32).reshape(counts)
+
+        def norms_of(chosen: Array, side: int) -> Array:
+            shift, *items = jnp.unravel_index(chosen, counts)
+            rows = self._cells_of(shift, items, ROW_END, side)
+            columns = self._cells_of(shift, items, COLUMN_END, side)
+            blocks = windows.entries(band, layout.space, rows[:, :, None], columns[:, None, :])
+            return jnp.stack(Norms.of(blocks, options), axis=1)
+
+        found = jnp.zeros((len(Norms._fields), *counts), band.dtype)
+        for side, same_side in itertools.groupby(layout.levels, layout.side):
+            boxes = [box for levels in same_side for box in self._boxes_of(levels)]
+            in_boxes = [numbers[:, *box] for box in boxes]
+            chosen = opaque(jnp.concatenate([x.ravel() for x in in_boxes]))
+            copies = 8 if present.wide else 1
+            at_once = present.at_once(present.blocks, copies * max(side, 8) ** 2)
+            norms = map_chunks(functools.partial(norms_of, side=side), (chosen,), at_once)
+            pieces = jnp.split(norms.T, np.cumsum([x.size for x in in_boxes])[:-1], axis=1)
+            for box, piece, like in zip(boxes, pieces, in_boxes, strict=True):
+                corner = (0, 0, *(run.start for run in box))
+                found = lax.dynamic_update_slice(found, piece.reshape(-1, *like.shape), corner)
+        return Norms(*found)
+
+    def _norms_at_end(self, of_items: Norms, end: int) -> Norms:
+        """For each slot, the norms of the diagonal block of its rows, or of its columns."""
+        axes = self.layout.axes
+
+        def by_slot(values: Array) -> Array:
+            values = values[:, *(slice(axis.slots, None) for axis in axes)]
+            for number, axis in enumerate(axes):
+                take = functools.partial(jnp.take, axis=number, mode="clip")
+                values = jax.vmap(take)(values, _table(axis.ends[end]))
+            return values
+
+        return jax.tree.map(by_slot, of_items)
+
+    def _cells_at_end(self, end: int, dtype: DTypeLike) -> Array:
+        """How many cells each slot has in its rows, or in its columns."""
+        return _outer_product([_table(axis.slot_lengths(end), dtype) for axis in self.layout.axes])
+
+    def _in_windows(self, multipliers: PerBlock, on_diagonal: float) -> Array:
+        """Each pair of cells' multiplier, added up over the shifts, as a tensor of `windows`."""
+        axes = self.layout.axes
+        lattice = self._reached
+
+        def add(total: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+            own, shift = step
+            own = own.reshape([axis.slots for axis in axes])
+            flags = [_table(axis.is_diagonal, own.dtype)[shift][None] for axis in axes]
+            own = jnp.where(_outer_product(flags)[0] > 0, on_diagonal, own)
+            own = jnp.pad(own, (0, 1))  # a slot for the pairs that are in no block
+            for number, axis in enumerate(axes):
+                slots = _slots_of_pairs(axis, shift, lattice.shape[number], lattice.extents[number])
+                own = jnp.take(own, slots, axis=number, mode="clip")
+            return total + own, None
+
+        sizes_and_extents = zip(lattice.shape, lattice.extents, strict=True)
+        shape = [size * windows.window(size, extent) for size, extent in sizes_and_extents]
+        steps = (multipliers, jnp.arange(self.layout.shifts))
+        total, _ = loops.scan(add, jnp.zeros(shape, multipliers.dtype), steps)
+        return total

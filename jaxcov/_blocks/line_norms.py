@@ -1,0 +1,153 @@
+"""The norms of a line's blocks. Each level is cut out of the band as one padded batch.
+
+A level is taken a *pair* of block rows at a time, as `partition` describes. Each pair is cut as its
+five slots, then the diagonal blocks of its two row intervals, then those of its column intervals,
+which above level 0 are off the row grid.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxcov._blocks.cutter import Bar, Measurements, Norms, PerBlock, scale_of
+from jaxcov._blocks.options import Options
+from jaxcov._blocks.partition import SLOT_COLUMN, SLOT_ROW, SLOTS, Layout, first_column
+from jaxcov._linalg import banded
+from jaxcov._linalg.banded import Band
+from jaxcov._linalg.norms import bound_until, norm_changes
+from jaxcov._linalg.numerics import safe_sqrt
+from jaxcov._runtime import sizes
+from jaxcov._runtime.batches import map_chunks
+
+Offsets = Int[Array, " shifts"]
+
+# Where the diagonal blocks of the row intervals, and of the column intervals, start in a pair.
+_ROWS = SLOTS
+_COLUMNS = SLOTS + 2
+# How far rounding may move a bound on a norm.
+_MARGIN = 2e-5
+
+
+def _corners(size: int, pairs: int, offsets: Offsets) -> Int[Array, " shifts*pairs"]:
+    """The first row of each pair, shift after shift."""
+    pair = jnp.arange(pairs, dtype=jnp.int32)[None, :]
+    return (2 * size * pair - offsets[:, None] % (2 * size)).ravel()
+
+
+def _cut(
+    band: Band, corners: Array, size: int, k0: int, column_intervals: int
+) -> Float[Array, "blocks size size"]:
+    """The blocks of the pairs at these corners, with so many of their three column intervals."""
+    first = first_column(size, k0)
+    diagonal = [0, size, *(first + size * k for k in range(column_intervals))]
+    tops = np.array([*(size * SLOT_ROW), *diagonal], np.int32)
+    lefts = np.array([*(first + size * SLOT_COLUMN), *diagonal], np.int32)
+    blocks = jax.vmap(lambda corner: banded.blocks(band, corner, tops, lefts, size))(corners)
+    return blocks.reshape(-1, size, size)
+
+
+def _pairs_at_once(size: int) -> int:
+    present = sizes.now()
+    copies = 4 if present.wide else 1
+    return present.at_once(present.blocks, copies * 10 * max(size, 8) ** 2)
+
+
+def _exact_level(
+    band: Band, size: int, layout: Layout, offsets: Offsets, options: Options
+) -> Norms:
+    """The norms of one level, by shift, pair and block."""
+
+    def of_pairs(corners: Array) -> Norms:
+        norms = Norms.of(_cut(band, corners, size, layout.k0, column_intervals=2), options)
+        return jax.tree.map(lambda x: x.reshape(len(corners), -1), norms)
+
+    corners = _corners(size, layout.pairs(size), offsets)
+    at_once = _pairs_at_once(size)
+    if options.method == "svd" and not sizes.now().wide:
+        at_once = len(corners)  # the definition: one batched SVD a level
+    norms = map_chunks(of_pairs, (corners,), at_once)
+    return jax.tree.map(lambda x: x.reshape(layout.shifts, layout.pairs(size), -1), norms)
+
+
+def exact(band: Band, layout: Layout, offsets: Offsets, options: Options) -> Measurements:
+    """Measure every block of every level and shift."""
+    levels = [_exact_level(band, size, layout, offsets, options) for size in layout.sizes]
+    norm, root_d = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), *levels)
+
+    def of_rows(values: Array) -> Array:
+        return values[..., _ROWS + SLOT_ROW]
+
+    def of_columns(values: Array) -> Array:
+        # The third interval is the next pair's first. After a level's last pair it is empty, so
+        # whatever is found there meets only blocks of zeros.
+        own = values[..., _COLUMNS:]
+        third = jnp.roll(own[..., :1], -1, axis=1)
+        return jnp.concatenate([own, third], axis=-1)[..., SLOT_COLUMN]
+
+    found = Measurements(
+        norm=norm[..., :SLOTS],
+        scale=scale_of(of_rows(norm), of_columns(norm)),
+        d=of_rows(root_d) * of_columns(root_d),
+    )
+    return jax.tree.map(lambda x: x.reshape(layout.shifts, -1), found)
+
+
+def _scales(norms: Float[Array, "pairs blocks"]) -> Float[Array, "pairs slots"]:
+    """The scale of each slot, from the norms of pairs with all three column intervals."""
+    roots = safe_sqrt(norms)
+    first_row = roots[:, _ROWS : _ROWS + 1]
+    second_row = roots[:, _ROWS + 1 : _COLUMNS]
+    columns = roots[:, _COLUMNS:]
+    return jnp.hstack([first_row * columns, second_row * columns[:, 1:]])
+
+
+def _bounded_level(
+    band: Band, size: int, layout: Layout, offsets: Offsets, bar: Bar
+) -> tuple[PerBlock, PerBlock]:
+    """`bounded` for one level, whose slots the bar has."""
+    # The blocks of the last pairs lie wholly to the right of the matrix.
+    pairs = max(layout.pairs(size, less=first_column(size, layout.k0)), 1)
+    corners = _corners(size, pairs, offsets)
+    # Under a vmap over an explicit mesh, one reshape may merge axes or split them, but not both.
+    ratios = bar.ratio[:, : SLOTS * pairs].ravel().reshape(-1, SLOTS)
+
+    def of_pairs(index: Array) -> tuple[Array, Array]:
+        ratio = ratios[index]
+
+        def unsettled(lower: Array, upper: Array) -> Array:
+            lower = lower.reshape(len(index), -1)
+            upper = upper.reshape(len(index), -1)
+            may_pass = upper[:, :SLOTS] * (1 + _MARGIN) > ratio * _scales(lower)
+            if bar.graded:
+                return jnp.any(may_pass)
+            passes = lower[:, :SLOTS] * (1 - _MARGIN) > ratio * _scales(upper)
+            return jnp.any(may_pass & ~passes)
+
+        blocks = _cut(band, corners[index], size, layout.k0, column_intervals=3)
+        norms = bound_until(blocks, unsettled)
+        if bar.graded:
+            norms += norm_changes(blocks)
+        norms = norms.reshape(len(index), -1)
+        return norms[:, :SLOTS], _scales(norms)
+
+    def by_shift(values: Array) -> PerBlock:
+        values = values.ravel().reshape(layout.shifts, -1)
+        return jnp.pad(values, [(0, 0), (0, bar.ratio.shape[1] - values.shape[1])])
+
+    norm, scale = map_chunks(of_pairs, (jnp.arange(len(corners)),), _pairs_at_once(size))
+    return by_shift(norm), by_shift(scale)
+
+
+def bounded(band: Band, layout: Layout, offsets: Offsets, bar: Bar) -> tuple[PerBlock, PerBlock]:
+    """Upper bounds on each block's spectral norm and on its scale, on the right side of the bar.
+
+    Rough bounds settle that for most blocks, at a third of the cost of exact norms.
+    """
+    by_level = jnp.split(bar.ratio, layout.level_starts[1:-1], axis=1)
+    levels = [
+        _bounded_level(band, size, layout, offsets, bar._replace(ratio=ratio))
+        for size, ratio in zip(layout.sizes, by_level, strict=True)
+    ]
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), *levels)

@@ -1,0 +1,62 @@
+"""The errors for a concrete estimate that cannot do what it is asked, with the likeliest remedy."""
+
+import numpy as np
+from jax import Array
+
+from jaxcov._columns.columns import Columns
+from jaxcov._estimate.blocks import BlockTests
+from jaxcov._estimate.matrix import Matrix
+from jaxcov._runtime.devices import to_host
+from jaxcov._runtime.launch import run
+from jaxcov._runtime.tracing import is_traced
+
+_HARD_RULE = (
+    "The hard rule, which is the default of fit, keeps or drops whole blocks and often leaves it "
+    'so. If lambda0 and the shrinkage were chosen with held_out_loss, pass its rule="soft" too. '
+    'Otherwise fit with a larger shrinkage, or with lambda0="auto", which makes it definite.'
+)
+_ANY_CAUSE = (
+    'Fit with a larger shrinkage, or with lambda0="auto", which makes it definite; or call '
+    "add_diagonal."
+)
+
+
+def require_definite(
+    definite: Array, matrix: Matrix, tests: BlockTests | None, columns: Columns
+) -> None:
+    """Refuse a matrix that is known not to be positive definite."""
+    if is_traced(definite):
+        return
+    failed = ~to_host(definite)
+    if not failed.any():
+        return
+    member = np.argwhere(failed)[0].tolist()
+    variances = to_host(columns.outward(run(type(matrix).diagonal, (matrix,)), -1))[*member]
+    if (variances <= 0).any():
+        first = int(np.argmax(variances <= 0))
+        remedy = (
+            f"The variance of {columns.name(first)} is {variances[first]:g}. Leave constant "
+            'columns out, call add_diagonal, or fit with lambda0="auto", which copes.'
+        )
+    elif tests is not None and tests.were_all_or_nothing():
+        remedy = _HARD_RULE
+    else:
+        remedy = _ANY_CAUSE
+    which = f"The estimate at {member} in the batch" if member else "The estimate"
+    raise np.linalg.LinAlgError(f"{which} is not positive definite. {remedy}")
+
+
+def check_range(
+    before: Array, after: Array, columns: Columns, name: str, must_stay: Array | None = None
+) -> None:
+    """Refuse an argument that makes a variance overflow, or one that ``must_stay`` vanish."""
+    if is_traced(before, after):
+        return
+    old = to_host(before)
+    new = to_host(after)
+    bad = np.isfinite(old) & ~np.isfinite(new)
+    if must_stay is not None:
+        bad |= to_host(must_stay) & (old > 0) & (new < np.finfo(new.dtype).tiny)
+    if bad.any():
+        column = columns.name(int(np.argwhere(bad)[0][-1]))
+        raise ValueError(f"{name} takes the variance of {column} out of the range of {new.dtype}.")

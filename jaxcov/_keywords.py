@@ -1,0 +1,203 @@
+"""`Keywords`: what the user passed to a public function, checked once.
+
+A new option is a key of `FitKeywords`, a field of `Keywords`, and a line of `read_keywords`.
+"""
+
+import dataclasses
+import difflib
+import math
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, Literal, Protocol, TypedDict, TypeVar
+
+from jaxcov._blocks.options import NORMS, Options
+from jaxcov._blocks.rules import RULES, OwnRule, Rule
+from jaxcov._columns.geometry import Geometry, read_geometry
+from jaxcov._input.source import TableOptions
+from jaxcov._input.table import omits
+from jaxcov._linalg.norms import METHODS
+from jaxcov._runtime.arguments import flag, one_of, real_number, scalar, warn, whole_number
+from jaxcov._runtime.tracing import Scalar, is_traced
+from jaxcov._targets.parts import DIAGONAL
+from jaxcov._targets.target import Target, only_diagonal, read_factors, read_target
+
+T = TypeVar("T")
+
+LOSS_NAMES = ("likelihood", "frobenius")
+
+
+class Transformation(Protocol):
+    """An optax optimiser. optax is slow to import, so its own type is not used."""
+
+    @property
+    def init(self) -> Callable[..., Any]: ...
+
+    @property
+    def update(self) -> Callable[..., Any]: ...
+
+
+class BlockKeywords(TypedDict, total=False):
+    """The keywords that say how blocks are tested, and what the result is shrunk toward."""
+
+    rule: str | Rule | None
+    norm: str | None
+    k0: int | None
+    max_block_size: float | None
+    standardize: bool | None
+    shrinkage: Scalar | None
+    shifts: int | None
+    assume_centered: bool | None
+    method: str | None
+    target: Target | Mapping[str, Scalar] | str | None
+    factors: int | str | None
+    geometry: Geometry | None
+
+
+class FitKeywords(BlockKeywords, total=False):
+    """The keywords of a fit to rows at a given λ₀. Weights may come in any kind of container."""
+
+    nan_policy: str | None
+    fweights: Any
+    aweights: Any
+
+
+class AllKeywords(FitKeywords, total=False):
+    """The keywords of a fit, and those of tuning. Folds may come in any kind of container."""
+
+    loss: str | None
+    folds: Any
+    optimizer: Transformation | None
+    progress: bool | None
+
+
+FOR_BLOCKS = tuple(BlockKeywords.__annotations__)
+FOR_FITS = tuple(FitKeywords.__annotations__)
+FOR_TUNING = tuple(AllKeywords.__annotations__)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Keywords:
+    """The checked keywords of one call. A field is ``None`` if it was not given.
+
+    Attributes:
+        target: A `Target`, which has no more than ``factors``; or ``"diagonal"``.
+        table: The keywords that describe the table and not the estimator.
+        folds: Not yet checked, since that takes the table.
+    """
+
+    rule: str | Rule | None
+    norm: str | None
+    k0: int | None
+    max_block_size: float | None
+    standardize: bool | None
+    shrinkage: Scalar | None
+    shifts: int | None
+    assume_centered: bool | None
+    method: str | None
+    target: Target | Literal["diagonal"] | None
+    factors: int | Literal["auto"] | None
+    table: TableOptions
+    loss: str
+    folds: Any
+    optimizer: Transformation | None
+    progress: bool | None
+
+    def options(self, defaults: Options | None = None) -> Options:
+        """The options that were given, and the defaults for the others."""
+        defaults = defaults or Options()
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(Options)}
+        given = {name: value for name, value in values.items() if value is not None}
+        return dataclasses.replace(defaults, **given)
+
+    def fixed_target(self) -> Target | None:
+        """The target of a fit at a given λ₀; ``None`` for the plain diagonal."""
+        if isinstance(self.factors, str):
+            raise ValueError('factors="auto" needs lambda0="auto". Otherwise pass a count.')
+        target = self.target if isinstance(self.target, Target) else read_target(None, self.factors)
+        if target is None or target._parts == (DIAGONAL,):
+            return None
+        if self.shrinkage is None:
+            warn(
+                "target and factors describe what the estimate is shrunk toward, so they have no "
+                'effect without a shrinkage. Pass one, or lambda0="auto".',
+            )
+        return target
+
+
+def _refuse_unknown(names: Collection[str], allowed: Collection[str]) -> None:
+    for name in names:
+        if name in allowed:
+            continue
+        close = difflib.get_close_matches(name, allowed, n=1)
+        if name in FOR_TUNING and name not in FOR_FITS:
+            hint = 'It belongs to tuning: pass it to tune, or with lambda0="auto".'
+        elif close:
+            hint = f"Did you mean {close[0]!r}?"
+        else:
+            hint = f"Use {', '.join(allowed)}."
+        raise TypeError(f"Unknown option {name!r}. {hint}")
+
+
+def _read_rule(name: str, rule: str | Rule) -> str | Rule:
+    if callable(rule):
+        return OwnRule.of(rule)
+    return one_of(name, rule, RULES, ", or a function of (norm, threshold)")
+
+
+def _read_cap(name: str, cap: float) -> float:
+    if is_traced(cap):
+        raise TypeError(f"{name} sets array shapes, so under jit it must be static.")
+    return real_number(name, cap, math.inf)
+
+
+def _read_factors(factors: int | str | None) -> int | Literal["auto"] | None:
+    if factors is None:
+        return None
+    if isinstance(factors, str) and factors == "auto":
+        return "auto"
+    return read_factors(factors)
+
+
+def _read_target(
+    target: Target | Mapping[str, Scalar] | str | None, factors: int | str | None
+) -> Target | Literal["diagonal"] | None:
+    if target is None:
+        return None
+    if isinstance(target, str) and target == "diagonal":
+        return "diagonal"
+    found = read_target(target, factors if isinstance(factors, int) else None)
+    return only_diagonal() if found is None else found
+
+
+def read_keywords(given: Mapping[str, Any], allowed: Collection[str]) -> Keywords:
+    """Check whatever the user passed, which may have only the ``allowed`` names."""
+    _refuse_unknown(given, allowed)
+
+    def checked(name: str, check: Callable[..., T], *limits: float | Collection[str]) -> T | None:
+        value = given.get(name)
+        return None if value is None else check(name, value, *limits)
+
+    factors = _read_factors(given.get("factors"))
+    nan_policy = given.get("nan_policy")
+    return Keywords(
+        rule=checked("rule", _read_rule),
+        norm=checked("norm", one_of, NORMS),
+        k0=checked("k0", whole_number),
+        max_block_size=checked("max_block_size", _read_cap),
+        standardize=checked("standardize", flag),
+        shrinkage=checked("shrinkage", scalar, 1),
+        shifts=checked("shifts", whole_number),
+        assume_centered=checked("assume_centered", flag),
+        method=checked("method", one_of, METHODS),
+        target=_read_target(given.get("target"), factors),
+        factors=factors,
+        table=TableOptions(
+            omit=nan_policy is not None and omits(nan_policy),
+            fweights=given.get("fweights"),
+            aweights=given.get("aweights"),
+            geometry=read_geometry(given.get("geometry")),
+        ),
+        loss=checked("loss", one_of, LOSS_NAMES) or "likelihood",
+        folds=given.get("folds"),
+        optimizer=given.get("optimizer"),
+        progress=checked("progress", flag),
+    )

@@ -1,0 +1,98 @@
+"""The labels and the geometry of a result's columns as a `Record`, and back."""
+
+import numpy as np
+
+from jaxcov._columns.columns import Columns
+from jaxcov._columns.geometry import Geometry
+from jaxcov._columns.grid import Grid
+from jaxcov._columns.labels import Labels
+from jaxcov._columns.points import Points
+from jaxcov._input.table import omits
+from jaxcov._runtime.arguments import one_of
+from jaxcov._storage import label_codes
+from jaxcov._storage.archive import Arrays
+from jaxcov._storage.contents import Contents, Header, Record
+
+
+def geometry_record(geometry: Geometry) -> Record:
+    """A geometry's entry in the header, and its arrays."""
+    if isinstance(geometry, Grid):
+        header = {
+            "kind": "Grid",
+            "shape": geometry.shape,
+            "periodic": geometry.periodic,
+            "unordered": geometry.unordered,
+        }
+        return Record(header, {"order": geometry._order, "mask": geometry.mask})
+    assert isinstance(geometry, Points)
+    return Record(
+        {"kind": "Points"},
+        {"order": geometry._order, "coordinates": geometry.coordinates, "groups": geometry.groups},
+    )
+
+
+def _grid_from(header: Header, arrays: Arrays, labels: Labels | None) -> Grid:
+    order = arrays.pop("order")
+    grid = Grid(
+        header["shape"],
+        periodic=header["periodic"],
+        unordered=header["unordered"],
+        mask=arrays.pop("mask", None),
+    )
+    if len(grid) != order.size or not np.array_equal(grid._order, order):
+        raise ValueError("its order does not suit its geometry")
+    grid._set(_labels=None if grid.mask is None else labels)
+    return grid
+
+
+def _points_from(arrays: Arrays, labels: Labels | None) -> Points:
+    order = arrays.pop("order")
+    groups = arrays.pop("groups")
+    points = Points(arrays.pop("coordinates"))
+    are_numbers = groups.dtype.kind == order.dtype.kind == "i" and groups.shape == (len(points),)
+    if not (are_numbers and np.array_equal(np.sort(order), np.arange(len(points)))):
+        raise ValueError("its order does not suit its geometry")
+    return points._place(points.coordinates, groups.astype(np.int32), (labels, labels), order)
+
+
+def geometry_from(header: Header, arrays: Arrays, labels: Labels | None = None) -> Geometry:
+    """The geometry of columns with these labels. The arrays that it uses are removed."""
+    if one_of("The geometry's kind", header["kind"], ("Grid", "Points")) == "Grid":
+        return _grid_from(header, arrays, labels)
+    return _points_from(arrays, labels)
+
+
+def columns_record(columns: Columns) -> Record:
+    """All that a file says of its columns."""
+    labels = columns.labels
+    header: Header = {"nan_policy": "omit" if columns.omit else "raise", "columns": None}
+    if labels is not None:
+        header["columns"] = [label_codes.encode(label) for label in labels.values]
+        if labels.names:
+            header["column_levels"] = [label_codes.encode(name) for name in labels.names]
+    if columns.geometry is None:
+        return Record(header, {})
+    geometry = geometry_record(columns.geometry)
+    return Record(header | {"version": 2, "geometry": geometry.header}, geometry.arrays)
+
+
+def _labels_from(header: Header, p: int) -> Labels | None:
+    codes = header["columns"]
+    if codes is None:
+        return None
+    if not isinstance(codes, list) or len(codes) != p:
+        raise ValueError(f"it has {p} columns, and not as many labels")
+    levels = header.get("column_levels")
+    names = tuple(map(label_codes.decode, levels)) if levels else None
+    return Labels(tuple(map(label_codes.decode, codes)), names)
+
+
+def columns_from(header: Header, contents: Contents) -> Columns:
+    """The columns that a file describes."""
+    labels = _labels_from(header, contents.p)
+    geometry = None
+    if header["version"] == 2 or (header["version"] > 2 and "geometry" in header):
+        geometry = geometry_from(header["geometry"], contents.left, labels)
+        if len(geometry) != contents.p:
+            raise ValueError(f"it has {contents.p} columns, and its geometry {len(geometry)}")
+    return Columns(labels, omits(header["nan_policy"]), geometry)

@@ -1,0 +1,1 @@
+"""How well a matrix does on held-out rows, per row and per variable."""

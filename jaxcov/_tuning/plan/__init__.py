@@ -1,0 +1,1 @@
+"""What the arguments of `tune` ask for, and which columns and diagonals it will look at."""

@@ -1,0 +1,141 @@
+"""From the keywords of `tune` to its `Spec`: all that it decides where the user is silent."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcov._blocks.options import Options
+from jaxcov._columns.geometry import Space
+from jaxcov._estimate.assembly import needs_for
+from jaxcov._input.source import Source
+from jaxcov._keywords import Keywords
+from jaxcov._runtime import memory
+from jaxcov._runtime.tracing import AnyArray, is_traced
+from jaxcov._targets.family import Base
+from jaxcov._targets.parts import DIAGONAL, Part, Parts, ranks_up_to
+from jaxcov._targets.target import Target, on_geometry, within
+from jaxcov._tuning.plan.optimizers import Optimizer
+from jaxcov._tuning.plan.patches import AFFORDABLE_P
+from jaxcov._tuning.plan.spec import FLOOR, Spec
+
+_DEFAULTS = {
+    "likelihood": Options(rule="soft", standardize=True, shifts=8),
+    "frobenius": Options(rule="adaptive_lasso", standardize=True, shifts=8),
+}
+# On a line that is too long for a dense target, no band is wider than this unless it is asked for.
+_WIDEST = 1024
+# On a geometry the band may have this many entries. Tapers of up to this many doublings, or this
+# many diagonals, are allowed whatever that takes, if the memory limit lets them.
+_ENTRIES = 2**25
+_LEAST_DOUBLINGS = 4
+_LEAST_WIDTH = 128
+# The bands that the last fit holds at once.
+_BANDS_IN_REFIT = 9
+
+
+class _Held(NamedTuple):
+    """The parts and the weights that the user has settled; ``None`` for what is left to tuning."""
+
+    parts: Parts | None = None
+    weights: AnyArray | None = None
+
+
+def _ranks(given: Keywords, by_default: bool, source: Source) -> tuple[int, ...]:
+    """The counts of factors to try."""
+    most = given.factors if isinstance(given.factors, int) else None
+    if most and not source.has_rows:
+        raise ValueError("Factors are found from rows, which Moments do not keep. Pass the rows.")
+    if source.has_rows and (by_default or given.factors is not None):
+        return ranks_up_to(most, source.n, source.p)
+    return ()
+
+
+def _held(given: Keywords, ranks: tuple[int, ...], source: Source) -> _Held:
+    target = given.target
+    if isinstance(given.shrinkage, float) and given.shrinkage == 0:
+        return _Held(parts=(DIAGONAL,))
+    if target is None:
+        return _Held()
+    if not isinstance(target, Target):
+        return _Held(parts=tuple(Part(Base(factors=rank)) for rank in (0, *ranks)))
+    if target._parts == (DIAGONAL,):
+        return _Held(parts=(DIAGONAL,))
+    target = on_geometry(target, source.columns.geometry)
+    if not source.has_rows:
+        is_narrow_line = source.width < source.p and source.space is None
+        target = within(target, source.width if is_narrow_line else math.inf, 0)
+    xp = jnp if is_traced(target) else np
+    return _Held(
+        parts=(DIAGONAL, *target._parts), weights=xp.append(0, xp.asarray(target._weights))
+    )
+
+
+def _within_reach(spec: Spec, space: Space, source: Source) -> Spec:
+    """The spec with the longest tapers that a geometry can afford, and no blocks beyond them."""
+    bytes_per_diagonal = _BANDS_IN_REFIT * source.dtype.itemsize * math.prod(source.batch) * spec.p
+    affordable = memory.memory_limit(source.array) / bytes_per_diagonal
+    least = max(space.diagonals(space.reaches[:_LEAST_DOUBLINGS][-1]), _LEAST_WIDTH)
+    wanted = spec.layout.width if spec.bounded else max(_ENTRIES // spec.p, least)
+    width = int(min(wanted, affordable, source.width))
+    if width >= spec.p and not spec.bounded:
+        return dataclasses.replace(spec, width=spec.p)
+    fitting = [reach for reach in space.reaches if space.diagonals(reach) <= width]
+    reach = max(fitting, default=space.reaches[0])
+    spec = dataclasses.replace(spec, width=min(width, spec.p - 1), reach=reach)
+    while not spec.bounded and spec.layout.levels and spec.layout.width > width:
+        options = spec.options.replace(max_block_size=spec.layout.sizes[-1] - 1.0)
+        spec = dataclasses.replace(spec, options=options)
+    return spec
+
+
+def _require_sample(spec: Spec, source: Source) -> None:
+    """Refuse parts that the source could not make for the whole table."""
+    needs = needs_for(spec.parts_for(spec.p, spec.patches().space), spec.layout)
+    source.require_band(needs.width)
+    if needs.with_rows and not source.has_rows:
+        raise ValueError(
+            "A separable part is tuned on rows, which Moments do not keep. Pass the rows."
+        )
+
+
+def spec_for(source: Source, given: Keywords, brief: bool = False) -> Spec:
+    """What to do with this source and these keywords."""
+    n = source.n
+    p = source.p
+    bounded = given.max_block_size is not None
+    dense = p <= AFFORDABLE_P and not bounded
+    options = given.options(_DEFAULTS[given.loss]).replace(shrinkage=0.0)
+    if not bounded:
+        options = options.replace(max_block_size=min(options.cap(n), source.max_block_size))
+    layout = options.layout(n, p, None, source.space)
+    ranks = _ranks(given, dense and given.target is None, source)
+    held = _held(given, ranks, source)
+    spec = Spec(
+        shrinkage=given.shrinkage,
+        weights=held.weights,
+        n=n,
+        p=p,
+        count=source.count,
+        options=options.replace(k0=layout.k0),
+        loss=given.loss,
+        floor=FLOOR[source.dtype.itemsize] if given.loss == "likelihood" else 0.0,
+        optimizer=None if given.optimizer is None else Optimizer.of(given.optimizer),
+        parts=held.parts,
+        ranks=ranks,
+        width=source.width if dense else layout.width,
+        bounded=bounded,
+        unit_free=bool(given.standardize),
+        has_rows=source.has_rows,
+        source_width=source.width,
+        space=source.space,
+        brief=brief,
+    )
+    if source.space is not None:
+        spec = _within_reach(spec, source.space, source)
+    elif not (dense or bounded) and spec.width > _WIDEST:
+        spec = spec.within_width(max(_WIDEST, layout.k0))
+    _require_sample(spec, source)
+    return spec

@@ -1,0 +1,1 @@
+"""The `Tuning` that users get, and the findings behind its advice."""

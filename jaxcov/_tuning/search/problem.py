@@ -1,0 +1,159 @@
+"""`Problem`: the folds and their loss, as the stages of the search see them."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcov._columns.sites import Sites
+from jaxcov._runtime.programs import compiled, lightly_compiled
+from jaxcov._runtime.tracing import AnyArray
+from jaxcov._tuning.control import Control, Flag, InProgram, member, stack
+from jaxcov._tuning.folds.collection import Folds, Stacked
+from jaxcov._tuning.folds.held_out import Fold
+from jaxcov._tuning.plan.patches import Patches
+from jaxcov._tuning.plan.spec import BANDS_AT_WORK, Spec
+from jaxcov._tuning.search.objective import Frame, Mode, Objective, Terms, Trial, fold_terms
+from jaxcov._tuning.search.prepared import Prepared, make_parts, measure_blocks, untrained
+
+_fold_terms = compiled(fold_terms)
+
+
+def _trial(
+    objective: Objective, folds: Folds[Prepared], x: AnyArray, frame: Frame, gradient: bool
+) -> Trial:
+    mode = Mode(alone=frame.alone, gradient=gradient)
+    frame = frame.replace(alone=False)  # the mode says it
+
+    def terms_of(prepared: Prepared) -> Terms:
+        if folds.batched:  # a batch would take both branches, so it is compiled for its mode
+            return _fold_terms(objective, prepared, x, frame, mode=mode)
+        traced_mode = jax.tree.map(np.bool_, mode)  # so that one program serves the whole search
+        return _fold_terms(objective, prepared, x, frame, traced_mode)
+
+    terms = folds.gather(terms_of)
+    weight = terms.weight.sum()
+    return Trial(
+        vector=x,
+        choice=member(terms.choice, 0),
+        loss=terms.loss.sum(axis=0) / weight,
+        gradient=terms.gradient.sum(axis=0) / weight,
+        slopes=terms.slopes.sum(axis=0) / weight,
+    )
+
+
+def as_function(
+    objective: Objective, members: Prepared | list[Prepared], frame: Frame
+) -> Callable[[Array], Array]:
+    """The loss on the members of some `Folds`, for optimisers that call it themselves."""
+
+    def with_gradient(x: Array) -> tuple[Array, AnyArray]:
+        stacked = stack(jnp, members) if isinstance(members, list) else members
+        folds = Stacked(stacked, entries=BANDS_AT_WORK * stacked.fold.sample.S[0].size)
+        trial = _trial(objective, folds, x, frame, gradient=True)
+        return jnp.asarray(trial.loss), trial.gradient
+
+    @jax.custom_vjp
+    def loss(x: Array) -> Array:
+        value, _ = with_gradient(x)
+        return value
+
+    loss.defvjp(with_gradient, lambda gradient, scale: (scale * gradient,))
+    return loss
+
+
+def _prepared(spec: Spec, patches: Patches, folds: Folds[Fold]) -> Folds[Prepared]:
+    whole = folds.first.sample
+    unchecked = None
+    if whole.pair_rows is not None:
+        in_each = folds.gather(lambda fold: lightly_compiled(untrained)(fold.sample))
+        unchecked = in_each.any(axis=0)
+    parts = spec.parts_on(patches)
+    layout = spec.layout_on(patches)
+    standardize = spec.options.standardize
+    return folds.map_both(
+        lambda fold: make_parts(
+            fold, whole.S, patches, unchecked, parts=parts, loss=spec.loss, standardize=standardize
+        ),
+        lambda fold: measure_blocks(fold.sample, spec.shapeless, layout=layout),
+        Prepared,
+    )
+
+
+class Problem:
+    """What to minimise, and with what. No gradient flows through it to the data.
+
+    Attributes:
+        xp: That of the ``control``.
+        whole: The first of the ``folds``, through which gradients do flow.
+        has_blocks: Whether the blocks may join a target. Scattered sites follow each other in
+            another order in a patch than in the whole, so their blocks there tell nothing.
+        drifting: Whether neighbouring rows were found to be dependent.
+    """
+
+    def __init__(
+        self,
+        spec: Spec,
+        patches: Patches,
+        control: Control,
+        folds: Folds[Fold],
+        drifting: Flag = np.False_,
+    ) -> None:
+        self.spec = spec
+        self.control = control
+        self.xp = control.xp
+        self.drifting = drifting
+        scattered = isinstance(spec.space, Sites) and spec.space.coordinates.shape[1] > 1
+        self.has_blocks = not scattered or patches.space == spec.space
+        self.objective = Objective.of(spec, patches)
+        self.folds = _prepared(spec, patches, folds)
+        self.whole = self.folds.first
+        self.dtype = self.whole.fold.sample.S.dtype
+        if isinstance(control, InProgram):
+            self.objective = lax.stop_gradient(self.objective)
+            self.folds = lax.stop_gradient(self.folds)
+
+    def vector(self, lambda0: AnyArray) -> AnyArray:
+        """The vector with this λ₀, and ones."""
+        count = len(self.objective.parts)
+        chooses_weights = count > 1 and self.objective.weights is None
+        ones = np.ones(1 + count if chooses_weights else 1, self.dtype)
+        return self.xp.append(self.xp.log(lambda0), ones)
+
+    def frame(self, blocks: AnyArray | float, parts: AnyArray, alone: bool = False) -> Frame:
+        """A frame whose vector of ones gives the parts, together, a weight of 1 to the blocks'."""
+        cast = functools.partial(self.xp.asarray, dtype=self.dtype)
+        return Frame(
+            blocks=cast(blocks),
+            parts=cast(parts / self.xp.sum(parts)),
+            floor=cast(self.spec.floor),
+            held_out=cast(1),
+            alone=alone,
+        )
+
+    def paper_frame(self, shrinkage: AnyArray) -> Frame:
+        """The frame in which a vector of ones is the paper's estimator with this shrinkage."""
+        odds = (1 - shrinkage) / self.xp.maximum(shrinkage - self.spec.floor, 1e-12)
+        only_diagonal = np.arange(len(self.objective.parts)) == 0
+        return self.frame(odds, only_diagonal, alone=True)
+
+    def evaluate(self, x: AnyArray, frame: Frame, gradient: bool = True) -> Trial:
+        """The loss over all held-out rows; infinite if any fold, or the whole, is indefinite."""
+        self.control.tick(1)
+        return _trial(self.objective, self.folds, x, frame, gradient)
+
+    def evaluate_all(self, vectors: AnyArray, frames: Frame) -> Trial:
+        """The trials of some stacked candidates, without gradients."""
+
+        def of_candidate(candidate: tuple[AnyArray, Frame]) -> Trial:
+            vector, frame = candidate
+            return self.evaluate(vector, frame, gradient=False)
+
+        return self.folds.across(of_candidate, (vectors, frames))
+
+    def in_each(self, frames: Sequence[Frame], x: AnyArray) -> AnyArray:
+        """One vector's loss in each of these frames."""
+        return self.evaluate_all(self.xp.stack([x] * len(frames)), stack(self.xp, frames)).loss

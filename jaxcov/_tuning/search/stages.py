@@ -1,0 +1,349 @@
+"""The search on one set of folds: `STAGES`, in the order in which the manual lists them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcov._columns.sites import Sites
+from jaxcov._linalg.numerics import safe_sqrt
+from jaxcov._runtime.programs import lightly_compiled
+from jaxcov._runtime.tracing import AnyArray, is_traced
+from jaxcov._targets.parts import Parts
+from jaxcov._tuning.control import Flag, InPython, pick, stack
+from jaxcov._tuning.plan.spec import FLOOR
+from jaxcov._tuning.report.advice import Diagnosis
+from jaxcov._tuning.report.of_columns import Bandability, bandability
+from jaxcov._tuning.report.result import Path
+from jaxcov._tuning.search.descent import descend
+from jaxcov._tuning.search.objective import FIRST_PART, Choice, Frame, Trial, blended
+from jaxcov._tuning.search.prepared import Prepared, WithParts
+from jaxcov._tuning.search.problem import Problem
+from jaxcov._tuning.search.scan import lowest, scan_curve
+
+# The first guesses give each part a weight that keeps its roughness below one of these.
+_SMOOTHNESS = (1.0, 1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
+# A tenth of what a part as large as the estimate has, in the units of the loss.
+_LEAST_TRACE = 0.05
+# The odds with which the blocks may join the target.
+_BLOCK_STARTS = (0.3, 0.02)
+# The share of its start that each part then gets back.
+_REVIVAL = 0.2
+# The blocks are worth tuning if, at the lesser of those odds and one of these λ₀, they gain this.
+_PROBES = (0.3, 0.6, 1.0, 1.8)
+_PROMISING = 2e-5
+# Weights that have fallen below these shares of their start are tried at zero.
+_SLIGHT = (1.0, 0.2, 0.02)
+# How much of the loss may be given up for a simpler estimate: far less than the folds can tell.
+_SPARE = 3e-4
+# The floor binds if doubling it costs this much.
+_BINDING = 0.005
+
+
+class Best(NamedTuple):
+    """The best trial so far, the frame that it is in, and the descent that led there."""
+
+    trial: Trial
+    frame: Frame
+    history: Path
+    converged: AnyArray
+
+
+class Search(NamedTuple):
+    """What the stages have found so far. A brief search may end with no curve and no paper.
+
+    Attributes:
+        curve: The scan of the paper's estimator.
+        paper: The best trial of that estimator.
+        leader: The best of all, once there has been a descent.
+        diagnosis: What there is to advise.
+        em_steps: With gaps, how many steps of EM were worth taking.
+    """
+
+    curve: Path | None = None
+    paper: Trial | None = None
+    leader: Best | None = None
+    diagnosis: Diagnosis = Diagnosis()
+    em_steps: AnyArray | None = None
+
+    @property
+    def best(self) -> Best:
+        """The leader, for the stages that come after the first descent."""
+        assert self.leader is not None
+        return self.leader
+
+    def led_by(self, trial: Trial, frame: Frame) -> "Search":
+        """The search with another best trial, at the end of the same descent."""
+        return self._replace(leader=self.best._replace(trial=trial, frame=frame))
+
+
+def _descended(problem: Problem, state: Search, frame: Frame, lambda0: AnyArray) -> Search:
+    descent = descend(problem, frame, lambda0)
+    return state._replace(leader=Best(descent.best, frame, descent.history, descent.converged))
+
+
+def scan(problem: Problem, state: Search) -> Search:
+    """Try the paper's estimator on a grid of λ₀."""
+    return state._replace(curve=scan_curve(problem))
+
+
+def tune_paper(problem: Problem, state: Search) -> Search:
+    """Descend in the λ₀ and the shrinkage of the paper's estimator, from the best of the scan."""
+    assert state.curve is not None
+    start = lowest(state.curve)
+    state = _descended(problem, state, problem.paper_frame(start.shrinkage), start.lambda0)
+    return state._replace(paper=state.best.trial)
+
+
+def _scales_of_parts(problem: Problem, vector: AnyArray) -> AnyArray:
+    """Weights that give all parts an equal share of ``tr(Σ⁻¹ Σ)``, so that all are equally steep.
+
+    That needs a ``Σ`` of about the right smoothness, which is picked from some guesses.
+    """
+    xp = problem.xp
+    parts = problem.objective.parts
+    if problem.objective.weights is not None:
+        return xp.asarray(problem.objective.weights)
+    level = xp.exp(-xp.asarray(problem.folds.first.fold.inflation))
+    if problem.objective.loss != "likelihood":
+        return level
+    space = problem.spec.space
+    roughness = np.array([part.family.roughness(part.taper, space) for part in parts], level.dtype)
+    bounds = [bound for bound in _SMOOTHNESS if bound > problem.spec.floor / 50]
+    guesses = [level * np.minimum(bound / roughness, 1) for bound in bounds]
+    losses = problem.in_each([problem.frame(0, guess) for guess in guesses], vector)
+    frame = problem.frame(0, xp.stack(guesses)[losses.argmin()])
+    traces = problem.evaluate(vector, frame.replace(held_out=0 * frame.held_out)).slopes
+    # A part that is nearly absent from this data must not take all the weight for that.
+    tapered = np.array([part.family.tapered for part in parts])
+    of_diagonal = traces[0]
+    least = xp.maximum(xp.where(tapered, 0, of_diagonal), _LEAST_TRACE)
+    scales = xp.where((traces > 0) & (frame.parts > 0), 1 / xp.maximum(traces, least), 0)
+    return xp.where(xp.sum(scales) > 0, scales, frame.parts)
+
+
+def tune_target(problem: Problem, state: Search) -> Search:
+    """Descend in the weights of the target by itself.
+
+    Were they there from the start, the blocks would take all the weight before the target had found
+    its shape, and leave it no gradient to do so.
+    """
+    lambda0 = np.ones((), problem.dtype) if state.paper is None else state.paper.choice.lambda0
+    frame = problem.frame(0, _scales_of_parts(problem, problem.vector(lambda0)))
+    return _descended(problem, state, frame, lambda0)
+
+
+def _with_paper(problem: Problem, state: Search) -> Search:
+    """The search with the paper's estimator tuned, which a brief one puts off."""
+    if state.paper is not None:
+        return state
+    tuned = tune_paper(problem, scan(problem, state))
+    return state._replace(curve=tuned.curve, paper=tuned.paper)
+
+
+def add_blocks(problem: Problem, state: Search) -> Search:
+    """If some weight on the blocks helps the target, descend in everything together."""
+    if problem.objective.shrinkage is not None or not problem.has_blocks:
+        return state
+    xp = problem.xp
+    when = problem.control.when
+    target = state.best.trial
+    odds = np.array(_BLOCK_STARTS, problem.dtype)
+    frames = [problem.frame(x, target.choice.weights) for x in odds]
+    probes = xp.stack([problem.vector(x) for x in np.array(_PROBES, problem.dtype)])
+    probed = problem.evaluate_all(probes, stack(xp, [frames[-1]] * len(probes)))
+
+    def at_papers_lambda0() -> Search:
+        known = _with_paper(problem, state)
+        assert known.paper is not None
+        lambda0 = known.paper.choice.lambda0
+        losses = problem.in_each(frames, problem.vector(lambda0))
+
+        def together() -> Search:
+            # Parts that had died out may be just what the blocks need.
+            revived = target.choice.weights + _REVIVAL * state.best.frame.parts
+            frame = problem.frame(xp.asarray(odds)[losses.argmin()], revived)
+            joint = _descended(problem, known, frame, lambda0)
+            return problem.control.choose(joint.best.trial.loss < target.loss, joint, known)
+
+        return when(losses.min() < target.loss, together, known)
+
+    return when(target.loss - probed.loss.min() > _PROMISING, at_papers_lambda0, state)
+
+
+class _Cut(NamedTuple):
+    """What a simpler estimate keeps: the blocks or not, and which parts."""
+
+    blocks: Flag
+    parts: AnyArray
+
+
+def _cuts(problem: Problem, best: Best) -> list[_Cut]:
+    parts = problem.objective.parts
+    cuts = []
+    if problem.objective.shrinkage is None:
+        cuts.append(_Cut(blocks=np.False_, parts=np.ones(len(parts), bool)))
+    z = best.trial.vector[FIRST_PART:]
+    if len(z):
+        ranks = np.array([part.base.factors for part in parts])
+        share_of_start = z**2 / problem.xp.sum(best.frame.parts * z**2)
+        cuts += [_Cut(np.True_, ranks <= most) for most in np.unique(ranks)[:-1]]
+        cuts += [_Cut(np.True_, share_of_start >= bound) for bound in _SLIGHT]
+    return cuts
+
+
+def prune(problem: Problem, state: Search) -> Search:
+    """Drop whatever can be spared: the blocks, factors, and slight parts.
+
+    Each costs the user something: width, density, or a line in the summary.
+    """
+    xp = problem.xp
+    start = state.best.trial
+
+    def with_cut(kept: Best, cut: _Cut) -> tuple[Best, None]:
+        old = kept.frame
+        new = old.replace(
+            blocks=xp.where(cut.blocks, old.blocks, 0), parts=xp.where(cut.parts, old.parts, 0)
+        )
+
+        def tried() -> Best:
+            trial = problem.evaluate(start.vector, new, gradient=False)
+            simpler = kept._replace(trial=trial, frame=new)
+            return pick(xp, trial.loss <= start.loss + _SPARE, simpler, kept)
+
+        changed = (new.blocks != old.blocks) | xp.any(new.parts != old.parts)
+        return problem.control.when(changed, tried, kept), None
+
+    cuts = _cuts(problem, state.best)
+    if not cuts:
+        return state
+    pruned, _ = problem.control.sweep(with_cut, state.best, stack(xp, cuts))
+    return state._replace(leader=pruned)
+
+
+def hedge(problem: Problem, state: Search) -> Search:
+    """At uneven positions with dependent rows, go halfway to the best target that pools nothing.
+
+    Pooling takes the columns as evenly spaced. Where rows drift, new ones can break what that
+    assumes although every fold favours it. A mean of two covariances loses little to the better
+    one when the other is too cautious, and saves most of the loss when that is too bold.
+    """
+    pools = np.array([part.family.has_spans for part in problem.objective.parts])
+    may_pool_unevenly = isinstance(problem.spec.space, Sites) and pools.any()
+    if not may_pool_unevenly or problem.objective.weights is not None:
+        return state
+    bold = state.best.trial.choice
+
+    def halfway() -> Search:
+        vector = problem.vector(bold.lambda0)
+        scales = _scales_of_parts(problem, vector) * (~pools).astype(problem.dtype)
+        other = prune(problem, _descended(problem, state, problem.frame(0, scales), bold.lambda0))
+        cautious = other.best.trial.choice
+        odds = (1 - bold.shrinkage) / (1 + bold.shrinkage)
+        frame = problem.frame(odds, bold.shrinkage * bold.weights + cautious.weights)
+        return state.led_by(problem.evaluate(vector, frame, gradient=False), frame)
+
+    wanted = problem.drifting & problem.xp.any(pools & (bold.weights > 0))
+    return problem.control.when(wanted, halfway, state)
+
+
+def check_floor(problem: Problem, state: Search) -> Search:
+    """Find out whether a wider float type would do better."""
+    if problem.spec.floor != FLOOR[np.dtype(np.float32).itemsize]:
+        return state
+    trial = state.best.trial
+    frame = state.best.frame
+
+    def binds() -> Flag:
+        doubled = frame.replace(floor=2 * frame.floor)
+        return problem.evaluate(trial.vector, doubled, gradient=False).loss > trial.loss + _BINDING
+
+    on_diagonal = trial.choice.shrinkage * trial.choice.weights[0]
+    is_near_floor = on_diagonal <= 2 * problem.spec.floor
+    found = problem.control.when(is_near_floor, binds, state.diagnosis.floor_binds)
+    return state._replace(diagnosis=state.diagnosis._replace(floor_binds=found))
+
+
+def _scores_alike(prepared: Prepared) -> Flag:
+    """Whether a fold scores the same columns with the target as without."""
+    both = (prepared.fold.scoring.scored, prepared.fold.scoring_alone.scored)
+    return jnp.array_equal(*both) if is_traced(both) else np.bool_(np.array_equal(*both))
+
+
+def settle(problem: Problem, state: Search) -> Search:
+    """Make the choice, which is never worse than the paper's estimator on the same columns."""
+    xp = problem.xp
+    objective = problem.objective
+    trial = state.best.trial
+    paper = trial if state.paper is None else state.paper
+    # With no weight on the blocks the loss is flat in λ₀. The useful one is the paper's own.
+    lambda0 = xp.where(trial.choice.shrinkage == 1, paper.choice.lambda0, trial.choice.lambda0)
+    trial = trial._replace(choice=trial.choice._replace(lambda0=lambda0))
+    if objective.shrinkage is None and objective.weights is None and problem.has_blocks:
+        comparable = xp.all(problem.folds.gather(_scores_alike))
+        trial = pick(xp, comparable & (paper.loss < trial.loss), paper, trial)
+    # The history ends at the choice, and leaves out the last gains if they were given up for it.
+    end = Path(trial.choice.lambda0, trial.choice.shrinkage, trial.loss)
+    history = jax.tree.map(xp.append, state.best.history, end)
+    history = pick(xp, history.loss <= trial.loss, end, history)
+    return state._replace(leader=state.best._replace(trial=trial, history=history))
+
+
+@lightly_compiled
+def _bandability(
+    fold: WithParts, choice: Choice, p: AnyArray, *, parts: Parts, k0: int, may_fill: bool
+) -> Bandability:
+    loadings = blended(fold, parts, choice.weights).loadings
+    if loadings is not None:
+        loadings = safe_sqrt(jnp.asarray(choice.shrinkage)) * loadings
+    scored = fold.scoring_alone.scored
+    return bandability(fold.sample, scored, loadings, jnp.asarray(p), k0=k0, may_fill=may_fill)
+
+
+def advise(problem: Problem, state: Search) -> Search:
+    """Judge whether the columns of a line suit a band at all."""
+    spec = problem.spec
+    objective = problem.objective
+    if spec.space is not None:
+        return state
+    found = _bandability(
+        problem.folds.first.fold,
+        state.best.trial.choice,
+        objective.p,
+        parts=objective.parts,
+        k0=objective.layout.k0,
+        may_fill=spec.width >= spec.p and spec.parts is None,
+    )
+    diagnosis = state.diagnosis._replace(
+        unordered=problem.xp.asarray(found.unordered),
+        not_bandable=problem.xp.asarray(found.not_bandable),
+    )
+    return state._replace(diagnosis=diagnosis)
+
+
+Stage = Callable[[Problem, Search], Search]
+
+STAGES = (scan, tune_paper, tune_target, add_blocks, prune, hedge, check_floor, settle, advise)
+
+
+def _skipped(problem: Problem, brief: bool) -> tuple[Stage, ...]:
+    if len(problem.objective.parts) == 1:  # the paper's estimator is all there is to tune
+        return (tune_target, add_blocks, prune)
+    if brief and problem.objective.shrinkage is None and isinstance(problem.control, InPython):
+        return (scan, tune_paper)
+    return ()
+
+
+def search(problem: Problem, brief: bool = False) -> Search:
+    """The best λ₀, shrinkage and weights.
+
+    A ``brief`` search finds the same estimate, but tunes the paper's estimator only if it has to.
+    """
+    skipped = _skipped(problem, brief)
+    state = Search()
+    for stage in STAGES:
+        if stage not in skipped:
+            state = stage(problem, state)
+    return state
