@@ -2,15 +2,18 @@
 
 import ast
 import collections
+import re
 import sys
+import threading
 from pathlib import Path
 
 import jax
 import pytest
 
 import jaxcov
+from jaxcov._runtime import programs
 
-from common import ROOT
+from common import ROOT, run_python
 from reference import ar_data
 
 PACKAGE = ROOT / "jaxcov"
@@ -23,6 +26,7 @@ LAYERS = [
     {"_input"},
     {"_blocks"},
     {"_targets"},
+    {"_keywords"},
     {"_estimate"},
     {"_tuning"},
     {"_storage"},
@@ -31,6 +35,7 @@ LAYERS = [
     {"__init__", "__main__", "_released"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
+TUNING = ["control", "plain_rows", "plan", "folds", "losses", "report", "search", "refit", "tune"]
 X = ar_data(40, 12)
 
 
@@ -52,11 +57,13 @@ def calls(f):
         if event == "call" and code.co_filename.startswith(str(PACKAGE)):
             seen[Path(code.co_filename).stem, code.co_name] += 1
 
+    threading.setprofile(record)
     sys.setprofile(record)
     try:
         f()
     finally:
         sys.setprofile(None)
+        threading.setprofile(None)
     return seen
 
 
@@ -69,18 +76,60 @@ def test_imports_go_down_and_never_up():
                 assert HEIGHT.get(rest.split(".")[0], len(LAYERS) - 1) <= own, (path, name)
 
 
-def test_the_partition_is_free_of_jax():
-    assert not [x for x in imported(PACKAGE / "_blocks/partition.py") if x.split(".")[0] == "jax"]
+def test_the_tuners_jobs_import_only_earlier_ones():
+    for path in (PACKAGE / "_tuning").rglob("[a-z]*.py"):
+        own = TUNING.index(path.relative_to(PACKAGE).parts[1].removesuffix(".py"))
+        for name in imported(path):
+            if name.startswith("jaxcov._tuning."):
+                assert TUNING.index(name.split(".")[2]) <= own, (path, name)
 
 
-def test_one_place_assembles_estimates():
-    def builds(path):
-        made = (
-            node.func for node in ast.walk(ast.parse(path.read_text())) if hasattr(node, "func")
-        )
-        return any(getattr(f, "id", None) == "Estimate" for f in made)
+def test_the_partition_works_without_jax():
+    code = f"""
+        import runpy, sys
+        sys.modules["jax"] = sys.modules["jaxcov"] = None  # so that importing either fails
+        print(runpy.run_path({str(PACKAGE / "_blocks/partition.py")!r})["every_block"](24, 1))
+    """
+    assert "[58, 26, 8, 1]" in run_python(code)
 
-    assert [path.name for path in SOURCES if builds(path)] == ["assembly.py"]
+
+def files_that_call(name):
+    def calls_it(path):
+        nodes = ast.walk(ast.parse(path.read_text()))
+        return any(ast.unparse(node.func) == name for node in nodes if isinstance(node, ast.Call))
+
+    return {path.relative_to(PACKAGE).as_posix() for path in SOURCES if calls_it(path)}
+
+
+def test_samples_are_made_in_one_place():
+    assert files_that_call("Sample") == {"_estimate/samples.py"}
+
+
+def test_only_a_few_files_know_how_an_estimates_matrix_is_stored():
+    knowing = {
+        path.relative_to(PACKAGE).as_posix()
+        for path in SOURCES
+        if any(name.startswith("jaxcov._estimate.band_matrix") for name in imported(path))
+    }
+    makers = {"_estimate/assembly.py", "_estimate/pickles.py"}
+    assert knowing == makers | {"_storage/records.py", "_storage/exports.py", "plot.py"}
+
+
+@pytest.mark.parametrize(("argument", "rows"), [("1.0", 43), ('"auto"', 44)])
+def test_the_manual_follows_a_fit_truthfully(argument, rows):
+    text = (ROOT / "docs/development.md").read_text("utf-8")
+    section = text.split(f"## One `fit(X, {argument})`")[1].split("\n## ")[0]
+    named = re.findall(r"`((?:_\w+/)*\w+)\.([a-z_]+)`", section)
+    steps = [(module, function) for module, function in named if module.startswith("_")]
+    data = ar_data(rows, 7)  # a shape of its own, so that it is traced here
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAXCOV_CACHE_DIR", "")
+        patch.setattr(programs, "_programs", type(programs._programs)())
+        seen = calls(lambda: jaxcov.fit(data, ast.literal_eval(argument)))
+    assert len(steps) > 12
+    for module, function in steps:
+        assert (PACKAGE / f"{module}.py").exists()
+        assert seen[Path(module).name, function], (module, function)
 
 
 def test_one_device_never_enters_the_mesh_code():

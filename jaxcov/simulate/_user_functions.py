@@ -21,6 +21,7 @@ from jax import Array
 from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.fingerprints import Trace, count_operations, fingerprint
 from jaxcov._runtime.tracing import AnyArray
+from jaxcov._runtime.workarounds.frames import values_used_by
 
 _PACKAGE = Path(__file__).parents[1]
 # How many references from a function a generator is looked for, and among how many at each.
@@ -130,11 +131,7 @@ def _references(value: object) -> Iterable[object]:
     if inspect.ismethod(value) or inspect.isbuiltin(value):
         return [value.__self__]
     if inspect.isfunction(value):
-        try:
-            names = inspect.getclosurevars(value)
-        except ValueError:  # it captures a variable that has no value yet
-            return []
-        return [*names.nonlocals.values(), *names.globals.values(), *(value.__defaults__ or ())]
+        return values_used_by(value)
     if isinstance(value, dict):
         return list(value.values())
     if isinstance(value, (list, tuple)):

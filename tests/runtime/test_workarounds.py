@@ -40,7 +40,6 @@ REACHES = {
     "forks": r"register_at_fork",
     "BLAS": r"(import|from) threadpoolctl",
 }
-NOT_YET_MOVED = {"_input/operands.py", "_tuning/optimizers.py", "simulate/_user_functions.py"}
 
 
 @pytest.mark.parametrize("kind", REACHES)
@@ -50,7 +49,7 @@ def test_only_the_workarounds_reach_outside(kind):
     }
     reaching = {name for name, text in sources.items() if re.search(REACHES[kind], text)}
     elsewhere = {name for name in reaching if not name.startswith("_runtime/workarounds/")}
-    assert not elsewhere - NOT_YET_MOVED
+    assert not elsewhere
 
 
 def test_a_warning_points_at_the_user_with_or_without_frames(monkeypatch):

@@ -15,6 +15,7 @@ import pandas as pd
 import pytest
 import version1
 import version2
+import version3
 
 import jaxcov
 
@@ -46,8 +47,14 @@ def altered(content, header=None, **changes):
     return file.getvalue()
 
 
-@pytest.mark.parametrize("name", version1.MAKERS)
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [
+        (number, name)
+        for number, module in enumerate([version1, version2, version3], 1)
+        for name in module.MAKERS
+    ],
+)
 def test_each_version_opens_whole_and_survives_a_round_trip(name, version):
     folder = FOLDER.with_name(f"npz_version{version}")
     with np.load(folder / "uses.npz") as uses:
@@ -226,7 +233,7 @@ def test_every_truncation_and_flipped_byte_is_caught(est):
 @pytest.mark.parametrize(
     ("header", "arrays", "message"),
     [
-        ({"version": 3}, {}, "newer.*Upgrade"),
+        ({"version": 4}, {}, "newer.*Upgrade"),
         ({"version": "1"}, {}, "not a jaxcov file"),
         ({"kind": "Other"}, {}, "inconsistent"),
         ({"levels": 10**9}, {}, "inconsistent"),

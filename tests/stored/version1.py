@@ -31,9 +31,10 @@ def uses(x):
         options["target"] = {name: float(weight) for name, weight in x.target.items()}
         own = {"options": f"{options} {x.folds} {x.advice}", "curve": x.curve, "history": x.history}
         return own | uses(x.estimate)
-    blocks = x.blocks
-    found = {"dense": x.to_dense(), "mean": x.mean, "norm": blocks.norm, "factor": blocks.factor}
-    return {"text": f"{x.shape} {x.columns}", **found}
+    found = {"text": f"{x.shape} {x.columns}", "dense": x.to_dense(), "mean": x.mean}
+    if hasattr(x, "blocks"):
+        found |= {"norm": x.blocks.norm, "factor": x.blocks.factor}
+    return found
 
 
 def record(name, makers):

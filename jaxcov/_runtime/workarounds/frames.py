@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator
-from types import FrameType
+from types import FrameType, FunctionType
 from typing import Any, NamedTuple
 
 
@@ -72,3 +72,16 @@ def makers_of(function: Callable[..., object]) -> list[str]:
     return [
         name for name in dict.fromkeys(_outer_names(function)) if name not in ("", shared_by_many)
     ]
+
+
+def values_used_by(function: FunctionType) -> list[object]:
+    """What a function captures, the globals that it names, and its defaults.
+
+    Only these can show a random generator that a user's function draws from. The list is empty
+    while the function captures a variable that has no value yet.
+    """
+    try:
+        names = inspect.getclosurevars(function)
+    except ValueError:
+        return []
+    return [*names.nonlocals.values(), *names.globals.values(), *(function.__defaults__ or ())]

@@ -1,0 +1,69 @@
+"""What a new user meets: the default λ₀, and values from an optimiser of their own."""
+
+import warnings
+
+import numpy as np
+import pytest
+from sklearn.model_selection import KFold
+
+import jaxcov
+
+from reference import ar_data, assert_close, hide
+
+P = 40
+
+
+def as_matrix(X):
+    return jaxcov.threshold(np.cov(X.T).astype("f4"), len(X))
+
+
+ROUTES = {
+    "rows": jaxcov.estimate,
+    "moments": lambda X: jaxcov.fit(jaxcov.moments(X, max_block_size=6)),
+    "matrix": as_matrix,
+    "gaps": lambda X: jaxcov.fit(hide(X, 0.05), nan_policy="omit"),
+    "batch": lambda X: jaxcov.fit(np.stack([ar_data(*X.shape, rho=0.0), X])),
+    "grid": lambda X: jaxcov.fit(X, geometry=jaxcov.Grid((2, P // 2))),
+}
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_the_default_warns_of_what_it_dropped_and_only_then(route):
+    with pytest.warns(jaxcov.BlockDiagonalWarning, match=r'up to 0\.[78].*"auto"') as caught:
+        ROUTES[route](ar_data(400, P, rho=0.8))
+    assert [warning.filename for warning in caught] == [__file__]
+    with warnings.catch_warnings(action="error"):
+        ROUTES[route](ar_data(400, P, rho=0.0))
+        ROUTES[route](ar_data(400, P, rho=0.15))
+
+
+def test_the_default_is_quiet_with_enough_rows_or_when_it_is_asked_for():
+    with warnings.catch_warnings(action="error"):
+        jaxcov.fit(ar_data(40_000, 12, rho=0.6))
+        jaxcov.fit(ar_data(400, P, rho=0.8), 6)
+
+
+def test_a_wide_table_is_judged_on_stretches_of_all_its_parts():
+    X = np.hstack([ar_data(700, 2400, rho=0.0), ar_data(700, 800, rho=0.8)])
+    with pytest.warns(jaxcov.BlockDiagonalWarning, match="has dropped"):
+        jaxcov.fit(X)
+
+
+def test_the_error_for_an_indefinite_estimate_names_the_remedy_that_works():
+    X = ar_data(150, 60)
+    with pytest.raises(np.linalg.LinAlgError, match=r'held_out_loss.*rule="soft"'):
+        jaxcov.fit(X, 0.46, shrinkage=0.03).log_prob(X)
+    assert jaxcov.fit(X, 0.46, shrinkage=0.03, rule="soft").is_positive_definite()
+    with pytest.raises(np.linalg.LinAlgError, match="variance of column 7 is 0"):
+        jaxcov.fit(X * (np.arange(60) != 7), 0.46, shrinkage=0.9).logdet()
+
+
+def test_a_splitters_pairs_are_taken_as_folds():
+    X = ar_data(40, 12)
+    wanted = jaxcov.tune(X, folds=np.arange(40) // 8)
+    for pairs in (list(KFold(5).split(X)), KFold(5).split(X)):
+        assert_close(jaxcov.tune(X, folds=pairs).loss, wanted.loss)
+    with pytest.raises(TypeError, match=r"folds.*split\(X\)"):
+        jaxcov.tune(X, folds=KFold(5))
+    with pytest.raises(ValueError, match="folds must choose among the 40 rows"):
+        jaxcov.tune(X, folds=[(range(30), [40])])
