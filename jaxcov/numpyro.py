@@ -2,12 +2,14 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable
-from typing import Any, ClassVar
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxcov._columns.columns import Columns
 from jaxcov._estimate.cholesky import Cholesky
@@ -28,10 +30,70 @@ except ModuleNotFoundError as error:
 __all__ = ["MultivariateNormal"]
 
 
-def _digits(table: Table, columns: Columns) -> tuple[Array, Array]:
-    """Vectors in the order of these columns, and what rounding took from them."""
-    high, lost = split(table.replace(array=aligned(table, columns).array[None]))
-    return high[0], jnp.zeros_like(high[0]) if lost is None else lost[0]
+Shape = tuple[int, ...]
+Vectors = Float[Array, "*batch p"]
+
+
+class _Digits(NamedTuple):
+    """Vectors as they were rounded for the device, and what that took from them."""
+
+    rounded: Vectors
+    lost: Vectors
+
+
+def _digits_of(table: Table, columns: Columns) -> _Digits:
+    """A table's vectors, in the order of these columns."""
+    vectors = aligned(table, columns).array
+    rounded, lost = split(table.replace(array=vectors[None]))
+    if lost is None:
+        lost = jnp.zeros_like(rounded)
+    return _Digits(rounded[0], lost[0])
+
+
+def _own_mean(cholesky: Cholesky) -> _Digits:
+    """The mean that came with an estimate."""
+    centre = cholesky._columns.outward(cholesky._centre, -1)
+    return _Digits(*two_sum(centre[..., 0, :], centre[..., 1, :]))
+
+
+def _batch_of(cholesky: Cholesky) -> Shape:
+    return cholesky._centre.shape[:-2]
+
+
+def _padded(shape: Shape, axes: int) -> Shape:
+    """A shape with ones in front, up to so many axes."""
+    return (1,) * (axes - len(shape)) + shape
+
+
+def _reshaped(cholesky: Cholesky, batch: Shape) -> Cholesky:
+    """The same factorisations, as a batch of another shape."""
+    old = _batch_of(cholesky)
+    if old == batch:
+        return cholesky
+    reshaped = jax.tree.map(lambda x: x.reshape(batch + x.shape[len(old) :]), cholesky)
+    return dataclasses.replace(reshaped, _columns=cholesky._columns)  # a trace drops the labels
+
+
+def _on_vectors(
+    method: Callable[[Cholesky, Table], Array], cholesky: Cholesky, vectors: Vectors
+) -> Array:
+    """A method for rows, on vectors whose leading axes broadcast with the batch's.
+
+    The vectors that share a factorisation become its rows, so it is never copied.
+    """
+    p = cholesky._p
+    shape = jnp.broadcast_shapes(vectors.shape[:-1], _batch_of(cholesky))
+    batch = _padded(_batch_of(cholesky), len(shape))
+    member_axes = [axis for axis, size in enumerate(batch) if size != 1]
+    members = tuple(shape[axis] for axis in member_axes)
+    sharing = tuple(size for axis, size in enumerate(shape) if axis not in member_axes)
+    front = range(len(members))
+
+    rows = jnp.moveaxis(jnp.broadcast_to(vectors, (*shape, p)), member_axes, front)
+    rows = rows.reshape(*members, math.prod(sharing), p)
+    found = method(_reshaped(cholesky, members), Table(rows, omit=cholesky._columns.omit))
+    of_each_row = found.shape[len(members) + 1 :]
+    return jnp.moveaxis(found.reshape(members + sharing + of_each_row), front, member_axes)
 
 
 class MultivariateNormal(Distribution):
@@ -48,58 +110,69 @@ class MultivariateNormal(Distribution):
         (200,)
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {"loc": constraints.real_vector}
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {"loc": constraints.real_vector}
     support = constraints.real_vector
     reparametrized_params: ClassVar[list[str]] = ["loc"]
     pytree_data_fields = ("loc", "_lost", "_cholesky")
+
+    loc: Vectors
+    _lost: Vectors  # what rounding took from `loc`
+    _cholesky: Cholesky  # with a mean of zero
 
     def __init__(
         self, estimate: Estimate | Cholesky, loc: Any = None, *, validate_args: bool | None = None
     ) -> None:
         if not isinstance(estimate, (Estimate, Cholesky)):
             raise TypeError(f"estimate must be a jaxcov.Estimate, got {type(estimate).__name__}.")
-        cholesky = in_present_precision(
-            estimate.cholesky() if isinstance(estimate, Estimate) else estimate
-        )
-        centre, columns = cholesky._centre, cholesky._columns
+        columns = estimate._columns
+        cholesky = estimate.cholesky() if isinstance(estimate, Estimate) else estimate
+        cholesky = in_present_precision(cholesky)
         if loc is None:
-            means = columns.outward(centre, -1)
-            self.loc, self._lost = two_sum(means[..., 0, :], means[..., 1, :])
+            mean = _own_mean(cholesky)
         else:
             table = read_operand(loc, cholesky._p, columns.replace(omit=False), "loc")
-            self.loc, self._lost = _digits(table, columns)
-            labels = columns.labels or (table.labels and table.labels.unpacked())
-            columns = columns.replace(labels=labels)
-        self._cholesky = dataclasses.replace(cholesky, _centre=0 * centre, _columns=columns)
-        batch = jnp.broadcast_shapes(centre.shape[:-2], self.loc.shape[:-1])
-        super().__init__(batch, centre.shape[-1:], validate_args=validate_args)
+            mean = _digits_of(table, columns)
+            if columns.labels is None and table.labels is not None:
+                columns = columns.replace(labels=table.labels.unpacked())
 
-    def _each(self, method: Callable[[Any], Array], vectors: Array) -> Array:
-        """A method for rows, on vectors whose leading axes end with the batch's."""
-        batch, p = self._cholesky._centre.shape[:-2], self._cholesky._p
-        shape = jnp.broadcast_shapes(vectors.shape[:-1], batch)
-        own = shape[len(shape) - len(batch) :]
-        rows = jnp.moveaxis(jnp.broadcast_to(vectors, (*shape, p)).reshape(-1, *own, p), 0, -2)
-        found = jnp.moveaxis(method(Table(rows, omit=self._cholesky._columns.omit)), len(own), 0)
-        return found.reshape(*shape, *found.shape[1 + len(own) :])
+        self.loc = mean.rounded
+        self._lost = mean.lost
+        zero = jnp.zeros_like(cholesky._centre)
+        self._cholesky = dataclasses.replace(cholesky, _centre=zero, _columns=columns)
+        batch = jnp.broadcast_shapes(_batch_of(cholesky), self.loc.shape[:-1])
+        self._take_batch(batch)
+        super().__init__(batch, (cholesky._p,), validate_args=validate_args)
 
-    def expand(self, batch_shape: Any) -> "MultivariateNormal":
-        """With a larger batch. NumPyro's own would count a field's axes among the batch's."""
-        expanded, batch = copy.copy(self), jnp.broadcast_shapes(self.batch_shape, batch_shape)
-        expanded.loc = jnp.broadcast_to(self.loc, (*batch, *self.event_shape))
-        expanded._batch_shape = batch
+    def _take_batch(self, batch: Shape) -> None:
+        """Take this batch shape, and give every array as many batch axes.
+
+        NumPyro's ``scan`` stacks each array along a new first axis, and those must then line up.
+        """
+        axes = len(batch)
+        self._batch_shape = batch
+        self.loc = self.loc.reshape(_padded(self.loc.shape, axes + 1))
+        self._lost = self._lost.reshape(_padded(self._lost.shape, axes + 1))
+        self._cholesky = _reshaped(self._cholesky, _padded(_batch_of(self._cholesky), axes))
+
+    def expand(self, batch_shape: Sequence[int]) -> Self:
+        """The distribution with a larger batch, as inside a plate."""
+        # NumPyro's own method would count a field's axes among the batch's.
+        expanded = copy.copy(self)
+        expanded._take_batch(jnp.broadcast_shapes(self.batch_shape, tuple(batch_shape)))
+        expanded.loc = expanded.mean
         return expanded
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         """Draws of shape ``(*sample_shape, *batch_shape, p)``."""
         noise = jax.random.normal(key, self.shape(sample_shape), self._cholesky._centre.dtype)
-        return self.loc + self._each(self._cholesky.unwhiten, noise)
+        return self.loc + _on_vectors(Cholesky.unwhiten, self._cholesky, noise)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def log_prob(self, value: Any, intermediates: Sequence[Array] | None = None) -> Array:
         """The log-density of each vector. Outside a model, also of fields on a grid."""
         columns = self._cholesky._columns
-        high, lost = _digits(read_operand(value, self._cholesky._p, columns, "value"), columns)
-        return self._each(self._cholesky.log_prob, (high - self.loc) + (lost - self._lost))
+        given = _digits_of(read_operand(value, self._cholesky._p, columns, "value"), columns)
+        centred = (given.rounded - self.loc) + (given.lost - self._lost)
+        return _on_vectors(Cholesky.log_prob, self._cholesky, centred)
 
     @property
     def mean(self) -> Array:
@@ -108,13 +181,13 @@ class MultivariateNormal(Distribution):
 
     @property
     def variance(self) -> Array:
-        """Each column's."""
+        """The variance of each column, for each member of the batch."""
         matrix = self._cholesky._factor.matrix
         assert matrix is not None
         variances = run(type(matrix).diagonal, (matrix,))
         return jnp.broadcast_to(self._cholesky._columns.outward(variances, -1), self.shape())
 
     def entropy(self) -> Array:
-        """In nats."""
+        """The entropy in nats, for each member of the batch."""
         value = (self._cholesky._p * (1 + LOG_2PI) + self._cholesky.logdet()) / 2
         return jnp.broadcast_to(value, self.batch_shape)
