@@ -111,7 +111,9 @@ class Keywords:
     def fixed_target(self) -> Target | None:
         """The target of a fit at a given λ₀; ``None`` for the plain diagonal."""
         if isinstance(self.factors, str):
-            raise ValueError('factors="auto" needs lambda0="auto". Otherwise pass a count.')
+            raise ValueError(
+                'factors="auto" works only together with lambda0="auto". Otherwise pass a count.'
+            )
         target = self.target if isinstance(self.target, Target) else read_target(None, self.factors)
         if target is None or target._parts == (DIAGONAL,):
             return None

@@ -119,7 +119,7 @@ def test_only_a_few_files_know_how_an_estimates_matrix_is_stored():
 def test_the_manual_follows_a_fit_truthfully(argument, rows):
     text = (ROOT / "docs/development.md").read_text("utf-8")
     section = text.split(f"## One `fit(X, {argument})`")[1].split("\n## ")[0]
-    named = re.findall(r"`((?:_\w+/)*\w+)\.([a-z_]+)`", section)
+    named = re.findall(r"`((?:\w+/)*\w+)\.([a-z_]+)`", section)
     steps = [(module, function) for module, function in named if module.startswith("_")]
     data = ar_data(rows, 7)  # a shape of its own, so that it is traced here
     with pytest.MonkeyPatch.context() as patch:

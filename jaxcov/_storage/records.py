@@ -248,7 +248,11 @@ def to_record(result: Storable) -> tuple[Header, Arrays]:
     else:
         record = _tuning_record(result)
     present = {name: to_host(array) for name, array in record.arrays.items() if array is not None}
-    return {"kind": kind, **record.header}, present
+    header = {"kind": kind, **record.header}
+    if "geometry" in header:
+        # Every release writes it last, so a file that is loaded and saved again keeps its header.
+        header["geometry"] = header.pop("geometry")
+    return header, present
 
 
 def from_record(header: Header, arrays: Arrays) -> Storable:
