@@ -115,8 +115,10 @@ def _named_multiplier(name: str, norm: Array, threshold: Array) -> Array:
     per_norm = lax.stop_gradient(1 / norm)
     norm = norm * per_norm
     threshold = threshold * per_norm
-    ratio = jnp.minimum(threshold, norm) / norm
-    return jnp.where(norm > threshold, RULES[name](ratio), 0)
+    passes = norm > threshold
+    # A block that fails gets a harmless ratio: an infinite slope at 1 would make gradients NaN.
+    ratio = jnp.where(passes, threshold, 0.5) / norm
+    return jnp.where(passes, RULES[name](ratio), 0)
 
 
 def multiplier(rule: str | Rule, norm: Array, threshold: Array) -> Array:

@@ -32,7 +32,7 @@ class Family(abc.ABC):
     """A way to make semi-definite bases.
 
     Attributes:
-        names: What users call its bases. Several names may share one family's compiled code.
+        names: What users call its bases, without a comma. They share the family's compiled code.
         has_spans: Whether a name goes on with "over" and a span.
         needs_rows: Whether it is made from `Sample.rows`.
         tapered: If not, its bases are variances alone, and `build` gives one diagonal.
@@ -49,9 +49,16 @@ class Family(abc.ABC):
 
     @abc.abstractmethod
     def build(self, band: Band, sample: Sample, bases: Sequence[Base], which: Array) -> Band:
-        """``bases[which]``, from the ``band`` that is left of the sample without its factors.
+        """The band of ``bases[which]``, with the shape of ``band``.
 
-        ``which`` is traced, so that all of a family's bases compile as one.
+        It must hold the first diagonals of a semi-definite matrix, with zeros past the last column
+        and in the padding, which is the columns from ``sample.p`` on.
+
+        Args:
+            band: What is left of the sample's band without the base's factors.
+            sample: The whole sample.
+            bases: Those of this family that the target uses.
+            which: Traced, so that all of them compile as one. See `value_of_base`.
         """
 
     def keeps_variances(self, base: Base) -> bool:

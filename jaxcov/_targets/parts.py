@@ -4,7 +4,7 @@ import functools
 import math
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,7 @@ FAMILIES: tuple[Family, ...] = (Plain(), Pooled(), Separable(), Kernel(), MeanVa
 
 _SIZES = r"(?:[1-9]\d*|all)(?: x (?:[1-9]\d*|all))*"
 _NAME = re.compile(
-    rf"(?:(?P<factors>[1-9]\d*) factors? \+ )?(?P<family>[a-z ]+?)(?: over (?P<span>{_SIZES}))?"
+    rf"(?:(?P<factors>[1-9]\d*) factors? \+ )?(?P<family>[^,]+?)(?: over (?P<span>{_SIZES}))?"
     rf"(?:, (?:(?P<diagonal>diagonal)|(?P<flat>flat )?(?:taper (?P<width>{_SIZES})"
     rf"|(?P<by>{RADIUS}|{ROUGH}) (?P<radius>(?=[\d.]*[1-9])\d*\.?\d+(?:e[+-]?\d\d?)?))))?"
 )
@@ -104,7 +104,7 @@ class Part(NamedTuple):
         return f"{self.base.factors} {noun} + {words}"
 
     @classmethod
-    def named(cls, name: Any) -> "Part":
+    def named(cls, name: str) -> "Part":
         """The part with this name."""
         in_full = re.sub(r"(^|\+ )diagonal$", r"\1sample, diagonal", str(name))
         found = _NAME.fullmatch(in_full)
@@ -114,10 +114,12 @@ class Part(NamedTuple):
                 return cls(base, *_read_taper(found))
             if name == base.family:  # variances take neither a taper nor factors
                 return cls(base)
+        bases = ", ".join(repr(known) for family in FAMILIES for known in family.names)
         raise ValueError(
             f"target has no part named {name!r}. Names look like 'diagonal', 'mean variance', "
             "'sample, taper 16' or '3 factors + correlation over 21, taper 64'; on a grid like "
-            "'covariance over 5, taper 8 x all', and at sites like 'kernel, radius 2.5'."
+            "'covariance over 5, taper 8 x all', and at sites like 'kernel, radius 2.5'. "
+            f"The bases are {bases}."
         )
 
     def within(self, width: float, factors: float) -> "Part":

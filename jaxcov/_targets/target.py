@@ -103,11 +103,13 @@ def read_target(target: Any, factors: Any = None) -> Target | None:
     if target is None or (isinstance(target, str) and target == "diagonal"):
         target = {Part(Base(factors=count or 0)).name: 1}
     if not isinstance(target, Mapping):
-        error = ValueError if isinstance(target, str) else TypeError
-        raise error(
+        message = (
             'target must be "diagonal", a Tuning.target, or a dict from the names of parts to '
             f"their weights; got {target!r}."
         )
+        if isinstance(target, str):
+            raise ValueError(f"{message} For a single part, pass {{{target!r}: 1}}.")
+        raise TypeError(message)
     found = _from_mapping(target)
     found = within(found, width=math.inf, factors=math.inf if count is None else count)
     return None if found._parts == (DIAGONAL,) else found

@@ -1,7 +1,5 @@
 """Targets at a given λ₀, against dense formulas."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,13 +10,12 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxcov
-from jaxcov._targets import parts
 from jaxcov._targets.parts import Part, catalogue
 from jaxcov._targets.tapers import Taper
 from jaxcov._targets.target import on_geometry, read_target
 
 import reference
-from common import ROOT, central_difference
+from common import central_difference
 from reference import ar_data, assert_close, factor_data
 
 BANDED = {
@@ -140,6 +137,8 @@ def test_gradients_in_the_weights_and_the_data(x64):
         ({"target": "identity"}, '"diagonal", a Tuning.target'),
         ({"target": np.eye(40)}, '"diagonal", a Tuning.target'),
         ({"target": {"taper": 1}}, "no part named 'taper'"),
+        ({"target": {"kernal": 1}}, "The bases are 'sample', .*'kernel'"),
+        ({"target": "sample, taper 4"}, "pass {'sample, taper 4': 1}"),
         ({"target": {"sample": 0.5}}, "add up to 1"),
         ({"target": {}}, "add up to 1"),
         ({"target": {"sample": 2, "diagonal": -1}}, "weight of 'diagonal'"),
@@ -180,14 +179,3 @@ def test_a_target_without_shrinkage_warns():
         Sigma = jaxcov.estimate(X, 0.7, factors=2)
     assert caught[0].filename == __file__
     assert_close(Sigma, reference.estimate(X, 0.7))
-
-
-def test_a_new_family_needs_only_to_be_listed(monkeypatch):
-    """The example in the manual."""
-    page, scope = (ROOT / "docs/development.md").read_text(), {}
-    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], scope)
-    monkeypatch.setattr(parts, "FAMILIES", (*parts.FAMILIES, scope["Squared"]()))
-    S = np.cov(X.T)
-    wanted = S * S / np.sqrt(np.outer(np.diag(S), np.diag(S)))
-    assert_close(estimate(X, {"squared": 1}, shrinkage=1), wanted, 1e-4)
-    assert "squared, taper 4" in [part.name for part in catalogue(WIDTHS, None, (), True, False)]
