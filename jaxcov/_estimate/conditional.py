@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcov._columns.columns import Columns, pytree_with_columns
 from jaxcov._columns.labels import align, reordered
-from jaxcov._estimate import pickles
+from jaxcov._estimate import faults, pickles
 from jaxcov._estimate.gaussian import Prior
 from jaxcov._estimate.matrix import Matrix
 from jaxcov._input.checks import check_squares
@@ -155,6 +155,7 @@ def conditional(
 
     gaps = table.replace(array=rows, labels=columns.labels)
     as_centres = apply_to_rows(Prior.means, prior, gaps, columns)
+    faults.require_enough_noise(as_centres, matrix, each_noise, rows, columns)
     on_device = isinstance(X, Array) or is_traced(as_centres)
     means: AnyArray
     if on_device:

@@ -1,5 +1,6 @@
 """The errors for a concrete estimate that cannot do what it is asked, with the likeliest remedy."""
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -8,7 +9,8 @@ from jaxcov._estimate.blocks import BlockTests
 from jaxcov._estimate.matrix import Matrix
 from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.launch import run
-from jaxcov._runtime.tracing import is_traced
+from jaxcov._runtime.programs import compiled
+from jaxcov._runtime.tracing import AnyArray, is_traced
 
 _HARD_RULE = (
     "The hard rule, which is the default of fit, keeps or drops whole blocks and often leaves it "
@@ -44,6 +46,30 @@ def require_definite(
         remedy = _ANY_CAUSE
     which = f"The estimate at {member} in the batch" if member else "The estimate"
     raise np.linalg.LinAlgError(f"{which} is not positive definite. {remedy}")
+
+
+@compiled
+def _any_nan(values: Array) -> Array:
+    return jnp.any(jnp.isnan(values))
+
+
+def require_enough_noise(
+    means: Array, matrix: Matrix, noise: Array, rows: AnyArray, columns: Columns
+) -> None:
+    """Refuse the NaN that conditioning gives if the noise leaves the entries seen singular."""
+    if is_traced(means) or not to_host(_any_nan(means)):
+        return
+    variances = to_host(run(type(matrix).diagonal, (matrix,))) + to_host(noise)
+    p = variances.shape[-1]
+    is_certain = columns.outward((variances == 0).reshape(-1, p).any(axis=0), -1)
+    is_certain &= ~np.isnan(to_host(rows)).reshape(-1, p).all(axis=0)
+    cause = "some repeat others, and have next to no noise"
+    if is_certain.any():
+        cause = f"{columns.name(int(is_certain.argmax()))} is constant, and has no noise"
+    raise np.linalg.LinAlgError(
+        f"The entries that X has are not positive definite together: {cause}. Pass more noise "
+        "there, or put NaN in their place."
+    )
 
 
 def check_range(

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from numpy.typing import NDArray
 
-from jaxcov._columns.labels import Labels, name_column
+from jaxcov._columns.columns import Columns
 from jaxcov._input.table import Table
 from jaxcov._runtime.devices import is_in_host_memory, to_host
 from jaxcov._runtime.programs import compiled
@@ -151,7 +151,7 @@ def check_matrix(table: Table) -> None:
     _refuse_scale(table, peak, overflows | vanishes, table.dtype)
 
 
-def check_counts(counts: AnyArray, labels: Labels | None, whose: str, weighted: bool) -> None:
+def check_counts(counts: AnyArray, columns: Columns, whose: str, weighted: bool) -> None:
     """Refuse a column that has no variance, given each one's effective number of values."""
     if is_traced(counts):
         return
@@ -159,7 +159,7 @@ def check_counts(counts: AnyArray, labels: Labels | None, whose: str, weighted: 
     if bad.any():
         note = _WEIGHTED if weighted else ""
         raise ValueError(
-            f"Found fewer than two values in {name_column(labels, _first_column(bad))} of {whose}, "
+            f"Found fewer than two values in {columns.name(_first_column(bad))} of {whose}, "
             f"so it has no variance. Drop the column, or on a grid mask it.{note}"
         )
 

@@ -201,7 +201,7 @@ class FromRows(Source):
         data = convert(table, self.weights, bucket(self.count) if bucketed else None, gaps)
         if data.seen is not None and whole:
             counts = run(values_in_each_column, (data,))
-            check_counts(counts, table.labels, table.name, self.weights is not None)
+            check_counts(counts, self.columns, table.name, self.weights is not None)
             if is_traced(counts):  # a column with too few must then come out as NaN
                 data = data._replace(seen=data.seen | too_few(counts, counts.dtype)[..., None, :])
         return self._inward(data)
@@ -309,7 +309,7 @@ class FromMoments(Source):
             diagonals = [part.bands(lambda band: band[..., :1]) for part in parts]
             counts = [float(part.count) for part in self.parts]
             values = self.columns.outward(run(_values_in_all_parts, (diagonals,), (counts,)), -1)
-            check_counts(values, self.columns.labels, "these moments", self._weighted)
+            check_counts(values, self.columns, "these moments", self._weighted)
         return parts
 
     def sums(self, width: int) -> Sums:

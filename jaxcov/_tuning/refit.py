@@ -16,6 +16,7 @@ from jaxcov._columns.columns import Columns
 from jaxcov._estimate import em
 from jaxcov._estimate.assembly import Fitted, Recipe, assemble, mix_target, toward
 from jaxcov._estimate.estimate import Estimate
+from jaxcov._estimate.samples import sample_of
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import nan_unless
@@ -23,8 +24,9 @@ from jaxcov._linalg.structured import Structured, factorize
 from jaxcov._runtime import loops
 from jaxcov._runtime.programs import compiled, lightly_compiled
 from jaxcov._runtime.tracing import AnyArray, Scalar, is_traced
+from jaxcov._statistics import centres
 from jaxcov._statistics.data import Data
-from jaxcov._statistics.sample import Sample
+from jaxcov._statistics.sample import Needs, Sample
 from jaxcov._statistics.sums import Sums
 from jaxcov._targets.parts import DIAGONAL, Parts, needs_of
 from jaxcov._targets.target import Target
@@ -43,11 +45,20 @@ class Refit(NamedTuple):
 
 
 def _finished(fitted: Fitted, sample: Sample, valid: Array) -> Fitted:
-    """The estimate with some variance in its constant columns; NaN unless it is valid."""
-    band = fitted.matrix.band
-    least = jnp.where(sample.variances == 0, banded.fill_constant(sample.variances), 0)
-    band = banded.with_diagonal(band, jnp.maximum(band[:, 0], least))
-    return fitted._replace(matrix=fitted.matrix._replace(band=nan_unless(valid, band)))
+    """The estimate with the sample's constant columns set apart; NaN unless it is valid.
+
+    They get some variance, and no covariance. Pooling lends them both, but no fold scores them, and
+    a borrowed covariance would let observations elsewhere move what never moves.
+    """
+    band, loadings = fitted.matrix
+    constant = sample.variances == 0
+    least = jnp.where(constant, banded.fill_constant(sample.variances), 0)
+    varying_pairs = banded.outer((~constant).astype(band.dtype), band.shape[1])
+    band = banded.with_diagonal(band * varying_pairs, jnp.maximum(band[:, 0], least))
+    if loadings is not None:
+        loadings = jnp.where(constant[:, None], 0, loadings)
+    centre = jnp.where(constant[None, :], centres.portable(sample.centre), fitted.centre)
+    return fitted._replace(matrix=Structured(nan_unless(valid, band), loadings), centre=centre)
 
 
 @lightly_compiled
@@ -134,6 +145,8 @@ def _from_table(
         shrinkage = found.shrinkage
         valid &= found.definite
     fitted = assemble(sample, outcome, target, cutter, lambda0=lambda0, shrinkage=shrinkage)
+    if isinstance(table, Data) and table.seen is not None:  # EM makes constant columns vary
+        sample = sample_of(table, count, Needs(1), assume_centered=recipe.options.assume_centered)
     return _finished(fitted, sample, valid)
 
 

@@ -83,8 +83,8 @@ class Tuning:
     def options(self) -> FitKeywords:
         """Every option as used, so that ``fit(X, t.lambda0, **t.options)`` repeats the fit.
 
-        That holds for one data set, except that `fit` may leave a constant column's variance at 0,
-        and takes gaps pair by pair if the target is the diagonal. Weights must be passed again.
+        That holds for one data set, except that `fit` gives a constant column only what the target
+        does, and takes gaps pair by pair if that is the diagonal. Weights must be passed again.
         """
         used = self._options
         options = FitKeywords(
