@@ -1,7 +1,7 @@
 """Figures. Each function draws on the given matplotlib axes, or new ones, and returns them."""
 
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +21,8 @@ from jaxcov.simulate import Results
 try:
     import matplotlib
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.cm import ScalarMappable
     from matplotlib.collections import PolyCollection
     from matplotlib.patches import Patch
     from matplotlib.ticker import MaxNLocator
@@ -31,115 +33,152 @@ __all__ = ["correlation", "estimate", "monte_carlo", "partition", "tuning"]
 
 # More columns than this would be thinner than a pixel.
 _PIXELS = 1000
+# Within a block the band's reach falls row by row, so a finer outline of it would zigzag.
+_PIXELS_A_STEP = 20
+# So many parts of a target get a bar of their own.
 _BARS = 6
-_CORRELATION: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -1, "vmax": 1}
+_COLOURS = "RdBu_r"
+
+_Values = NDArray[np.floating]
 
 
 def _axes(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
+    """The user's axes, or else those of a new figure."""
     if ax is not None:
         return ax
     from matplotlib import pyplot
 
-    return pyplot.subplots(figsize=size, layout="constrained")[1]
+    _, new = pyplot.subplots(figsize=size, layout="constrained")
+    return new
 
 
-def _outlines(blocks: Partition, chosen: NDArray[np.bool_]) -> Any:
+def _outlines(blocks: Partition, chosen: NDArray[np.bool_]) -> list[np.ndarray]:
     """The corners of the chosen blocks, then of their mirror images."""
     x = [blocks.column_start, blocks.column_stop, blocks.column_stop, blocks.column_start]
     y = [blocks.row_start, blocks.row_start, blocks.row_stop, blocks.row_stop]
     corners = np.transpose([x, y])[chosen]
-    return np.concatenate([corners, corners[..., ::-1]])
+    return [*corners, *corners[..., ::-1]]
 
 
-def _as_matrix(ax: Axes, start: int, stop: int) -> None:
+def _frame_as_matrix(ax: Axes, start: int, stop: int) -> None:
+    """Show these rows and columns, with the first row on top."""
     ax.set(xlim=(start, stop), ylim=(stop, start), aspect="equal", xlabel="column", ylabel="row")
 
 
 def partition(p: int | Partition, k0: int | None = None, *, ax: Axes | None = None) -> Axes:
     """The blocks of `jaxcov.partition`, or of its result, coloured by size."""
     blocks = p if isinstance(p, Partition) else partition_of(p, k0)
-    ax, levels = _axes(ax), np.unique(blocks.level)
+    ax = _axes(ax)
+    levels = np.unique(blocks.level)
     colours = matplotlib.colormaps["Blues"](np.linspace(0.85, 0.15, len(levels)))
+    keys = []
     for level, colour in zip(levels, colours, strict=True):
+        size = blocks.k0 * 2**level
         corners = _outlines(blocks, blocks.level == level)
-        edge = min(0.8, 60 * (blocks.k0 << level) / blocks.p)
+        edge = min(0.8, 60 * size / blocks.p)
         ax.add_collection(PolyCollection(corners, facecolor=colour, edgecolor="w", linewidth=edge))
-    keys = [Patch(color=c, label=str(blocks.k0 << k)) for k, c in zip(levels, colours, strict=True)]
+        keys.append(Patch(color=colour, label=str(size)))
     ax.legend(handles=keys, title="block size", loc="upper right")
-    _as_matrix(ax, 0, blocks.p)
+    _frame_as_matrix(ax, 0, blocks.p)
     return ax
 
 
-def _label(est: Estimate, *axes: Any) -> None:
-    """Put the columns' labels on a few ticks, at the middle of their cells."""
-    labels = est.columns
-    for axis in axes if labels else ():
-        axis.set_major_locator(_CellMiddles(nbins=6, integer=True, min_n_ticks=1))
-        axis.set_major_formatter(
-            lambda x, _: _short(labels[int(x)]) if labels and 0 <= x < len(labels) else ""
-        )
-    if labels:
-        axes[0].set_tick_params(labelrotation=45)
-
-
 class _CellMiddles(MaxNLocator):
-    def tick_values(self, vmin: float, vmax: float) -> Any:
-        return np.asarray(super().tick_values(vmin - 0.5, vmax - 0.5)) + 0.5
+    """Ticks at the middles of a few cells, where cell ``i`` runs from ``i`` to ``i + 1``."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
+        return [tick + 0.5 for tick in super().tick_values(vmin - 0.5, vmax - 0.5)]
 
 
-def _short(label: Any) -> str:
+def _label_text(label: Hashable) -> str:
+    """A column's label in few characters: a number rounded, and a date without its midnight."""
     text = f"{label:.6g}" if isinstance(label, float) else str(label).removesuffix(" 00:00:00")
     return text.replace("$", r"\$")  # or matplotlib would read it as mathematics
 
 
-def _heat(ax: Axes, values: NDArray[Any], **placing: Any) -> None:
+def _label_ticks(axis: Axis, est: Estimate, *, slanted: bool) -> None:
+    """Put the columns' labels, if there are any, on a few ticks."""
+    labels = est.columns
+    if not labels:
+        return
+
+    def text_at(x: float, _: float) -> str:
+        return _label_text(labels[int(x)]) if 0 <= x < len(labels) else ""
+
+    axis.set_major_locator(_CellMiddles(nbins=6, integer=True, min_n_ticks=1))
+    axis.set_major_formatter(text_at)
+    if slanted:
+        axis.set_tick_params(labelrotation=45)
+
+
+def _heat_map(
+    ax: Axes,
+    values: _Values,
+    extent: tuple[float, float, float, float],
+    *,
+    origin: Literal["upper", "lower"] | None = None,
+    aspect: Literal["auto"] | None = None,
+) -> None:
+    """Draw covariances on a scale that is symmetric about zero. Exact zeros are white."""
     limit = float(np.abs(values).max()) or 1.0
-    colours = matplotlib.colormaps["RdBu_r"].with_extremes(bad="white")
     image = ax.imshow(
         np.ma.masked_equal(values, 0),
-        colours,
+        cmap=matplotlib.colormaps[_COLOURS].with_extremes(bad="white"),
         vmin=-limit,
         vmax=limit,
         interpolation="nearest",
-        **placing,
+        extent=extent,
+        origin=origin,
+        aspect=aspect,
     )
     ax.figure.colorbar(image, ax=ax, label="covariance", shrink=0.8)
 
 
 def _square_view(ax: Axes, est: Estimate, start: int, stop: int) -> None:
-    _heat(ax, np.asarray(est.select(slice(start, stop))), extent=(start, stop, stop, start))
+    """Draw some columns of an estimate as a matrix, with the kept blocks outlined."""
+    # A window is a few megabytes at most, so it is not held to the memory limit of `to_dense`.
+    window = est.select(slice(start, stop)) @ np.eye(stop - start, dtype=est.dtype)
+    _heat_map(ax, to_host(window), extent=(start, stop, stop, start))
+    # A selection of columns has no blocks.
     blocks = getattr(est, "blocks", None) if est.geometry is None else None
     if isinstance(blocks, Blocks):
         inside = (blocks.row_stop > start) & (blocks.column_start < stop)
         kept = (np.asarray(blocks.factor) != 0) & (float(est.shrinkage) < 1)
         corners = _outlines(blocks, kept & (blocks.shift == 0) & inside)
         ax.add_collection(PolyCollection(corners, facecolor="none", edgecolor="k", linewidth=0.4))
-    _as_matrix(ax, start, stop)
-    _label(est, ax.xaxis, ax.yaxis)
+    _frame_as_matrix(ax, start, stop)
+    _label_ticks(ax.xaxis, est, slanted=True)
+    _label_ticks(ax.yaxis, est, slanted=False)
+
+
+def _band_view(ax: Axes, est: Estimate, start: int, stop: int) -> None:
+    """Draw some rows of an estimate's band along the x-axis, many to a pixel."""
+    assert isinstance(est._matrix, BandMatrix)
+    band = to_host(est._matrix.band)[start:stop]
+    rows, width = band.shape
+    edges = np.linspace(0, rows, _PIXELS + 1).astype(int)
+    low = np.minimum.reduceat(band, edges[:-1])
+    high = np.maximum.reduceat(band, edges[:-1])
+    largest = np.where(high >= -low, high, low)
+    _heat_map(ax, largest.T, extent=(start, stop, -0.5, width - 0.5), origin="lower", aspect="auto")
+
+    reach_by_pixel = np.max((largest != 0) * np.arange(width), axis=1)
+    reach = reach_by_pixel.reshape(-1, _PIXELS_A_STEP).max(axis=1)
+    ax.stairs(reach + 0.5, start + edges[::_PIXELS_A_STEP], baseline=None, color="k", linewidth=0.4)
+
+    top = min(1.1 * reach.max() + 1, width) - 0.5
+    ax.set(xlabel="row", ylabel="distance from the diagonal", ylim=(-0.5, top))
+    ax.locator_params("x", nbins=5)  # row numbers are long
+    _label_ticks(ax.xaxis, est, slanted=True)
+    rank = est.loadings.shape[1]
+    if rank:
+        noun = "factor" if rank == 1 else "factors"
+        ax.set_title(f"the band, without its {rank} {noun}")
 
 
 def _require_single(est: Estimate) -> None:
     if not isinstance(est, Estimate) or len(est.shape) > 2:
         raise TypeError("est must be a single Estimate, from jaxcov.fit or Tuning.estimate.")
-
-
-def _band_view(ax: Axes, est: Estimate, start: int, stop: int) -> None:
-    assert isinstance(est._matrix, BandMatrix)
-    band = to_host(est._matrix.band)[start:stop]
-    edges = np.linspace(0, len(band), _PIXELS + 1).astype(int)
-    low, high = (f.reduceat(band, edges[:-1]) for f in (np.minimum, np.maximum))
-    extent = (start, stop, -0.5, band.shape[1] - 0.5)
-    _heat(ax, np.where(high >= -low, high, low).T, extent=extent, origin="lower", aspect="auto")
-    reach = np.max(((low != 0) | (high != 0)) * np.arange(band.shape[1]), axis=1)
-    # Within a block the reach falls row by row, so a finer outline would zigzag over the picture.
-    reach = reach.reshape(-1, 20).max(axis=1)
-    ax.stairs(reach + 0.5, start + edges[::20], baseline=None, color="k", linewidth=0.4)
-    top = min(1.1 * reach.max() + 1, band.shape[1]) - 0.5
-    ax.set(xlabel="row", ylabel="distance from the diagonal", ylim=(-0.5, top))
-    ax.locator_params("x", nbins=5)  # row numbers are long
-    _label(est, ax.xaxis)
-    if rank := est.loadings.shape[1]:
-        ax.set_title(f"the band, without its {rank} factor{'s' * (rank > 1)}")
 
 
 def estimate(
@@ -157,81 +196,186 @@ def estimate(
         ax: Where to draw.
     """
     _require_single(est)
-    start, stop = (whole_number("window", x, minimum=0) for x in window or (0, est.shape[0]))
-    if not start < stop <= est.shape[0]:
-        raise ValueError(f"window must be (start, stop) within 0 to {est.shape[0]}, got {window}.")
-    view = _square_view if stop - start <= _PIXELS else _band_view
-    if est.geometry is not None and view is _band_view:
+    p = est.shape[0]
+    start, stop = (whole_number("window", end, minimum=0) for end in window or (0, p))
+    if not start < stop <= p:
+        raise ValueError(f"window must be (start, stop) within 0 to {p}, got {window}.")
+    is_narrow = stop - start <= _PIXELS
+    if est.geometry is not None and not is_narrow:
         raise ValueError(
             f"With a geometry at most {_PIXELS:,} columns can be drawn, got {stop - start:,}. "
             "Pass a window, or draw a map with plot.correlation(est, column)."
         )
     ax = _axes(ax)
-    view(ax, est, start, stop)
+    if is_narrow:
+        _square_view(ax, est, start, stop)
+    else:
+        _band_view(ax, est, start, stop)
     return ax
 
 
-def _position(est: Estimate, column: Any) -> int:
-    grid, p = est.geometry, est.shape[0]
-    if isinstance(column, Hashable):
-        found = [i for i, label in enumerate(est.columns or ()) if label in {column}]
-        if len(found) > 1:
-            raise ValueError(f"The columns at {found} share the label {column!r}. Pass a position.")
-        if found:
-            return found[0]
-    if isinstance(column, tuple) and isinstance(grid, Grid):
-        cell = tuple(whole_number("Each index in column", x, 0) for x in column)
-        if len(cell) == len(grid.shape) and np.less(cell, grid.shape).all():
-            found = np.flatnonzero(grid._cells == np.ravel_multi_index(cell, grid.shape)).tolist()
-            if found:
-                return found[0]
-        raise ValueError(f"column {cell} is not a cell of {grid}.")
-    if np.ndim(column) or np.asarray(column).dtype.kind not in "iu" or not -p <= column < p:
+def _position_of_label(est: Estimate, label: Hashable) -> int | None:
+    """The one column that has this label; ``None`` if none has."""
+    # In a set, since `==` gives no plain truth value for a null, or a tuple and a NumPy number.
+    wanted = {label}
+    found = [position for position, own in enumerate(est.columns or ()) if own in wanted]
+    if len(found) > 1:
+        raise ValueError(f"The columns at {found} share the label {label!r}. Pass a position.")
+    return found[0] if found else None
+
+
+def _position_of_cell(grid: Grid, indices: tuple[Hashable, ...]) -> int:
+    """The column that lies in a cell of a grid."""
+    cell = tuple(whole_number("Each index in column", index, minimum=0) for index in indices)
+    if len(cell) == len(grid.shape) and np.less(cell, grid.shape).all():
+        found = np.flatnonzero(grid._cells == np.ravel_multi_index(cell, grid.shape))
+        if found.size:
+            return int(found[0])
+    raise ValueError(f"column {cell} is not a cell of {grid}.")
+
+
+def _position(est: Estimate, column: Hashable) -> int:
+    """The column that the user means by a label, a cell or a position."""
+    labelled = _position_of_label(est, column) if isinstance(column, Hashable) else None
+    if labelled is not None:
+        return labelled
+    if isinstance(column, tuple) and isinstance(est.geometry, Grid):
+        return _position_of_cell(est.geometry, column)
+    p = est.shape[0]
+    number = np.asarray(column)
+    if number.ndim or number.dtype.kind not in "iu" or not -p <= int(number) < p:
         raise ValueError(
             f"column must be a position below {p}, a label, or a cell of a grid; got {column!r}."
         )
-    return int(column) % p
+    return int(number) % p
 
 
-def _on_grid(ax: Axes, grid: Grid, values: NDArray[Any], index: int) -> tuple[Any, Any]:
-    """Draw the values. Gives the place of the column ``index``, and what has colours."""
-    cells, cell = np.full(grid.shape, np.nan), np.unravel_index(grid._cells[index], grid.shape)
-    cells.flat[grid._cells] = values
-    if cells.ndim == 1:
-        ax.plot(cells)
+def _cell_of(grid: Grid, index: int) -> tuple[int, ...]:
+    """The indices of the cell in which a column lies."""
+    return tuple(map(int, np.unravel_index(grid._cells[index], grid.shape)))
+
+
+def _column_name(est: Estimate, index: int) -> Hashable:
+    """What a title calls a column."""
+    if est.columns:
+        return est.columns[index]
+    if isinstance(est.geometry, Grid):
+        return "cell " + ", ".join(map(str, _cell_of(est.geometry, index)))
+    return f"column {index}"
+
+
+class _Drawn(NamedTuple):
+    """One column's correlations, once they are on the axes.
+
+    Attributes:
+        x: Where the column itself lies across.
+        y: Where it lies upward. On a curve, that is its correlation with itself.
+        colours: The image or the dots, if the correlations are colours and not a curve.
+    """
+
+    x: float
+    y: float = 1.0
+    colours: ScalarMappable | None = None
+
+
+def _draw_on_line(ax: Axes, est: Estimate, values: _Values, index: int) -> _Drawn:
+    """Draw correlations as a curve over the columns."""
+    offset = 0.5 if est.columns else 0.0  # where `_label_ticks` puts its ticks
+    ax.plot(np.arange(len(values)) + offset, values)
+    ax.set(xlabel="column")
+    _label_ticks(ax.xaxis, est, slanted=True)
+    return _Drawn(index + offset)
+
+
+def _draw_on_grid(ax: Axes, grid: Grid, values: _Values, index: int) -> _Drawn:
+    """Draw correlations as a curve over one axis, or as an image of the last two."""
+    field = np.full(grid.shape, np.nan)
+    field.flat[grid._cells] = values
+    cell = _cell_of(grid, index)
+    if field.ndim == 1:
+        ax.plot(field)
         ax.set(xlabel="cell")
-        return (cell[0], 1), None
-    cells = cells[cell[:-2]]
-    square = max(cells.shape) <= 3 * min(cells.shape) and not grid.unordered
-    ax.set(xlabel=f"axis {len(cell) - 1}", ylabel=f"axis {len(cell) - 2}")
+        return _Drawn(cell[0])
+
+    *earlier, row, column = cell
+    plane = field[tuple(earlier)]
+    has_square_cells = max(plane.shape) <= 3 * min(plane.shape) and not grid.unordered
+    ax.set(xlabel=f"axis {field.ndim - 1}", ylabel=f"axis {field.ndim - 2}")
     ax.locator_params(integer=True, min_n_ticks=1)
     image = ax.imshow(
-        cells, aspect=1 if square else "auto", interpolation="nearest", **_CORRELATION
+        plane,
+        cmap=_COLOURS,
+        vmin=-1,
+        vmax=1,
+        aspect=1 if has_square_cells else "auto",
+        interpolation="nearest",
     )
-    return (cell[-1], cell[-2]), image
+    return _Drawn(x=column, y=row, colours=image)
 
 
-def _at_sites(ax: Axes, sites: Points, values: NDArray[Any], index: int) -> tuple[Any, Any]:
-    """As `_on_grid`."""
-    x, *others = sites.coordinates.T
-    if not others:
-        order = np.lexsort((x, sites.groups))
-        breaks = np.flatnonzero(np.diff(sites.groups[order])) + 1
-        ax.plot(*(np.insert(v[order], breaks, np.nan) for v in (x, values)))
-        ax.set(xlabel="coordinate")
-        return (x[index], 1), None
-    y = others[0]
-    ax.set(xlabel="coordinate 0", ylabel="coordinate 1", aspect="equal", adjustable="datalim")
-    if len(others) == 2 and np.allclose(np.linalg.norm(sites.coordinates, axis=1), 180 / np.pi):
-        x, y = np.degrees([np.arctan2(y, x), np.arctan2(others[1], np.hypot(x, y))])
-        x = x % 360 if np.ptp(x % 360) < np.ptp(x) - 90 else x  # a region across the date line
+def _draw_along_track(ax: Axes, sites: Points, values: _Values, index: int) -> _Drawn:
+    """Draw correlations at sites that have one coordinate, as a curve for each group."""
+    x = sites.coordinates[:, 0]
+    order = np.lexsort((x, sites.groups))
+    breaks = np.flatnonzero(np.diff(sites.groups[order])) + 1
+    ax.plot(np.insert(x[order], breaks, np.nan), np.insert(values[order], breaks, np.nan))
+    ax.set(xlabel="coordinate")
+    return _Drawn(x[index])
+
+
+def _are_on_sphere(sites: Points) -> bool:
+    """Whether the sites lie on the sphere of `Points.on_sphere`, whose radius is a radian."""
+    radii = np.linalg.norm(sites.coordinates, axis=1)
+    return sites.coordinates.shape[1] == 3 and np.allclose(radii, np.degrees(1))
+
+
+def _longitude_and_latitude(sites: Points) -> tuple[_Values, _Values]:
+    """The degrees of sites on the sphere. A region across the date line stays in one piece."""
+    x, y, z = sites.coordinates.T
+    longitude = np.degrees(np.arctan2(y, x))
+    latitude = np.degrees(np.arctan2(z, np.hypot(x, y)))
+    if np.ptp(longitude % 360) < np.ptp(longitude) - 90:
+        longitude = longitude % 360
+    return longitude, latitude
+
+
+def _draw_at_sites(ax: Axes, sites: Points, values: _Values, index: int) -> _Drawn:
+    """Draw correlations as coloured dots, at sites that have several coordinates."""
+    if _are_on_sphere(sites):
+        x, y = _longitude_and_latitude(sites)
         ax.set(xlabel="longitude", ylabel="latitude")
-    order, size = np.argsort(np.abs(values)), np.clip(2e4 / len(x), 1, 36)  # the strongest on top
-    dots = ax.scatter(x[order], y[order], size, values[order], linewidths=0, **_CORRELATION)
-    return (x[index], y[index]), dots
+    else:
+        x, y = sites.coordinates.T[:2]
+        ax.set(xlabel="coordinate 0", ylabel="coordinate 1")
+    ax.set(aspect="equal", adjustable="datalim")
+    strongest_last = np.argsort(np.abs(values))
+    dots = ax.scatter(
+        x[strongest_last],
+        y[strongest_last],
+        s=np.clip(2e4 / len(x), 1, 36),
+        c=values[strongest_last],
+        cmap=_COLOURS,
+        vmin=-1,
+        vmax=1,
+        linewidths=0,
+    )
+    return _Drawn(x=x[index], y=y[index], colours=dots)
 
 
-def correlation(est: Estimate, column: Any, *, ax: Axes | None = None) -> Axes:
+def _draw_correlations(ax: Axes, est: Estimate, values: _Values, index: int) -> _Drawn:
+    """Draw a column's correlations in the way that suits the geometry."""
+    geometry = est.geometry
+    if geometry is None:
+        return _draw_on_line(ax, est, values, index)
+    if isinstance(geometry, Grid):
+        return _draw_on_grid(ax, geometry, values, index)
+    assert isinstance(geometry, Points)
+    if geometry.coordinates.shape[1] == 1:
+        return _draw_along_track(ax, geometry, values, index)
+    return _draw_at_sites(ax, geometry, values, index)
+
+
+def correlation(est: Estimate, column: Hashable, *, ax: Axes | None = None) -> Axes:
     """One column's correlation with every other, drawn where they lie, in time linear in ``p``.
 
     It is a line on one axis, an image on a grid, and a scatter at sites: by longitude and latitude
@@ -244,40 +388,33 @@ def correlation(est: Estimate, column: Any, *, ax: Axes | None = None) -> Axes:
         ax: Where to draw.
     """
     _require_single(est)
-    index, geometry, labels = _position(est, column), est.geometry, est.columns
+    index = _position(est, column)
     variance = to_host(est.diagonal()).astype(float)
     if not variance[index] > 0:
         raise ValueError(f"column {column!r} has no variance, and so no correlations.")
     std = np.sqrt(np.where(variance > 0, variance, np.nan))
-    values = to_host(est @ np.eye(1, len(std), index, est.dtype)[0]) / std / std[index]
-    ax, name = _axes(ax), labels[index] if labels else f"column {index}"
-    if geometry is None:
-        x = np.arange(len(std)) + 0.5 * bool(labels)  # where `_label` puts its ticks
-        ax.plot(x, values)
-        ax.set(xlabel="column")
-        _label(est, ax.xaxis)
-        mark, colours = (x[index], 1), None
-    elif isinstance(geometry, Grid):
-        mark, colours = _on_grid(ax, geometry, values, index)
-        cell = np.unravel_index(geometry._cells[index], geometry.shape)
-        name = name if labels else f"cell {', '.join(map(str, cell))}"
-    else:
-        assert isinstance(geometry, Points)
-        mark, colours = _at_sites(ax, geometry, values, index)
-    if colours is None:
+    unit_vector = np.zeros(len(std), est.dtype)
+    unit_vector[index] = 1
+    values = to_host(est @ unit_vector) / std / std[index]
+
+    ax = _axes(ax)
+    drawn = _draw_correlations(ax, est, values, index)
+    if drawn.colours is None:
         ax.set(ylabel="correlation")
-        ax.update_datalim([(mark[0], -1)])
+        ax.update_datalim([(drawn.x, -1)])
     else:
         ax.set_facecolor("0.8")  # or a blank would look like zero
-        ax.figure.colorbar(colours, ax=ax, label="correlation", shrink=0.8)
-    ax.plot(*mark, "o", color="k", markerfacecolor="w", markersize=5)
-    ax.set_title(f"correlation with {_short(name)}")
+        ax.figure.colorbar(drawn.colours, ax=ax, label="correlation", shrink=0.8)
+    ax.plot(drawn.x, drawn.y, "o", color="k", markerfacecolor="w", markersize=5)
+    ax.set_title(f"correlation with {_label_text(_column_name(est, index))}")
     return ax
 
 
 def _weight_bars(ax: Axes, weights: dict[str, float]) -> None:
+    """Draw a named bar for each weight. The first, which is that of the blocks, is grey."""
     rows = -np.arange(len(weights))
-    ax.barh(rows, list(weights.values()), 0.3, color=["0.6", *["C0"] * (len(weights) - 1)])
+    colours = ["0.6"] + ["C0"] * (len(weights) - 1)
+    ax.barh(rows, list(weights.values()), height=0.3, color=colours)
     for row, (name, weight) in zip(rows, weights.items(), strict=True):
         ax.text(0.01, row + 0.2, f"{name}: {weight:.2g}", fontsize="small", va="bottom")
     ax.set(xlim=(0, 1), ylim=(-_BARS - 1.4, 0.8), yticks=[], xlabel="weight")
@@ -291,11 +428,11 @@ def tuning(result: Tuning, *, ax: Axes | None = None) -> Axes:
     """
     if not isinstance(result, Tuning) or np.ndim(result.loss):
         raise TypeError("result must be a single Tuning, from jaxcov.tune.")
-    ax, curve, history = _axes(ax, (9, 4.2)), result.curve, result.history
-    ax.plot(
-        curve.lambda0, curve.loss, "o-", color="0.6", markersize=4, label="scan, diagonal target"
-    )
-    ax.plot(history.lambda0, history.loss, ".-", color="C0", linewidth=1, label="descent")
+    ax = _axes(ax, size=(9, 4.2))
+    scan = result.curve
+    descent = result.history
+    ax.plot(scan.lambda0, scan.loss, "o-", color="0.6", markersize=4, label="scan, diagonal target")
+    ax.plot(descent.lambda0, descent.loss, ".-", color="C0", linewidth=1, label="descent")
     chosen = f"chosen: λ₀ = {float(result.lambda0):.2g}, shrinkage = {float(result.shrinkage):.2g}"
     ax.plot(
         result.lambda0, result.loss, "o", color="C3", markersize=12, fillstyle="none", label=chosen
@@ -310,9 +447,12 @@ def tuning(result: Tuning, *, ax: Axes | None = None) -> Axes:
 def monte_carlo(results: Results, *, ax: Axes | None = None) -> Axes:
     """A box plot of each estimator's errors. Failed replicates are counted under its name."""
     ax = _axes(ax)
-    labels = [f"{name}\n({k} failed)" if k else str(name) for name, k in results.failures.items()]
+    labels = [
+        f"{name}\n({failed} failed)" if failed else str(name)
+        for name, failed in results.failures.items()
+    ]
     ax.boxplot(
-        [values[~np.isnan(values)] for values in results.errors.values()],
+        [errors[~np.isnan(errors)] for errors in results.errors.values()],
         tick_labels=labels,
         patch_artist=True,
         boxprops={"facecolor": "#c6dbef"},

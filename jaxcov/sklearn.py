@@ -2,19 +2,21 @@
 
 import contextlib
 import dataclasses
-from typing import Any, Self
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from jaxcov._api.covariance import fit, pass_on_advice
+from jaxcov._api.lambda0 import Lambda0
 from jaxcov._api.tuning import tune
 from jaxcov._blocks.options import NAMES
 from jaxcov._blocks.rules import Rule
 from jaxcov._columns.columns import Columns
-from jaxcov._columns.geometry import read_geometry
+from jaxcov._columns.geometry import Geometry, read_geometry
 from jaxcov._columns.labels import Labels
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._estimate.gaussian import LOG_2PI
@@ -30,11 +32,14 @@ from jaxcov._linalg.structured import Structured, factor_of
 from jaxcov._runtime.arguments import warn
 from jaxcov._runtime.float64 import float64_if
 from jaxcov._runtime.launch import run
-from jaxcov._tuning.folds.splits import DEFAULT_FOLDS, from_pairs
+from jaxcov._runtime.tracing import AnyArray, Scalar
+from jaxcov._tuning.folds.splits import DEFAULT_FOLDS, Splits, from_pairs
+from jaxcov._tuning.report.result import Tuning
 
 try:
     from sklearn.covariance import EmpiricalCovariance
-    from sklearn.model_selection import GroupKFold, check_cv
+    from sklearn.model_selection import BaseCrossValidator, GroupKFold, check_cv
+    from sklearn.utils import Tags
     from sklearn.utils.extmath import fast_logdet
     from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 except ModuleNotFoundError as error:
@@ -45,19 +50,41 @@ except ModuleNotFoundError as error:
 __all__ = ["BlockThresholdCovariance", "BlockThresholdCovarianceCV"]
 
 
-def _precision_of(array: Any) -> contextlib.AbstractContextManager[Any]:
+_Floats = NDArray[np.floating]
+
+
+class _Terms(NamedTuple):
+    """The terms of each row's Gaussian log-density, over the entries that it has.
+
+    Attributes:
+        entries: How many there are.
+        logdet: The log-determinant of their covariance; a single one if no row has gaps.
+        distance: Their squared Mahalanobis distance.
+    """
+
+    entries: NDArray[np.integer]
+    logdet: _Floats
+    distance: _Floats
+
+
+def _in_float_type_of(array: AnyArray) -> contextlib.AbstractContextManager[object]:
+    """Compute in float64 for float64 data, as scikit-learn does, even with x64 mode off."""
     return float64_if(array.dtype == np.float64)
 
 
-def _of_seen(covariance: Array, rows: Array) -> Given:
+def _given_seen_entries(covariance: Array, rows: Array) -> Given:
+    """Condition a dense covariance on the entries of each centred row that are not NaN."""
     matrix = Structured(banded.skew(covariance, len(covariance)))
-    return condition(matrix, factor_of(*matrix), rows[:, :, None], ~jnp.isnan(rows))
+    factor = factor_of(matrix.band, matrix.loadings)
+    return condition(matrix, factor, rows[:, :, None], ~jnp.isnan(rows))
 
 
 # scikit-learn reads parameters from the signature of __init__, so the options must be named here.
 # None leaves each to its one declaration in the core, or to the tuner.
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
 class _Adapter(EmpiricalCovariance):
+    """What both estimators share: their options, their input, and all that follows a fit."""
+
     rule: str | Rule | None = None
     norm: str | None = None
     k0: int | None = None
@@ -66,96 +93,129 @@ class _Adapter(EmpiricalCovariance):
     shrinkage: float | None = None
     shifts: int | None = None
     method: str | None = None
-    target: Any = None
+    target: Mapping[str, Scalar] | str | None = None
     factors: int | str | None = None
     assume_centered: bool = False
     store_precision: bool = True
     nan_policy: str = "raise"
-    geometry: Any = None
+    geometry: Geometry | None = None
 
-    def _given(self) -> dict[str, Any]:
-        names = (*NAMES, "target", "factors")
-        return {name: value for name in names if (value := getattr(self, name)) is not None}
-
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.nan_policy == "omit"
         return tags
 
-    def _table(self, X: Any, fitting: bool) -> Table:
-        """The core's reading of ``X``, checked and converted as scikit-learn does too."""
-        rules = {"dtype": [np.float64, np.float32], "ensure_all_finite": False}
-        rules |= {"ensure_min_samples": 2 if fitting else 1, "estimator": self}
-        known = None if fitting else self._known_labels
+    def _given_options(self) -> dict[str, Any]:
+        """The parameters that were set, as keywords for `jaxcov.fit` or `jaxcov.tune`."""
+        options = {name: getattr(self, name) for name in (*NAMES, "target", "factors")}
+        return {name: value for name, value in options.items() if value is not None}
+
+    @property
+    def _known_labels(self) -> Labels | None:
+        """The labels of the fitted columns. The pickles of some releases lack the attributes."""
+        values = getattr(self, "_labels", None)
+        if not values:
+            return None
+        return Labels(values, getattr(self, "_label_names", None))
+
+    def _keep_labels(self, labels: Labels | None) -> None:
+        """Store the labels of the fitted columns as plain tuples."""
+        self._labels = None if labels is None else tuple(labels.values)
+        self._label_names = None if labels is None else labels.names
+
+    def _check_array(self, X: Any, *, fitting: bool) -> _Floats:
+        """``X`` as scikit-learn checks and converts it. NaN and infinity are left to the core."""
+        return check_array(
+            X,
+            dtype=[np.float64, np.float32],
+            ensure_all_finite=False,
+            ensure_min_samples=2 if fitting else 1,
+            estimator=self,
+        )
+
+    def _read_as_core(self, X: Any, *, fitting: bool) -> Table:
+        """The core's reading of ``X``. If both refuse it, the error is also scikit-learn's."""
+        labels = None if fitting else self._known_labels
         try:
-            table = read_on(
-                X, "X", Columns(known, omits(self.nan_policy), read_geometry(self.geometry))
-            )
+            columns = Columns(labels, omits(self.nan_policy), read_geometry(self.geometry))
+            return read_on(X, "X", columns)
         except (TypeError, ValueError) as ours:
             try:
-                check_array(X, **rules)
+                self._check_array(X, fitting=fitting)
             except (TypeError, ValueError) as theirs:  # whose type and words its clients know
                 kind = TypeError if isinstance(theirs, TypeError) else ValueError
                 raise kind(f"{ours} {theirs}") from None
             raise
-        table = table.replace(array=check_array(np.asarray(table.array), **rules))
-        if not fitting and table.shape[1] != self.n_features_in_ == table.shape[0]:
+
+    def _read_table(self, X: Any, *, fitting: bool) -> Table:
+        """``X``, read by the core, and then checked and converted by scikit-learn."""
+        table = self._read_as_core(X, fitting=fitting)
+        table = table.replace(array=self._check_array(np.asarray(table.array), fitting=fitting))
+
+        rows, columns = table.shape
+        if not fitting and rows == self.n_features_in_ and columns != self.n_features_in_:
+            # The core's error says that it looks transposed.
             table.require_columns(self.n_features_in_, "the fitted one")
-        validate_data(
-            self,
-            split_off_index(X)[0] if hasattr(X, "columns") and not table.field else table.array,
-            skip_check_array=True,
-            reset=fitting,
-        )
+
+        # scikit-learn takes the features' names from a frame, and else only their count.
+        features = table.array
+        if hasattr(X, "columns") and table.field is None:
+            features, _ = split_off_index(X)
+        validate_data(self, features, skip_check_array=True, reset=fitting)
         return table
 
-    def _read(self, X: Any, sample_weight: Any) -> FromRows:
-        table = self._table(X, fitting=True)
-        self._labels = table.labels and tuple(table.labels.values)
-        self._label_names = table.labels and table.labels.names
+    def _read_training_rows(self, X: Any, sample_weight: Any) -> FromRows:
+        """The weighted rows to fit. Their columns' labels are stored."""
+        table = self._read_table(X, fitting=True)
+        self._keep_labels(table.labels)
         weights = read_row_weights(sample_weight, "sample_weight", table.shape, table.index)
         # Whole weights repeat rows, as scikit-learn expects; others only count beside each other.
-        repeats = weights is not None and np.array_equal(weights, np.round(weights))
-        f, a = (weights, None) if repeats else (None, weights)
-        with _precision_of(table.array):
-            # Clients refit with a different n each time, which must not compile each time.
-            source = FromRows(table, self.geometry, f, a, bucketed=True)
+        are_repeats = weights is not None and np.array_equal(weights, np.round(weights))
+        with _in_float_type_of(table.array):
+            source = FromRows(
+                table,
+                self.geometry,
+                fweights=weights if are_repeats else None,
+                aweights=None if are_repeats else weights,
+                bucketed=True,  # clients refit with another n each time, which must not compile
+            )
         check_effective_rows(source.effective_rows, source.dtype)
         return source
 
-    @property
-    def _known_labels(self) -> Labels | None:
-        labels = getattr(self, "_labels", None)
-        return labels and Labels(labels, getattr(self, "_label_names", None))
-
-    def _terms(self, X: Any) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
-        """For each row's entries: their count, log-determinant and squared distance."""
+    def _read_test_rows(self, X: Any) -> Table:
+        """The rows to score, with their columns in the fitted order."""
         check_is_fitted(self)
-        table = self._table(X, fitting=False).aligned_to(self._known_labels)
-        gaps = check_squares(table, np.result_type(table.array, self.covariance_)).gaps
-        rows, precision = np.asarray(table.array, float) - self.location_, self.get_precision()
-        values = np.sum(~np.isnan(rows), axis=1)
-        if not gaps:
-            distances = np.sum(rows @ precision * rows, axis=1)
-            return values, np.asarray(-fast_logdet(precision)), distances
-        raised = self.precision_floor_ > np.finfo(np.float32).eps
-        with float64_if(True):
-            covariance = np.linalg.inv(precision.astype(float)) if raised else self.covariance_
-            given = run(_of_seen, (covariance.astype(float), rows))
-            return values, np.array(given.logdet), np.array(given.distance)
+        return self._read_table(X, fitting=False).aligned_to(self._known_labels)
 
-    def mahalanobis(self, X: Any) -> NDArray[Any]:
+    def _terms(self, table: Table) -> _Terms:
+        """The terms of the log-density of each of these rows."""
+        has_gaps = check_squares(table, np.result_type(table.array, self.covariance_)).gaps
+        rows = np.asarray(table.array, float) - self.location_
+        entries = np.sum(~np.isnan(rows), axis=1)
+        precision = self.get_precision()
+        if not has_gaps:
+            distance = np.sum(rows @ precision * rows, axis=1)
+            return _Terms(entries, logdet=np.asarray(-fast_logdet(precision)), distance=distance)
+
+        covariance = self.covariance_.astype(float)
+        if self.precision_floor_ > np.finfo(np.float32).eps:
+            # Its eigenvalues were raised, and rows with gaps must be scored as the others are.
+            covariance = np.linalg.inv(precision.astype(float))
+        with float64_if(True):
+            given = run(_given_seen_entries, (covariance, rows))
+            return _Terms(entries, logdet=np.array(given.logdet), distance=np.array(given.distance))
+
+    def mahalanobis(self, X: Any) -> _Floats:
         """The squared Mahalanobis distance of each row, over the entries that it has."""
-        return self._terms(X)[2]
+        return self._terms(self._read_test_rows(X)).distance
 
     def score(self, X_test: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean Gaussian log-density of the entries that each row has; ``y`` is ignored."""
-        values, logdet, distances = self._terms(X_test)
-        shape = (len(values), self.n_features_in_)
-        weights = read_row_weights(
-            sample_weight, "sample_weight", shape, self._table(X_test, fitting=False).index
-        )
-        return -float(np.average(values * LOG_2PI + logdet + distances, weights=weights)) / 2
+        table = self._read_test_rows(X_test)
+        terms = self._terms(table)
+        weights = read_row_weights(sample_weight, "sample_weight", table.shape, table.index)
+        log_densities = -(terms.entries * LOG_2PI + terms.logdet + terms.distance) / 2
+        return float(np.average(log_densities, weights=weights))
 
     def error_norm(
         self, comp_cov: Any, norm: str = "frobenius", scaling: bool = True, squared: bool = True
@@ -166,18 +226,18 @@ class _Adapter(EmpiricalCovariance):
             comp_cov = comp_cov.to_pandas() if comp_cov.columns else np.asarray(comp_cov)
         if Labels.along(comp_cov, -1) and np.shape(comp_cov) == self.covariance_.shape:
             table = read_square(comp_cov, "comp_cov")
-            order = (
-                table.replace(array=np.arange(table.shape[0])).aligned_to(self._known_labels).array
-            )
+            positions = table.replace(array=np.arange(table.shape[0]))
+            order = positions.aligned_to(self._known_labels).array
             comp_cov = np.asarray(table.array)[np.ix_(order, order)]
         return super().error_norm(comp_cov, norm, scaling, squared)
 
-    def _keep(self, estimate: Estimate, source: FromRows) -> None:
+    def _keep_estimate(self, estimate: Estimate, source: FromRows) -> None:
         """Store plain NumPy and Python values only, so that a pickle holds nothing of JAX."""
         dtype = source.array.dtype
         self.covariance_ = np.array(estimate, dtype)
         self.location_ = np.array(estimate.mean, dtype)
-        self.lambda0_, self.shrinkage_ = float(estimate.lambda0), float(estimate.shrinkage)
+        self.lambda0_ = float(estimate.lambda0)
+        self.shrinkage_ = float(estimate.shrinkage)
         self.precision_floor_ = float(np.finfo(estimate.dtype).eps)
         if not estimate.is_positive_definite():
             self.precision_floor_ = 1 / float(source.effective_rows)
@@ -187,12 +247,13 @@ class _Adapter(EmpiricalCovariance):
             )
         self.precision_ = self._invert() if self.store_precision else None
 
-    def _invert(self) -> NDArray[Any]:
-        with _precision_of(self.covariance_):
+    def _invert(self) -> _Floats:
+        """The inverse of ``covariance_``, with its eigenvalues raised to ``precision_floor_``."""
+        with _in_float_type_of(self.covariance_):
             inverse = run(spectrum.invert, (self.covariance_,), (self.precision_floor_,))
             return np.array(inverse, self.covariance_.dtype)
 
-    def get_precision(self) -> NDArray[Any]:
+    def get_precision(self) -> _Floats:
         """The inverse of ``covariance_``, computed now if it was not stored."""
         check_is_fitted(self)
         return self._invert() if self.precision_ is None else self.precision_
@@ -224,7 +285,7 @@ class BlockThresholdCovariance(_Adapter):
         (100, 100)
     """
 
-    lambda0: float | str | None = None
+    lambda0: Lambda0 = None
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Estimate the covariance of the rows of ``X``; ``y`` is ignored.
@@ -233,10 +294,10 @@ class BlockThresholdCovariance(_Adapter):
         or populations would pass for that many observations. Divide those by their sum: any other
         weights only count beside each other, like ``aweights``.
         """
-        source = self._read(X, sample_weight)
-        lambda0: Any = self.lambda0
-        with _precision_of(source.array):
-            self._keep(fit(source, lambda0, **self._given()), source)
+        source = self._read_training_rows(X, sample_weight)
+        with _in_float_type_of(source.array):
+            estimate = fit(source, self.lambda0, **self._given_options())
+            self._keep_estimate(estimate, source)
         return self
 
 
@@ -266,24 +327,39 @@ class BlockThresholdCovarianceCV(_Adapter):
         True
     """
 
-    cv: Any = None
+    cv: int | BaseCrossValidator | Iterable[tuple[ArrayLike, ArrayLike]] | None = None
     loss: str = "likelihood"
 
-    def _folds(self, table: Table, y: Any, groups: Any) -> Any:
+    def _folds(self, table: Table, y: Any, groups: Any) -> int | Splits | None:
+        """What ``cv`` and ``groups`` mean as the ``folds`` of `jaxcov.tune`."""
         if self.cv is None and groups is None:
             return None
         cv = DEFAULT_FOLDS if self.cv is None else self.cv
         if isinstance(cv, (int, np.integer)):
             if groups is None:
-                return cv
+                return int(cv)
             cv = GroupKFold(cv)
-        groups = None if groups is None else read_row_labels(np.squeeze(groups), "groups", table)
-        if not (pairs := list(check_cv(cv).split(table.array, y, groups))):
+        if groups is not None:
+            groups = read_row_labels(np.squeeze(groups), "groups", table)
+        pairs = list(check_cv(cv).split(table.array, y, groups))
+        if not pairs:
             raise ValueError(
                 "cv gave no splits. A generator is used up by the first fit: pass the splitter "
                 "itself, or list(splitter.split(X))."
             )
         return from_pairs(pairs, table.shape[0])
+
+    def _keep_search(self, tuning: Tuning) -> None:
+        """Store what was tried and what was chosen, as NumPy and Python values."""
+        scan = tuning.curve
+        descent = tuning.history
+        self.cv_results_ = {
+            "lambda0": np.append(scan.lambda0, descent.lambda0),
+            "shrinkage": np.append(scan.shrinkage, descent.shrinkage),
+            "mean_test_score": -np.append(scan.loss, descent.loss),
+        }
+        target = {name: float(weight) for name, weight in tuning.target.items()}
+        self.options_ = tuning.options | {"shrinkage": self.shrinkage_, "target": target}
 
     def fit(self, X: Any, y: Any = None, groups: Any = None, sample_weight: Any = None) -> Self:
         """Tune and fit on the rows of ``X``; ``y`` and ``groups`` go to the splitter.
@@ -291,14 +367,12 @@ class BlockThresholdCovarianceCV(_Adapter):
         A ``sample_weight`` of whole numbers counts as repeated rows. To avoid that, as for volumes,
         divide it by its sum.
         """
-        source = self._read(X, sample_weight)
+        source = self._read_training_rows(X, sample_weight)
         folds = self._folds(source.table, y, groups)
-        with _precision_of(source.array):
-            tuning = tune(source, loss=self.loss, folds=folds, progress=False, **self._given())
-            self._keep(tuning.estimate, source)
+        options = self._given_options()
+        with _in_float_type_of(source.array):
+            tuning = tune(source, loss=self.loss, folds=folds, progress=False, **options)
+            self._keep_estimate(tuning.estimate, source)
         pass_on_advice(tuning)
-        lambda0, shrinkage, loss = map(np.append, tuning.curve, tuning.history)
-        self.cv_results_ = {"lambda0": lambda0, "shrinkage": shrinkage, "mean_test_score": -loss}
-        target = {name: float(weight) for name, weight in tuning.target.items()}
-        self.options_ = tuning.options | {"shrinkage": self.shrinkage_, "target": target}
+        self._keep_search(tuning)
         return self
