@@ -8,6 +8,7 @@ from sklearn.model_selection import KFold
 
 import jaxcov
 
+import reference
 from reference import ar_data, assert_close, hide
 
 P = 40
@@ -51,9 +52,10 @@ def test_a_wide_table_is_judged_on_stretches_of_all_its_parts():
 
 def test_the_error_for_an_indefinite_estimate_names_the_remedy_that_works():
     X = ar_data(150, 60)
+    assert np.linalg.eigvalsh(reference.estimate(X, 1.0, shrinkage=0.03)).min() < -0.1
     with pytest.raises(np.linalg.LinAlgError, match=r'held_out_loss.*rule="soft"'):
-        jaxcov.fit(X, 0.46, shrinkage=0.03).log_prob(X)
-    assert jaxcov.fit(X, 0.46, shrinkage=0.03, rule="soft").is_positive_definite()
+        jaxcov.fit(X, 1.0, shrinkage=0.03).log_prob(X)
+    assert jaxcov.fit(X, 1.0, shrinkage=0.03, rule="soft").is_positive_definite()
     with pytest.raises(np.linalg.LinAlgError, match="variance of column 7 is 0"):
         jaxcov.fit(X * (np.arange(60) != 7), 0.46, shrinkage=0.9).logdet()
 

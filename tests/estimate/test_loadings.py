@@ -48,7 +48,7 @@ def test_strong_factors_lose_no_digits_in_float32():
     X = factor_data(70, 40, strengths=(300, 200, 100))
     est, rows = fit(X[:60], {"3 factors + diagonal": 1}), X[60:]
     V = np.asarray(est.loadings, float)
-    Sigma = dataclasses.replace(est, _loadings=None).to_scipy() + V @ V.T
+    Sigma = dataclasses.replace(est._matrix, loadings=None).to_sparse() + V @ V.T
     Z = rows - X[:60].mean(axis=0, dtype=float)
     assert_close(est.mahalanobis(rows), np.sum(Z.T * np.linalg.solve(Sigma, Z.T), axis=0), 1e-4)
     assert_close(Sigma @ np.asarray(est.solve(V), float), V, 1e-3)

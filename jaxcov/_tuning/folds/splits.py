@@ -94,8 +94,6 @@ def _is_pair_of_rows(item: Any) -> bool:
 
 def _read_one_or_each(folds: Any, table: Table) -> Splits:
     n = table.shape[-2]
-    if isinstance(folds, Iterator):
-        folds = list(folds)
     if isinstance(folds, (tuple, list)) and all(map(_is_pair_of_rows, folds)):
         return from_pairs(folds, n)
     if hasattr(folds, "get_n_splits"):
@@ -112,6 +110,8 @@ def _read_one_or_each(folds: Any, table: Table) -> Splits:
 
 def read_folds(folds: Any, table: Table) -> Splits:
     """Each data set's splits: from a count, from one label a row, or from pairs of rows."""
+    if isinstance(folds, Iterator):  # such as a splitter's, which JAX must not be shown
+        folds = list(folds)
     if is_traced(folds):
         raise TypeError("folds sets array shapes, so under jit it must be static or a NumPy array.")
     splits = folds if isinstance(folds, Splits) else _read_one_or_each(folds, table)
