@@ -293,3 +293,34 @@ def test_a_geometry_comes_back_or_is_called_inconsistent():
         for order in (None, np.zeros(8, np.int32)):
             with pytest.raises(ValueError, match=r"inconsistent.*order"):
                 loaded(altered(content, order=order))
+
+
+def stored(version, name):
+    return (FOLDER.with_name(f"npz_version{version}") / f"{name}.npz").read_bytes()
+
+
+def test_an_order_that_does_not_sort_the_sites_is_inconsistent():
+    sites = jaxcov.Points(np.arange(12.0)[::-1])
+    content = saved(jaxcov.fit(X, 9.0, geometry=sites))
+    order = np.load(io.BytesIO(content))["order"]
+    assert loaded(altered(content, order=order)).geometry == sites
+    with pytest.raises(ValueError, match="inconsistent: its order does not sort its sites"):
+        loaded(altered(content, order=np.roll(order, 1)))
+
+
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(1, "tuning"), (2, "estimate"), (2, "moments"), (2, "tuning"), (3, "grid"), (3, "sites")],
+)
+def test_any_array_with_an_axis_more_or_none_or_of_text_is_inconsistent(version, name):
+    content = stored(version, name)
+    for key, array in np.load(io.BytesIO(content)).items():
+        if key == "jaxcov":
+            continue
+        misfits = [np.stack([array, array]), array.astype(str)]
+        if array.ndim:
+            misfits.append(array.flat[0])
+        for misfit in misfits:
+            with pytest.raises(ValueError, match="inconsistent"):
+                loaded(altered(content, **{key: misfit}))
+                pytest.fail(f"{key} was taken as {misfit.dtype} of shape {misfit.shape}")

@@ -12,7 +12,6 @@ from jax.sharding import PartitionSpec as P
 import jaxcov
 from jaxcov._targets.parts import Part, catalogue
 from jaxcov._targets.tapers import Taper
-from jaxcov._targets.target import on_geometry, read_target
 
 import reference
 from common import central_difference
@@ -163,10 +162,27 @@ def test_bad_arguments(options, message):
 )
 def test_a_grid_of_one_row_takes_the_sizes_of_its_long_axis(shape, by_axis, on_a_line):
     grid = jaxcov.Grid(shape)
-    target = on_geometry(read_target({by_axis: 1}), grid)
-    assert_close(estimate(X, target, geometry=grid), expected(X, {on_a_line: 1}), 1e-4)
+    assert_close(estimate(X, {by_axis: 1}, geometry=grid), expected(X, {on_a_line: 1}), 1e-4)
     with pytest.raises(ValueError, match=f"the grid has {len(shape)} axes"):
-        on_geometry(read_target({"sample, taper 1 x 2 x 3 x 4": 1}), grid)
+        estimate(X, {"sample, taper 1 x 2 x 3 x 4": 1}, geometry=grid)
+
+
+def test_every_route_takes_sizes_by_axis_on_a_grid_of_one_row():
+    grid = jaxcov.Grid((1, 40))
+    by_axis = {"sample, taper 1 x 4": 1}
+    options = FIT | {"target": by_axis, "geometry": grid}
+    wanted = expected(X, {"sample, taper 4": 1})
+    assert_close(jaxcov.threshold(np.cov(X.T), 60, 0.7, **options), wanted, 1e-4)
+    assert_close(
+        estimate(jaxcov.moments(X, max_block_size=4, geometry=grid), by_axis), wanted, 1e-4
+    )
+
+    fresh = factor_data(9, 40, seed=1) + 2
+    loss = jaxcov.held_out_loss(0.7, X, fresh, **options) - np.log(2 * np.pi) / 2
+    np.testing.assert_allclose(loss, reference.score(wanted, X, fresh), rtol=1e-4)
+
+    tuned = jaxcov.estimate(X, "auto", **options | {"shrinkage": 1, "shifts": 1})
+    assert_close(tuned, reference.part(reference.covariance(X), "sample, taper 4"), 1e-4)
 
 
 def test_sizes_by_axis_are_refused_on_a_line_from_narrow_moments():

@@ -114,6 +114,40 @@ def test_advice_names_a_wild_row_and_does_not_blame_the_columns():
         assert sorted(map(int, re.findall(r"\d+", advice))) == rows and "column" not in advice
 
 
+def share_of_variance(data, row):
+    """A row's squared distance from the mean: over the median one, and over that of all rows."""
+    squares = np.sum((data - data.mean(axis=0)) ** 2, axis=1)
+    return squares[row] / np.median(squares), squares[row] / squares.sum()
+
+
+def with_a_fill_value():
+    data = X.copy()
+    data[23, 11] = -999
+    return data
+
+
+def with_an_artefact():
+    data = X.copy()
+    data[23, 10:20] += 18
+    return data
+
+
+@pytest.mark.parametrize("spoil", [with_a_fill_value, with_an_artefact])
+def test_advice_names_a_row_that_inflates_the_variances_it_is_measured_by(spoil):
+    data = spoil()
+    times_usual, share = share_of_variance(data, 23)
+    assert times_usual > 50 and share > 0.25  # what the manual promises to report
+    with pytest.warns(jaxcov.AdviceWarning, match="^Row 23 is far larger than the others and"):
+        jaxcov.fit(data, "auto")
+
+
+def test_advice_finds_a_fill_value_beside_columns_in_larger_units():
+    data = with_a_fill_value()
+    data[:, 30:] *= 1e4
+    assert share_of_variance(data, 23)[1] < 0.25
+    assert jaxcov.tune(data).advice.startswith("Row 23 is far larger")
+
+
 def test_advice_on_order_and_reach():
     shuffled = X[:, RNG(0).permutation(P)]
     for options in ({}, HELD):
