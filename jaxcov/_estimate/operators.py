@@ -23,7 +23,7 @@ def _no_sums() -> TypeError:
     return _not_an_array("has no entrywise sums; for a ridge or a nugget, use its add_diagonal(d)")
 
 
-def _read_factor(x: Any) -> Scalar:
+def _read_factor(x: Scalar) -> Scalar:
     if isinstance(x, Operators) or np.ndim(x):
         raise _not_an_array(
             "* and / take one number; @ multiplies matrices, and rescale(scales) scales each column"

@@ -104,7 +104,7 @@ class _WeightStream:
         if values.ndim != 1:
             raise ValueError(f"{self.name} must have one entry a row, got shape {values.shape}.")
         self._waiting = np.append(self._waiting, values)
-        if labels:
+        if isinstance(labels, Labels):
             for key, value in zip(labels.keys, values, strict=True):
                 self._keys.append(key)
                 self._unused[key] = np.nan if key in self._unused else value
@@ -233,7 +233,7 @@ class ChunkReader:
 
     def _with_weights(self, table: Table) -> Reading:
         rows = np.asarray(table.array)
-        index = table.index if self.by_label else None
+        index = table.index if self.by_label and isinstance(table.index, Labels) else None
         f = self._fweights.take(len(rows), index) if self._fweights else _Taken()
         a = self._aweights.take(len(rows), index) if self._aweights else _Taken()
         self._check_labels_found("fweights", f)

@@ -38,7 +38,7 @@ def _check_weights(values: np.ndarray, name: str, whole: bool) -> None:
             raise ValueError(f"{name} must be {wanted}. Row {first[-1]} has {values[*first]}.")
 
 
-def read_weight_vector(given: Any, name: str) -> tuple[AnyArray, Any]:
+def read_weight_vector(given: Any, name: str) -> tuple[AnyArray, BatchLabels]:
     """Checked weights of any length, and their labels in the form that `align` takes.
 
     They are float64 on the host. Traced bad ones become NaN.

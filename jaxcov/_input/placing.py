@@ -1,6 +1,6 @@
 """Putting a value for each column back where the user had that column."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -18,13 +18,14 @@ def _placed(values: ArrayT, places: AnyArray) -> ArrayT:
     return xp.where(xp.broadcast_to(places, found.shape) < 0, np.nan, found)
 
 
-def placed(values: AnyArray, places: AnyArray) -> Any:
+def placed(values: ArrayT, places: AnyArray) -> ArrayT:
     """The last axis's values at these places, which may have any shape; NaN for -1.
 
     The result is NumPy's or JAX's, as the values are.
     """
-    place = compiled(_placed) if isinstance(values, Array) else _placed
-    return place(values, places)
+    if isinstance(values, Array):
+        return compiled(_placed)(values, places)
+    return _placed(values, places)
 
 
 class Field(NamedTuple):

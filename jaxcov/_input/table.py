@@ -13,7 +13,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxcov._columns.fill_values import with_fill_masked
-from jaxcov._columns.labels import Labels, align, name_column, reordered
+from jaxcov._columns.labels import BatchLabels, Labels, align, name_column, reordered
 from jaxcov._input.containers import (
     first_not_numeric,
     is_sequence_of_containers,
@@ -46,7 +46,7 @@ class Table:
     name: str = "X"
     labels: Labels | None = None
     omit: bool = False
-    index: Any = None
+    index: BatchLabels = None
     field: Field | None = None
 
     def replace(self, **changes: Any) -> "Table":
@@ -112,7 +112,7 @@ class Table:
         )
 
 
-def omits(nan_policy: Any) -> bool:
+def omits(nan_policy: str) -> bool:
     """Whether the user's ``nan_policy`` allows missing values."""
     return one_of("nan_policy", nan_policy, NAN_POLICIES) == "omit"
 

@@ -116,7 +116,9 @@ def _installation() -> dict[str, object]:
 @functools.cache
 def _accelerator_libraries() -> list[tuple[str, str]]:
     installed = ((x.metadata["Name"] or "", x.version) for x in importlib.metadata.distributions())
-    return sorted(pair for pair in installed if _ACCELERATOR_LIBRARIES.match(pair[0]))
+    return sorted(
+        (name, version) for name, version in installed if _ACCELERATOR_LIBRARIES.match(name)
+    )
 
 
 def _target(device: Device) -> dict[str, object]:
@@ -149,9 +151,12 @@ def program_settings() -> Settings:
 
 
 def _configuration() -> dict[str, object]:
+    variables = [
+        (name, os.environ[name]) for name in os.environ if name.startswith(_FLAG_VARIABLES)
+    ]
     return {
         "settings": sorted(program_settings().items()),
-        "variables": sorted(x for x in os.environ.items() if x[0].startswith(_FLAG_VARIABLES)),
+        "variables": sorted(variables),
         "arguments": sorted(x for x in sys.argv if x.startswith("--xla")),
         "cores": (os.cpu_count(), core_count()),
     }

@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxcov._runtime.devices import device_of
 from jaxcov._runtime.tracing import Leaf, is_eager, is_traced
@@ -63,7 +64,7 @@ def in_own_precision(method: Method) -> Method:
     """Let a float64 object's method compute in float64, and round only the array it returns."""
 
     @functools.wraps(method)
-    def call(self: Any, *args: Any, **keywords: Any) -> Any:
+    def call(self: PyTree, *args: Any, **keywords: Any) -> Any:
         first_leaf = jax.tree.leaves(self)[0]
         if not (is_too_wide(first_leaf) and is_eager(args, list(keywords.values()))):
             return method(self, *args, **keywords)

@@ -94,9 +94,9 @@ _building: "weakref.WeakValueDictionary[_Key, threading.RLock]" = weakref.WeakVa
 _lock = threading.Lock()
 
 
-def _is_known(option: str, value: Any) -> bool:
+def _is_known(options: CompilerOptions) -> bool:
     try:
-        jax.jit(lambda: 0).lower().compile({option: value})
+        jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -109,7 +109,7 @@ def _quick_compilation() -> CompilerOptions:
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
     }
-    return {name: value for name, value in wanted.items() if _is_known(name, value)}
+    return {name: value for name, value in wanted.items() if _is_known({name: value})}
 
 
 def _compiler_options(effort: int, leaves: list[Leaf]) -> CompilerOptions | None:

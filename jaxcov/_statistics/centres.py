@@ -24,8 +24,10 @@ Rows = Float[Array, "n p"]
 
 def add(centre: Centre, other: Centre) -> Centre:
     """The sum of two centres, itself accurate to two floats."""
-    high, lost = two_sum(centre[0], other[0])
-    return jnp.stack(two_sum(high, lost + (centre[1] + other[1])))
+    value, rest = centre
+    other_value, other_rest = other
+    total, lost = two_sum(value, other_value)
+    return jnp.stack(two_sum(total, lost + (rest + other_rest)))
 
 
 def _halves(x: Array) -> tuple[Array, Array]:
@@ -37,18 +39,20 @@ def _halves(x: Array) -> tuple[Array, Array]:
 
 def multiply(centre: Centre, other: Centre) -> Centre:
     """The product of two centres, itself accurate to two floats (Dekker)."""
-    high, low = _halves(centre[0])
-    other_high, other_low = _halves(other[0])
-    small = low * other_low + centre[0] * other[1] + centre[1] * (other[0] + other[1])
+    value, rest = centre
+    other_value, other_rest = other
+    high, low = _halves(value)
+    other_high, other_low = _halves(other_value)
+    small = low * other_low + value * other_rest + rest * (other_value + other_rest)
     leading = jnp.stack(two_sum(high * other_high, high * other_low))
     return add(leading, jnp.stack([low * other_high, small]))
 
 
 def difference(centre: Centre, other: Centre) -> Float[Array, " p"]:
     """``centre - other``, free of cancellation."""
-    centre = opaque(centre)
-    other = opaque(other)
-    return (centre[0] - other[0]) + (centre[1] - other[1])
+    value, rest = opaque(centre)
+    other_value, other_rest = opaque(other)
+    return (value - other_value) + (rest - other_rest)
 
 
 def about(centre: Centre, X: Rows, lost: Rows | None = None) -> Rows:
@@ -80,10 +84,10 @@ def portable(centre: Centre) -> Centre:
     """The same centre, split so that it would still have 48 bits if both rows became float32."""
     if centre.dtype.itemsize < 8:
         return centre
-    centre = opaque(centre)
-    high = lax.stop_gradient(lax.reduce_precision(centre[0] + centre[1], 11, 23))
-    gap, lost = two_sum(centre[0], -high)
-    return jnp.stack([high, gap + (lost + centre[1])])
+    value, rest = opaque(centre)
+    high = lax.stop_gradient(lax.reduce_precision(value + rest, exponent_bits=11, mantissa_bits=23))
+    gap, lost = two_sum(value, -high)
+    return jnp.stack([high, gap + (lost + rest)])
 
 
 def counted(data: Data) -> Array | None:

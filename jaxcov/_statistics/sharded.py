@@ -19,12 +19,13 @@ from jaxcov._statistics.sums import Sums
 
 def _pooled_centre(centre: Centre, weight: Array, devices: Axes) -> Centre:
     """The centre of every device's values, about a value of the first device that has any."""
+    value, rest = centre
     index = lax.axis_index(devices)
     has_values = lax.stop_gradient(weight) > 0
     first = lax.pmin(jnp.where(has_values, index, lax.axis_size(devices)), devices)
-    origin = lax.psum(jnp.where(index == first, centre[0], 0), devices)
+    origin = lax.psum(jnp.where(index == first, value, 0), devices)
     share = weight / nonzero(lax.psum(weight, devices))
-    own_offset = (centre[0] - origin) + centre[1]
+    own_offset = (value - origin) + rest
     return jnp.stack([origin, lax.psum(share * own_offset, devices)])
 
 

@@ -173,8 +173,8 @@ class Sums(NamedTuple):
     def covariance(self, count: Scalar, assume_centered: bool) -> Band:
         """The band of the sample covariance."""
         if assume_centered:
-            mean = self.centre[0] + self.centre[1]
-            return self.mean_products(count, mean)
+            value, rest = self.centre
+            return self.mean_products(count, value + rest)
         if self.pairs is not None:
             return self.pairs.covariance(self.scatter)
         if self.totals is None:

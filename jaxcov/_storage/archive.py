@@ -27,11 +27,12 @@ _HEADER_COPIES = 8
 _ZIP_MAGIC = b"PK\x03\x04"
 
 Arrays = dict[str, np.ndarray]
-Header = dict[str, Any]  # JSON
+# A file's JSON object, which may hold anything until it has been checked.
+Header = dict[str, Any]
 FileName = str | bytes | os.PathLike
 
 
-class Contents(NamedTuple):
+class Archive(NamedTuple):
     """What a file holds."""
 
     header: Header
@@ -139,7 +140,7 @@ def _require_archive(start: bytes) -> None:
         raise BadFile("is not a jaxcov file: it is not an .npz archive")
 
 
-def _read_archive(archive: zipfile.ZipFile) -> Contents:
+def _read_archive(archive: zipfile.ZipFile) -> Archive:
     entries = {entry.filename.removesuffix(".npy"): entry for entry in archive.infolist()}
     header_entry = entries.pop(HEADER, None)
     if header_entry is None:
@@ -150,10 +151,10 @@ def _read_archive(archive: zipfile.ZipFile) -> Contents:
         needed=_COPIES * array_bytes + _HEADER_COPIES * header_entry.file_size,
     )
     header = _read_header(_read_entry(archive, header_entry))
-    return Contents(header, {name: _read_entry(archive, entry) for name, entry in entries.items()})
+    return Archive(header, {name: _read_entry(archive, entry) for name, entry in entries.items()})
 
 
-def _read_from(file: IO[bytes]) -> Contents:
+def _read_from(file: IO[bytes]) -> Archive:
     _require_archive(file.read(4))
     try:
         with zipfile.ZipFile(file) as archive:
@@ -164,7 +165,7 @@ def _read_from(file: IO[bytes]) -> Contents:
         raise BadFile(f"is truncated or damaged ({error})") from error
 
 
-def _read_from_stream(stream: IO[bytes]) -> Contents:
+def _read_from_stream(stream: IO[bytes]) -> Archive:
     # An archive's index is at its end, and even a stream that claims to seek may not go back.
     content = io.BytesIO()
     while piece := stream.read(2**24):
@@ -176,7 +177,7 @@ def _read_from_stream(stream: IO[bytes]) -> Contents:
     return _read_from(content)
 
 
-def read(path: FileName | IO[bytes]) -> Contents:
+def read(path: FileName | IO[bytes]) -> Archive:
     """The header and the arrays of an open file, or of the file of this name."""
     refuse_if_forked()
     if hasattr(path, "read"):

@@ -10,8 +10,8 @@ from jaxcov._columns.points import Points
 from jaxcov._input.table import omits
 from jaxcov._runtime.arguments import one_of
 from jaxcov._storage import label_codes
-from jaxcov._storage.archive import Arrays
-from jaxcov._storage.contents import Contents, Header, Record
+from jaxcov._storage.archive import Arrays, Header
+from jaxcov._storage.contents import Contents, Record
 
 
 def geometry_record(geometry: Geometry) -> Record:

@@ -1,14 +1,11 @@
 """`Record`, which is what a file holds, and `Contents`, through which its arrays are read."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxcov._runtime.tracing import AnyArray
-from jaxcov._storage.archive import Arrays
-
-# A file's JSON object, which may hold anything until it has been checked.
-Header = dict[str, Any]
+from jaxcov._storage.archive import Arrays, Header
 
 
 class Record(NamedTuple):

@@ -13,8 +13,8 @@ from jaxcov._blocks.partition import Layout
 from jaxcov._blocks.thresholding import Deferred, Subject, Verdicts
 from jaxcov._columns.columns import Columns
 from jaxcov._columns.geometry import Geometry, Space
-from jaxcov._columns.grid import Axis, Lattice
-from jaxcov._columns.points import Sites
+from jaxcov._columns.lattice import Axis, Lattice
+from jaxcov._columns.sites import Sites
 from jaxcov._estimate.band_matrix import BandFactor, BandMatrix
 from jaxcov._estimate.blocks import BlockTests
 from jaxcov._estimate.cholesky import Cholesky

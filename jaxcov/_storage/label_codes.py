@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import zoneinfo
+from collections.abc import Hashable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -74,7 +75,7 @@ def _in_zone(moment: Moment, zone: str | None) -> Moment:
     return moment if zone is None else moment.astimezone(zoneinfo.ZoneInfo(zone))
 
 
-def _from_pandas_code(code: list[Any]) -> Any:
+def _from_pandas_code(code: list[Any]) -> Hashable:
     import pandas
 
     match code:
@@ -93,7 +94,7 @@ def _from_pandas_code(code: list[Any]) -> Any:
     raise ValueError(f"{code!r} is not a label")
 
 
-def decode(code: Any) -> Any:
+def decode(code: Any) -> Hashable:
     """The label that `encode` was given. The code comes from a file, and so may be anything."""
     match code:
         case None | str() | int():

@@ -24,9 +24,9 @@ from jaxcov._runtime.tracing import AnyArray, is_traced
 from jaxcov._statistics.data import Totals
 from jaxcov._statistics.moments import Moments
 from jaxcov._statistics.sums import Pairs
-from jaxcov._storage.archive import Arrays, BadFile
+from jaxcov._storage.archive import Arrays, BadFile, Header
 from jaxcov._storage.column_records import columns_from, columns_record
-from jaxcov._storage.contents import Contents, Header, Record
+from jaxcov._storage.contents import Contents, Record
 from jaxcov._targets.parts import Part
 from jaxcov._targets.target import Target
 from jaxcov._tuning.folds.dealing import Scheme

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jaxcov._columns.geometry import Geometry
 from jaxcov._columns.grid import Grid
 from jaxcov._runtime.arguments import scalar, whole_number
 from jaxcov._runtime.devices import to_host
-from jaxcov._runtime.tracing import AnyArray, is_traced, static
+from jaxcov._runtime.tracing import AnyArray, Scalar, is_traced, static
 from jaxcov._targets.family import Base
 from jaxcov._targets.parts import DIAGONAL, Part, Parts
 
@@ -68,7 +67,7 @@ def only_diagonal(batch: tuple[int, ...] = ()) -> Target:
     return Target(np.ones((*batch, 1), np.float32), (DIAGONAL,))
 
 
-def _from_mapping(given: Mapping[str, Any]) -> Target:
+def _from_mapping(given: Target | Mapping[str, Scalar]) -> Target:
     """The target with these named weights, which must add up to 1."""
     if isinstance(given, Target):
         if given._weights.ndim > 1:
@@ -88,7 +87,7 @@ def _from_mapping(given: Mapping[str, Any]) -> Target:
     return Target(weights, parts)
 
 
-def read_factors(factors: Any) -> int:
+def read_factors(factors: int | str) -> int:
     """A checked count of factors."""
     if isinstance(factors, str):
         raise ValueError(
@@ -97,7 +96,9 @@ def read_factors(factors: Any) -> int:
     return whole_number("factors", factors, minimum=0)
 
 
-def read_target(target: Any, factors: Any = None) -> Target | None:
+def read_target(
+    target: Target | Mapping[str, Scalar] | str | None, factors: int | None = None
+) -> Target | None:
     """The target that two arguments describe; ``None`` for the plain diagonal."""
     count = None if factors is None else read_factors(factors)
     if target is None or (isinstance(target, str) and target == "diagonal"):
