@@ -141,7 +141,8 @@ class GridCutter:
             pieces = jnp.split(norms.T, np.cumsum([x.size for x in in_boxes])[:-1], axis=1)
             for box, piece, like in zip(boxes, pieces, in_boxes, strict=True):
                 corner = (0, 0, *(run.start for run in box))
-                found = lax.dynamic_update_slice(found, piece.reshape(-1, *like.shape), corner)
+                in_box = piece.reshape(len(found), *like.shape)  # a box may be empty
+                found = lax.dynamic_update_slice(found, in_box, corner)
         return Norms(*found)
 
     def _norms_at_end(self, of_items: Norms, end: int) -> Norms:
