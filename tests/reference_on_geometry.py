@@ -116,8 +116,12 @@ def separable(S, grid):
     blocks, (a, b) = in_box(S, grid).reshape(grid.shape * 2), grid.shape
     first = np.eye(a)
     for _ in range(4):
-        second = np.einsum("ikjl,ij->kl", blocks, np.linalg.inv(first)) / a * (1 + 1e-4 * np.eye(b))
-        first = np.einsum("ikjl,kl->ij", blocks, np.linalg.inv(second)) / b * (1 + 1e-4 * np.eye(a))
+        second = (
+            np.einsum("ikjl,ij->kl", blocks, np.linalg.pinv(first)) / a * (1 + 1e-4 * np.eye(b))
+        )
+        first = (
+            np.einsum("ikjl,kl->ij", blocks, np.linalg.pinv(second)) / b * (1 + 1e-4 * np.eye(a))
+        )
     return np.kron(first, second)[np.ix_(exists(grid), exists(grid))] / exists(grid).mean()
 
 

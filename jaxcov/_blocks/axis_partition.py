@@ -16,6 +16,9 @@ from jaxcov._columns.grid import Axis
 ROW_END = 0
 COLUMN_END = 1
 
+# The rising indices along an axis at which some cell exists.
+Occupied = tuple[int, ...]
+
 
 class AxisBlocks(NamedTuple):
     """The blocks along one axis, for each shift. Padding is blocks of no cells.
@@ -107,7 +110,19 @@ class _Level(NamedTuple):
     starts: np.ndarray
 
 
-def _level(axis: Axis, line: Layout, level: int, offset: int, both_triangles: bool) -> _Level:
+def _holds_any(occupied: Occupied, starts: np.ndarray, length: int) -> NDArray[np.bool_]:
+    """Whether each run of cells from one of these starts has a cell that is occupied."""
+    return np.searchsorted(occupied, starts + length) > np.searchsorted(occupied, starts)
+
+
+def _level(
+    axis: Axis,
+    line: Layout,
+    level: int,
+    offset: int,
+    both_triangles: bool,
+    occupied: Occupied | None,
+) -> _Level:
     # In units of the smallest blocks, the partition is the one with k0 = 1.
     unit = line.k0
     side = 1 << level
@@ -128,6 +143,9 @@ def _level(axis: Axis, line: Layout, level: int, offset: int, both_triangles: bo
         in_level &= step >= 0
     if axis.ordered:
         in_level &= (place >= 0) & (place < 3 - row // side % 2)
+    if occupied is not None:
+        in_level &= _holds_any(occupied, row * unit - offset, side * unit)
+        in_level &= _holds_any(occupied, column * unit - offset, side * unit)
 
     ends = np.where(step >= 0, [row, column], [column, row])[:, in_level]
     corners, intervals = np.unique(ends, return_inverse=True)
@@ -152,8 +170,10 @@ def _stacked(arrays: Sequence[np.ndarray], fill: int, spare: int = 0) -> np.ndar
 
 
 @functools.lru_cache(64)
-def axis_blocks(axis: Axis, k0: int, shifts: int, levels: int, both_triangles: bool) -> AxisBlocks:
-    """The tables for so many levels along an axis."""
+def axis_blocks(
+    axis: Axis, k0: int, shifts: int, levels: int, both_triangles: bool, occupied: Occupied | None
+) -> AxisBlocks:
+    """The tables for so many levels along an axis; if given, of the ``occupied`` blocks alone."""
     line = as_line(axis, k0, shifts, levels)
     offsets = np.resize(line.offsets, shifts)
     sides = line.sizes or (line.k0,)
@@ -163,7 +183,10 @@ def axis_blocks(axis: Axis, k0: int, shifts: int, levels: int, both_triangles: b
     ends = []
     runs = []
     for level, side in enumerate(sides):
-        shifted = [_level(axis, line, level, offset, both_triangles) for offset in offsets.tolist()]
+        shifted = [
+            _level(axis, line, level, offset, both_triangles, occupied)
+            for offset in offsets.tolist()
+        ]
         own_lookup = np.array([one.lookup for one in shifted])
         lookup = np.where(own_lookup < 0, lookup, slot_starts[-1] + own_lookup)
         # The last interval is empty, and the slots that are padding have it at both ends.

@@ -44,14 +44,13 @@ def _outer_product(per_axis: Sequence[Array]) -> Array:
     return functools.reduce(jnp.multiply, factors)
 
 
-def _slots_of_pairs(axis: AxisBlocks, shift: Array, size: int, extent: int) -> Array:
-    """The slot of each pair of cells in the windows along one axis."""
+def _slots_of_pairs(axis: AxisBlocks, shift: Array, first: Array, second: Array) -> Array:
+    """The slot of each pair of indices along one axis."""
     offset = jnp.asarray(axis.offsets)[shift] % axis.unit
-    first, second = windows.pairs_along(size, extent)
     first = (first + offset) // axis.unit
     second = (second + offset) // axis.unit
     no_step = axis.lookup.shape[2] // 2
-    return opaque(banded.take(_table(axis.lookup)[shift], first, second - first + no_step))
+    return banded.take(_table(axis.lookup)[shift], first, second - first + no_step)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,11 +82,22 @@ class GridCutter:
     def sums(self, band: Band) -> PerBlock:
         layout = self.layout
         zeros = loops.vary_like(jnp.zeros((layout.shifts, layout.slots), band.dtype), band)
+        if layout.compact:
+            # A block on the diagonal of the first axis has entries in both triangles.
+            def in_both_triangles(multipliers: PerBlock) -> Band:
+                upper = self._in_band(multipliers, on_diagonal=0)
+                return upper + self._in_band(multipliers, on_diagonal=0, transposed=True)
+
+            _, transposed = jax.vjp(in_both_triangles, zeros)
+            (sums,) = transposed(banded.widen(band[:, : layout.width], layout.width))
+            return sums
         _, transposed = jax.vjp(functools.partial(self._in_windows, on_diagonal=0), zeros)
         (sums,) = transposed(windows.from_band(band, self._reached))
         return sums
 
     def spread(self, multipliers: PerBlock) -> Band:
+        if self.layout.compact:
+            return self._in_band(multipliers, on_diagonal=1) / self.layout.shifts
         mean = self._in_windows(multipliers, on_diagonal=1) / self.layout.shifts
         return windows.to_band(mean, self._reached, self.layout.width)
 
@@ -162,24 +172,47 @@ class GridCutter:
         """How many cells each slot has in its rows, or in its columns."""
         return _outer_product([_table(axis.slot_lengths(end), dtype) for axis in self.layout.axes])
 
+    def _by_slots(self, multipliers: Array, shift: Array, on_diagonal: float) -> Array:
+        """One shift's multipliers, with an axis of slots for each of the lattice's."""
+        axes = self.layout.axes
+        own = multipliers.reshape([axis.slots for axis in axes])
+        flags = [_table(axis.is_diagonal, own.dtype)[shift][None] for axis in axes]
+        own = jnp.where(_outer_product(flags)[0] > 0, on_diagonal, own)
+        return jnp.pad(own, (0, 1))  # a slot for the pairs that are in no block
+
     def _in_windows(self, multipliers: PerBlock, on_diagonal: float) -> Array:
         """Each pair of cells' multiplier, added up over the shifts, as a tensor of `windows`."""
-        axes = self.layout.axes
         lattice = self._reached
 
         def add(total: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
             own, shift = step
-            own = own.reshape([axis.slots for axis in axes])
-            flags = [_table(axis.is_diagonal, own.dtype)[shift][None] for axis in axes]
-            own = jnp.where(_outer_product(flags)[0] > 0, on_diagonal, own)
-            own = jnp.pad(own, (0, 1))  # a slot for the pairs that are in no block
-            for number, axis in enumerate(axes):
-                slots = _slots_of_pairs(axis, shift, lattice.shape[number], lattice.extents[number])
+            own = self._by_slots(own, shift, on_diagonal)
+            for number, axis in enumerate(self.layout.axes):
+                pairs = windows.pairs_along(lattice.shape[number], lattice.extents[number])
+                slots = opaque(_slots_of_pairs(axis, shift, *pairs))
                 own = jnp.take(own, slots, axis=number, mode="clip")
             return total + own, None
 
-        sizes_and_extents = zip(lattice.shape, lattice.extents, strict=True)
-        shape = [size * windows.window(size, extent) for size, extent in sizes_and_extents]
         steps = (multipliers, jnp.arange(self.layout.shifts))
-        total, _ = loops.scan(add, jnp.zeros(shape, multipliers.dtype), steps)
+        total, _ = loops.scan(add, jnp.zeros(windows.shape_of(lattice), multipliers.dtype), steps)
         return total
+
+    def _in_band(self, multipliers: PerBlock, on_diagonal: float, transposed: bool = False) -> Band:
+        """Each entry's multiplier, or its mirror image's, added up over the shifts.
+
+        Entry by entry this is slower than `_in_windows`, but it spends nothing on masked cells.
+        """
+        layout = self.layout
+        pairs, inside = windows.indices(layout.space, layout.width)
+        if transposed:
+            pairs = [(second, first) for first, second in pairs]
+
+        def add(total: Band, step: tuple[Array, Array]) -> tuple[Band, None]:
+            own, shift = step
+            per_axis = zip(layout.axes, pairs, strict=True)
+            slots = [_slots_of_pairs(axis, shift, *pair) for axis, pair in per_axis]
+            return total + banded.take(self._by_slots(own, shift, on_diagonal), *slots), None
+
+        steps = (multipliers, jnp.arange(layout.shifts))
+        total, _ = loops.scan(add, jnp.zeros(inside.shape, multipliers.dtype), steps)
+        return jnp.where(inside, total, 0)

@@ -24,18 +24,24 @@ Levels = tuple[int, ...]
 
 @dataclasses.dataclass(frozen=True)
 class GridLayout:
-    """The levels and shifted partitions of a lattice. It answers what a line's `Layout` does."""
+    """The levels and shifted partitions of a lattice. It answers what a line's `Layout` does.
+
+    Attributes:
+        compact: Whether each axis has slots only where some cell exists. The blocks that this
+            leaves out are all zeros, so it changes no estimate.
+    """
 
     space: Lattice
     k0: int
     levels: tuple[Levels, ...]
     shifts: int = 1
+    compact: bool = False
     period = 1
 
     @classmethod
     def up_to(cls, max_block_size: float, space: Lattice, k0: int, shifts: int) -> "GridLayout":
         """Every level whose whole blocks have no more cells on a side than the cap."""
-        empty = cls(space, k0, (), shifts)
+        empty = cls(space, k0, (), shifts, compact=space.is_sparse)
         per_axis = []
         for axis in space.axes:
             count = Layout.up_to(math.inf, axis.size, k0, shifts).levels if axis.ordered else 1
@@ -82,7 +88,14 @@ class GridLayout:
         """The blocks along each axis. The first needs only the upper triangle, as a band does."""
         first = 1 if self.space.axes[0].kind == "apart" else 0
         return [
-            axis_blocks(axis, self.k0, self.shifts, self._levels_along(number), number > first)
+            axis_blocks(
+                axis,
+                self.k0,
+                self.shifts,
+                levels=self._levels_along(number),
+                both_triangles=number > first,
+                occupied=self.space.occupied[number] if self.compact else None,
+            )
             for number, axis in enumerate(self.space.axes)
         ]
 

@@ -17,6 +17,10 @@ IndexArray = TypeVar("IndexArray", np.ndarray, jax.Array)
 # A tile may be a patch if it has this share of the cells of the fullest.
 _MOSTLY_FULL = 0.7
 _GOLDEN_STEP = 0.618034
+# A mask is sparse if it leaves at most one cell in so many of the whole box. It is thin if it
+# leaves under one in so many even of the box around its own cells.
+_SPARSE = 4
+_THIN = 8
 
 
 class Axis(NamedTuple):
@@ -66,6 +70,40 @@ class Axis(NamedTuple):
             return 1
         spread = {"line": width, "circle": 2 * width - 1, "unordered": math.inf}[self.kind]
         return int(min(spread, self.size))
+
+
+class _Run(NamedTuple):
+    """Consecutive positions along an axis, which on a circle may pass its last."""
+
+    start: int
+    length: int
+
+
+def _run_around(positions: NDArray[np.intp], axis: Axis) -> _Run:
+    """The shortest run that holds these positions, if the axis may be cut to it; else all of it."""
+    distinct = np.unique(positions).tolist()
+    if axis.kind == "line":
+        return _Run(distinct[0], distinct[-1] - distinct[0] + 1)
+    if axis.kind == "circle":
+        steps = np.diff(distinct, prepend=distinct[-1] - axis.size)
+        after_gap = int(np.argmax(steps))
+        length = axis.size - int(steps[after_gap]) + 1
+        if 2 * length <= axis.size:  # so that no two cells are nearer the other way round
+            return _Run(distinct[after_gap], length)
+    return _Run(0, axis.size)
+
+
+class Crop(NamedTuple):
+    """The box around the cells that exist.
+
+    Attributes:
+        lattice: The same columns in that box. They keep their order, so where part of a circle has
+            become a line its ``cells`` do not rise, and it has no ``width`` of its own.
+        starts: The position of the box's first cell on each of the whole lattice's axes.
+    """
+
+    lattice: "Lattice"
+    starts: tuple[int, ...]
 
 
 @jax.tree_util.register_static
@@ -139,17 +177,64 @@ class Lattice(Space):
         return int(np.max(last - np.arange(self.p)))
 
     @property
+    def is_sparse(self) -> bool:
+        """Whether so few cells exist that no work may be spent on the whole box."""
+        return _SPARSE * self.p <= math.prod(self.shape)
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether even the `crop` is mostly empty, as around a coastline or scattered cells."""
+        return _THIN * self.p < math.prod(self.crop.lattice.shape)
+
+    @functools.cached_property
+    def occupied(self) -> tuple[tuple[int, ...], ...]:
+        """For each axis, the rising internal indices at which some cell exists."""
+        return tuple(tuple(np.unique(index).tolist()) for index in self._indices())
+
+    @functools.cached_property
+    def crop(self) -> Crop:
+        """The box around a sparse lattice's cells. Any other lattice keeps its whole box."""
+        if not self.is_sparse:
+            return Crop(self, starts=(0,) * len(self.axes))
+        axes = []
+        starts = []
+        extents = []
+        indices = []
+        for whole, extent, positions in zip(
+            self.axes, self.extents, self._positions(), strict=True
+        ):
+            run = _run_around(positions, whole)
+            axis = whole.cut(run.length)
+            is_unfolded = axis.kind != whole.kind
+            axes.append(axis)
+            starts.append(run.start)
+            extents.append(min((extent + 1) // 2 if is_unfolded else extent, axis.size))
+            indices.append(axis.folded((positions - run.start) % whole.size))
+        cells = np.ravel_multi_index(indices, [axis.size for axis in axes]).astype(np.int32)
+        return Crop(Lattice(axes, cells, self.dimensions, extents), tuple(starts))
+
+    @property
     def reaches(self) -> Sequence[float]:
-        return [2**k for k in range(1, max(self.shape).bit_length() + 2)]
+        longest = max(self.crop.lattice.shape)
+        return [2**k for k in range(1, longest.bit_length() + 2)]
+
+    def within_widths(self, widths: Sequence[float]) -> "Lattice":
+        """The lattice of the pairs that are less than these widths apart along each axis."""
+        per_axis = zip(self.axes, widths, self.crop.lattice.shape, strict=True)
+        return self.within([axis.extent(min(width, side)) for axis, width, side in per_axis])
 
     def diagonals(self, reach: float) -> int:
-        return self.within([axis.extent(reach) for axis in self.axes]).width
+        return self.within_widths([reach] * len(self.axes)).width
+
+    def _indices(self) -> tuple[NDArray[np.intp], ...]:
+        """Each column's internal index along each axis."""
+        cells = np.arange(self.p) if self.cells is None else self.cells
+        return np.unravel_index(cells, self.shape)
 
     def _positions(self) -> NDArray[np.intp]:
         """Each column's position along each axis, with a row for each axis."""
-        cells = np.arange(self.p) if self.cells is None else self.cells
-        indices = np.unravel_index(cells, self.shape)
-        return np.array([axis.position(i) for axis, i in zip(self.axes, indices, strict=True)])
+        per_axis = zip(self.axes, self._indices(), strict=True)
+        return np.array([axis.position(index) for axis, index in per_axis])
 
     def _corners(self, positions: NDArray[np.intp], sides: Sequence[int]) -> NDArray[np.intp]:
         """The first corner of each patch, given the positions of the cells that exist.
@@ -188,12 +273,13 @@ class Lattice(Space):
         return np.stack(patches), Lattice([counter, *axes], None, self.dimensions)
 
     def patches(self, diagonals: int) -> tuple[Indices, "Lattice"]:
-        sides = list(self.shape)
+        box = self.crop.lattice
+        sides = list(box.shape)
         while math.prod(sides) > PATCH:
             longest = int(np.argmax(sides))
             sides[longest] = min(sides[longest] - 1, max(sides[longest] * 15 // 16, 1))
         while True:
-            patches, space = self._patches_with(sides)
+            patches, space = box._patches_with(sides)
             if all(np.ptp(columns[columns >= 0]) < diagonals for columns in patches):
                 return patches.ravel(), space
             # A step along the first axis crosses the most diagonals.

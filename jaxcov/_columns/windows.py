@@ -23,6 +23,12 @@ def window(size: int, extent: int) -> int:
     return min(2 * extent - 1, size)
 
 
+def shape_of(lattice: Lattice) -> list[int]:
+    """The shape of the tensor of a lattice's pairs."""
+    per_axis = zip(lattice.shape, lattice.extents, strict=True)
+    return [size * window(size, extent) for size, extent in per_axis]
+
+
 def _start(i: Array, size: int, extent: int) -> Array:
     """The first cell in the window of cell ``i``, which slides to stay inside the axis."""
     return jnp.clip(i - (extent - 1), 0, size - window(size, extent))

@@ -19,7 +19,7 @@ from jaxcov._runtime.forks import refuse_if_forked
 
 HEADER = "jaxcov"
 # The newest. A file is of version 1 unless its header says otherwise.
-VERSION = 3
+VERSION = 4
 # Room for the arrays as read, and for their copies on a device.
 _COPIES = 2
 # Room to parse the header.

@@ -3,6 +3,7 @@
 The names are the format's own, so that the classes are free to change.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcov._blocks.grid_partition import GridLayout
 from jaxcov._blocks.options import NAMES, Options
 from jaxcov._blocks.thresholding import Verdicts
 from jaxcov._columns.columns import Columns
@@ -37,6 +39,8 @@ Storable = Estimate | Moments | Tuning
 
 # The version of a file whose estimate is a selection of columns, and so has no blocks.
 _WITHOUT_BLOCKS = 3
+# That of a file whose grid has slots only for the blocks around its few cells.
+_COMPACT = 4
 # A file's k0 and its count of shifts are below this.
 _MOST = 2**24
 
@@ -73,6 +77,8 @@ def _tests_record(tests: BlockTests | None, lambda0: Array) -> Record:
         return Record({"version": _WITHOUT_BLOCKS}, {})
     layout = tests.layout
     header = {"k0": layout.k0, "levels": len(layout.sizes), "shifts": layout.shifts}
+    if isinstance(layout, GridLayout) and layout.compact:
+        header["version"] = _COMPACT
     return Record(header, _named(_BLOCKS, tests.verdicts(lambda0)))
 
 
@@ -91,6 +97,8 @@ def _tests_from(header: Header, contents: Contents, columns: Columns) -> BlockTe
     if levels > len(every.sizes):
         raise misfit
     layout = every.first(levels)
+    if isinstance(layout, GridLayout):
+        layout = dataclasses.replace(layout, compact=header["version"] == _COMPACT)
     arrays = [contents.take(name, shifts, layout.slots) for name in _BLOCKS]
     return BlockTests(Verdicts(*map(_loaded, arrays)), layout)
 

@@ -5,6 +5,7 @@ The average is one of shifted copies of the matrix, mirrored at its ends, so it 
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -78,12 +79,29 @@ def _lags_within(axis: Axis, extent: int) -> range:
     return range(1 - reach, reach)
 
 
-def _pool_axis(pairs: Array, axis: Axis, extent: int, spans: list[int], which: Array) -> Array:
+class _Stretch(NamedTuple):
+    """An ``axis`` of a `Crop`, which is the part of a ``whole`` one from its position ``start``."""
+
+    axis: Axis
+    extent: int
+    whole: Axis
+    start: int
+
+    def brought_inside(self, position: Array) -> Array:
+        """Positions past the ends of the whole axis, wrapped around it or mirrored."""
+        if self.whole.kind == "circle":
+            return position % self.whole.size
+        return _mirrored(position + self.start, self.whole.size) - self.start
+
+
+def _pool_axis(pairs: Array, stretch: _Stretch, spans: list[int], which: Array) -> Array:
     """Average the first axis of a tensor of `windows` over ``spans[which]``.
 
     Over the `_WHOLE_AXIS` it is the mean along each diagonal with zeros past the ends: mirrored
     copies would cancel any lead of one channel over another.
     """
+    axis = stretch.axis
+    extent = stretch.extent
     size = axis.size
     is_circle = axis.kind == "circle"
     rest = pairs.shape[1]
@@ -95,10 +113,8 @@ def _pool_axis(pairs: Array, axis: Axis, extent: int, spans: list[int], which: A
 
     def entries(i: Array, j: Array) -> Array:
         number, found = windows.pair_number(axis.folded(i), axis.folded(j), size, extent)
-        return jnp.where((found & (j >= 0) & (j < size))[:, None], banded.take(pairs, number), 0)
-
-    def brought_inside(position: Array) -> Array:
-        return position % size if is_circle else _mirrored(position, size)
+        found &= (jnp.minimum(i, j) >= 0) & (jnp.maximum(i, j) < size)
+        return jnp.where(found[:, None], banded.take(pairs, number), 0)
 
     def means_at(lag: Array) -> Array:
         def over_whole_axis() -> Array:
@@ -108,8 +124,8 @@ def _pool_axis(pairs: Array, axis: Axis, extent: int, spans: list[int], which: A
             return jnp.broadcast_to(matmul(equal_weights, entries(i, j)), (size, rest))
 
         def rows_from(top: Array) -> Array:
-            i = brought_inside(top + near)
-            j = brought_inside(top + near + lag)
+            i = stretch.brought_inside(top + near)
+            j = stretch.brought_inside(top + near + lag)
             return matmul(weights, entries(i, j))
 
         def over_span() -> Array:
@@ -137,14 +153,18 @@ def _pool_axis(pairs: Array, axis: Axis, extent: int, spans: list[int], which: A
 
 def _pool_lattice(band: Band, lattice: Lattice, spans: Sequence[PerAxis], which: Array) -> Band:
     """Average a lattice's band over ``spans[which]``, one axis at a time."""
-    tensor = windows.from_band(band, lattice)
+    box, starts = lattice.crop
+    tensor = windows.from_band(band, box)
+    stretches = map(_Stretch, box.axes, box.extents, lattice.axes, starts)
     by_axis = zip(*(lattice.per_axis(span, otherwise=1) for span in spans), strict=True)
-    for axis, extent, own in zip(lattice.axes, lattice.extents, by_axis, strict=True):
-        pairs = tensor.reshape(axis.size * windows.window(axis.size, extent), -1)
-        finite = [_WHOLE_AXIS if span == math.inf else int(min(span, axis.size)) for span in own]
+    for stretch, own in zip(stretches, by_axis, strict=True):
+        size = stretch.axis.size
+        pairs = tensor.reshape(size * windows.window(size, stretch.extent), -1)
+        longest = stretch.whole.size
+        finite = [_WHOLE_AXIS if span == math.inf else int(min(span, longest)) for span in own]
         # Transposing brings the next axis to the front, and at last the first again.
-        tensor = _pool_axis(pairs, axis, extent, finite, which).T
-    return windows.to_band(tensor, lattice, band.shape[1])
+        tensor = _pool_axis(pairs, stretch, finite, which).T
+    return windows.to_band(tensor, box, band.shape[1])
 
 
 def _spans_on_lattice(lattice: Lattice) -> tuple[list[PerAxis], int]:
@@ -183,7 +203,9 @@ class Pooled(Family):
         spans: Sequence[PerAxis] = _SPANS
         after_factors = _SPAN_AFTER_FACTORS
         if isinstance(space, Lattice):
-            spans, after_factors = _spans_on_lattice(space)
+            if space.is_thin:  # nearly all the work would go to cells that do not exist
+                return iter(())
+            spans, after_factors = _spans_on_lattice(space.crop.lattice)
         bases = [Base(name, span) for name in self.names for span in spans]
         if spans:
             bases += [Base("correlation", after_factors, rank) for rank in ranks]

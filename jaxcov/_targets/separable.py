@@ -44,10 +44,15 @@ def _whitener(C: Array) -> Array:
     return lapack.solve_lower(lower, jnp.diag(scale))
 
 
-def _axis_matrices(cells: Array, lattice: Lattice) -> list[Array]:
-    """A matrix for each axis, each in turn the best given the others. Patches count as rows."""
-    shape = [axis.size for axis in lattice.axes if axis.kind != "apart"]
-    cells = cells.reshape(-1, *shape)
+def _axis_matrices(rows: Array, lattice: Lattice) -> list[Array]:
+    """A matrix for each axis of the lattice's crop, each in turn the best given the others.
+
+    Patches count as rows.
+    """
+    box = lattice.crop.lattice
+    shape = [axis.size for axis in box.axes if axis.kind != "apart"]
+    whole_shape = lattice.shape[-len(shape) :]
+    cells = windows.in_box(rows, box).reshape(-1, *shape)
 
     def sweep(_: Array, before: _Estimates) -> _Estimates:
         matrices = list(before.matrices)
@@ -58,7 +63,7 @@ def _axis_matrices(cells: Array, lattice: Lattice) -> list[Array]:
                 if other != axis:
                     white = _multiply_along(whiteners[other], white, other + 1)
             white = jnp.moveaxis(white, axis + 1, 0).reshape(size, -1)
-            C = matmul(white, white.T) * (size / math.prod(lattice.shape))
+            C = matmul(white, white.T) * (whole_shape[axis] / math.prod(lattice.shape))
             diagonal = jnp.diagonal(C)
             C += jnp.diag(_RIDGE * diagonal + (diagonal == 0).astype(C.dtype) * 1e-30)
             matrices[axis] = C
@@ -92,13 +97,15 @@ class Separable(Family):
     def refusal(self, base: Base, space: Space | None) -> str | None:
         if not isinstance(space, Lattice) or sum(axis.kind != "apart" for axis in space.axes) < 2:
             return "it needs a Grid of two or more axes"
-        if max(space.shape) > _LONGEST:
+        if max(space.crop.lattice.shape) > _LONGEST:
             return f"it has a matrix for each axis, so none may be longer than {_LONGEST}"
         if base.factors:
             return "it is made from the rows with their factors in"
         return None
 
     def candidates(self, ranks: Sequence[int], space: Space | None) -> Iterator[Base]:
+        if isinstance(space, Lattice) and space.is_thin:
+            return iter(())
         return (base for base in map(Base, self.names) if not self.refusal(base, space))
 
     def keeps_variances(self, base: Base) -> bool:
@@ -117,8 +124,8 @@ class Separable(Family):
         rows = sample.rows * banded.inverse_scale(variance)[None, :]
         rows *= (banded.inverse_scale(jnp.sum(rows * rows, axis=0)) * safe_sqrt(wanted))[None, :]
 
-        matrices = _axis_matrices(windows.in_box(rows, lattice), lattice)
-        product = _kronecker_band(matrices, lattice, width)
+        matrices = _axis_matrices(rows, lattice)
+        product = _kronecker_band(matrices, lattice.crop.lattice, width)
 
         # Cells that are masked or constant counted as zeros.
         share = jnp.sum(jnp.sign(variance)) / math.prod(lattice.shape)

@@ -16,6 +16,7 @@ import pytest
 import version1
 import version2
 import version3
+import version4
 
 import jaxcov
 
@@ -51,7 +52,7 @@ def altered(content, header=None, **changes):
     ("version", "name"),
     [
         (number, name)
-        for number, module in enumerate([version1, version2, version3], 1)
+        for number, module in enumerate([version1, version2, version3, version4], 1)
         for name in module.MAKERS
     ],
 )
@@ -233,7 +234,7 @@ def test_every_truncation_and_flipped_byte_is_caught(est):
 @pytest.mark.parametrize(
     ("header", "arrays", "message"),
     [
-        ({"version": 4}, {}, "newer.*Upgrade"),
+        ({"version": 5}, {}, "newer.*Upgrade"),
         ({"version": "1"}, {}, "not a jaxcov file"),
         ({"kind": "Other"}, {}, "inconsistent"),
         ({"levels": 10**9}, {}, "inconsistent"),

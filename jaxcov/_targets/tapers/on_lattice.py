@@ -94,13 +94,13 @@ class OnLattice(Tapers[Lattice, InBuckets]):
             space.per_axis(taper.width, otherwise=1 if taper.is_diagonal else math.inf)
             for taper in tapers
         ]
-        extents = []
+        widest = np.max(self._widths, axis=0).tolist()
         # How many lags are told apart on each axis. The last stands for all longer ones.
-        self._lags = []
-        for axis, widest in zip(space.axes, np.max(self._widths, axis=0).tolist(), strict=True):
-            extents.append(axis.extent(widest))
-            self._lags.append(int(min(widest + 1, axis.size)) if axis.ordered else 2)
-        super().__init__(tapers, space.within(extents), p)
+        self._lags = [
+            int(min(width + 1, axis.size)) if axis.ordered else 2
+            for axis, width in zip(space.crop.lattice.axes, widest, strict=True)
+        ]
+        super().__init__(tapers, space.within_widths(widest), p)
         self.width = self.space.width
 
     @staticmethod
@@ -113,10 +113,10 @@ class OnLattice(Tapers[Lattice, InBuckets]):
     def candidates(
         space: Lattice, seen: Lattice, reach: float, diagonals: int, dense: bool
     ) -> Iterator[Taper]:
-        sides = seen.shape[-len(space.axes) :]
+        sides = seen.crop.lattice.shape[-len(space.axes) :]
         by_axis = [
             _candidate_widths(axis, side, reach, dense)
-            for axis, side in zip(space.axes, sides, strict=True)
+            for axis, side in zip(space.crop.lattice.axes, sides, strict=True)
         ]
         if math.prod(map(len, by_axis)) > _MOST_PRODUCTS:
             by_axis = [[*widths[:-1:2], widths[-1]] for widths in by_axis]
