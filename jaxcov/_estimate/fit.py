@@ -10,6 +10,7 @@ from jaxcov._blocks.grid_partition import AnyLayout
 from jaxcov._blocks.options import Options
 from jaxcov._estimate.assembly import Fitted, Recipe, fit_sample, needs_for
 from jaxcov._estimate.em import sample_for, steps_for
+from jaxcov._estimate.peak import Peak
 from jaxcov._estimate.sharded import fit_on_mesh
 from jaxcov._input.source import Source
 from jaxcov._linalg.numerics import nan_unless
@@ -70,6 +71,8 @@ def plan(source: Source, lambda0: Scalar, options: Options, target: Target | Non
     recipe = Recipe(_nan_past_headroom(source, options, layout, lambda0), options, target, layout)
     needs_whole_matrix = recipe.needs.beyond_band and not source.has_rows
     source.require_band(source.p if needs_whole_matrix else recipe.needs.width)
+    if target is not None and source.space is not None:
+        Peak.of(source, target._parts, layout, tuned=False).require()
     return recipe
 
 

@@ -21,6 +21,8 @@ EIGH_COPIES = 5
 BAND_COPIES = 4
 SPARSE_COPIES = 9  # SciPy passes through two 64-bit indices an entry
 
+_OVERHEAD = 6e8
+
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
 
@@ -65,6 +67,11 @@ def memory_limit(arrays: PyTree = ()) -> float:
         if limit > 0:
             return limit
     raise ValueError(f"{VARIABLE} must be a positive number of bytes, such as 8e9: {setting!r}.")
+
+
+def overhead(arrays: PyTree) -> float:
+    """The bytes of the limit to leave for JAX itself, its programs and the tuner's folds."""
+    return min(_OVERHEAD, memory_limit(arrays) / 2)
 
 
 def _readable(size: float) -> str:

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import DTypeLike
+from jax import Array, lax
 from jaxtyping import Float
 
 from jaxcov._columns import windows
@@ -80,9 +79,8 @@ class AtSites(Tapers[Sites, StoredAtSites]):
             return self.space.diagonals(taper.single_width)
         return min(taper.single_width, self.space.diagonals(math.inf))
 
-    def _weights(self, dtype: DTypeLike) -> Iterator[Band]:
-        """Each taper's weight at every entry of the band, regardless of groups."""
-        distance = windows.distances(self.space, self.width, dtype)
+    def _weights(self, distance: Band) -> Iterator[Band]:
+        """Each taper's weight at every entry of a band of distances, regardless of groups."""
         lag = np.arange(self.width)[None, :]
         for taper in self.tapers:
             if taper.by:
@@ -90,7 +88,7 @@ class AtSites(Tapers[Sites, StoredAtSites]):
                 yield curves.by_distance(u, flat=taper.flat, rough=taper.by == ROUGH)
             else:
                 weights = curves.by_lag(lag / taper.single_width, taper.flat)
-                yield jnp.broadcast_to(weights.astype(dtype), distance.shape)
+                yield jnp.broadcast_to(weights.astype(distance.dtype), distance.shape)
 
     def _within_groups(self, band: Band) -> Band:
         """The band with zeros between sites of different groups."""
@@ -102,11 +100,15 @@ class AtSites(Tapers[Sites, StoredAtSites]):
 
     def apply(self, band: Band, profile: Array) -> Band:
         band = self._within_groups(band)
-        weighted = map(jnp.multiply, profile, self._weights(band.dtype))
+        distance = windows.distances(self.space, self.width, band.dtype)
+        # Tied to the profile, or XLA would keep a band for each taper outside the loop over bases.
+        distance, profile = lax.optimization_barrier((distance, profile))
+        weighted = map(jnp.multiply, profile, self._weights(distance))
         return band * functools.reduce(jnp.add, weighted)
 
     def store(self, bands: Bands) -> StoredAtSites:
-        weights = [self._within_groups(band).ravel() for band in self._weights(bands.dtype)]
+        distance = windows.distances(self.space, self.width, bands.dtype)
+        weights = [self._within_groups(band).ravel() for band in self._weights(distance)]
         return StoredAtSites(weights=jnp.stack(weights), bands=tuple(bands))
 
     def blend(self, stored: StoredAtSites, shares: TaperShares) -> Band:

@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxcov._blocks.options import Options
 from jaxcov._columns.geometry import Space
+from jaxcov._columns.lattice import Lattice
 from jaxcov._estimate.assembly import needs_for
+from jaxcov._estimate.peak import Peak, window_entries
 from jaxcov._input.source import Source
 from jaxcov._keywords import Keywords
-from jaxcov._runtime import memory
 from jaxcov._runtime.tracing import AnyArray, is_traced
 from jaxcov._targets.family import Base
 from jaxcov._targets.parts import DIAGONAL, Part, Parts, ranks_up_to
@@ -32,8 +33,8 @@ _WIDEST = 1024
 _ENTRIES = 2**25
 _LEAST_DOUBLINGS = 4
 _LEAST_WIDTH = 128
-# The bands that the last fit holds at once.
-_BANDS_IN_REFIT = 9
+# Pooling also works on the masked cells around those that exist, in a tensor of up to this size.
+_WINDOW_ENTRIES = 8 * _ENTRIES
 
 
 class _Held(NamedTuple):
@@ -73,17 +74,13 @@ def _held(given: Keywords, ranks: tuple[int, ...], source: Source) -> _Held:
     )
 
 
-def _within_reach(spec: Spec, space: Space, source: Source) -> Spec:
-    """The spec with the longest tapers that a geometry can afford, and no blocks beyond them."""
-    bytes_per_diagonal = _BANDS_IN_REFIT * source.dtype.itemsize * math.prod(source.batch) * spec.p
-    affordable = memory.memory_limit(source.array) / bytes_per_diagonal
-    least = max(space.diagonals(space.reaches[:_LEAST_DOUBLINGS][-1]), _LEAST_WIDTH)
-    wanted = spec.layout.width if spec.bounded else max(_ENTRIES // spec.p, least)
-    width = int(min(wanted, affordable, source.width))
-    if width >= spec.p and not spec.bounded:
-        return dataclasses.replace(spec, width=spec.p)
-    fitting = [reach for reach in space.reaches if space.diagonals(reach) <= width]
-    reach = max(fitting, default=space.reaches[0])
+def _whole_parts(spec: Spec) -> Parts:
+    """The parts that the fit to the whole table may have."""
+    return spec.parts_for(spec.p, spec.patches().space)
+
+
+def _narrowed(spec: Spec, width: int, reach: float) -> Spec:
+    """The spec with no tapers past a reach and, unless the user's, no blocks past a width."""
     spec = dataclasses.replace(spec, width=min(width, spec.p - 1), reach=reach)
     while not spec.bounded and spec.layout.levels and spec.layout.width > width:
         options = spec.options.replace(max_block_size=spec.layout.sizes[-1] - 1.0)
@@ -91,10 +88,42 @@ def _within_reach(spec: Spec, space: Space, source: Source) -> Spec:
     return spec
 
 
+def _is_affordable(spec: Spec, least_reach: float, source: Source) -> bool:
+    parts = _whole_parts(spec)
+    may_shorten = spec.parts is None and spec.reach > least_reach
+    if may_shorten and window_entries(parts, spec.layout) > _WINDOW_ENTRIES:
+        return False
+    return Peak.of(source, parts, spec.layout, tuned=True).fits(math.prod(source.batch))
+
+
+def _within_reach(spec: Spec, space: Space, source: Source) -> Spec:
+    """The spec with the longest tapers that a geometry can afford, and no blocks beyond them."""
+    if isinstance(space, Lattice) and space.is_thin and not spec.bounded:
+        # Its blocks are mostly masked cells, which cost as much as any and seldom pass the test.
+        spec = dataclasses.replace(spec, options=spec.options.replace(max_block_size=1.0))
+    least_reach = space.reaches[:_LEAST_DOUBLINGS][-1]
+    wanted = max(_ENTRIES // spec.p, space.diagonals(least_reach), _LEAST_WIDTH)
+    width = min(spec.layout.width if spec.bounded else wanted, source.width)
+    if width >= spec.p and not spec.bounded:
+        spec = dataclasses.replace(spec, width=spec.p)
+    else:
+        fitting = [reach for reach in space.reaches if space.diagonals(reach) <= width]
+        spec = _narrowed(spec, width, max(fitting, default=space.reaches[0]))
+
+    shorter = [reach for reach in space.reaches if reach < spec.reach]
+    while shorter and not _is_affordable(spec, least_reach, source):
+        reach = shorter.pop()
+        spec = _narrowed(spec, space.diagonals(reach), reach)
+    return spec
+
+
 def _require_sample(spec: Spec, source: Source) -> None:
     """Refuse parts that the source could not make for the whole table."""
-    needs = needs_for(spec.parts_for(spec.p, spec.patches().space), spec.layout)
+    parts = _whole_parts(spec)
+    needs = needs_for(parts, spec.layout)
     source.require_band(needs.width)
+    if source.space is not None:
+        Peak.of(source, parts, spec.layout, tuned=True).require()
     if needs.with_rows and not source.has_rows:
         raise ValueError(
             "A separable part is tuned on rows, which Moments do not keep. Pass the rows."

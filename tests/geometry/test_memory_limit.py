@@ -1,0 +1,69 @@
+"""The memory limit on a geometry, against what XLA says that a program holds."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcov
+from jaxcov import Grid, Points
+from jaxcov._runtime import memory
+from jaxcov._tuning import tune
+
+RNG = np.random.default_rng(0)
+GLOBE = Grid((180, 360), periodic=1)
+BASES = ["kernel", "covariance over 21", "correlation over 5", "separable covariance"]
+RADII = [f"{base}, radius {radius}" for base in ("sample", "kernel") for radius in (1, 2, 4, 8)]
+
+
+def rows_on(geometry):
+    return jax.ShapeDtypeStruct((20, len(geometry)), np.float32)
+
+
+def bytes_held(function, X):
+    analysis = jax.jit(function).lower(X).compile().memory_analysis()
+    return analysis.temp_size_in_bytes + analysis.output_size_in_bytes
+
+
+@pytest.mark.parametrize(
+    ("geometry", "parts"),
+    [
+        (GLOBE, [f"{base}, taper 8" for base in BASES]),
+        (Grid((100, 100), mask=RNG.random((100, 100)) < 0.3), ["covariance over 5"]),
+        (Points(RNG.random((20_000, 2)) * 140), RADII),
+    ],
+    ids=["globe", "mask", "sites"],
+)
+def test_a_fit_to_a_target_is_refused_at_about_what_it_holds(geometry, parts, monkeypatch):
+    def fit(X):
+        target = dict.fromkeys(parts, 1 / len(parts))
+        return jaxcov.fit(X, 1.0, shrinkage=1, target=target, geometry=geometry)
+
+    held = bytes_held(fit, rows_on(geometry))
+    monkeypatch.setattr(memory, "_OVERHEAD", 0)
+    monkeypatch.setenv("JAXCOV_MAX_BYTES", str(0.95 * held))
+    with pytest.raises(MemoryError):
+        jax.eval_shape(lambda X: fit(X), rows_on(geometry))
+    monkeypatch.setenv("JAXCOV_MAX_BYTES", str(1.3 * held))
+    assert jax.eval_shape(lambda X: fit(X), rows_on(geometry)).shape == (len(geometry),) * 2
+
+
+@pytest.mark.parametrize(("limit", "reach"), [(6e9, 4), (8e9, 8), (2e10, 16)])
+def test_tuning_takes_the_longest_tapers_that_the_limit_allows(limit, reach, monkeypatch):
+    """With tapers of 8 cells the last fit holds 5.4 GB, and the process 0.5 GB besides."""
+
+    class Planned(Exception):
+        pass
+
+    def stop(given, spec, *others):
+        raise Planned(spec.reach)
+
+    monkeypatch.setattr(tune, "_tune", stop)
+    monkeypatch.setenv("JAXCOV_MAX_BYTES", str(limit))
+    with pytest.raises(Planned, match=f"^{reach}$"):
+        jaxcov.tune(np.zeros((20, len(GLOBE)), "f4"), geometry=GLOBE)
+
+
+def test_tuning_is_refused_if_the_shortest_tapers_do_not_fit(monkeypatch):
+    monkeypatch.setenv("JAXCOV_MAX_BYTES", "2e9")
+    with pytest.raises(MemoryError, match="JAXCOV_MAX_BYTES"):
+        jaxcov.tune(np.zeros((20, len(GLOBE)), "f4"), geometry=GLOBE)
