@@ -200,9 +200,7 @@ class Lattice(Space):
         starts = []
         extents = []
         indices = []
-        for whole, extent, positions in zip(
-            self.axes, self.extents, self._positions(), strict=True
-        ):
+        for whole, extent, positions in zip(self.axes, self.extents, self.positions(), strict=True):
             run = _run_around(positions, whole)
             axis = whole.cut(run.length)
             is_unfolded = axis.kind != whole.kind
@@ -231,7 +229,7 @@ class Lattice(Space):
         cells = np.arange(self.p) if self.cells is None else self.cells
         return np.unravel_index(cells, self.shape)
 
-    def _positions(self) -> NDArray[np.intp]:
+    def positions(self) -> NDArray[np.intp]:
         """Each column's position along each axis, with a row for each axis."""
         per_axis = zip(self.axes, self._indices(), strict=True)
         return np.array([axis.position(index) for axis, index in per_axis])
@@ -259,7 +257,7 @@ class Lattice(Space):
 
     def _patches_with(self, sides: Sequence[int]) -> tuple[Indices, "Lattice"]:
         """Patches with these sides: a row of columns for each, and the lattice of them all."""
-        positions = self._positions()
+        positions = self.positions()
         column_at = np.full(self.shape, -1, np.int32)
         column_at[*positions] = np.arange(self.p)
 

@@ -165,6 +165,8 @@ def _findings_record(findings: Diagnosis, batch: tuple[int, ...]) -> Record:
     header = {}
     if findings.period is not None:  # in the header, where older releases pass over it
         header["period"] = to_host(findings.period).tolist()
+    if findings.cut_short is not None:
+        header["cut_short"] = to_host(findings.cut_short).tolist()
 
     def of_each(flag: AnyArray) -> np.ndarray:
         return np.broadcast_to(to_host(flag), batch)  # an old pickle has one for its whole batch
@@ -179,12 +181,16 @@ def _findings_from(header: Header, contents: Contents) -> Diagnosis:
     period = None
     if "period" in header:
         period = np.array(header["period"], np.int32).reshape(contents.batch)
+    cut_short = None
+    if "cut_short" in header:
+        cut_short = np.array(header["cut_short"], bool).reshape(contents.batch)
     return Diagnosis(
         unordered=contents.take("unordered", kind="b"),
         not_bandable=contents.take("not_bandable", kind="b"),
         wild_rows=contents.take("wild_rows", None, kind="i") if contents.has("wild_rows") else None,
         floor_binds=contents.take("floor_binds", kind="b"),
         period=period,
+        cut_short=cut_short,
     )
 
 

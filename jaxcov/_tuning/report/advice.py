@@ -26,6 +26,13 @@ FLATTENED = (
     "of channels. If that is what they are, pass geometry=jaxcov.Grid({1}), and list any axis of "
     "channels in its unordered=."
 )
+CUT_SHORT = (
+    "Tuning wanted wider tapers than it was allowed: columns at the end of the widest are still "
+    "strongly correlated, so the estimate is poorer than it could be. The limit follows from the "
+    "number of columns, from the memory (JAXCOV_MAX_BYTES) and from any max_block_size. Fit a "
+    "smaller region or fewer columns across it, or pass a larger max_block_size or a target with "
+    'wider tapers. If all columns move together, pass factors="auto".'
+)
 NEEDS_FLOAT64 = (
     "The columns are so nearly dependent that float32 limits the estimate. Turn on JAX's x64 mode, "
     'with jax.config.update("jax_enable_x64", True), and pass float64 data.'
@@ -45,6 +52,7 @@ class Diagnosis(NamedTuple):
         wild_rows: Up to three rows that dwarf the others, padded with -1.
         floor_binds: Whether a wider float type would do better.
         period: The lag at which the columns look like a flattened grid, or 0.
+        cut_short: Whether a geometry's tapers were limited, and wider ones would do better.
     """
 
     unordered: Flag = np.False_
@@ -52,6 +60,7 @@ class Diagnosis(NamedTuple):
     wild_rows: AnyArray | None = None
     floor_binds: Flag = np.False_
     period: AnyArray | None = None
+    cut_short: AnyArray | None = None
 
     def advice(self, p: int) -> str | None:
         """What to say. A wild row makes all columns look alike, so it hides the other findings."""
@@ -66,6 +75,8 @@ class Diagnosis(NamedTuple):
             sentences.append(UNORDERED)
         if np.any(self.not_bandable) and not lag:
             sentences.append(NOT_BANDABLE)
+        if self.cut_short is not None and np.any(self.cut_short):
+            sentences.append(CUT_SHORT)
         if np.any(self.floor_binds):
             sentences.append(NEEDS_FLOAT64)
         return " ".join(sentences) or None

@@ -130,7 +130,7 @@ class Tuning:
 
     @property
     def advice(self) -> str | None:
-        """What to act on, if anything: a wild row, the columns' layout, or float32."""
+        """What to act on, if anything: a wild row, the columns' layout, short tapers or float32."""
         return self._findings.advice(self.estimate.shape[-1])
 
     def __repr__(self) -> str:

@@ -16,6 +16,7 @@ from jaxcov._tuning.control import Flag, InPython, pick, stack
 from jaxcov._tuning.plan.spec import FLOOR
 from jaxcov._tuning.report.advice import Diagnosis
 from jaxcov._tuning.report.of_columns import Bandability, bandability
+from jaxcov._tuning.report.of_tapers import cut_short
 from jaxcov._tuning.report.result import Path
 from jaxcov._tuning.search.descent import descend
 from jaxcov._tuning.search.objective import FIRST_PART, Choice, Frame, Trial, blended
@@ -323,9 +324,39 @@ def advise(problem: Problem, state: Search) -> Search:
     return state._replace(diagnosis=diagnosis)
 
 
+def check_reach(problem: Problem, state: Search) -> Search:
+    """Judge whether the tapers that a geometry could afford were too short."""
+    spec = problem.spec
+    sample = problem.folds.first.fold.sample
+    if spec.space is None or sample.space is None or spec.parts is not None:
+        return state
+    choice = state.best.trial.choice
+    found = cut_short(
+        sample.S,
+        spec.space,
+        sample.space,
+        spec.reach,
+        parts=problem.objective.parts,
+        weights=choice.weights,
+        shrinkage=choice.shrinkage,
+    )
+    return state._replace(diagnosis=state.diagnosis._replace(cut_short=found))
+
+
 Stage = Callable[[Problem, Search], Search]
 
-STAGES = (scan, tune_paper, tune_target, add_blocks, prune, hedge, check_floor, settle, advise)
+STAGES = (
+    scan,
+    tune_paper,
+    tune_target,
+    add_blocks,
+    prune,
+    hedge,
+    check_floor,
+    settle,
+    advise,
+    check_reach,
+)
 
 
 def _skipped(problem: Problem, brief: bool) -> tuple[Stage, ...]:

@@ -1,0 +1,48 @@
+"""The advice that the limits on a geometry cut the tapers short."""
+
+import io
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcov
+from jaxcov import Grid, Points, simulate
+from jaxcov._tuning.plan import defaults
+from jaxcov._tuning.report import of_tapers
+
+GRID = Grid((4, 20))
+SITES = Points(np.random.default_rng(0).random((80, 2)) * [16, 5])
+
+
+@pytest.fixture
+def tight_limits(monkeypatch):
+    monkeypatch.setattr(defaults, "_ENTRIES", 0)
+    monkeypatch.setattr(defaults, "_LEAST_WIDTH", 0)
+    monkeypatch.setattr(defaults, "_LEAST_DOUBLINGS", 2)
+
+
+def advice(geometry, length):
+    X = simulate.field(jax.random.key(0), geometry, 20, length=length, smoothness=0.5)
+    tuning = jaxcov.tune(X, geometry=geometry, factors=0, shifts=1)
+    jaxcov.save(file := io.BytesIO(), tuning)
+    file.seek(0)
+    assert jaxcov.load(file).advice == tuning.advice
+    return tuning.advice
+
+
+@pytest.mark.parametrize("geometry", [GRID, SITES], ids=repr)
+def test_only_correlations_that_outreach_the_tapers_are_advised_of(geometry, tight_limits):
+    assert "wanted wider tapers" in advice(geometry, length=8.0)
+    assert advice(geometry, length=1.0) is None
+
+
+def test_the_pairs_lie_along_each_axis_that_the_reach_cuts():
+    grid = Grid((3, 30, 12), periodic=1, mask=np.arange(1080) % 7 > 0)
+    cells = np.argwhere(grid.mask)[grid._order]
+    space = grid._space
+    steps = [
+        np.unique(cells[second] - cells[first], axis=0).tolist()
+        for first, second in of_tapers._far_pairs(space, space, reach=8)
+    ]
+    assert steps == [[[0, 6, 0]], [[0, 0, 6]]]
