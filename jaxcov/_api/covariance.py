@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxcov._api.lambda0 import Lambda0, given_or_default, is_auto, warn_if_much_was_dropped
 from jaxcov._estimate.estimate import Estimate
-from jaxcov._estimate.fit import fit_each, load_for, plan
+from jaxcov._estimate.fit import fit_each, load_for, narrowest_for, plan
 from jaxcov._input.source import Source, read_source
 from jaxcov._keywords import FOR_FITS, FOR_TUNING, AllKeywords, Keywords, read_keywords
 from jaxcov._linalg import spectrum
@@ -37,9 +37,9 @@ def _read(X: Any, lambda0: Lambda0, options: Mapping[str, Any]) -> _Call:
 
 
 def _at_given_lambda0(call: _Call) -> Estimate:
-    source = call.source
     options = call.given.options()
     target = call.given.fixed_target()
+    source = narrowest_for(call.source, options, target)
     lambda0 = given_or_default(call.lambda0, source.n, source.p, options, source.space)
     recipe = plan(source, lambda0, options, target)
     table = load_for(source, recipe)

@@ -42,6 +42,11 @@ class Options:
         """A copy with some options changed."""
         return dataclasses.replace(self, **changes)
 
+    @property
+    def all_on_target(self) -> bool:
+        """Whether the blocks are known to get no weight."""
+        return isinstance(self.shrinkage, float) and self.shrinkage == 1
+
     def cap(self, n: int) -> float:
         """The largest block size allowed with ``n`` rows."""
         if self.max_block_size is None:
@@ -53,8 +58,7 @@ class Options:
     ) -> AnyLayout:
         """The levels to compute, less those that a known ``lambda0`` zeroes whatever the data."""
         cap = self.cap(n)
-        all_on_target = isinstance(self.shrinkage, float) and self.shrinkage == 1
-        if all_on_target and space is not None:
+        if self.all_on_target and space is not None:
             cap = 0  # the blocks would count for nothing, and on a geometry they widen the band
         layout = self._layout_up_to(cap, p, space)
         if not (isinstance(lambda0, float) and rules.drops_failures(self.rule)):

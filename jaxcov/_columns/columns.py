@@ -97,6 +97,17 @@ class Columns:
             name += f" (the cell {tuple(map(int, cell))})"
         return name
 
+    def why_wide(self) -> str:
+        """What to add when a band is refused, if a stray site is to blame for its width."""
+        outpost = None if self.geometry is None else self.geometry._misleading_outpost
+        if outpost is None:
+            return ""
+        return (
+            f" The site of {self.name(outpost)} is an outpost, far from all others. The blocks "
+            "sort the sites in its direction, which widens the band. Check its coordinates, drop "
+            'it, or fit the rows with lambda0="auto" or shrinkage=1, which need no blocks.'
+        )
+
     def inward(self, x: A, *axes: int) -> A:
         """An array whose columns lie along these axes, in the internal order."""
         if self.geometry is None or self.space is None:
@@ -135,7 +146,8 @@ class HasColumns(KeepsPrecision):
     @property
     def geometry(self) -> Geometry | None:
         """The `Grid` or `Points` that the columns lie on, if one was given."""
-        return self._columns.geometry
+        geometry = self._columns.geometry
+        return None if geometry is None else geometry._sorted_for(blocks=True)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_columns" not in state:  # pickled by 0.2.0 or before

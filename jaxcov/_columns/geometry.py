@@ -144,6 +144,15 @@ class Geometry(ByValue, abc.ABC):
         """The geometry of a table with these labels."""
         return self
 
+    def _sorted_for(self, *, blocks: bool) -> Self:
+        """The geometry in the order that defines its blocks, or else in a narrower one if any."""
+        return self
+
+    @property
+    def _misleading_outpost(self) -> int | None:
+        """A column so far off that it set the present order, to the cost of all the others."""
+        return None
+
 
 def spread_evenly(count: int, among: int) -> NDArray[np.intp]:
     """So many of the numbers below ``among``, far from each other and from the ends."""

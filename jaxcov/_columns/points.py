@@ -1,9 +1,10 @@
 """`Points`: columns at scattered sites, as the user describes them."""
 
+import functools
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from jaxcov._columns.fill_values import with_fill_masked
 from jaxcov._columns.geometry import Fields, Geometry, Indices
 from jaxcov._columns.labels import Labels, Order, align, is_null, reordered
-from jaxcov._columns.sites import Coordinates, Sites  # pickles also look for Sites here
+from jaxcov._columns.sites import Coordinates, Sites, outposts  # pickles look for Sites here
 from jaxcov._runtime.tracing import is_traced
 
 # A latitude this many degrees past a pole is the pole: float32 steps by 8e-6 there.
@@ -97,6 +98,21 @@ def _axes_by_spread(coordinates: Coordinates) -> list[int]:
     return np.argsort(-np.round(spread, 9), kind="stable").tolist()
 
 
+def _order_along(axis: int, coordinates: Coordinates, groups: Indices) -> NDArray[np.intp]:
+    """The sites by group, and within one by a coordinate."""
+    return np.lexsort((*coordinates.T, coordinates[:, axis], groups))
+
+
+class _SortingAxes(NamedTuple):
+    """The coordinate that varies most: among all the sites, and among those that are no outposts.
+
+    The blocks follow the order along the first. The second gives the narrower band.
+    """
+
+    of_all: int
+    of_bulk: int
+
+
 def _rises(coordinate: Coordinates, groups: Indices) -> bool:
     """Whether sites are sorted by group, and within each group by this coordinate."""
     group_steps = np.diff(groups)
@@ -125,6 +141,7 @@ class Points(Geometry):
 
     coordinates: Coordinates
     groups: Indices
+    _space: Sites
     _labels: tuple[Labels | None, Labels | None]  # of the coordinates, and of the groups
 
     def __init__(self, coordinates: Any, *, groups: Any = None) -> None:
@@ -161,7 +178,7 @@ class Points(Geometry):
         """
         axes = _axes_by_spread(coordinates)
         if order is None:
-            order = np.lexsort((*coordinates.T, coordinates[:, axes[0]], groups))
+            order = _order_along(axes[0], coordinates, groups)
         sorted_along = [axis for axis in axes if _rises(coordinates[order, axis], groups[order])]
         if not sorted_along:
             raise ValueError("its order does not sort its sites")
@@ -214,6 +231,27 @@ class Points(Geometry):
         coordinates = reordered(self.coordinates, site_order, axis=-2)
         groups = reordered(self.groups, group_order)
         return self._blank()._place(coordinates, groups, (labels, labels))
+
+    @functools.cached_property
+    def _sorting_axes(self) -> _SortingAxes:
+        bulk = self.coordinates[~outposts(self.coordinates)]
+        return _SortingAxes(_axes_by_spread(self.coordinates)[0], _axes_by_spread(bulk)[0])
+
+    def _sorted_for(self, *, blocks: bool) -> Self:
+        axes = self._sorting_axes
+        wanted = axes.of_all if blocks else axes.of_bulk
+        if axes.of_all == axes.of_bulk or self._space.along == wanted:
+            return self
+        order = _order_along(wanted, self.coordinates, self.groups)
+        return self._blank()._place(self.coordinates, self.groups, self._labels, order)
+
+    @property
+    def _misleading_outpost(self) -> int | None:
+        axes = self._sorting_axes
+        if axes.of_all == axes.of_bulk or self._space.along == axes.of_bulk:
+            return None
+        coordinate = self.coordinates[:, axes.of_all]
+        return int(np.argmax(np.abs(coordinate - np.median(coordinate))))
 
     def __repr__(self) -> str:
         p, d = self.coordinates.shape

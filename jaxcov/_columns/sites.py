@@ -30,14 +30,14 @@ def _span(coordinates: Coordinates) -> float:
     return float(np.linalg.norm(np.ptp(coordinates, axis=0)))
 
 
-def _without_outposts(coordinates: Coordinates) -> Coordinates:
-    """The sites, less the few that lie far from all others, such as one placed at -9999."""
+def outposts(coordinates: Coordinates) -> NDArray[np.bool_]:
+    """Which sites are among a few that lie far from all others, such as one placed at -9999."""
     distances = np.linalg.norm(coordinates - np.median(coordinates, axis=0), axis=1)
     most_outposts = max(len(distances) // _SITES_PER_OUTPOST, 1)
     edge = np.sort(distances)[:-most_outposts].max(initial=0)
     if edge <= _ROUNDING * np.abs(np.median(coordinates, axis=0)).max():
-        return coordinates  # the rest are all in one place, and give no scale
-    return coordinates[distances <= _OUTPOST_RATIO * edge]
+        return np.zeros(len(distances), bool)  # the rest are all in one place, and give no scale
+    return distances > _OUTPOST_RATIO * edge
 
 
 def _nearest(sites: Coordinates, count: int) -> NDArray[np.float64]:
@@ -100,7 +100,7 @@ class Sites(Space):
 
         Repeats up to rounding do not count toward the spacing, nor outposts toward the span.
         """
-        bulk = _without_outposts(self.coordinates)
+        bulk = self.coordinates[~outposts(self.coordinates)]
         span = _span(bulk)
         tolerance = min(_ROUNDING * np.abs(bulk).max(), _SHARE_OF_SPACING * span / len(bulk))
         spacings = _spacings(self.coordinates, self.groups, tolerance)

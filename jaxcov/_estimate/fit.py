@@ -60,6 +60,19 @@ def _target_within_moments(target: Target, source: Source, layout: AnyLayout) ->
     return narrower
 
 
+def narrowest_for(source: Source, options: Options, target: Target | None) -> Source:
+    """The source in the order with the narrowest band, if the estimate is the same in any order.
+
+    The blocks follow the order, and so do the fixed draws of EM and of the search for factors.
+    """
+    if target is None or not options.all_on_target:
+        return source
+    if any(part.base.factors for part in target._parts):
+        return source
+    narrowest = source.without_blocks()
+    return source if narrowest is source or source.fills_gaps else narrowest
+
+
 def plan(source: Source, lambda0: Scalar, options: Options, target: Target | None) -> Recipe:
     """The recipe for this source, refused if it needs a band that is too wide to be had."""
     layout = _layout_for(source, options, lambda0)

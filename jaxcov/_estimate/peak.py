@@ -10,8 +10,7 @@ from jaxcov._blocks.grid_partition import AnyLayout, GridLayout
 from jaxcov._columns import windows
 from jaxcov._columns.lattice import Lattice
 from jaxcov._estimate.assembly import needs_for
-from jaxcov._input.checks import check_finite
-from jaxcov._input.source import FromRows, Source
+from jaxcov._input.source import Source
 from jaxcov._runtime import memory
 from jaxcov._targets.family import Base
 from jaxcov._targets.parts import Parts, tapers_of
@@ -51,10 +50,10 @@ class Peak(NamedTuple):
         other_bases = {part.base for part in parts if part.family.tapered} - {Base()}
         bands: float = min(_LEAST_BANDS + len(other_bases), _MOST_BANDS)
         bands += _WINDOW_COPIES * window_entries(parts, layout) / (source.p * width)
-        if isinstance(source, FromRows):
+        if source.has_rows:
             bands += _ROW_COPIES * source.count / width
-            if source.columns.omit and check_finite(source.table).gaps:
-                bands += _BANDS_FOR_EM
+        if source.fills_gaps:
+            bands += _BANDS_FOR_EM
         if tuned:
             bands += _BANDS_TO_FACTOR
         return cls(source, width, bands)
@@ -73,4 +72,7 @@ class Peak(NamedTuple):
         """Refuse a fit that does not stay under the memory limit."""
         source = self.source
         copies = self.bands + memory.overhead(source.array) / self._band_bytes
-        memory.require_band((), source.p, self.width, source.dtype, copies, on=source.array)
+        note = source.columns.why_wide()
+        memory.require_band(
+            (), source.p, self.width, source.dtype, copies, on=source.array, note=note
+        )

@@ -1,6 +1,7 @@
 """`Source`: what an estimate is made from, read and checked once. It is rows, or their moments."""
 
 import abc
+import copy
 import dataclasses
 import functools
 import math
@@ -94,6 +95,15 @@ class Source(abc.ABC):
         return self.sums(needs.width)
 
     @property
+    def fills_gaps(self) -> bool:
+        """Whether it has rows that may have gaps, which a fit to a target completes by EM."""
+        return False
+
+    def without_blocks(self) -> "Source":
+        """The source for a fit that gives the blocks no weight, and so is free of their order."""
+        return self
+
+    @property
     def space(self) -> Space | None:
         """Where the columns that it loads lie."""
         return self.columns.space
@@ -123,11 +133,19 @@ class Source(abc.ABC):
             raise ValueError(
                 f"This needs {width} diagonals, but the moments were gathered with max_block_size="
                 f"{self.max_block_size:g} and hold {self.width}. Gather them with a larger one, or "
-                "ask for smaller blocks."
+                f"ask for smaller blocks.{self.columns.why_wide()}"
             )
         copies = 2 * memory.BAND_COPIES if self.columns.omit else memory.BAND_COPIES
         devices = self.place.parts(self.place.column_axes)
-        memory.require_band(self.batch, self.p, width, self.dtype, copies / devices, on=self.array)
+        memory.require_band(
+            self.batch,
+            self.p,
+            width,
+            self.dtype,
+            copies / devices,
+            on=self.array,
+            note=self.columns.why_wide(),
+        )
 
     def require_dense(self, copies: float) -> None:
         """Refuse a dense result of which so many copies would not fit in memory."""
@@ -186,6 +204,21 @@ class FromRows(Source):
         if isinstance(self.frequencies, np.ndarray):
             return int(self.frequencies.sum(axis=-1).max())
         return self.count
+
+    @functools.cached_property
+    def fills_gaps(self) -> bool:
+        return self.table.omit and check_finite(self.table).gaps
+
+    def without_blocks(self) -> "FromRows":
+        geometry = self.columns.geometry
+        if geometry is None:
+            return self
+        narrowest = geometry._sorted_for(blocks=False)
+        if narrowest is geometry:
+            return self
+        source = copy.copy(self)
+        source.columns = dataclasses.replace(self.columns, geometry=narrowest)
+        return source
 
     def load(self, bucketed: bool = False, whole: bool = True) -> Data:
         """The checked values, on the device and in the internal order.

@@ -199,7 +199,8 @@ class _Tallies:
         p = first.rows.shape[1]
         width = plan.width(p)
         copies = (2 * folds + memory.BAND_COPIES) * (3 if reader.columns.omit else 1)
-        memory.require_band((), p, width, Table(first.rows).dtype, copies, on=())
+        note = reader.columns.why_wide()
+        memory.require_band((), p, width, Table(first.rows).dtype, copies, on=(), note=note)
         self._reader = reader
         self._plan = plan
         self._by_position = [_Accumulator(first, width, reader) for _ in range(folds)]

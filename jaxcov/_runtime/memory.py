@@ -109,11 +109,18 @@ def require_dense(
 
 
 def require_band(
-    batch: tuple[int, ...], p: int, width: int, dtype: DTypeLike, copies: float, *, on: PyTree
+    batch: tuple[int, ...],
+    p: int,
+    width: int,
+    dtype: DTypeLike,
+    copies: float,
+    *,
+    on: PyTree,
+    note: str = "",
 ) -> None:
-    """Refuse a band whose working ``copies`` would not fit on a device."""
+    """Refuse a band whose working ``copies`` would not fit on a device, with any further note."""
     remedy = (
         "Pass a smaller max_block_size: the band is up to six times as wide as that. On a "
         "geometry it also grows with the tapers, and shrinks with fewer cells across."
     )
-    _require("A band", (*batch, p, width), dtype, copies, remedy, on)
+    _require("A band", (*batch, p, width), dtype, copies, remedy + note, on)

@@ -23,7 +23,7 @@ from jaxcov._tuning.folds.dealing import Scheme, choose_splits, default_sizes
 from jaxcov._tuning.folds.held_out import fold_of_rows, fold_of_sums
 from jaxcov._tuning.folds.splits import DEFAULT_FOLDS, Splits, check_sizes, read_folds
 from jaxcov._tuning.plain_rows import plain_rows
-from jaxcov._tuning.plan.defaults import spec_for
+from jaxcov._tuning.plan.defaults import in_best_order, spec_for
 from jaxcov._tuning.plan.patches import select_sums
 from jaxcov._tuning.plan.reach import no_wider_than_useful
 from jaxcov._tuning.plan.spec import Spec
@@ -158,6 +158,7 @@ def _with_folds(source: Source, folds: Any) -> _Folded:
 
 def tune_source(source: Source, given: Keywords, brief: bool = False) -> Tuning:
     """`tune`, for data that has been read; ``brief``, if only the estimate's matrix is wanted."""
+    source = in_best_order(source, given)
     spec = spec_for(source, given, brief)
     folded = _with_folds(source, given.folds)
     shape = spec.fold_shape

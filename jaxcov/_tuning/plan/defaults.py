@@ -130,6 +130,22 @@ def _require_sample(spec: Spec, source: Source) -> None:
         )
 
 
+def in_best_order(source: Source, given: Keywords) -> Source:
+    """The source, free of the blocks' order if they cannot get any weight.
+
+    Beside a target they get none at scattered sites that are tuned on patches.
+    """
+    if source.p <= AFFORDABLE_P:
+        return source
+    if given.shrinkage is not None:
+        return source.without_blocks() if given.options().all_on_target else source
+    if isinstance(given.target, Target):
+        has_target = given.target._parts != (DIAGONAL,)
+    else:
+        has_target = given.target is None
+    return source.without_blocks() if has_target else source
+
+
 def spec_for(source: Source, given: Keywords, brief: bool = False) -> Spec:
     """What to do with this source and these keywords."""
     n = source.n
