@@ -34,8 +34,10 @@ def _index_along(X: Any, axis: int) -> Any:
     """A container's own labels along an axis that is counted from the last; else ``None``."""
     if hasattr(X, "iloc"):  # pandas
         return X.axes[axis] if X.ndim >= -axis else None
-    if hasattr(X, "indexes") and hasattr(X, "dims"):  # xarray
-        return X.indexes.get(X.dims[axis]) if len(X.dims) >= -axis else None
+    if hasattr(X, "xindexes") and hasattr(X, "dims"):  # xarray
+        # `X.indexes` fails if any index, such as a tree on 2-D coordinates, is not one of pandas.
+        is_indexed = len(X.dims) >= -axis and X.dims[axis] in X.xindexes
+        return X.get_index(X.dims[axis]) if is_indexed else None
     if axis != -1:
         return None
     if hasattr(X, "column_names"):  # Arrow, whose `columns` are the data

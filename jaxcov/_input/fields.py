@@ -49,7 +49,7 @@ def _cells_of(X: Any, name: str, grid: Grid, columns: Columns) -> tuple[Indices,
     known = columns.labels or grid._labels
     if known is None:
         return grid._cells, given.at(grid._cells)
-    if is_xarray(X) and not set(X.dims[-len(grid.shape) :]) & set(X.indexes):
+    if is_xarray(X) and not set(X.dims[-len(grid.shape) :]) & set(X.xindexes):
         return grid._cells, known  # it has only the names of its dimensions
 
     places = {key: place for place, key in enumerate(given.keys)}

@@ -111,3 +111,13 @@ def test_a_given_radius_is_the_same_taper_beside_repeats_and_an_outpost():
     taper = np.maximum(1 - np.abs(np.subtract.outer(positions, positions)) / 3, 0) ** 2
     found = jaxcov.estimate(X, 1.0, geometry=Points(positions), **options)
     assert_close(found, np.cov(X.T) * taper, 1e-4)
+
+
+def test_a_curvilinear_field_with_a_tree_index_is_read_by_position():
+    y, x = np.indices((3, 4), float)
+    coords = {"lat": (("y", "x"), y + x / 9), "lon": (("y", "x"), x - y / 9)}
+    maps = xr.DataArray(X.reshape(20, 3, 4), dims=("time", "y", "x"), coords=coords)
+    maps = maps.set_xindex(("lat", "lon"), xr.indexes.NDPointIndex)
+    est, plain = (jaxcov.fit(rows, 1.0, shrinkage=0.5, geometry=Grid((3, 4))) for rows in (maps, X))
+    assert_close(est, plain)
+    assert_close(est.log_prob(maps), plain.log_prob(X))
