@@ -47,7 +47,7 @@ def test_a_fit_to_a_target_is_refused_at_about_what_it_holds(geometry, parts, mo
     assert jax.eval_shape(lambda X: fit(X), rows_on(geometry)).shape == (len(geometry),) * 2
 
 
-@pytest.mark.parametrize(("limit", "reach"), [(6e9, 4), (8e9, 8), (2e10, 16)])
+@pytest.mark.parametrize(("limit", "reach"), [(6e9, 6), (8e9, 8), (2e10, 16)])
 def test_tuning_takes_the_longest_tapers_that_the_limit_allows(limit, reach, monkeypatch):
     """With tapers of 8 cells the last fit holds 5.4 GB, and the process 0.5 GB besides."""
 

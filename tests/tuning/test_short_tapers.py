@@ -34,7 +34,7 @@ def advice(geometry, length):
 @pytest.mark.parametrize("geometry", [GRID, SITES], ids=repr)
 def test_only_correlations_that_outreach_the_tapers_are_advised_of(geometry, tight_limits):
     assert "wanted wider tapers" in advice(geometry, length=8.0)
-    assert advice(geometry, length=1.0) is None
+    assert advice(geometry, length=0.5) is None
 
 
 def test_the_pairs_lie_along_each_axis_that_the_reach_cuts():
@@ -45,4 +45,4 @@ def test_the_pairs_lie_along_each_axis_that_the_reach_cuts():
         np.unique(cells[second] - cells[first], axis=0).tolist()
         for first, second in of_tapers._far_pairs(space, space, reach=8)
     ]
-    assert steps == [[[0, 6, 0]], [[0, 0, 6]]]
+    assert steps == [[[0, 4, 0]], [[0, 0, 4]]]

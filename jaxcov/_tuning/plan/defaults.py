@@ -110,7 +110,10 @@ def _within_reach(spec: Spec, space: Space, source: Source) -> Spec:
         fitting = [reach for reach in space.reaches if space.diagonals(reach) <= width]
         spec = _narrowed(spec, width, max(fitting, default=space.reaches[0]))
 
-    shorter = [reach for reach in space.reaches if reach < spec.reach]
+    steps = list(space.reaches)
+    if isinstance(space, Lattice):  # its tapers may end at any number of cells
+        steps += [3 * reach // 2 for reach in space.reaches[:-1]]
+    shorter = sorted(reach for reach in steps if reach < spec.reach)
     while shorter and not _is_affordable(spec, least_reach, source):
         reach = shorter.pop()
         spec = _narrowed(spec, space.diagonals(reach), reach)

@@ -27,8 +27,8 @@ FLATTENED = (
     "channels in its unordered=."
 )
 CUT_SHORT = (
-    "Tuning wanted wider tapers than it was allowed: columns at the end of the widest are still "
-    "strongly correlated, so the estimate is poorer than it could be. The limit follows from the "
+    "Tuning wanted wider tapers than it was allowed: even the widest cuts strong "
+    "correlations short, so the estimate is poorer than it could be. The limit follows from the "
     "number of columns, from the memory (JAXCOV_MAX_BYTES) and from any max_block_size. Fit a "
     "smaller region or fewer columns across it, or pass a larger max_block_size or a target with "
     'wider tapers. If all columns move together, pass factors="auto".'

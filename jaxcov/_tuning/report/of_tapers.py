@@ -18,10 +18,10 @@ from jaxcov._runtime.programs import lightly_compiled
 from jaxcov._runtime.tracing import AnyArray
 from jaxcov._targets.parts import Parts
 
-# At this share of its reach a taper has next to nothing left. If the mean correlation there is
-# still this strong, a longer taper gains some hundredths in the loss, or more.
-_NEAR_THE_END = 0.75
-_STRONG = 0.4
+# At half of its reach no taper leaves a correlation above a quarter. One this strong is cut.
+_STRONG = 1 / 3
+# Sites count as half the reach apart if they are within this share of it.
+_TOLERANCE = 0.1
 # The share of the estimate that must lie at the limit, in the longest tapers or in the blocks.
 _MOST = 0.5
 # So many pairs of columns are enough for a mean correlation.
@@ -36,12 +36,12 @@ class _Pairs(NamedTuple):
 
 
 def _pairs_on_lattice(whole: Lattice, seen: Lattice, reach: float) -> Iterator[_Pairs]:
-    """For each axis that is longer than the reach, the pairs near its end along that axis."""
-    lag = math.ceil(_NEAR_THE_END * reach)
+    """For each axis that is longer than the reach, the pairs half of it apart along that axis."""
+    lag = math.ceil(reach / 2)
     long_axes = [x.number for x in whole.crop.lattice.axes if x.ordered and x.size > reach]
     positions = seen.positions()
     for place, axis in enumerate(seen.axes):
-        if axis.number not in long_axes or (axis.kind == "circle" and 2 * lag > axis.size):
+        if axis.number not in long_axes:
             continue
         moved = positions.copy()
         moved[place] += lag
@@ -55,17 +55,17 @@ def _pairs_on_lattice(whole: Lattice, seen: Lattice, reach: float) -> Iterator[_
 
 
 def _pairs_at_sites(seen: Sites, reach: float) -> _Pairs:
-    """Some sites, each with one of its group that is near the end of the reach from it."""
+    """Some sites, each with one of its group that is about half the reach from it."""
     first = spread_evenly(_PAIRS, seen.p)
     distances = np.linalg.norm(seen.coordinates[first, None] - seen.coordinates, axis=-1)
     same_group = seen.groups[first, None] == seen.groups
-    misses = np.where(same_group, np.abs(distances / reach - _NEAR_THE_END), np.inf)
-    found = misses.min(axis=1) < (1 - _NEAR_THE_END) / 2
+    misses = np.where(same_group, np.abs(distances / reach - 0.5), np.inf)
+    found = misses.min(axis=1) < _TOLERANCE
     return _Pairs(first[found], misses.argmin(axis=1)[found])
 
 
 def _far_pairs(whole: Space, seen: Space, reach: float) -> list[_Pairs]:
-    """For each direction that has any, equally many pairs near the end of the reach."""
+    """For each direction that has any, equally many pairs that are half the reach apart."""
     if isinstance(whole, Lattice) and isinstance(seen, Lattice):
         directions = list(_pairs_on_lattice(whole, seen, reach))
     else:
@@ -115,7 +115,7 @@ def cut_short(
     weights: AnyArray,
     shrinkage: AnyArray,
 ) -> Array | None:
-    """Whether tuning went to the limit of its reach, and correlations are still strong there.
+    """Whether tuning went to the limit of its reach, and the tapers there cut strong correlations.
 
     Args:
         S: The sample covariance of the columns that were looked at.
