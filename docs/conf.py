@@ -32,13 +32,23 @@ CONTENTS = {
         "docs/accelerators",
         "docs/saving",
     ],
-    "Reference": ["docs/api", "docs/method", "docs/inputs", "docs/accuracy", "docs/speed"],
+    "Reference": ["docs/api", "docs/method", "docs/inputs"],
+    "Measurements": [
+        "docs/accuracy",
+        "docs/accuracy/ordered",
+        "docs/accuracy/fields",
+        "docs/accuracy/gaps",
+        "docs/accuracy/simulated",
+        "docs/accuracy/filter",
+        "docs/accuracy/classifying",
+        "docs/speed",
+    ],
     "Help": ["docs/troubleshooting", "docs/development"],
 }
 
 project = html_title = "jaxcov"
 root_doc = "README"
-include_patterns = ["README.md", "docs/*.md", "notebooks/*.ipynb"]
+include_patterns = ["README.md", "docs/*.md", "docs/accuracy/*.md", "notebooks/*.ipynb"]
 exclude_patterns = [".*", "build"]
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
 
