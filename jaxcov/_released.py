@@ -38,6 +38,8 @@ _MOVES = (
     _Move("Blocks", "_estimate.blocks", ("_estimate", "_results.estimate")),
     _Move("Cholesky", "_estimate.cholesky", ("_cholesky", "_results.cholesky")),
     _Move("Estimate", "_estimate.estimate", ("_estimate", "_results.estimate")),
+    _Move("Reduction", "_estimate.pickles", ("_linalg.cyclic",)),
+    _Move("Stage", "_estimate.pickles", ("_linalg.cyclic",)),
     _Move("Thresholded", "_estimate.pickles", ("_estimator", "_blocks.thresholding")),
     _Move("Unmeasured", "_estimate.pickles", ("_blocks.screening",)),
     _Move("Triangular", "_linalg.band_cholesky", ("_tridiagonal", "_linalg.tridiagonal"), "Factor"),

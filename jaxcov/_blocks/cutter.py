@@ -10,10 +10,14 @@ from jaxtyping import Float
 from jaxcov._blocks.grid_partition import AnyLayout
 from jaxcov._blocks.options import Options
 from jaxcov._linalg.banded import Band
-from jaxcov._linalg.norms import frobenius_norm, spectral_norm, trace
+from jaxcov._linalg.norms import frobenius_norm, spectral_norm
 from jaxcov._linalg.numerics import nonzero, safe_sqrt
+from jaxcov._linalg.packing import ONE_EACH
 
 PerBlock = Float[Array, "shifts slots"]
+
+# How far rounding may move a bound on a norm.
+_MARGIN = 2e-5
 
 
 class Norms(NamedTuple):
@@ -36,7 +40,7 @@ class Norms(NamedTuple):
             return cls(norm, jnp.full_like(norm, blocks.shape[-1] ** 0.5))
         norm = frobenius_norm(blocks)
         per_norm = lax.stop_gradient(1 / nonzero(norm))  # keeps the quotient's derivative in range
-        return cls(norm, trace(blocks) * per_norm / nonzero(norm * per_norm))
+        return cls(norm, ONE_EACH.trace(blocks) * per_norm / nonzero(norm * per_norm))
 
 
 class Measurements(NamedTuple):
@@ -58,6 +62,13 @@ def scale_of(row_norm: Array, column_norm: Array) -> Array:
     return safe_sqrt(row_norm) * safe_sqrt(column_norm)
 
 
+class Sized(NamedTuple):
+    """The `Measurements` of some blocks that depend on the data, or bounds on them."""
+
+    norm: Array
+    scale: Array
+
+
 class Bar(NamedTuple):
     """What measurements must settle, so that the rest of the work on them may be spared.
 
@@ -68,6 +79,14 @@ class Bar(NamedTuple):
 
     ratio: PerBlock
     graded: bool
+
+    def is_open(self, lower: Sized, upper: Sized) -> Array:
+        """Whether these bounds on some blocks, whose ratios the bar has, leave any unsettled."""
+        may_pass = upper.norm * (1 + _MARGIN) > self.ratio * lower.scale
+        if self.graded:
+            return jnp.any(may_pass)
+        passes = lower.norm * (1 - _MARGIN) > self.ratio * upper.scale
+        return jnp.any(may_pass & ~passes)
 
 
 class Cutter(Protocol):

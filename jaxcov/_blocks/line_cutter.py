@@ -8,14 +8,29 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
-from jaxcov._blocks import line_norms
+from jaxcov._blocks import line_norms, line_tiles
 from jaxcov._blocks.cutter import Bar, Measurements, PerBlock
 from jaxcov._blocks.line_norms import Offsets
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import SLOTS, Layout, first_column
+from jaxcov._linalg import banded, lanes
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import matmul
 from jaxcov._runtime import loops, sizes
+
+
+def _met_by_rows(
+    level: Float[Array, " slots"], size: int, first: Array, layout: Layout
+) -> Float[Array, "3 p"]:
+    """The multipliers of each row's three blocks in a level, from its ``first`` row on."""
+    # An odd block row has no third block, and gets a zero.
+    by_slot = jnp.pad(lanes.dealt(level, SLOTS), [(0, 1), (0, 0)])
+    if layout.shifts > 1:  # a TPU would loop over a batch of slices, but can gather whole rows
+        block_row = (first + jnp.arange(layout.p, dtype=jnp.int32)) // size
+        return banded.take(by_slot.T.reshape(-1, 3), block_row).T
+    by_block_row = by_slot.reshape(2, 3, -1).swapaxes(0, 1)
+    by_row = jax.vmap(lanes.interleaved)(jnp.repeat(by_block_row, size, axis=1))
+    return lax.dynamic_slice_in_dim(by_row, first, layout.p, axis=1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,19 +46,11 @@ class LineCutter:
     offsets: Offsets
 
     def sides(self, dtype: DTypeLike) -> PerBlock:
-        layout = self.layout
-        slot = jnp.arange(layout.slots, dtype=jnp.int32)
-        level = jnp.zeros_like(slot)
-        for start in layout.level_starts[1:-1]:
-            level += (slot >= start).astype(jnp.int32)
-        sides = (layout.k0 << level).astype(dtype)
-        return jnp.broadcast_to(sides, (layout.shifts, layout.slots))
+        return line_norms.sides_of(self.layout, dtype)
 
     def measure(self, band: Band, options: Options, bar: Bar | None) -> Measurements:
-        if bar is None:
-            return line_norms.exact(band, self.layout, self.offsets, options)
-        norm, scale = line_norms.bounded(band, self.layout, self.offsets, bar)
-        return Measurements(norm, scale, d=self.sides(band.dtype))
+        measure = line_tiles.measure if sizes.now().wide else line_norms.measure
+        return measure(band, self.layout, self.offsets, options, bar)
 
     def sums(self, band: Band) -> PerBlock:
         layout = self.layout
@@ -70,7 +77,27 @@ class LineCutter:
         return total / layout.shifts
 
     def _spread_one(self, multipliers: Float[Array, " slots"], offset: Array) -> Band:
-        """`spread` for one shift. Every block is a union of *cells* of ``k0 x k0`` entries."""
+        """Each entry's multiplier in one shifted partition."""
+        if sizes.now().wide:
+            return self._spread_by_rows(multipliers, offset)
+        return self._spread_by_cells(multipliers, offset)
+
+    def _spread_by_rows(self, multipliers: Float[Array, " slots"], offset: Array) -> Band:
+        """For an accelerator: a row meets up to three blocks a level, and each entry picks one."""
+        layout = self.layout
+        row = jnp.arange(layout.p, dtype=jnp.int32)[:, None] + offset
+        lag = jnp.arange(layout.width, dtype=jnp.int32)[None, :]
+        band = jnp.zeros((layout.p, layout.width), multipliers.dtype)
+        by_level = jnp.split(multipliers, layout.level_starts[1:-1])
+        for size, level in zip(layout.sizes, by_level, strict=False):
+            met = _met_by_rows(level, size, offset % (2 * size), layout)
+            column = row % size + lag - first_column(size, layout.k0)
+            for block, multiplier in enumerate([*met, jnp.zeros_like(met[0])]):
+                band = jnp.where(column >= block * size, multiplier[:, None], band)
+        return jnp.where(row % layout.k0 + lag < layout.k0, 1, band)
+
+    def _spread_by_cells(self, multipliers: Float[Array, " slots"], offset: Array) -> Band:
+        """For a CPU: a block is a union of *cells* of ``k0 x k0`` entries, each looked up once."""
         k0 = self.layout.k0
         width = self.layout.width
         first_row, inset = jnp.divmod(offset, k0)

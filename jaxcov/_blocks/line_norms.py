@@ -1,4 +1,4 @@
-"""The norms of a line's blocks. Each level is cut out of the band as one padded batch.
+"""The norms of a line's blocks as a CPU finds them: each level is cut out as one padded batch.
 
 A level is taken a *pair* of block rows at a time, as `partition` describes. Each pair is cut as its
 five slots, then the diagonal blocks of its two row intervals, then those of its column intervals,
@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 from jaxtyping import Float, Int
 
-from jaxcov._blocks.cutter import Bar, Measurements, Norms, PerBlock, scale_of
+from jaxcov._blocks.cutter import Bar, Measurements, Norms, PerBlock, Sized, scale_of
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import SLOT_COLUMN, SLOT_ROW, SLOTS, Layout, first_column
 from jaxcov._linalg import banded
@@ -26,14 +27,22 @@ Offsets = Int[Array, " shifts"]
 # Where the diagonal blocks of the row intervals, and of the column intervals, start in a pair.
 _ROWS = SLOTS
 _COLUMNS = SLOTS + 2
-# How far rounding may move a bound on a norm.
-_MARGIN = 2e-5
 
 
 def _corners(size: int, pairs: int, offsets: Offsets) -> Int[Array, " shifts*pairs"]:
     """The first row of each pair, shift after shift."""
     pair = jnp.arange(pairs, dtype=jnp.int32)[None, :]
     return (2 * size * pair - offsets[:, None] % (2 * size)).ravel()
+
+
+def sides_of(layout: Layout, dtype: DTypeLike) -> PerBlock:
+    """The side of each slot's block."""
+    slot = jnp.arange(layout.slots, dtype=jnp.int32)
+    level = jnp.zeros_like(slot)
+    for start in layout.level_starts[1:-1]:
+        level += (slot >= start).astype(jnp.int32)
+    sides = (layout.k0 << level).astype(dtype)
+    return jnp.broadcast_to(sides, (layout.shifts, layout.slots))
 
 
 def _cut(
@@ -50,8 +59,7 @@ def _cut(
 
 def _pairs_at_once(size: int) -> int:
     present = sizes.now()
-    copies = 4 if present.wide else 1
-    return present.at_once(present.blocks, copies * 10 * max(size, 8) ** 2)
+    return present.at_once(present.blocks, 10 * max(size, 8) ** 2)
 
 
 def _exact_level(
@@ -65,13 +73,13 @@ def _exact_level(
 
     corners = _corners(size, layout.pairs(size), offsets)
     at_once = _pairs_at_once(size)
-    if options.method == "svd" and not sizes.now().wide:
+    if options.method == "svd":
         at_once = len(corners)  # the definition: one batched SVD a level
     norms = map_chunks(of_pairs, (corners,), at_once)
     return jax.tree.map(lambda x: x.reshape(layout.shifts, layout.pairs(size), -1), norms)
 
 
-def exact(band: Band, layout: Layout, offsets: Offsets, options: Options) -> Measurements:
+def _exact(band: Band, layout: Layout, offsets: Offsets, options: Options) -> Measurements:
     """Measure every block of every level and shift."""
     levels = [_exact_level(band, size, layout, offsets, options) for size in layout.sizes]
     norm, root_d = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), *levels)
@@ -94,60 +102,62 @@ def exact(band: Band, layout: Layout, offsets: Offsets, options: Options) -> Mea
     return jax.tree.map(lambda x: x.reshape(layout.shifts, -1), found)
 
 
-def _scales(norms: Float[Array, "pairs blocks"]) -> Float[Array, "pairs slots"]:
-    """The scale of each slot, from the norms of pairs with all three column intervals."""
+def _by_slot(norms: Float[Array, " blocks"], pairs: int) -> Sized:
+    """Each pair's slots, from the norms of pairs that were cut with all three column intervals."""
+    norms = norms.reshape(pairs, -1)
     roots = safe_sqrt(norms)
     first_row = roots[:, _ROWS : _ROWS + 1]
     second_row = roots[:, _ROWS + 1 : _COLUMNS]
     columns = roots[:, _COLUMNS:]
-    return jnp.hstack([first_row * columns, second_row * columns[:, 1:]])
+    scale = jnp.hstack([first_row * columns, second_row * columns[:, 1:]])
+    return Sized(norms[:, :SLOTS], scale)
 
 
-def _bounded_level(
-    band: Band, size: int, layout: Layout, offsets: Offsets, bar: Bar
-) -> tuple[PerBlock, PerBlock]:
-    """`bounded` for one level, whose slots the bar has."""
+def _bounded_level(band: Band, size: int, layout: Layout, offsets: Offsets, bar: Bar) -> Sized:
+    """Upper bounds for one level, whose slots the bar has, on the right side of that bar.
+
+    Rough bounds settle that for most blocks, at a third of the cost of exact norms.
+    """
     # The blocks of the last pairs lie wholly to the right of the matrix.
     pairs = max(layout.pairs(size, less=first_column(size, layout.k0)), 1)
     corners = _corners(size, pairs, offsets)
     # Under a vmap over an explicit mesh, one reshape may merge axes or split them, but not both.
     ratios = bar.ratio[:, : SLOTS * pairs].ravel().reshape(-1, SLOTS)
 
-    def of_pairs(index: Array) -> tuple[Array, Array]:
-        ratio = ratios[index]
+    def of_pairs(index: Array) -> Sized:
+        own_bar = bar._replace(ratio=ratios[index])
 
         def unsettled(lower: Array, upper: Array) -> Array:
-            lower = lower.reshape(len(index), -1)
-            upper = upper.reshape(len(index), -1)
-            may_pass = upper[:, :SLOTS] * (1 + _MARGIN) > ratio * _scales(lower)
-            if bar.graded:
-                return jnp.any(may_pass)
-            passes = lower[:, :SLOTS] * (1 - _MARGIN) > ratio * _scales(upper)
-            return jnp.any(may_pass & ~passes)
+            return own_bar.is_open(_by_slot(lower, len(index)), _by_slot(upper, len(index)))
 
         blocks = _cut(band, corners[index], size, layout.k0, column_intervals=3)
         norms = bound_until(blocks, unsettled)
         if bar.graded:
             norms += norm_changes(blocks)
-        norms = norms.reshape(len(index), -1)
-        return norms[:, :SLOTS], _scales(norms)
+        return _by_slot(norms, len(index))
 
     def by_shift(values: Array) -> PerBlock:
         values = values.ravel().reshape(layout.shifts, -1)
         return jnp.pad(values, [(0, 0), (0, bar.ratio.shape[1] - values.shape[1])])
 
-    norm, scale = map_chunks(of_pairs, (jnp.arange(len(corners)),), _pairs_at_once(size))
-    return by_shift(norm), by_shift(scale)
+    found = map_chunks(of_pairs, (jnp.arange(len(corners)),), _pairs_at_once(size))
+    return jax.tree.map(by_shift, found)
 
 
-def bounded(band: Band, layout: Layout, offsets: Offsets, bar: Bar) -> tuple[PerBlock, PerBlock]:
-    """Upper bounds on each block's spectral norm and on its scale, on the right side of the bar.
-
-    Rough bounds settle that for most blocks, at a third of the cost of exact norms.
-    """
+def _bounded(band: Band, layout: Layout, offsets: Offsets, bar: Bar) -> Sized:
+    """`_bounded_level` for every level."""
     by_level = jnp.split(bar.ratio, layout.level_starts[1:-1], axis=1)
     levels = [
         _bounded_level(band, size, layout, offsets, bar._replace(ratio=ratio))
         for size, ratio in zip(layout.sizes, by_level, strict=True)
     ]
     return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), *levels)
+
+
+def measure(
+    band: Band, layout: Layout, offsets: Offsets, options: Options, bar: Bar | None
+) -> Measurements:
+    """Measure every block: exactly or, given a bar, at least well enough to settle it."""
+    if bar is None:
+        return _exact(band, layout, offsets, options)
+    return Measurements(*_bounded(band, layout, offsets, bar), d=sides_of(layout, band.dtype))

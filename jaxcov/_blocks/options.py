@@ -47,6 +47,11 @@ class Options:
         """Whether the blocks are known to get no weight."""
         return isinstance(self.shrinkage, float) and self.shrinkage == 1
 
+    @property
+    def by_squaring(self) -> bool:
+        """Whether the norms are spectral ones, found by repeated squaring."""
+        return self.norm == "spectral" and self.method == "auto"
+
     def cap(self, n: int) -> float:
         """The largest block size allowed with ``n`` rows."""
         if self.max_block_size is None:

@@ -156,8 +156,7 @@ def judge(evidence: Evidence, lambda0: Scalar, p: Size, rule: str | Rule) -> Ver
 def _bounds_will_do(options: Options, layout: AnyLayout) -> bool:
     """Whether these are blocks of a plain line, and the norms of those that fail do not matter."""
     on_a_line = layout.space is None and bool(layout.levels)
-    by_squaring = options.norm == "spectral" and options.method == "auto"
-    return on_a_line and by_squaring and rules.drops_failures(options.rule)
+    return on_a_line and options.by_squaring and rules.drops_failures(options.rule)
 
 
 def _bar(subject: Subject, lambda0: Scalar, p: Size, rule: str | Rule, cutter: Cutter) -> Bar:

@@ -6,12 +6,15 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcov._blocks.thresholding import Deferred, Outcome, Subject, Verdicts
 from jaxcov._estimate.band_matrix import BandFactor, BandMatrix
 from jaxcov._estimate.blocks import BlockTests
 from jaxcov._estimate.gaussian import Prior
+from jaxcov._linalg.cyclic import Cyclic
 from jaxcov._linalg.structured import Factored
 
 # The attributes of an unpickled object.
@@ -35,6 +38,34 @@ class Unmeasured:
     n: Array
     rows: Array | None
     capped: bool
+
+
+class Stage(NamedTuple):
+    """One stage of a `Reduction`: the parts of `Cyclic` for the tiles that it eliminated."""
+
+    lower: Array
+    before: Array  # for each but the first
+    after: Array  # for each that has a neighbour after it
+
+
+class Reduction(NamedTuple):
+    """What an old `Cholesky` held in place of a `Cyclic`."""
+
+    stages: tuple[Stage, ...]
+    definite: Array
+
+    def by_tile(self) -> Cyclic:
+        """The same root, with each tile's parts in that tile's place."""
+        *batch, _, size, _ = self.stages[0].lower.shape
+        tiles = sum(stage.lower.shape[-3] for stage in self.stages)
+        shape = (3, *batch, tiles, size, size)
+        lower, before, after = np.zeros(shape, self.stages[0].lower.dtype)
+        for number, stage in enumerate(self.stages):
+            own = np.arange(2**number - 1, tiles, 2 ** (number + 1))
+            lower[..., own, :, :] = stage.lower
+            before[..., own[1:], :, :] = stage.before
+            after[..., own[: stage.after.shape[-3]], :, :] = stage.after
+        return Cyclic(jnp.asarray(lower), jnp.asarray(before), jnp.asarray(after), self.definite)
 
 
 def _of_columns(state: State) -> State:
@@ -67,6 +98,8 @@ def of_cholesky(state: State) -> State:
     if isinstance(state.get("_factor"), BandFactor):
         return state
     root = state["_root"] if "_root" in state else state["_factor"]
+    if isinstance(root, Reduction):
+        root = root.by_tile()
     matrix = state.get("_matrix")
     factor = BandFactor(
         Factored(root, state.get("_update")), None if matrix is None else BandMatrix(*matrix)

@@ -125,7 +125,7 @@ def root_in_order(band: Band) -> Triangular:
     def step(above: Array, tile: tuple[Array, Array]) -> tuple[Array, Triangular]:
         rows, top = tile
         diagonal = jnp.where(top + jnp.arange(size) < p, rows[:, 0], 1)
-        strip = banded.unskew(banded.with_diagonal(rows, diagonal))
+        strip = banded.unskew(banded.with_diagonal(rows, diagonal), size + reach)
         used = jnp.pad(matmul(above.T, above), (0, size - reach))
         lower = lapack.cholesky(symmetrize(strip[:, :size]) - used)
         coupling = lapack.solve_lower(lower[last, last], strip[last, size : size + reach])

@@ -9,13 +9,13 @@ from jaxtyping import Float
 from jaxcov._linalg import banded, cyclic, woodbury
 from jaxcov._linalg.band_cholesky import Triangular, Vectors, root_in_order
 from jaxcov._linalg.banded import Band
-from jaxcov._linalg.cyclic import Reduction
+from jaxcov._linalg.cyclic import Cyclic
 from jaxcov._linalg.numerics import matmul, symmetrize
 from jaxcov._linalg.woodbury import Update
 from jaxcov._runtime import sizes
 from jaxcov._runtime.sizes import Sizes
 
-Root = Triangular | Reduction
+Root = Triangular | Cyclic
 
 # With fewer tiles than this, cyclic reduction saves too few steps for its extra work.
 _LEAST_TILES = 8

@@ -41,6 +41,21 @@ def map_chunks(f: Callable[..., T], arrays: tuple[Array, ...], limit: int) -> T:
     return jax.tree.map(lambda x: x.reshape(chunks * size, *x.shape[2:])[:count], results)
 
 
+def in_runs(f: Callable[[int], T], count: int, entries: int, on_tpu: int) -> T:
+    """``f(length)``, which does an accelerator's work on ``count`` items, so many at a time.
+
+    A GPU wants few launches, and so long runs, of items with so many ``entries`` each. A TPU wants
+    runs that stay in its fast memory, where an item takes ``on_tpu`` entries with its padding. It
+    also compiles those several times faster.
+    """
+    present = sizes.now()
+    longest = min(present.at_once(present.blocks, entries), count)
+    resident = present.at_once(sizes.TPU_RESIDENT, on_tpu)
+    if resident >= longest:
+        return f(longest)
+    return lax.platform_dependent(tpu=lambda: f(resident), default=lambda: f(longest))
+
+
 def _in_chunks(f: Callable[[PyTree], T], items: PyTree, limit: int) -> T:
     """``f`` of each item, with up to ``limit`` side by side."""
     count = len(first_array(items))

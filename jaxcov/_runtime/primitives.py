@@ -16,6 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxcov._runtime import loops, sizes
+from jaxcov._runtime.sizes import Sizes
 
 InAxes = tuple[int | None, ...]
 Operation = Callable[..., Array]
@@ -66,32 +67,34 @@ def primitive(
     """
     operation = Primitive(f"jaxcov_{name}")
 
-    def apply(on_cpu: bool, *args: Array, vmaps: Vmaps, looped: bool) -> Array:
-        with jax.enable_x64(any(x.dtype == np.float64 for x in args)):  # as when it was traced
-            return _mapped(f, _one_at_a_time if looped and on_cpu else jax.vmap, vmaps, *args)
+    def apply(on_cpu: bool, *args: Array, vmaps: Vmaps, present: Sizes) -> Array:
+        looped = on_cpu and looped_on_cpu and not present.forced
+        # It is lowered after the trace has ended, so what held then is set again.
+        with jax.enable_x64(any(x.dtype == np.float64 for x in args)), sizes.using(present):
+            return _mapped(f, _one_at_a_time if looped else jax.vmap, vmaps, *args)
 
-    def result_type(*types: AbstractValue, vmaps: Vmaps, looped: bool) -> AbstractValue:
+    def result_type(*types: AbstractValue, vmaps: Vmaps, present: Sizes) -> AbstractValue:
         mapped = functools.partial(_mapped, like, jax.vmap, vmaps)
         return jax.make_jaxpr(mapped)(*types).out_avals[0]
 
     def batch(
-        _: object, args: Sequence[Array], axes: InAxes, *, vmaps: Vmaps, looped: bool
+        _: object, args: Sequence[Array], axes: InAxes, *, vmaps: Vmaps, present: Sizes
     ) -> tuple[Array, int | None]:
         if all(axis is None for axis in axes):
-            return operation.bind(*args, vmaps=vmaps, looped=looped), None
-        return operation.bind(*args, vmaps=(*vmaps, tuple(axes)), looped=looped), 0
+            return operation.bind(*args, vmaps=vmaps, present=present), None
+        return operation.bind(*args, vmaps=(*vmaps, tuple(axes)), present=present), 0
 
     def jvp(
-        args: Sequence[Array], tangents: Sequence[Array], *, vmaps: Vmaps, looped: bool
+        args: Sequence[Array], tangents: Sequence[Array], *, vmaps: Vmaps, present: Sizes
     ) -> tuple[Array, Array]:
         assert derivative is not None
-        result = operation.bind(*args, vmaps=vmaps, looped=looped)
+        result = operation.bind(*args, vmaps=vmaps, present=present)
         with_result = tuple((0, axis, axis) for (axis,) in vmaps)
-        return result, _mapped(derivative, jax.vmap, with_result, result, *args, *tangents)
+        with sizes.using(present):
+            return result, _mapped(derivative, jax.vmap, with_result, result, *args, *tangents)
 
     def bind(*args: Array) -> Array:
-        looped = looped_on_cpu and not sizes.now().forced
-        return operation.bind(*loops.vary_like(args), vmaps=(), looped=looped)
+        return operation.bind(*loops.vary_like(args), vmaps=(), present=sizes.now())
 
     on_cpu = functools.partial(apply, True)
     elsewhere = functools.partial(apply, False)

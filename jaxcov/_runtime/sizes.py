@@ -7,6 +7,7 @@ Every size that depends on the device is chosen here. Code asks `now` while it i
 import contextlib
 import contextvars
 import dataclasses
+import math
 import os
 from collections.abc import Iterator
 
@@ -22,6 +23,10 @@ VARIABLE = "JAXCOV_SIZES"
 # The entries that an accelerator works on at once, shared out among nested batches. With their
 # temporaries they stay under 1 GiB.
 _BUDGET = 2**25
+# A TPU keeps an array's last axis in runs of this many entries.
+LANES = 128
+# The entries of an array that stays in a TPU's fast memory, beside another like it.
+TPU_RESIDENT = 7 * 2**21
 # A band saves time on a table that is this many times as wide.
 BAND_SAVING = 2.5
 # Up to so many columns, a dense factor's extra flops should cost an accelerator less than steps.
@@ -33,10 +38,12 @@ class Sizes:
     """The sizes for one kind of device.
 
     Attributes:
-        wide: Whether independent work runs side by side, bands are cut by reshapes and not by
-            gathers, and factored by cyclic reduction.
+        wide: Whether independent work runs side by side, bands are cut by moving whole rows and
+            not by picking entries, and are factored by cyclic reduction.
         tile: Rows in a tile of a band. Its product wastes ``tile / width`` of its work.
         factor_tile: The least side of a tile of a Cholesky factor.
+        small_block: Blocks up to this side are multiplied entry by entry, with all of a batch side
+            by side. In a TPU's matrix unit each would take as long as one of 128 x 128.
         mean_columns: The columns to average at once. A CPU sums down long rows ten times slower.
         batch: The entries of data sets, or of other independent items, to take at once.
         products: The entries to take at once of the columns whose products are being summed.
@@ -49,6 +56,7 @@ class Sizes:
     wide: bool
     tile: int
     factor_tile: int
+    small_block: int
     mean_columns: int
     batch: int
     products: int
@@ -84,6 +92,7 @@ CPU = Sizes(
     wide=False,
     tile=128,
     factor_tile=32,
+    small_block=0,
     mean_columns=512,
     batch=2**14,
     products=2**19,
@@ -92,8 +101,9 @@ CPU = Sizes(
 )
 ACCELERATOR = Sizes(
     wide=True,
-    tile=256,
+    tile=LANES,
     factor_tile=4,
+    small_block=12,
     mean_columns=2**31,
     batch=_BUDGET,
     products=_BUDGET,
@@ -102,6 +112,11 @@ ACCELERATOR = Sizes(
 )
 
 _present: contextvars.ContextVar[Sizes | None] = contextvars.ContextVar("sizes", default=None)
+
+
+def padded(rows: int, columns: int) -> int:
+    """How many entries a TPU holds for a matrix, which it stores in pieces of 8 x 128."""
+    return 8 * math.ceil(rows / 8) * LANES * math.ceil(columns / LANES)
 
 
 def for_device(device: Device) -> Sizes:

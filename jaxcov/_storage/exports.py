@@ -20,7 +20,7 @@ from jaxcov._estimate.blocks import BlockTests
 from jaxcov._estimate.cholesky import Cholesky
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._linalg.band_cholesky import Triangular
-from jaxcov._linalg.cyclic import Reduction, Stage
+from jaxcov._linalg.cyclic import Cyclic
 from jaxcov._linalg.structured import Factored
 from jaxcov._linalg.woodbury import Update
 from jaxcov._statistics.data import Totals
@@ -37,7 +37,7 @@ from jaxcov._tuning.report.result import Path, Tuning
 # The results' pytree nodes: dataclasses, and named tuples.
 _NODES = (Estimate, BandMatrix, BlockTests, Subject, Cholesky, BandFactor, Moments, Tuning, Target)
 _TUPLES = (
-    Verdicts, Deferred, Factored, Triangular, Reduction, Stage, Update, Totals, Pairs, Path,
+    Verdicts, Deferred, Factored, Triangular, Cyclic, Update, Totals, Pairs, Path,
     Diagnosis, Scheme,
 )  # fmt: skip
 # The types in their static fields.

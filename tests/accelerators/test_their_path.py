@@ -82,7 +82,7 @@ def test_solves_scores_and_draws():
     )
     est = jaxcov.fit(X, 9.0, shrinkage=1.0, target=target)
     Sigma, factor = reference.estimate(X, 9.0, shrinkage=1.0, target=target), est.cholesky()
-    assert isinstance(factor._factor.factored.root, cyclic.Reduction)
+    assert isinstance(factor._factor.factored.root, cyclic.Cyclic)
     assert_close(est, Sigma, 1e-4)
     assert_close(est @ X.T, Sigma @ X.T, 1e-4)
     assert_close(factor.solve(X.T), np.linalg.solve(Sigma, X.T), 1e-3)

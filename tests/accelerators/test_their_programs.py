@@ -1,5 +1,6 @@
 """What is lowered for a GPU or TPU: its precision, its memory and its depth."""
 
+import math
 import re
 import types
 
@@ -45,7 +46,7 @@ def test_lowering_a_fit(platform, accelerator, x64):
 
     text = lowered(work, (500, 5000), platform)
     assert_fit_for_accelerators(text)
-    assert 0 < gathers_of_single_elements(text) < 5000 * 360 / 50  # one for each 8 x 8 cell
+    assert gathers_of_single_elements(text) < 5000 * 360 / 50  # of a vector, never of the band
     text = lowered(lambda X: jaxcov.estimate(X, 1.0), (500, 5000), platform)
     assert not re.search(r"custom_call @(?!Sharding)", text)
 
@@ -115,12 +116,47 @@ def test_scratch_is_bounded(shape, f, accelerator):
     )
 
 
-def test_a_solve_has_no_loop_over_its_tiles(accelerator):
+def test_a_solve_compiles_one_factorisation_and_takes_few_steps(accelerator):
     est = jax.eval_shape(
         lambda X: jaxcov.fit(X, 1.0, shrinkage=0.5), jax.ShapeDtypeStruct((50, 100_000), "f4")
     )
-    text = jax.export.export(jax.jit(jaxcov.Estimate.logdet), platforms=["cuda"])(est).mlir_module()
-    assert "stablehlo.while" not in text and 0 < text.count("potrf") < 20
+    logdet = jax.jit(jaxcov.Estimate.logdet)
+    assert jax.export.export(logdet, platforms=["cuda"])(est).mlir_module().count("potrf") == 1
+    (steps,) = re.findall(r"length=(\d+)", str(jax.make_jaxpr(logdet)(est)))
+    assert int(steps) < 20  # for 3,125 tiles
+
+
+def reshapes_of_the_last_axis(text):
+    """The sizes of the reshapes that a TPU's compiler would write out entry by entry."""
+    found = re.findall(r"stablehlo\.reshape.*\(tensor<([\dx]+)x\w+>\) -> tensor<([\dx]+)x", text)
+    for pair in found:
+        before, after = ([int(n) for n in shape.split("x") if n != "1"] or [1] for shape in pair)
+        if before[-1] != after[-1] and (before[-1] % 128 or after[-1] % 128):
+            yield math.prod(before)
+
+
+@pytest.mark.parametrize(
+    ("shape", "f"),
+    [
+        ((500, 5000), lambda X: jaxcov.estimate(X, 1.0)),
+        ((500, 20_000), lambda X: jaxcov.fit(X, 1.0)),
+        ((200, 400, 400), lambda X: jaxcov.estimate(X, 1.0)),
+    ],
+)
+def test_a_fit_has_little_that_a_tpu_compiles_slowly(shape, f, accelerator):
+    text = lowered(f, shape, "tpu")
+    assert text.count("stablehlo.dot_general") == 2  # the band, and all levels' squaring
+    assert max(reshapes_of_the_last_axis(text)) < math.prod(shape) / 20
+
+
+def test_a_tpu_takes_shorter_runs_than_a_gpu(accelerator):
+    def squared_at_once(platform):
+        text = lowered(lambda X: jaxcov.fit(X, 1.0), (200, 100_000), platform)
+        (count,) = re.findall(r"dot_general.*-> tensor<2x(\d+)x22x22xf32>", text)
+        return 2 * int(count)
+
+    assert squared_at_once("tpu") * 24 * 128 <= sizes.TPU_RESIDENT
+    assert squared_at_once("cuda") > 4 * squared_at_once("tpu")
 
 
 def test_tuning_factors_a_small_narrow_band_at_once_unless_a_batch_is_short_of_room():

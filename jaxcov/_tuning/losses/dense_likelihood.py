@@ -39,7 +39,7 @@ def _forward(band: Band, loadings: Vectors | None, vectors: Vectors) -> tuple[Ar
     # The branch also keeps XLA from fusing all that made the band into the reshape, at a crawl.
     upper = loops.cond(
         jnp.all(band[:, 0] > 0),
-        lambda: banded.unskew(band)[:, :p],
+        lambda: banded.unskew(band, p),
         lambda: jnp.zeros((p, p), band.dtype),
     )
     lower = lapack.cholesky(upper.T)

@@ -1,0 +1,117 @@
+"""How blocks lie in a batch of matrices: one in each, or several along each one's diagonal.
+
+A product of block-diagonal matrices is that of their blocks. So blocks of several sizes can share
+one batched product, and only their sums and scalings need to tell them apart.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+from numpy.typing import NDArray
+
+from jaxcov._linalg.numerics import magnitude, nonzero
+from jaxcov._runtime import sizes
+
+
+class Packing(Protocol):
+    """Goes between matrices and one number for each of their blocks."""
+
+    def largest(self, matrices: Array) -> Array:
+        """Each block's largest entry in magnitude, or 1 if it is all zeros."""
+
+    def total(self, matrices: Array) -> Array:
+        """The sum of each block's entries."""
+
+    def trace(self, matrices: Array) -> Array:
+        """Each block's trace."""
+
+    def divide(self, matrices: Array, by: Array) -> Array:
+        """Each block over its own number."""
+
+
+class OneEach:
+    """The `Packing` in which each matrix is one block."""
+
+    def largest(self, matrices: Float[Array, "count rows columns"]) -> Float[Array, " count"]:
+        return magnitude(matrices)
+
+    def total(self, matrices: Float[Array, "count rows columns"]) -> Float[Array, " count"]:
+        return jnp.sum(matrices, axis=(1, 2))
+
+    def trace(self, matrices: Float[Array, "count size size"]) -> Float[Array, " count"]:
+        count, size, _ = matrices.shape
+        if sizes.now().wide:
+            return jnp.trace(matrices, axis1=1, axis2=2)
+        flat = matrices.reshape(count, size * size)  # so that a CPU reads only the diagonal
+        return jnp.sum(lax.slice_in_dim(flat, 0, size * size, size + 1, axis=1), axis=1)
+
+    def divide(self, matrices: Float[Array, "count rows columns"], by: Array) -> Array:
+        return matrices / by[:, None, None]
+
+
+ONE_EACH = OneEach()
+
+Packed = Float[Array, "kinds count size size"]
+PerCell = Float[Array, "kinds count cells"]
+T = TypeVar("T")
+Reduce = Callable[..., Array]
+
+
+class AlongDiagonal(NamedTuple):
+    """The `Packing` of block-diagonal matrices, where those of one kind have blocks of one side.
+
+    Every side is a whole number of *cells*, and a block's number is repeated for each of its cells.
+
+    Attributes:
+        sides: The side of each kind's blocks.
+        cell: The side of a cell.
+    """
+
+    sides: tuple[int, ...]
+    cell: int
+
+    def _same_block(self, cells: int) -> NDArray[np.bool_]:
+        """Whether two cells lie in one block, for each kind."""
+        block = self.cell * np.arange(cells) // np.array(self.sides)[:, None]
+        return block[:, None, :, None] == block[:, None, None, :]
+
+    def _in_own_block(self, by_column: Float[Array, "kinds count size"], reduce: Reduce) -> PerCell:
+        by_cell = reduce(by_column.reshape(*by_column.shape[:-1], -1, self.cell), axis=-1)
+        same_block = self._same_block(by_cell.shape[-1])
+        return reduce(jnp.where(same_block, by_cell[..., None], 0), axis=-2)
+
+    def masked(self, matrices: Packed) -> Packed:
+        """The matrices with zeros outside their blocks."""
+        block = jnp.asarray(np.arange(matrices.shape[-1]) // np.array(self.sides)[:, None])
+        return jnp.where(block[:, None, :, None] == block[:, None, None, :], matrices, 0)
+
+    def each(self, f: Callable[[Float[Array, "blocks side side"]], T], matrices: Packed) -> T:
+        """Apply a function that gives numbers for a batch of blocks to those of each kind."""
+        _, count, size, _ = matrices.shape
+
+        def of_kind(kind: Array, side: int) -> T:
+            blocks = jnp.sum(kind.reshape(count, size, -1, side), axis=2)
+            values = f(blocks.reshape(-1, side, side))
+            return jax.tree.map(lambda x: x.reshape(count, -1).repeat(side // self.cell, 1), values)
+
+        kinds = [of_kind(kind, side) for kind, side in zip(matrices, self.sides, strict=True)]
+        return jax.tree.map(lambda *parts: jnp.stack(parts), *kinds)
+
+    def largest(self, matrices: Packed) -> PerCell:
+        magnitudes = jnp.where(jnp.isnan(matrices), jnp.inf, jnp.abs(matrices))  # max may skip NaN
+        return nonzero(self._in_own_block(jnp.max(magnitudes, axis=-2), jnp.max))
+
+    def total(self, matrices: Packed) -> PerCell:
+        return self._in_own_block(jnp.sum(matrices, axis=-2), jnp.sum)
+
+    def trace(self, matrices: Packed) -> PerCell:
+        on_diagonal = jnp.eye(matrices.shape[-1], dtype=bool)[None, None]
+        return self.total(jnp.where(on_diagonal, matrices, 0))
+
+    def divide(self, matrices: Packed, by: PerCell) -> Packed:
+        return matrices / jnp.repeat(by, self.cell, axis=-1)[..., None, :]
