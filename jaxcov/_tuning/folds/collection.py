@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 
 from jaxcov._runtime import sizes
 from jaxcov._runtime.batches import first_array, map_independent
+from jaxcov._runtime.programs import lightly_compiled
 from jaxcov._runtime.threads import on_every_core
 from jaxcov._runtime.tracing import is_traced, static
 from jaxcov._tuning.control import member, stack, unstack
@@ -38,11 +39,6 @@ class Folds(abc.ABC, Generic[T]):
     batched: bool
 
     @property
-    def at_once(self) -> int:
-        """How many candidates `across` takes together."""
-        return 1
-
-    @property
     @abc.abstractmethod
     def first(self) -> T:
         """The first member."""
@@ -60,10 +56,6 @@ class Folds(abc.ABC, Generic[T]):
     @abc.abstractmethod
     def gather(self, f: Callable[[T], R]) -> R:
         """Small results for each member: stacked, and on the host unless they are traced."""
-
-    @abc.abstractmethod
-    def across(self, f: Callable[[A], R], candidates: A) -> R:
-        """Small results for stacked candidates, where ``f`` of each works on all the folds."""
 
 
 class MakeFolds(Protocol):
@@ -86,8 +78,14 @@ def _vmapped(f: Callable[[A], R], items: A, entries: int) -> R:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:count], *found)
 
 
-def _fetched(tree: R) -> R:
+def fetched(tree: R) -> R:
+    """Small results on the host, unless they are traced."""
     return tree if is_traced(tree) else jax.device_get(tree)
+
+
+@lightly_compiled
+def _first_of(members: T) -> T:
+    return member(members, 0)
 
 
 @jax.tree_util.register_dataclass
@@ -105,34 +103,18 @@ class Stacked(Folds[T]):
     in_program: bool = static(True)
     batched = True
 
-    def _mapped(self, f: Callable[[A], R], items: A, entries: int) -> R:
-        if self.in_program:
-            return map_independent(f, items, entries)
-        return _vmapped(f, items, entries)
-
-    @property
-    def _entries_of_all(self) -> int:
-        return len(first_array(self.members)) * self.entries
-
-    @property
-    def at_once(self) -> int:
-        present = sizes.now()
-        return present.at_once(present.batch, self._entries_of_all) if present.wide else 1
-
     @property
     def first(self) -> T:
-        return member(self.members, 0)
+        return member(self.members, 0) if self.in_program else _first_of(self.members)
 
     def map(self, f: Callable[..., R], *others: Folds[PyTree]) -> "Stacked[R]":
         together = [self.members, *(other.members for other in others)]
-        found = self._mapped(lambda each: f(*each), together, self.entries)
+        mapped = map_independent if self.in_program else _vmapped
+        found = mapped(lambda each: f(*each), together, self.entries)
         return Stacked(found, self.entries, self.in_program)
 
     def gather(self, f: Callable[[T], R]) -> R:
-        return _fetched(self.map(f).members)
-
-    def across(self, f: Callable[[A], R], candidates: A) -> R:
-        return _fetched(self._mapped(f, candidates, self._entries_of_all))
+        return fetched(self.map(f).members)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -166,9 +148,6 @@ class Listed(Folds[T]):
 
     def gather(self, f: Callable[[T], R]) -> R:
         return stack(np, self.map(f).members)
-
-    def across(self, f: Callable[[A], R], candidates: A) -> R:
-        return stack(np, [f(x) for x in unstack(candidates)])
 
 
 @contextlib.contextmanager

@@ -16,7 +16,7 @@ from jaxcov._tuning.plan.optimizers import Move, Optimizer, default_optimizer
 from jaxcov._tuning.report.result import Path
 from jaxcov._tuning.search.objective import Choice, Frame, Objective, Trial
 from jaxcov._tuning.search.prepared import Prepared
-from jaxcov._tuning.search.problem import Problem, as_function
+from jaxcov._tuning.search.problem import Problem, Scorer, as_function
 
 _MAX_STEPS = 70
 # It stops after this many steps without this gain in loss.
@@ -39,7 +39,7 @@ class Descent(NamedTuple):
         following: The vector to try next.
         accepted: Where the optimiser stands.
         best: The best trial so far.
-        memory: The optimiser's state.
+        memory: The optimiser's state, until the descent has ended.
         history: The points that were accepted. The last of them fills the rest.
         mark: The loss at the last real gain.
         stalled: How many steps ago that was.
@@ -105,9 +105,9 @@ def _clipped(xp: ModuleType, x: AnyArray) -> AnyArray:
     return xp.clip(x, lowest, highest)
 
 
-def _start(problem: Problem, vector: AnyArray, optimizer: Optimizer) -> Descent:
+def _start(objective: Objective, vector: AnyArray, optimizer: Optimizer) -> Descent:
     worst = np.asarray(np.inf, vector.dtype)
-    weights = np.zeros(len(problem.objective.parts), vector.dtype)
+    weights = np.zeros(len(objective.parts), vector.dtype)
     choice = Choice(lambda0=worst, shrinkage=worst, weights=weights)
     untried = Trial(vector, choice, loss=worst, gradient=0 * vector, slopes=weights)
     empty = np.full(_MAX_STEPS, worst)
@@ -124,18 +124,19 @@ def _start(problem: Problem, vector: AnyArray, optimizer: Optimizer) -> Descent:
     )
 
 
-def descend(problem: Problem, frame: Frame, lambda0: AnyArray) -> Descent:
-    """Descend from this λ₀ and the frame's own weights, until the loss stops falling."""
-    xp = problem.xp
-    is_default = problem.spec.optimizer is None
-    optimizer = problem.spec.optimizer or default_optimizer()
+def _descent(scorer: Scorer, frame: Frame, vector: AnyArray, *, given: Optimizer | None) -> Descent:
+    """Descend with the optimiser that is ``given``, or else the default."""
+    folds, objective, control = scorer
+    xp = control.xp
+    is_default = given is None
+    optimizer = given or default_optimizer()
     # The default never calls the loss itself.
-    loss = None if is_default else _Loss(problem.objective, problem.folds.members, frame)
+    loss = None if is_default else _Loss(objective, folds.members, frame)
 
     def step(state: Descent) -> Descent:
         x = state.following
         is_first = state.step == 0
-        trial = problem.evaluate(x, frame)
+        trial = scorer.trial(x, frame, gradient=True)
         move = _move(loss, trial, state.memory, optimizer=optimizer)
         change = xp.asarray(move.change)
         if is_default:
@@ -157,15 +158,20 @@ def descend(problem: Problem, frame: Frame, lambda0: AnyArray) -> Descent:
             following=pick(xp, taken, ahead, back),
             accepted=pick(xp, taken, trial, state.accepted),
             best=pick(xp, is_best, trial, state.best),
-            memory=problem.control.choose(taken, move.memory, state.memory),
+            memory=control.choose(taken, move.memory, state.memory),
             history=pick(xp, from_now_on & (taken | is_best), point, state.history),
             mark=xp.where(gained, trial.loss, state.mark),
             stalled=xp.where(gained, 0, state.stalled + 1),
             settled=state.settled | overshot | xp.all(xp.abs(trial.gradient) < _FLAT),
         )
 
-    start = _start(problem, problem.vector(lambda0), optimizer)
-    end = problem.control.repeat(lambda state: state.is_running, step, start)
+    end = control.repeat(lambda state: state.is_running, step, _start(objective, vector, optimizer))
+    return end._replace(memory=None)
+
+
+def descend(problem: Problem, frame: Frame, lambda0: AnyArray) -> Descent:
+    """Descend from this λ₀ and the frame's own weights, until the loss stops falling."""
+    end = problem.run(_descent, frame, problem.vector(lambda0), given=problem.spec.optimizer)
     if is_traced(end.step):
         return end
     return end._replace(history=member(end.history, slice(int(end.step))))

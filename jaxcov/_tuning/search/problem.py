@@ -1,29 +1,34 @@
 """`Problem`: the folds and their loss, as the stages of the search see them."""
 
+import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxcov._columns.sites import Sites
 from jaxcov._runtime.programs import compiled, lightly_compiled
 from jaxcov._runtime.tracing import AnyArray
 from jaxcov._tuning.control import Control, Flag, InProgram, member, stack
-from jaxcov._tuning.folds.collection import Folds, Stacked
+from jaxcov._tuning.folds.collection import Folds, Stacked, fetched
 from jaxcov._tuning.folds.held_out import Fold
 from jaxcov._tuning.plan.patches import Patches
 from jaxcov._tuning.plan.spec import BANDS_AT_WORK, Spec
 from jaxcov._tuning.search.objective import Frame, Mode, Objective, Terms, Trial, fold_terms
 from jaxcov._tuning.search.prepared import Prepared, make_parts, measure_blocks, untrained
 
+T = TypeVar("T")
+
 _fold_terms = compiled(fold_terms)
 
 
 def _trial(
-    objective: Objective, folds: Folds[Prepared], x: AnyArray, frame: Frame, gradient: bool
+    folds: Folds[Prepared], objective: Objective, x: AnyArray, frame: Frame, *, gradient: bool
 ) -> Trial:
     mode = Mode(alone=frame.alone, gradient=gradient)
     frame = frame.replace(alone=False)  # the mode says it
@@ -45,6 +50,46 @@ def _trial(
     )
 
 
+class Scorer(NamedTuple):
+    """What a loop over candidates needs: the folds, their loss, and who runs the loop."""
+
+    folds: Folds[Prepared]
+    objective: Objective
+    control: Control
+
+    def trial(self, x: AnyArray, frame: Frame, gradient: bool) -> Trial:
+        """The loss over all held-out rows; infinite if any fold, or the whole, is indefinite."""
+        self.control.tick(1)
+        return _trial(self.folds, self.objective, x, frame, gradient=gradient)
+
+    def trials(self, vectors: AnyArray, frames: Frame) -> Trial:
+        """The trials of some stacked candidates, without gradients.
+
+        They go one after another. A batch of candidates would be a new shape, and a TPU's compiler
+        reuses its work only where the shapes are the same.
+        """
+
+        def of_candidate(_: None, candidate: tuple[AnyArray, Frame]) -> tuple[None, Trial]:
+            vector, frame = candidate
+            return None, self.trial(vector, frame, gradient=False)
+
+        _, trials = self.control.sweep(of_candidate, None, (vectors, frames))
+        return trials
+
+
+@compiled
+def _in_one_program(
+    folds: Stacked[Prepared],
+    objective: Objective,
+    args: tuple[PyTree, ...],
+    *,
+    kernel: Callable[..., T],
+    **static: Hashable,
+) -> T:
+    folds = dataclasses.replace(folds, in_program=True)
+    return kernel(Scorer(folds, objective, InProgram()), *args, **static)
+
+
 def as_function(
     objective: Objective, members: Prepared | list[Prepared], frame: Frame
 ) -> Callable[[Array], Array]:
@@ -53,7 +98,7 @@ def as_function(
     def with_gradient(x: Array) -> tuple[Array, AnyArray]:
         stacked = stack(jnp, members) if isinstance(members, list) else members
         folds = Stacked(stacked, entries=BANDS_AT_WORK * stacked.fold.sample.S[0].size)
-        trial = _trial(objective, folds, x, frame, gradient=True)
+        trial = _trial(folds, objective, x, frame, gradient=True)
         return jnp.asarray(trial.loss), trial.gradient
 
     @jax.custom_vjp
@@ -140,19 +185,23 @@ class Problem:
         only_diagonal = np.arange(len(self.objective.parts)) == 0
         return self.frame(odds, only_diagonal, alone=True)
 
+    def run(self, f: Callable[..., T], *args: PyTree, **static: Hashable) -> T:
+        """``f(scorer, *args, **static)``, a piece of the search whose results are small.
+
+        An accelerator gets each piece as one program, and so is waited for only once.
+        """
+        if isinstance(self.folds, Stacked) and not self.folds.in_program:
+            self.control.tick(1)
+            return fetched(_in_one_program(self.folds, self.objective, args, kernel=f, **static))
+        return f(Scorer(self.folds, self.objective, self.control), *args, **static)
+
     def evaluate(self, x: AnyArray, frame: Frame, gradient: bool = True) -> Trial:
-        """The loss over all held-out rows; infinite if any fold, or the whole, is indefinite."""
-        self.control.tick(1)
-        return _trial(self.objective, self.folds, x, frame, gradient)
+        """`Scorer.trial`."""
+        return self.run(Scorer.trial, x, frame, gradient=gradient)
 
     def evaluate_all(self, vectors: AnyArray, frames: Frame) -> Trial:
-        """The trials of some stacked candidates, without gradients."""
-
-        def of_candidate(candidate: tuple[AnyArray, Frame]) -> Trial:
-            vector, frame = candidate
-            return self.evaluate(vector, frame, gradient=False)
-
-        return self.folds.across(of_candidate, (vectors, frames))
+        """`Scorer.trials`."""
+        return self.run(Scorer.trials, vectors, frames)
 
     def in_each(self, frames: Sequence[Frame], x: AnyArray) -> AnyArray:
         """One vector's loss in each of these frames."""

@@ -14,7 +14,8 @@ from jaxcov._runtime.programs import lightly_compiled
 from jaxcov._runtime.tracing import AnyArray
 from jaxcov._tuning.control import Flag, member, stack
 from jaxcov._tuning.report.result import Path
-from jaxcov._tuning.search.problem import Problem
+from jaxcov._tuning.search.objective import Frame
+from jaxcov._tuning.search.problem import Problem, Scorer
 
 # Pure noise passes the test up to about λ₀ = 1, so the grid is densest there.
 GRID = (0.02, 0.15, 0.3, 0.45, 0.6, 0.8, 1.0, 1.25, 1.6, 2.2, 3.5)
@@ -23,26 +24,11 @@ SHRINKAGES = (
     0.85, 0.95, 0.999,
 )  # fmt: skip
 _FIRST_SHRINKAGE = 4e-3
-# About how many shrinkages a walk tries at each λ₀.
-_WALK = 3
 
 
 def lowest(path: Path) -> Path:
     """The path's best point; of equals the last, which on a grid keeps the fewest blocks."""
     return member(path, len(path.loss) - 1 - path.loss[::-1].argmin())
-
-
-def _everywhere(problem: Problem, grid: AnyArray, ladder: AnyArray) -> Path:
-    """Try every shrinkage at every λ₀, as an accelerator can all at once."""
-    xp = problem.xp
-    shape = (len(grid), len(ladder))
-    vectors = xp.stack([problem.vector(lambda0) for lambda0 in grid])
-    frames = stack(xp, [problem.paper_frame(shrinkage) for shrinkage in ladder])
-    point, rung = np.indices(shape).reshape(2, -1)
-    trials = problem.evaluate_all(vectors[point], member(frames, rung))
-    last = len(ladder) * np.arange(1, len(grid) + 1) - 1
-    best = last - trials.loss.reshape(shape)[:, ::-1].argmin(axis=1)  # of equals, the most shrunk
-    return Path(grid, trials.choice.shrinkage[best], trials.loss[best])
 
 
 class _Walk(NamedTuple):
@@ -54,17 +40,17 @@ class _Walk(NamedTuple):
     loss: AnyArray
 
 
-def _walk(problem: Problem, ladder: AnyArray, lambda0: AnyArray, start: AnyArray) -> _Walk:
+def _walk(scorer: Scorer, ladder: Frame, vector: AnyArray, start: AnyArray) -> _Walk:
     """Go up while that helps or the bands are indefinite, and otherwise down while that helps."""
-    xp = problem.xp
-    vector = problem.vector(lambda0)
+    xp = scorer.control.xp
+    rungs = len(ladder.blocks)
 
     def step(walk: _Walk) -> _Walk:
         rung = walk.next_rung
-        trial = problem.evaluate(vector, problem.paper_frame(ladder[rung]), gradient=False)
+        trial = scorer.trial(vector, member(ladder, rung), gradient=False)
         better = (trial.loss < walk.loss) | (walk.loss == np.inf)
         onward = xp.where(rung < start, rung - 1, rung + 1)
-        started_at_top = (rung == start) & (onward == len(ladder))
+        started_at_top = (rung == start) & (onward == rungs)
         turns_down = xp.where(better, started_at_top, rung == start + 1)
         return _Walk(
             next_rung=xp.where(turns_down, start - 1, xp.where(better, onward, -1)),
@@ -74,10 +60,21 @@ def _walk(problem: Problem, ladder: AnyArray, lambda0: AnyArray, start: AnyArray
         )
 
     def is_on_ladder(walk: _Walk) -> Flag:
-        return (walk.next_rung >= 0) & (walk.next_rung < len(ladder))
+        return (walk.next_rung >= 0) & (walk.next_rung < rungs)
 
-    nothing = np.asarray(np.inf, problem.dtype)
-    return problem.control.repeat(is_on_ladder, step, _Walk(start, start, nothing, nothing))
+    nothing = np.asarray(np.inf, vector.dtype)
+    return scorer.control.repeat(is_on_ladder, step, _Walk(start, start, nothing, nothing))
+
+
+def _walks(scorer: Scorer, ladder: Frame, vectors: AnyArray, first_rung: AnyArray) -> _Walk:
+    """One walk for each vector. Each starts where the last ended, as they want much the same."""
+
+    def at(start: AnyArray, vector: AnyArray) -> tuple[AnyArray, _Walk]:
+        walk = _walk(scorer, ladder, vector, start)
+        return walk.best_rung, walk
+
+    _, walks = scorer.control.sweep(at, first_rung, vectors)
+    return walks
 
 
 def _along(problem: Problem, grid: AnyArray) -> Path:
@@ -87,17 +84,11 @@ def _along(problem: Problem, grid: AnyArray) -> Path:
     is_held = len(objective.parts) == 1 and objective.shrinkage is not None
     if is_held or objective.loss == "frobenius":
         shrinkages = [_FIRST_SHRINKAGE]  # the objective overrules it
-    ladder = problem.xp.asarray(shrinkages, problem.dtype)
-    if problem.folds.at_once > 1 and _WALK * problem.folds.at_once >= len(shrinkages):
-        return _everywhere(problem, grid, ladder)
-
-    # Neighbouring λ₀ want much the same shrinkage, so each walk starts where the last one ended.
-    def at(start: AnyArray, lambda0: AnyArray) -> tuple[AnyArray, _Walk]:
-        walk = _walk(problem, ladder, lambda0, start)
-        return walk.best_rung, walk
-
-    first_rung: AnyArray = np.asarray(shrinkages.index(_FIRST_SHRINKAGE), np.int32)
-    _, walks = problem.control.sweep(at, first_rung, grid[::-1])
+    xp = problem.xp
+    ladder = stack(xp, [problem.paper_frame(x) for x in np.array(shrinkages, problem.dtype)])
+    vectors = xp.stack([problem.vector(lambda0) for lambda0 in grid[::-1]])
+    first_rung = np.asarray(shrinkages.index(_FIRST_SHRINKAGE), np.int32)
+    walks = problem.run(_walks, ladder, vectors, first_rung)
     return Path(grid, walks.shrinkage[::-1], walks.loss[::-1])
 
 
