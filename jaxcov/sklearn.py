@@ -22,7 +22,7 @@ from jaxcov._estimate.estimate import Estimate
 from jaxcov._estimate.gaussian import LOG_2PI
 from jaxcov._input.checks import check_effective_rows, check_squares
 from jaxcov._input.containers import split_off_index
-from jaxcov._input.fields import read_on
+from jaxcov._input.fields import columns_on, read_observations, read_on
 from jaxcov._input.per_row import read_row_labels, read_row_weights
 from jaxcov._input.source import FromRows
 from jaxcov._input.table import Table, omits, read_square
@@ -138,7 +138,8 @@ class _Adapter(EmpiricalCovariance):
         labels = None if fitting else self._known_labels
         try:
             columns = Columns(labels, omits(self.nan_policy), read_geometry(self.geometry))
-            return read_on(X, "X", columns)
+            read = read_observations if fitting else read_on
+            return read(X, "X", columns)
         except (TypeError, ValueError) as ours:
             try:
                 self._check_array(X, fitting=fitting)
@@ -167,7 +168,7 @@ class _Adapter(EmpiricalCovariance):
     def _read_training_rows(self, X: Any, sample_weight: Any) -> FromRows:
         """The weighted rows to fit. Their columns' labels are stored."""
         table = self._read_table(X, fitting=True)
-        self._keep_labels(table.labels)
+        self._keep_labels(columns_on(table, self.geometry).labels)
         weights = read_row_weights(sample_weight, "sample_weight", table.shape, table.index)
         # Whole weights repeat rows, as scikit-learn expects; others only count beside each other.
         are_repeats = weights is not None and np.array_equal(weights, np.round(weights))

@@ -10,13 +10,14 @@ from jax import Array
 
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import default_k0
+from jaxcov._columns.columns import Columns
 from jaxcov._columns.geometry import Geometry, Space, read_geometry
 from jaxcov._columns.grid import Grid, Lattice
 from jaxcov._columns.labels import Labels
 from jaxcov._input import streams
 from jaxcov._input.chunks import ChunkReader, slices
 from jaxcov._input.containers import refuse_other_containers, split_off_index
-from jaxcov._input.fields import is_field
+from jaxcov._input.fields import as_observations, is_field
 from jaxcov._input.per_row import read_row_weights
 from jaxcov._input.source import TableOptions, read_rows
 from jaxcov._input.streams import Gathering
@@ -140,6 +141,7 @@ def moments(
         folds=None if folds is None else whole_number("folds", folds, minimum=2),
     )
     refuse_other_containers(chunks, "chunks")
+    chunks = as_observations(chunks, Columns(geometry=geometry), "chunks")
     total_rows = None
     if getattr(chunks, "shape", None) is not None:
         if _is_summed_in_place(chunks, options):

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxcov._blocks.options import Options
 from jaxcov._estimate.fit import plan
 from jaxcov._input.checks import check_squares
-from jaxcov._input.fields import read_on
+from jaxcov._input.fields import as_observations, read_on
 from jaxcov._input.operands import aligned
 from jaxcov._input.source import FromRows, read_rows, read_source
 from jaxcov._input.table import Table, as_rows
@@ -73,6 +73,7 @@ def tune(
 
 
 def _read_test_rows(X_test: Any, train: FromRows) -> Table:
+    X_test = as_observations(X_test, train.columns, "X_test")
     test = as_rows(read_on(X_test, "X_test", train.columns), min_rows=1)
     *batch, m, p = test.shape
     if train.batch != tuple(batch) or train.p != p:

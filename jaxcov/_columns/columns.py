@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxcov._columns.forms import Form
 from jaxcov._columns.geometry import Geometry, Indices, Space
 from jaxcov._columns.grid import Grid
 from jaxcov._columns.labels import Labels, name_column
@@ -45,6 +46,7 @@ def _taken(x: A, order: Indices, axes: tuple[int, ...]) -> A:
 class _Changes(TypedDict, total=False):
     labels: Labels | None
     omit: bool
+    form: Form | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,11 +57,14 @@ class Columns:
 
     Attributes:
         omit: Whether NaN marks a gap, as with ``nan_policy="omit"``.
+        form: The dimensions along which they lay, if they came in an xarray. Like the labels, it is
+            no part of equality.
     """
 
     labels: Labels | None = dataclasses.field(default=None, compare=False)
     omit: bool = False
     geometry: Geometry | None = None
+    form: Form | None = dataclasses.field(default=None, compare=False)
 
     @property
     def space(self) -> Space | None:
@@ -79,14 +84,30 @@ class Columns:
                 f"Cannot merge Moments of different geometries: {self.geometry} and "
                 f"{other.geometry}. Gather both with the same one, down to its mask or its sites."
             )
-        return Columns(self.labels or other.labels, self.omit or other.omit, self.geometry)
+        labelled = self if self.labels else other
+        return labelled.replace(omit=self.omit or other.omit)
+
+    def labelled_by_geometry(self) -> "Columns":
+        """Columns that have no labels, with those of the mask or the sites if they are named."""
+        labels = None if self.geometry is None else self.geometry._column_labels
+        if self.geometry is None or self.labels or not (labels and labels.names):
+            return self
+        return self.replace(labels=labels, form=self.geometry._form)
+
+    def unlabelled(self) -> "Columns":
+        """The columns without all that their equality overlooks."""
+        return Columns(
+            None, self.omit, None if self.geometry is None else self.geometry._unlabelled()
+        )
 
     def selected(self, kept: Indices) -> "Columns":
         """The columns at these rising positions."""
+        is_of_grid = self.form is not None and self.form.shape == getattr(self.geometry, "shape", 0)
         return Columns(
             labels=None if self.labels is None else self.labels.at(kept),
             omit=self.omit,
             geometry=None if self.geometry is None else self.geometry._selected(kept),
+            form=self.form if self.form is None or is_of_grid else self.form.at(kept),
         )
 
     def name(self, index: int) -> str:
@@ -153,7 +174,7 @@ class HasColumns(KeepsPrecision):
         if "_columns" not in state:  # pickled by 0.2.0 or before
             labels = state.pop("_labels", None)
             state["_columns"] = Columns(labels and Labels(labels), state.pop("_omit", False))
-        super().__setstate__(state)
+        super().__setstate__(state | {"_columns": state["_columns"].labelled_by_geometry()})
 
 
 def pytree_with_columns(cls: type[T]) -> type[T]:
@@ -174,7 +195,7 @@ def pytree_with_columns(cls: type[T]) -> type[T]:
         known = dict(zip((*static, *arrays), (*structure, *children), strict=True))
         columns = known["_columns"]
         if is_traced(children) and isinstance(columns, Columns):
-            known["_columns"] = columns.replace(labels=None)
+            known["_columns"] = columns.unlabelled()
         return cls(**known)
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)

@@ -13,6 +13,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxcov._columns.forms import Form
 from jaxcov._columns.labels import Labels
 
 Indices = NDArray[np.int32]
@@ -119,10 +120,12 @@ class Geometry(ByValue, abc.ABC):
     Attributes:
         _order: The user's column at each place of the internal order.
         _space: The columns in that order; ``None`` if they are a plain line.
+        _form: The dimensions of the mask or of the sites, if those were an xarray.
     """
 
     _order: Indices
     _space: Space | None
+    _form: Form | None = None
 
     def __len__(self) -> int:
         return len(self._order)
@@ -139,6 +142,21 @@ class Geometry(ByValue, abc.ABC):
     @abc.abstractmethod
     def _selected(self, kept: Indices) -> "Geometry":
         """The geometry of the columns at these rising positions, in the same internal order."""
+
+    @property
+    @abc.abstractmethod
+    def _column_labels(self) -> Labels | None:
+        """The labels that came with the mask or the sites."""
+
+    @abc.abstractmethod
+    def _unlabelled(self) -> Self:
+        """An equal geometry that was made without labels."""
+
+    def _with(self, **attributes: Any) -> Self:
+        """A copy with other values for attributes that equality overlooks."""
+        copy = type(self).__new__(type(self))
+        vars(copy).update(vars(self), **attributes)
+        return copy
 
     def _for_labels(self, labels: Labels | None) -> Self:
         """The geometry of a table with these labels."""

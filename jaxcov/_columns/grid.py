@@ -1,14 +1,14 @@
 """`Grid`: columns that are the cells of a box, as the user describes it."""
 
 import functools
-import itertools
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxcov._columns.fill_values import with_fill_masked
+from jaxcov._columns.forms import Form, is_xarray
 from jaxcov._columns.geometry import Fields, Geometry, Indices
 from jaxcov._columns.labels import Labels
 from jaxcov._columns.lattice import Axis, Lattice  # pickles also look for these two here
@@ -103,31 +103,29 @@ class Grid(Geometry):
             raise ValueError(f"Axis {min(both)} cannot be both periodic and unordered.")
         exists = None if mask is None else _read_mask(mask, shape)
         self._set(shape=shape, periodic=periodic, unordered=unordered, mask=exists, _labels=None)
-        if exists is not None and np.shape(mask) == shape:
-            labels = self._labels_in(mask)
-            if labels is not None:
-                self._set(_labels=labels.at(self._cells))
+        if mask is not None and np.shape(mask) == shape:
+            self._read_labels(mask)
+
+    def _read_labels(self, mask: Any) -> None:
+        """Keep the labels of a mask that has the grid's shape."""
+        labels = Labels.along(mask, -1) if len(self.shape) == 1 else None
+        form = Form.of(mask, mask.dims) if is_xarray(mask) else None
+        if form is not None and form.are_named:
+            self._set(_form=form)
+            labels = Labels.of(form) if len(self.shape) > 1 else labels
+        if labels is not None:
+            self._set(_labels=labels.at(self._cells))
+
+    @property
+    def _column_labels(self) -> Labels | None:
+        return self._labels
+
+    def _unlabelled(self) -> Self:
+        return self._with(_labels=None, _form=None) if self._labels or self._form else self
 
     @property
     def _fields(self) -> Fields:
         return self.shape, self.periodic, self.unordered, self.mask
-
-    def _labels_in(self, X: Any) -> Labels | None:
-        """A label for every cell of the box: an xarray's coordinates, or else its positions."""
-        by_axis = [Labels.along(X, axis) for axis in range(-len(self.shape), 0)]
-        if len(by_axis) == 1:
-            return by_axis[0]
-        if not hasattr(X, "dims"):
-            return None
-        names = tuple(X.dims[-len(by_axis) :])
-        has_default_names = all(str(name).startswith("dim_") for name in names)
-        if has_default_names and not any(by_axis):
-            return None
-        values = [
-            range(size) if labels is None else labels.values
-            for labels, size in zip(by_axis, self.shape, strict=True)
-        ]
-        return Labels(tuple(itertools.product(*values)), names)
 
     def __len__(self) -> int:
         return math.prod(self.shape) if self.mask is None else int(self.mask.sum())
@@ -177,7 +175,7 @@ class Grid(Geometry):
         mask.flat[self._cells[kept]] = True
         grid = Grid(self.shape, periodic=self.periodic, unordered=self.unordered, mask=mask)
         if self._labels is not None:
-            grid._set(_labels=self._labels.at(kept))
+            grid._set(_labels=self._labels.at(kept), _form=self._form)
         return grid
 
     def _embedding(self) -> tuple[NDArray[np.float64], Indices]:

@@ -1,13 +1,16 @@
 """The labels along one axis of a table, and `align`: the one way in which two are matched."""
 
+import collections
 import dataclasses
 import functools
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxcov._columns.forms import Form, is_xarray
+from jaxcov._columns.matching import Keyed, Level, paired_levels, shared_names
 from jaxcov._runtime.arguments import warn
 from jaxcov._runtime.tracing import AnyArray
 
@@ -34,7 +37,7 @@ def _index_along(X: Any, axis: int) -> Any:
     """A container's own labels along an axis that is counted from the last; else ``None``."""
     if hasattr(X, "iloc"):  # pandas
         return X.axes[axis] if X.ndim >= -axis else None
-    if hasattr(X, "xindexes") and hasattr(X, "dims"):  # xarray
+    if is_xarray(X):
         # `X.indexes` fails if any index, such as a tree on 2-D coordinates, is not one of pandas.
         is_indexed = len(X.dims) >= -axis and X.dims[axis] in X.xindexes
         return X.get_index(X.dims[axis]) if is_indexed else None
@@ -52,15 +55,27 @@ class Labels:
     Attributes:
         values: A tuple, or a container's own index, which is not unpacked until it has to be.
         names: The name of each level, if any has one.
+        implied: Whether they are an xarray's coordinates or positions, for want of an index. They
+            are then compared only with labels that share the name of a level.
     """
 
     values: Any
     names: tuple[Any, ...] | None = None
+    implied: bool = False
+
+    @classmethod
+    def of(cls, form: Form) -> "Labels":
+        """The labels of a form's cells."""
+        names = tuple(coordinate.name for coordinate in form.identifying())
+        return cls(form.cells(), names, implied=not form.is_indexed)
 
     @classmethod
     def along(cls, X: Any, axis: int) -> "Labels | None":
         """The labels of a container's last (-1) or second last (-2) axis, if it has any."""
         index = _index_along(X, axis)
+        if index is None and is_xarray(X) and len(X.dims) >= -axis:
+            form = Form.of(X, [X.dims[axis]])
+            return cls.of(form) if form.coordinates else None
         if index is None:
             return None
         names = tuple(getattr(index, "names", ()))
@@ -69,12 +84,12 @@ class Labels:
 
     def unpacked(self) -> "Labels":
         """The same labels, free of the container that they came from."""
-        return Labels(tuple(self.values), self.names)
+        return dataclasses.replace(self, values=tuple(self.values))
 
     def at(self, places: Iterable[int]) -> "Labels":
         """The labels at these positions."""
         values = tuple(self.values)
-        return Labels(tuple(values[place] for place in places), self.names)
+        return dataclasses.replace(self, values=tuple(values[place] for place in places))
 
     def to_pandas(self) -> "pandas.Index":
         """The labels as an index, with a level for each item of a tuple."""
@@ -85,7 +100,7 @@ class Labels:
         return index.set_names(self.names) if self.names else index
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"values": self.values, "names": self.names}
+        return {"values": self.values, "names": self.names, "implied": self.implied}
 
     @functools.cached_property
     def keys(self) -> list[Any]:
@@ -97,20 +112,59 @@ class Labels:
         """Whether the labels are 0, 1, 2 and so on, as pandas fills in when it is given none."""
         return self.keys == list(range(len(self.keys)))
 
+    @property
+    def keyed(self) -> Keyed:
+        """The `keys`, with the names of their levels."""
+        return Keyed(self.keys, self.names)
+
+    def _paired_with(self, other: "Labels") -> list[Level]:
+        return paired_levels(self.keyed, other.keyed, by_any_name=self.implied or other.implied)
+
+    def _is_plainly(self, other: "Labels") -> bool:
+        """Whether both are the same as they stand. An index knows that without being unpacked."""
+        if self.names != other.names and shared_names(self.names, other.names):
+            return False
+        if hasattr(self.values, "equals") and self.values.equals(other.values):
+            return True
+        return self.values is other.values or self.keys == other.keys
+
+    def is_comparable_to(self, other: "Labels") -> bool:
+        """Whether both seem to label the same things: by a level's name, or by their values."""
+        return bool(shared_names(self.names, other.names)) or self.has_those_of(other)
+
     def difference(self, other: "Labels | None") -> str | None:
         """Where other labels first differ from these, in words; ``None`` if they do not."""
-        if other is None:
+        if other is None or self._is_plainly(other):
             return None
-        if hasattr(self.values, "equals") and self.values.equals(other.values):
-            return None  # an index knows this without being unpacked
-        for position, (a, b) in enumerate(zip(self.keys, other.keys, strict=True)):
-            if a != b:
-                return f"{b!r} in place of {a!r} at position {position}"
+        if (self.implied or other.implied) and not shared_names(self.names, other.names):
+            return None
+        for level in self._paired_with(other):
+            for position, (a, b) in enumerate(zip(level.own, level.other, strict=True)):
+                if a != b:
+                    along = "" if level.name is None else f" of {level.name!r}"
+                    return f"{b!r} in place of {a!r} at position {position}{along}"
         return None
+
+    def _keys_of_both(self, other: "Labels") -> tuple[list[Hashable], list[Hashable]]:
+        """These labels and the others, spelt so that those which match are equal."""
+        levels = self._paired_with(other)
+        own = zip(*(level.own for level in levels), strict=True)
+        others = zip(*(level.other for level in levels), strict=True)
+        return list(own), list(others)
 
     def has_those_of(self, other: "Labels") -> bool:
         """Whether both have the same labels, in whatever order."""
-        return set(self.keys) == set(other.keys)
+        own, others = self._keys_of_both(other)
+        return set(own) == set(others)
+
+    def places_of(self, wanted: "Labels") -> Order | None:
+        """Where each wanted label is among these; ``None`` unless each has one place of its own."""
+        own, others = self._keys_of_both(wanted)
+        counts = collections.Counter(own)
+        if len(set(others)) < len(others) or any(counts[key] != 1 for key in others):
+            return None
+        places = {key: place for place, key in enumerate(own)}
+        return np.array([places[key] for key in others], np.intp)
 
 
 # The labels of one axis. For a batch whose members each have their own, an array of those.
@@ -139,9 +193,9 @@ def _order(own: Labels | None, other: Labels | None, name: str) -> list[int] | N
     difference = own.difference(other)
     if difference is None:
         return None
-    positions = {label: position for position, label in enumerate(other.keys)}
-    if len(positions) == len(own.keys) and own.has_those_of(other):
-        return [positions[label] for label in own.keys]
+    places = other.places_of(own)
+    if places is not None:
+        return places.tolist()
     warn_unmatched(name, difference)
     return None
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcov._columns.fill_values import with_fill_masked
+from jaxcov._columns.forms import Form, is_xarray
 from jaxcov._columns.geometry import Fields, Geometry, Indices
 from jaxcov._columns.labels import Labels, Order, align, is_null, reordered
 from jaxcov._columns.sites import Coordinates, Sites, outposts  # pickles look for Sites here
@@ -153,6 +154,23 @@ class Points(Geometry):
             )
         labels = Labels.along(coordinates, -values.ndim)
         self._read(values.reshape(len(values), -1), labels, groups)
+        self._keep_form(coordinates)
+
+    def _keep_form(self, coordinates: Any) -> Self:
+        """Note the dimension along which an xarray has the sites."""
+        form = Form.of(coordinates, coordinates.dims[:1]) if is_xarray(coordinates) else None
+        if form is not None and form.are_named:
+            self._set(_form=form)
+        return self
+
+    @property
+    def _column_labels(self) -> Labels | None:
+        coordinate_labels, _ = self._labels
+        return coordinate_labels
+
+    def _unlabelled(self) -> Self:
+        is_labelled = any(self._labels) or self._form is not None
+        return self._with(_labels=(None, None), _form=None) if is_labelled else self
 
     @classmethod
     def _blank(cls) -> Self:
@@ -207,7 +225,7 @@ class Points(Geometry):
         lon = np.radians(lon % 360)
         lat = np.radians(reordered(lat, align(labels, Labels.along(latitude, -1), "latitude")))
         space = np.degrees([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]).T
-        return cls._blank()._read(space.round(12), labels, groups)
+        return cls._blank()._read(space.round(12), labels, groups)._keep_form(longitude)
 
     @property
     def _fields(self) -> Fields:
@@ -243,7 +261,11 @@ class Points(Geometry):
         if axes.of_all == axes.of_bulk or self._space.along == wanted:
             return self
         order = _order_along(wanted, self.coordinates, self.groups)
-        return self._blank()._place(self.coordinates, self.groups, self._labels, order)
+        return (
+            self._blank()
+            ._place(self.coordinates, self.groups, self._labels, order)
+            ._with(_form=self._form)
+        )
 
     @property
     def _misleading_outpost(self) -> int | None:

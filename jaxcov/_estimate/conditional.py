@@ -15,24 +15,27 @@ from jaxcov._estimate.gaussian import Prior
 from jaxcov._estimate.matrix import Matrix
 from jaxcov._input.checks import check_squares
 from jaxcov._input.containers import of_the_same_kind
-from jaxcov._input.fields import in_own_dimensions, placed
-from jaxcov._input.operands import aligned, apply_to_rows, read_operand
+from jaxcov._input.dimensions import arranged
+from jaxcov._input.fields import read_whole
+from jaxcov._input.operands import (
+    aligned,
+    apply_to_rows,
+    apply_with_noise,
+    read_operand,
+    warn_if_relaid,
+)
+from jaxcov._input.placing import placed, transposed
+from jaxcov._input.shaping import completed, with_draws
 from jaxcov._input.table import Table, as_table
 from jaxcov._input.to_device import load_matrix
 from jaxcov._linalg.numerics import nan_unless
-from jaxcov._runtime.arguments import scalar
+from jaxcov._runtime.arguments import scalar, whole_number
+from jaxcov._runtime.batches import one_key_each
 from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.float64 import float64_if, in_present_precision, is_too_wide
 from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.tracing import AnyArray, Scalar, is_eager, is_traced, static
 from jaxcov._statistics import centres
-
-
-def _like(X: Any, columns: Columns, values: np.ndarray, are_spreads: bool = False) -> Any:
-    """Values from the host in the container of ``X``, if they have its shape."""
-    own = in_own_dimensions(X, columns)
-    found = of_the_same_kind(own, values, are_spreads=are_spreads)
-    return found if own is X or found is values else found.transpose(*X.dims)
 
 
 @pytree_with_columns
@@ -50,23 +53,61 @@ class Conditional:
     _places: AnyArray  # where each entry of that form is in the internal order
     _columns: Columns
     _axes: int = static()  # those of `_places`, which has more once `vmap` or `scan` stacks it
+    _back: tuple[int, ...] = static(())  # see `Table.back`
 
     def __setstate__(self, state: pickles.State) -> None:
+        if "_back" not in state:  # pickled by 0.3.0
+            state = state | {"_back": arranged(state["mean"], state["_columns"]).back}
         vars(self).update(pickles.of_conditional(state))
+
+    @property
+    def _is_stacked(self) -> bool:
+        return np.ndim(self._places) > self._axes
+
+    @property
+    def _is_on_host(self) -> bool:
+        return not isinstance(self.mean, Array) and is_eager()
+
+    def _laid_out(self, values: Array) -> AnyArray:
+        """Values in the internal order, as an array in the layout of the mean."""
+        found = placed(to_host(values) if self._is_on_host else values, self._places)
+        return transposed(found, self._back)
 
     @property
     def std(self) -> Any:
         """Each entry's standard deviation, in the same form. It is computed here, each time."""
-        if np.ndim(self._places) > self._axes:
+        if self._is_stacked:
             return jax.vmap(lambda one: one.std)(self)
-        on_host = not isinstance(self.mean, Array) and is_eager()
         with float64_if(is_too_wide(self._prior.centre) and is_eager(self)):
             gaps = Table(self._gaps, omit=True)
-            spreads = apply_to_rows(Prior.spreads, self._prior, gaps, self._columns)
-            found = placed(to_host(spreads) if on_host else spreads, self._places)
-        if on_host:
-            return _like(self.mean, self._columns, np.asarray(found), are_spreads=True)
+            found = self._laid_out(apply_to_rows(Prior.spreads, self._prior, gaps, self._columns))
+        if self._is_on_host:
+            return of_the_same_kind(self.mean, np.asarray(found), are_spreads=True)
         return in_present_precision(found)
+
+    def sample(self, key: Array, n: int) -> Any:
+        """``n`` draws given what was observed, along a new first axis, in the form of `mean`.
+
+        An xarray gets the dimension ``"draw"``, and a series becomes a dataframe. The draws for a
+        dataframe have three axes, and so are a NumPy array.
+
+        Examples:
+            >>> sparse = np.where(np.arange(100) % 10 == 0, X[0], np.nan)
+            >>> given = jaxcov.fit(X, 1.0, shrinkage=0.2).condition(sparse)
+            >>> given.sample(jax.random.key(0), 5).shape
+            (5, 100)
+        """
+        n = whole_number("n", n, minimum=0)
+        if self._is_stacked:
+            keys = one_key_each(key, (len(self._places),))
+            return jax.vmap(lambda one, key: one.sample(key, n), out_axes=1)(self, keys)
+        with float64_if(is_too_wide(self._prior.centre) and is_eager(self)):
+            gaps = self._columns.inward(jnp.asarray(self._gaps, self._prior.centre.dtype), -1)
+            key = one_key_each(key, ())
+            found = self._laid_out(apply_with_noise(Prior.departures, self._prior, gaps, key, n))
+        if self._is_on_host:
+            return with_draws(self.mean, np.asarray(self.mean) + np.asarray(found))
+        return self.mean[None] + in_present_precision(found)
 
     def __repr__(self) -> str:
         return f"Conditional(shape={np.shape(self.mean)})"
@@ -94,7 +135,7 @@ def _read_noise(noise: Any, rows: AnyArray, columns: Columns, dtype: np.dtype) -
         # Any noise near the largest float says as little as none at all.
         return min(value, float(np.finfo(dtype).max) / 4) if isinstance(value, float) else value
     p = rows.shape[-1]
-    table = aligned(read_operand(noise, p, columns, "noise"), columns)
+    table = aligned(read_operand(completed(noise, p, columns), p, columns, "noise"), columns)
     if table.shape != (p,):
         raise ValueError(f"noise must be a number, or one for each column; got {table.shape}.")
     if not is_traced(table.array):
@@ -136,9 +177,10 @@ def conditional(
     p = centre.shape[-1]
     columns = columns.replace(omit=True)
     table = read_operand(X, p, columns)
+    warn_if_relaid(table)
     order = align(columns.labels, table.labels, table.name)
     if not columns.labels and table.labels:  # `noise` and `mean` must still agree with `X`
-        columns = columns.replace(labels=table.labels.unpacked())
+        columns = columns.replace(labels=table.labels.unpacked(), form=table.form)
     rows = reordered(table.array, order)
     places = columns.outward(np.arange(p, dtype=np.int32), -1)
     places = reordered(places, None if order is None else np.argsort(order))
@@ -164,23 +206,25 @@ def conditional(
         means = to_host(as_centres).sum(axis=-2, dtype=np.result_type(rows.dtype, np.float32))
     if own_mean is not None:
         means = means + columns.inward(means.__array_namespace__().asarray(own_mean), -1)
-    means = placed(means, places)
+    means = transposed(placed(means, places), table.back)
     return Conditional(
-        mean=means if on_device else _like(X, columns, np.asarray(means)),
+        mean=means if on_device else of_the_same_kind(X, np.asarray(means)),
         _prior=prior,
         _gaps=rows * np.float32(0),
         _places=places,
         _columns=columns,
         _axes=places.ndim,
+        _back=table.back,
     )
 
 
 def filled_with(means: Any, X: Any, columns: Columns) -> Any:
     """``X`` with these means in its gaps. All else, masked or not, stays to the last bit."""
-    given = as_table(in_own_dimensions(X, columns), omit=True).array
-    filler = as_table(in_own_dimensions(means, columns), omit=True).array
+    table = read_whole(X, "X", columns.replace(omit=True))
+    given = transposed(table.array, table.back)
+    filler = as_table(means, omit=True).array
     if isinstance(filler, Array):
         one = jnp.ones_like(given, filler.dtype) * jnp.ones_like(filler)  # sharded as either is
         return jnp.where(jnp.isnan(given), one * filler, one * jnp.asarray(given, filler.dtype))
     given = np.asarray(given, np.result_type(given.dtype, np.float32))
-    return _like(X, columns, np.where(np.isnan(given), filler, given))
+    return of_the_same_kind(X, np.where(np.isnan(given), filler, given))

@@ -17,6 +17,7 @@ from jaxcov._estimate.matrix import Matrix
 from jaxcov._estimate.operators import Operators
 from jaxcov._input.operands import aligned, apply_to_columns, as_pandas_would_multiply, read_operand
 from jaxcov._input.per_column import read_numbers, read_selection
+from jaxcov._input.shaping import as_rows, completed
 from jaxcov._linalg.numerics import nan_unless
 from jaxcov._runtime.arguments import warn, whole_number
 from jaxcov._runtime.devices import to_host
@@ -148,6 +149,20 @@ class Estimate(Operators, HasColumns):
         labels = self._columns.labels
         index = None if labels is None else labels.to_pandas()
         return pandas.DataFrame(np.asarray(self), index, index)
+
+    def as_rows(self, values: Any) -> Any:
+        """An array whose last axis is the columns, in the form in which the rows came.
+
+        That is an xarray with their coordinates, a pandas object with their labels, or on a grid an
+        array of its shape. Cells outside a mask are NaN.
+
+        Examples:
+            >>> est = jaxcov.fit(X.reshape(200, 10, 10), 1.0, geometry=jaxcov.Grid((10, 10)))
+            >>> _, vectors = est.eigh(3)
+            >>> est.as_rows(vectors.T).shape
+            (3, 10, 10)
+        """
+        return as_rows(values, self._p, self._columns)
 
     def _require_single(self, method: str) -> None:
         if len(self.shape) > 2:
@@ -348,7 +363,8 @@ class Estimate(Operators, HasColumns):
         as it is with constant cells or repeated stations.
 
         Args:
-            X: Rows with NaN wherever nothing was observed.
+            X: Rows with NaN wherever nothing was observed. Labelled rows may instead have only some
+                of the columns, and the result then has them all.
             noise: The variance of the independent noise on each observation: a number, or one for
                 each column.
             mean: Replaces the estimate's own mean: one row, or one for each row of ``X``. With an
@@ -364,7 +380,7 @@ class Estimate(Operators, HasColumns):
             >>> bool(given.std[10] < given.std[15])
             True
         """
-        given = self._conditional(X, noise, mean)
+        given = self._conditional(completed(X, self._p, self._columns), noise, mean)
         return dataclasses.replace(given, mean=in_present_precision(given.mean))
 
     def whiten(self, X: Any) -> Array:

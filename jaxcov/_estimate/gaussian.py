@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxcov._estimate.algebra import just_definite
 from jaxcov._estimate.matrix import Diagonal, Factor, Matrix
 from jaxcov._linalg.band_cholesky import Vectors
 from jaxcov._linalg.numerics import nan_unless, safe_sqrt, two_sum
@@ -112,3 +113,17 @@ class Prior(NamedTuple):
         """Each entry's standard deviation, given the entries of its row that are not NaN."""
         variances = self.matrix.conditional_variances(self.noise, ~jnp.isnan(X))
         return nan_unless(self.valid, safe_sqrt(variances))
+
+    def departures(self, white: Rows, white_noise: Rows) -> Rows:
+        """Draws about each row's mean, from white noise that is NaN where a row has no entry.
+
+        A draw from the prior, less what its own observed entries would predict of it, has the
+        conditional covariance (Matheron's rule).
+        """
+        seen = ~jnp.isnan(white_noise)
+        drawn = just_definite(self.matrix).factor().colour(white.T).T
+        drawn = jnp.where(self.matrix.diagonal()[None, :] == 0, 0, drawn)
+        observed = jnp.where(seen, drawn + safe_sqrt(self.noise)[None, :] * white_noise, 0)
+        departures = drawn - self.matrix.conditional_means(self.noise, observed, seen)
+        exact = seen & (self.noise == 0)[None, :]
+        return nan_unless(self.valid, jnp.where(exact, 0, departures))

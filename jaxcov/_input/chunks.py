@@ -13,7 +13,7 @@ from jaxcov._columns.columns import Columns
 from jaxcov._columns.geometry import Geometry
 from jaxcov._columns.labels import Labels, warn_unmatched
 from jaxcov._input.checks import Ranges, check_spread, check_squares
-from jaxcov._input.fields import columns_on, read_on
+from jaxcov._input.fields import columns_on, read_observations
 from jaxcov._input.per_row import read_weight_vector
 from jaxcov._input.table import Table, omits
 from jaxcov._runtime.devices import Device, device_of
@@ -209,7 +209,7 @@ class ChunkReader:
 
     def _as_rows(self, chunk: Any) -> Table | None:
         """A chunk as a matrix on the host, or ``None`` if it has no columns."""
-        table = read_on(chunk, "the chunk", self.columns)
+        table = read_observations(chunk, "the chunk", self.columns)
         if table.shape[-1] == 0:
             return None
         if len(table.shape) > 2:
@@ -246,17 +246,18 @@ class ChunkReader:
     def _note_columns(self, table: Table) -> None:
         """Keep the first labels that any chunk has, and the widest type."""
         earlier = self.header
-        labels = table.labels
+        labelled = table
         dtype = table.dtype
         if earlier is not None:
-            labels = earlier.labels or labels
+            labelled = earlier if earlier.labels else table
             dtype = np.result_type(dtype, earlier.dtype)
         no_rows = np.empty((0, table.shape[1]), dtype)
-        self.header = Table(no_rows, "the stream", labels, self.columns.omit)
+        labels = labelled.labels
+        self.header = Table(no_rows, "the stream", labels, self.columns.omit, form=labelled.form)
         if earlier is None:
             self.columns = columns_on(self.header, self.columns.geometry)
         elif labels and not self.columns.labels:
-            self.columns = self.columns.replace(labels=columns_on(self.header, None).labels)
+            self.columns = self.columns.replace(labels=labels.unpacked(), form=labelled.form)
 
     def _note_ranges(self, ranges: Ranges) -> None:
         earlier = self._ranges or ranges

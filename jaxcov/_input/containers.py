@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxcov._columns.fill_values import FILL_ATTRIBUTES
+from jaxcov._columns.forms import is_xarray
 from jaxcov._columns.labels import Labels
 
 # polars and Arrow would hand dates and durations over as numbers.
@@ -25,11 +26,6 @@ _LOSSLESS_ENCODING = ("grid_mapping", "zlib", "complevel", "shuffle")
 
 def _is_pandas(X: Any) -> bool:
     return hasattr(X, "iloc")
-
-
-def is_xarray(X: Any) -> bool:
-    """Whether ``X`` is an ``xarray.DataArray``, or like one."""
-    return hasattr(X, "dims")
 
 
 def _is_arrow(X: Any) -> bool:

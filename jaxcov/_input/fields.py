@@ -1,18 +1,21 @@
-"""Tables on a geometry: checked against it, and flattened if they come in the shape of its grid."""
+"""`read_on`: a table for some columns, flattened if it comes in the shape of their grid."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, TypeGuard
 
 import numpy as np
 
 from jaxcov._columns.columns import Columns
-from jaxcov._columns.geometry import Geometry, Indices
+from jaxcov._columns.forms import Form, is_xarray
+from jaxcov._columns.geometry import Geometry
 from jaxcov._columns.grid import Grid
-from jaxcov._columns.labels import Labels, warn_unmatched
-from jaxcov._input.containers import is_xarray
+from jaxcov._columns.labels import Labels, align, reordered, warn_unmatched
+from jaxcov._input.containers import is_sequence_of_containers
+from jaxcov._input.dimensions import arranged, with_rows_in_place
 from jaxcov._input.placing import Field
-from jaxcov._input.placing import placed as placed
-from jaxcov._input.table import Table, as_table
+from jaxcov._input.table import Table, as_table, stacked
+from jaxcov._runtime.arguments import warn
 from jaxcov._runtime.meshes import whole_along
 
 
@@ -31,57 +34,134 @@ def is_field(X: Any, geometry: Geometry | None, after: int = 0) -> bool:
     return shape[-len(geometry.shape) :] == geometry.shape
 
 
-def in_own_dimensions(X: Any, columns: Columns) -> Any:
-    """An xarray with the dimensions that these columns' labels name last, and in their order."""
-    if not isinstance(columns.geometry, Grid) or not is_xarray(X):
-        return X
-    labels = columns.labels or columns.geometry._labels
-    if labels is None or not labels.names or not set(labels.names) <= set(X.dims):
-        return X
-    return X.transpose(..., *labels.names)
+def column_axes(X: Any, geometry: Geometry | None) -> int:
+    """Along how many of the last axes of ``X`` the columns lie."""
+    return len(geometry.shape) if _has_fields(geometry) and is_field(X, geometry) else 1
 
 
-def _cells_of(X: Any, name: str, grid: Grid, columns: Columns) -> tuple[Indices, Labels | None]:
-    """Where each column is in a field, by its label if it has one; and those labels."""
-    given = grid._labels_in(X)
-    if given is None:
-        return grid._cells, None
+def as_observations(X: Any, columns: Columns, name: str = "X") -> Any:
+    """``X`` with its rows' dimension before its columns', if it is an xarray."""
+    if not is_xarray(X):
+        return X
+    ordered = arranged(X, columns).X
+    return with_rows_in_place(ordered, column_axes(ordered, columns.geometry), name)
+
+
+def _listed(items: Sequence[Any], name: str, columns: Columns) -> Table:
+    """`read_whole` for a list of containers. All are laid out as the first with labels is."""
+    parts = [read_whole(item, name, columns) for item in items]
+    first = next((part for part in parts if part.labels), parts[0])
+    axes = column_axes(first, columns.geometry)
+    relaid = any(part.back != first.back or part.relaid for part in parts)
+    if axes == 1 or any(part.shape != first.shape for part in parts):
+        table = stacked(parts, name, columns.omit)
+        return table.replace(form=first.form, back=first.back, relaid=relaid)
+    fields = []
+    for part in parts:
+        order = (
+            align(first.labels, part.labels, name) if part.form and part.form.coordinates else None
+        )
+        flat = np.reshape(part.array, (*first.shape[:-axes], -1))
+        fields.append(reordered(flat, order).reshape(first.shape))
+        relaid |= order is not None
+    return first.replace(array=np.stack(fields), index=None, relaid=relaid)
+
+
+def read_whole(X: Any, name: str, columns: Columns) -> Table:
+    """``X`` with its columns' dimensions last. A field keeps its shape, and labels every cell."""
+    # Outside a mask, anything goes.
+    omit = columns.omit or isinstance(columns.geometry, Grid)
+    if is_sequence_of_containers(X):
+        return _listed(X, name, columns.replace(omit=omit))
+    ordered, back = arranged(X, columns)
+    table = as_table(ordered, name, omit).replace(back=back)
+    axes = column_axes(table, columns.geometry)
+    if is_xarray(X):
+        form = Form.of(ordered, ordered.dims[-axes:])
+        table = table.replace(form=form if form.are_named else None)
+    if axes == 1:
+        return table
+    if table.form is None:  # a dataframe's labels are of its rows and columns, not of cells
+        return table.replace(labels=None, index=None)
+    return table.replace(labels=Labels.of(table.form), index=Labels.along(ordered, -axes - 1))
+
+
+def _flattened(table: Table, grid: Grid, columns: Columns) -> Table:
+    """A field with a column for each cell that exists, found by its label if it has one."""
+    given = table.labels
     known = columns.labels or grid._labels
-    if known is None:
-        return grid._cells, given.at(grid._cells)
-    if is_xarray(X) and not set(X.dims[-len(grid.shape) :]) & set(X.xindexes):
-        return grid._cells, known  # it has only the names of its dimensions
+    cells = grid._cells
+    labels = None if given is None else given.at(cells)
+    form = table.form
+    if given is not None and known is not None:
+        form = columns.form or grid._form or form
+        has_only_names = table.form is not None and not table.form.coordinates
+        if has_only_names or known.difference(labels) is None:
+            labels = known
+        elif (places := given.places_of(known)) is not None:
+            cells = places.astype(np.int32)
+            labels = known
+        elif columns.labels is None:  # or else the caller warns, when it aligns the table
+            reason = f"other coordinates than the grid's mask: {known.difference(labels)}"
+            warn_unmatched(table.name, reason)
+            form = table.form
+    axes = len(grid.shape)
+    flat = whole_along(table.array, axes).reshape(*table.shape[:-axes], math.prod(grid.shape))
+    if not np.array_equal(cells, np.arange(flat.shape[-1])):
+        flat = flat[..., cells]
+    return table.replace(array=flat, labels=labels, form=form, field=Field(cells, grid.shape))
 
-    places = {key: place for place, key in enumerate(given.keys)}
-    cells = np.array([places.get(key, -1) for key in known.keys], np.int32)
-    are_distinct = len(places) == len(given.keys)
-    if are_distinct and cells.min() >= 0:
-        return cells, given.at(cells)
-    if columns.labels is None:
-        warn_unmatched(name, "other coordinates than the grid's mask")
-    return grid._cells, given.at(grid._cells)
+
+def _check_stacking(table: Table, grid: Grid) -> None:
+    """Warn of stacked cells that are not in the order of a grid without labels."""
+    levels = table.labels.keyed.levels() if table.labels else []
+    if len(levels) != len(grid.shape) or len(levels) == 1:
+        return
+    positions = np.unravel_index(grid._cells, grid.shape)
+    for along, level in zip(positions, levels, strict=True):
+        if len(set(zip(along.tolist(), level, strict=True))) > len(set(along.tolist())):
+            warn(
+                f"The columns of {table.name} are labelled by {len(levels)} levels, which do not "
+                f"run as the axes of {grid} do. They are taken as its cells in C order. Stack them "
+                "in that order, or give the grid a labelled mask."
+            )
+            return
+
+
+def _in_order_of_mask(table: Table, grid: Grid) -> Table:
+    """Rows with a column for each cell, in the order of the mask's labels if they have those."""
+    if table.labels is None or table.shape[-1] != len(grid):
+        return table
+    if grid._labels is None:
+        if table.labels.names and not table.labels.implied:
+            _check_stacking(table, grid)
+        return table
+    if not grid._labels.is_comparable_to(table.labels):
+        return table
+    order = align(grid._labels, table.labels, table.name)
+    if order is None:
+        return table
+    form = table.form and table.form.at(order)
+    return table.replace(array=table.array[..., order], labels=table.labels.at(order), form=form)
 
 
 def read_on(X: Any, name: str, columns: Columns) -> Table:
     """Read ``X`` as a table, with a column for each cell that exists if it has a grid's shape."""
+    if isinstance(X, Table):
+        return X
+    table = read_whole(X, name, columns).replace(omit=columns.omit)
     grid = columns.geometry
-    if not isinstance(grid, Grid) or isinstance(X, Table):
-        return as_table(X, name, columns.omit)
-    ordered = in_own_dimensions(X, columns)
-    # Outside the mask, anything goes.
-    table = as_table(ordered, name, omit=True).replace(omit=columns.omit)
-    if not is_field(table, grid):
-        return table
+    if isinstance(grid, Grid) and is_field(table, grid):
+        return _flattened(table, grid, columns)
+    return table
 
-    axes = len(grid.shape)
-    cells, labels = _cells_of(ordered, name, grid, columns)
-    flat = whole_along(table.array, axes).reshape(*table.shape[:-axes], math.prod(grid.shape))
-    if not np.array_equal(cells, np.arange(flat.shape[-1])):
-        flat = flat[..., cells]
-    index = Labels.along(ordered, -axes - 1) if is_xarray(X) or axes == 1 else None
-    back = () if ordered is X else tuple(ordered.dims.index(dim) for dim in X.dims)
-    field = Field(cells, grid.shape, axes=back)
-    return table.replace(array=flat, labels=labels, index=index, field=field)
+
+def read_observations(X: Any, name: str, columns: Columns) -> Table:
+    """`read_on`, for rows that an estimate is to be made from."""
+    table = read_on(as_observations(X, columns, name), name, columns)
+    if isinstance(columns.geometry, Grid) and table.field is None and not isinstance(X, Table):
+        return _in_order_of_mask(table, columns.geometry)
+    return table
 
 
 def or_fields(geometry: Geometry | None) -> str:
@@ -95,12 +175,15 @@ def columns_on(table: Table, geometry: Geometry | None) -> Columns:
     """The columns of rows that were read for a geometry, refused if it does not match them."""
     labels = None if table.labels is None else table.labels.unpacked()
     if geometry is None:
-        return Columns(labels, table.omit)
+        return Columns(labels, table.omit, form=table.form)
     if table.shape[-1] != len(geometry):
         forms = f"(..., n, {len(geometry)})"
         if _has_fields(geometry):
             forms += f" or (..., n, {', '.join(map(str, geometry.shape))})"
+        last = "" if table.form is None else f", whose last dimension is {table.form.dims[-1]!r}"
         raise ValueError(
-            f"For {geometry}, {table.name} must have shape {forms}; got {table.shape}."
+            f"For {geometry}, {table.name} must have shape {forms}; got {table.shape}{last}."
         )
-    return Columns(labels, table.omit, geometry._for_labels(labels))
+    return Columns(
+        labels, table.omit, geometry._for_labels(labels), table.form
+    ).labelled_by_geometry()

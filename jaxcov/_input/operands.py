@@ -19,6 +19,7 @@ from jaxcov._columns.grid import Grid
 from jaxcov._columns.labels import Labels, align, reordered
 from jaxcov._input.checks import check_finite, check_squares
 from jaxcov._input.fields import is_field, or_fields, read_on
+from jaxcov._input.placing import transposed
 from jaxcov._input.table import Table
 from jaxcov._input.to_device import load_matrix, split
 from jaxcov._runtime.arguments import warn
@@ -95,10 +96,20 @@ def aligned(table: Table, columns: Columns, axis: int = -1, by_column: bool = Fa
     return table.replace(array=array, index=columns.labels)
 
 
+def warn_if_relaid(table: Table) -> None:
+    """Say so if a result cannot be laid out as each field of its operand was."""
+    if table.relaid:
+        warn(
+            f"The fields in {table.name} have their dimensions or coordinates in different orders, "
+            "so they were aligned. Every field of the result is laid out as the first of them is."
+        )
+
+
 def restored(values: Array, table: Table, columns: Columns) -> Array:
     """Rows with a value for each column, in their operand's form."""
     values = columns.outward(values, -1)
-    return values if table.field is None else table.field.restore(values)
+    warn_if_relaid(table)
+    return transposed(values if table.field is None else table.field.restore(values), table.back)
 
 
 def _apply_to_vectors(kernel: Kernel, own: PyTree, table: Table, columns: Columns) -> Array:
@@ -129,6 +140,8 @@ def apply_to_columns(kernel: Kernel, own: PyTree, b: Any, p: int, columns: Colum
     """
     refuse_if_forked()
     table = read_on(b, "the right-hand side", columns.replace(omit=False))
+    if table.field is None and table.back:  # a matrix whose vectors are along a named dimension
+        return _apply_to_vectors(kernel, own, table, columns)
     if table.field is None and table.shape[-2:-1] == (p,):
         matrices = load_matrix(aligned(table, columns, -2, by_column=True))
         return columns.outward(_apply(kernel, own, columns.inward(matrices, -2)), -2)
@@ -146,7 +159,10 @@ def read_operand(X: Any, p: int, columns: Columns, name: str = "X") -> Table:
     """One row, or data sets, to go with an estimate of ``p`` columns."""
     refuse_if_forked()
     table = read_on(X, name, columns)
-    table.require_columns(p, "the estimate", or_fields(columns.geometry))
+    note = or_fields(columns.geometry)
+    if table.labels and columns.labels and table.shape[-1] < p:
+        note += " For some of the columns, reindex it with NaN in the rest, or use Estimate.select."
+    table.require_columns(p, "the estimate", note)
     return table
 
 
@@ -163,6 +179,22 @@ def apply_to_rows(
     values, lost = jax.tree.map(lambda x: columns.inward(x, -1), split(table))
     result = _apply(kernel, own, values, lost)
     return jnp.squeeze(result, len(_batch_of(own))) if single else result
+
+
+def apply_with_noise(kernel: Kernel, own: PyTree, gaps: Array, key: Array, n: int) -> Array:
+    """``kernel(own, white, white + gaps)`` for ``n`` draws of each row, along a new first axis."""
+    rows = jnp.atleast_2d(gaps)
+    batch = np.broadcast_shapes(_batch_of(own), rows.shape[:-2])
+    count, p = rows.shape[-2:]
+    white, more = jax.random.normal(key, (2, *batch, count, n, p), rows.dtype)
+    # The draws of one row stay together, so that they share its factorisation.
+    as_rows = (*batch, count * n, p)
+    with_gaps = more + jnp.broadcast_to(rows, (*batch, count, p))[..., None, :]
+    found = (
+        white if n == 0 else _apply(kernel, own, white.reshape(as_rows), with_gaps.reshape(as_rows))
+    )
+    draws = jnp.moveaxis(found.reshape(white.shape), -2, 0)
+    return draws[..., 0, :] if gaps.ndim == 1 else draws
 
 
 def as_pandas_would_multiply(matrix: np.ndarray, columns: Columns) -> np.ndarray:

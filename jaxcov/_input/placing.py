@@ -34,12 +34,10 @@ class Field(NamedTuple):
     Attributes:
         cells: Each column's place in the flattened field.
         shape: The field's shape, which is its grid's.
-        axes: If it was an xarray with its dimensions in another order, the transpose back to it.
     """
 
     cells: Indices
     shape: tuple[int, ...]
-    axes: tuple[int, ...] = ()
 
     def places(self, columns: Indices) -> Indices:
         """A number for each column, laid out in the field's shape with -1 outside the mask."""
@@ -50,9 +48,13 @@ class Field(NamedTuple):
     def restore(self, values: ArrayT) -> ArrayT:
         """Values for the columns, laid out as the user's field was, with NaN outside the mask."""
         in_order = np.arange(len(self.cells), dtype=np.int32)
-        found = placed(values, self.places(in_order))
-        if not self.axes:
-            return found
-        batch = found.ndim - len(self.axes)
-        axes = (*range(batch), *(batch + axis for axis in self.axes))
-        return found.__array_namespace__().permute_dims(found, axes)
+        return placed(values, self.places(in_order))
+
+
+def transposed(values: ArrayT, last_axes: tuple[int, ...]) -> ArrayT:
+    """The values with their last axes in this order."""
+    if not last_axes:
+        return values
+    batch = values.ndim - len(last_axes)
+    axes = (*range(batch), *(batch + axis for axis in last_axes))
+    return values.__array_namespace__().permute_dims(values, axes)

@@ -16,7 +16,7 @@ from jax import Array
 from jaxcov._columns.columns import Columns
 from jaxcov._columns.geometry import Geometry, Space
 from jaxcov._input.checks import check_counts, check_effective_rows, check_finite, check_rows
-from jaxcov._input.fields import columns_on, read_on
+from jaxcov._input.fields import columns_on, read_observations
 from jaxcov._input.per_row import read_row_weights, weights_of
 from jaxcov._input.table import Table, as_rows
 from jaxcov._input.to_device import bucket, convert
@@ -352,7 +352,7 @@ class FromMoments(Source):
 
 def read_rows(X: Any, options: TableOptions, name: str = "X", min_rows: int = 2) -> FromRows:
     """Check data sets, and the weights of their rows."""
-    table = read_on(X, name, Columns(None, options.omit, options.geometry))
+    table = read_observations(X, name, Columns(None, options.omit, options.geometry))
     table = as_rows(table, min_rows if options.fweights is None else 1)
     fweights = read_row_weights(options.fweights, "fweights", table.shape, table.index)
     aweights = read_row_weights(options.aweights, "aweights", table.shape, table.index)

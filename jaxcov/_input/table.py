@@ -13,11 +13,11 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxcov._columns.fill_values import with_fill_masked
+from jaxcov._columns.forms import Form, is_xarray
 from jaxcov._columns.labels import BatchLabels, Labels, align, name_column, reordered
 from jaxcov._input.containers import (
     first_not_numeric,
     is_sequence_of_containers,
-    is_xarray,
     refuse_other_containers,
     split_off_index,
 )
@@ -40,6 +40,9 @@ class Table:
         omit: Whether NaN marks a gap. Masks, fill values and nulls have then become NaN.
         index: The labels of its second last axis; for a list of tables, an array with each one's.
         field: The `Field` that it was flattened from, if any.
+        form: The dimensions of its columns, if it was an xarray.
+        back: If those were moved to the end, the transpose of its last axes that undoes that.
+        relaid: Whether it was a list of fields, some of which had to be laid out as the first was.
     """
 
     array: AnyArray
@@ -48,6 +51,9 @@ class Table:
     omit: bool = False
     index: BatchLabels = None
     field: Field | None = None
+    form: Form | None = None
+    back: tuple[int, ...] = ()
+    relaid: bool = False
 
     def replace(self, **changes: Any) -> "Table":
         """A copy with some fields changed."""
@@ -158,9 +164,8 @@ def _to_numpy(X: Any, name: str) -> np.ndarray:
     return array
 
 
-def _stacked(items: Sequence[Any], name: str, omit: bool) -> Table:
-    """Some containers as one table, with their columns in the order of the first with labels."""
-    parts = [as_table(item, name, omit) for item in items]
+def stacked(parts: Sequence[Table], name: str, omit: bool) -> Table:
+    """Some tables as one, with their columns in the order of the first with labels."""
     if len({part.shape for part in parts}) > 1:
         raise _not_rectangular(name)
     labels = next((part.labels for part in parts if part.labels), None)
@@ -197,7 +202,7 @@ def as_table(X: Any, name: str = "X", omit: bool = False) -> Table:
         return X
     refuse_other_containers(X, name)
     if is_sequence_of_containers(X):
-        return _stacked(X, name, omit)
+        return stacked([as_table(item, name, omit) for item in X], name, omit)
     X, index = split_off_index(X)
     labels = Labels.along(X, -1)
     not_numeric = first_not_numeric(X)

@@ -1,8 +1,12 @@
 """The labels and the geometry of a result's columns as a `Record`, and back."""
 
+import math
+from typing import Any
+
 import numpy as np
 
 from jaxcov._columns.columns import Columns
+from jaxcov._columns.forms import Coordinate, Form
 from jaxcov._columns.geometry import Geometry
 from jaxcov._columns.grid import Grid
 from jaxcov._columns.labels import Labels
@@ -62,6 +66,37 @@ def geometry_from(header: Header, arrays: Arrays, labels: Labels | None = None) 
     return _points_from(arrays, labels)
 
 
+def _form_record(form: Form) -> Header:
+    return {
+        "dims": label_codes.encode(form.dims),
+        "shape": form.shape,
+        "coordinates": [label_codes.encode(tuple(x)) for x in form.coordinates],
+        "stacked": label_codes.encode(form.stacked),
+    }
+
+
+def _tuple_from(code: label_codes.Code) -> tuple[Any, ...]:
+    items = label_codes.decode(code)
+    if not isinstance(items, tuple):
+        raise ValueError(f"its form has {code!r} in place of a tuple")
+    return items
+
+
+def _form_from(header: Header, shapes: list[tuple[int, ...]]) -> Form:
+    """The form that a header describes, which must have one of these shapes."""
+    form = Form(
+        dims=_tuple_from(header["dims"]),
+        shape=tuple(header["shape"]),
+        coordinates=tuple(Coordinate(*_tuple_from(code)) for code in header["coordinates"]),
+        stacked=_tuple_from(header["stacked"]),
+    )
+    sizes = dict(zip(form.dims, form.shape, strict=True))
+    counts = [(len(x.values), math.prod(sizes[dim] for dim in x.dims)) for x in form.coordinates]
+    if form.shape not in shapes or any(found != wanted for found, wanted in counts):
+        raise ValueError("its form does not suit its columns")
+    return form
+
+
 def columns_record(columns: Columns) -> Record:
     """All that a file says of its columns."""
     labels = columns.labels
@@ -70,6 +105,10 @@ def columns_record(columns: Columns) -> Record:
         header["columns"] = [label_codes.encode(label) for label in labels.values]
         if labels.names:
             header["column_levels"] = [label_codes.encode(name) for name in labels.names]
+        if labels.implied:
+            header["columns_are_implied"] = True
+    if columns.form is not None:
+        header["form"] = _form_record(columns.form)
     if columns.geometry is None:
         return Record(header, {})
     geometry = geometry_record(columns.geometry)
@@ -84,7 +123,7 @@ def _labels_from(header: Header, p: int) -> Labels | None:
         raise ValueError(f"it has {p} columns, and not as many labels")
     levels = header.get("column_levels")
     names = tuple(map(label_codes.decode, levels)) if levels else None
-    return Labels(tuple(map(label_codes.decode, codes)), names)
+    return Labels(tuple(map(label_codes.decode, codes)), names, "columns_are_implied" in header)
 
 
 def columns_from(header: Header, contents: Contents) -> Columns:
@@ -95,4 +134,8 @@ def columns_from(header: Header, contents: Contents) -> Columns:
         geometry = geometry_from(header["geometry"], contents.left, labels)
         if len(geometry) != contents.p:
             raise ValueError(f"it has {contents.p} columns, and its geometry {len(geometry)}")
-    return Columns(labels, omits(header["nan_policy"]), geometry)
+    form = None
+    if "form" in header:
+        shapes = [(contents.p,), *([geometry.shape] if isinstance(geometry, Grid) else [])]
+        form = _form_from(header["form"], shapes)
+    return Columns(labels, omits(header["nan_policy"]), geometry, form)

@@ -50,7 +50,7 @@ _STATIC: dict[str, type] = {
 def _encode(x: Any) -> Any:
     """Any static value as JSON."""
     if isinstance(x, Columns):
-        x = x.replace(labels=None)  # as in any trace
+        x = x.unlabelled()  # as in any trace
     if isinstance(x, np.ndarray):
         return {"values": x.tolist(), "dtype": x.dtype.str}
     if isinstance(x, Geometry):

@@ -1,0 +1,132 @@
+"""`Form`: the named dimensions of an xarray along which columns lie, and their coordinates."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def is_xarray(X: Any) -> bool:
+    """Whether ``X`` is an ``xarray.DataArray``, or like one."""
+    return hasattr(X, "dims")
+
+
+class Coordinate(NamedTuple):
+    """One coordinate, with its values in the C order of its dimensions."""
+
+    name: Hashable
+    dims: tuple[Hashable, ...]
+    values: tuple[Hashable, ...]
+
+
+def _is_plain(values: np.ndarray) -> bool:
+    """Whether an array holds numbers or text, which can be compared and saved."""
+    if values.dtype.kind == "O":
+        return all(isinstance(x, str) for x in values.flat)
+    return values.dtype.kind in "biufU"
+
+
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """Some dimensions of an xarray, free of the array itself.
+
+    Attributes:
+        coordinates: Those that lie along these dimensions only. An index has its dimension's name.
+        stacked: If the one dimension is several that were stacked, the coordinates of those.
+    """
+
+    dims: tuple[Hashable, ...]
+    shape: tuple[int, ...]
+    coordinates: tuple[Coordinate, ...]
+    stacked: tuple[Hashable, ...] = ()
+
+    @classmethod
+    def of(cls, X: Any, dims: Sequence[Hashable]) -> "Form":
+        """These dimensions of an xarray."""
+        coordinates = []
+        stacked: tuple[Hashable, ...] = ()
+        for dim in dims:
+            # `X.indexes` fails if any index, such as a tree on 2-D coordinates, is not pandas's.
+            index = X.get_index(dim) if dim in X.xindexes else None
+            if index is not None and index.nlevels > 1 and len(dims) == 1:
+                stacked = tuple(index.names)
+                levels = {name: index.get_level_values(name) for name in stacked}
+                coordinates += [Coordinate(name, (dim,), tuple(x)) for name, x in levels.items()]
+            elif index is not None:
+                coordinates.append(Coordinate(dim, (dim,), tuple(index)))
+        for name in sorted(set(X.coords) - {*dims, *stacked}, key=str):
+            variable = X.coords[name].variable
+            along = tuple(dim for dim in dims if dim in variable.dims)
+            if along and len(along) == variable.ndim and _is_plain(variable.values):
+                values = variable.transpose(*along).values.ravel().tolist()
+                coordinates.append(Coordinate(name, along, tuple(values)))
+        return cls(tuple(dims), tuple(X.sizes[dim] for dim in dims), tuple(coordinates), stacked)
+
+    @property
+    def are_named(self) -> bool:
+        """Whether it says more than an array's shape does."""
+        has_default_names = all(str(dim).startswith("dim_") for dim in self.dims)
+        return bool(self.coordinates) or not has_default_names
+
+    @property
+    def is_indexed(self) -> bool:
+        """Whether some dimension has an index."""
+        return bool(self.stacked) or any(x.name in self.dims for x in self.coordinates)
+
+    def identifying(self) -> list[Coordinate]:
+        """What tells the cells apart: each dimension's index, or else its other coordinates.
+
+        A dimension that has neither gets its positions.
+        """
+        by_name = {x.name: x for x in self.coordinates}
+        found = {name: by_name[name] for name in self.stacked}
+        for dim, size in zip(self.dims, self.shape, strict=True):
+            along = [x for x in self.coordinates if dim in x.dims]
+            if dim in by_name or not along:
+                found[dim] = by_name.get(dim, Coordinate(dim, (dim,), tuple(range(size))))
+            elif not self.stacked:
+                found |= {x.name: x for x in along}
+        return list(found.values())
+
+    def _places_in(self, coordinate: Coordinate) -> np.ndarray:
+        """For each cell, the place of its value in a coordinate."""
+        sizes = zip(self.dims, self.shape, strict=True)
+        shape = [size if dim in coordinate.dims else 1 for dim, size in sizes]
+        return np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), self.shape).ravel()
+
+    def cells(self) -> tuple[Hashable, ...]:
+        """A label for each cell in C order: the values of its `identifying` coordinates."""
+        levels = self.identifying()
+        if len(levels) == len(self.dims) == 1:
+            return levels[0].values
+        if [level.dims for level in levels] == [(dim,) for dim in self.dims]:
+            return tuple(itertools.product(*(level.values for level in levels)))
+        by_level = [map(x.values.__getitem__, self._places_in(x).tolist()) for x in levels]
+        return tuple(zip(*by_level, strict=True)) if len(levels) > 1 else tuple(by_level[0])
+
+    def at(self, places: Sequence[int] | np.ndarray) -> "Form":
+        """A form of one dimension, at these positions."""
+        coordinates = [
+            x._replace(values=tuple(x.values[place] for place in places)) for x in self.coordinates
+        ]
+        return dataclasses.replace(self, shape=(len(places),), coordinates=tuple(coordinates))
+
+    def holding(self, values: np.ndarray, leading: Sequence[Hashable]) -> "xarray.DataArray":
+        """An xarray of values whose axes are the ``leading`` dimensions, and then these."""
+        import pandas
+        import xarray
+
+        sizes = dict(zip(self.dims, self.shape, strict=True))
+        coordinates: dict[Hashable, tuple[tuple[Hashable, ...], Any]] = {}
+        for name, dims, labels in self.coordinates:
+            flat = pandas.Index(labels, tupleize_cols=False)
+            shaped = flat if len(dims) == 1 else flat.to_numpy().reshape([sizes[x] for x in dims])
+            coordinates[name] = (dims, shaped)
+        array = xarray.DataArray(values, dims=(*leading, *self.dims), coords=coordinates)
+        return array.set_index(dict.fromkeys(self.dims, self.stacked)) if self.stacked else array

@@ -1,0 +1,124 @@
+"""Values for an estimate's columns, put into the kind of container that its rows came in."""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcov._columns.columns import Columns
+from jaxcov._columns.forms import Coordinate, Form, is_xarray
+from jaxcov._columns.grid import Grid
+from jaxcov._columns.labels import ArrayT, Labels
+from jaxcov._input.dimensions import arranged
+from jaxcov._input.placing import Field
+from jaxcov._input.table import as_table
+from jaxcov._runtime.devices import to_host
+from jaxcov._runtime.tracing import is_traced
+
+
+def _on_grid(values: ArrayT, grid: Grid) -> ArrayT:
+    """The values in the grid's shape, with NaN outside its mask."""
+    return Field(grid._cells, grid.shape).restore(values)
+
+
+def _as_xarray(
+    values: np.ndarray, form: Form, columns: Columns, leading: Sequence[Hashable]
+) -> Any:
+    if form.shape != values.shape[-1:]:
+        assert isinstance(columns.geometry, Grid)
+        values = _on_grid(values, columns.geometry)
+    return form.holding(values, leading)
+
+
+def _as_pandas(values: np.ndarray, labels: Labels, index: Any = None) -> Any:
+    import pandas
+
+    if values.ndim == 1:
+        return pandas.Series(values, labels.to_pandas())
+    return pandas.DataFrame(values, index, labels.to_pandas())
+
+
+def as_rows(given: Any, p: int, columns: Columns) -> Any:
+    """`Estimate.as_rows`."""
+    table = as_table(given, "values", omit=True)
+    table.require_columns(p, "the estimate")
+    values = table.aligned_to(columns.labels).array
+    if columns.form is not None and not is_traced(values):
+        leading = [f"dim_{axis}" for axis in range(values.ndim - 1)]
+        return _as_xarray(to_host(values), columns.form, columns, leading)
+    if columns.labels is not None and not is_traced(values) and values.ndim <= 2:
+        return _as_pandas(to_host(values), columns.labels)
+    return _on_grid(values, columns.geometry) if isinstance(columns.geometry, Grid) else values
+
+
+def with_draws(mean: Any, draws: np.ndarray) -> Any:
+    """Some draws along a first axis, in the container of their mean if it can have another."""
+    if is_xarray(mean):
+        dim = "draw" if "draw" not in mean.dims else "posterior_draw"
+        return mean.expand_dims({dim: len(draws)}).copy(data=draws)
+    if hasattr(mean, "iloc") and mean.ndim == 1:
+        return mean._constructor_expanddim(draws, columns=mean.index)
+    return draws
+
+
+def _form_for(labels: Labels, dim: Hashable) -> Form:
+    """One dimension with these labels as its index."""
+    count = len(labels.keys)
+    if labels.names is None or len(labels.names) == 1:
+        return Form((dim,), (count,), (Coordinate(dim, (dim,), tuple(labels.values)),))
+    levels = zip(labels.names, zip(*labels.values, strict=True), strict=True)
+    coordinates = tuple(Coordinate(name, (dim,), values) for name, values in levels)
+    return Form((dim,), (count,), coordinates, stacked=labels.names)
+
+
+def _with_every_column(values: np.ndarray, given: Labels, columns: Columns) -> np.ndarray | None:
+    """Values with NaN in the columns that they lack; ``None`` if they have any unknown one."""
+    known = columns.labels
+    cells: slice | np.ndarray = slice(None)
+    if isinstance(columns.geometry, Grid) and columns.form and len(columns.form.dims) > 1:
+        known = Labels.of(columns.form)  # a part of a field may have cells outside the mask
+        cells = columns.geometry._cells
+    if known is None or (given.implied and not known.is_comparable_to(given)):
+        return None
+    places = known.places_of(given)
+    if places is None:
+        return None
+    whole = np.full((*values.shape[:-1], len(known.keys)), np.nan, np.result_type(values, "f4"))
+    whole[..., places] = values
+    return whole[..., cells]
+
+
+def _completed_pandas(X: Any, p: int, columns: Columns) -> Any:
+    given = Labels.along(X, -1)
+    if X.shape[-1] >= p or given is None or columns.labels is None or given.are_positions:
+        return X
+    whole = _with_every_column(np.asarray(as_table(X, omit=True).array), given, columns)
+    return X if whole is None else _as_pandas(whole, columns.labels, X.index)
+
+
+def _completed_xarray(X: Any, p: int, columns: Columns) -> Any:
+    ordered = arranged(X, columns).X
+    dims = ordered.dims[-1:]
+    if columns.form and ordered.dims[-len(columns.form.dims) :] == columns.form.dims:
+        dims = columns.form.dims
+    part = Form.of(ordered, dims)
+    is_whole = part.shape in ((p,), getattr(columns.geometry, "shape", None))
+    if is_whole or not part.coordinates or columns.labels is None:
+        return X
+    leading = ordered.dims[: -len(dims)]
+    values = np.asarray(as_table(ordered, omit=True).array)
+    flat = values.reshape(*values.shape[: len(leading)], math.prod(part.shape))
+    whole = _with_every_column(flat, Labels.of(part), columns)
+    if whole is None:
+        return X
+    result = _as_xarray(whole, columns.form or _form_for(columns.labels, dims[0]), columns, leading)
+    others = {name: x for name, x in X.coords.items() if set(x.dims) <= set(leading)}
+    return result.assign_coords(others).rename(X.name)
+
+
+def completed(X: Any, p: int, columns: Columns) -> Any:
+    """Labelled rows that have some of the columns, with NaN in the rest; else ``X`` as it is."""
+    if is_xarray(X) and X.ndim:
+        return _completed_xarray(X, p, columns)
+    return _completed_pandas(X, p, columns) if hasattr(X, "iloc") else X
