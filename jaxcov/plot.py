@@ -323,12 +323,6 @@ def _draw_along_track(ax: Axes, sites: Points, values: _Values, index: int) -> _
     return _Drawn(x[index])
 
 
-def _are_on_sphere(sites: Points) -> bool:
-    """Whether the sites lie on the sphere of `Points.on_sphere`, whose radius is a radian."""
-    radii = np.linalg.norm(sites.coordinates, axis=1)
-    return sites.coordinates.shape[1] == 3 and np.allclose(radii, np.degrees(1))
-
-
 def _longitude_and_latitude(sites: Points) -> tuple[_Values, _Values]:
     """The degrees of sites on the sphere. A region across the date line stays in one piece."""
     x, y, z = sites.coordinates.T
@@ -341,7 +335,7 @@ def _longitude_and_latitude(sites: Points) -> tuple[_Values, _Values]:
 
 def _draw_at_sites(ax: Axes, sites: Points, values: _Values, index: int) -> _Drawn:
     """Draw correlations as coloured dots, at sites that have several coordinates."""
-    if _are_on_sphere(sites):
+    if sites._are_on_sphere:
         x, y = _longitude_and_latitude(sites)
         ax.set(xlabel="longitude", ylabel="latitude")
     else:

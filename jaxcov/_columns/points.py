@@ -227,6 +227,13 @@ class Points(Geometry):
         space = np.degrees([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]).T
         return cls._blank()._read(space.round(12), labels, groups)._keep_form(longitude)
 
+    @functools.cached_property
+    def _are_on_sphere(self) -> bool:
+        """Whether the sites lie on the sphere of `on_sphere`, whose radius is a radian."""
+        if self.coordinates.shape[1] != 3:
+            return False
+        return np.allclose(np.hypot.reduce(self.coordinates, axis=1), np.degrees(1))
+
     @property
     def _fields(self) -> Fields:
         return self.coordinates, self.groups, self._order
@@ -279,4 +286,6 @@ class Points(Geometry):
         p, d = self.coordinates.shape
         dimensions = "1 dimension" if d == 1 else f"{d} dimensions"
         groups = f", {self.groups.max() + 1} groups" if self.groups.any() else ""
+        if self._are_on_sphere:
+            return f"Points({p} sites on a sphere{groups})"
         return f"Points({p} sites in {dimensions}{groups})"

@@ -23,7 +23,8 @@ _SIZES = r"(?:[1-9]\d*|all)(?: x (?:[1-9]\d*|all))*"
 _NAME = re.compile(
     rf"(?:(?P<factors>[1-9]\d*) factors? \+ )?(?P<family>[^,]+?)(?: over (?P<span>{_SIZES}))?"
     rf"(?:, (?:(?P<diagonal>diagonal)|(?P<flat>flat )?(?:taper (?P<width>{_SIZES})"
-    rf"|(?P<by>{RADIUS}|{ROUGH}) (?P<radius>(?=[\d.]*[1-9])\d*\.?\d+(?:e[+-]?\d\d?)?))))?"
+    rf"|(?P<by>{RADIUS}|{ROUGH}) (?P<radius>(?=[\d.]*[1-9])\d*\.?\d+(?:e[+-]?\d\d?)?)"
+    r"(?: degrees)?)))?"  # as a radius on the sphere is printed
 )
 _RANKS = (1, 3, 8)
 

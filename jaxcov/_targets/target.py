@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcov._columns.geometry import Geometry
 from jaxcov._columns.grid import Grid
+from jaxcov._columns.points import Points
 from jaxcov._runtime.arguments import scalar, whole_number
 from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.tracing import AnyArray, Scalar, is_traced, static
@@ -30,6 +31,9 @@ class Target(Mapping[str, AnyArray]):
     _weights: AnyArray  # its last axis is the parts
     _parts: Parts = static()
 
+    # Only for printing. It is no field, so that it stays out of the pytree's structure.
+    _shows_degrees = False
+
     def __getitem__(self, name: str) -> AnyArray:
         places = {own: place for place, own in enumerate(self)}
         return self._weights[..., places[name]]
@@ -47,10 +51,25 @@ class Target(Mapping[str, AnyArray]):
         return "\n".join(["Target(", *lines, ")"])
 
 
+def shown_on(target: Target, geometry: Geometry | None) -> Target:
+    """The same target, which prints its radii with their unit if the geometry has one."""
+    if not (isinstance(geometry, Points) and geometry._are_on_sphere):
+        return target
+    shown = Target(target._weights, target._parts)
+    object.__setattr__(shown, "_shows_degrees", True)
+    return shown
+
+
+def _shown(target: Target, place: int) -> str:
+    """A part's name as it is printed."""
+    part = target._parts[place]
+    return f"{part.name} degrees" if part.by and target._shows_degrees else part.name
+
+
 def mean_weights(target: Target) -> dict[str, float]:
-    """A target's weights above zero, largest first; for a batch, their means."""
+    """A target's weights above zero by printed name, largest first; for a batch, their means."""
     means = np.reshape(to_host(target._weights), (-1, len(target))).mean(axis=0)
-    return {target._parts[i].name: float(means[i]) for i in np.argsort(-means) if means[i] != 0}
+    return {_shown(target, i): float(means[i]) for i in np.argsort(-means) if means[i] != 0}
 
 
 def table(weights: Mapping[str, float]) -> list[str]:

@@ -3,6 +3,7 @@
 import copy
 import pickle
 
+import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -121,3 +122,37 @@ def test_a_curvilinear_field_with_a_tree_index_is_read_by_position():
     est, plain = (jaxcov.fit(rows, 1.0, shrinkage=0.5, geometry=Grid((3, 4))) for rows in (maps, X))
     assert_close(est, plain)
     assert_close(est.log_prob(maps), plain.log_prob(X))
+
+
+@pytest.mark.parametrize("on_sphere", [True, False])
+def test_radii_on_the_sphere_are_printed_in_degrees(on_sphere, tmp_path):
+    sites = Points.on_sphere(*SITES[:12].T) if on_sphere else Points(SITES[:12])
+    target = {"sample, radius 2.5": 0.5, "kernel, rough radius 4": 0.25, "diagonal": 0.25}
+    tuning = jaxcov.tune(X, geometry=sites, target=target, shrinkage=1)
+    jaxcov.save(tmp_path / "tuning.npz", tuning)
+    unit = " degrees" if on_sphere else ""
+
+    for result in (
+        tuning,
+        jaxcov.load(tmp_path / "tuning.npz"),
+        pickle.loads(pickle.dumps(tuning)),
+    ):
+        assert dict(result.target) == pytest.approx(target, abs=1e-4)
+        for text in (repr(result), repr(result.target)):
+            names = {line.split(maxsplit=1)[-1] for line in text.splitlines()}
+            assert {
+                f"sample, radius 2.5{unit}",
+                f"kernel, rough radius 4{unit}",
+                "diagonal",
+            } < names
+    assert jax.tree.structure(tuning.target) == jax.tree.structure(tuning._target)
+    assert ("on a sphere" in repr(sites)) == on_sphere
+
+
+def test_a_radius_may_be_named_as_it_is_printed():
+    sites = Points.on_sphere(*SITES[:12].T)
+    plain, printed = (
+        jaxcov.estimate(X, 1.0, shrinkage=1, target={name: 1}, geometry=sites)
+        for name in ("sample, radius 2.5", "sample, radius 2.5 degrees")
+    )
+    np.testing.assert_array_equal(plain, printed)

@@ -94,7 +94,9 @@ def test_every_way_of_fitting(names, stacking):
     gathered = [jaxcov.moments(x, max_block_size=5, geometry=GRID) for x in (X, some_changed)]
     for moments in gathered:
         close(moments.mean, expected.mean)
-    close(BlockThresholdCovariance(lambda0=1.0, geometry=GRID, **RECIPE).fit(X).covariance_, expected)
+    close(
+        BlockThresholdCovariance(lambda0=1.0, geometry=GRID, **RECIPE).fit(X).covariance_, expected
+    )
 
 
 @given(changes, stackings, restorings, st.booleans())

@@ -15,7 +15,7 @@ from jaxcov._keywords import FitKeywords
 from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.tracing import AnyArray, is_traced, static
 from jaxcov._targets.parts import DIAGONAL
-from jaxcov._targets.target import Target, mean_weights, only_diagonal, table
+from jaxcov._targets.target import Target, mean_weights, only_diagonal, shown_on, table
 from jaxcov._tuning.folds.dealing import Scheme
 from jaxcov._tuning.report.advice import Diagnosis
 
@@ -70,7 +70,9 @@ class Tuning:
     @property
     def target(self) -> Target:
         """The chosen `Target`."""
-        return only_diagonal(np.shape(self.loss)) if self._target is None else self._target
+        if self._target is None:
+            return only_diagonal(np.shape(self.loss))
+        return shown_on(self._target, self.estimate.geometry)
 
     @property
     def folds(self) -> str:
@@ -159,7 +161,8 @@ def shares(tuning: Tuning, most: int) -> dict[str, float]:
     shrinkage = to_host(tuning.shrinkage)
     target = tuning.target
     weights = to_host(target._weights) * shrinkage[..., None]
-    parts = list(mean_weights(Target(weights, target._parts)).items())
+    scaled = shown_on(Target(weights, target._parts), tuning.estimate.geometry)
+    parts = list(mean_weights(scaled).items())
     rest = parts[most:]
     if len(rest) > 1:
         parts[most:] = [(f"{len(rest)} other parts", sum(weight for _, weight in rest))]
