@@ -80,3 +80,4 @@ if __name__ == "__main__":
     geometry()
     tutorial("sea-temperatures")
     tutorial("ensemble-filter")
+    tutorial("genetics")  # needs magenpy

@@ -5,6 +5,8 @@ import importlib
 import pkgutil
 import re
 
+import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 
@@ -13,6 +15,7 @@ import jaxcov
 from common import ROOT, run_python
 
 REFERENCE = ROOT / "docs" / "api.md"
+GENETICS = ROOT / "docs" / "genetics.md"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
@@ -20,9 +23,31 @@ def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
+def in_place_of_magenpy():
+    """What the first snippet on genetics loads, simulated. magenpy would hold SciPy back."""
+    rng = np.random.default_rng(0)
+    p = 100
+    names = pd.Index([f"rs{i}" for i in range(p)], name="SNP")
+    centimorgans = np.sort(rng.random(p))
+    root = np.linalg.cholesky(np.exp(-2 * abs(centimorgans[:, None] - centimorgans)))
+    alleles = rng.standard_normal((2, 200, p)) @ root.T > 0
+    genotypes = pd.DataFrame(alleles.sum(axis=0), columns=names, dtype="float32")
+    variants = pd.DataFrame({"cM": centimorgans, "A1": "A", "A2": "G"}, names)
+
+    swapped = rng.random(p) < 0.5
+    effects = np.where(swapped, -1, 1) * (root @ rng.standard_normal(p))
+    columns = {"A1": np.where(swapped, "G", "A"), "A2": np.where(swapped, "A", "G")}
+    study = pd.DataFrame({**columns, "BETA": effects, "SE": 0.5}, names).iloc[3:]
+    return {"genotypes": genotypes, "variants": variants, "study": study}
+
+
 def run(page):
     namespace = {"__name__": "__main__"}  # all that a script starts with
-    for number, example in enumerate(examples(page), 1):
+    snippets = list(enumerate(examples(page), 1))
+    if page == GENETICS:
+        namespace |= in_place_of_magenpy()
+        del snippets[0]
+    for number, example in snippets:
         exec(compile(example, f"snippet {number} of {page.name}", "exec"), namespace)
     pyplot.close("all")
     return namespace
