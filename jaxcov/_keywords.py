@@ -58,6 +58,7 @@ class FitKeywords(BlockKeywords, total=False):
     nan_policy: str | None
     fweights: Any
     aweights: Any
+    regions: int | None
 
 
 class AllKeywords(FitKeywords, total=False):
@@ -95,6 +96,7 @@ class Keywords:
     method: str | None
     target: Target | Literal["diagonal"] | None
     factors: int | Literal["auto"] | None
+    regions: int | None
     table: TableOptions
     loss: str
     folds: Any
@@ -192,6 +194,7 @@ def read_keywords(given: Mapping[str, Any], allowed: Collection[str]) -> Keyword
         method=checked("method", one_of, METHODS),
         target=_read_target(given.get("target"), factors),
         factors=factors,
+        regions=checked("regions", whole_number, 0),
         table=TableOptions(
             omit=nan_policy is not None and omits(nan_policy),
             fweights=given.get("fweights"),

@@ -99,6 +99,7 @@ class _Adapter(EmpiricalCovariance):
     store_precision: bool = True
     nan_policy: str = "raise"
     geometry: Geometry | None = None
+    regions: int | None = None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -107,7 +108,7 @@ class _Adapter(EmpiricalCovariance):
 
     def _given_options(self) -> dict[str, Any]:
         """The parameters that were set, as keywords for `jaxcov.fit` or `jaxcov.tune`."""
-        options = {name: getattr(self, name) for name in (*NAMES, "target", "factors")}
+        options = {name: getattr(self, name) for name in (*NAMES, "target", "factors", "regions")}
         return {name: value for name, value in options.items() if value is not None}
 
     @property

@@ -41,7 +41,7 @@ def _at_given_lambda0(call: _Call) -> Estimate:
     target = call.given.fixed_target()
     source = narrowest_for(call.source, options, target)
     lambda0 = given_or_default(call.lambda0, source.n, source.p, options, source.space)
-    recipe = plan(source, lambda0, options, target)
+    recipe = plan(source, lambda0, options, target, call.given.regions or 0)
     table = load_for(source, recipe)
     fitted = fit_each(table, source, recipe)
     if call.lambda0 is None:
@@ -98,6 +98,9 @@ def fit(X: Any, lambda0: Lambda0 = None, **options: Unpack[AllKeywords]) -> Esti
             to hold its tapers.
         factors: How many principal components the target may keep whole. With the diagonal target
             that makes it a factor model. Tuning also takes ``"auto"``.
+        regions: For how many regions of neighbouring columns the covariance of their means is
+            corrected toward the sample's. It is 0 at a given λ₀, and ``"auto"`` takes 16 unless
+            the estimate is to stay a band. On a wide table the correction adds as many `loadings`.
         shifts: How many shifted copies of the partition to average over; 1 by default.
         assume_centered: The mean is known to be zero; the divisor is then ``n``, not ``n - 1``.
         method: How spectral norms are found: ``"svd"`` is the definition, one batched SVD a

@@ -129,7 +129,8 @@ def held_out_loss(
     given = read_keywords({**options, "loss": loss}, (*FOR_FITS, "loss"))
     train = read_rows(X_train, given.table, "X_train")
     test = _read_test_rows(X_test, train)
-    recipe = plan(train, lambda0, given.options(Options(rule="soft")), given.fixed_target())
+    settings = given.options(Options(rule="soft"))
+    recipe = plan(train, lambda0, settings, given.fixed_target(), given.regions or 0)
 
     def scored() -> Array:
         training, tested = _load_both(train, test)

@@ -20,6 +20,7 @@ from jaxcov._columns.columns import Columns
 from jaxcov._estimate.band_matrix import BandMatrix
 from jaxcov._estimate.blocks import BlockTests
 from jaxcov._estimate.estimate import Estimate
+from jaxcov._estimate.regions import Regions, corrected
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import nan_unless, safe_sqrt
@@ -27,7 +28,9 @@ from jaxcov._linalg.structured import Structured
 from jaxcov._runtime.tracing import Scalar, static
 from jaxcov._statistics import centres
 from jaxcov._statistics.centres import Centre
+from jaxcov._statistics.data import Data
 from jaxcov._statistics.sample import Needs, Sample
+from jaxcov._statistics.sums import Sums
 from jaxcov._targets import mixture
 from jaxcov._targets.parts import Parts, needs_of
 from jaxcov._targets.target import Target
@@ -48,12 +51,14 @@ class Recipe:
 
     Attributes:
         target: What it is shrunk toward, by ``options.shrinkage``; ``None`` for the diagonal.
+        regions: Those whose means are corrected at the end, if any.
     """
 
     lambda0: Scalar
     options: Options
     target: Target | None
     layout: AnyLayout = static()
+    regions: Regions | None = None
 
     @property
     def needs(self) -> Needs:
@@ -69,6 +74,12 @@ class Fitted(NamedTuple):
     lambda0: Array
     shrinkage: Array
     outcome: Outcome
+
+    def with_regions(self, table: Data | Sums, count: Scalar, regions: Regions | None) -> "Fitted":
+        """The estimate of this table, with the variances of any regions' means corrected."""
+        if regions is None:
+            return self
+        return self._replace(matrix=corrected(self.matrix, self.centre, table, count, regions))
 
     def as_estimate(self, layout: AnyLayout, columns: Columns) -> Estimate:
         """The estimate as its user will know it."""

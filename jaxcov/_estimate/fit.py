@@ -11,6 +11,7 @@ from jaxcov._blocks.options import Options
 from jaxcov._estimate.assembly import Fitted, Recipe, fit_sample, needs_for
 from jaxcov._estimate.em import sample_for, steps_for
 from jaxcov._estimate.peak import Peak
+from jaxcov._estimate.regions import Regions
 from jaxcov._estimate.sharded import fit_on_mesh
 from jaxcov._input.source import Source
 from jaxcov._linalg.numerics import nan_unless
@@ -20,6 +21,7 @@ from jaxcov._runtime.tracing import Scalar
 from jaxcov._statistics.data import Data, too_few
 from jaxcov._statistics.sample import Sample
 from jaxcov._statistics.sums import Sums, footprint
+from jaxcov._targets.parts import Parts, needs_of
 from jaxcov._targets.target import Target, on_geometry, within
 
 # Traced frequencies may add up to this many times the number of rows.
@@ -73,7 +75,28 @@ def narrowest_for(source: Source, options: Options, target: Target | None) -> So
     return source if narrowest is source or source.fills_gaps else narrowest
 
 
-def plan(source: Source, lambda0: Scalar, options: Options, target: Target | None) -> Recipe:
+def regions_for(
+    source: Source, count: int, options: Options, parts: Parts | None
+) -> Regions | None:
+    """So many regions of a source, for an estimate with these parts; refused if they cannot be."""
+    if not count:
+        return None
+    if source.width < source.p:
+        raise ValueError(
+            "regions needs the covariance of distant columns, but these moments hold "
+            f"{source.width} diagonals of {source.p}. Pass the rows, or regions=0."
+        )
+    width = 0 if parts is None else needs_of(parts, source.space, source.p).width
+    regions = Regions.of(
+        count, source.columns.geometry, options, n=source.n, p=source.p, width=width
+    )
+    source.require_band(source.p if regions.fills else regions.count)
+    return regions
+
+
+def plan(
+    source: Source, lambda0: Scalar, options: Options, target: Target | None, regions: int = 0
+) -> Recipe:
     """The recipe for this source, refused if it needs a band that is too wide to be had."""
     layout = _layout_for(source, options, lambda0)
     source.require_band(layout.width)
@@ -81,7 +104,13 @@ def plan(source: Source, lambda0: Scalar, options: Options, target: Target | Non
         target = on_geometry(target, source.columns.geometry)
         if source.width < source.p and source.space is None:
             target = _target_within_moments(target, source, layout)
-    recipe = Recipe(_nan_past_headroom(source, options, layout, lambda0), options, target, layout)
+    recipe = Recipe(
+        lambda0=_nan_past_headroom(source, options, layout, lambda0),
+        options=options,
+        target=target,
+        layout=layout,
+        regions=regions_for(source, regions, options, None if target is None else target._parts),
+    )
     needs_whole_matrix = recipe.needs.beyond_band and not source.has_rows
     source.require_band(source.p if needs_whole_matrix else recipe.needs.width)
     if target is not None and source.space is not None:
@@ -105,20 +134,22 @@ def fit_table(table: Data | Sums, count: Scalar, recipe: Recipe) -> Fitted:
     """The estimate of one data set, in one program, so that the scatter band's memory is reused."""
     sample = sample_for(table, count, recipe, em_steps=steps_for(recipe.target))
     lambda0 = nan_unless(_is_sound(table, sample), jnp.asarray(recipe.lambda0, sample.S.dtype))
-    return fit_sample(sample, dataclasses.replace(recipe, lambda0=lambda0))
+    fitted = fit_sample(sample, dataclasses.replace(recipe, lambda0=lambda0))
+    return fitted.with_regions(table, count, recipe.regions)
 
 
 def load_for(source: Source, recipe: Recipe) -> Data | Sums:
     """The rows or the sums that a fit to this recipe starts from."""
+    needs = recipe.needs if recipe.regions is None else recipe.needs._replace(with_rows=True)
     return source.for_fit(
-        recipe.needs, movable=recipe.options.assume_centered, with_target=recipe.target is not None
+        needs, movable=recipe.options.assume_centered, with_target=recipe.target is not None
     )
 
 
 def fit_each(table: Data | Sums, source: Source, recipe: Recipe) -> Fitted:
     """`fit_table` for each data set that was loaded from a source."""
     count = float(source.count)
-    if source.place.mesh is not None and recipe.target is None:
+    if source.place.mesh is not None and recipe.target is None and recipe.regions is None:
         return fit_on_mesh(table, count, recipe, source.place)
     entries = footprint(table, recipe.needs.width)
     return run_on_cores(fit_table, (table,), (count, recipe), entries=entries)

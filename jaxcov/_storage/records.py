@@ -161,12 +161,15 @@ def _moments_from(header: Header, contents: Contents) -> Moments:
     )
 
 
+# The findings that are kept in the header, where older releases pass over them.
+_IN_HEADER = {"period": np.int32, "cut_short": np.bool_, "regions_off": np.bool_}
+
+
 def _findings_record(findings: Diagnosis, batch: tuple[int, ...]) -> Record:
     header = {}
-    if findings.period is not None:  # in the header, where older releases pass over it
-        header["period"] = to_host(findings.period).tolist()
-    if findings.cut_short is not None:
-        header["cut_short"] = to_host(findings.cut_short).tolist()
+    for name in _IN_HEADER:
+        if getattr(findings, name) is not None:
+            header[name] = to_host(getattr(findings, name)).tolist()
 
     def of_each(flag: AnyArray) -> np.ndarray:
         return np.broadcast_to(to_host(flag), batch)  # an old pickle has one for its whole batch
@@ -178,19 +181,17 @@ def _findings_record(findings: Diagnosis, batch: tuple[int, ...]) -> Record:
 
 
 def _findings_from(header: Header, contents: Contents) -> Diagnosis:
-    period = None
-    if "period" in header:
-        period = np.array(header["period"], np.int32).reshape(contents.batch)
-    cut_short = None
-    if "cut_short" in header:
-        cut_short = np.array(header["cut_short"], bool).reshape(contents.batch)
+    in_header: dict[str, np.ndarray] = {
+        name: np.array(header[name], dtype).reshape(contents.batch)
+        for name, dtype in _IN_HEADER.items()
+        if name in header
+    }
     return Diagnosis(
         unordered=contents.take("unordered", kind="b"),
         not_bandable=contents.take("not_bandable", kind="b"),
         wild_rows=contents.take("wild_rows", None, kind="i") if contents.has("wild_rows") else None,
         floor_binds=contents.take("floor_binds", kind="b"),
-        period=period,
-        cut_short=cut_short,
+        **in_header,
     )
 
 
@@ -203,7 +204,9 @@ def _tuning_record(tuning: Tuning) -> Record:
         )
     options = {name: getattr(tuning._options, name) for name in NAMES if name != "shrinkage"}
     options["max_block_size"] = _cap_code(options["max_block_size"])
-    header = {"options": options, "loss": tuning._loss_name, "target": list(tuning.target)}
+    header: Header = {"options": options, "loss": tuning._loss_name, "target": list(tuning.target)}
+    if tuning._regions:
+        header["regions"] = tuning._regions
     arrays = _named(_CURVE, tuning.curve) | _named(_HISTORY, tuning.history)
     arrays |= {"loss": tuning.loss, "converged": tuning.converged, "target": tuning.target._weights}
     arrays |= _named(_SCHEME, tuning._scheme)
@@ -238,6 +241,7 @@ def _tuning_from(header: Header, contents: Contents) -> Tuning:
         _loss_name=one_of("loss", header["loss"], LOSS_NAMES),
         _target=Target(contents.take("target", len(parts), kind="f"), parts),
         _scheme=scheme,
+        _regions=whole_number("regions", header.get("regions", 0), minimum=0),
     )
 
 

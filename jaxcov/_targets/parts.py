@@ -237,3 +237,17 @@ def catalogue(
                     parts.append(Part(base, taper.width, flat=True, by=taper.by))
     parts.sort(key=lambda part: (not part.family.tapered, part.base.factors))
     return _Catalogue(parts)
+
+
+@functools.lru_cache(32)
+def without_guesses(parts: Parts, tapers: tuple[Taper, ...]) -> Parts:
+    """A catalogue in which only the sample itself has any of these tapers.
+
+    The other bases are models of it, which may be wrong at distances where they were not checked.
+    """
+    of_sample = family_of(Base())
+    return _Catalogue(
+        part
+        for part in parts
+        if part.family is of_sample or part.taper._replace(flat=False) not in tapers
+    )

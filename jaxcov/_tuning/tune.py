@@ -22,6 +22,7 @@ from jaxcov._tuning.folds.collection import MakeFolds, Stacked, folds_beside
 from jaxcov._tuning.folds.dealing import Scheme, choose_splits, default_sizes
 from jaxcov._tuning.folds.held_out import fold_of_rows, fold_of_sums
 from jaxcov._tuning.folds.splits import DEFAULT_FOLDS, Splits, check_sizes, read_folds
+from jaxcov._tuning.large_scales import with_large_scales
 from jaxcov._tuning.plain_rows import plain_rows
 from jaxcov._tuning.plan.defaults import in_best_order, spec_for
 from jaxcov._tuning.plan.patches import select_sums
@@ -167,11 +168,19 @@ def tune_source(source: Source, given: Keywords, brief: bool = False) -> Tuning:
         (members,), shape.p, shape.width, source.dtype, shape.bands, on=source.array
     )
 
+    def finished(tuning: Tuning, loaded: _Rows | _FoldSums) -> Tuning:
+        if not (spec.regions or spec.watches_regions):
+            return tuning
+        table = (
+            loaded.table if isinstance(loaded, _Rows) else pooled(loaded.parts, list(loaded.counts))
+        )
+        return with_large_scales(tuning, table, source, spec)
+
     def in_one_program() -> Tuning:
         loaded = folded.load(False)
         table = loaded.table if isinstance(loaded, _Rows) else loaded.parts[0]
         entries = footprint(table, spec.width) + members * shape.bands * shape.p * shape.width // 2
-        return run(_tune_in_program, (loaded,), (spec,), entries=entries)
+        return finished(run(_tune_in_program, (loaded,), (spec,), entries=entries), loaded)
 
     def step_by_step() -> Tuning:
         loaded = on_one_device(folded.load(True))
@@ -179,7 +188,7 @@ def tune_source(source: Source, given: Keywords, brief: bool = False) -> Tuning:
             folds_beside(loaded, spec.entries) as make_folds,
             progress_bar(given.progress, "tuning", " candidates", None) as tick,
         ):
-            return _tune(loaded, spec, InPython(tick), make_folds)
+            return finished(_tune(loaded, spec, InPython(tick), make_folds), loaded)
 
     is_one_concrete_table = not source.batch and is_eager(source.array, source.effective_rows, spec)
     tuning = source.computing(step_by_step if is_one_concrete_table else in_one_program)

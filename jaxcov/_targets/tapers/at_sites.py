@@ -73,6 +73,12 @@ class AtSites(Tapers[Sites, StoredAtSites]):
             for radius in radii:
                 yield Taper(radius, by=by)
 
+    @staticmethod
+    def outreaches(taper: Taper, space: Sites, seen: Sites, diagonals: int) -> bool:
+        if taper.by:
+            return seen.diagonals(taper.single_width / 2) >= diagonals
+        return taper.single_width > 2 * diagonals
+
     def _diagonals(self, taper: Taper) -> float:
         """How many diagonals a taper leaves."""
         if taper.by:

@@ -126,6 +126,15 @@ class OnLattice(Tapers[Lattice, InBuckets]):
             else:
                 yield Taper(space.for_user(widths))
 
+    @staticmethod
+    def outreaches(taper: Taper, space: Lattice, seen: Lattice, diagonals: int) -> bool:
+        sides = seen.crop.lattice.shape[-len(space.axes) :]
+        widths = space.per_axis(taper.width, math.inf)
+        by_axis = zip(space.crop.lattice.axes, sides, widths, strict=True)
+        return any(
+            axis.ordered and side < axis.size and width > 2 * side for axis, side, width in by_axis
+        )
+
     def _table(self, dtype: DTypeLike) -> np.ndarray:
         """Each taper's weight for each class."""
         rows = []

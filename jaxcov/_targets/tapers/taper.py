@@ -103,6 +103,11 @@ class Tapers(abc.ABC, Generic[SpaceT, StoredT]):
             dense: Whether the band may hold the whole matrix.
         """
 
+    @staticmethod
+    def outreaches(taper: Taper, space: SpaceT, seen: SpaceT, diagonals: int) -> bool:
+        """Whether a taper leaves much at distances that no patch holds. See `candidates`."""
+        return taper.single_width > 2 * diagonals
+
     @abc.abstractmethod
     def profiles(self, shares: TaperShares) -> Array:
         """For each base, the weighted sum of its tapers, in the form that `apply` takes."""

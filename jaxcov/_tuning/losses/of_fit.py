@@ -17,7 +17,8 @@ def loss_of_fit(training: Data, tested: Data, recipe: Recipe, *, loss: str) -> A
     """The loss on the ``tested`` rows of the fit to one data set."""
     sample = sample_for(training, len(training.values), recipe, em_steps=steps_for(recipe.target))
     # Exact norms do not depend on λ₀, so a vmap over many values of it measures only once.
-    matrix = fit_sample(sample, recipe, exact=True).matrix
+    fitted = fit_sample(sample, recipe, exact=True)
+    matrix = fitted.with_regions(training, len(training.values), recipe.regions).matrix
     scoring = Scoring.of(sample.variances, recipe.options.standardize, sample.p)
     if loss == "frobenius":
         value = frobenius(matrix, hold_out(tested, sample.centre, matrix.band.shape[1]), scoring)

@@ -12,6 +12,7 @@ from jaxcov._columns.geometry import Space
 from jaxcov._columns.lattice import Lattice
 from jaxcov._estimate.assembly import needs_for
 from jaxcov._estimate.peak import Peak, window_entries
+from jaxcov._estimate.regions import AFFORDABLE_P, may_fill
 from jaxcov._input.source import Source
 from jaxcov._keywords import Keywords
 from jaxcov._runtime.tracing import AnyArray, is_traced
@@ -19,7 +20,6 @@ from jaxcov._targets.family import Base
 from jaxcov._targets.parts import DIAGONAL, Part, Parts, ranks_up_to
 from jaxcov._targets.target import Target, on_geometry, within
 from jaxcov._tuning.plan.optimizers import Optimizer
-from jaxcov._tuning.plan.patches import AFFORDABLE_P
 from jaxcov._tuning.plan.spec import FLOOR, Spec
 
 _DEFAULTS = {
@@ -35,6 +35,8 @@ _LEAST_DOUBLINGS = 4
 _LEAST_WIDTH = 128
 # Pooling also works on the masked cells around those that exist, in a tensor of up to this size.
 _WINDOW_ENTRIES = 8 * _ENTRIES
+# Enough regions for the large scales, and few enough for a few dozen rows to tell their covariance.
+REGIONS = 16
 
 
 class _Held(NamedTuple):
@@ -133,6 +135,21 @@ def _require_sample(spec: Spec, source: Source) -> None:
         )
 
 
+def _with_regions(spec: Spec, given: Keywords, source: Source) -> Spec:
+    """The spec with regions, unless its estimate is promised to be a band or the paper's own."""
+    if given.regions is not None:
+        return dataclasses.replace(spec, regions=min(given.regions, spec.p))
+    chooses_target = given.target is None and spec.parts is None
+    if not chooses_target or spec.loss != "likelihood" or source.width < source.p:
+        return spec
+    is_dense = spec.width >= spec.p and not spec.bounded and given.factors != 0
+    # Where the correction would add factors, a given count of those must hold.
+    is_free = given.factors is None or may_fill(spec.options, spec.n, spec.p)
+    if given.factors == "auto" or (is_dense and is_free):
+        return dataclasses.replace(spec, regions=min(REGIONS, spec.p))
+    return dataclasses.replace(spec, watches_regions=True)
+
+
 def in_best_order(source: Source, given: Keywords) -> Source:
     """The source, free of the blocks' order if they cannot get any weight.
 
@@ -186,4 +203,4 @@ def spec_for(source: Source, given: Keywords, brief: bool = False) -> Spec:
     elif not (dense or bounded) and spec.width > _WIDEST:
         spec = spec.within_width(max(_WIDEST, layout.k0))
     _require_sample(spec, source)
-    return spec
+    return _with_regions(spec, given, source)

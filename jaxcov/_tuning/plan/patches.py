@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcov._columns.geometry import Space
+from jaxcov._estimate.regions import AFFORDABLE_P
 from jaxcov._input.to_device import bucket
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
@@ -20,8 +21,6 @@ from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.tracing import AnyArray
 from jaxcov._statistics.sums import Sums
 
-# Up to this many columns a dense matrix is cheap, so the target may be one.
-AFFORDABLE_P = 800
 # The columns in all the patches of a line, and at least in each.
 _BUDGET = 3072
 _SHORTEST = 384

@@ -15,7 +15,7 @@ from jaxcov._estimate.assembly import needs_for
 from jaxcov._runtime.tracing import AnyArray, Scalar, static
 from jaxcov._statistics.products import ROWS_PER_SUM
 from jaxcov._statistics.sample import Needs
-from jaxcov._targets.parts import Parts, catalogue
+from jaxcov._targets.parts import Parts, catalogue, without_guesses
 from jaxcov._targets.tapers import tapers_for
 from jaxcov._tuning.plan.optimizers import Optimizer
 from jaxcov._tuning.plan.patches import Patches, choose_patches, patches_of
@@ -58,6 +58,8 @@ class Spec:
         source_width: How many diagonals the source has.
         reach: On a geometry, the longest taper allowed.
         brief: Whether only the matrix is wanted, with no λ₀ and no curve.
+        regions: How many regions' means are corrected.
+        watches_regions: Whether to advise if they are not, and should be.
     """
 
     shrinkage: Scalar | None
@@ -79,6 +81,8 @@ class Spec:
     space: Space | None = static()
     reach: float = static(math.inf)
     brief: bool = static(False)
+    regions: int = static(0)
+    watches_regions: bool = static(False)
 
     @property
     def layout(self) -> AnyLayout:
@@ -115,9 +119,13 @@ class Spec:
             width = seen.diagonals(math.inf)
         else:
             width = columns if dense else min(self.width, columns)
-        tapers = tapers_for(seen).candidates(self.space, seen, self.reach, width, dense)
+        tapers = tuple(tapers_for(seen).candidates(self.space, seen, self.reach, width, dense))
         flat = self.loss == "frobenius"
-        return catalogue(tuple(tapers), self.space, self.ranks, self.unit_free, flat, self.has_rows)
+        parts = catalogue(tapers, self.space, self.ranks, self.unit_free, flat, self.has_rows)
+        if seen is None or seen == self.space:
+            return parts
+        unseen = [x for x in tapers if tapers_for(seen).outreaches(x, self.space, seen, width)]
+        return without_guesses(parts, tuple(unseen))
 
     def parts_on(self, patches: Patches) -> Parts:
         """The parts that the search weighs on these patches."""

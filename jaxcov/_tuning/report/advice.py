@@ -33,6 +33,11 @@ CUT_SHORT = (
     "smaller region or fewer columns across it, or pass a larger max_block_size or a target with "
     'wider tapers. If all columns move together, pass factors="auto".'
 )
+REGIONS_OFF = (
+    "Sums of many neighbouring columns vary clearly more or less in the rows than this estimate "
+    "says, so do not use it for the variance of a total or of a regional mean. To correct those, "
+    "pass regions=16, which on a wide table adds as many factors."
+)
 NEEDS_FLOAT64 = (
     "The columns are so nearly dependent that float32 limits the estimate. Turn on JAX's x64 mode, "
     'with jax.config.update("jax_enable_x64", True), and pass float64 data.'
@@ -53,6 +58,7 @@ class Diagnosis(NamedTuple):
         floor_binds: Whether a wider float type would do better.
         period: The lag at which the columns look like a flattened grid, or 0.
         cut_short: Whether a geometry's tapers were limited, and wider ones would do better.
+        regions_off: Whether the variances of regional means were left uncorrected, and are wrong.
     """
 
     unordered: Flag = np.False_
@@ -61,6 +67,7 @@ class Diagnosis(NamedTuple):
     floor_binds: Flag = np.False_
     period: AnyArray | None = None
     cut_short: AnyArray | None = None
+    regions_off: AnyArray | None = None
 
     def advice(self, p: int) -> str | None:
         """What to say. A wild row makes all columns look alike, so it hides the other findings."""
@@ -77,6 +84,8 @@ class Diagnosis(NamedTuple):
             sentences.append(NOT_BANDABLE)
         if self.cut_short is not None and np.any(self.cut_short):
             sentences.append(CUT_SHORT)
+        if self.regions_off is not None and np.any(self.regions_off) and not lag:
+            sentences.append(REGIONS_OFF)
         if np.any(self.floor_binds):
             sentences.append(NEEDS_FLOAT64)
         return " ".join(sentences) or None

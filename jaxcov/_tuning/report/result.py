@@ -56,6 +56,7 @@ class Tuning:
     _loss_name: str = static()
     _target: Target | None = None
     _scheme: Scheme | None = None
+    _regions: int = static(0)
 
     @property
     def lambda0(self) -> Array:
@@ -100,6 +101,8 @@ class Tuning:
             assume_centered=used.assume_centered,
             method=used.method,
         )
+        if self._regions:
+            options["regions"] = self._regions
         if self.estimate._columns.omit:
             options["nan_policy"] = "omit"
         if self.estimate.geometry is not None:
@@ -151,6 +154,11 @@ class Tuning:
             f"folds: {self.folds}; {ending}",
             f"  {heading}:",
             *(f"  {line}" for line in table(shares(self, _SHOWN))),
+            *(
+                [f"  then corrected for the means of {self._regions} regions"]
+                if self._regions
+                else []
+            ),
             *textwrap.wrap(self.advice or "", 88, initial_indent="  ", subsequent_indent="  "),
         ]
         return "\n".join(lines)

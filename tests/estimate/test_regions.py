@@ -1,0 +1,187 @@
+"""The correction of the largest scales, against dense algebra and against the truth."""
+
+import io
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+
+import jaxcov
+from jaxcov._columns.regions import contrasts, region_of_each
+from jaxcov._input.source import read_source
+from jaxcov._keywords import FOR_TUNING, read_keywords
+from jaxcov._tuning.plan.defaults import spec_for
+
+from reference import ar_data
+
+BAND = {"shrinkage": 1.0, "target": {"sample, taper 8": 0.9, "diagonal": 0.1}}
+
+
+def with_common_signal(n, p, strength=0.3, seed=0):
+    """Rows whose total has far more variance than any narrow band gives it."""
+    rng = np.random.default_rng(seed)
+    noise = np.array(ar_data(n, p), float)
+    return (noise + strength * rng.standard_normal((n, 1))).astype(np.float32)
+
+
+def total_ratio(est, X):
+    ones = np.ones(X.shape[-1], np.float32)
+    return float(ones @ (est @ ones)) / np.var(X.sum(axis=1), ddof=1)
+
+
+def means_of(p, count):
+    return np.eye(count)[region_of_each(None, p, count)]
+
+
+def test_one_region_is_james_and_steins_step_toward_the_totals_sample_variance(x64):
+    X = with_common_signal(60, 40).astype(float)
+    S = np.asarray(jaxcov.fit(X, 1.0, **BAND))
+    moments = jaxcov.moments(X, max_block_size=40)
+    excess = np.var(X.sum(axis=1), ddof=1) / S.sum() - 1
+    shrunk = excess * (1 - 2 / 59 / excess**2)
+    expected = S + shrunk * np.outer(S.sum(0), S.sum(0)) / S.sum()
+    found = jaxcov.fit(moments, 1.0, regions=1, **BAND)
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("options", [BAND, {"shrinkage": 0.5, "factors": 2}])
+def test_nothing_changes_given_the_regions_means(options):
+    X = with_common_signal(80, 50)
+    before = np.asarray(jaxcov.fit(X, 1.0, **options), float)
+    est = jaxcov.fit(X, 1.0, regions=6, **options)
+    after = np.asarray(est, float)
+    assert np.abs(after - before).max() > 1e-3
+    assert est.is_positive_definite() and est.loadings.shape[1] == options.get("factors", 0)
+    # The precision then changes only along those means.
+    within_regions = scipy.linalg.null_space(means_of(50, 6).T)
+    change = np.linalg.inv(after) - np.linalg.inv(before)
+    np.testing.assert_allclose(change @ within_regions, 0, atol=1e-3)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_total_is_corrected_either_way(sign):
+    X = with_common_signal(400, 100)
+    X = X if sign > 0 else X - 0.7 * X.mean(axis=1, keepdims=True)
+    assert abs(np.log(total_ratio(jaxcov.fit(X, 1.0, **BAND), X))) > 0.5
+    assert total_ratio(jaxcov.fit(X, 1.0, regions=16, **BAND), X) == pytest.approx(1, abs=0.15)
+
+
+def test_a_wide_table_keeps_its_band_and_gets_factors():
+    X = with_common_signal(100, 2000)
+    plain = jaxcov.fit(X, 1.0, **BAND)
+    est = jaxcov.fit(X, 1.0, regions=16, **BAND)
+    np.testing.assert_allclose(est._matrix.band, plain._matrix.band, atol=1e-6)
+    assert est.loadings.shape == (2000, 16)
+    assert total_ratio(plain, X) < 0.1
+    assert total_ratio(est, X) == pytest.approx(1, abs=0.05)
+
+
+def test_gaps_weights_units_and_constants():
+    X = with_common_signal(300, 64)
+    options = {"regions": 8, "standardize": True, **BAND}
+    est = jaxcov.fit(X, 1.0, **options)
+    gappy = np.where(np.random.default_rng(1).random(X.shape) < 0.3, np.nan, X)
+    filled = jaxcov.fit(gappy, 1.0, nan_policy="omit", **options)
+    assert total_ratio(filled, X) == pytest.approx(1, abs=0.2)
+
+    units = np.geomspace(1e-9, 1e9, 64, dtype=np.float32)
+    np.testing.assert_allclose(
+        jaxcov.fit(X * units, 1.0, **options).rescale(1 / units), est, atol=1e-4
+    )
+    repeats = np.arange(300) % 3
+    np.testing.assert_allclose(
+        jaxcov.fit(X, 1.0, fweights=repeats, **options),
+        jaxcov.fit(np.repeat(X, repeats, axis=0), 1.0, **options),
+        atol=1e-4,
+    )
+    constant = np.asarray(jaxcov.fit(np.where(np.arange(64) < 9, 1, X), 1.0, **options))
+    assert np.all(constant[:9] == 0) and np.all(np.isfinite(constant))
+
+
+def test_batches_and_the_gradient(x64):
+    X = with_common_signal(60, 24).astype(float)
+    options = {"regions": 4, "shrinkage": 0.3, "rule": "soft"}
+    both = jax.jit(lambda X: jaxcov.estimate(X, 0.5, **options))(np.stack([X, X[:, ::-1]]))
+    np.testing.assert_allclose(both[1], jaxcov.estimate(X[:, ::-1], 0.5, **options), atol=1e-8)
+
+    def loss(lambda0):
+        return jaxcov.held_out_loss(lambda0, X[:40], X[40:], **options)
+
+    log_prob = jaxcov.fit(X[:40], 0.5, **options).log_prob(X[40:])
+    np.testing.assert_allclose(loss(0.5), -jnp.mean(log_prob) / 24)
+    slope = (loss(0.50001) - loss(0.49999)) / 2e-5
+    np.testing.assert_allclose(jax.grad(loss)(0.5), slope, rtol=1e-3)
+
+
+def test_regions_are_compact_and_free_of_the_columns_order():
+    grid = jaxcov.Grid((8, 8))
+    by_cell = region_of_each(grid, 64, 4)[grid._places].reshape(2, 4, 2, 4)
+    assert (
+        sorted(by_cell[:, 0, :, 0].flat) == [0, 1, 2, 3] and np.ptp(by_cell, axis=(1, 3)).max() == 0
+    )
+    sites = np.random.default_rng(0).random((30, 2))
+    forward, backward = jaxcov.Points(sites), jaxcov.Points(sites[::-1])
+    np.testing.assert_array_equal(region_of_each(forward, 30, 5), region_of_each(backward, 30, 5))
+    np.testing.assert_allclose(contrasts(5).T @ contrasts(5), np.eye(5), atol=1e-12)
+
+
+def test_what_is_refused():
+    X = with_common_signal(30, 100)
+    with pytest.raises(ValueError, match="regions"):
+        jaxcov.fit(X, 1.0, regions=-1)
+    with pytest.raises(ValueError, match="Pass the rows, or regions=0"):
+        jaxcov.fit(jaxcov.moments(X, max_block_size=4), 1.0, regions=4)
+
+
+@pytest.mark.parametrize(
+    ("p", "options", "regions"),
+    [
+        (100, {}, 16),
+        (5, {}, 5),
+        (100, {"regions": 0}, 0),
+        (100, {"factors": 2}, 16),
+        (100, {"factors": 0}, 0),
+        (100, {"max_block_size": 8}, 0),
+        (100, {"target": "diagonal"}, 0),
+        (100, {"loss": "frobenius"}, 0),
+        (2000, {}, 0),
+        (2000, {"factors": 2}, 0),
+        (2000, {"factors": "auto"}, 16),
+        (2000, {"regions": 4}, 4),
+    ],
+)
+def test_where_tuning_takes_regions(p, options, regions):
+    given = read_keywords(options, FOR_TUNING)
+    assert spec_for(read_source(np.ones((50, p)), given.table), given).regions == regions
+
+
+def test_tuning_corrects_prints_and_repeats():
+    X = with_common_signal(200, 100, strength=0.2)
+    tuning = jaxcov.tune(X)
+    assert "16 regions" in str(tuning)
+    assert total_ratio(tuning.estimate, X) == pytest.approx(1, abs=0.15)
+    jaxcov.save(file := io.BytesIO(), tuning)
+    options = jaxcov.load(io.BytesIO(file.getvalue())).options
+    np.testing.assert_allclose(jaxcov.fit(X, tuning.lambda0, **options), tuning.estimate, atol=1e-4)
+
+
+def test_a_band_is_advised_only_where_it_is_wrong():
+    advice = jaxcov.tune(with_common_signal(200, 100), max_block_size=4).advice
+    assert "regions=16" in advice
+    assert jaxcov.tune(ar_data(200, 100, rho=0.4), max_block_size=4).advice is None
+
+
+@pytest.mark.parametrize(
+    "geometry", [jaxcov.Grid((50, 60)), jaxcov.Points(np.random.default_rng(0).random((3000, 2)))]
+)
+def test_models_tuned_on_patches_reach_no_further_than_twice_a_patch(geometry):
+    given = read_keywords({"geometry": geometry}, FOR_TUNING)
+    spec = spec_for(read_source(np.ones((20, 3000)), given.table), given)
+    names = [part.name for part in spec.parts_on(spec.patches())]
+    models = [name for name in names if name.startswith(("kernel", "cov", "cor", "separable"))]
+    assert "sample" in names and models
+    assert all(re.search("taper|radius|diagonal", name) for name in models)
+    assert not any("all" in name.partition("taper")[2] for name in models)
