@@ -3,18 +3,30 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 if TYPE_CHECKING:
+    import pandas
     import xarray
 
 
 def is_xarray(X: Any) -> bool:
-    """Whether ``X`` is an ``xarray.DataArray``, or like one."""
-    return hasattr(X, "dims")
+    """Whether ``X`` is an ``xarray.DataArray``, or like one. An HDF5 array has ``dims`` too."""
+    return all(hasattr(X, name) for name in ("dims", "ndim", "transpose"))
+
+
+def coordinates_of(X: Any) -> Mapping[Hashable, Any]:
+    """An xarray's coordinates; a bare ``Variable`` has none."""
+    return getattr(X, "coords", {})
+
+
+def index_of(X: Any, dim: Hashable) -> "pandas.Index | None":
+    """The index of one of an xarray's dimensions, if it has one."""
+    # `X.indexes` fails if any index, such as a tree on 2-D coordinates, is not one of pandas.
+    return X.get_index(dim) if dim in getattr(X, "xindexes", ()) else None
 
 
 class Coordinate(NamedTuple):
@@ -52,15 +64,14 @@ class Form:
         coordinates = []
         stacked: tuple[Hashable, ...] = ()
         for dim in dims:
-            # `X.indexes` fails if any index, such as a tree on 2-D coordinates, is not pandas's.
-            index = X.get_index(dim) if dim in X.xindexes else None
+            index = index_of(X, dim)
             if index is not None and index.nlevels > 1 and len(dims) == 1:
                 stacked = tuple(index.names)
                 levels = {name: index.get_level_values(name) for name in stacked}
                 coordinates += [Coordinate(name, (dim,), tuple(x)) for name, x in levels.items()]
             elif index is not None:
                 coordinates.append(Coordinate(dim, (dim,), tuple(index)))
-        for name in sorted(set(X.coords) - {*dims, *stacked}, key=str):
+        for name in sorted(set(coordinates_of(X)) - {*dims, *stacked}, key=str):
             variable = X.coords[name].variable
             along = tuple(dim for dim in dims if dim in variable.dims)
             if along and len(along) == variable.ndim and _is_plain(variable.values):

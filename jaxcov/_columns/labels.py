@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcov._columns.forms import Form, is_xarray
+from jaxcov._columns.forms import Form, index_of, is_xarray
 from jaxcov._columns.matching import Keyed, Level, paired_levels, shared_names
 from jaxcov._runtime.arguments import warn
 from jaxcov._runtime.tracing import AnyArray
@@ -38,9 +38,7 @@ def _index_along(X: Any, axis: int) -> Any:
     if hasattr(X, "iloc"):  # pandas
         return X.axes[axis] if X.ndim >= -axis else None
     if is_xarray(X):
-        # `X.indexes` fails if any index, such as a tree on 2-D coordinates, is not one of pandas.
-        is_indexed = len(X.dims) >= -axis and X.dims[axis] in X.xindexes
-        return X.get_index(X.dims[axis]) if is_indexed else None
+        return index_of(X, X.dims[axis]) if len(X.dims) >= -axis else None
     if axis != -1:
         return None
     if hasattr(X, "column_names"):  # Arrow, whose `columns` are the data

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 from jaxcov._columns.columns import Columns
-from jaxcov._columns.forms import is_xarray
+from jaxcov._columns.forms import coordinates_of, is_xarray
 from jaxcov._columns.grid import Grid
 from jaxcov._runtime.arguments import warn
 
@@ -21,7 +21,7 @@ class Arranged(NamedTuple):
 
 
 def _is_time(X: Any, dim: Hashable) -> bool:
-    has_dates = dim in X.coords and X.coords[dim].dtype.kind == "M"
+    has_dates = dim in coordinates_of(X) and X.coords[dim].dtype.kind == "M"
     return has_dates or str(dim).lower() in _TIMES
 
 

@@ -158,6 +158,11 @@ def test_two_dimensional_coordinates_without_an_index():
     xr.testing.assert_allclose(est.as_rows(est.mean), curved.mean("time"), atol=1e-5)
 
 
+def test_a_bare_variable_is_matched_by_its_dimensions():
+    est = fit(MAPS)
+    close(est.log_prob(MAPS.variable.T), est.log_prob(MAPS))
+
+
 def test_stations_are_found_by_their_dimension_and_their_coordinates():
     expected = fit_stations(STATIONS.values)
     close(fit_stations(STATIONS.T), expected)
