@@ -6,13 +6,13 @@ consecutive blocks along its diagonal, and zeros elsewhere. Those blocks already
 diagonal of the covariance, so a tile is a dense square of it with the rest masked out.
 
 The work is cut into *stretches*, each the rows of one pair of the largest blocks. For each level a
-stretch has eleven tiles, which hold the blocks in this order::
+stretch has ten tiles, which hold the blocks in this order::
 
-    0, 1      the first block of each block row
-    2, 3      its second
-    4, 5      its third, which is read only in even block rows
-    6, 7      the diagonal blocks of the rows
-    8, 9, 10  the diagonal blocks of the columns
+    0, 1     the first block of each block row
+    2, 3     its second
+    4        the third blocks, which only even block rows have
+    5, 6     the diagonal blocks of the rows
+    7, 8, 9  the diagonal blocks of the columns
 """
 
 import dataclasses
@@ -37,10 +37,11 @@ from jaxcov._linalg.packing import AlongDiagonal, Packed, PerCell
 from jaxcov._runtime import sizes
 from jaxcov._runtime.batches import in_runs, map_chunks
 
-# Where the diagonal blocks of the rows, and of the columns, start among a stretch's tiles.
-_ROWS = 6
-_COLUMNS = 8
-_TILES = 11
+# Where each kind of block starts among a stretch's tiles.
+_THIRDS = 4
+_ROWS = 5
+_COLUMNS = 7
+_TILES = 10
 
 # A value for each slot of each stretch, level after level.
 PerStretch = Float[Array, "stretches slots"]
@@ -85,7 +86,7 @@ def _groups(layout: Layout) -> list[_Levels]:
     return [_Levels(layout, sides) for sides in [small, *large] if sides]
 
 
-def _tiles_of(band: Band, corner: Array, levels: _Levels) -> Float[Array, "levels 11 tile tile"]:
+def _tiles_of(band: Band, corner: Array, levels: _Levels) -> Float[Array, "levels 10 tile tile"]:
     """The tiles of the stretch that starts at this row."""
     tile = levels.tile
     k0 = levels.layout.k0
@@ -103,9 +104,13 @@ def _tiles_of(band: Band, corner: Array, levels: _Levels) -> Float[Array, "level
 
     def of_level(side: int) -> Array:
         lefts = first_column(side, k0) + side * np.arange(3)
-        tested = [strips[:, :, left : left + tile] if left else of_rows for left in lefts]
-        first = levels.columns_tile(side)
-        return jnp.concatenate([*tested, of_rows, of_columns[first : first + 3]])
+        first, second, third = (strips[:, :, x : x + tile] if x else of_rows for x in lefts)
+        # The second tile's third blocks move down the diagonal, into the first one's odd rows.
+        moved = jnp.pad(third[1:], [(0, 0), (side, 0), (side, 0)])[:, :tile, :tile]
+        is_odd = np.arange(tile)[None, :, None] // side % 2 == 1
+        thirds = jnp.where(is_odd, moved, third[:1])
+        own_columns = of_columns[levels.columns_tile(side) :][:3]
+        return jnp.concatenate([first, second, thirds, of_rows, own_columns])
 
     return levels.packing.masked(jnp.stack([of_level(side) for side in levels.sides]))
 
@@ -122,13 +127,16 @@ class _Places(NamedTuple):
         tile = levels.tile
 
         def of_level(level: int, side: int) -> _Places:
-            pair = level * _TILES * tile + 2 * side * np.arange(tile // side)[:, None]
+            pair = 2 * side * np.arange(tile // side)[:, None]
             row = pair + side * SLOT_ROW
             column = pair + side * (SLOT_COLUMN + 3) - tile * levels.columns_tile(side)
+            in_row = SLOT_COLUMN - SLOT_ROW
+            third = _THIRDS * tile + row % tile + side * (row // tile)
+            start = level * _TILES * tile
             return cls(
-                own=row + 2 * tile * (SLOT_COLUMN - SLOT_ROW),
-                of_rows=row + _ROWS * tile,
-                of_columns=column + _COLUMNS * tile,
+                own=start + np.where(in_row == 2, third, row + 2 * tile * in_row),
+                of_rows=start + _ROWS * tile + row,
+                of_columns=start + _COLUMNS * tile + column,
             )
 
         entries = [of_level(level, side) for level, side in enumerate(levels.sides)]
