@@ -27,6 +27,7 @@ CONTENTS = {
         "docs/tuning",
         "docs/geometry",
         "docs/tables",
+        "docs/robust",
         "docs/sklearn",
         "docs/simulation",
         "docs/scaling",

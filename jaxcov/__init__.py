@@ -25,6 +25,7 @@ from jaxcov._columns.grid import Grid
 from jaxcov._columns.points import Points
 from jaxcov._estimate.cholesky import Cholesky
 from jaxcov._estimate.estimate import Estimate
+from jaxcov._robust.weights import robust_weights
 from jaxcov._statistics.moments import Moments
 from jaxcov._storage import exports as _exports
 from jaxcov._targets.target import Target
@@ -53,6 +54,7 @@ __all__ = [
     "partition",
     "precision",
     "project_psd",
+    "robust_weights",
     "sample_covariance",
     "save",
     "simulate",

@@ -31,6 +31,7 @@ LAYERS = [
     {"_tuning"},
     {"_storage"},
     {"_api"},
+    {"_robust"},
     {"sklearn", "numpyro", "plot", "simulate", "_baselines"},
     {"__init__", "__main__", "_released"},
 ]

@@ -25,11 +25,13 @@ class PlainRows(NamedTuple):
         values: The entries, with each column's mean in its gaps.
         seen: Which entries are no gaps, if there are any gaps.
         live: Which rows have a value and a weight.
+        weights: Each row's weight, if they have any.
     """
 
     values: AnyArray
     seen: AnyArray | None
     live: AnyArray
+    weights: AnyArray | None = None
 
 
 def _without_gaps(X: AnyArray, seen: AnyArray) -> AnyArray:
@@ -54,7 +56,8 @@ def plain_rows(data: Data, count: int, columns: slice = slice(None)) -> PlainRow
     if present is None:
         return PlainRows(data.values, seen=None, live=np.ones(count, bool))
     live = present.__array_namespace__().any(present, axis=1)
-    return PlainRows(_without_gaps(data.values, present), data.seen, live)
+    weights = None if data.weights is None else data.weights.each
+    return PlainRows(_without_gaps(data.values, present), data.seen, live, weights)
 
 
 def standardized(X: AnyArray, most: int = _COLUMNS) -> AnyArray:

@@ -1,5 +1,8 @@
-"""Findings about the rows: whether a few of them dwarf all the others."""
+"""Findings about the rows: whether some of them dwarf all the others."""
 
+import math
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,6 +18,15 @@ from jaxcov._tuning.plain_rows import PlainRows, standardized
 # they hold this share of all the variance.
 _WILD = 50.0
 _WILD_SHARE = 0.25
+# Rows of this many times the mean of the others count too, if there are several, and if they lie
+# this many spreads above the median in the logarithm. An unbroken long tail has a wide spread.
+_LARGE = 8.0
+_SEVERAL = 3
+_SPREADS = 3.0
+# The standard deviation of a normal variable, over its median absolute deviation.
+_DEVIATIONS_PER_MEDIAN = 1.4826
+# How often the spread is found again without the rows that stand out.
+_TRIMMINGS = 4
 # So many are named.
 _NAMED = 3
 # The third quartile of the size of a standard normal variable.
@@ -48,19 +60,62 @@ def _sizes_of_plain_rows(rows: PlainRows) -> AnyArray:
     """`_sizes_in_own_units`, for rows that are the whole table. It compiles nothing."""
     xp = rows.values.__array_namespace__()
     centred = rows.values - rows.values[:1]
-    centred = centred - xp.mean(centred, axis=0, keepdims=True)
+    if rows.weights is None:
+        centred = centred - xp.mean(centred, axis=0, keepdims=True)
+    else:
+        shares = rows.weights[:, None] / xp.sum(rows.weights)
+        centred = centred - xp.sum(shares * centred, axis=0, keepdims=True)
+    if rows.seen is not None:
+        centred = xp.where(rows.seen, centred, 0)
     largest = xp.maximum(xp.max(xp.abs(centred)), np.finfo(centred.dtype).tiny)
     return xp.sum((centred / largest) ** 2, axis=1)
 
 
-def _dwarfing(sizes: AnyArray, live: AnyArray) -> AnyArray:
-    """The live rows whose sizes most dwarf the others', largest first; -1 where there are fewer."""
+def _median(values: AnyArray, among: AnyArray) -> AnyArray:
+    """The median of the marked values; infinite if there are none."""
+    xp = values.__array_namespace__()
+    ascending = xp.sort(xp.where(among, values, np.inf))
+    count = xp.sum(among)
+    return ascending[(count - 1) // 2] / 2 + ascending[count // 2] / 2
+
+
+def _standing_out(sizes: AnyArray, live: AnyArray) -> AnyArray:
+    """Which rows are large, and further above the usual size than the others' spread explains."""
     xp = sizes.__array_namespace__()
-    sizes = xp.where(live, sizes, 0)
-    usual = xp.nanmedian(xp.where(live, sizes, np.nan))
-    wild = xp.where(sizes > _WILD * usual, sizes, 0)
-    largest = xp.argsort(-sizes)[:_NAMED]
-    matter = xp.sum(wild) > _WILD_SHARE * xp.sum(sizes)
+    logs = xp.log(xp.maximum(sizes, np.finfo(sizes.dtype).tiny))
+    varies = live & (sizes > 0)
+    out = xp.zeros_like(varies)
+    for _ in range(_TRIMMINGS):
+        excess = logs - _median(logs, varies & ~out)
+        spread = _DEVIATIONS_PER_MEDIAN * _median(xp.abs(excess), varies & ~out)
+        out = varies & (excess > xp.maximum(_SPREADS * spread, math.log(_LARGE)))
+    # Beside the median, a Gaussian row with one strong factor is often large. Beside the mean, not.
+    others = varies & ~out
+    mean = xp.sum(xp.where(others, sizes, 0)) / xp.maximum(xp.sum(others, dtype=sizes.dtype), 1)
+    out = out & (sizes > _LARGE * mean)
+    return out & (xp.sum(out) >= _SEVERAL)
+
+
+def _dwarfing(sizes: AnyArray, seen: AnyArray | None, rows: PlainRows) -> AnyArray:
+    """The live rows whose sizes most dwarf the others', largest first; -1 where there are fewer.
+
+    ``seen`` marks the entries that the sizes were summed over, if there are gaps.
+    """
+    xp = sizes.__array_namespace__()
+    sizes = xp.where(rows.live, sizes, 0)
+    held = sizes
+    if rows.weights is not None:
+        held = sizes * (rows.weights / xp.max(rows.weights))
+        # A row that is discounted counts as smaller, but a heavy one does not count as larger.
+        usual_weight = _median(rows.weights, rows.live)
+        sizes = sizes * (xp.minimum(rows.weights, usual_weight) / usual_weight)
+    per_entry = sizes
+    if seen is not None:
+        per_entry = sizes / xp.maximum(xp.sum(seen, axis=1, dtype=sizes.dtype), 1)
+    is_wild = (sizes > _WILD * _median(sizes, rows.live)) | _standing_out(per_entry, rows.live)
+    wild = xp.where(is_wild, held, 0)
+    largest = xp.argsort(-wild)[:_NAMED]
+    matter = xp.sum(wild) > _WILD_SHARE * xp.sum(held)
     return xp.where((wild[largest] > 0) & matter, largest, -1)
 
 
@@ -74,9 +129,11 @@ def wild_rows(rows: PlainRows, table: Data | None = None) -> AnyArray:
     xp = rows.values.__array_namespace__()
     if table is None:
         sizes = _sizes_of_plain_rows(rows)
+        seen = rows.seen
     else:
-        sizes = _sizes_in_own_units(table)
-        sizes = (sizes if is_traced(sizes) else np.asarray(sizes))[: len(rows.live)]
-    in_covariances = _dwarfing(sizes, rows.live)
-    in_correlations = _dwarfing(_sizes_in_robust_units(rows), rows.live)
+        found = (_sizes_in_own_units(table), table.seen)
+        found = found if is_traced(found) else jax.device_get(found)
+        sizes, seen = jax.tree.map(lambda x: x[: len(rows.live)], found)
+    in_covariances = _dwarfing(sizes, seen, rows)
+    in_correlations = _dwarfing(_sizes_in_robust_units(rows), rows.seen, rows)
     return xp.where(in_covariances[0] >= 0, in_covariances, in_correlations)

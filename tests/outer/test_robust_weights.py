@@ -1,0 +1,202 @@
+"""`robust_weights` finds the rows that were spoilt, and leaves the others alone."""
+
+import warnings
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import jaxcov
+from jaxcov._robust import cutoffs, measures
+
+from reference import ar_data, hide, score
+
+N, P = 80, 40
+X = ar_data(N, P, rho=0.9)
+FRESH = ar_data(2000, P, rho=0.9, seed=1)
+RNG = np.random.default_rng
+ORDER = RNG(0).permutation(N)
+TENTH = ORDER[: N // 10]
+QUARTER = ORDER[: N // 4]
+
+
+def enlarged(rows, data=X):
+    spoilt = data.copy()
+    spoilt[rows] *= 6
+    return spoilt
+
+
+def with_noise(rows, data=X):
+    spoilt = data.copy()
+    spoilt[rows] += RNG(1).standard_normal(spoilt[rows].shape).astype("f4")
+    return spoilt
+
+
+def assert_singles_out(weights, rows, most=0.1):
+    weights = np.asarray(weights)
+    assert weights.min() >= 0 and weights.max() == 1
+    assert weights[rows].mean() < most
+    assert np.delete(weights, rows).mean() > 0.97
+
+
+def loss(data, **options):
+    return score(np.asarray(jaxcov.tune(data, **options).estimate), X, FRESH)
+
+
+def test_sound_rows_keep_their_weight():
+    weights = jaxcov.robust_weights(X)
+    assert isinstance(weights, np.ndarray) and weights.shape == (N,)
+    assert weights.mean() > 0.99
+
+
+@pytest.mark.parametrize("rows", [TENTH, QUARTER], ids=["tenth", "quarter"])
+@pytest.mark.parametrize("spoil", [enlarged, with_noise])
+def test_the_weighted_fit_is_near_one_without_the_spoilt_rows(spoil, rows):
+    data = spoil(rows)
+    weights = jaxcov.robust_weights(data)
+    assert_singles_out(weights, rows, most=0.2)
+    sound = np.ones(N)
+    sound[rows] = 0
+    best = loss(data, aweights=sound)
+    assert loss(data, aweights=weights) < best + 0.03
+    assert loss(data) > best + 0.04
+
+
+def test_noise_is_discounted_among_rows_that_differ_in_scale():
+    scales = np.exp(0.35 * RNG(2).standard_normal((N, 1))).astype("f4")
+    assert_singles_out(jaxcov.robust_weights(with_noise(TENTH, X * scales)), TENTH, most=0.5)
+
+
+def test_units_do_not_matter():
+    data = enlarged(TENTH).astype(float)
+    in_other_units = (data + 100) * np.logspace(-30, 30, P)
+    expected = jaxcov.robust_weights(data)
+    np.testing.assert_allclose(jaxcov.robust_weights(in_other_units), expected, atol=0.01)
+
+
+def test_fill_values_get_no_weight_and_silence_the_advice():
+    data = X.copy()
+    data[5] = -9999
+    data[23, 11] = -9999
+    weights = jaxcov.robust_weights(data)
+    assert weights[5] == weights[23] == 0
+    assert jaxcov.tune(data, aweights=weights).advice is None
+    data[23, 11] = 9.97e36
+    assert_singles_out(jaxcov.robust_weights(data), [5, 23])
+
+
+def test_constant_rare_and_repeated_columns_blame_no_row():
+    data = X.copy()
+    data[:, 3] = 0
+    data[:, 20] = data[:, 21]
+    data[:, 30] = np.arange(N) % 20 == 0
+    with warnings.catch_warnings(action="error"):
+        assert_singles_out(jaxcov.robust_weights(enlarged(TENTH, data)), TENTH)
+
+
+def test_a_majority_of_zero_rows_does_not_condemn_the_rest():
+    rain = np.concatenate([np.zeros((2 * N, P), "f4"), X])
+    assert jaxcov.robust_weights(rain).mean() > 0.99
+
+
+def test_gaps_count_for_nothing():
+    data = hide(with_noise(TENTH), 0.4)
+    whole = ORDER[20:40]
+    data[whole] = X[whole]
+    empty, short, other = ORDER[-3:]
+    data[empty] = np.nan
+    data[short, 2:] = np.nan
+    data[:, 9] = np.nan
+    data[[other, TENTH[0]], 9] = 1, 2
+    with warnings.catch_warnings(action="error"):
+        weights = jaxcov.robust_weights(data, nan_policy="omit")
+    assert_singles_out(weights, TENTH, most=0.5)
+    assert weights[empty] == weights[short] == 1
+    assert weights[whole].mean() > 0.97
+
+
+def test_the_measures_are_those_of_the_entries_that_a_row_has():
+    estimate = jaxcov.fit(X, 1.0, shrinkage=0.5)
+    data = hide(X[:16], 0.3)
+    found = measures._measured(data, estimate)
+    Sigma = np.asarray(estimate, float)
+    for i, row in enumerate(data - np.asarray(estimate.mean, float)):
+        seen = ~np.isnan(row)
+        solved = np.linalg.solve(Sigma[np.ix_(seen, seen)], row[seen])
+        square = solved @ row[seen]
+        assert found.distances[i] == pytest.approx(square / seen.sum(), rel=1e-3)
+        assert found.roughness[i] == pytest.approx(solved @ solved / square, rel=1e-3)
+
+
+def test_many_spoilt_rows_do_not_widen_the_spread():
+    logs = 0.5 * RNG(0).standard_normal(4000)
+    logs[:1000] += 4
+    excess = cutoffs.trimmed_excess_of(np.exp(logs), by_chance=np.full(4000, 0.01))
+    np.testing.assert_allclose(excess.spread, 0.5, rtol=0.05)
+    np.testing.assert_allclose(excess.log_ratio, logs, atol=0.05)
+
+
+def test_a_geometry_tells_what_is_rough():
+    sites = RNG(3).permutation(P)
+    data = with_noise(TENTH)[:, sites]
+    weights = jaxcov.robust_weights(data, geometry=jaxcov.Points(sites.astype(float)))
+    assert_singles_out(weights, TENTH)
+
+
+def test_masked_maps_give_a_series_on_their_times():
+    mask = np.ones((5, 8), bool)
+    mask[0, :3] = False
+    times = pd.date_range("2025-01-01", periods=N, name="time")
+    values = np.where(mask, enlarged(TENTH).reshape(N, 5, 8), np.nan)
+    maps = xr.DataArray(values, {"time": times}, ("time", "y", "x"))
+    weights = jaxcov.robust_weights(maps, geometry=jaxcov.Grid((5, 8), mask=mask))
+    pd.testing.assert_index_equal(weights.index, times)
+    assert_singles_out(weights, TENTH)
+
+
+def test_a_dataframes_weights_follow_its_rows():
+    index = pd.MultiIndex.from_product([["a", "b"], range(N // 2)], names=["site", "day"])
+    frame = pd.DataFrame(enlarged(TENTH), index)
+    weights = jaxcov.robust_weights(frame)
+    pd.testing.assert_index_equal(weights.index, index)
+    expected = jaxcov.estimate(frame.to_numpy(), 1.0, aweights=weights.to_numpy())
+    np.testing.assert_allclose(jaxcov.estimate(frame, 1.0, aweights=weights[::-1]), expected)
+
+
+def test_each_data_set_of_a_batch_has_its_own():
+    weights = jaxcov.robust_weights(np.stack([enlarged(TENTH), enlarged(QUARTER)]))
+    assert_singles_out(weights[0], TENTH)
+    assert_singles_out(weights[1], QUARTER)
+
+
+def test_the_fewest_rows_and_one_column():
+    data = X[:10, :1].copy()
+    data[4] = 1000
+    assert_singles_out(jaxcov.robust_weights(data), [4])
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "error", "words"),
+    [
+        (X[:9], {}, ValueError, "at least 10, and X has 9"),
+        (X[:1], {}, ValueError, "at least 10, and X has 1"),
+        (np.ones((N, P)), {}, ValueError, "has 0 that differ"),
+        (np.where(ORDER[:, None] < 6, X, np.nan), {"nan_policy": "omit"}, ValueError, "6 with any"),
+        (np.where(np.arange(P) == 2, np.nan, X), {"nan_policy": "omit"}, ValueError, "column 2"),
+        (hide(X, 0.1), {}, ValueError, "nan_policy"),
+        (X, {"geometry": jaxcov.Grid((3, 3))}, ValueError, "must have shape"),
+        (X, {"aweights": np.ones(N)}, TypeError, "Unknown option 'aweights'"),
+    ],
+)
+def test_bad_input_is_refused(data, options, error, words):
+    with pytest.raises(error, match=words):
+        jaxcov.robust_weights(data, **options)
+
+
+def test_it_needs_concrete_rows():
+    with pytest.raises(TypeError, match="cannot run under jit"):
+        jax.jit(jaxcov.robust_weights)(X)
+    with pytest.raises(TypeError, match="Moments keep no rows"):
+        jaxcov.robust_weights(jaxcov.moments(X, max_block_size=2))
