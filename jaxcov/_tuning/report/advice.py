@@ -9,8 +9,7 @@ from jaxcov._tuning.control import Flag
 
 WILD_ROW = (
     "Row {} is far larger than the others{} and dominates the estimate. Check it for a fill value "
-    "or other units. Drop such rows, or pass aweights=jaxcov.robust_weights(X), which finds them "
-    "all and discounts them."
+    "or other units. Drop such rows, or pass aweights=jaxcov.robust_weights(X) to discount them."
 )
 UNORDERED = (
     "Neighbouring columns are no more correlated than distant ones, so their order seems to carry "
