@@ -241,13 +241,9 @@ def catalogue(
 
 @functools.lru_cache(32)
 def without_guesses(parts: Parts, tapers: tuple[Taper, ...]) -> Parts:
-    """A catalogue in which only the sample itself has any of these tapers.
-
-    The other bases are models of it, which may be wrong at distances where they were not checked.
-    """
-    of_sample = family_of(Base())
+    """A catalogue in which no family that guesses its correlations has any of these tapers."""
     return _Catalogue(
         part
         for part in parts
-        if part.family is of_sample or part.taper._replace(flat=False) not in tapers
+        if not (part.family.guesses and part.taper._replace(flat=False) in tapers)
     )

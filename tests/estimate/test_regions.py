@@ -177,11 +177,10 @@ def test_a_band_is_advised_only_where_it_is_wrong():
 @pytest.mark.parametrize(
     "geometry", [jaxcov.Grid((50, 60)), jaxcov.Points(np.random.default_rng(0).random((3000, 2)))]
 )
-def test_models_tuned_on_patches_reach_no_further_than_twice_a_patch(geometry):
+def test_kernels_tuned_on_patches_reach_no_further_than_twice_a_patch(geometry):
     given = read_keywords({"geometry": geometry}, FOR_TUNING)
     spec = spec_for(read_source(np.ones((20, 3000)), given.table), given)
     names = [part.name for part in spec.parts_on(spec.patches())]
-    models = [name for name in names if name.startswith(("kernel", "cov", "cor", "separable"))]
-    assert "sample" in names and models
-    assert all(re.search("taper|radius|diagonal", name) for name in models)
-    assert not any("all" in name.partition("taper")[2] for name in models)
+    kernels = [name for name in names if name.startswith("kernel")]
+    assert "sample" in names and kernels
+    assert all(re.fullmatch(r"kernel, (taper \d+ x \d+|.*radius .*)", name) for name in kernels)
