@@ -25,6 +25,7 @@ CONTENTS = {
     "Guides": [
         "docs/using",
         "docs/tuning",
+        "docs/regions",
         "docs/geometry",
         "docs/tables",
         "docs/robust",

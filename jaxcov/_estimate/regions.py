@@ -170,8 +170,8 @@ def _of_rows(
     S = banded.to_dense(sample.S)
 
     # Heavy tails make the products noisier. That is judged with any excess in scale taken out.
-    unit_squares = scores**2 / jnp.maximum(sample.variances, 1)[None, :]
     unit = banded.inverse_scale(jnp.maximum(sample.variances, 1))
+    unit_squares = (scores * unit[None, :]) ** 2
     fourth = matmul(unit_squares.T, shares[:, None] * unit_squares)
     spread = fourth - (S * unit[:, None] * unit[None, :]) ** 2
     gaussian = _gaussian_noise(regions.count, sample.n, S.dtype)

@@ -4,6 +4,7 @@ Cut into tiles at least as large as the band is wide, each tile touches only its
 only in a corner. The factor is then block-bidiagonal, and every operation is one scan over tiles.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,6 +20,14 @@ from jaxcov._runtime import loops, sizes
 
 Vectors = Float[Array, "p k"]
 Tiles = Float[Array, "tiles size k"]
+
+
+class _Tile(NamedTuple):
+    """One tile of a `Triangular`, with its rows of a right-hand side."""
+
+    lower: Float[Array, "size size"]
+    coupling: Float[Array, "reach reach"]
+    b: Float[Array, "size k"]
 
 
 class Triangular(NamedTuple):
@@ -44,11 +53,11 @@ class Triangular(NamedTuple):
     def multiply(self, z: Vectors) -> Vectors:
         """``L z``."""
         tiles, size, _ = self.lower.shape
-        spare, parts = size - self.coupling.shape[1], cut(z, tiles, size)
+        spare = size - self.coupling.shape[1]
+        parts = cut(z, tiles, size)
         carried = matmul(self.coupling[:-1].mT, parts[:-1, spare:])
-        return join(
-            matmul(self.lower, parts) + jnp.pad(carried, [(1, 0), (0, spare), (0, 0)]), len(z)
-        )
+        from_above = jnp.pad(carried, [(1, 0), (0, spare), (0, 0)])
+        return join(matmul(self.lower, parts) + from_above, len(z))
 
     def squared_norms(self, rows: Callable[[Array, int], Array], p: int) -> Float[Array, " n"]:
         """``‖L⁻¹ x‖²`` for many ``x``, without ever holding them all.
@@ -61,15 +70,15 @@ class Triangular(NamedTuple):
             lower, coupling, top = tile
             left = jnp.minimum(top, p - size)  # the last tile slides back, then moves into place
             part = jnp.pad(rows(left, size).T, [(0, size), (0, 0)])
-            known, z = _forward(
-                known, (lower, coupling, lax.dynamic_slice_in_dim(part, top - left, size))
-            )
+            in_place = lax.dynamic_slice_in_dim(part, top - left, size)
+            known, z = _forward(known, _Tile(lower, coupling, in_place))
             return known, jnp.sum(z * z, axis=0)
 
         n = jax.eval_shape(lambda: rows(jnp.array(0), size)).shape[0]
         start = jnp.zeros((self.coupling.shape[1], n), self.lower.dtype)
         steps = (self.lower, self.coupling, size * jnp.arange(tiles))
-        return jnp.sum(loops.scan(step, start, steps)[1], axis=0)
+        _, by_tile = loops.scan(step, start, steps)
+        return jnp.sum(by_tile, axis=0)
 
     def squared_norms_of(self, band: Band, kept: Bool[Array, " p"]) -> Float[Array, " p"]:
         """``‖L⁻¹ x‖²`` for each column ``x`` of a matrix as wide as ``L``, in its ``kept`` rows.
@@ -77,21 +86,21 @@ class Triangular(NamedTuple):
         ``x`` ends one tile further down, and all that follows is summed up in a corner of the
         inverse, which is carried upward.
         """
-        (tiles, size, _), reach = self.lower.shape, self.coupling.shape[1]
-        last, eye = slice(size - reach, size), jnp.eye(size, reach, dtype=band.dtype)
+        tiles, size, _ = self.lower.shape
+        reach = self.coupling.shape[1]
+        last = slice(size - reach, size)
+        eye = jnp.eye(size, reach, dtype=band.dtype)
 
         def step(corner: Array, tile: Array) -> tuple[Array, Array]:
-            top, earlier = size * tile, jnp.maximum(tile - 1, 0)
+            top = size * tile
+            earlier = jnp.maximum(tile - 1, 0)
             strip = banded.block(band, top, (size, size + 2 * reach), right=-reach)
-            x = jnp.where(
-                banded.take(kept, top - reach + jnp.arange(size + 2 * reach))[:, None], strip.T, 0
-            )
+            is_kept = banded.take(kept, top - reach + jnp.arange(size + 2 * reach))
+            x = jnp.where(is_kept[:, None], strip.T, 0)
             above = lapack.solve_lower(self.lower[earlier][last, last], x[:reach])
             known = jnp.pad(matmul(self.coupling[earlier].T, above), [(0, 0), (0, reach)])
-            known, z = _forward(
-                known,
-                (self.lower[tile], self.coupling[tile], jnp.hstack([x[reach : reach + size], eye])),
-            )
+            own_rows = jnp.hstack([x[reach : reach + size], eye])
+            known, z = _forward(known, _Tile(self.lower[tile], self.coupling[tile], own_rows))
             rest = jnp.pad(x[reach + size :], [(0, 0), (0, reach)]) - known
             below = matmul(corner, rest)
             squares = jnp.sum(z * z, axis=0) + jnp.sum(rest * below, axis=0)
@@ -99,7 +108,8 @@ class Triangular(NamedTuple):
             return corner, jnp.sum(above * above, axis=0) + squares[:size]
 
         start = jnp.zeros((reach, reach), band.dtype)
-        return loops.scan(step, start, jnp.arange(tiles), reverse=True)[1].ravel()[: len(band)]
+        _, by_tile = loops.scan(step, start, jnp.arange(tiles), reverse=True)
+        return by_tile.ravel()[: len(band)]
 
 
 def cut(x: Array, tiles: int, size: int) -> Tiles:
@@ -117,8 +127,8 @@ def root_in_order(band: Band) -> Triangular:
     p, width = band.shape
     # Narrow bands get larger tiles than they need, so that the scan has fewer steps.
     tiles = max(p // max(width - 1, sizes.CPU.factor_tile), 1)
-    size = -(-p // tiles)
-    tiles = -(-p // size)
+    size = math.ceil(p / tiles)
+    tiles = math.ceil(p / size)
     reach = width - 1 if tiles > 1 else 0
     last = slice(size - reach, size)
 
@@ -129,16 +139,15 @@ def root_in_order(band: Band) -> Triangular:
         used = jnp.pad(matmul(above.T, above), (0, size - reach))
         lower = lapack.cholesky(symmetrize(strip[:, :size]) - used)
         coupling = lapack.solve_lower(lower[last, last], strip[last, size : size + reach])
-        return coupling, Triangular(
-            lower, coupling, lapack.is_definite(jnp.diagonal(lower), diagonal)
-        )
+        definite = lapack.is_definite(jnp.diagonal(lower), diagonal)
+        return coupling, Triangular(lower, coupling, definite)
 
     start = jnp.zeros((reach, reach), band.dtype)
     _, root = loops.scan(step, start, (cut(band, tiles, size), size * jnp.arange(tiles)))
     return root._replace(definite=jnp.all(root.definite))
 
 
-def _forward(known: Array, tile: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+def _forward(known: Array, tile: _Tile) -> tuple[Array, Array]:
     """One tile of ``L⁻¹ b``. ``known`` is what the tile above accounts for in its first rows."""
     lower, coupling, b = tile
     spare = len(lower) - len(coupling)
@@ -146,7 +155,7 @@ def _forward(known: Array, tile: tuple[Array, Array, Array]) -> tuple[Array, Arr
     return matmul(coupling.T, z[spare:]), z
 
 
-def _backward(below: Array, tile: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+def _backward(below: Array, tile: _Tile) -> tuple[Array, Array]:
     """One tile of ``L⁻ᵀ b``. ``below`` is the first rows of the next tile's solution."""
     lower, coupling, b = tile
     known = jnp.pad(matmul(coupling, below), [(len(lower) - len(coupling), 0), (0, 0)])
@@ -156,7 +165,7 @@ def _backward(below: Array, tile: tuple[Array, Array, Array]) -> tuple[Array, Ar
 
 def _sweep(root: Triangular, b: Vectors, reverse: bool) -> Vectors:
     start = jnp.zeros((root.coupling.shape[1], b.shape[1]), b.dtype)
-    tiles = (root.lower, root.coupling, cut(b, *root.lower.shape[:2]))
-    return join(
-        loops.scan(_backward if reverse else _forward, start, tiles, reverse=reverse)[1], len(b)
-    )
+    count, size, _ = root.lower.shape
+    tiles = _Tile(root.lower, root.coupling, cut(b, count, size))
+    _, solved = loops.scan(_backward if reverse else _forward, start, tiles, reverse=reverse)
+    return join(solved, len(b))
