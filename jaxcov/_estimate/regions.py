@@ -21,7 +21,7 @@ from jaxcov._columns.geometry import Geometry
 from jaxcov._columns.regions import contrasts, levels, region_of_each
 from jaxcov._estimate.samples import sample_of
 from jaxcov._linalg import banded, lapack, spectrum, structured
-from jaxcov._linalg.numerics import magnitude, matmul, nonzero, symmetrize
+from jaxcov._linalg.numerics import magnitude, matmul, symmetrize
 from jaxcov._linalg.structured import Structured
 from jaxcov._runtime import loops
 from jaxcov._runtime.tracing import AnyArray, Scalar, static
@@ -43,9 +43,13 @@ _SLIGHT = 0.01
 _JITTER = 1e-5
 # No variance is brought below this share of what it was.
 _LEAST_RATIO = 0.1
-# A contrast's variance is clearly off if it is so by this factor, and so many standard errors more.
-_TOLERATED = 1.25
+# A block of the excess counts if its squares are so many standard errors above their noise. With
+# fewer, an estimate that was right would often gain noise. The total is asked for most, and is one
+# number, so that little harm comes of correcting it in vain.
 _ERRORS = 3.0
+_ERRORS_OF_TOTAL = 1.0
+# A level's variance is clearly off if it is so by this factor, and by `_ERRORS` more.
+_TOLERATED = 1.25
 
 
 @jax.tree_util.register_dataclass
@@ -201,16 +205,25 @@ def _excess(
 
 
 def _thresholded(excess: _Excess) -> Square:
-    """The excess in blocks of one level by one level, each shrunk by James and Stein's factor."""
+    """The excess in blocks of one level by one level, each kept only if it stands out of its noise.
+
+    The rule is steep but continuous, so that the estimate has a gradient.
+    """
     level = levels(len(excess.values))
     same_level = (level[:, None] == level[None, :]).astype(excess.values.dtype)
 
     def in_own_block(x: Square) -> Square:
         return matmul(same_level, matmul(x, same_level))
 
+    side = same_level.sum(axis=0)
+    free_entries = np.where(same_level, side * (side + 1) / 2, np.outer(side, side))
+    errors = np.full_like(free_entries, _ERRORS)
+    errors[0, 0] = _ERRORS_OF_TOTAL
+    threshold = in_own_block(excess.variances) * (1 + errors * np.sqrt(2 / free_entries))
     squares = in_own_block(excess.values**2)
-    noise = in_own_block(excess.variances)
-    return excess.values * jnp.where(squares > noise, 1 - noise / nonzero(squares), 0)
+    passes = squares > threshold
+    ratio = jnp.where(passes, threshold / jnp.where(passes, squares, 1), 1)
+    return excess.values * (1 - ratio**4)
 
 
 def _transformed(matrix: Structured, white: _White, change: Square) -> Structured:

@@ -36,12 +36,12 @@ def means_of(p, count):
     return np.eye(count)[region_of_each(None, p, count)]
 
 
-def test_one_region_is_james_and_steins_step_toward_the_totals_sample_variance(x64):
+def test_one_region_is_a_step_toward_the_totals_sample_variance(x64):
     X = with_common_signal(60, 40).astype(float)
     S = np.asarray(jaxcov.fit(X, 1.0, **BAND))
     moments = jaxcov.moments(X, max_block_size=40)
     excess = np.var(X.sum(axis=1), ddof=1) / S.sum() - 1
-    shrunk = excess * (1 - 2 / 59 / excess**2)
+    shrunk = excess * (1 - (2 / 59 * (1 + 2**0.5) / excess**2) ** 4)
     expected = S + shrunk * np.outer(S.sum(0), S.sum(0)) / S.sum()
     found = jaxcov.fit(moments, 1.0, regions=1, **BAND)
     np.testing.assert_allclose(found, expected, atol=1e-4)
@@ -67,6 +67,13 @@ def test_the_total_is_corrected_either_way(sign):
     X = X if sign > 0 else X - 0.7 * X.mean(axis=1, keepdims=True)
     assert abs(np.log(total_ratio(jaxcov.fit(X, 1.0, **BAND), X))) > 0.5
     assert total_ratio(jaxcov.fit(X, 1.0, regions=16, **BAND), X) == pytest.approx(1, abs=0.15)
+
+
+def test_an_estimate_that_is_right_gains_next_to_no_error():
+    X = np.random.default_rng(0).standard_normal((40, 100, 64), np.float32)
+    options = {"shrinkage": 1.0, "target": {"mean variance": 1.0}}
+    errors = np.linalg.norm(jaxcov.estimate(X, 1.0, regions=16, **options) - np.eye(64), 2, (1, 2))
+    assert np.median(errors) < 0.05  # all of their sample covariance would make it 0.9
 
 
 def test_a_wide_table_keeps_its_band_and_gets_factors():
