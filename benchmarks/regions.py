@@ -99,7 +99,7 @@ def on_real_data(paths: list[Path]) -> None:
     row("mean", f"{loss_before:.3f}", f"{loss_after:.3f}", "", "", "", f"{change:.4f}")
 
 
-def on_models(n: int = 100, p: int = 200, replicates: int = 5) -> None:
+def on_models(n: int = 100, p: int = 128, replicates: int = 5) -> None:
     header("model", "spectral error, `regions=0`", '`"auto"`')
     for name, model in MODELS.items():
         Sigma = np.asarray(model(jax.random.key(0), p), float)
