@@ -49,6 +49,7 @@ class BlockKeywords(TypedDict, total=False):
     method: str | None
     target: Target | Mapping[str, Scalar] | str | None
     factors: int | str | None
+    regions: int | None
     geometry: Geometry | None
 
 
@@ -58,7 +59,6 @@ class FitKeywords(BlockKeywords, total=False):
     nan_policy: str | None
     fweights: Any
     aweights: Any
-    regions: int | None
 
 
 class AllKeywords(FitKeywords, total=False):

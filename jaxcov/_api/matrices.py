@@ -10,6 +10,7 @@ from jaxcov._api.lambda0 import Lambda0, given_or_default, is_auto, warn_if_much
 from jaxcov._blocks.cutter import PerBlock
 from jaxcov._estimate.assembly import Recipe, fit_sample
 from jaxcov._estimate.estimate import Estimate
+from jaxcov._estimate.regions import Regions
 from jaxcov._estimate.samples import sample_of_matrix
 from jaxcov._input.fields import columns_on
 from jaxcov._input.table import Table, read_square
@@ -31,12 +32,15 @@ def _threshold(S: Array, n: Scalar, recipe: Recipe) -> tuple[Array, PerBlock]:
     needs = recipe.needs
     band = banded.from_dense(S, len(S) if needs.beyond_band else needs.width)
     fitted = fit_sample(sample_of_matrix(band, n, needs, recipe.layout.space), recipe)
+    if recipe.regions is not None:
+        sums = _as_sums(S * (n if recipe.options.assume_centered else n - 1))
+        fitted = fitted.with_regions(sums, n, recipe.regions)
     dense = structured.dense(fitted.matrix.band, fitted.matrix.loadings)
     return nan_unless(jnp.all(jnp.diagonal(S) >= 0), dense), fitted.outcome.multiplier
 
 
 def _as_sums(S: Array) -> Sums:
-    """Sums of rows with a mean of zero and these correlations."""
+    """Sums of rows with a mean of zero and this scatter matrix."""
     return Sums(banded.from_dense(S, len(S)), centre=jnp.zeros((2, len(S)), S.dtype))
 
 
@@ -78,12 +82,19 @@ def threshold(
     memory.require_dense(table.shape[:-2], p, table.dtype, 1 + memory.DENSE_COPIES, on=table.array)
     settings = given.options()
     target = given.fixed_target()
+    if target is not None:
+        target = on_geometry(target, columns.geometry)
+    regions = None
+    if given.regions:
+        parts = None if target is None else target._parts
+        regions = Regions.of(given.regions, columns, settings, parts, n=n, p=p)
     recipe = Recipe(
         lambda0=given_or_default(lambda0, n, p, settings, columns.space),
         options=settings,
-        target=None if target is None else on_geometry(target, columns.geometry),
+        target=target,
         # No level is skipped: the bound that allows it holds only if S is positive semi-definite.
         layout=settings.layout(n, p, None, columns.space),
+        regions=regions,
     )
     matrix = load_symmetric(table)
     _refuse_negative_variances(matrix, table)

@@ -21,7 +21,7 @@ from jaxcov._runtime.tracing import Scalar
 from jaxcov._statistics.data import Data, too_few
 from jaxcov._statistics.sample import Sample
 from jaxcov._statistics.sums import Sums, footprint
-from jaxcov._targets.parts import Parts, needs_of
+from jaxcov._targets.parts import Parts
 from jaxcov._targets.target import Target, on_geometry, within
 
 # Traced frequencies may add up to this many times the number of rows.
@@ -86,10 +86,7 @@ def regions_for(
             "regions needs the covariance of distant columns, but these moments hold "
             f"{source.width} diagonals of {source.p}. Pass the rows, or regions=0."
         )
-    width = 0 if parts is None else needs_of(parts, source.space, source.p).width
-    regions = Regions.of(
-        count, source.columns.geometry, options, n=source.n, p=source.p, width=width
-    )
+    regions = Regions.of(count, source.columns, options, parts, n=source.n, p=source.p)
     source.require_band(source.p if regions.fills else regions.count)
     return regions
 

@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float
 
 from jaxcov._blocks import rules
 from jaxcov._blocks.options import Options
-from jaxcov._columns.geometry import Geometry
+from jaxcov._columns.columns import Columns
 from jaxcov._columns.regions import contrasts, levels, region_of_each
 from jaxcov._estimate.samples import sample_of
 from jaxcov._linalg import banded, lapack, spectrum, structured
@@ -30,6 +30,7 @@ from jaxcov._statistics.centres import Centre
 from jaxcov._statistics.data import Data
 from jaxcov._statistics.sample import Needs
 from jaxcov._statistics.sums import Sums
+from jaxcov._targets.parts import Parts, needs_of
 
 Patterns = Float[Array, "p count"]
 Square = Float[Array, "count count"]
@@ -71,12 +72,13 @@ class Regions:
 
     @classmethod
     def of(
-        cls, count: int, geometry: Geometry | None, options: Options, *, n: int, p: int, width: int
+        cls, count: int, columns: Columns, options: Options, parts: Parts | None, *, n: int, p: int
     ) -> "Regions":
-        """So many regions, for an estimate whose target has this ``width``."""
+        """So many regions, for an estimate from ``n`` rows whose target has these parts."""
         count = min(count, p)
+        width = 0 if parts is None else needs_of(parts, columns.space, p).width
         return cls(
-            of_each=region_of_each(geometry, p, count),
+            of_each=region_of_each(columns.geometry, p, count),
             count=count,
             fills=width >= p or may_fill(options, n, p),
             standardize=options.standardize,

@@ -45,6 +45,8 @@ def test_one_region_is_a_step_toward_the_totals_sample_variance(x64):
     expected = S + shrunk * np.outer(S.sum(0), S.sum(0)) / S.sum()
     found = jaxcov.fit(moments, 1.0, regions=1, **BAND)
     np.testing.assert_allclose(found, expected, atol=1e-4)
+    of_matrix = jaxcov.threshold(np.cov(X.T), 60, 1.0, regions=1, **BAND)
+    np.testing.assert_allclose(of_matrix, expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("options", [BAND, {"shrinkage": 0.5, "factors": 2}])

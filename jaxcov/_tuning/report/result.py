@@ -100,9 +100,8 @@ class Tuning:
             shifts=used.shifts,
             assume_centered=used.assume_centered,
             method=used.method,
+            regions=self._regions,
         )
-        if self._regions:
-            options["regions"] = self._regions
         if self.estimate._columns.omit:
             options["nan_policy"] = "omit"
         if self.estimate.geometry is not None:
