@@ -107,7 +107,8 @@ def on_models(n: int = 100, p: int = 128, replicates: int = 5) -> None:
         errors = []
         for _ in range(replicates):
             X = rng.multivariate_normal(np.zeros(p), Sigma, n)
-            errors.append([spectral_norm(x - Sigma) for x in without_and_with(X, None)])
+            both = [jaxcov.estimate(X, "auto", regions=x, progress=False) for x in (0, None)]
+            errors.append([spectral_norm(np.asarray(x) - Sigma) for x in both])
         row(name, *(f"{x:.3f}" for x in np.mean(errors, axis=0)))
 
 
@@ -137,8 +138,8 @@ def main() -> None:
     with jax.enable_x64(True):
         if arguments.files:
             on_real_data(arguments.files)
-        if arguments.models:
-            on_models()
+    if arguments.models:
+        on_models()
     if arguments.time:
         timing()
 

@@ -137,13 +137,13 @@ def _dense_by_repeating(band: Band) -> Float[Array, "p p"]:
     copies = math.ceil(p / period)
     above = shear.lowered(band, p)[:, :0:-1]
     columns = jnp.hstack([above, band]).T  # each from its entry width - 1 above the diagonal
-    columns = jnp.pad(columns, [(0, period - len(columns)), (0, copies * period - p)])
+    columns = jnp.pad(columns, [(0, 0), (0, copies * period - p)])
 
     def folded(square: Array) -> Array:
         first, second = jnp.split(shear.lowered(square, 2 * period), 2)
         return jnp.roll(first + second, 1 - width, axis=0)
 
-    squares = columns.reshape(period, copies, period)
+    squares = columns.reshape(-1, copies, period)
     rows = jax.vmap(folded, 1, 1)(squares).reshape(period, -1)[:, :p]
     index = jnp.arange(p, dtype=jnp.int32)
     in_band = jnp.abs(index[:, None] - index[None, :]) < width

@@ -14,6 +14,8 @@ from jaxcov._runtime.arguments import random_key
 
 T = TypeVar("T")
 
+_FEW_RUNS = 8
+
 
 def _chunk_count(count: int, limit: int) -> int:
     """Into how many chunks to cut ``count`` entries, with at most ``limit`` in each."""
@@ -46,11 +48,14 @@ def in_runs(f: Callable[[int], T], count: int, entries: int, on_tpu: int) -> T:
 
     A GPU wants few launches, and so long runs, of items with so many ``entries`` each. A TPU wants
     runs that stay in its fast memory, where an item takes ``on_tpu`` entries with its padding. It
-    also compiles those several times faster.
+    also compiles those several times faster. If there are many anyway it gets still shorter ones,
+    which save seconds of compiling at the cost of milliseconds of running.
     """
     present = sizes.now()
     longest = min(present.at_once(present.blocks, entries), count)
     resident = present.at_once(sizes.TPU_RESIDENT, on_tpu)
+    if count > _FEW_RUNS * resident:
+        resident = max(resident // _FEW_RUNS, 1)
     if resident >= longest:
         return f(longest)
     return lax.platform_dependent(tpu=lambda: f(resident), default=lambda: f(longest))
