@@ -41,6 +41,7 @@ CONTENTS = {
         "docs/accuracy/ordered",
         "docs/accuracy/fields",
         "docs/accuracy/chromosome",
+        "docs/accuracy/regions",
         "docs/accuracy/gaps",
         "docs/accuracy/simulated",
         "docs/accuracy/filter",
