@@ -286,6 +286,4 @@ class Points(Geometry):
         p, d = self.coordinates.shape
         dimensions = "1 dimension" if d == 1 else f"{d} dimensions"
         groups = f", {self.groups.max() + 1} groups" if self.groups.any() else ""
-        if self._are_on_sphere:
-            return f"Points({p} sites on a sphere{groups})"
         return f"Points({p} sites in {dimensions}{groups})"

@@ -239,7 +239,7 @@ def _transformed(matrix: Structured, white: _White, change: Square) -> Structure
     added = matmul(jnp.hstack([U, Y]), jnp.hstack([Y, U]).T)
     if loadings is not None:
         loadings += matmul(U, matmul(white.patterns.T, loadings))
-    return Structured(banded.widen(band, p) + banded.from_dense(added, p), loadings)
+    return Structured(banded.widen(band[:, :p], p) + banded.from_dense(added, p), loadings)
 
 
 def _with_more_factors(matrix: Structured, white: _White, change: Square) -> Structured:

@@ -119,7 +119,8 @@ def bound_until(
             running &= unsettled(upper * jnp.exp(-bracket), upper)
         return _Squaring(running, power)
 
-    start = _Squaring(jnp.array(True), _Power.of(matrices, largest, packing))
+    running = jnp.ones_like(jnp.max(largest), bool)  # batched as the blocks are, on any mesh
+    start = _Squaring(running, _Power.of(matrices, largest, packing))
     end = loops.while_loop(lambda state: state.running, step, start)
     return largest * jnp.exp(end.power.log_upper)
 

@@ -16,6 +16,7 @@ from jaxcov._columns.columns import Columns
 from jaxcov._estimate import em
 from jaxcov._estimate.assembly import Fitted, Recipe, assemble, mix_target, toward
 from jaxcov._estimate.estimate import Estimate
+from jaxcov._estimate.regions import Regions, is_clearly_off
 from jaxcov._estimate.samples import sample_of
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
@@ -30,6 +31,7 @@ from jaxcov._statistics.sample import Needs, Sample
 from jaxcov._statistics.sums import Sums
 from jaxcov._targets.parts import DIAGONAL, Parts, needs_of
 from jaxcov._targets.target import Target
+from jaxcov._tuning.control import pick
 from jaxcov._tuning.plan.patches import Patches
 from jaxcov._tuning.plan.spec import Spec
 from jaxcov._tuning.search.objective import MARGIN, Choice, blended
@@ -37,11 +39,19 @@ from jaxcov._tuning.search.prepared import Prepared
 from jaxcov._tuning.search.stages import Search
 
 
+class Whole(NamedTuple):
+    """All the rows and columns; and the first fold, if it has those very columns and padding."""
+
+    table: Data | Sums
+    fold: Prepared | None = None
+
+
 class Refit(NamedTuple):
-    """The tuned estimate, which knows nothing of its columns yet, and its target."""
+    """The tuned estimate, which knows nothing of its columns yet, its target, and any finding."""
 
     estimate: Estimate
     target: Target
+    regions_off: AnyArray | None
 
 
 def _finished(fitted: Fitted, sample: Sample, valid: Array) -> Fitted:
@@ -180,16 +190,20 @@ def _fit_table(
 
 @lightly_compiled
 def _cropped(
-    fitted: Fitted, *, padded: AnyLayout, p: int, width: int, rank: int
+    fitted: Fitted, *, padded: AnyLayout, p: int, width: int, rank: int, added: int
 ) -> tuple[Fitted, Array]:
-    """An estimate without padding, or diagonals and factors of zeros; and whether it is NaN."""
+    """An estimate without padding, or diagonals and factors of zeros; and whether it is NaN.
+
+    Its first ``rank`` loadings are the target's, and regions have ``added`` the last.
+    """
     band, loadings = fitted.matrix
     outcome = fitted.outcome
     if isinstance(padded, Layout) and padded.p > p:
         outcome = jax.tree.map(lambda x: x[:, padded.slots_within(p)], outcome)
-    matrix = Structured(
-        band[:p, :width], loadings[:p, :rank] if rank and loadings is not None else None
-    )
+    matrix = Structured(band[:p, :width])
+    if loadings is not None and rank + added:
+        of_regions = loadings[:p, loadings.shape[1] - added :]
+        matrix = matrix._replace(loadings=jnp.hstack([loadings[:p, :rank], of_regions]))
     cropped = fitted._replace(matrix=matrix, centre=fitted.centre[:, :p], outcome=outcome)
     return cropped, jnp.isnan(band[0, 0])
 
@@ -200,7 +214,13 @@ def _tidied(
     """A concrete estimate at its least size, refused if the search failed."""
     needs = needs_of(target._parts, spec.space, spec.p)
     width = max(needs.width, layout.width if has_blocks else 1)
-    fitted, failed = _cropped(fitted, padded=layout, p=spec.p, width=width, rank=needs.rank)
+    added = spec.corrected_regions
+    if added and spec.regions is not None and spec.regions.fills:
+        width = spec.p
+        added = 0
+    fitted, failed = _cropped(
+        fitted, padded=layout, p=spec.p, width=width, rank=needs.rank, added=added
+    )
     if failed:
         raise np.linalg.LinAlgError(
             "No candidate had a finite held-out loss: none was positive definite in every fold. "
@@ -210,8 +230,34 @@ def _tidied(
     return fitted
 
 
-def refit(spec: Spec, patches: Patches, found: Search, table: Prepared | Data | Sums) -> Refit:
-    """Fit the whole ``table``, which may be the first fold, at the values that were found.
+@compiled
+def _with_regions(
+    fitted: Fitted, table: Data | Sums, count: Scalar, regions: Regions, *, definite: bool
+) -> Fitted:
+    """The corrected estimate, unless it must be ``definite`` and rounding has undone that."""
+    found = fitted.with_regions(table, count, regions).matrix
+    if definite and regions.fills:
+        p = len(found.band)
+        as_it_was = fitted.matrix._replace(band=banded.widen(fitted.matrix.band[:, :p], p))
+        found = pick(jnp, factorize(found.band).definite, found, as_it_was)
+    return fitted._replace(matrix=found)
+
+
+def _with_regions_for(spec: Spec, target: Target, columns: int) -> Spec:
+    """The spec with its regions ready for an estimate with this target, padded to these columns."""
+    if spec.regions is None:
+        return spec
+    of_each = spec.regions.of_each
+    regions = dataclasses.replace(
+        spec.regions,
+        of_each=of_each if columns == spec.p else np.pad(of_each, (0, columns - spec.p)),
+        fills=spec.regions.fills or needs_of(target._parts, spec.space, spec.p).width >= spec.p,
+    )
+    return dataclasses.replace(spec, regions=regions)
+
+
+def refit(spec: Spec, patches: Patches, found: Search, whole: Whole) -> Refit:
+    """Fit the whole table at the values that were found, and correct or watch its regions.
 
     If those are concrete, parts of no weight and diagonals of zeros are left out.
     """
@@ -226,16 +272,27 @@ def refit(spec: Spec, patches: Patches, found: Search, table: Prepared | Data | 
         target = Target(choice.weights[used], tuple(parts[i] for i in used))
         options = options.replace(shrinkage=float(choice.shrinkage))
 
-    if isinstance(table, Prepared):
+    table = whole.table
+    if whole.fold is not None:
         layout = spec.layout_on(patches)
         fitted = _from_fold(
-            table, choice, trial.loss, parts=parts, layout=layout, rule=options.rule
+            whole.fold, choice, trial.loss, parts=parts, layout=layout, rule=options.rule
         )
     else:
         layout = options.layout(spec.n, spec.p, None, spec.space)
         fitted = _fit_table(spec, table, found, target, layout, whole=spec.sees_all(patches))
+
+    spec = _with_regions_for(spec, target, columns=len(fitted.matrix.band))
+    count = float(spec.count)
+    is_off = None
+    if spec.regions is not None and spec.corrects:
+        definite = spec.loss == "likelihood"
+        fitted = _with_regions(fitted, table, count, spec.regions, definite=definite)
+    elif spec.regions is not None:
+        is_off = compiled(is_clearly_off)(fitted.matrix, fitted.centre, table, count, spec.regions)
+
     if concrete:
         fitted = _tidied(fitted, spec, layout, target, has_blocks=bool(choice.shrinkage < 1))
     if isinstance(layout, Layout):
         layout = dataclasses.replace(layout, p=spec.p)
-    return Refit(fitted.as_estimate(layout, Columns()), target)
+    return Refit(fitted.as_estimate(layout, Columns()), target, is_off)

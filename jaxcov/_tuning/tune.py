@@ -22,17 +22,15 @@ from jaxcov._tuning.folds.collection import MakeFolds, Stacked, folds_beside
 from jaxcov._tuning.folds.dealing import Scheme, choose_splits, default_sizes
 from jaxcov._tuning.folds.held_out import fold_of_rows, fold_of_sums
 from jaxcov._tuning.folds.splits import DEFAULT_FOLDS, Splits, check_sizes, read_folds
-from jaxcov._tuning.large_scales import with_large_scales
 from jaxcov._tuning.plain_rows import plain_rows
 from jaxcov._tuning.plan.defaults import in_best_order, spec_for
 from jaxcov._tuning.plan.patches import select_sums
 from jaxcov._tuning.plan.reach import no_wider_than_useful
 from jaxcov._tuning.plan.spec import Spec
-from jaxcov._tuning.refit import Refit, refit
+from jaxcov._tuning.refit import Refit, Whole, refit
 from jaxcov._tuning.report.of_columns import period_of
 from jaxcov._tuning.report.of_rows import wild_rows
 from jaxcov._tuning.report.result import Path, Tuning
-from jaxcov._tuning.search.prepared import Prepared
 from jaxcov._tuning.search.problem import Problem
 from jaxcov._tuning.search.rounds import search_in_rounds
 from jaxcov._tuning.search.stages import Search, search
@@ -60,11 +58,12 @@ def _report(spec: Spec, found: Search, result: Refit, scheme: Scheme | None) -> 
         curve=Path(no_points, no_points, no_points) if found.curve is None else found.curve,
         history=found.best.history,
         converged=found.best.converged,
-        _findings=found.diagnosis,
+        _findings=found.diagnosis._replace(regions_off=result.regions_off),
         _options=spec.options,
         _loss_name=spec.loss,
         _target=result.target,
         _scheme=scheme,
+        _regions=spec.corrected_regions,
     )
 
 
@@ -75,7 +74,7 @@ def _tune_rows(given: _Rows, spec: Spec, control: Control, make_folds: MakeFolds
         spec = no_wider_than_useful(spec, table)
     patches = spec.patches(pad=concrete, gaps=table.seen is not None)
     sees_all = spec.sees_all(patches)
-    data = compiled(select_columns)(table, patches.columns)
+    data = selected = compiled(select_columns)(table, patches.columns)
 
     rows = plain_rows(data, spec.count, slice(None if patches.space else int(patches.real)))
     stacked, scheme = choose_splits(rows, given.splits)
@@ -85,7 +84,7 @@ def _tune_rows(given: _Rows, spec: Spec, control: Control, make_folds: MakeFolds
     splits = make_folds(stacked)
     drifting = np.False_ if scheme is None else scheme.runs
 
-    whole: Prepared | Data = table
+    whole = Whole(table)
     if data.seen is not None and spec.loss == "likelihood":
         found = search_in_rounds(spec, patches, control, data, splits, drifting)
     else:
@@ -99,7 +98,7 @@ def _tune_rows(given: _Rows, spec: Spec, control: Control, make_folds: MakeFolds
         problem = Problem(spec, patches, control, splits.map(fold_of), drifting)
         found = search(problem, spec.brief)
         if sees_all:
-            whole = problem.whole
+            whole = Whole(selected, problem.whole)
 
     diagnosis = found.diagnosis._replace(
         wild_rows=wild_rows(rows, None if sees_all else table),
@@ -123,7 +122,8 @@ def _tune_sums(given: _FoldSums, spec: Spec, control: Control, make_folds: MakeF
     held_out = make_folds(np.arange(-1, len(given.parts), dtype=np.int32))
     problem = Problem(spec, patches, control, held_out.map(fold_of))
     found = search(problem, spec.brief)
-    whole = problem.whole if spec.sees_all(patches) else pooled(given.parts, list(given.counts))
+    sums = pooled(given.parts, list(given.counts))
+    whole = Whole(sums, problem.whole if spec.sees_all(patches) else None)
     return _report(spec, found, refit(spec, patches, found, whole), scheme=None)
 
 
@@ -168,19 +168,11 @@ def tune_source(source: Source, given: Keywords, brief: bool = False) -> Tuning:
         (members,), shape.p, shape.width, source.dtype, shape.bands, on=source.array
     )
 
-    def finished(tuning: Tuning, loaded: _Rows | _FoldSums) -> Tuning:
-        if not (spec.regions or spec.watches_regions):
-            return tuning
-        table = (
-            loaded.table if isinstance(loaded, _Rows) else pooled(loaded.parts, list(loaded.counts))
-        )
-        return with_large_scales(tuning, table, source, spec)
-
     def in_one_program() -> Tuning:
         loaded = folded.load(False)
         table = loaded.table if isinstance(loaded, _Rows) else loaded.parts[0]
         entries = footprint(table, spec.width) + members * shape.bands * shape.p * shape.width // 2
-        return finished(run(_tune_in_program, (loaded,), (spec,), entries=entries), loaded)
+        return run(_tune_in_program, (loaded,), (spec,), entries=entries)
 
     def step_by_step() -> Tuning:
         loaded = on_one_device(folded.load(True))
@@ -188,7 +180,7 @@ def tune_source(source: Source, given: Keywords, brief: bool = False) -> Tuning:
             folds_beside(loaded, spec.entries) as make_folds,
             progress_bar(given.progress, "tuning", " candidates", None) as tick,
         ):
-            return finished(_tune(loaded, spec, InPython(tick), make_folds), loaded)
+            return _tune(loaded, spec, InPython(tick), make_folds)
 
     is_one_concrete_table = not source.batch and is_eager(source.array, source.effective_rows, spec)
     tuning = source.computing(step_by_step if is_one_concrete_table else in_one_program)

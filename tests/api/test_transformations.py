@@ -44,7 +44,7 @@ def test_strict_promotion(x64):
 
 def test_new_values_do_not_compile_again(monkeypatch):
     chex.clear_trace_counter()
-    monkeypatch.setattr(line_norms, "bounded", chex.assert_max_traces(line_norms.bounded, n=1))
+    monkeypatch.setattr(line_norms, "measure", chex.assert_max_traces(line_norms.measure, n=1))
     data = ar_data(41, 26)
     with compilations() as first:
         jaxcov.estimate(data, 0.5)

@@ -164,7 +164,7 @@ def test_what_is_refused():
 )
 def test_where_tuning_takes_regions(p, options, regions):
     given = read_keywords(options, FOR_TUNING)
-    assert spec_for(read_source(np.ones((50, p)), given.table), given).regions == regions
+    assert spec_for(read_source(np.ones((50, p)), given.table), given).corrected_regions == regions
 
 
 def test_tuning_corrects_prints_and_repeats():

@@ -146,7 +146,6 @@ def test_radii_on_the_sphere_are_printed_in_degrees(on_sphere, tmp_path):
                 "diagonal",
             } < names
     assert jax.tree.structure(tuning.target) == jax.tree.structure(tuning._target)
-    assert ("on a sphere" in repr(sites)) == on_sphere
 
 
 def test_a_radius_may_be_named_as_it_is_printed():

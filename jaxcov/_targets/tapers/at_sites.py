@@ -75,8 +75,8 @@ class AtSites(Tapers[Sites, StoredAtSites]):
 
     @staticmethod
     def outreaches(taper: Taper, space: Sites, seen: Sites, diagonals: int) -> bool:
-        if taper.by:
-            return seen.diagonals(taper.single_width / 2) >= diagonals
+        if taper.by:  # the radii double, so the longest that is left is about twice a patch
+            return seen.diagonals(taper.single_width / 3) >= diagonals
         return taper.single_width > 2 * diagonals
 
     def _diagonals(self, taper: Taper) -> float:

@@ -11,6 +11,7 @@ from jaxcov._blocks.options import Options
 from jaxcov._columns.geometry import Space
 from jaxcov._columns.lattice import Lattice
 from jaxcov._estimate.assembly import needs_for
+from jaxcov._estimate.fit import regions_for
 from jaxcov._estimate.peak import Peak, window_entries
 from jaxcov._estimate.regions import AFFORDABLE_P, may_fill
 from jaxcov._input.source import Source
@@ -36,7 +37,7 @@ _LEAST_WIDTH = 128
 # Pooling also works on the masked cells around those that exist, in a tensor of up to this size.
 _WINDOW_ENTRIES = 8 * _ENTRIES
 # Enough regions for the large scales, and few enough for a few dozen rows to tell their covariance.
-REGIONS = 16
+_REGIONS = 16
 
 
 class _Held(NamedTuple):
@@ -138,16 +139,19 @@ def _require_sample(spec: Spec, source: Source) -> None:
 def _with_regions(spec: Spec, given: Keywords, source: Source) -> Spec:
     """The spec with regions, unless its estimate is promised to be a band or the paper's own."""
     if given.regions is not None:
-        return dataclasses.replace(spec, regions=min(given.regions, spec.p))
+        regions = regions_for(source, given.regions, spec.options, parts=None)
+        return dataclasses.replace(spec, regions=regions, corrects=True)
     chooses_target = given.target is None and spec.parts is None
     if not chooses_target or spec.loss != "likelihood" or source.width < source.p:
         return spec
     is_dense = spec.width >= spec.p and not spec.bounded and given.factors != 0
     # Where the correction would add factors, a given count of those must hold.
     is_free = given.factors is None or may_fill(spec.options, spec.n, spec.p)
-    if given.factors == "auto" or (is_dense and is_free):
-        return dataclasses.replace(spec, regions=min(REGIONS, spec.p))
-    return dataclasses.replace(spec, watches_regions=True)
+    return dataclasses.replace(
+        spec,
+        regions=regions_for(source, _REGIONS, spec.options, parts=None),
+        corrects=given.factors == "auto" or (is_dense and is_free),
+    )
 
 
 def in_best_order(source: Source, given: Keywords) -> Source:

@@ -12,6 +12,7 @@ from jaxcov._blocks.partition import Layout
 from jaxcov._columns.geometry import Space
 from jaxcov._columns.grid import Lattice
 from jaxcov._estimate.assembly import needs_for
+from jaxcov._estimate.regions import Regions
 from jaxcov._runtime.tracing import AnyArray, Scalar, static
 from jaxcov._statistics.products import ROWS_PER_SUM
 from jaxcov._statistics.sample import Needs
@@ -58,8 +59,7 @@ class Spec:
         source_width: How many diagonals the source has.
         reach: On a geometry, the longest taper allowed.
         brief: Whether only the matrix is wanted, with no λ₀ and no curve.
-        regions: How many regions' means are corrected.
-        watches_regions: Whether to advise if they are not, and should be.
+        regions: Those whose means are corrected; without ``corrects``, only watched, for advice.
     """
 
     shrinkage: Scalar | None
@@ -81,8 +81,13 @@ class Spec:
     space: Space | None = static()
     reach: float = static(math.inf)
     brief: bool = static(False)
-    regions: int = static(0)
-    watches_regions: bool = static(False)
+    regions: Regions | None = None
+    corrects: bool = static(False)
+
+    @property
+    def corrected_regions(self) -> int:
+        """How many regions' means are corrected."""
+        return self.regions.count if self.regions is not None and self.corrects else 0
 
     @property
     def layout(self) -> AnyLayout:

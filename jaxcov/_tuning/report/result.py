@@ -56,7 +56,7 @@ class Tuning:
     _loss_name: str = static()
     _target: Target | None = None
     _scheme: Scheme | None = None
-    _regions: int = static(0)
+    _regions: int | None = static(None)  # the results of some releases have none
 
     @property
     def lambda0(self) -> Array:
@@ -100,8 +100,9 @@ class Tuning:
             shifts=used.shifts,
             assume_centered=used.assume_centered,
             method=used.method,
-            regions=self._regions,
         )
+        if self._regions is not None:
+            options["regions"] = self._regions
         if self.estimate._columns.omit:
             options["nan_policy"] = "omit"
         if self.estimate.geometry is not None:
