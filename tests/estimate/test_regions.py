@@ -149,7 +149,7 @@ def test_what_is_refused():
     ("p", "options", "regions"),
     [
         (100, {}, 16),
-        (5, {}, 5),
+        (5, {}, 4),
         (100, {"regions": 0}, 0),
         (100, {"factors": 2}, 16),
         (100, {"factors": 0}, 0),

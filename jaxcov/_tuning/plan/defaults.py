@@ -147,9 +147,10 @@ def _with_regions(spec: Spec, given: Keywords, source: Source) -> Spec:
     is_dense = spec.width >= spec.p and not spec.bounded and given.factors != 0
     # Where the correction would add factors, a given count of those must hold.
     is_free = given.factors is None or may_fill(spec.options, spec.n, spec.p)
+    count = min(_REGIONS, 1 << (spec.p.bit_length() - 1))  # so that every level is whole
     return dataclasses.replace(
         spec,
-        regions=regions_for(source, _REGIONS, spec.options, parts=None),
+        regions=regions_for(source, count, spec.options, parts=None),
         corrects=given.factors == "auto" or (is_dense and is_free),
     )
 
