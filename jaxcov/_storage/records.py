@@ -205,7 +205,7 @@ def _tuning_record(tuning: Tuning) -> Record:
     options = {name: getattr(tuning._options, name) for name in NAMES if name != "shrinkage"}
     options["max_block_size"] = _cap_code(options["max_block_size"])
     header: Header = {"options": options, "loss": tuning._loss_name, "target": list(tuning.target)}
-    if tuning._regions is not None:
+    if tuning._regions:
         header["regions"] = tuning._regions
     arrays = _named(_CURVE, tuning.curve) | _named(_HISTORY, tuning.history)
     arrays |= {"loss": tuning.loss, "converged": tuning.converged, "target": tuning.target._weights}
@@ -241,7 +241,7 @@ def _tuning_from(header: Header, contents: Contents) -> Tuning:
         _loss_name=one_of("loss", header["loss"], LOSS_NAMES),
         _target=Target(contents.take("target", len(parts), kind="f"), parts),
         _scheme=scheme,
-        _regions=whole_number("regions", header["regions"], 0) if "regions" in header else None,
+        _regions=whole_number("regions", header.get("regions", 0), minimum=0),
     )
 
 

@@ -56,7 +56,7 @@ class Tuning:
     _loss_name: str = static()
     _target: Target | None = None
     _scheme: Scheme | None = None
-    _regions: int | None = static(None)  # the results of some releases have none
+    _regions: int = static(0)
 
     @property
     def lambda0(self) -> Array:
@@ -101,7 +101,7 @@ class Tuning:
             assume_centered=used.assume_centered,
             method=used.method,
         )
-        if self._regions is not None:
+        if self._regions:
             options["regions"] = self._regions
         if self.estimate._columns.omit:
             options["nan_policy"] = "omit"
