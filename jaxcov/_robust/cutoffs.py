@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxcov._tuning.report.of_rows import DEVIATIONS_PER_MEDIAN
+
 ByRow = NDArray[np.float64]
 
-# The standard deviation of a normal variable, over its median absolute deviation.
-DEVIATIONS_PER_MEDIAN = 1.4826
 # A row keeps its whole weight up to this many spreads above the usual.
 _CUTOFF = 3.0
 # A row may always have this many times the usual size. One strong factor gives sizes a long tail.

@@ -12,8 +12,9 @@ from jaxcov._api.covariance import fit
 from jaxcov._api.tuning import tune
 from jaxcov._columns.columns import Columns
 from jaxcov._estimate.estimate import Estimate
-from jaxcov._robust.cutoffs import DEVIATIONS_PER_MEDIAN, ByRow
+from jaxcov._robust.cutoffs import ByRow
 from jaxcov._tuning.folds.splits import DEFAULT_FOLDS
+from jaxcov._tuning.report.of_rows import DEVIATIONS_PER_MEDIAN
 from jaxcov._tuning.report.result import Tuning
 
 # A column's unit counts no entry as more than this many standard deviations from its median.

@@ -14,6 +14,7 @@ from jaxcov._runtime.arguments import random_key
 
 T = TypeVar("T")
 
+# Work that takes a TPU more runs than this gets runs that are as many times shorter.
 _FEW_RUNS = 8
 
 

@@ -24,7 +24,7 @@ from jaxcov._tuning.plan.patches import Patches, choose_patches, patches_of
 # The least weight of the diagonal, by bytes in a float. Rounding moves the eigenvalues of a
 # correlation matrix by some tens of its unit, and they must stay above zero.
 FLOOR = {4: 1e-5, 8: 1e-13}
-# A candidate on a fold counts as this many bands, in deciding how many to try at once.
+# A candidate on a fold counts as this many bands, in deciding how many folds to take at once.
 BANDS_AT_WORK = 3
 # Bands held at once for each fold, besides the bases: its sample, its products and a candidate.
 _BANDS_PER_FOLD = 4

@@ -24,7 +24,7 @@ _LARGE = 8.0
 _SEVERAL = 3
 _SPREADS = 3.0
 # The standard deviation of a normal variable, over its median absolute deviation.
-_DEVIATIONS_PER_MEDIAN = 1.4826
+DEVIATIONS_PER_MEDIAN = 1.4826
 # How often the spread is found again without the rows that stand out.
 _TRIMMINGS = 4
 # So many are named.
@@ -87,7 +87,7 @@ def _standing_out(sizes: AnyArray, live: AnyArray) -> AnyArray:
     out = xp.zeros_like(varies)
     for _ in range(_TRIMMINGS):
         excess = logs - _median(logs, varies & ~out)
-        spread = _DEVIATIONS_PER_MEDIAN * _median(xp.abs(excess), varies & ~out)
+        spread = DEVIATIONS_PER_MEDIAN * _median(xp.abs(excess), varies & ~out)
         out = varies & (excess > xp.maximum(_SPREADS * spread, math.log(_LARGE)))
     # Beside the median, a Gaussian row with one strong factor is often large. Beside the mean, not.
     others = varies & ~out
