@@ -18,6 +18,7 @@ from jaxtyping import Bool, Float
 from jaxcov._blocks import rules
 from jaxcov._blocks.options import Options
 from jaxcov._columns.columns import Columns
+from jaxcov._columns.geometry import Space
 from jaxcov._columns.regions import contrasts, levels, region_of_each
 from jaxcov._estimate.samples import sample_of
 from jaxcov._linalg import banded, lapack, spectrum, structured
@@ -76,13 +77,25 @@ class Regions:
     ) -> "Regions":
         """So many regions, for an estimate from ``n`` rows whose target has these parts."""
         count = min(count, p)
-        width = 0 if parts is None else needs_of(parts, columns.space, p).width
-        return cls(
+        regions = cls(
             of_each=region_of_each(columns.geometry, p, count),
             count=count,
-            fills=width >= p or may_fill(options, n, p),
+            fills=may_fill(options, n, p),
             standardize=options.standardize,
             assume_centered=options.assume_centered,
+        )
+        return regions if parts is None else regions.beside(parts, columns.space)
+
+    def beside(self, parts: Parts, space: Space | None) -> "Regions":
+        """The regions of an estimate whose target has these parts, which may fill it already."""
+        p = len(self.of_each)
+        return dataclasses.replace(self, fills=self.fills or needs_of(parts, space, p).width >= p)
+
+    def padded_to(self, columns: int) -> "Regions":
+        """The regions of a table that has constant columns added, up to so many in all."""
+        added = columns - len(self.of_each)
+        return (
+            dataclasses.replace(self, of_each=np.pad(self.of_each, (0, added))) if added else self
         )
 
 

@@ -247,12 +247,7 @@ def _with_regions_for(spec: Spec, target: Target, columns: int) -> Spec:
     """The spec with its regions ready for an estimate with this target, padded to these columns."""
     if spec.regions is None:
         return spec
-    of_each = spec.regions.of_each
-    regions = dataclasses.replace(
-        spec.regions,
-        of_each=of_each if columns == spec.p else np.pad(of_each, (0, columns - spec.p)),
-        fills=spec.regions.fills or needs_of(target._parts, spec.space, spec.p).width >= spec.p,
-    )
+    regions = spec.regions.beside(target._parts, spec.space).padded_to(columns)
     return dataclasses.replace(spec, regions=regions)
 
 
