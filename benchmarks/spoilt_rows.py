@@ -30,13 +30,22 @@ class Case(NamedTuple):
         return f"{self.share:.0%} {self.kind}" if self.share else self.kind
 
 
-CASES = [
-    Case("unspoilt", 0),
-    Case("large", 0.1),
-    Case("rough", 0.1),
-    Case("large", 0.25),
-    Case("rough", 0.25),
-]
+class Losses(NamedTuple):
+    """Those of "auto" with each choice of weights, and that of the peer's own estimate."""
+
+    plain: float
+    robust: float
+    sound_rows: float
+    peer: float | None = None
+    rows_of_peer: float | None = None
+
+
+UNSPOILT = Case("unspoilt", 0)
+SHARES = (0.1, 0.25)
+KINDS = ("large", "rough")
+CASES = [UNSPOILT, *(Case(kind, share) for share in SHARES for kind in KINDS)]
+
+Results = dict[str, dict[Case, Losses]]
 
 
 def spoilt(X: Matrix, case: Case) -> Matrix:
@@ -63,20 +72,48 @@ def losses_of_min_cov_det(train: Matrix, test: Matrix) -> list[float]:
     return [own, loss_of_auto(train, test, peer.support_.astype(float))]
 
 
-def print_rows(path: Path) -> None:
+def losses_on(path: Path) -> dict[Case, Losses]:
     X = read(path)
     train, test = split(X, np.arange(len(X)) % 3 == 2)
     train = np.random.default_rng(0).permutation(train - train.mean(axis=0))
     clean = loss_of_auto(train, test)
+    results = {}
     for case in CASES:
         rows = spoilt(train, case)
-        weights = jaxcov.robust_weights(rows, progress=False)
-        losses = [loss_of_auto(rows, test), loss_of_auto(rows, test, weights)]
+        is_sound = np.all(rows == train, axis=1)
+        robust = jaxcov.robust_weights(rows, progress=False)
+        losses = [loss_of_auto(rows, test, x) for x in (None, robust, is_sound.astype(float))]
         is_tall = len(rows) > rows.shape[1]  # or every determinant would be zero
         if is_tall:
             losses += losses_of_min_cov_det(rows, test)
-        cells = [f"{loss - clean:.3f}" for loss in losses]
-        row(path.stem, case, *cells, *[""] * (4 - len(cells)))
+        results[case] = Losses(*(loss - clean for loss in losses))
+    return results
+
+
+def cells(*losses: float | None) -> list[str]:
+    return [f"{loss:z.3f}" for loss in losses]
+
+
+def print_share(results: Results, share: float) -> None:
+    """One row a data set. The table of the least share also has the unspoilt rows."""
+    cases = [Case(kind, share) for kind in KINDS]
+    with_unspoilt = share == min(SHARES)
+    names = [name for case in cases for name in (f"{case}: no weights", "`robust_weights`")]
+    header("data", *names, "the sound rows alone", *["unspoilt: `robust_weights`"] * with_unspoilt)
+    for name, found in results.items():
+        losses = [loss for case in cases for loss in (found[case].plain, found[case].robust)]
+        losses.append(found[cases[0]].sound_rows)  # both kinds spoil the same rows
+        if with_unspoilt:
+            losses.append(found[UNSPOILT].robust)
+        row(name, *cells(*losses))
+
+
+def print_peer(results: Results) -> None:
+    header("data", "rows", "`robust_weights`", "`MinCovDet`", "its rows as weights")
+    for name, found in results.items():
+        for case, losses in found.items():
+            if losses.peer is not None:
+                row(name, case, *cells(losses.robust, losses.peer, losses.rows_of_peer))
 
 
 if __name__ == "__main__":
@@ -89,6 +126,7 @@ if __name__ == "__main__":
     if not paths:
         parser.error("the folder has no CSV files")
     jax.config.update("jax_enable_x64", True)
-    header("data", "rows", "no weights", "`robust_weights`", "`MinCovDet`", "its rows as weights")
-    for path in paths:
-        print_rows(path)
+    results = {path.stem: losses_on(path) for path in paths}
+    for share in SHARES:
+        print_share(results, share)
+    print_peer(results)

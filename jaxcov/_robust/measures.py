@@ -1,4 +1,4 @@
-"""Three measures of how far a row lies from the others: its size, its distance and its roughness.
+"""Measures of how far a row lies from the others, under an estimate that was fitted without it.
 
 Rows are NumPy arrays with NaN in their gaps, and each has at least one value.
 """
@@ -11,8 +11,9 @@ import numpy as np
 from jaxcov._api.covariance import fit
 from jaxcov._api.tuning import tune
 from jaxcov._columns.columns import Columns
+from jaxcov._estimate.cholesky import Cholesky
 from jaxcov._estimate.estimate import Estimate
-from jaxcov._robust.cutoffs import ByRow
+from jaxcov._robust.excess import ByRow
 from jaxcov._tuning.folds.splits import DEFAULT_FOLDS
 from jaxcov._tuning.report.of_rows import DEVIATIONS_PER_MEDIAN
 from jaxcov._tuning.report.result import Tuning
@@ -25,8 +26,10 @@ _LARGEST = 1e6
 _LEAST_VALUES = 3
 # The ridge that keeps a fold's estimate definite, in roundings of its variances.
 _ROUNDINGS = 16
-# So many draws tell how rough a sound row with some gaps would be.
+# So many draws tell what the residuals of a sound row with the same gaps would be.
 _DRAWS = 8
+# In a typical square, no entry counts as less than this share of the row's mean square.
+_LEAST_SQUARE = 1e-6
 
 
 def in_robust_units(X: np.ndarray) -> np.ndarray:
@@ -51,15 +54,38 @@ def sizes_of(Z: np.ndarray) -> ByRow:
     return np.nanmean(np.square(Z, dtype=np.float64), axis=1)
 
 
+def typical_squares(Z: np.ndarray) -> ByRow:
+    """The geometric mean of the middle half of each row's squares.
+
+    A median would jump where about half of a row's entries are zero.
+    """
+    floor = _LEAST_SQUARE * sizes_of(Z)[:, None] + np.finfo(np.float64).tiny
+    logs = np.sort(np.log(np.square(Z, dtype=np.float64) + floor), axis=1)
+    counts = np.sum(~np.isnan(Z), axis=1, keepdims=True)
+    rank = np.arange(Z.shape[1])
+    is_middle = (rank >= counts // 4) & (rank < counts - counts // 4)
+    return np.exp(np.mean(logs, axis=1, where=is_middle))
+
+
 class HeldOut(NamedTuple):
     """How each centred row ``x`` looks to an estimate ``Σ`` that was fitted without it.
 
+    An entry's residual is what the row's other entries leave unexplained, in its own standard
+    deviation. Real extremes mostly lie in a few entries, which the two typical measures ignore.
+
     Attributes:
-        distances: ``xᵀ Σ⁻¹ x``, over the number of entries.
-        roughness: ``xᵀ Σ⁻² x / xᵀ Σ⁻¹ x``. White noise raises it, and the row's scale does not.
+        size: ``xᵀ x``, over the number of entries.
+        distance: ``xᵀ Σ⁻¹ x``, over the number of entries.
+        typical_entry: The typical square of an entry.
+        typical_residual: The typical square of a residual.
+        roughness: The mean square of the residuals, over the size. White noise raises it, and the
+            row's scale does not.
     """
 
-    distances: ByRow
+    size: ByRow
+    distance: ByRow
+    typical_entry: ByRow
+    typical_residual: ByRow
     roughness: ByRow
 
 
@@ -103,42 +129,61 @@ def _fitted(Z: np.ndarray, weights: ByRow, model: Tuning) -> Estimate:
     return estimate.add_diagonal(np.where(is_unknown, 1, ridge).astype(Z.dtype))
 
 
-def _measured(rows: np.ndarray, estimate: Estimate) -> HeldOut:
-    """The distance and the roughness of each row, over the entries that it has."""
-    seen = ~np.isnan(rows)
+class _Solved(NamedTuple):
+    """``Σ⁻¹ x``, with NaN in the gaps, and ``xᵀ Σ⁻¹ x``, over the entries that each row has."""
+
+    values: np.ndarray
+    squares: ByRow
+
+
+def _solved(rows: np.ndarray, estimate: Estimate, factor: Cholesky) -> _Solved:
+    gaps = np.isnan(rows)
     # With its conditional means in the gaps, a row measures what its entries alone do.
-    filled = rows if seen.all() else estimate.impute(rows)
-    factor = estimate.cholesky()
+    filled = estimate.impute(rows) if gaps.any() else rows
     squares = np.asarray(factor.mahalanobis(filled, nan_policy="raise"), np.float64)
-    solved = np.asarray(factor.solve((filled - np.asarray(estimate.mean)).T), np.float64).T
-    solved_squares = np.sum(solved**2, axis=1, where=seen)
-    roughness = np.divide(solved_squares, squares, out=np.zeros(len(rows)), where=squares > 0)
-    return HeldOut(distances=squares / seen.sum(axis=1), roughness=roughness)
+    values = np.asarray(factor.solve((filled - np.asarray(estimate.mean)).T), np.float64).T
+    return _Solved(values=np.where(gaps, np.nan, values), squares=squares)
 
 
-def _usual_roughness(gaps: np.ndarray, estimate: Estimate) -> ByRow:
-    """The mean roughness of draws from the estimate that have each row's gaps."""
-    noise = np.random.default_rng(0).standard_normal((_DRAWS, *gaps.shape)).astype(estimate.dtype)
-    draws = [np.where(gaps, np.nan, estimate.unwhiten(white)) for white in noise]
-    return np.mean([_measured(rows, estimate).roughness for rows in draws], axis=0)
+def _variances_of_solved(gaps: np.ndarray, estimate: Estimate, factor: Cholesky) -> np.ndarray:
+    """Those of ``Σ⁻¹ x``, from draws with each row's gaps, which change them."""
+    rng = np.random.default_rng(0)
+    variances = np.zeros(gaps.shape)
+    for _ in range(_DRAWS):
+        draws = factor.unwhiten(rng.standard_normal(gaps.shape).astype(estimate.dtype))
+        variances += _solved(np.where(gaps, np.nan, draws), estimate, factor).values ** 2 / _DRAWS
+    return variances if gaps.any() else variances.mean(axis=0)
+
+
+def _measured(rows: np.ndarray, estimate: Estimate) -> HeldOut:
+    """The measures of each row, over the entries that it has."""
+    gaps = np.isnan(rows)
+    factor = estimate.cholesky()
+    solved = _solved(rows, estimate, factor)
+    residuals = solved.values / np.sqrt(_variances_of_solved(gaps, estimate, factor))
+    deviations = rows - np.asarray(estimate.mean)
+    size = sizes_of(deviations)
+    return HeldOut(
+        size=size,
+        distance=solved.squares / np.sum(~gaps, axis=1),
+        typical_entry=typical_squares(deviations),
+        typical_residual=typical_squares(residuals),
+        roughness=sizes_of(residuals) / np.maximum(size, np.finfo(np.float64).tiny),
+    )
 
 
 def held_out(Z: np.ndarray, weights: ByRow, model: Tuning) -> HeldOut:
     """Measure the rows of each fold by a fit to the other folds, with these weights."""
     n = len(Z)
-    gaps = np.isnan(Z)
     # Dealing by size gives each fold its share of the large rows, and the same rows in each pass.
     by_size = np.argsort(sizes_of(Z), kind="stable")
-    result = HeldOut(distances=np.empty(n), roughness=np.empty(n))
+    result = HeldOut(*np.empty((len(HeldOut._fields), n)))
     for fold in range(DEFAULT_FOLDS):
         # Repeating a row gives all folds one shape, and so one program.
         own = np.resize(by_size[fold::DEFAULT_FOLDS], math.ceil(n / DEFAULT_FOLDS))
         others = weights.copy()
         others[own] = 0
-        estimate = _fitted(Z, others, model)
-        found = _measured(Z[own], estimate)
-        result.distances[own] = found.distances
-        result.roughness[own] = found.roughness
-        if gaps.any():  # or whole rows would look rough beside those with few neighbouring entries
-            result.roughness[own] = found.roughness / _usual_roughness(gaps[own], estimate)
+        found = _measured(Z[own], _fitted(Z, others, model))
+        for of_all, of_fold in zip(result, found, strict=True):
+            of_all[own] = of_fold
     return result

@@ -10,8 +10,9 @@ from jaxcov._columns.labels import Labels
 from jaxcov._input.checks import check_counts, check_finite
 from jaxcov._input.source import FromRows, read_rows
 from jaxcov._keywords import read_keywords
-from jaxcov._robust import cutoffs, measures
-from jaxcov._robust.cutoffs import ByRow
+from jaxcov._robust import measures
+from jaxcov._robust.excess import ByRow, excess_of
+from jaxcov._robust.verdict import judge
 from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.tracing import is_eager
 from jaxcov._statistics.moments import Moments
@@ -20,15 +21,11 @@ from jaxcov._statistics.moments import Moments
 _LEAST_ROWS = 10
 # The first pass knows only the rows' sizes, so there is always a second.
 _LEAST_PASSES = 2
-_MOST_PASSES = 4
-# After the first pass, rows are levelled to this many spreads above the usual: half the cutoff.
-_LEVEL = 1.5
+_MOST_PASSES = 3
 # The passes end when no weight moves by more than this.
 _SETTLED = 0.1
 # The model is tuned again if this share of the weight that it was tuned on proves to be spoilt.
 _STALE_SHARE = 0.02
-# Roughness is a ratio of two sums of the same squares, so all but this share of chance may cancel.
-_CHANCE_IN_RATIO = 1 / 16
 # Lesser weights are zero, so that a fit need not span their range.
 _NEGLIGIBLE = 1e-6
 
@@ -49,28 +46,22 @@ def _in_passes(Z: np.ndarray, columns: Columns, progress: bool | None) -> ByRow:
     """The weights of rows in robust units.
 
     Spoilt rows hide each other by widening the estimate that measures them. So each pass fits with
-    levelled weights, under which they widen it less than in the pass before. Doubtful
-    rows stay in those fits, so that a group of sound but unusual ones can vouch for each other.
+    the weights that the one before found for it, under which they widen it less.
     """
     # The variance of the log of a mean of so many squares: a row with few entries varies more.
     by_chance = 2 / np.sum(~np.isnan(Z), axis=1)
-    # Sound rows may fall into groups by size, as along a trend, and trimming would condemn one.
-    size = cutoffs.excess_of(measures.sizes_of(Z), by_chance)
-    weights = cutoffs.by_size(size)
-    for_fit = _rounded(cutoffs.levelling(size))
+    size = excess_of(measures.sizes_of(Z), by_chance)
+    weights = np.ones(len(Z))
+    for_fit = _rounded(size.levelled(0))
     tuned_on = for_fit
     model = measures.tuned_model(Z, tuned_on, columns, progress)
     for done in range(1, _MOST_PASSES + 1):
-        found = measures.held_out(Z, for_fit, model)
-        distance = cutoffs.trimmed_excess_of(found.distances, by_chance)
-        roughness = cutoffs.trimmed_excess_of(found.roughness, _CHANCE_IN_RATIO * by_chance)
-        before = weights
-        weights = np.minimum(cutoffs.by_size(size), cutoffs.by_distance(distance, roughness))
-        is_settled = done >= _LEAST_PASSES and np.max(np.abs(weights - before)) <= _SETTLED
-        if is_settled or done == _MOST_PASSES:
+        verdict = judge(measures.held_out(Z, for_fit, model), by_chance)
+        moved = np.max(np.abs(verdict.weights - weights))
+        weights = verdict.weights
+        if done == _MOST_PASSES or (done >= _LEAST_PASSES and moved <= _SETTLED):
             break
-        levelled = np.minimum(cutoffs.levelling(size, _LEVEL), cutoffs.levelling(distance, _LEVEL))
-        for_fit = _rounded(levelled)
+        for_fit = _rounded(verdict.for_fit)
         if np.average(1 - weights, weights=tuned_on) > _STALE_SHARE:
             tuned_on = for_fit
             model = measures.tuned_model(Z, tuned_on, columns, progress)
@@ -125,7 +116,8 @@ def robust_weights(X: Any, **options: Unpack[RobustKeywords]) -> Any:
 
     A row is spoilt if it is far larger than the others, or if an estimate that was fitted without
     it finds it far off, as it does a row with noise or a spike. How far is too far follows from how
-    much the rows differ among themselves. Sound rows get 1, or nearly. Most rows must be sound.
+    much the rows differ among themselves: a group that stands apart is discounted, and a long but
+    unbroken tail mostly is not. Sound rows get 1, or nearly. Two thirds of the rows must be sound.
 
     It takes a few times as long as ``"auto"``, and does not run under ``jit``. The columns' units
     do not matter, and nothing in it is random.

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy import stats
 
 import jaxcov
-from jaxcov._robust import cutoffs, measures
+from jaxcov._robust import measures
 
 from reference import ar_data, hide, score
 
@@ -69,6 +70,17 @@ def test_noise_is_discounted_among_rows_that_differ_in_scale():
     assert_singles_out(jaxcov.robust_weights(with_noise(TENTH, X * scales)), TENTH, most=0.5)
 
 
+def test_rows_that_are_about_half_zeros_do_not_fall_into_groups():
+    ticks = RNG(5).choice(np.array([-1, 0, 1], "f4"), (N, P), p=[0.23, 0.54, 0.23])
+    assert jaxcov.robust_weights(ticks).mean() > 0.99
+
+
+def test_a_spike_in_one_entry_is_found():
+    data = X.copy()
+    data[TENTH[:3], [5, 17, 30]] += 10
+    assert_singles_out(jaxcov.robust_weights(data), TENTH[:3])
+
+
 def test_units_do_not_matter():
     data = enlarged(TENTH).astype(float)
     in_other_units = (data + 100) * np.logspace(-30, 30, P)
@@ -126,16 +138,21 @@ def test_the_measures_are_those_of_the_entries_that_a_row_has():
         seen = ~np.isnan(row)
         solved = np.linalg.solve(Sigma[np.ix_(seen, seen)], row[seen])
         square = solved @ row[seen]
-        assert found.distances[i] == pytest.approx(square / seen.sum(), rel=1e-3)
-        assert found.roughness[i] == pytest.approx(solved @ solved / square, rel=1e-3)
+        assert found.distance[i] == pytest.approx(square / seen.sum(), rel=1e-3)
+        assert found.size[i] == pytest.approx(np.mean(row[seen] ** 2), rel=1e-3)
+        middle = stats.trim_mean(np.log(row[seen] ** 2), 0.25)
+        assert found.typical_entry[i] == pytest.approx(np.exp(middle), rel=1e-3)
 
 
-def test_many_spoilt_rows_do_not_widen_the_spread():
-    logs = 0.5 * RNG(0).standard_normal(4000)
-    logs[:1000] += 4
-    excess = cutoffs.trimmed_excess_of(np.exp(logs), by_chance=np.full(4000, 0.01))
-    np.testing.assert_allclose(excess.spread, 0.5, rtol=0.05)
-    np.testing.assert_allclose(excess.log_ratio, logs, atol=0.05)
+def test_gaps_do_not_move_the_residuals_or_the_roughness_of_sound_rows():
+    estimate = jaxcov.fit(FRESH, 1.0, shrinkage=1.0, target=jaxcov.tune(X).target)
+    rows = np.asarray(estimate.sample(jax.random.key(0), 400))
+    whole = measures._measured(rows, estimate)
+    with_gaps = measures._measured(hide(rows, 0.5), estimate)
+    of_gaussian = np.exp(stats.trim_mean(np.log(RNG(0).chisquare(1, 100_000)), 0.25))
+    for found in (whole, with_gaps):
+        assert np.median(found.typical_residual) == pytest.approx(of_gaussian, rel=0.25)
+    assert np.median(with_gaps.roughness / whole.roughness) == pytest.approx(1, rel=0.3)
 
 
 def test_a_geometry_tells_what_is_rough():
