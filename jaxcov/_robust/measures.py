@@ -13,7 +13,7 @@ from jaxcov._api.tuning import tune
 from jaxcov._columns.columns import Columns
 from jaxcov._estimate.cholesky import Cholesky
 from jaxcov._estimate.estimate import Estimate
-from jaxcov._robust.excess import ByRow
+from jaxcov._robust.excess import ByRow, Marks
 from jaxcov._tuning.folds.splits import DEFAULT_FOLDS
 from jaxcov._tuning.report.of_rows import DEVIATIONS_PER_MEDIAN
 from jaxcov._tuning.report.result import Tuning
@@ -30,6 +30,9 @@ _ROUNDINGS = 16
 _DRAWS = 8
 # In a typical square, no entry counts as less than this share of the row's mean square.
 _LEAST_SQUARE = 1e-6
+# An even row's typical residual is at least this share of its distance. A Gaussian row has about
+# half, and one with a few rare entries far less.
+_EVEN = 1 / 8
 
 
 def in_robust_units(X: np.ndarray) -> np.ndarray:
@@ -54,39 +57,45 @@ def sizes_of(Z: np.ndarray) -> ByRow:
     return np.nanmean(np.square(Z, dtype=np.float64), axis=1)
 
 
-def typical_squares(Z: np.ndarray) -> ByRow:
-    """The geometric mean of the middle half of each row's squares.
+def _squares_between(Z: np.ndarray, low: float, high: float) -> ByRow:
+    """The geometric mean of each row's squares between two of their quantiles.
 
-    A median would jump where about half of a row's entries are zero.
+    One quantile would jump where about that share of a row's entries are zero.
     """
     floor = _LEAST_SQUARE * sizes_of(Z)[:, None] + np.finfo(np.float64).tiny
     logs = np.sort(np.log(np.square(Z, dtype=np.float64) + floor), axis=1)
     counts = np.sum(~np.isnan(Z), axis=1, keepdims=True)
     rank = np.arange(Z.shape[1])
-    is_middle = (rank >= counts // 4) & (rank < counts - counts // 4)
-    return np.exp(np.mean(logs, axis=1, where=is_middle))
+    is_between = (rank >= np.floor(low * counts)) & (rank < high * counts)
+    return np.exp(np.mean(logs, axis=1, where=is_between))
 
 
 class HeldOut(NamedTuple):
     """How each centred row ``x`` looks to an estimate ``Σ`` that was fitted without it.
 
     An entry's residual is what the row's other entries leave unexplained, in its own standard
-    deviation. Real extremes mostly lie in a few entries, which the two typical measures ignore.
+    deviation. Real extremes mostly lie in a part of a row, which the typical squares ignore.
 
     Attributes:
         size: ``xᵀ x``, over the number of entries.
         distance: ``xᵀ Σ⁻¹ x``, over the number of entries.
-        typical_entry: The typical square of an entry.
-        typical_residual: The typical square of a residual.
+        small_entry: The typical square among the smallest quarter of the entries. It grows only if
+            the whole row does.
+        typical_residual: The typical square among the middle half of the residuals.
         roughness: The mean square of the residuals, over the size. White noise raises it, and the
             row's scale does not.
     """
 
     size: ByRow
     distance: ByRow
-    typical_entry: ByRow
+    small_entry: ByRow
     typical_residual: ByRow
     roughness: ByRow
+
+    @property
+    def is_even(self) -> Marks:
+        """Whether each row's distance is spread all along it, as that of noise is."""
+        return self.typical_residual > _EVEN * self.distance
 
 
 def _for_fit(Z: np.ndarray, weights: ByRow) -> tuple[np.ndarray, np.ndarray]:
@@ -166,8 +175,8 @@ def _measured(rows: np.ndarray, estimate: Estimate) -> HeldOut:
     return HeldOut(
         size=size,
         distance=solved.squares / np.sum(~gaps, axis=1),
-        typical_entry=typical_squares(deviations),
-        typical_residual=typical_squares(residuals),
+        small_entry=_squares_between(deviations, 0, 0.25),
+        typical_residual=_squares_between(residuals, 0.25, 0.75),
         roughness=sizes_of(residuals) / np.maximum(size, np.finfo(np.float64).tiny),
     )
 

@@ -23,9 +23,6 @@ _LONG_TAIL = 2.0
 _LARGE = 8.0
 # Between these many spreads of both roughness and distance, a row comes to count as noisy.
 _NOISY_SPREADS = (1.0, CUTOFF)
-# Noise is in all of a row: its typical residual is at least this share of its distance. A Gaussian
-# row has about half, and one with a few rare entries far less.
-_EVEN = 1 / 8
 # A few such rows are the tail of the sound ones, and do little harm. Between these shares of all
 # rows, they lose their allowance of distance.
 _NOISY_SHARES = (0.02, 0.06)
@@ -48,17 +45,16 @@ def _scale(found: HeldOut) -> ByRow:
 
 def _in_spoilt_group(found: HeldOut, by_chance: ByRow) -> Marks:
     """The rows that stand apart as a whole. Distance alone would set rare but real rows apart."""
-    by_entries = standing_apart(excess_of(found.typical_entry, by_chance), _HARMLESS)
+    by_entries = standing_apart(excess_of(found.small_entry, by_chance), _HARMLESS)
     by_residuals = standing_apart(excess_of(found.typical_residual, by_chance), _LEAST_BREAK)
     by_scale = standing_apart(excess_of(_scale(found), by_chance), _LEAST_BREAK)
-    return by_entries | by_residuals | by_scale
+    return by_entries | (by_residuals & found.is_even) | by_scale
 
 
 def _noisiness(found: HeldOut, roughness: Excess, distance: Excess, among: Marks) -> ByRow:
     """How sure it is, from 0 to 1, that each row has noise added."""
     in_both = np.minimum(roughness.in_spreads, distance.in_spreads)
-    is_even = found.typical_residual > _EVEN * found.distance
-    each = np.where(is_even, np.interp(in_both, _NOISY_SPREADS, [0, 1]), 0)
+    each = np.where(found.is_even, np.interp(in_both, _NOISY_SPREADS, [0, 1]), 0)
     return each * np.interp(np.mean(each[among]), _NOISY_SHARES, [0, 1])
 
 

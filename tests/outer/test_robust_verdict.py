@@ -45,6 +45,16 @@ def test_rough_rows_are_noisy_only_if_they_are_many_and_rough_all_along():
     assert weights_with(20, **(noisy | {"typical_residual": 0})).min() == 1
 
 
+def test_a_group_of_busy_rows_among_quiet_ones_is_kept_unless_their_small_entries_grew():
+    found = sound_rows()
+    found.distance[:20] = np.exp(3 * SPREAD)
+    found.typical_residual[20:] /= 1000
+    found.typical_residual[:20] = found.distance[:20] / 20
+    assert judge(found, BY_CHANCE).weights[:20].min() == 1
+    found.small_entry[:20] *= 1000
+    assert judge(found, BY_CHANCE).weights[:20].max() < 0.1
+
+
 def test_large_rows_are_found_though_two_sound_regimes_widen_the_spread():
     squares = np.where(np.arange(N) % 2, 6.0, 1.0) * np.exp(0.1 * RNG(0).standard_normal(N))
     squares[:20] *= 36

@@ -1,5 +1,6 @@
 """`robust_weights` finds the rows that were spoilt, and leaves the others alone."""
 
+import math
 import warnings
 
 import jax
@@ -140,8 +141,9 @@ def test_the_measures_are_those_of_the_entries_that_a_row_has():
         square = solved @ row[seen]
         assert found.distance[i] == pytest.approx(square / seen.sum(), rel=1e-3)
         assert found.size[i] == pytest.approx(np.mean(row[seen] ** 2), rel=1e-3)
-        middle = stats.trim_mean(np.log(row[seen] ** 2), 0.25)
-        assert found.typical_entry[i] == pytest.approx(np.exp(middle), rel=1e-3)
+        floored = row[seen] ** 2 + 1e-6 * np.mean(row[seen] ** 2)
+        smallest = np.sort(floored)[: math.ceil(seen.sum() / 4)]
+        assert found.small_entry[i] == pytest.approx(stats.gmean(smallest), rel=1e-2)
 
 
 def test_gaps_do_not_move_the_residuals_or_the_roughness_of_sound_rows():
