@@ -162,7 +162,12 @@ def _moments_from(header: Header, contents: Contents) -> Moments:
 
 
 # The findings that are kept in the header, where older releases pass over them.
-_IN_HEADER = {"period": np.int32, "cut_short": np.bool_, "regions_off": np.bool_}
+_IN_HEADER = {
+    "period": np.int32,
+    "cut_short": np.bool_,
+    "regions_off": np.bool_,
+    "rows_are_moderate": np.bool_,
+}
 
 
 def _findings_record(findings: Diagnosis, batch: tuple[int, ...]) -> Record:

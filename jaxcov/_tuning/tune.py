@@ -29,7 +29,7 @@ from jaxcov._tuning.plan.reach import no_wider_than_useful
 from jaxcov._tuning.plan.spec import Spec
 from jaxcov._tuning.refit import Refit, Whole, refit
 from jaxcov._tuning.report.of_columns import period_of
-from jaxcov._tuning.report.of_rows import wild_rows
+from jaxcov._tuning.report.of_rows import large_rows
 from jaxcov._tuning.report.result import Path, Tuning
 from jaxcov._tuning.search.problem import Problem
 from jaxcov._tuning.search.rounds import search_in_rounds
@@ -100,8 +100,10 @@ def _tune_rows(given: _Rows, spec: Spec, control: Control, make_folds: MakeFolds
         if sees_all:
             whole = Whole(selected, problem.whole)
 
+    large = large_rows(rows, None if sees_all else table)
     diagnosis = found.diagnosis._replace(
-        wild_rows=wild_rows(rows, None if sees_all else table),
+        wild_rows=large.named,
+        rows_are_moderate=large.are_moderate,
         period=period_of(table, spec.count) if spec.space is None else None,
     )
     found = found._replace(diagnosis=diagnosis)

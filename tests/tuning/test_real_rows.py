@@ -14,7 +14,7 @@ from sklearn.covariance import ledoit_wolf
 import jaxcov
 from jaxcov._tuning.folds.dealing import default_splits
 from jaxcov._tuning.plain_rows import PlainRows
-from jaxcov._tuning.report.of_rows import wild_rows
+from jaxcov._tuning.report.of_rows import large_rows
 from jaxcov.sklearn import BlockThresholdCovariance, BlockThresholdCovarianceCV
 
 from reference import ar_data, factor_data, score
@@ -164,6 +164,13 @@ def test_advice_names_robust_weights_for_several_moderate_rows():
     assert [int(row) % 10 for row in re.findall(r"\d+", advice)] == [0, 0, 0]
 
 
+def test_moderate_rows_hide_no_other_finding(tmp_path):
+    tuning = jaxcov.tune(with_moderate_rows()[:, RNG(0).permutation(P)])
+    assert "robust_weights" in tuning.advice and "carry no information" in tuning.advice
+    jaxcov.save(tmp_path / "tuning.npz", tuning)
+    assert jaxcov.load(tmp_path / "tuning.npz").advice == tuning.advice
+
+
 def test_rows_that_are_discounted_need_no_advice():
     discounts = np.where(np.arange(N) % 10 == 0, 0.01, 1)
     assert jaxcov.tune(with_moderate_rows(), aweights=discounts).advice is None
@@ -173,8 +180,8 @@ def test_rows_that_are_discounted_need_no_advice():
 
 def test_traced_rows_get_the_same_finding():
     rows = PlainRows(with_moderate_rows(), None, np.ones(N, bool), np.linspace(1, 2, N, dtype="f4"))
-    assert wild_rows(rows).min() >= 0
-    np.testing.assert_array_equal(jax.jit(wild_rows)(rows), wild_rows(rows))
+    assert large_rows(rows).named.min() >= 0
+    np.testing.assert_array_equal(jax.jit(large_rows)(rows).named, large_rows(rows).named)
 
 
 @pytest.mark.parametrize("noise", [0.3, 0.6, 3.0])
@@ -182,13 +189,13 @@ def test_gaussian_rows_with_one_strong_factor_are_not_called_large(noise):
     for seed in range(100):
         draws = RNG(seed).standard_normal((N, 21))
         data = draws[:, :1] + noise * draws[:, 1:]
-        assert wild_rows(PlainRows(data, None, np.ones(N, bool))).max() == -1
+        assert large_rows(PlainRows(data, None, np.ones(N, bool))).named.max() == -1
 
 
 def test_whole_rows_among_short_ones_are_not_called_large():
     seen = (np.arange(N)[:, None] % 10 == 0) | (np.arange(200) % 16 == np.arange(N)[:, None] % 16)
     data = np.where(seen, RNG(0).standard_normal(seen.shape), 0)
-    assert wild_rows(PlainRows(data, seen, np.ones(N, bool))).max() == -1
+    assert large_rows(PlainRows(data, seen, np.ones(N, bool))).named.max() == -1
 
 
 def test_advice_on_order_and_reach():

@@ -59,6 +59,7 @@ class Diagnosis(NamedTuple):
         period: The lag at which the columns look like a flattened grid, or 0.
         cut_short: Whether a geometry's tapers were limited, and wider ones would do better.
         regions_off: Whether the variances of regional means were left uncorrected, and are wrong.
+        rows_are_moderate: Whether any ``wild_rows`` are too small to spoil the other findings.
     """
 
     unordered: Flag = np.False_
@@ -68,12 +69,15 @@ class Diagnosis(NamedTuple):
     period: AnyArray | None = None
     cut_short: AnyArray | None = None
     regions_off: AnyArray | None = None
+    rows_are_moderate: AnyArray | None = None
 
     def advice(self, p: int) -> str | None:
-        """What to say. A wild row makes all columns look alike, so it hides the other findings."""
-        if self.wild_rows is not None and np.any(np.asarray(self.wild_rows) >= 0):
-            return _of_wild_rows(np.asarray(self.wild_rows))
+        """What to say. A huge row makes all columns look alike, so it hides the other findings."""
         sentences = []
+        if self.wild_rows is not None and np.any(np.asarray(self.wild_rows) >= 0):
+            sentences.append(_of_wild_rows(np.asarray(self.wild_rows)))
+            if self.rows_are_moderate is None or not np.all(self.rows_are_moderate):
+                return sentences[0]
         lag = 0 if self.period is None else int(np.max(np.asarray(self.period)))
         if lag:
             shape = "shape, mask=mask" if p % lag else (p // lag, lag)

@@ -1,6 +1,7 @@
 """Findings about the rows: whether some of them dwarf all the others."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +32,18 @@ _TRIMMINGS = 4
 _NAMED = 3
 # The third quartile of the size of a standard normal variable.
 _QUARTILE = 1.15
+
+
+class LargeRows(NamedTuple):
+    """Rows that dominate an estimate.
+
+    Attributes:
+        named: The largest of them, first to last, padded with -1.
+        are_moderate: Whether the wild ones among them, if any, would not do so alone.
+    """
+
+    named: AnyArray
+    are_moderate: AnyArray
 
 
 def _sizes_in_robust_units(rows: PlainRows) -> AnyArray:
@@ -96,8 +109,8 @@ def _standing_out(sizes: AnyArray, live: AnyArray) -> AnyArray:
     return out & (xp.sum(out) >= _SEVERAL)
 
 
-def _dwarfing(sizes: AnyArray, seen: AnyArray | None, rows: PlainRows) -> AnyArray:
-    """The live rows whose sizes most dwarf the others', largest first; -1 where there are fewer.
+def _dwarfing(sizes: AnyArray, seen: AnyArray | None, rows: PlainRows) -> LargeRows:
+    """The live rows whose sizes dwarf the others'.
 
     ``seen`` marks the entries that the sizes were summed over, if there are gaps.
     """
@@ -112,15 +125,18 @@ def _dwarfing(sizes: AnyArray, seen: AnyArray | None, rows: PlainRows) -> AnyArr
     per_entry = sizes
     if seen is not None:
         per_entry = sizes / xp.maximum(xp.sum(seen, axis=1, dtype=sizes.dtype), 1)
-    is_wild = (sizes > _WILD * _median(sizes, rows.live)) | _standing_out(per_entry, rows.live)
-    wild = xp.where(is_wild, held, 0)
-    largest = xp.argsort(-wild)[:_NAMED]
-    matter = xp.sum(wild) > _WILD_SHARE * xp.sum(held)
-    return xp.where((wild[largest] > 0) & matter, largest, -1)
+    is_wild = sizes > _WILD * _median(sizes, rows.live)
+    large = xp.where(is_wild | _standing_out(per_entry, rows.live), held, 0)
+    largest = xp.argsort(-large)[:_NAMED]
+    much = _WILD_SHARE * xp.sum(held)
+    return LargeRows(
+        named=xp.where((large[largest] > 0) & (xp.sum(large) > much), largest, -1),
+        are_moderate=xp.sum(xp.where(is_wild, held, 0)) <= much,
+    )
 
 
-def wild_rows(rows: PlainRows, table: Data | None = None) -> AnyArray:
-    """The rows that dominate the covariances or else the correlations, padded with -1.
+def large_rows(rows: PlainRows, table: Data | None = None) -> LargeRows:
+    """The rows that dominate the covariances or else the correlations.
 
     Args:
         rows: The columns that tuning looked at.
@@ -136,4 +152,7 @@ def wild_rows(rows: PlainRows, table: Data | None = None) -> AnyArray:
         sizes, seen = jax.tree.map(lambda x: x[: len(rows.live)], found)
     in_covariances = _dwarfing(sizes, seen, rows)
     in_correlations = _dwarfing(_sizes_in_robust_units(rows), rows.seen, rows)
-    return xp.where(in_covariances[0] >= 0, in_covariances, in_correlations)
+    return LargeRows(
+        named=xp.where(in_covariances.named[0] >= 0, in_covariances.named, in_correlations.named),
+        are_moderate=in_covariances.are_moderate & in_correlations.are_moderate,
+    )
