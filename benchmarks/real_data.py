@@ -50,7 +50,9 @@ def in_time_order(path: Path) -> None:
     X = read(path)
     train, test = split(X, np.arange(len(X)) >= 2 * len(X) // 3)
     tuning, interleaved = (jaxcov.tune(train, folds=folds, progress=False) for folds in (None, 5))
-    estimates = PEERS["Ledoit-Wolf"](train), interleaved.estimate, tuning.estimate
+    uncorrected = jaxcov.tune(train, regions=0, progress=False)
+    estimates = [PEERS["Ledoit-Wolf"](train)]
+    estimates += [each.estimate for each in (interleaved, uncorrected, tuning)]
     row(path.stem, *(f"{score(Sigma, test):.3f}" for Sigma in estimates), tuning.folds)
 
 
@@ -63,7 +65,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     paths = sorted(arguments.folder.glob("*.csv"))
     if arguments.in_order:
-        header("data", "Ledoit-Wolf", "`folds=5`", '`"auto"`', "its folds")
+        header("data", "Ledoit-Wolf", "`folds=5`", "`regions=0`", '`"auto"`', "its folds")
         for name in arguments.in_order:
             in_time_order(arguments.folder / f"{name}.csv")
     elif paths:
