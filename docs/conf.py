@@ -42,6 +42,7 @@ CONTENTS = {
         "docs/accuracy/fields",
         "docs/accuracy/chromosome",
         "docs/accuracy/regions",
+        "docs/accuracy/spoilt",
         "docs/accuracy/gaps",
         "docs/accuracy/simulated",
         "docs/accuracy/filter",
