@@ -21,7 +21,8 @@ _MOST_BANDS = 7
 _BANDS_FOR_EM = 11
 # A tuned estimate is also factored, to see that it is definite.
 _BANDS_TO_FACTOR = 2
-_WINDOW_COPIES = 4
+# XLA's releases differ in how many of these they hold at once. This is the most.
+_WINDOW_COPIES = 5
 # The user's rows, those on the device, and those in the internal order.
 _ROW_COPIES = 3
 

@@ -13,6 +13,8 @@ RNG = np.random.default_rng(0)
 GLOBE = Grid((180, 360), periodic=1)
 BASES = ["kernel", "covariance over 21", "correlation over 5", "separable covariance"]
 RADII = [f"{base}, radius {radius}" for base in ("sample", "kernel") for radius in (1, 2, 4, 8)]
+# The count covers whichever XLA holds most. The newer ones hold a quarter less on the globe.
+MOST_OVERSTATED = 1.3 if jax.__version_info__ < (0, 11) else 1.6
 
 
 def rows_on(geometry):
@@ -43,7 +45,7 @@ def test_a_fit_to_a_target_is_refused_at_about_what_it_holds(geometry, parts, mo
     monkeypatch.setenv("JAXCOV_MAX_BYTES", str(0.95 * held))
     with pytest.raises(MemoryError):
         jax.eval_shape(lambda X: fit(X), rows_on(geometry))
-    monkeypatch.setenv("JAXCOV_MAX_BYTES", str(1.3 * held))
+    monkeypatch.setenv("JAXCOV_MAX_BYTES", str(MOST_OVERSTATED * held))
     assert jax.eval_shape(lambda X: fit(X), rows_on(geometry)).shape == (len(geometry),) * 2
 
 
