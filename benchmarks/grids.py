@@ -10,7 +10,6 @@ import numpy as np
 import scipy.linalg
 from field_peers import gaspari_cohn
 from shared import (
-    ROOT,
     Matrix,
     header,
     in_new_process,
@@ -123,7 +122,7 @@ def localisation(shape: tuple[int, int]) -> tuple[float, int]:
 def large(shapes: list[tuple[int, ...]]) -> None:
     header("columns", '`"auto"` and a solve', "peak memory", "score", "localisation (radius)")
     for shape in shapes:
-        seconds, peak, score = in_new_process(LARGE, ROOT, *shape)
+        seconds, peak, score = in_new_process(LARGE, *shape)
         peer = "{:.3f} ({})".format(*localisation(shape)) if shape == (128, 128) else ""
         name = " x ".join(f"{side:,}" for side in shape) + " positions" * (len(shape) == 1)
         row(name, f"{seconds:.0f} s", f"{peak / 2**30:.2f} GiB", f"{score:.3f}", peer)

@@ -7,7 +7,7 @@ conditioned on the same tenth of their entries, with noise.
 """
 
 import numpy as np
-from shared import ROOT, header, in_new_process, print_machine, row
+from shared import header, in_new_process, print_machine, row
 
 WORK = """
 import json, sys
@@ -27,7 +27,7 @@ print(json.dumps([timed(work[sys.argv[1]], 3), peak_memory()]))
 if __name__ == "__main__":
     header("work", "p = 10,000", "p = 100,000", "ratio", "peak memory")
     for name, work in [("`condition` with `.std`", "condition"), ("`eigh(10)`", "eigh")]:
-        runs = [[in_new_process(WORK, ROOT, work, p) for p in (10_000, 100_000)] for _ in range(5)]
+        runs = [[in_new_process(WORK, work, p) for p in (10_000, 100_000)] for _ in range(5)]
         (small, _), (large, peak) = np.median(runs, axis=0)
         row(
             name,
