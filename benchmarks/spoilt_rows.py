@@ -31,7 +31,7 @@ class Case(NamedTuple):
 
 
 class Losses(NamedTuple):
-    """Those of "auto" with each choice of weights, and that of the peer's own estimate."""
+    """The loss of "auto" with each choice of weights, and that of the peer's own estimate."""
 
     plain: float
     robust: float
@@ -65,7 +65,7 @@ def loss_of_auto(train: Matrix, test: Matrix, weights: Matrix | None = None) -> 
 
 
 def losses_of_min_cov_det(train: Matrix, test: Matrix) -> list[float]:
-    """That of its own estimate, and that of "auto" on the rows that it keeps."""
+    """The loss of the peer's own estimate, and that of "auto" on the rows that it keeps."""
     with warnings.catch_warnings(action="ignore"):
         peer = MinCovDet(random_state=0).fit(train)
     own = score(peer.covariance_, test - peer.location_)
@@ -95,7 +95,7 @@ def cells(*losses: float | None) -> list[str]:
 
 
 def print_share(results: Results, share: float) -> None:
-    """One row a data set. The table of the least share also has the unspoilt rows."""
+    """Print the table for one share of spoilt rows. The least share's has the unspoilt too."""
     cases = [Case(kind, share) for kind in KINDS]
     with_unspoilt = share == min(SHARES)
     names = [name for case in cases for name in (f"{case}: no weights", "`robust_weights`")]

@@ -94,9 +94,9 @@ class Regions:
     def padded_to(self, columns: int) -> "Regions":
         """The regions of a table that has constant columns added, up to so many in all."""
         added = columns - len(self.of_each)
-        return (
-            dataclasses.replace(self, of_each=np.pad(self.of_each, (0, added))) if added else self
-        )
+        if not added:
+            return self
+        return dataclasses.replace(self, of_each=np.pad(self.of_each, (0, added)))
 
 
 def may_fill(options: Options, n: int, p: int) -> bool:

@@ -155,12 +155,13 @@ def _solved(rows: np.ndarray, estimate: Estimate, factor: Cholesky) -> _Solved:
 
 
 def _variances_of_solved(gaps: np.ndarray, estimate: Estimate, factor: Cholesky) -> np.ndarray:
-    """Those of ``Σ⁻¹ x``, from draws with each row's gaps, which change them."""
+    """The variance of each entry of ``Σ⁻¹ x``, from draws that have each row's own gaps."""
     rng = np.random.default_rng(0)
     variances = np.zeros(gaps.shape)
     for _ in range(_DRAWS):
         draws = factor.unwhiten(rng.standard_normal(gaps.shape).astype(estimate.dtype))
         variances += _solved(np.where(gaps, np.nan, draws), estimate, factor).values ** 2 / _DRAWS
+    # Without gaps all rows are alike, and share their draws.
     return variances if gaps.any() else variances.mean(axis=0)
 
 

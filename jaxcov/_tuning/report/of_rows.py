@@ -39,7 +39,7 @@ class LargeRows(NamedTuple):
 
     Attributes:
         named: The largest of them, first to last, padded with -1.
-        are_moderate: Whether the wild ones among them, if any, would not do so alone.
+        are_moderate: Whether the wild ones among them hold too little variance to matter alone.
     """
 
     named: AnyArray
