@@ -1,4 +1,4 @@
-"""Check this machine's default device against the NumPy reference, then print its speed table."""
+"""Check jaxcov's results on the default JAX device against the NumPy reference, then time it."""
 
 import sys
 from collections.abc import Iterator
@@ -19,7 +19,7 @@ TOLERANCE = 1e-3
 
 
 def checks() -> Iterator[tuple[str, ArrayLike, ArrayLike]]:
-    """Each check's name, the device's result and the reference's."""
+    """Yield the name of each check, the result on the device and the reference result."""
     X = reference.ar_data(100, 1200)
     options = {"rule": "soft", "shrinkage": 0.5}
     yield "the hard rule", jaxcov.estimate(X, 1.0), reference.estimate(X, 1.0)
@@ -29,20 +29,24 @@ def checks() -> Iterator[tuple[str, ArrayLike, ArrayLike]]:
     yield '`method="svd"`', jaxcov.estimate(X, 1.0, method="svd", **options), Sigma
     yield "products", est @ X.T, Sigma @ X.T
     yield "solves", est.solve(X.T), np.linalg.solve(Sigma, X.T)
-    white = np.linalg.solve(np.linalg.cholesky(Sigma), (X - X.mean(axis=0)).T).T
-    yield "whitening", est.whiten(X), white
+    whitened = np.linalg.solve(np.linalg.cholesky(Sigma), (X - X.mean(axis=0)).T).T
+    yield "whitening", est.whiten(X), whitened
     rows = reference.hide(X[:4], 0.2)
     log_prob, _, filled = reference.given_the_rest(X.mean(axis=0), Sigma, rows)
-    yield "scores with gaps", est.log_prob(rows, nan_policy="omit"), log_prob
+    yield "log-likelihood with missing values", est.log_prob(rows, nan_policy="omit"), log_prob
     yield "imputation", est.impute(rows), filled
 
     small = X[:, :40]
     batch = np.stack([small, X[:, 40:80]])
     yield "a batch", jaxcov.estimate(batch, 1.0), [reference.estimate(x, 1.0) for x in batch]
-    gaps = reference.hide(small, 0.2)
+    incomplete = reference.hide(small, 0.2)
     a = np.linspace(1, 3, len(X))
-    found = jaxcov.estimate(gaps, 1.0, nan_policy="omit", aweights=a, **options)
-    yield "gaps and weights", found, reference.estimate_with_gaps(gaps, 1.0, aweights=a, **options)
+    found = jaxcov.estimate(incomplete, 1.0, nan_policy="omit", aweights=a, **options)
+    yield (
+        "missing values and weights",
+        found,
+        reference.estimate_with_gaps(incomplete, 1.0, aweights=a, **options),
+    )
 
     tuning = jaxcov.tune(small, folds=5, factors=0, progress=False)
     chosen = tuning.options | {
@@ -52,7 +56,7 @@ def checks() -> Iterator[tuple[str, ArrayLike, ArrayLike]]:
     yield "the tuned estimate", tuning.estimate, reference.estimate(small, **chosen)
     folds = [(small[np.arange(100) % 5 != k], small[k::5]) for k in range(5)]
     losses = [reference.score(reference.estimate(x, **chosen), x, y) for x, y in folds]
-    yield "its held-out loss", tuning.loss, np.mean(losses) + np.log(2 * np.pi) / 2
+    yield "the tuned held-out loss", tuning.loss, np.mean(losses) + np.log(2 * np.pi) / 2
 
     truth = reference.toeplitz(0.8 ** np.arange(120))
     both = {"device": lambda X: jaxcov.fit(X, 1.0), "host": lambda X: reference.estimate(X, 1.0)}
@@ -63,8 +67,8 @@ def checks() -> Iterator[tuple[str, ArrayLike, ArrayLike]]:
 def all_agree() -> bool:
     header("check", "error, relative to the largest entry", "")
     passed = []
-    for name, found, wanted in checks():
-        error = np.max(np.abs(np.asarray(found) - wanted)) / np.max(np.abs(wanted))
+    for name, found, expected in checks():
+        error = np.max(np.abs(np.asarray(found) - expected)) / np.max(np.abs(expected))
         passed.append(error <= TOLERANCE)
         row(name, f"{error:.0e}", "ok" if passed[-1] else "WRONG")
     return all(passed)

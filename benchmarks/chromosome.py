@@ -1,9 +1,12 @@
-"""Held-out likelihood on chromosome 22, beside magenpy's shrinkage estimator. It needs magenpy.
+"""Compare the held-out likelihood of jaxcov and magenpy on genotypes from chromosome 22.
 
-That estimator is Wen and Stephens' (2010): the sample covariance times ``exp(-decay * distance)``,
-in centimorgans, plus a ridge. magenpy sets both from the population size and the number of people
-behind the genetic map, which are tuned here. It then drops small entries and rounds the others.
-The formula is scored without those two steps, and `check_peer` compares it with magenpy's matrix.
+The script needs the package magenpy, which implements the shrinkage estimator of Wen and Stephens
+(2010): the sample covariance times ``exp(-decay * distance)``, with the distance in centimorgans,
+plus a ridge. magenpy derives the decay and the ridge from the effective population size and the
+sample size of the genetic map, and this script tunes both sizes.
+
+magenpy also drops small entries and rounds the others. The script scores the formula without those
+two steps, and `check_peer` compares it with magenpy's matrix.
 """
 
 import math
@@ -22,8 +25,8 @@ from threadpoolctl import threadpool_limits
 import jaxcov
 
 FOLDS = 5
-# The peer is checked on a stretch of this many variants.
-STRETCH = 800
+# `check_peer` uses this many consecutive variants.
+CHECKED_VARIANTS = 800
 
 
 class Split(NamedTuple):
@@ -32,19 +35,19 @@ class Split(NamedTuple):
 
 
 class Peer(NamedTuple):
-    """The settings of magenpy's estimator. The defaults are the usual ones for Europeans."""
+    """magenpy's estimator, with the usual parameters for Europeans as defaults."""
 
     population: float = 11400
-    map_people: float = 183
+    map_sample_size: float = 183
 
     @property
     def decay(self) -> float:
-        return 0.02 * self.population / self.map_people
+        return 0.02 * self.population / self.map_sample_size
 
     @property
     def mutation(self) -> float:
-        harmonic_sum = scipy.special.digamma(2 * self.map_people) + np.euler_gamma
-        return 1 / (2 * self.map_people * harmonic_sum + 1)
+        harmonic_sum = scipy.special.digamma(2 * self.map_sample_size) + np.euler_gamma
+        return 1 / (2 * self.map_sample_size * harmonic_sum + 1)
 
     @property
     def ridge(self) -> float:
@@ -56,21 +59,23 @@ class Peer(NamedTuple):
         return (1 - self.mutation) ** 2 * sample * taper + self.ridge * np.eye(len(sample))
 
     def score(self, split: Split, centimorgans: Matrix) -> float:
-        """The negative log-likelihood under `covariance`, per entry, by a Kalman filter.
+        """Return the negative log-likelihood per entry under `covariance`, by a Kalman filter.
 
-        A row with that covariance is a weighted sum of the centred training rows, plus noise. Each
-        weight drifts along the chromosome as an autoregression, and they are the filter's state.
+        A row with that covariance is a weighted sum of the centred training rows, plus noise. The
+        weights follow autoregressions along the chromosome, and form the filter's state.
         """
         n, p = split.train.shape
         mean = split.train.mean(axis=0)
         loadings = (split.train - mean).T * (1 - self.mutation) / math.sqrt(n)
-        memories = np.exp(-self.decay * np.diff(centimorgans, prepend=centimorgans[0]))
+        autocorrelations = np.exp(-self.decay * np.diff(centimorgans, prepend=centimorgans[0]))
         weights = np.zeros((n, len(split.test)), order="F")
-        explained = np.zeros((n, n), order="F")  # the identity less the weights' covariance
+        explained = np.zeros((n, n), order="F")  # I - cov(weights)
         total = 0.0
-        for loading, memory, values in zip(loadings, memories, (split.test - mean).T, strict=True):
-            weights *= memory
-            explained *= memory**2
+        for loading, rho, values in zip(
+            loadings, autocorrelations, (split.test - mean).T, strict=True
+        ):
+            weights *= rho
+            explained *= rho**2
             gain = loading - explained @ loading
             variance = loading @ gain + self.ridge
             errors = values - loading @ weights
@@ -81,7 +86,7 @@ class Peer(NamedTuple):
 
 
 def best_peer(splits: list[Split], centimorgans: Matrix) -> Peer:
-    """The settings with the least mean score on these splits."""
+    """Return the parameters that minimise the mean score on these splits."""
 
     def loss(logarithms: Matrix) -> float:
         peer = Peer(*np.exp(logarithms))
@@ -109,7 +114,7 @@ def check_peer(split: Split) -> None:
     """Compare `Peer.covariance` with magenpy's correlations, and `Peer.score` with SciPy's."""
     peer = Peer()
     panel = read_panel()
-    panel.filter_snps(panel.snps[:STRETCH])
+    panel.filter_snps(panel.snps[:CHECKED_VARIANTS])
     centimorgans = np.asarray(panel.cm_pos, float)
     ours = peer.covariance(np.asarray(panel.to_numpy(), float), centimorgans)
     deviations = np.sqrt(np.diag(ours))
@@ -119,17 +124,17 @@ def check_peer(split: Split) -> None:
             folder,
             dtype="float32",
             genetic_map_ne=peer.population,
-            genetic_map_sample_size=peer.map_people,
+            genetic_map_sample_size=peer.map_sample_size,
         )
         correlations = theirs.to_csr(dtype="float32").toarray()
     above_diagonal = np.triu(ours / np.outer(deviations, deviations), 1)
     np.testing.assert_allclose(above_diagonal, correlations, atol=1e-3)
 
-    stretch = Split(split.train[:, :STRETCH], split.test[:, :STRETCH])
-    dense = peer.covariance(stretch.train, centimorgans)
-    density = scipy.stats.multivariate_normal(stretch.train.mean(axis=0), dense)
-    expected = -density.logpdf(stretch.test).mean() / STRETCH
-    np.testing.assert_allclose(peer.score(stretch, centimorgans), expected, atol=1e-8)
+    segment = Split(split.train[:, :CHECKED_VARIANTS], split.test[:, :CHECKED_VARIANTS])
+    dense = peer.covariance(segment.train, centimorgans)
+    density = scipy.stats.multivariate_normal(segment.train.mean(axis=0), dense)
+    expected = -density.logpdf(segment.test).mean() / CHECKED_VARIANTS
+    np.testing.assert_allclose(peer.score(segment, centimorgans), expected, atol=1e-8)
 
 
 def auto(split: Split, geometry: jaxcov.Points | None) -> float:
@@ -145,7 +150,7 @@ def main() -> None:
     split = Split(np.random.default_rng(0).permutation(X[~held_out]), X[held_out])
     check_peer(split)
 
-    header("estimator", "population", "people behind the map", "score")
+    header("estimator", "population", "sample size of the map", "score")
     peers = {
         "the usual settings": Peer(),
         "tuned by cross-validation": best_peer(folds_of(split.train), centimorgans),
@@ -153,7 +158,7 @@ def main() -> None:
     }
     for name, peer in peers.items():
         score = peer.score(split, centimorgans)
-        row(name, f"{peer.population:,.0f}", f"{peer.map_people:.0f}", f"{score:.3f}")
+        row(name, f"{peer.population:,.0f}", f"{peer.map_sample_size:.0f}", f"{score:.3f}")
 
     header('`"auto"`, given', "score")
     geometries = {

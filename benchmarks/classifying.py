@@ -1,22 +1,25 @@
-"""Linear discriminants from few rows, on the labelled CSV and .npz files under a folder.
+"""Measure the accuracy of linear discriminant analysis with jaxcov's estimate and few rows.
 
-A CSV file counts if it has a ``label`` column, and an .npz file (see ``fields.py``) if it has
-``labels``; it is cropped and flattened, and gets no geometry. The first 208 columns that vary are
-used. A split draws 60 or 150 training rows, equally from the classes, and tests on all the others.
-A size is skipped unless every class has three rows to train on and five to test. Classes have equal
-priors, and accuracy is the mean over classes and splits.
+The script reads the labelled files under a folder: CSV files with a ``label`` column, and .npz
+files (see ``fields.py``) with a ``labels`` array. An .npz file is cropped and flattened, and its
+geometry is ignored. The first 208 non-constant columns are used.
 
-The peer is scikit-learn's ``LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto")``. The
-others start from jaxcov's "auto", in float64, of the training rows less their class means:
+Each split draws 60 or 150 training rows, equally from the classes, and tests on all other rows. A
+size is skipped unless every class has three training rows and five test rows. The classes have
+equal priors, and the accuracy is averaged over classes and splits.
 
-  means by column     each class's offset from the common mean is soft-thresholded, in standard
-                      errors, as in nearest shrunken centroids
-  means by component  the same, along the eigenvectors of the estimated correlation matrix
-  diagonal, half      the mean of the estimate and its diagonal
-  diagonal, chosen    a weighted mean of the two
+The baseline is scikit-learn's ``LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto")``. The
+other classifiers start from jaxcov's "auto" estimate, in float64, of the training rows minus their
+class means, and modify it as follows:
 
-Thresholds and the chosen weight maximise the five-fold accuracy on the training rows. Each fold
-refits the means, and the estimate with the options that were tuned once on all training rows.
+  means by column     soft-threshold each class mean's offset from the overall mean, in units of
+                      its standard error, as in nearest shrunken centroids
+  means by component  do the same along the eigenvectors of the estimated correlation matrix
+  diagonal, half      average the estimate and its diagonal
+  diagonal, chosen    take a weighted average of the estimate and its diagonal
+
+The thresholds and the weight maximise the five-fold cross-validated accuracy on the training rows.
+Each fold refits the means and the covariance, with options tuned once on all training rows.
 """
 
 import argparse
@@ -40,7 +43,7 @@ WEIGHTS = 0, 0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 1
 
 
 def labelled(folder: Path) -> Iterator[tuple[str, Matrix, Matrix]]:
-    """Each file's name, rows, and classes numbered from zero."""
+    """Yield each labelled file's name, its rows, and their classes numbered from zero."""
     for path in [*sorted(folder.rglob("*.csv")), *sorted(folder.rglob("*.npz"))]:
         if path.suffix == ".csv":
             table = pd.read_csv(path)
@@ -56,11 +59,11 @@ def labelled(folder: Path) -> Iterator[tuple[str, Matrix, Matrix]]:
             yield path.stem, X, np.unique(labels, return_inverse=True)[1]
 
 
-def deal(y: Matrix, seed: int) -> Matrix:
-    """All rows in a random order in which the classes take turns."""
+def stratified_order(y: Matrix, seed: int) -> Matrix:
+    """Return a random permutation of the rows that cycles through the classes."""
     order = np.random.default_rng(seed).permutation(len(y))
-    turns = pd.Series(y[order]).groupby(y[order]).cumcount()
-    return order[np.argsort(turns.to_numpy(), kind="stable")]
+    rank_in_class = pd.Series(y[order]).groupby(y[order]).cumcount()
+    return order[np.argsort(rank_in_class.to_numpy(), kind="stable")]
 
 
 def class_means(X: Matrix, y: Matrix) -> Matrix:
@@ -68,7 +71,7 @@ def class_means(X: Matrix, y: Matrix) -> Matrix:
 
 
 class Model(NamedTuple):
-    """A discriminant on the correlation scale, where ``R`` has these eigenvalues and vectors."""
+    """A linear discriminant, with the eigendecomposition of its correlation matrix."""
 
     centre: Matrix
     scale: Matrix
@@ -122,32 +125,32 @@ VARIANTS: dict[str, tuple[Callable[[Model, float], Model], Sequence[float]]] = {
 
 
 def models(X: Matrix, y: Matrix) -> tuple[Model, list[tuple[Model, Matrix]]]:
-    """The model of all rows; and for each of five runs, that of the others, and the run."""
-    shuffled = np.random.default_rng(0).permutation(len(y))  # or the folds might be the classes
+    """Fit a model to all rows, and five more, each paired with the fold that it leaves out."""
+    shuffled = np.random.default_rng(0).permutation(len(y))  # so that each fold mixes the classes
     tuning = jaxcov.tune((X - class_means(X, y)[y])[shuffled], progress=False)
     folds = []
-    for run in np.array_split(np.arange(len(y)), 5):
-        rows = np.delete(X, run, axis=0)
-        classes = np.delete(y, run)
+    for fold in np.array_split(np.arange(len(y)), 5):
+        rows = np.delete(X, fold, axis=0)
+        classes = np.delete(y, fold)
         centred = rows - class_means(rows, classes)[classes]
         estimate = jaxcov.fit(centred, tuning.lambda0, **tuning.options)
-        folds.append((Model.of(rows, classes, estimate), run))
+        folds.append((Model.of(rows, classes, estimate), fold))
     return Model.of(X, y, tuning.estimate), folds
 
 
 def accuracies(X: Matrix, y: Matrix, n: int, seed: int) -> list[float]:
-    """Those of the peer and of each variant, on one split."""
-    train, test = np.split(deal(y, seed), [n])
+    """Return the test accuracy of scikit-learn's classifier and of each variant, on one split."""
+    train, test = np.split(stratified_order(y, seed), [n])
     priors = np.full(y.max() + 1, 1 / (y.max() + 1))
     peer = LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto", priors=priors)
     classifiers = [peer.fit(X[train], y[train])]
     model, folds = models(X[train], y[train])
     for shrink, amounts in VARIANTS.values():
-        right = [
-            sum(np.sum(shrink(m, a).predict(X[train[run]]) == y[train[run]]) for m, run in folds)
+        correct = [
+            sum(np.sum(shrink(m, a).predict(X[train[fold]]) == y[train[fold]]) for m, fold in folds)
             for a in amounts
         ]
-        classifiers.append(shrink(model, amounts[np.argmax(right)]))
+        classifiers.append(shrink(model, amounts[np.argmax(correct)]))
     return [balanced_accuracy_score(y[test], each.predict(X[test])) for each in classifiers]
 
 

@@ -1,4 +1,4 @@
-"""Compile a program for a device that is only described, and read its cost off the result."""
+"""Compile a program for a TPU or GPU that is not attached, and collect the compiler's estimates."""
 
 import collections
 import dataclasses
@@ -40,15 +40,16 @@ gpu_device_info {{
 
 @dataclasses.dataclass(frozen=True)
 class Cost:
-    """What a compiler made of a program.
+    """The compilation time of a program, and the compiler's estimates of its run-time cost.
 
     Attributes:
-        seconds: The CPU time to compile it, summed over threads, without JAX's tracing.
-        cycles_by_source: The TPU compiler's estimate of its cycles, by the line that they are for.
-        kernels_by_source: How many fusions and library calls it runs, by line.
-        scratch: Its temporary memory, in bytes.
-        inputs_and_outputs: The bytes of its arguments and results.
-        is_within_bound: Whether its scratch is within the bound in docs/accelerators.md.
+        seconds: The CPU time of compilation, summed over threads and excluding JAX's tracing.
+        cycles_by_source: The TPU compiler's estimate of the clock cycles, by source line.
+        kernels_by_source: The number of fusions and library calls executed, by source line.
+        scratch: The temporary memory, in bytes.
+        inputs_and_outputs: The size of the arguments and results, in bytes.
+        is_within_bound: Whether ``scratch <= 1 GiB + 4 * inputs_and_outputs``, the bound that
+            docs/accelerators.md states.
     """
 
     seconds: float
@@ -68,7 +69,7 @@ class Cost:
 
     @classmethod
     def nothing(cls) -> "Cost":
-        """The cost of running no program."""
+        """Return the cost of running no program."""
         return cls(
             seconds=0.0,
             cycles_by_source=collections.Counter(),
@@ -79,7 +80,10 @@ class Cost:
         )
 
     def followed_by(self, other: "Cost", launches: int) -> "Cost":
-        """The cost with another program, compiled once and launched so often. Memory is a peak."""
+        """Add the cost of another program that is compiled once and run ``launches`` times.
+
+        Times and counts add up, whereas each memory figure is the larger of the two.
+        """
         return Cost(
             seconds=self.seconds + other.seconds,
             cycles_by_source=self.cycles_by_source + _times(other.cycles_by_source, launches),
@@ -95,7 +99,7 @@ def _times(counts: collections.Counter[str], factor: int) -> collections.Counter
 
 
 def described_device(platform: str) -> jax.Device:
-    """One chip of a TPU v5e, or an H100, with its compiler loaded and started."""
+    """Return a compile-only device, one TPU v5e chip or an H100, with its compiler warmed up."""
     jax.devices()  # JAX finds its plugins when it first starts a backend
     if platform == "tpu":
         topology = topologies.get_topology_desc("v5e:2x2", platform="tpu")
@@ -104,7 +108,7 @@ def described_device(platform: str) -> jax.Device:
             platform="cuda", topology="1x1x1", target_config=H100
         )
     device = topology.devices[0]
-    # A compiler's start would otherwise be charged to the yardstick, and flatter every ratio.
+    # Otherwise the compiler's start-up would count toward the baseline and lower every ratio.
     compile_for(device, Program("warm-up", jax.lax.neg, (jax.ShapeDtypeStruct((8,), "float32"),)))
     return device
 
@@ -113,7 +117,7 @@ def compile_for(device: jax.Device, program: Program) -> Cost:
     """Compile the program for the device, and return its cost."""
     on_device = jax.sharding.SingleDeviceSharding(device)
     arguments = [argument.update(sharding=on_device) for argument in program.arguments]
-    # A program with no arguments learns its device from its results.
+    # `out_shardings` sets the device of a program that has no arguments.
     jitted = jax.jit(program.function, donate_argnums=program.donated, out_shardings=on_device)
     lowered = jitted.lower(*arguments)
     start = time.process_time()

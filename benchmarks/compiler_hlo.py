@@ -1,4 +1,4 @@
-"""Read the text of a compiled XLA module: what runs, how often, and for which line of source."""
+"""Parse a compiled XLA module to count how often each instruction runs and find its source line."""
 
 import dataclasses
 import re
@@ -9,27 +9,27 @@ from typing import NamedTuple
 import jaxcov
 
 PACKAGE = Path(jaxcov.__file__).parent
-# A profile names the lines that call into these, which say more than their own lines do.
+# A profile skips these general-purpose modules and names their callers, which is more informative.
 HELPERS = ("_runtime/", "_linalg/numerics.py")
-# How many turns are counted for a loop whose length depends on the data.
-ASSUMED_TURNS = 6
+# The number of iterations assumed for a loop whose length depends on the data.
+ASSUMED_ITERATIONS = 6
 
 
 def _find(pattern: str, text: str) -> str | None:
-    """The pattern's one group at its first match."""
+    """Return the pattern's only group at its first match, or ``None`` if nothing matches."""
     match = re.search(pattern, text)
     return match[1] if match else None
 
 
 @dataclasses.dataclass(frozen=True)
 class Instruction:
-    """One line of a computation."""
+    """One instruction of an HLO computation, as a line of text."""
 
     text: str
 
     @property
     def cycles(self) -> int:
-        """The TPU compiler's estimate for one run. It gives none for some reshapes and fusions."""
+        """The TPU compiler's estimate of the cycles per run; 0 for some reshapes and fusions."""
         return int(_find(r'"estimated_cycles":"(\d+)"', self.text) or 0)
 
     @property
@@ -38,7 +38,7 @@ class Instruction:
 
     @property
     def operation(self) -> str:
-        """The JAX primitive that it came from, or else the compiler's name for it."""
+        """The JAX primitive that produced the instruction, or else the compiler's name for it."""
         primitive = _find(r'op_name="[^"]*?(\w+)"', self.text)
         return primitive or _find(r"%([a-z_-]+)", self.text) or "unnamed"
 
@@ -66,7 +66,7 @@ class Executed(NamedTuple):
 
 
 class Module:
-    """A compiled module, from the text that `as_text` gives."""
+    """A compiled XLA module, parsed from the output of `as_text`."""
 
     def __init__(self, text: str) -> None:
         self._entry = _find(r"(?m)^ENTRY %([\w.-]+) \(", text)
@@ -76,23 +76,25 @@ class Module:
         self._frames = _read_table(text, "StackFrames")
 
     def executed(self) -> Iterator[Executed]:
-        """Each instruction outside fusions and loops' conditions. Every side of a branch counts."""
+        """Yield each instruction outside fusions and loop conditions, counting every branch."""
         return self._executed_in(self._entry, runs=1)
 
     def _executed_in(self, computation: str, runs: int) -> Iterator[Executed]:
         for instruction in self._computations[computation]:
             yield Executed(instruction, runs)
             if instruction.loop_body:
-                yield from self._executed_in(instruction.loop_body, runs * self._turns(instruction))
+                yield from self._executed_in(
+                    instruction.loop_body, runs * self._iterations(instruction)
+                )
             for callee in instruction.callees:
                 yield from self._executed_in(callee, runs)
 
-    def _turns(self, loop: Instruction) -> int:
-        """How many times a loop runs its body."""
+    def _iterations(self, loop: Instruction) -> int:
+        """Return the number of iterations of a loop, or `ASSUMED_ITERATIONS` if it is unknown."""
         stated = _find(r'"known_trip_count":\{"n":"(\d+)"', loop.text)
         if stated:
             return int(stated)
-        # Only the GPU compiler states it. On a TPU, a loop of fixed length has a condition that is
+        # Only the GPU compiler states the count. On a TPU, the condition of a fixed-length loop is
         # one comparison, with the length as its only integer constant.
         condition = self._computations[_find(r"condition=%([\w.-]+)", loop.text)]
         text = "\n".join(instruction.text for instruction in condition)
@@ -100,10 +102,10 @@ class Module:
         is_comparison = re.search(r"ROOT \S+ = pred\[\]\S* compare\(", text)
         if is_comparison and len(constants) == 1:
             return int(constants[0])
-        return ASSUMED_TURNS
+        return ASSUMED_ITERATIONS
 
     def source_of(self, instruction: Instruction) -> str:
-        """The instruction's operation, and the two innermost lines of jaxcov that led to it."""
+        """Name the instruction's operation and the two innermost lines of jaxcov that led to it."""
         lines = []
         frame = int(_find(r"stack_frame_id=(\d+)", instruction.text) or 0)
         while frame in self._frames and len(lines) < 2:
@@ -129,13 +131,13 @@ def _field(entry: str, name: str) -> int:
 
 
 def _read_table(text: str, title: str) -> dict[int, str]:
-    """The numbered entries under a title at the top of a module."""
+    """Return the numbered entries under a title in the module's header."""
     entries = _find(rf"(?m)^{title}\n((?:\d+ .*\n)*)", text) or ""
     return {int(number): entry for number, entry in re.findall(r"(?m)^(\d+) (.*)$", entries)}
 
 
 def _read_computations(text: str) -> dict[str, list[Instruction]]:
-    """Each computation's instructions, which are indented under its name."""
+    """Map each computation's name to its instructions, which are the indented lines below it."""
     computations = {}
     instructions = []
     for line in text.splitlines():

@@ -1,7 +1,7 @@
-"""Record the programs that a call launches from Python, and the arrays that it reads back.
+"""Record the compiled programs that a call launches and the arrays that it copies to the host.
 
-JAX has no public way to see either, so this patches three of its private names while it records.
-A JAX that has renamed them raises `AttributeError`.
+JAX has no public interface for either, so this module patches three private JAX attributes while it
+records. It raises `AttributeError` with a JAX version that has renamed them.
 """
 
 import collections
@@ -26,22 +26,22 @@ import jaxcov
 
 PACKAGE = Path(jaxcov.__file__).parent
 
-# In CPython's C interface: the number of the slot `bf_getbuffer`, and how many pointers into a type
-# `tp_as_buffer` lies.
+# From CPython's C API: the slot number of `bf_getbuffer`, and the offset of `tp_as_buffer` in a
+# type object, counted in pointers.
 _GET_BUFFER = 1
 _AS_BUFFER = 20
 
 
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """Something to compile.
+    """A function to compile, with the shapes of its arguments.
 
     Attributes:
-        name: What a table calls it.
+        name: The label in printed tables.
         function: A function of arrays.
-        arguments: Their shapes.
-        donated: The positions of those that it may overwrite.
-        is_single_operation: Whether JAX made it, for an operation outside jaxcov's programs.
+        arguments: The shapes and dtypes of its arguments.
+        donated: The positions of the arguments that it may overwrite.
+        is_single_operation: Whether JAX created it for one operation outside jaxcov's programs.
     """
 
     name: str
@@ -52,7 +52,7 @@ class Program:
 
     @classmethod
     def from_jaxpr(cls, jaxpr: ClosedJaxpr, name: str, donated: tuple[bool, ...]) -> "Program":
-        """The program that `jit` is about to launch, with any ``vmap`` around it applied."""
+        """Describe the program that `jit` is about to launch, including any enclosing ``vmap``."""
         arguments = tuple(
             jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
             for kind in jaxpr.in_avals
@@ -69,26 +69,26 @@ class Program:
 
 @dataclasses.dataclass
 class Recording:
-    """What one call asked of its device.
+    """The program launches and device-to-host transfers of one call.
 
     Attributes:
-        launches: How often each program was launched, in the order of their first launches.
-        reads: How many arrays each line of jaxcov brought to the host. An array counts once.
-        waits: The reads that were the first since a launch, and so had to wait for its end.
+        launches: How often each program was launched, in order of first launch.
+        reads: How many arrays each line of jaxcov copied to the host. An array counts once.
+        waits: How many of those reads were the first after a launch, and so blocked until it ended.
     """
 
     launches: collections.Counter[Program] = dataclasses.field(default_factory=collections.Counter)
     reads: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
     waits: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
     _device_is_busy: bool = False
-    # The arrays themselves are kept, so that no later one can take a recorded `id`.
+    # Keep the arrays alive, so that a later array cannot reuse a recorded `id`.
     _already_read: dict[int, jax.Array] = dataclasses.field(default_factory=dict)
 
-    def note_launch(self, program: Program) -> None:
+    def add_launch(self, program: Program) -> None:
         self.launches[program] += 1
         self._device_is_busy = True
 
-    def note_read(self, array: jax.Array) -> None:
+    def add_read(self, array: jax.Array) -> None:
         if id(array) in self._already_read:
             return
         self._already_read[id(array)] = array
@@ -100,7 +100,7 @@ class Recording:
 
 
 def _line_that_reads() -> str:
-    """The two innermost lines of jaxcov on the stack, leaving out its runtime's helpers."""
+    """Name the two innermost lines of jaxcov on the stack, ignoring those in ``_runtime``."""
     lines = []
     for frame in reversed(traceback.extract_stack()):
         path = Path(frame.filename)
@@ -110,35 +110,35 @@ def _line_that_reads() -> str:
 
 
 @contextlib.contextmanager
-def _noting_launches(recording: Recording) -> Iterator[None]:
-    """Note each launch by `jit`, which even a single operation goes through."""
+def _recording_launches(recording: Recording) -> Iterator[None]:
+    """Record each launch by `jit`, through which JAX also runs single operations."""
     launch = pjit._pjit_call_impl_python
     programs: dict[ClosedJaxpr, Program] = {}
 
-    def noted_launch(*arguments: jax.Array, **parameters: Any) -> Any:
+    def recorded_launch(*arguments: jax.Array, **parameters: Any) -> Any:
         jaxpr = parameters["jaxpr"]
         if jaxpr not in programs:
             programs[jaxpr] = Program.from_jaxpr(
                 jaxpr, name=parameters["name"], donated=parameters["donated_invars"]
             )
-        recording.note_launch(programs[jaxpr])
+        recording.add_launch(programs[jaxpr])
         return launch(*arguments, **parameters)
 
-    # `jit` launches from C++ what it has seen before, unless it is denied the data for that.
+    # Disable the C++ fast path of `jit`, which would launch cached programs without calling Python.
     jax.clear_caches()
     with (
         mock.patch.object(pjit, "_get_fastpath_data", return_value=None),
-        mock.patch.object(pjit, "_pjit_call_impl_python", noted_launch),
+        mock.patch.object(pjit, "_pjit_call_impl_python", recorded_launch),
     ):
         yield
 
 
 @contextlib.contextmanager
 def _without_buffers(array_type: type) -> Iterator[None]:
-    """Make NumPy ask for an array's values, as it must on an accelerator.
+    """Force NumPy to request an array's values from JAX, as it must on an accelerator.
 
-    On a CPU it reads them in place through the buffer protocol, which neither JAX's transfer guard
-    nor any Python code can see. So this takes the protocol off the type for a while.
+    On a CPU, NumPy reads the values in place through the buffer protocol, which is invisible to
+    JAX's transfer guard and to Python code. This context removes the protocol from the array type.
     """
     get_slot = ctypes.pythonapi.PyType_GetSlot
     get_slot.argtypes = [ctypes.py_object, ctypes.c_int]
@@ -150,7 +150,7 @@ def _without_buffers(array_type: type) -> Iterator[None]:
     is_inside_type = 0 < (procedures or 0) - id(array_type) < type(array_type).__basicsize__
     expected = get_slot(array_type, _GET_BUFFER)
     if not is_inside_type or ctypes.c_void_p.from_address(procedures).value != expected:
-        raise RuntimeError("This Python lays out its types otherwise, so reads cannot be counted.")
+        raise RuntimeError("Cannot count reads: this Python's type objects have another layout.")
     pointer.value = None
     try:
         yield
@@ -159,27 +159,27 @@ def _without_buffers(array_type: type) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _noting_reads(recording: Recording) -> Iterator[None]:
-    """Note each use of `_value`, the property through which JAX brings an array to the host."""
+def _recording_reads(recording: Recording) -> Iterator[None]:
+    """Record each use of `_value`, the property through which JAX copies an array to the host."""
     array_type = type(jnp.zeros(()))
     fetch = array_type._value.fget
 
     @functools.wraps(fetch)
-    def noted_fetch(array: jax.Array) -> np.ndarray:
-        recording.note_read(array)
+    def recorded_fetch(array: jax.Array) -> np.ndarray:
+        recording.add_read(array)
         return fetch(array)
 
     with (
-        mock.patch.object(array_type, "_value", property(noted_fetch)),
+        mock.patch.object(array_type, "_value", property(recorded_fetch)),
         _without_buffers(array_type),
     ):
         yield
 
 
 def record(call: Callable[[], object]) -> Recording:
-    """Make the call, and return what it asked of the device."""
+    """Run the call, and return its program launches and device-to-host transfers."""
     recording = Recording()
-    with _noting_reads(recording), _noting_launches(recording):
+    with _recording_reads(recording), _recording_launches(recording):
         call()
     if all(program.is_single_operation for program in recording.launches):
         raise RuntimeError("None of jaxcov's programs was launched by jit, so none was recorded.")

@@ -1,4 +1,4 @@
-"""The calls that `compilers.py` compiles."""
+"""Define the jaxcov calls, or workloads, that ``compilers.py`` compiles for a TPU or GPU."""
 
 import functools
 from collections.abc import Callable
@@ -13,15 +13,15 @@ import jaxcov
 from jaxcov import simulate
 
 
-class Work(NamedTuple):
-    """A function of one float32 array of this shape."""
+class Workload(NamedTuple):
+    """A function of one float32 array, and the shape of that array."""
 
     function: Callable[[Array], object]
     shape: tuple[int, ...]
 
 
 def dense_covariance(X: Array) -> Array:
-    """The sample covariance by one product, in the full float32 that jaxcov also asks for."""
+    """Compute the sample covariance by one product, at the full float32 precision jaxcov uses."""
     centred = X - jnp.mean(X, axis=-2, keepdims=True)
     return jnp.matmul(centred.mT, centred, precision="highest") / (X.shape[-2] - 1)
 
@@ -38,7 +38,7 @@ def gradient(X: Array) -> Array:
     def loss(lambda0: Array) -> Array:
         return jaxcov.held_out_loss(lambda0, X[:160], X[160:], shrinkage=0.3)
 
-    return jax.grad(loss)(X[0, 0])  # any λ₀ that the compiler cannot know
+    return jax.grad(loss)(X[0, 0])  # an arbitrary λ₀ that is unknown at compile time
 
 
 def auto(X: Array) -> Array:
@@ -59,12 +59,15 @@ def pooled_grid(X: Array) -> jaxcov.Estimate:
 
 
 def eager_auto(n: int = 200, p: int = 365) -> Callable[[], object]:
-    """Tuning as Python drives it, on rows that are already on the device."""
+    """Return a call that tunes outside `jit`, on data that is already on the device."""
     return functools.partial(auto, jnp.asarray(ar_data(n, p, rho=0.8)))
 
 
 def study(size: int = 400, replicates: int = 200) -> Callable[[], object]:
-    """The paper's largest panel in its first setting, with one of its tapering estimators."""
+    """Return a call that runs setting 1 of the paper's study with one tapering estimator.
+
+    The default size, n = p = 400, is the largest in the paper.
+    """
     estimators = {
         "block": functools.partial(jaxcov.estimate, lambda0=6),
         "tapering": functools.partial(jaxcov.tapering, k=jaxcov.tapering_bandwidth(size, 1)),
@@ -81,26 +84,26 @@ def study(size: int = 400, replicates: int = 200) -> Callable[[], object]:
     )
 
 
-# Times to compile are given as multiples of this work's.
+# The baseline workload: compilation times are also reported as multiples of its time.
 YARDSTICK = "yardstick"
 
-# Each of these is compiled whole, as under a user's `jit`.
+# Each of these workloads is compiled as one program, as under a user's `jit`.
 TRACED = {
-    YARDSTICK: Work(dense_covariance, (500, 5000)),
-    "estimate": Work(estimate, (500, 5000)),
-    "fit": Work(fit, (500, 5000)),
-    "wide_yardstick": Work(dense_covariance, (500, 20_000)),
-    "wide_fit": Work(fit, (500, 20_000)),
-    "batch_yardstick": Work(dense_covariance, (200, 400, 400)),
-    "batch": Work(estimate, (200, 400, 400)),
-    "gradient": Work(gradient, (200, 365)),
-    "auto": Work(auto, (200, 365)),
-    "solve": Work(solve, (200, 100_000)),
-    "million": Work(fit, (200, 1_000_000)),
-    "many": Work(fit, (600, 30, 2500)),
-    "grid": Work(grid, (200, 64, 64)),
-    "pooled_grid": Work(pooled_grid, (50, 64, 64)),
+    YARDSTICK: Workload(dense_covariance, (500, 5000)),
+    "estimate": Workload(estimate, (500, 5000)),
+    "fit": Workload(fit, (500, 5000)),
+    "wide_yardstick": Workload(dense_covariance, (500, 20_000)),
+    "wide_fit": Workload(fit, (500, 20_000)),
+    "batch_yardstick": Workload(dense_covariance, (200, 400, 400)),
+    "batch": Workload(estimate, (200, 400, 400)),
+    "gradient": Workload(gradient, (200, 365)),
+    "auto": Workload(auto, (200, 365)),
+    "solve": Workload(solve, (200, 100_000)),
+    "million": Workload(fit, (200, 1_000_000)),
+    "many": Workload(fit, (600, 30, 2500)),
+    "grid": Workload(grid, (200, 64, 64)),
+    "pooled_grid": Workload(pooled_grid, (50, 64, 64)),
 }
 
-# Each of these prepares a call that launches several programs from Python.
+# Each of these functions returns a call that launches several programs from Python.
 EAGER = {"study": study, "eager_auto": eager_auto}

@@ -1,11 +1,12 @@
-"""Compile the main calls for a TPU v5e or an H100 that is only described, and print the cost.
+"""Report the compilation time and estimated cost of jaxcov's main calls on a TPU v5e or an H100.
 
-`make check-compilers` installs both compilers and runs this script without a network. By hand, in
-an environment with ``jax[tpu]`` or ``jax[cuda13]``:
+No accelerator is needed, and none is run. Only the compilation time is measured; every other figure
+is the compiler's estimate.
+
+`make check-compilers` installs both compilers and runs this script without network access. To run
+it directly, in an environment with ``jax[tpu]`` or ``jax[cuda13]``:
 
     unshare -n python benchmarks/compilers.py tpu estimate batch --profile
-
-No device runs anything, so every figure but the time to compile is a compiler's estimate.
 """
 
 import os
@@ -17,7 +18,7 @@ os.environ.update(
     TPU_ACCELERATOR_TYPE="v5litepod-4",
     TPU_WORKER_HOSTNAMES="localhost",
     TPU_LOG_DIR="disabled",
-    # Its lock guards a chip that we do not use, and would stop two runs side by side.
+    # The library's lock protects a chip that we do not use, and would prevent concurrent runs.
     ALLOW_MULTIPLE_LIBTPU_LOAD="1",
     JAX_PLATFORMS="cpu",
     JAXCOV_SIZES="accelerator",
@@ -41,7 +42,7 @@ PROFILE_LINES = 15
 
 
 class Table:
-    """Prints a row for each program, in the columns that the platform's compiler can fill."""
+    """A printed table with a row per program and the columns that the compiler can estimate."""
 
     def __init__(self, platform: str, yardstick: Cost) -> None:
         self.has_cycles = platform == "tpu"
@@ -51,7 +52,7 @@ class Table:
         header(
             *labels,
             "CPU seconds to compile",
-            "times the yardstick's",
+            "relative to `yardstick`",
             "million cycles" if self.has_cycles else "kernels",
             "scratch, GiB",
             "inputs and outputs, GiB",
@@ -70,7 +71,7 @@ class Table:
         )
 
     def add_profile(self, name: str, cost: Cost) -> None:
-        """The lines of source to which most cycles go; on a GPU, most kernels."""
+        """Print the source lines with the most cycles on a TPU, or the most kernels on a GPU."""
         if self.has_cycles:
             print_shares(f"cycles of `{name}`", cost.cycles_by_source)
         else:
@@ -88,15 +89,15 @@ def shape_text(shape: tuple[int, ...]) -> str:
 
 
 def traced_cost(name: str, device: jax.Device) -> Cost:
-    """The cost of a work that is compiled as one program."""
+    """Return the cost of a workload that is compiled as one program."""
     work = TRACED[name]
     table = jax.ShapeDtypeStruct(work.shape, "float32")
     return compile_for(device, Program(name, work.function, (table,)))
 
 
 def report_traced(names: list[str], device: jax.Device, table: Table, profile: bool) -> None:
-    """One table for the works that are one program each, with the yardstick on top."""
-    table.start("work", "input")
+    """Print one table for the single-program workloads, with the baseline in the first row."""
+    table.start("workload", "input")
     table.add([f"`{YARDSTICK}`", shape_text(TRACED[YARDSTICK].shape)], table.yardstick)
     costs = {}
     for name in names:
@@ -115,7 +116,7 @@ def report_eager(
 ) -> None:
     """Run a call on the CPU, and compile for the device each program that it launched.
 
-    A row's cycles and kernels are those of all its launches.
+    The cycles and kernels in a row are summed over all launches of that program.
     """
     recording = record(call)
     print(
@@ -153,14 +154,14 @@ def main() -> None:
     )
     parser.add_argument("platform", choices=["tpu", "cuda"])
     parser.add_argument("works", nargs="*", help=f"by default all of: {', '.join(known)}")
-    parser.add_argument("--profile", action="store_true", help="list the costliest lines of source")
+    parser.add_argument("--profile", action="store_true", help="list the most expensive lines")
     arguments = parser.parse_intermixed_args()
     names = arguments.works or known
     for name in names:
         if name not in known:
-            parser.error(f"there is no work {name!r}; choose from {', '.join(known)}")
+            parser.error(f"there is no workload {name!r}; choose from {', '.join(known)}")
 
-    warnings.simplefilter("ignore", UserWarning)  # jaxcov's advice on the made-up data
+    warnings.simplefilter("ignore", UserWarning)  # jaxcov's advice on the simulated data
     device = described_device(arguments.platform)
     print(f"Compiled for {device.device_kind} by JAX {jax.__version__}. No device was run.")
     table = Table(arguments.platform, traced_cost(YARDSTICK, device))

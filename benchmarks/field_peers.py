@@ -1,7 +1,8 @@
-"""Four estimators for columns on a grid or at sites, tuned in the way of those in ``peers.py``.
+"""Competing covariance estimators for variables on a grid or at scattered sites.
 
-Each takes the training rows and their `Layout`. Two need a grid without holes, and return ``None``
-elsewhere.
+The four estimators are tuned by cross-validation, like those in ``peers.py``. Each takes the
+training rows and their `Layout`. The separable and block-Toeplitz estimators need a grid with no
+masked cells, and return ``None`` for any other layout.
 """
 
 import functools
@@ -27,7 +28,7 @@ from shared import Matrix
 
 
 class Layout(NamedTuple):
-    """Each column's position, as ``p x axes``. A grid also has a mask, which has its shape."""
+    """The positions of the columns, as ``p x axes``, and for a grid a mask of the grid's shape."""
 
     positions: Matrix
     mask: Matrix | None = None
@@ -36,53 +37,57 @@ class Layout(NamedTuple):
 
     @property
     def full_shape(self) -> tuple[int, ...] | None:
-        """The shape, if this is a grid without holes."""
+        """The grid's shape if no cell is masked, and otherwise ``None``."""
         return self.mask.shape if self.mask is not None and self.mask.all() else None
 
-    def squared_gaps(self) -> Matrix:
-        """``p x p x axes``. On a circle they are those of chords, which keep a taper definite."""
-        gaps = (self.positions[:, None] - self.positions).astype(float)
+    def squared_offsets(self) -> Matrix:
+        """Return the squared distances between columns along each axis, as ``p x p x axes``.
+
+        A periodic axis uses the chordal distance, which keeps a taper positive definite.
+        """
+        offsets = (self.positions[:, None] - self.positions).astype(float)
         for axis in self.periodic:
             diameter = self.mask.shape[axis] / np.pi
-            gaps[..., axis] = diameter * np.sin(gaps[..., axis] / diameter)
-        return gaps**2
+            offsets[..., axis] = diameter * np.sin(offsets[..., axis] / diameter)
+        return offsets**2
 
 
 def gaspari_cohn(z: Matrix) -> Matrix:
-    """Gaspari and Cohn's (1999) piecewise rational correlation, which ends at ``z = 2``."""
+    """Evaluate the correlation function of Gaspari and Cohn (1999), which is 0 for ``z >= 2``."""
     near = np.polyval([-1 / 4, 1 / 2, 5 / 8, -5 / 3, 0, 1], z)
     far = np.polyval([1 / 12, -1 / 2, 5 / 8, 5 / 3, -5, 4], z) - 2 / (3 * np.maximum(z, 1))
     return np.select([z <= 1, z < 2], [near, far])
 
 
 def localisation(X: Matrix, layout: Layout) -> Matrix:
-    """The correlations times Gaspari and Cohn's function, with a radius for each axis, and a ridge.
+    """Taper the sample correlations by the Gaspari-Cohn function, and add a ridge.
 
-    The search starts at the best common radius, and changes one axis at a time while that helps.
+    Each axis has its own radius. The search starts from the best common radius, and changes one
+    axis at a time until the cross-validated loss stops decreasing.
     """
-    gaps = layout.squared_gaps()
+    offsets = layout.squared_offsets()
     held_out = list(folds(X))
-    distance = np.sqrt(gaps.sum(axis=2))
-    axes = gaps.shape[2]
+    distance = np.sqrt(offsets.sum(axis=2))
+    axes = offsets.shape[2]
     spacing = np.median(np.where(distance > 0, distance, np.inf).min(axis=1))
     radii = np.r_[2 ** np.arange(np.log2(spacing / 2), np.log2(8 * distance.max()), 0.5), np.inf]
 
-    def window(rungs: tuple[int, ...]) -> Matrix:
-        return gaspari_cohn(np.sqrt(gaps @ radii[list(rungs)] ** -2))
+    def window(indices: tuple[int, ...]) -> Matrix:
+        return gaspari_cohn(np.sqrt(offsets @ radii[list(indices)] ** -2))
 
     @functools.cache
-    def loss(rungs: tuple[int, ...]) -> float:
-        W = window(rungs)
+    def loss(indices: tuple[int, ...]) -> float:
+        W = window(indices)
         return sum(len(Z) * ridge_losses(sample.R * W, Z) for sample, Z in held_out).min()
 
-    best = min(((rung,) * axes for rung in range(0, len(radii), 2)), key=loss)
+    best = min(((index,) * axes for index in range(0, len(radii), 2)), key=loss)
     last = None
     while best != last:
         last = best
         for axis in range(axes):
             steps = np.array([0, -1, 1, -3, 3, -len(radii), len(radii)])
-            rungs = np.clip(best[axis] + steps, 0, len(radii) - 1)
-            best = min(((*best[:axis], rung, *best[axis + 1 :]) for rung in rungs), key=loss)
+            indices = np.clip(best[axis] + steps, 0, len(radii) - 1)
+            best = min(((*best[:axis], index, *best[axis + 1 :]) for index in indices), key=loss)
     W = window(best)
     return tuned(
         X,
@@ -92,47 +97,53 @@ def localisation(X: Matrix, layout: Layout) -> Matrix:
 
 
 def _coarse_to_fine(distance: Matrix) -> Matrix:
-    """Each column's turn, if the most central is first and then always the one furthest away."""
-    turns = np.zeros(len(distance), int)
+    """Return each column's rank in the maximin ordering.
+
+    The most central column comes first. Each later one is the furthest from all earlier ones.
+    """
+    ranks = np.zeros(len(distance), int)
     column = distance.sum(axis=1).argmin()
     clearance = np.inf
-    for turn in range(len(distance)):
-        turns[column] = turn
+    for rank in range(len(distance)):
+        ranks[column] = rank
         clearance = np.minimum(clearance, distance[column])
         clearance[column] = -1
         column = clearance.argmax()
-    return turns
+    return ranks
 
 
-def _graph(distance: Matrix, turns: Matrix, most: int = 40) -> Matrix:
-    """Each column's nearest neighbours among those with an earlier turn, for `regression`."""
-    nearest = np.lexsort((distance, turns >= turns[:, None]))[:, :most]
+def _graph(distance: Matrix, ranks: Matrix, max_neighbours: int = 40) -> Matrix:
+    """List each column's nearest neighbours among those of lower rank, as `regression` expects."""
+    nearest = np.lexsort((distance, ranks >= ranks[:, None]))[:, :max_neighbours]
     places = np.arange(nearest.shape[1])
-    return np.where(places < turns[:, None], nearest, -1 - places)
+    return np.where(places < ranks[:, None], nearest, -1 - places)
 
 
 def neighbours(X: Matrix, layout: Layout) -> Matrix:
-    """Vecchia (1988): each column regressed on its nearest earlier neighbours.
+    """Regress each column on its nearest preceding neighbours, as in Vecchia (1988).
 
-    The order is the given one or coarse to fine, and one axis may count a quarter of its length.
+    Cross-validation chooses between the given ordering and the maximin ordering, and may scale the
+    distances along one axis by 1/4.
     """
-    gaps = layout.squared_gaps()
+    offsets = layout.squared_offsets()
     graphs = []
-    axes = gaps.shape[2]
+    axes = offsets.shape[2]
     for shortened in [None, *range(axes)] if axes > 1 else [None]:
         weights = [1 / 16 if axis == shortened else 1 for axis in range(axes)]
-        distance = np.sqrt(gaps @ weights).round(9)  # so that rounding errors break no ties
-        graphs += [_graph(distance, t) for t in (np.arange(len(gaps)), _coarse_to_fine(distance))]
+        distance = np.sqrt(offsets @ weights).round(9)  # so that rounding errors break no ties
+        graphs += [
+            _graph(distance, t) for t in (np.arange(len(offsets)), _coarse_to_fine(distance))
+        ]
     return regression(X, graphs, common_count)
 
 
 def _units(sample: Sample, raw: bool) -> Matrix | float:
-    """What to multiply by, for a structure that holds for covariances (``raw``) or correlations."""
+    """Return the factor that turns correlations into covariances if ``raw``, and otherwise 1."""
     return np.outer(sample.scale, sample.scale) if raw else 1.0
 
 
 def _kronecker(S: Matrix, shape: tuple[int, ...]) -> Matrix:
-    """The most likely Kronecker product for a definite ``S``, by updating each factor in turn."""
+    """Fit a Kronecker product to a positive definite ``S`` by maximum likelihood (flip-flop)."""
     axes = len(shape)
     tensor = S.reshape(shape * 2)
     inverses = [np.eye(size) for size in shape]
@@ -150,7 +161,7 @@ def _kronecker(S: Matrix, shape: tuple[int, ...]) -> Matrix:
 
 
 def separable(X: Matrix, layout: Layout) -> Matrix | None:
-    """The sample, with a ridge, shrunk toward the Kronecker product of one matrix an axis."""
+    """Shrink the ridged sample covariance toward a Kronecker product with one factor per axis."""
     shape = layout.full_shape
     if shape is None:
         return None
@@ -158,7 +169,7 @@ def separable(X: Matrix, layout: Layout) -> Matrix | None:
     choices = list(itertools.product((False, True), ridges))
     weights = np.r_[0.01, 0.03, np.linspace(0.05, 0.95, 19), 0.98, 1]
 
-    def ends(sample: Sample, raw: bool, ridge: float) -> tuple[Matrix, Matrix]:
+    def endpoints(sample: Sample, raw: bool, ridge: float) -> tuple[Matrix, Matrix]:
         C = ridged(sample.R, ridge)
         units = _units(sample, raw)
         return C, _kronecker(C * units, shape) / units
@@ -171,19 +182,20 @@ def separable(X: Matrix, layout: Layout) -> Matrix | None:
         return shrinkage_losses(values, Z @ vectors, weights) + np.linalg.slogdet(K)[1] / len(K)
 
     def losses(sample: Sample, Z: Matrix) -> list[Matrix]:
-        return [along_weights(*ends(sample, *choice), Z) for choice in choices]
+        return [along_weights(*endpoints(sample, *choice), Z) for choice in choices]
 
     def build(sample: Sample, choice: int, weight: int) -> Matrix:
-        C, K = ends(sample, *choices[choice])
+        C, K = endpoints(sample, *choices[choice])
         return (1 - weights[weight]) * C + weights[weight] * K
 
     return tuned(X, losses, build)
 
 
 def _stationary(S: Matrix, shape: tuple[int, ...], axis: int, width: float) -> Matrix:
-    """``S`` pooled over all shifts along an axis, under a triangular taper of this width.
+    """Average ``S`` over all shifts along an axis, and apply a triangular taper of this width.
 
-    Each lag's sum is divided by the axis's length, not by its number of terms, to stay definite.
+    The sum at each lag is divided by the length of the axis rather than by its number of terms,
+    which keeps the result positive semi-definite.
     """
     size = shape[axis]
     blocks = S.reshape((math.prod(shape[:axis]), size, math.prod(shape[axis + 1 :])) * 2)
@@ -195,7 +207,7 @@ def _stationary(S: Matrix, shape: tuple[int, ...], axis: int, width: float) -> M
 
 
 def block_toeplitz(X: Matrix, layout: Layout) -> Matrix | None:
-    """Stationary along the best of the ordered axes, with a taper along it and a ridge."""
+    """Fit a tapered covariance that is stationary along the best ordered axis, plus a ridge."""
     shape = layout.full_shape
     if shape is None:
         return None

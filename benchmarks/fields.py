@@ -1,20 +1,22 @@
-"""Held-out likelihood on a folder of .npz files, whose columns lie on a grid or at sites.
+"""Compare the held-out likelihood of jaxcov and other estimators on real spatial fields.
 
-Each file has these arrays:
+The script reads a folder of .npz files, whose variables lie on a grid or at scattered sites. Each
+file has these arrays:
 
-  X            rows x the grid's axes, NaN in cells outside its mask; or rows x sites
-  axes         on a grid: "ordered", "circle" or "unordered" for each axis
-  coordinates  at sites: a position for each, in up to three Cartesian dimensions
-  labels       optional: each row's class
-  crop         optional: a start, stop and step for each axis, which leave about 400 cells
+  X            rows x the grid's axes, with NaN in masked cells; or rows x sites
+  axes         for a grid: "ordered", "circle" or "unordered" for each axis
+  coordinates  for sites: the position of each, in up to three Cartesian dimensions
+  labels       optional: the class of each row
+  crop         optional: a start, stop and step for each axis, chosen to leave about 400 cells
 
-Each class's mean over the whole file is subtracted, and the grid is cropped so that dense peers can
-be tuned. The first 300 rows are cut into six runs, of which the second and the fifth are held out.
-The others keep their order. Columns that are constant in training join those outside the mask.
+Class means, computed over the whole file, are subtracted. The grid is cropped so that the competing
+estimators, which use dense matrices, can be tuned. The first 300 rows are split into six contiguous
+blocks, and the second and fifth are held out. The training rows keep their order. Columns that are
+constant in the training rows are masked.
 
-The score is the negative log-likelihood per row and variable, about the training mean. jaxcov works
-in float64 except in the last column, where a star means that it advised x64. A dash marks a peer
-that needs a grid without holes. Seconds include compilation.
+The score is the negative log-likelihood per row and variable, using the training mean. jaxcov runs
+in float64 except in the last column, where an asterisk means that it advised enabling x64. A dash
+marks an estimator that needs a grid with no masked cells. Times include compilation.
 """
 
 import argparse
@@ -33,7 +35,7 @@ import jaxcov
 
 
 def split(path: Path, *, whole: bool = False) -> tuple[Matrix, Matrix, Layout]:
-    """The training rows, the others about their mean, and where the columns lie."""
+    """Return the training rows, the test rows minus the training mean, and the layout."""
     with np.load(path) as file:
         arrays = dict(file)
     X = arrays["X"].astype(float)
@@ -65,7 +67,7 @@ def geometry(layout: Layout) -> Any:
 
 
 def peer_scores(train: Matrix, test: Matrix, layout: Layout) -> dict[str, float]:
-    """Those of the peers that apply to this layout."""
+    """Return the held-out score of each competing estimator that supports this layout."""
     estimates = {"Ledoit-Wolf": PEERS["Ledoit-Wolf"](train)}
     estimates |= {name: peer(train, layout) for name, peer in FIELD_PEERS.items()}
     return {name: score(Sigma, test) for name, Sigma in estimates.items() if Sigma is not None}
@@ -74,17 +76,19 @@ def peer_scores(train: Matrix, test: Matrix, layout: Layout) -> dict[str, float]
 def against_peers(path: Path, names: list[str]) -> None:
     train, test, layout = split(path)
     peers = peer_scores(train, test, layout) if names else {}
-    single = jaxcov.tune(train, geometry=geometry(layout), progress=False)
+    tuned_in_float32 = jaxcov.tune(train, geometry=geometry(layout), progress=False)
     with jax.enable_x64(True):
         flattened = score(jaxcov.tune(train, progress=False).estimate, test)
         ours = score(jaxcov.tune(train, geometry=geometry(layout), progress=False).estimate, test)
     cells = [f"{peers[name]:.3f}" if name in peers else "-" for name in names]
     lead = [f"{min(peers.values()) - ours:.3f}"] if peers else []
-    in_float32 = f"{score(single.estimate, test):.3f}" + "*" * ("x64" in (single.advice or ""))
+    in_float32 = f"{score(tuned_in_float32.estimate, test):.3f}" + "*" * (
+        "x64" in (tuned_in_float32.advice or "")
+    )
     row(path.stem, *cells, f"{flattened:.3f}", f"{ours:.3f}", *lead, in_float32)
 
 
-def uncut(path: Path) -> None:
+def uncropped(path: Path) -> None:
     train, test, layout = split(path, whole=True)
     n, p = train.shape
     cells = []
@@ -107,7 +111,7 @@ def main() -> None:
     choice = parser.add_mutually_exclusive_group()
     choice.add_argument("--only", nargs="+", metavar="NAME", help="score just these files")
     choice.add_argument(
-        "--whole", nargs="+", metavar="NAME", help="score and time these uncropped, without peers"
+        "--whole", nargs="+", metavar="NAME", help="score and time jaxcov on these, uncropped"
     )
     arguments = parser.parse_args()
     paths = [arguments.folder / f"{name}.npz" for name in arguments.whole or arguments.only or ()]
@@ -122,10 +126,12 @@ def main() -> None:
     if arguments.whole:
         header("data", "rows x columns", flattened, "seconds", ours, "seconds")
         for path in paths:
-            uncut(path)
+            uncropped(path)
     else:
         names = [] if arguments.no_peers else ["Ledoit-Wolf", *FIELD_PEERS]
-        header("data", *names, flattened, ours, *["its lead"] * bool(names), "in float32")
+        header(
+            "data", *names, flattened, ours, *["margin over the best"] * bool(names), "in float32"
+        )
         for path in paths:
             against_peers(path, names)
 

@@ -1,6 +1,8 @@
-"""Simulated grids: the error of the paper's rule, and how far ``"auto"`` scales.
+"""Measure the accuracy, time and memory of jaxcov on simulated grids.
 
-Each large case is a new process, whose peak memory includes the data and JAX itself.
+The case ``errors`` compares the spectral error of block thresholding with that of tapering. The
+other cases time ``"auto"`` on large grids and on unevenly spaced points. Each size runs in a new
+process, whose peak memory includes the data and JAX itself.
 """
 
 import argparse
@@ -23,20 +25,20 @@ import jaxcov
 
 LAMBDAS = (0.3, 0.45, 0.6, 0.7, 0.8, 0.9, 1.0, 1.15, 1.3, 1.5, 2.0)
 
-# Noise smoothed by a Matérn spectrum whose length changes across the map, so it is neither
-# separable nor stationary.
+# A Gaussian field with a Matérn spectrum. Its correlation range varies across the grid, so it is
+# neither separable nor stationary.
 FIELD = """
 import numpy as np
 def field(n, shape, seed):
     rng, wide = np.random.default_rng(seed), [side + 32 for side in shape]
     k = np.hypot(*np.ix_(np.fft.fftfreq(wide[0]), np.fft.rfftfreq(wide[1]))) * 2 * np.pi
-    X, turn = np.empty((n, *shape), np.float32), np.linspace(0, np.pi / 2, shape[1])
+    X, angle = np.empty((n, *shape), np.float32), np.linspace(0, np.pi / 2, shape[1])
     for x in X:
         layers = []
         for length in (1.5, 4):
             spectrum = np.fft.rfft2(rng.standard_normal(wide)) * length / (1 + (length * k) ** 2)
             layers.append(np.fft.irfft2(spectrum, wide)[: shape[0], : shape[1]])
-        x[...] = np.cos(turn) * layers[0] + np.sin(turn) * layers[1]
+        x[...] = np.cos(angle) * layers[0] + np.sin(angle) * layers[1]
     return X
 """
 LARGE = (
@@ -62,7 +64,7 @@ print(json.dumps([seconds, peak, -float(factor.log_prob(new).mean()) / len(geome
 
 def models(side: int) -> dict[str, Matrix]:
     lags = np.abs(np.subtract.outer(*[np.arange(side)] * 2))
-    # A chain whose correlation between neighbours rises from 0.2 to 0.9 along each axis.
+    # A Markov chain whose correlation between neighbours rises from 0.2 to 0.9 along each axis.
     steps = np.r_[0, np.cumsum(-np.log(np.linspace(0.2, 0.9, side - 1)))]
     axes = {"AR(0.5)": 0.5**lags, "AR(0.8)": 0.8**lags}
     axes["varying decay"] = np.exp(-np.abs(steps[:, None] - steps))
@@ -70,7 +72,7 @@ def models(side: int) -> dict[str, Matrix]:
 
 
 def spectral_errors(side: int = 24, n: int = 200, replicates: int = 8) -> None:
-    """Each estimator has the one parameter that is best on average, judged by the truth."""
+    """Print each estimator's mean spectral error at the oracle value of its tuning parameter."""
     header("model", "sample", "flattened", "with the grid", "tapering", "grid / tapering")
     grid = jaxcov.Grid((side, side))
     windows = [taper_weights(side, k) for k in range(2, 26, 2)]
@@ -93,7 +95,7 @@ def spectral_errors(side: int = 24, n: int = 200, replicates: int = 8) -> None:
 
 
 def localisation(shape: tuple[int, int]) -> tuple[float, int]:
-    """The best score of Gaspari and Cohn's taper with a ridge, both chosen on the new rows."""
+    """Return the score and radius of a Gaspari-Cohn taper and ridge, tuned on the test rows."""
     scope = {}
     exec(FIELD, scope)
     X, new = (
@@ -109,13 +111,13 @@ def localisation(shape: tuple[int, int]) -> tuple[float, int]:
         band = np.zeros((radius * shape[1], p), order="F")
         for lag in range(len(band)):
             if min(lag % shape[1], -lag % shape[1]) < radius:
-                far = np.hypot(down[lag:] - down[: p - lag], across[lag:] - across[: p - lag])
+                distance = np.hypot(down[lag:] - down[: p - lag], across[lag:] - across[: p - lag])
                 products = np.einsum("ij,ij->j", Z[:, lag:], Z[:, : p - lag]) / (len(Z) - 1)
-                band[lag, : p - lag] = (1 - ridge) * products * gaspari_cohn(2 * far / radius)
+                band[lag, : p - lag] = (1 - ridge) * products * gaspari_cohn(2 * distance / radius)
         band[0] = 1
-        root = scipy.linalg.cholesky_banded(band, overwrite_ab=True, lower=True)
-        squares = np.mean(new.T * scipy.linalg.cho_solve_banded((root, True), new.T))
-        found.append((squares / 2 + np.mean(np.log(root[0] * sd * (2 * np.pi) ** 0.5)), radius))
+        lower = scipy.linalg.cholesky_banded(band, overwrite_ab=True, lower=True)
+        squares = np.mean(new.T * scipy.linalg.cho_solve_banded((lower, True), new.T))
+        found.append((squares / 2 + np.mean(np.log(lower[0] * sd * (2 * np.pi) ** 0.5)), radius))
     return min(found)
 
 

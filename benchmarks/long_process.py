@@ -1,4 +1,8 @@
-"""One process that tunes 60 tables of different shapes, then repeats a study (Linux)."""
+"""Track the memory maps and resident memory of a long-running process that uses jaxcov.
+
+The process tunes 60 data sets of different shapes, and then repeats a Monte Carlo study. The script
+reads ``/proc``, so it needs Linux.
+"""
 
 from pathlib import Path
 

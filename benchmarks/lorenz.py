@@ -1,18 +1,20 @@
-"""A stochastic ensemble Kalman filter on Lorenz-96, as one ``lax.scan``. It needs no data.
+"""Compare jaxcov with Gaspari-Cohn localisation in an ensemble Kalman filter on Lorenz-96.
 
-There are 40 variables on a circle, with a forcing of 8, and 20 members. Every 0.05 units of time,
-all variables or every other one are observed with noise of variance 1. Each member is updated with
-its own perturbed copy of the observations. The error is the root mean square of the analysis mean
-less the truth, averaged over the cycles after the first 100. All is in float32.
+The model has 40 variables on a circle and a forcing of 8. The filter is a stochastic one with 20
+members, written as one ``lax.scan``. Every 0.05 time units, either all variables or every other one
+are observed with noise of variance 1, and each member is updated with its own perturbed copy of the
+observations. The error is the root mean squared difference between the analysis mean and the truth,
+averaged over the cycles after the first 100. All computation is in float32, and no data is needed.
 
-jaxcov is tuned once, on one forecast ensemble of a spin-up that uses a plain taper. The tuning does
-not see the truth. Each cycle then refits with its options, and updates by `Estimate.condition`.
-The peer multiplies the sample covariance by Gaspari and Cohn's function of the chords, which ends
-at twice the radius.
+jaxcov is tuned once, without access to the truth, on one forecast ensemble from a spin-up run that
+uses a fixed taper. Each cycle then refits with the tuned options, and updates the ensemble with
+`Estimate.condition`. The baseline multiplies the sample covariance by the Gaspari-Cohn function of
+the chordal distance, which is zero beyond twice the radius.
 
-Both filters inflate the forecast about its mean, by the factor of one list that has the least error
-against the truth of a separate run; the peer's radius is chosen along with it. The errors reported
-are those of five other runs, the same for all. "In hindsight" tunes the peer on those five instead.
+Both filters inflate the forecast about its mean. The inflation factor, and the baseline's radius,
+are chosen by grid search to minimise the error on a separate run. The reported errors come from
+five other runs, which are the same for all filters. "In hindsight" means that the baseline was
+tuned on those five runs instead.
 """
 
 import argparse
@@ -43,14 +45,14 @@ RADII = 4, 6, 7, 8, 9, 10, 12, 14, 16
 SPIN_UP = 400
 TUNING_SEED = 0
 SEEDS = range(1, 6)
-TUNED_AT = 200, 400  # cycles of the spin-up: two, to show how much the choice matters
+TUNED_AT = 200, 400  # two cycles of the spin-up, to show how much the choice matters
 
 Update = Callable[[Array, Array], Array]
-Filter = Callable[..., tuple[Array, Array]]  # of an inflation and an `experiment`
+Filter = Callable[..., tuple[Array, Array]]  # takes an inflation and an `experiment`
 
 
 def advance(x: Array) -> Array:
-    """One step of the classical Runge-Kutta method."""
+    """Advance the state by one step of the classical Runge-Kutta method."""
 
     def slope(x: Array) -> Array:
         return (jnp.roll(x, -1, -1) - jnp.roll(x, 2, -1)) * jnp.roll(x, 1, -1) - x + FORCING
@@ -68,7 +70,7 @@ def on_attractor(key: Array) -> Array:
 
 @functools.cache
 def experiment(seed: int, cycles: int) -> tuple[Matrix, Matrix, Matrix]:
-    """The first truth, the first ensemble, and each cycle's observation error for each member."""
+    """Return the initial truth and ensemble, and the observation errors by cycle and member."""
     rng = np.random.default_rng(seed)
     truth = np.asarray(on_attractor(jax.random.key(seed)))
     ensemble = truth + rng.standard_normal(P) + rng.standard_normal((MEMBERS, P))
@@ -78,14 +80,14 @@ def experiment(seed: int, cycles: int) -> tuple[Matrix, Matrix, Matrix]:
 
 
 def assimilate(
-    update: Update, seen: Matrix, inflation: float, truth: Array, ensemble: Array, errors: Array
+    update: Update, observed: Matrix, inflation: float, truth: Array, ensemble: Array, errors: Array
 ) -> tuple[Array, Array]:
-    """The filter: each cycle's analysis error, and its forecast ensemble."""
+    """Run the filter, and return the analysis error and the forecast ensemble of each cycle."""
 
     def cycle(state: tuple[Array, Array], error: Array) -> tuple[Any, Any]:
         truth, forecast = map(advance, state)
         forecast += (inflation - 1) * (forecast - forecast.mean(axis=0))
-        analysis = update(forecast, jnp.where(seen, truth + error, jnp.nan))
+        analysis = update(forecast, jnp.where(observed, truth + error, jnp.nan))
         return (truth, analysis), (jnp.sqrt(jnp.mean((analysis.mean(0) - truth) ** 2)), forecast)
 
     return jax.lax.scan(cycle, (truth, ensemble), errors)[1]
@@ -100,33 +102,33 @@ def with_jaxcov(lambda0: Any, options: dict[str, Any]) -> Update:
 
 
 def window(radius: float) -> Matrix:
-    """Gaspari and Cohn's function of the chords, which ends at twice the radius."""
-    gaps = Layout(np.arange(P)[:, None], np.ones(P, bool), (0,)).squared_gaps()
-    return gaspari_cohn(np.sqrt(gaps[..., 0]) / radius)
+    """Return the Gaspari-Cohn taper of the chordal distance, which is 0 beyond twice the radius."""
+    offsets = Layout(np.arange(P)[:, None], np.ones(P, bool), (0,)).squared_offsets()
+    return gaspari_cohn(np.sqrt(offsets[..., 0]) / radius)
 
 
 @jax.jit
-def localised(W: Array, seen: Array, *arguments: Any) -> tuple[Array, Array]:
-    """`assimilate` with the sample covariance times a window, by the dense formulas."""
+def localised(W: Array, observed: Array, *arguments: Any) -> tuple[Array, Array]:
+    """Run `assimilate` with the sample covariance times the taper ``W``, using dense formulas."""
 
     def update(ensemble: Array, observations: Array) -> Array:
-        HC = seen[:, None] * W * jnp.cov(ensemble, rowvar=False)
-        factor = jax.scipy.linalg.cho_factor(HC * seen + NOISE * jnp.eye(P))
-        innovations = jnp.where(seen, observations - ensemble, 0)
+        HC = observed[:, None] * W * jnp.cov(ensemble, rowvar=False)
+        factor = jax.scipy.linalg.cho_factor(HC * observed + NOISE * jnp.eye(P))
+        innovations = jnp.where(observed, observations - ensemble, 0)
         return ensemble + jax.scipy.linalg.cho_solve(factor, innovations.T).T @ HC
 
-    return assimilate(update, seen, *arguments)
+    return assimilate(update, observed, *arguments)
 
 
 @jax.jit
-def spin_up(seen: Array, *start: Array) -> Array:
-    """The forecast ensembles of a filter that nobody has tuned."""
+def spin_up(observed: Array, *start: Array) -> Array:
+    """Return the forecast ensembles of an untuned filter with a fixed taper."""
     options = {"geometry": CIRCLE, "shrinkage": 1.0, "target": {"sample, taper 16": 1.0}}
-    return assimilate(with_jaxcov(1.0, options), seen, 1.05, *start)[1]
+    return assimilate(with_jaxcov(1.0, options), observed, 1.05, *start)[1]
 
 
 def errors_of(run: Filter, inflation: float, seeds: Iterable[int], cycles: int) -> Matrix:
-    """Each seed's error; infinite if the filter blew up."""
+    """Return the mean analysis error for each seed, or infinity where the filter overflowed."""
     errors = [np.mean(run(inflation, *experiment(seed, cycles))[0][BURN_IN:]) for seed in seeds]
     return np.where(np.isfinite(errors), errors, np.inf)
 
@@ -134,7 +136,7 @@ def errors_of(run: Filter, inflation: float, seeds: Iterable[int], cycles: int) 
 def best(
     filters: dict[Any, Filter], seeds: Iterable[int], cycles: int
 ) -> tuple[Any, float, Matrix]:
-    """The filter and the inflation that do best on these seeds, and their errors on `SEEDS`."""
+    """Choose the best filter and inflation on ``seeds``; return both and the errors on `SEEDS`."""
     key, inflation = min(
         itertools.product(filters, INFLATIONS),
         key=lambda choice: errors_of(filters[choice[0]], choice[1], seeds, cycles).mean(),
@@ -143,8 +145,8 @@ def best(
 
 
 def compare(setting: str, cycles: int) -> None:
-    seen = SETTINGS[setting]
-    peers = {radius: functools.partial(localised, window(radius), seen) for radius in RADII}
+    observed = SETTINGS[setting]
+    peers = {radius: functools.partial(localised, window(radius), observed) for radius in RADII}
     peer = best(peers, [TUNING_SEED], cycles)
 
     def report(name: str, key: Any, inflation: float, errors: Matrix) -> None:
@@ -155,11 +157,11 @@ def compare(setting: str, cycles: int) -> None:
 
     report("Gaspari-Cohn, radius {}", *peer)
     report("Gaspari-Cohn in hindsight, radius {}", *best(peers, SEEDS, cycles))
-    forecasts = np.asarray(spin_up(seen, *experiment(TUNING_SEED, SPIN_UP)))
+    forecasts = np.asarray(spin_up(observed, *experiment(TUNING_SEED, SPIN_UP)))
     for cycle in TUNED_AT:
         tuning = jaxcov.tune(forecasts[cycle - 1], geometry=CIRCLE, progress=False)
         update = with_jaxcov(tuning.lambda0, tuning.options)
-        run = jax.jit(functools.partial(assimilate, update, seen))
+        run = jax.jit(functools.partial(assimilate, update, observed))
         report("jaxcov, tuned at cycle {}", *best({cycle: run}, [TUNING_SEED], cycles))
 
 
@@ -167,11 +169,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--cycles", type=int, default=1000, help="of each run")
+    parser.add_argument("--cycles", type=int, default=1000, help="the number of cycles in each run")
     arguments = parser.parse_args()
     if arguments.cycles <= BURN_IN:
         parser.error(f"a run needs more than {BURN_IN} cycles")
-    header("observed", "covariance", "inflation", "error", "over the runs", "to the peer")
+    header("observed", "covariance", "inflation", "error", "range of the runs", "error ratio")
     for setting in SETTINGS:
         compare(setting, arguments.cycles)
 

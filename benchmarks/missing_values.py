@@ -1,4 +1,9 @@
-"""Tables with missing values: likelihood and imputation on real data."""
+"""Measure held-out likelihood and imputation error on real data with missing values.
+
+The script reads a folder of CSV files. For the likelihood, the baselines are Ledoit-Wolf after
+mean imputation and after nearest-neighbour imputation. For the imputation error, 15 % of the
+observed entries are hidden at random, and the baselines are those two imputers.
+"""
 
 import argparse
 import functools
@@ -15,13 +20,16 @@ NEIGHBOURS = (1, 2, 3, 5, 10, 20, 40)
 
 
 def score(mean: Matrix, Sigma: Matrix, test: Matrix) -> float:
-    """The negative log-likelihood of the entries that the rows have, per entry."""
+    """Return the Gaussian negative log-likelihood of the observed entries, per entry."""
     total = 0.0
     Sigma = np.asarray(Sigma, float)
     for x in test - np.asarray(mean, float):
-        seen = ~np.isnan(x)
-        part = Sigma[np.ix_(seen, seen)]
-        total += x[seen] @ np.linalg.solve(part, x[seen]) + np.linalg.slogdet(2 * np.pi * part)[1]
+        observed = ~np.isnan(x)
+        part = Sigma[np.ix_(observed, observed)]
+        total += (
+            x[observed] @ np.linalg.solve(part, x[observed])
+            + np.linalg.slogdet(2 * np.pi * part)[1]
+        )
     return total / (2 * np.sum(~np.isnan(test)))
 
 
@@ -59,7 +67,9 @@ def imputations(name: str, X: Matrix) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="CSV files, with empty cells or NaN in the gaps")
+    parser.add_argument(
+        "folder", type=Path, help="CSV files; missing values are empty cells or NaN"
+    )
     folder = parser.parse_args().folder
     read = functools.partial(np.genfromtxt, delimiter=",", skip_header=1)
     tables = {path.stem: read(path) for path in sorted(folder.glob("*.csv"))}

@@ -1,8 +1,9 @@
-"""What spoilt rows cost, with and without `robust_weights`, on the CSV files of `real_data.py`.
+"""Measure how much outliers degrade the estimate, with and without `robust_weights`.
 
-Some training rows, chosen at random, are moved six times as far from the mean ("large"), or get
-white noise with each column's own standard deviation ("rough"). Each figure is the held-out loss
-above that of "auto" on the unspoilt rows.
+The script reads the CSV files of ``real_data.py``, and contaminates a random subset of the training
+rows. A "scaled" outlier is moved six times as far from the mean. A "noisy" outlier gets additive
+white noise with each column's standard deviation. Each figure is the held-out loss minus that of
+"auto" on the uncontaminated training rows.
 """
 
 import argparse
@@ -21,38 +22,38 @@ import jaxcov
 
 
 class Case(NamedTuple):
-    """How rows are spoilt, and what share of them."""
+    """The kind of outlier, and the fraction of the rows that are outliers."""
 
     kind: str
-    share: float
+    fraction: float
 
     def __str__(self) -> str:
-        return f"{self.share:.0%} {self.kind}" if self.share else self.kind
+        return f"{self.fraction:.0%} {self.kind}" if self.fraction else self.kind
 
 
 class Losses(NamedTuple):
-    """The loss of "auto" with each choice of weights, and that of the peer's own estimate."""
+    """The loss of "auto" with each choice of weights, and that of `MinCovDet`'s own estimate."""
 
-    plain: float
+    unweighted: float
     robust: float
-    sound_rows: float
+    inliers_only: float
     peer: float | None = None
-    rows_of_peer: float | None = None
+    support_of_peer: float | None = None
 
 
-UNSPOILT = Case("unspoilt", 0)
-SHARES = (0.1, 0.25)
-KINDS = ("large", "rough")
-CASES = [UNSPOILT, *(Case(kind, share) for share in SHARES for kind in KINDS)]
+CLEAN = Case("no outliers", 0)
+FRACTIONS = (0.1, 0.25)
+KINDS = ("scaled", "noisy")
+CASES = [CLEAN, *(Case(kind, fraction) for fraction in FRACTIONS for kind in KINDS)]
 
 Results = dict[str, dict[Case, Losses]]
 
 
-def spoilt(X: Matrix, case: Case) -> Matrix:
+def contaminate(X: Matrix, case: Case) -> Matrix:
     rng = np.random.default_rng(1)
-    rows = rng.permutation(len(X))[: round(case.share * len(X))]
+    rows = rng.permutation(len(X))[: round(case.fraction * len(X))]
     result = X.copy()
-    if case.kind == "large":
+    if case.kind == "scaled":
         result[rows] += 5 * (X[rows] - X.mean(axis=0))
     else:
         result[rows] += X.std(axis=0) * rng.standard_normal(X[rows].shape)
@@ -65,7 +66,7 @@ def loss_of_auto(train: Matrix, test: Matrix, weights: Matrix | None = None) -> 
 
 
 def losses_of_min_cov_det(train: Matrix, test: Matrix) -> list[float]:
-    """The loss of the peer's own estimate, and that of "auto" on the rows that it keeps."""
+    """Return the loss of `MinCovDet`'s estimate, and that of "auto" on the rows in its support."""
     with warnings.catch_warnings(action="ignore"):
         peer = MinCovDet(random_state=0).fit(train)
     own = score(peer.covariance_, test - peer.location_)
@@ -79,11 +80,11 @@ def losses_on(path: Path) -> dict[Case, Losses]:
     clean = loss_of_auto(train, test)
     results = {}
     for case in CASES:
-        rows = spoilt(train, case)
-        is_sound = np.all(rows == train, axis=1)
+        rows = contaminate(train, case)
+        is_inlier = np.all(rows == train, axis=1)
         robust = jaxcov.robust_weights(rows, progress=False)
-        losses = [loss_of_auto(rows, test, x) for x in (None, robust, is_sound.astype(float))]
-        is_tall = len(rows) > rows.shape[1]  # or every determinant would be zero
+        losses = [loss_of_auto(rows, test, x) for x in (None, robust, is_inlier.astype(float))]
+        is_tall = len(rows) > rows.shape[1]  # otherwise every determinant would be zero
         if is_tall:
             losses += losses_of_min_cov_det(rows, test)
         results[case] = Losses(*(loss - clean for loss in losses))
@@ -94,26 +95,26 @@ def cells(*losses: float | None) -> list[str]:
     return [f"{loss:z.3f}" for loss in losses]
 
 
-def print_share(results: Results, share: float) -> None:
-    """Print the table for one share of spoilt rows. The least share's has the unspoilt too."""
-    cases = [Case(kind, share) for kind in KINDS]
-    with_unspoilt = share == min(SHARES)
+def print_fraction(results: Results, fraction: float) -> None:
+    """Print the table for one fraction of outliers; the first table adds the outlier-free case."""
+    cases = [Case(kind, fraction) for kind in KINDS]
+    with_clean = fraction == min(FRACTIONS)
     names = [name for case in cases for name in (f"{case}: no weights", "`robust_weights`")]
-    header("data", *names, "the sound rows alone", *["unspoilt: `robust_weights`"] * with_unspoilt)
+    header("data", *names, "inliers only", *["no outliers: `robust_weights`"] * with_clean)
     for name, found in results.items():
-        losses = [loss for case in cases for loss in (found[case].plain, found[case].robust)]
-        losses.append(found[cases[0]].sound_rows)  # both kinds spoil the same rows
-        if with_unspoilt:
-            losses.append(found[UNSPOILT].robust)
+        losses = [loss for case in cases for loss in (found[case].unweighted, found[case].robust)]
+        losses.append(found[cases[0]].inliers_only)  # both kinds contaminate the same rows
+        if with_clean:
+            losses.append(found[CLEAN].robust)
         row(name, *cells(*losses))
 
 
 def print_peer(results: Results) -> None:
-    header("data", "rows", "`robust_weights`", "`MinCovDet`", "its rows as weights")
+    header("data", "outliers", "`robust_weights`", "`MinCovDet`", "its support as weights")
     for name, found in results.items():
         for case, losses in found.items():
             if losses.peer is not None:
-                row(name, case, *cells(losses.robust, losses.peer, losses.rows_of_peer))
+                row(name, case, *cells(losses.robust, losses.peer, losses.support_of_peer))
 
 
 if __name__ == "__main__":
@@ -127,6 +128,6 @@ if __name__ == "__main__":
         parser.error("the folder has no CSV files")
     jax.config.update("jax_enable_x64", True)
     results = {path.stem: losses_on(path) for path in paths}
-    for share in SHARES:
-        print_share(results, share)
+    for fraction in FRACTIONS:
+        print_fraction(results, fraction)
     print_peer(results)

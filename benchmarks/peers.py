@@ -1,6 +1,7 @@
-"""Seven simple estimators to compare with, each tuned as well as we know how.
+"""Seven competing covariance estimators, or peers, against which the benchmarks compare jaxcov.
 
-Those with parameters work on the correlation scale, and choose them by five-fold likelihood.
+The estimators that have tuning parameters work on the correlation scale, and choose the parameters
+by five-fold cross-validated likelihood. Nonlinear shrinkage uses ten folds.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -16,17 +17,20 @@ RIDGES = np.r_[np.logspace(-12, -3, 10), 3e-3, 0.01, 0.03, 0.06, 0.12, 0.25, 0.4
 
 
 def score(Sigma: Any, centred: Matrix) -> float:
-    """The Gaussian negative log-likelihood per row and variable; infinite if not definite."""
+    """Return the Gaussian negative log-likelihood per row and variable.
+
+    The result is infinite if ``Sigma`` is not positive definite.
+    """
     try:
         lower = np.linalg.cholesky(np.asarray(Sigma, float))
     except np.linalg.LinAlgError:
         return np.inf
-    white = scipy.linalg.solve_triangular(lower, centred.T, lower=True)
-    return float(np.mean(white**2) / 2 + np.mean(np.log(np.diag(lower) * np.sqrt(2 * np.pi))))
+    whitened = scipy.linalg.solve_triangular(lower, centred.T, lower=True)
+    return float(np.mean(whitened**2) / 2 + np.mean(np.log(np.diag(lower) * np.sqrt(2 * np.pi))))
 
 
 class Sample(NamedTuple):
-    """The correlation matrix of ``n`` rows, with their means and scales."""
+    """The correlation matrix of ``n`` rows, with the column means and standard deviations."""
 
     R: Matrix
     mean: Matrix
@@ -48,7 +52,7 @@ class Sample(NamedTuple):
 
 
 def folds(X: Matrix) -> Iterator[tuple[Sample, Matrix]]:
-    """For each of five runs of rows: the sample of the others, and the run in its units."""
+    """Yield the training sample and the standardised test rows of five contiguous folds."""
     for rows in np.array_split(np.arange(len(X)), 5):
         sample = Sample.of(np.delete(X, rows, axis=0))
         yield sample, sample.standardize(X[rows])
@@ -57,9 +61,10 @@ def folds(X: Matrix) -> Iterator[tuple[Sample, Matrix]]:
 def tuned(
     X: Matrix, losses: Callable[[Sample, Matrix], Any], build: Callable[..., Matrix]
 ) -> Matrix:
-    """The best definite member of a grid of estimates, in the units of ``X``.
+    """Return the positive definite estimate with the least cross-validated loss on a grid.
 
-    ``losses(sample, rows)`` scores the grid, and ``build(sample, *position)`` makes one member.
+    ``losses(sample, rows)`` scores every grid point, and ``build(sample, *index)`` computes the
+    estimate at one of them. The result is rescaled to the units of ``X``.
     """
     total = sum(len(Z) * np.asarray(losses(sample, Z)) for sample, Z in folds(X))
     sample = Sample.of(X)
@@ -73,7 +78,10 @@ def ridged(C: Matrix, ridge: float) -> Matrix:
 
 
 def shrinkage_losses(values: Matrix, projected: Matrix, weights: Matrix) -> Matrix:
-    """For each weight, the loss of rows in an eigenbasis once the eigenvalues are shrunk to 1."""
+    """Return the loss for each weight ``w`` with the eigenvalues ``(1 - w) * values + w``.
+
+    ``projected`` holds the test rows in the basis of the eigenvectors.
+    """
     shrunk = np.outer(1 - weights, values) + weights[:, None]
     safe = np.abs(shrunk)
     loss = np.mean(np.log(safe) + np.mean(projected**2, axis=0) / safe, axis=1)
@@ -81,13 +89,13 @@ def shrinkage_losses(values: Matrix, projected: Matrix, weights: Matrix) -> Matr
 
 
 def ridge_losses(C: Matrix, Z: Matrix) -> Matrix:
-    """The loss of ``ridged(C, ridge)`` for all of `RIDGES`, from one decomposition."""
+    """Return the loss of ``ridged(C, ridge)`` for all `RIDGES`, from one eigendecomposition."""
     values, vectors = np.linalg.eigh(C)
     return shrinkage_losses(values, Z @ vectors, RIDGES)
 
 
 def _windows(p: int) -> Iterator[Matrix]:
-    """Triangular, Parzen and flat-topped, at a ladder of widths, and then none."""
+    """Yield triangular, Parzen and flat-top tapers on a grid of widths, and finally no taper."""
     for width in np.unique(np.geomspace(2, 4 * p, 14).round()):
         u = np.minimum(np.arange(p) / width, 1)
         yield 1 - u
@@ -110,17 +118,18 @@ def _taper(X: Matrix) -> Matrix:
 
 
 def _neighbourhoods(R: Matrix, graph: Matrix) -> Matrix:
-    """For each column, the correlations of its neighbours and, last, itself."""
+    """Return, for each column, the correlation matrix of its neighbours followed by itself."""
     index = np.c_[graph, np.arange(len(R))]
     padded = scipy.linalg.block_diag(R, np.eye(graph.shape[1]))
     return padded[index[:, :, None], index[:, None, :]]
 
 
 def _nested_fits(neighbourhoods: Matrix, ridge: float) -> tuple[Matrix, Matrix, Matrix]:
-    """Each column's regressions on its first 0, 1, 2, ... neighbours.
+    """Regress each column on its first 0, 1, 2, ... neighbours.
 
-    They are the neighbours' Cholesky factor, the coefficients on the neighbours once whitened, and
-    the residual variances. Those are sums of squares, so they stay positive at the least ridge.
+    Return the Cholesky factor of the neighbours' correlations, the coefficients on the whitened
+    neighbours, and the residual variances. The variances are computed as sums of squares, so they
+    stay positive even at the smallest ridge.
     """
     lower = np.linalg.cholesky(neighbourhoods + ridge * np.eye(neighbourhoods.shape[1]))
     variances = np.cumsum(lower[:, -1, ::-1] ** 2, axis=1)[:, ::-1]
@@ -130,11 +139,13 @@ def _nested_fits(neighbourhoods: Matrix, ridge: float) -> tuple[Matrix, Matrix, 
 def regression(
     X: Matrix, graphs: Sequence[Matrix], rules: Callable[[Matrix, int], Matrix]
 ) -> Matrix:
-    """Each column regressed on earlier ones, with the best graph, ridge, rule and power.
+    """Estimate the covariance by regressing each column on earlier ones (modified Cholesky).
 
-    A graph lists each column's neighbours, nearest first, and is padded with distinct negative
-    numbers. ``rules(residual variances, n)`` has a row for each rule: how many neighbours each
-    column keeps. With ``k`` of them, its residual variance is inflated by ``(1 + k / n) ** power``.
+    Cross-validation chooses the graph, the ridge, the rule and the power. A graph lists each
+    column's neighbours, nearest first, and is padded with distinct negative numbers.
+    ``rules(residual_variances, n)`` returns one row per rule, with the number of neighbours that
+    each column keeps. A column with ``k`` neighbours has its residual variance multiplied by
+    ``(1 + k / n) ** power``.
     """
     p = X.shape[1]
     columns = np.arange(p)
@@ -149,8 +160,10 @@ def regression(
         predictors = np.pad(Z.T, [(0, graph.shape[1]), (0, 0)])[graph]
         for ridge in RIDGES:
             lower, c, variances = _nested_fits(neighbourhoods, ridge)
-            white = [dtrsm(1, L, rows, lower=1) for L, rows in zip(lower, predictors, strict=True)]
-            steps = np.concatenate([Z.T[:, None], -c[:, :, None] * white], axis=1)
+            whitened = [
+                dtrsm(1, L, rows, lower=1) for L, rows in zip(lower, predictors, strict=True)
+            ]
+            steps = np.concatenate([Z.T[:, None], -c[:, :, None] * whitened], axis=1)
             errors = np.mean(np.cumsum(steps, axis=1) ** 2, axis=2)
             noise = inflated * variances
             loss = np.log(noise) + errors / noise
@@ -167,21 +180,21 @@ def regression(
         for j, k in enumerate(counts):
             T[j, graph[j, :k]] = -scipy.linalg.solve_triangular(lower[j, :k, :k].T, c[j, :k])
         noise = (inflation(graph, sample.n)[power] * variances)[columns, counts]
-        root = np.linalg.solve(T[:, :p], np.diag(np.sqrt(noise)))
-        return root @ root.T
+        factor = np.linalg.solve(T[:, :p], np.diag(np.sqrt(noise)))
+        return factor @ factor.T
 
     return tuned(X, losses, build)
 
 
 def common_count(variances: Matrix, n: int) -> Matrix:
-    """The rules by which every column keeps the same number of neighbours."""
+    """Return the rules under which every column keeps the same number of neighbours."""
     return np.indices(variances.T.shape)[0]
 
 
 def _penalised_counts(variances: Matrix, n: int) -> Matrix:
-    """The rules that minimise ``n log(variance) + price * count`` in each column, up to a cap."""
-    prices = np.array([0.1, 0.5, 1, 2, 3, np.log(n), 8, 14])
-    criterion = n * np.log(variances) + prices[:, None, None] * np.arange(variances.shape[1])
+    """Return the rules that minimise ``n log(variance) + penalty * count``, with a capped count."""
+    penalties = np.array([0.1, 0.5, 1, 2, 3, np.log(n), 8, 14])
+    criterion = n * np.log(variances) + penalties[:, None, None] * np.arange(variances.shape[1])
     caps = np.minimum(2 ** np.arange(7), n // 2)
     return np.concatenate([criterion[:, :, : cap + 1].argmin(axis=2) for cap in caps])
 
@@ -191,12 +204,12 @@ def _predecessors(p: int, lags: int) -> Matrix:
 
 
 def _banded_cholesky(X: Matrix) -> Matrix:
-    """Bickel and Levina (2008): each column regressed on those just before it."""
+    """Regress each column on a fixed number of predecessors, as in Bickel and Levina (2008)."""
     return regression(X, [_predecessors(X.shape[1], 50)], common_count)
 
 
 def _adaptive_cholesky(X: Matrix) -> Matrix:
-    """The same with a bandwidth for each column, by AIC, BIC or another price for a lag."""
+    """Regress each column on its own number of predecessors, by AIC, BIC or another penalty."""
     return regression(X, [_predecessors(X.shape[1], 64)], _penalised_counts)
 
 
@@ -220,9 +233,10 @@ def _factor_losses(sample: Sample, Z: Matrix) -> Matrix:
 
 
 def _eigenvalues_by_folds(X: Matrix) -> Matrix:
-    """Nonlinear shrinkage by cross-validation, which copes with deficient rank.
+    """Shrink the eigenvalues nonlinearly by cross-validation, which also works when p > n.
 
-    Each eigenvalue becomes the held-out variance along eigenvectors of its rank, made monotone.
+    The k-th eigenvalue is replaced by the held-out variance along each fold's k-th eigenvector.
+    Isotonic regression then makes the eigenvalues monotone.
     """
     from sklearn.isotonic import isotonic_regression
 

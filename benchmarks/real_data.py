@@ -1,8 +1,9 @@
-"""Held-out likelihood on a folder of CSV files, each with a header row and ordered columns.
+"""Compare the held-out likelihood of jaxcov and other estimators on real, ordered variables.
 
-A column named ``label`` is a class, whose mean is subtracted. Of the first 300 rows and 401
-columns, every third row is held out, and the others are shuffled. Columns that are constant in
-training are dropped. The score is the negative log-likelihood per row and variable.
+The script reads a folder of CSV files, each with a header row. A column named ``label`` gives each
+row's class, and the class means are subtracted. Of the first 300 rows and 401 columns, every third
+row is held out, and the others are shuffled. Columns that are constant in the training rows are
+dropped. The score is the negative log-likelihood per row and variable.
 """
 
 import argparse
@@ -26,7 +27,7 @@ def read(path: Path) -> Matrix:
 
 
 def split(X: Matrix, held_out: Matrix) -> tuple[Matrix, Matrix]:
-    """The training rows, and the others about their mean."""
+    """Return the training rows, and the test rows minus the training mean."""
     X = X[:, np.ptp(X[~held_out], axis=0) > 0]
     return X[~held_out], X[held_out] - X[~held_out].mean(axis=0)
 
@@ -36,13 +37,15 @@ def against_peers(path: Path) -> None:
     train, test = split(X, np.arange(len(X)) % 3 == 2)
     train = np.random.default_rng(0).permutation(train)
     peers = [score(peer(train), test) for peer in PEERS.values()]
-    single = jaxcov.tune(train, progress=False)
+    tuned_in_float32 = jaxcov.tune(train, progress=False)
     with jax.enable_x64(True):
-        alone = score(jaxcov.tune(train, target="diagonal", progress=False).estimate, test)
+        blocks_only = score(jaxcov.tune(train, target="diagonal", progress=False).estimate, test)
         tuning = jaxcov.tune(train, progress=False)
         ours = score(tuning.estimate, test)
-    in_float32 = f"{score(single.estimate, test):.3f}" + "*" * ("x64" in (single.advice or ""))
-    cells = [f"{x:.3f}" for x in (*peers, alone, ours, min(peers) - ours)]
+    in_float32 = f"{score(tuned_in_float32.estimate, test):.3f}" + "*" * (
+        "x64" in (tuned_in_float32.advice or "")
+    )
+    cells = [f"{x:.3f}" for x in (*peers, blocks_only, ours, min(peers) - ours)]
     row(path.stem, *cells, in_float32, f"{1 - float(tuning.shrinkage):.2f}")
 
 
@@ -65,11 +68,17 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     paths = sorted(arguments.folder.glob("*.csv"))
     if arguments.in_order:
-        header("data", "Ledoit-Wolf", "`folds=5`", "`regions=0`", '`"auto"`', "its folds")
+        header("data", "Ledoit-Wolf", "`folds=5`", "`regions=0`", '`"auto"`', "chosen folds")
         for name in arguments.in_order:
             in_time_order(arguments.folder / f"{name}.csv")
     elif paths:
-        ours = '`target="diagonal"`', '`"auto"`', "its lead", "in float32", "weight of the blocks"
+        ours = (
+            '`target="diagonal"`',
+            '`"auto"`',
+            "margin over the best",
+            "in float32",
+            "weight of the blocks",
+        )
         header("data", *PEERS, *ours)
         for path in paths:
             against_peers(path)

@@ -1,9 +1,10 @@
-"""How well "auto" knows the variances of regional means, with and without its correction.
+"""Measure how well "auto" estimates the variances of regional means, with and without `regions`.
 
-The files are those of `real_data.py` (CSV) and `fields.py` (NPZ, uncropped), split in the same way.
-A regional mean is that of the columns nearest to a random one, from a sixteenth of them to all. The
-regional loss is how much worse the held-out Gaussian likelihood of 60 such means is under an
-estimate than under their own held-out variances.
+The script reads the CSV files of ``real_data.py`` and the uncropped .npz files of ``fields.py``,
+and splits them as those scripts do. A regional mean averages the columns nearest to a randomly
+chosen column; its size ranges from p / 16 to p. The regional loss is the average of
+``(r - 1 - log r) / 2`` over 60 such means, where ``r`` is the held-out variance of the mean divided
+by its estimated variance. This is the excess Gaussian negative log-likelihood due to the estimate.
 """
 
 import argparse
@@ -16,7 +17,7 @@ import jax
 import numpy as np
 import real_data
 from peers import score
-from shared import Matrix, ar_data, header, in_turns, row, spectral_norm
+from shared import Matrix, ar_data, header, row, spectral_norm, timed_interleaved
 from simulated import MODELS
 
 import jaxcov
@@ -28,7 +29,7 @@ REGIONS = 16
 class DataSet(NamedTuple):
     train: Matrix
     test: Matrix
-    places: Matrix
+    positions: Matrix
     geometry: jaxcov.Grid | jaxcov.Points | None
 
 
@@ -38,18 +39,18 @@ def read(path: Path) -> DataSet:
         return DataSet(train, test, layout.positions.astype(float), fields.geometry(layout))
     X = real_data.read(path)
     train, test = real_data.split(X, np.arange(len(X)) % 3 == 2)
-    places = np.arange(train.shape[1], dtype=float)[:, None]
-    return DataSet(np.random.default_rng(0).permutation(train), test, places, None)
+    positions = np.arange(train.shape[1], dtype=float)[:, None]
+    return DataSet(np.random.default_rng(0).permutation(train), test, positions, None)
 
 
-def regional_means(places: Matrix) -> Matrix:
-    """The weights of each mean, as a row."""
+def regional_means(positions: Matrix) -> Matrix:
+    """Return a matrix whose rows are the weights of the random regional means."""
     rng = np.random.default_rng(0)
-    p = len(places)
+    p = len(positions)
     weights = np.zeros((MEANS, p))
     for mean in weights:
         size = max(int(p / 2 ** rng.uniform(0, 4)), 1)
-        distances = np.sum((places - places[rng.integers(p)]) ** 2, axis=1)
+        distances = np.sum((positions - positions[rng.integers(p)]) ** 2, axis=1)
         mean[np.argsort(distances)[:size]] = 1 / size
     return weights
 
@@ -60,7 +61,7 @@ def regional_loss(Sigma: Matrix, test: Matrix, means: Matrix) -> float:
 
 
 def without_and_with(X: Matrix, geometry: jaxcov.Grid | jaxcov.Points | None) -> list[Matrix]:
-    """The tuned estimate before its regions are corrected, and after."""
+    """Return the tuned estimate without the regional correction, and with it."""
     tuning = jaxcov.tune(X, geometry=geometry, regions=0, progress=False)
     corrected = jaxcov.fit(X, tuning.lambda0, **(tuning.options | {"regions": REGIONS}))
     return [np.asarray(tuning.estimate), np.asarray(corrected)]
@@ -69,17 +70,17 @@ def without_and_with(X: Matrix, geometry: jaxcov.Grid | jaxcov.Points | None) ->
 def on_real_data(paths: list[Path]) -> None:
     header(
         "data",
-        "regional loss above the sample's, `regions=0`",
+        "regional loss minus the sample covariance's, `regions=0`",
         '`"auto"`',
-        "the total's variance over the sample's, `regions=0`",
+        "variance of the total / its sample variance, `regions=0`",
         '`"auto"`',
         "held-out loss, `regions=0`",
-        "its change",
+        "change with the correction",
     )
     results = []
     for path in paths:
         data = read(path)
-        means = regional_means(data.places)
+        means = regional_means(data.positions)
         sample = np.cov(data.train.T)
         estimates = without_and_with(data.train, data.geometry)
         of_sample = regional_loss(sample, data.test, means)
@@ -113,10 +114,10 @@ def on_models(n: int = 100, p: int = 128, replicates: int = 5) -> None:
 
 
 def timing() -> None:
-    header("rows x columns", 'time of `"auto"` over that with `regions=0`')
+    header("rows x columns", 'time of `"auto"` / time with `regions=0`')
     for n, p in [(200, 365), (200, 20_000)]:
         X = ar_data(n, p, 0.8)
-        default, without = in_turns(
+        default, without = timed_interleaved(
             lambda X=X: jaxcov.tune(X, progress=False),
             lambda X=X: jaxcov.tune(X, regions=0, progress=False),
             repeats=5,
@@ -130,7 +131,7 @@ def main() -> None:
     )
     parser.add_argument("files", type=Path, nargs="*")
     parser.add_argument("--models", action="store_true", help="spectral errors on simulated rows")
-    parser.add_argument("--time", action="store_true", help="what the regions add to the time")
+    parser.add_argument("--time", action="store_true", help="time the regional correction")
     arguments = parser.parse_args()
     if not (arguments.files or arguments.models or arguments.time):
         parser.error("pass some files, --models or --time")

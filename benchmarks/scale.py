@@ -1,4 +1,8 @@
-"""Time and peak memory for many columns and for many rows. Each case is a process of its own."""
+"""Measure jaxcov's time and peak memory with up to a million columns or half a million rows.
+
+Each case runs in its own process. The script needs Linux, about 4 GiB of memory, and 4 GB of disk
+for a temporary file.
+"""
 
 import os
 import subprocess
@@ -36,7 +40,7 @@ def tune(p: str) -> None:
 
 
 def factors(p: str) -> None:
-    """Three factors over AR(0.6), whose own likelihood is known in closed form."""
+    """Fit three factors plus AR(0.6) noise, and compare with the true model's exact likelihood."""
     rng = np.random.default_rng(1)
     X = ar_data(400, int(p), 0.6)
     loadings = rng.standard_normal((3, int(p)), np.float32) / 2
@@ -53,7 +57,7 @@ def factors(p: str) -> None:
     logdet = (int(p) - 1) * np.log(0.64) + np.linalg.slogdet(inner)[1]
     truth = (np.log(2 * np.pi) + (logdet + squares / 200) / int(p)) / 2
     excess = -work().log_prob(X[200:]).mean() / int(p) - truth
-    print(f"\nOn 200 new rows that scores {excess:.4f} nats a variable worse than the truth.")
+    print(f"\nOn 200 new rows, the loss is {excess:.4f} nats per variable above the true model's.")
 
 
 def stream(path: str) -> None:
@@ -74,7 +78,7 @@ def write_file(path: Path, n: int, p: int) -> None:
             chunk.tofile(file)
 
 
-def alone(case: Callable[[Any], None], argument: object) -> None:
+def run_in_subprocess(case: Callable[[Any], None], argument: object) -> None:
     subprocess.run([sys.executable, __file__, case.__name__, str(argument)], check=True)
 
 
@@ -82,15 +86,15 @@ if __name__ == "__main__" and len(sys.argv) > 1:
     {"wide": wide, "tune": tune, "factors": factors, "stream": stream}[sys.argv[1]](sys.argv[2])
 elif __name__ == "__main__":
     os.environ["JAXCOV_CACHE_DIR"] = ""  # so that every first call compiles
-    header("work", "first call", "second call", "peak memory")
+    header("task", "first call", "second call", "peak memory")
     for p in (10_000, 100_000, 1_000_000):
-        alone(wide, p)
+        run_in_subprocess(wide, p)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "X.npy")
         for n in (50_000, 500_000):
             write_file(path, n, 2000)
-            alone(stream, path)
+            run_in_subprocess(stream, path)
     for p in (20_000, 200_000):
-        alone(tune, p)
-    alone(factors, 30_000)
+        run_in_subprocess(tune, p)
+    run_in_subprocess(factors, 30_000)
     print_machine()

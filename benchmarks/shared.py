@@ -1,4 +1,4 @@
-"""Timing, data and the NumPy peers that the benchmarks share."""
+"""Timing functions, simulated data, NumPy baselines and table printing for the benchmarks."""
 
 import json
 import math
@@ -24,7 +24,10 @@ ROOT = Path(__file__).parents[1]
 
 
 def in_new_process(code: str, *args: object, store: str = "") -> list[float]:
-    """The list that some code prints. Its programs are stored in ``store``, or else nowhere."""
+    """Run ``code`` in a new Python process, and return the JSON list that it prints.
+
+    The process caches compiled programs in the folder ``store``. An empty string disables that.
+    """
     path = os.pathsep.join([str(ROOT), str(ROOT / "benchmarks")])
     command = [sys.executable, "-c", code, *map(str, args)]
     environment = os.environ | {"PYTHONPATH": path, "JAXCOV_CACHE_DIR": store}
@@ -46,14 +49,14 @@ def seconds(f: Callable[[], object]) -> float:
 
 
 def timed(f: Callable[[], object], repeats: int = 7) -> float:
-    """The median time after one warm-up call."""
-    time.sleep(0.3)  # lets the last peer's BLAS threads stop spinning
+    """Return the median time of ``f`` in seconds, after one warm-up call."""
+    time.sleep(0.3)  # let the BLAS threads of the previous call stop spinning
     seconds(f)
     return statistics.median(seconds(f) for _ in range(repeats))
 
 
-def in_turns(*calls: Callable[[], object], repeats: int = 11) -> list[float]:
-    """Each call's median time after a warm-up. They alternate, so that drift hits all alike."""
+def timed_interleaved(*calls: Callable[[], object], repeats: int = 11) -> list[float]:
+    """Return each call's median time after a warm-up, interleaved so that drift affects all."""
     for f in calls:
         seconds(f)
     rounds = [[seconds(f) for f in calls] for _ in range(repeats)]
@@ -69,7 +72,10 @@ def _graphical_lasso(X: Matrix) -> Matrix:
 
 
 def graphical_lasso(X: Matrix, limit: float = 60) -> Matrix | None:
-    """``GraphicalLassoCV`` on standardised columns; ``None`` if it fails or runs out of seconds."""
+    """Fit ``GraphicalLassoCV`` to standardised columns; return ``None`` on failure or timeout.
+
+    ``limit`` is the timeout in seconds.
+    """
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         try:
             return pool.apply_async(_graphical_lasso, (X,)).get(limit)
@@ -78,13 +84,13 @@ def graphical_lasso(X: Matrix, limit: float = 60) -> Matrix | None:
 
 
 def peak_memory() -> int:
-    """This process's peak resident memory in bytes (Linux)."""
+    """Return this process's peak resident memory in bytes (Linux only)."""
     with open("/proc/self/status") as status:
         return next(1024 * int(line.split()[1]) for line in status if line.startswith("VmHWM"))
 
 
 def ar_data(n: int, p: int, rho: float, seed: int = 0) -> Matrix:
-    """Float32 rows of a stationary autoregression, made one at a time to spare memory."""
+    """Simulate float32 rows of a stationary AR(1) process, one row at a time to save memory."""
     rng = np.random.default_rng(seed)
     X = np.empty((n, p), np.float32)
     scale = math.sqrt(1 - rho**2)
@@ -96,8 +102,11 @@ def ar_data(n: int, p: int, rho: float, seed: int = 0) -> Matrix:
 
 
 def numpy_loop(X: Matrix, lambda0: float, S: Matrix | None = None) -> Matrix:
-    """The estimator as one would write it in NumPy: one norm a block, diagonal norms cached."""
-    from jaxcov import partition  # late, so that a script can prepare JAX first
+    """Compute the block thresholding estimate by a NumPy loop over blocks, as a speed baseline.
+
+    The loop computes one spectral norm per block, and caches the norms of the diagonal blocks.
+    """
+    from jaxcov import partition  # imported late, so that a script can configure JAX first
 
     n, p = X.shape
     S = np.cov(X, rowvar=False, dtype=X.dtype) if S is None else S

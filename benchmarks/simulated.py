@@ -1,4 +1,4 @@
-"""Accuracy against the truth on nine covariance models, at n = p = 200."""
+"""Measure the error of jaxcov and other estimators on nine known covariances, at n = p = 200."""
 
 import argparse
 import functools
@@ -20,7 +20,7 @@ DATA_SETS = 20
 
 
 def varying_decay(key: jax.Array, p: int) -> Matrix:
-    """Correlation between neighbours that swings from 0.35 to 0.95 along the order."""
+    """Return a covariance whose lag-one correlation oscillates between 0.35 and 0.95."""
     position = np.cumsum(0.55 + 0.5 * np.cos(np.linspace(0, 4 * np.pi, p)))
     return np.exp(-abs(position[:, None] - position))
 
@@ -54,7 +54,7 @@ _TUNED: dict[Any, Matrix] = {}
 
 
 def tuned(X: Matrix, **options: Any) -> Matrix:
-    """Two tables share some estimates, so each is tuned once."""
+    """Return the tuned estimate, cached because two of the printed tables use it."""
     key = (id(X), *options.items())
     if key not in _TUNED:
         _TUNED[key] = np.asarray(jaxcov.tune(X, progress=False, **options).estimate, float)

@@ -1,4 +1,8 @@
-"""The scikit-learn adapters: refits at many n, and LDA on a CSV file with a ``label`` column."""
+"""Measure the refit time of jaxcov's scikit-learn estimators and their accuracy in a classifier.
+
+The script times twenty fits with the same number of rows, and twenty with different numbers. Given
+a CSV file with a ``label`` column, it also cross-validates linear discriminant analysis on it.
+"""
 
 import argparse
 import functools
@@ -40,7 +44,7 @@ def discriminant_analysis(csv: str) -> None:
     y = table.pop("label").to_numpy()
     X = table.to_numpy(float)
     cv = RepeatedStratifiedKFold(n_splits=10, n_repeats=5, random_state=0)
-    header("covariance", "accuracy", "spread over 5 repeats")
+    header("covariance", "accuracy", "range over 5 repeats")
     for covariance in (EmpiricalCovariance(), LedoitWolf(), BlockThresholdCovarianceCV()):
         lda = LinearDiscriminantAnalysis("lsqr", covariance_estimator=covariance)
         means = cross_val_score(lda, X, y, cv=cv, error_score="raise").reshape(5, 10).mean(axis=1)

@@ -1,4 +1,8 @@
-"""The estimator at a fixed λ₀ against its peers, in float32 at λ₀ = 1."""
+"""Time jaxcov at λ₀ = 1 in float32, against a NumPy loop and the dense sample covariance.
+
+The column "flop bound" is the time that the products within the band would take at this machine's
+matrix multiplication rate, relative to jaxcov's time.
+"""
 
 import functools
 from collections.abc import Callable
@@ -11,11 +15,11 @@ from shared import (
     ar_data,
     header,
     in_new_process,
-    in_turns,
     numpy_loop,
     print_machine,
     row,
     timed,
+    timed_interleaved,
 )
 
 import jaxcov
@@ -49,12 +53,12 @@ def matmul_rate() -> float:
 def compare(
     work: str, host: Matrix, f: Callable[..., object] = jaxcov.fit, peers: bool = True
 ) -> None:
-    """One row of times for ``f(X, 1.0)``, the others' as multiples of ours."""
+    """Print the time of ``f(X, 1.0)``, and the times of the baselines as multiples of it."""
     X = jnp.asarray(host)
     ours = timed(lambda: f(X, 1.0), repeats=11)
     blocks = jaxcov.fit(X, 1.0).blocks
     width = (blocks.column_stop - blocks.row_start).max()
-    floor = 2 * host.size * width / matmul_rate()
+    flop_bound = 2 * host.size * width / matmul_rate()
     of_peers = ["", ""]
     if peers:
         sets = host.reshape(-1, *host.shape[-2:])
@@ -62,11 +66,11 @@ def compare(
         dense = timed(lambda: covariances(X.reshape(sets.shape)), repeats=3)
         loop = timed(lambda: [numpy_loop(x, 1.0) for x in sets], repeats=3)
         of_peers = [f"{loop / ours:.2f}x", f"{dense / ours:.2f}x"]
-    row(work, f"{ours * 1e3:,.0f} ms", *of_peers, f"{floor / ours:.2f}x")
+    row(work, f"{ours * 1e3:,.0f} ms", *of_peers, f"{flop_bound / ours:.2f}x")
 
 
 def table() -> None:
-    header("work", "time", "NumPy loop", "`jnp.cov`", "the floor")
+    header("task", "time", "NumPy loop", "`jnp.cov`", "flop bound")
     X = ar_data(500, 5000, 0.8)
     compare("`fit`, p = 5,000", X)
     compare("`fit`, p = 20,000", ar_data(500, 20_000, 0.8))
@@ -88,14 +92,14 @@ def growth() -> None:
         use = jax.jit(fit).lower(X).compile().memory_analysis()
         return use.argument_size_in_bytes + use.temp_size_in_bytes + use.output_size_in_bytes
 
-    narrow_time, wide_time = in_turns(lambda: fit(narrow), lambda: fit(wide), repeats=5)
+    narrow_time, wide_time = timed_interleaved(lambda: fit(narrow), lambda: fit(wide), repeats=5)
     time = wide_time / narrow_time
     memory = bytes_for(wide) / bytes_for(narrow)
     print(f"\np from 20,000 to 200,000: {time:.1f}x the time, {memory:.1f}x the memory")
 
 
 if __name__ == "__main__":
-    first_call()  # before this process takes the accelerator
+    first_call()  # before this process reserves the accelerator
     table()
     growth()
     print(f"matmul rate: {matmul_rate() / 1e9:.0f} GFLOP/s")

@@ -1,4 +1,9 @@
-"""The simulation study of Cai and Yuan (2012), with the tuned estimators, and its main theorem."""
+"""Reproduce the simulation study of Cai and Yuan (2012), and measure the rates of convergence.
+
+The study compares the spectral errors of block thresholding, at λ₀ = 6 and tuned, with those of
+tapering. The rates are the slopes of log risk against log n, printed beside those of the paper's
+main theorem. The script overwrites two figures in docs/images unless ``--figures`` is given.
+"""
 
 import argparse
 import functools

@@ -1,4 +1,7 @@
-"""The paper's n = p = 400 panels in new processes, against a NumPy loop."""
+"""Time jaxcov's Monte Carlo study at n = p = 400 against the same study written in NumPy.
+
+The script also compares `monte_carlo` with a Python loop when λ₀ is tuned on each data set.
+"""
 
 import functools
 import os
@@ -39,7 +42,7 @@ print(json.dumps([seconds(panel), seconds(panel)]))
 
 
 def with_numpy(setting: int) -> list[list[float]]:
-    """In float32, with the weights made once and one sample covariance for all estimators."""
+    """Run the study in float32 NumPy, reusing the taper weights and each sample covariance."""
     dtype = np.float32
     rng = np.random.default_rng(0)
     identity = np.eye(P, dtype=dtype)
@@ -70,23 +73,23 @@ def with_numpy(setting: int) -> list[list[float]]:
 
 
 def panels() -> None:
-    header("work", "time", "NumPy loop")
+    header("task", "time", "NumPy loop")
     for setting in (1, 2):
         with tempfile.TemporaryDirectory() as store:
             first_ever, _ = in_new_process(PANEL, setting, store=store)
             later_first, again = in_new_process(PANEL, setting, store=store)
         loop = seconds(functools.partial(with_numpy, setting))
         times = {
-            "the first ever": first_ever,
-            "a later process's first": later_first,
-            "again": again,
+            "first call, empty cache": first_ever,
+            "first call, warm cache": later_first,
+            "repeated call": again,
         }
         for call, ours in times.items():
             row(f"setting {setting}, {call}", f"{ours:.1f} s", f"{loop / ours:.1f}x")
 
 
 def tuned(replicates: int = 50, size: int = 100) -> None:
-    """λ₀ tuned in each data set: one program for all, beside a Python loop."""
+    """Time tuning λ₀ on each data set, in one compiled program and in a Python loop."""
     truth = jaxcov.simulate.autoregressive(None, size, 0.6)
     key = jax.random.key(0)
     tune = functools.partial(jaxcov.tune, target="diagonal", progress=False)
@@ -100,8 +103,8 @@ def tuned(replicates: int = 50, size: int = 100) -> None:
                 np.asarray(tune(jaxcov.simulate.sample(one, truth, size)).estimate) - truth
             )
 
-    header("λ₀ tuned in each", "`monte_carlo`", "a loop of `tune`", "loop / `monte_carlo`")
-    for call in ("the first call", "again"):
+    header("λ₀ tuned on each data set", "`monte_carlo`", "a loop of `tune`", "loop / `monte_carlo`")
+    for call in ("first call", "repeated call"):
         ours = seconds(study)
         theirs = seconds(loop)
         row(call, f"{ours:.1f} s", f"{theirs:.1f} s", f"{theirs / ours:.2f}x")

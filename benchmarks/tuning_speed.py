@@ -1,4 +1,7 @@
-"""What a user of ``"auto"`` waits for: first calls, each in a new process, and repeats."""
+"""Time ``"auto"`` on its first call, with and without cached programs, and on repeated calls.
+
+Each first call runs in a new process.
+"""
 
 import argparse
 import tempfile
@@ -24,7 +27,7 @@ print(json.dumps([start, time.time()]))
 
 
 class FirstCall(NamedTuple):
-    """Seconds until the first result, from the call and from the start of Python."""
+    """The seconds until the first result, counted from the call and from the start of Python."""
 
     from_call: float
     from_start: float
@@ -41,16 +44,16 @@ def first_call(table: Path, store: str) -> FirstCall:
 
 
 def first_calls(X: Matrix, rounds: int) -> None:
-    ever = []
-    later = []
+    cold = []
+    warm = []
     with tempfile.TemporaryDirectory() as folder:
         table = Path(folder) / "X.npy"
         np.save(table, X)
         for _ in range(rounds):
             with tempfile.TemporaryDirectory() as store:
-                ever.append(first_call(table, store))
-                later.append(first_call(table, store))
-    for name, calls in [("the first call ever", ever), ("a later process's first call", later)]:
+                cold.append(first_call(table, store))
+                warm.append(first_call(table, store))
+    for name, calls in [("first call, empty cache", cold), ("first call, warm cache", warm)]:
         report(name, np.median([call.from_call for call in calls]))
         report("the same from the start of Python", np.median([call.from_start for call in calls]))
 
@@ -58,10 +61,12 @@ def first_calls(X: Matrix, rounds: int) -> None:
 def wide() -> None:
     X = ar_data(200, 20_000, 0.8)
     complete = timed(lambda: jaxcov.fit(X, "auto", progress=False), repeats=5)
-    report("`fit`, n = 200, p = 20,000, a repeat", complete)
+    report("`fit`, n = 200, p = 20,000, repeated call", complete)
     X[np.random.default_rng(0).random(X.shape) < 0.1] = np.nan
-    with_gaps = timed(lambda: jaxcov.fit(X, "auto", progress=False, nan_policy="omit"), repeats=1)
-    report("the same with 10 % missing", with_gaps)
+    with_missing = timed(
+        lambda: jaxcov.fit(X, "auto", progress=False, nan_policy="omit"), repeats=1
+    )
+    report("the same with 10 % missing", with_missing)
 
 
 if __name__ == "__main__":
@@ -72,9 +77,9 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     csv = arguments.csv
     X = ar_data(239, 365, 0.8) if csv is None else np.loadtxt(csv, delimiter=",", skiprows=1)
-    header("work", "time")
+    header("task", "time")
     first_calls(X, arguments.rounds)
-    report("a repeat", timed(lambda: jaxcov.estimate(X, "auto", progress=False)))
+    report("repeated call", timed(lambda: jaxcov.estimate(X, "auto", progress=False)))
     if not arguments.small:
         wide()
     print(f"\nLedoit-Wolf on the small table: {timed(lambda: ledoit_wolf(X)) * 1e3:.0f} ms")

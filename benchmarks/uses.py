@@ -1,9 +1,9 @@
-"""The time and memory of `condition` and `eigh` as `p` grows.
+"""Measure how the time and memory of `Estimate.condition` and `Estimate.eigh` grow with p.
 
-Each figure is the median over five new processes, in which the two sizes take turns.
+Each figure is the median over five new processes, and the two values of p are run alternately.
 
-The estimate is from 100 rows of AR(0.8) plus three factors, with a taper of 64. Ten rows are
-conditioned on the same tenth of their entries, with noise.
+The estimate is fitted to 100 rows of AR(0.8) plus three factors, with a taper length of 64. Ten
+rows are conditioned on noisy observations of the same tenth of their entries.
 """
 
 import numpy as np
@@ -25,7 +25,7 @@ print(json.dumps([timed(work[sys.argv[1]], 3), peak_memory()]))
 """
 
 if __name__ == "__main__":
-    header("work", "p = 10,000", "p = 100,000", "ratio", "peak memory")
+    header("task", "p = 10,000", "p = 100,000", "ratio", "peak memory")
     for name, work in [("`condition` with `.std`", "condition"), ("`eigh(10)`", "eigh")]:
         runs = [[in_new_process(WORK, work, p) for p in (10_000, 100_000)] for _ in range(5)]
         (small, _), (large, peak) = np.median(runs, axis=0)
