@@ -42,6 +42,7 @@ TARGET = {
 }
 OMIT = {"nan_policy": "omit"}
 HAS_GEOMETRIES = hasattr(jaxcov, "Grid")
+HAS_REGIONS = hasattr(jaxcov, "robust_weights")
 SPARSE = np.where(np.arange(12) % 3 == 0, X[:2], np.nan)
 
 
@@ -62,6 +63,7 @@ def objects():
         "results": simulate.Results({"a": np.arange(3.0)}, "kl", 4, 5),
         **(_objects_since_0_2() if hasattr(jaxcov, "Target") else {}),
         **(_objects_since_0_3() if HAS_GEOMETRIES else {}),
+        **(_objects_since_0_4() if HAS_REGIONS else {}),
     }
 
 
@@ -184,9 +186,79 @@ def _uses_since_0_3(stored):
     }
 
 
+KEPT = [True, False, True, True, False, True, True, True, False, True, True, False]
+SINCE_0_4 = ("selection", "selection on a grid", "sparse mask", "regions", "tuning with regions")
+
+
+def _objects_since_0_4():
+    mask = np.zeros((9, 12), bool)
+    mask[5:8, 3:7] = True
+    sparse_mask = jaxcov.Grid(mask.shape, periodic=(1,), mask=mask)
+    labelled = jaxcov.fit(GAPS, 0.7, **FIT, target=TARGET, **OMIT)
+    on_a_sphere = _fit_on(*_geometries()["on a sphere"])
+    with jax.enable_x64(True):
+        wide = jaxcov.fit(X.astype(float), 0.7, **FIT)
+        wide_conditional = wide.condition(SPARSE.astype(float), noise=0.1)
+        wide_cholesky = wide.cholesky()
+    return {
+        "selection": labelled.select(KEPT),
+        "selection on a grid": _fit_on(*_geometries()["on a grid"]).select(KEPT),
+        "sparse mask": jaxcov.fit(X, 0.7, **FIT, geometry=sparse_mask),
+        "regions": jaxcov.fit(X, 0.7, **FIT, regions=4),
+        "tuning with regions": jaxcov.tune(X),
+        "rescaled": labelled.rescale(np.linspace(1, 2, 12)).add_diagonal(0.5),
+        "blocks on a sphere": on_a_sphere.blocks,
+        "conditional maps": jaxcov.fit(_maps(), 0.7, **FIT, geometry=jaxcov.Grid((3, 4))).condition(
+            _maps()[:2].where(np.isfinite(SPARSE).reshape(2, 3, 4))
+        ),
+        "float64 conditional": wide_conditional,
+        "float64 cholesky": wide_cholesky,
+        "curve": jaxcov.tune(X).curve,
+    }
+
+
+def _uses_of_files_since_0_4(stored):
+    tuning = stored["tuning with regions"]
+    found = {
+        "labels of a selection": stored["selection"].columns == list(LABELS[KEPT]),
+        "blocks under a sparse mask": stored["sparse mask"].blocks.norm,
+        "tuned with regions": tuning.estimate.to_dense(),
+        "tuned again with regions": jaxcov.estimate(X, tuning.lambda0, **tuning.options),
+        "count of regions": tuning.options["regions"],
+    }
+    for name in ("selection", "selection on a grid", "sparse mask", "regions"):
+        found[f"dense {name}"] = stored[name].to_dense()
+        found[f"mean {name}"] = stored[name].mean
+    return found
+
+
+def _uses_since_0_4(stored):
+    return {
+        "dense rescaled": stored["rescaled"].to_dense(),
+        "block on a sphere": np.cov(X.T)[stored["blocks on a sphere"][3]],
+        "conditional mean of maps": stored["conditional maps"].mean,
+        "conditional std of maps": stored["conditional maps"].std,
+        "float64 conditional mean": stored["float64 conditional"].mean,
+        "float64 solve": stored["float64 cholesky"].solve(X[0]),
+        "stored curve": stored["curve"].lambda0,
+    }
+
+
+def _results_since_0_4():
+    est = jaxcov.fit(X, 0.7, **FIT, target=TARGET)
+    return {
+        "regions as factors": jaxcov.estimate(X, 0.7, **FIT, regions=4),
+        "regions in a dense matrix": jaxcov.estimate(X, 0.7, shrinkage=0.3, regions=4),
+        "selected": est.select(KEPT).to_dense(),
+        "rescaled": est.rescale(np.linspace(1, 2, 12)).to_dense(),
+        "ridge": est.add_diagonal(0.5).to_dense(),
+    }
+
+
 def storable(stored):
     """The objects that a release also records as files."""
     others = ["maps", "quick with weights", "quick with gaps", "moments on a grid"]
+    others += [name for name in SINCE_0_4 if name in stored]
     return {name: stored[name] for name in (*_geometries(), *others, "tuning at sites")}
 
 
@@ -204,6 +276,8 @@ def uses_of_files(stored):
         found[f"dense {name}"] = stored[name].to_dense()
         found[f"mean {name}"] = stored[name].mean
         found[f"blocks {name}"] = [blocks.norm, blocks.threshold, blocks.factor]
+    if "selection" in stored:
+        found |= _uses_of_files_since_0_4(stored)
     return found
 
 
@@ -261,6 +335,8 @@ def uses(stored):
         found |= _uses_since_0_2(stored)
     if "on a grid" in stored:
         found |= _uses_since_0_3(stored) | uses_of_files(stored)
+    if "selection" in stored:
+        found |= _uses_since_0_4(stored)
     return found
 
 
@@ -295,6 +371,7 @@ def results():
         "autoregressive": simulate.autoregressive(key, 12),
         **(_results_since_0_2() if hasattr(jaxcov, "Target") else {}),
         **(_results_since_0_3() if HAS_GEOMETRIES else {}),
+        **(_results_since_0_4() if HAS_REGIONS else {}),
     }
 
 
@@ -308,15 +385,23 @@ def _parameters(f):
 def names(stored):
     """Each public name, with its parameters if users call it."""
     found = {}
-    for module in (jaxcov, simulate, jaxcov.plot, jaxcov.sklearn):
+    modules = [jaxcov, simulate, jaxcov.plot, jaxcov.sklearn]
+    if HAS_REGIONS:
+        modules.append(jaxcov.numpyro)
+    for module in modules:
         for name in module.__all__:
             thing = getattr(module, name)
             called = inspect.isfunction(thing) or hasattr(thing, "get_params") or name == "Results"
             found[f"{module.__name__}.{name}"] = _parameters(thing) if called else []
+            if name in ("Grid", "Points", "MultivariateNormal"):
+                found[f"{module.__name__}.{name}()"] = _parameters(thing)
     for label, thing in stored.items():
         own = [kind for kind in type(thing).__mro__ if kind.__module__.startswith("jaxcov")]
-        for name in {*vars(thing), *(name for kind in own for name in vars(kind))}:
-            if name[0] != "_" and not name.endswith("_request"):
+        for name in {
+            *getattr(thing, "__dict__", ()),
+            *(name for kind in own for name in vars(kind)),
+        }:
+            if name[0] != "_" and not name.endswith("_request") and hasattr(thing, name):
                 member = getattr(thing, name)
                 found[f"{label}.{name}"] = _parameters(member) if inspect.ismethod(member) else []
     return found
