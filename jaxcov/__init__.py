@@ -6,7 +6,7 @@
 import importlib as _importlib
 from types import ModuleType as _ModuleType
 
-from jaxcov import _released, simulate
+from jaxcov import _pickles, _released, simulate
 from jaxcov._api.covariance import estimate, fit, precision
 from jaxcov._api.files import load, save
 from jaxcov._api.lambda0 import BlockDiagonalWarning
@@ -29,10 +29,13 @@ from jaxcov._robust.weights import robust_weights
 from jaxcov._statistics.moments import Moments
 from jaxcov._storage import exports as _exports
 from jaxcov._targets.target import Target
-from jaxcov._tuning.report.advice import AdviceWarning
-from jaxcov._tuning.report.result import Tuning
+from jaxcov._tuning.advice import AdviceWarning
+from jaxcov._tuning.result import Tuning
 
-_released.keep_old_paths()
+__version__ = "0.4.0"
+
+_pickles.register()
+_released.install()
 _exports.register()
 
 __all__ = [

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxcov._blocks.cutter import Norms, scale_of
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.rules import Rule
-from jaxcov._blocks.thresholding import Evidence, judge
+from jaxcov._blocks.thresholding import Evidence, apply_rule
 from jaxcov._estimate.assembly import are_valid, toward
 from jaxcov._estimate.samples import sample_of
 from jaxcov._input.source import Source, TableOptions, read_source
@@ -153,14 +153,14 @@ def _threshold_equal_blocks(sample: Sample, lambda0: Array, options: Options) ->
         lambda strip: Norms.of(strip.swapaxes(0, 1), options), strips, 4 * max(size, 8) * p
     )
     own_norm = jnp.diagonal(norms.norm)
-    own_root_d = jnp.diagonal(norms.root_d)
+    own_sqrt_d = jnp.diagonal(norms.sqrt_d)
     evidence = Evidence(
         norm=norms.norm,
         scale=scale_of(own_norm[:, None], own_norm[None, :]),
-        d=own_root_d[:, None] * own_root_d[None, :],
+        d=own_sqrt_d[:, None] * own_sqrt_d[None, :],
         n=jnp.asarray(sample.n, S.dtype),
     )
-    multipliers = symmetrize(judge(evidence, lambda0, p, options.rule).multiplier)
+    multipliers = symmetrize(apply_rule(evidence, lambda0, p, options.rule).multiplier)
     multipliers = jnp.where(jnp.eye(count, dtype=bool), 1, multipliers)
     block = jnp.arange(p) // size
     band = S * banded.from_dense(multipliers[block][:, block], p)

@@ -18,6 +18,7 @@ from jaxcov._estimate.gaussian import LOG_2PI
 from jaxcov._input.operands import aligned, read_operand
 from jaxcov._input.table import Table
 from jaxcov._input.to_device import split
+from jaxcov._linalg.band_matrix import BandMatrix
 from jaxcov._linalg.numerics import two_sum
 from jaxcov._runtime.float64 import in_present_precision
 from jaxcov._runtime.launch import run
@@ -182,9 +183,9 @@ class MultivariateNormal(Distribution):
     @property
     def variance(self) -> Array:
         """The variance of each column, for each member of the batch."""
-        matrix = self._cholesky._factor.matrix
+        matrix = self._cholesky._matrix
         assert matrix is not None
-        variances = run(type(matrix).diagonal, (matrix,))
+        variances = run(BandMatrix.diagonal, (matrix,))
         return jnp.broadcast_to(self._cholesky._columns.outward(variances, -1), self.shape())
 
     def entropy(self) -> Array:

@@ -10,12 +10,11 @@ from jaxcov._api.partition import partition as partition_of
 from jaxcov._blocks.partition import Partition
 from jaxcov._columns.grid import Grid
 from jaxcov._columns.points import Points
-from jaxcov._estimate.band_matrix import BandMatrix
 from jaxcov._estimate.blocks import Blocks
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._runtime.arguments import whole_number
 from jaxcov._runtime.devices import to_host
-from jaxcov._tuning.report.result import Tuning, shares
+from jaxcov._tuning.result import Tuning, shares
 from jaxcov.simulate import Results
 
 try:
@@ -153,7 +152,6 @@ def _square_view(ax: Axes, est: Estimate, start: int, stop: int) -> None:
 
 def _band_view(ax: Axes, est: Estimate, start: int, stop: int) -> None:
     """Draw some rows of an estimate's band along the x-axis, many to a pixel."""
-    assert isinstance(est._matrix, BandMatrix)
     band = to_host(est._matrix.band)[start:stop]
     rows, width = band.shape
     edges = np.linspace(0, rows, _PIXELS + 1).astype(int)

@@ -27,14 +27,14 @@ from jaxcov._input.per_row import read_row_labels, read_row_weights
 from jaxcov._input.source import FromRows
 from jaxcov._input.table import Table, omits, read_square
 from jaxcov._linalg import banded, spectrum
+from jaxcov._linalg.band_matrix import BandMatrix
 from jaxcov._linalg.conditioning import Given, condition
-from jaxcov._linalg.structured import Structured, factor_of
 from jaxcov._runtime.arguments import warn
 from jaxcov._runtime.float64 import float64_if
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.tracing import AnyArray, Scalar
-from jaxcov._tuning.folds.splits import DEFAULT_FOLDS, Splits, from_pairs
-from jaxcov._tuning.report.result import Tuning
+from jaxcov._tuning.result import Tuning
+from jaxcov._tuning.splits import DEFAULT_FOLDS, Splits, from_pairs
 
 try:
     from sklearn.covariance import EmpiricalCovariance
@@ -74,8 +74,8 @@ def _in_float_type_of(array: AnyArray) -> contextlib.AbstractContextManager[obje
 
 def _given_seen_entries(covariance: Array, rows: Array) -> Given:
     """Condition a dense covariance on the entries of each centred row that are not NaN."""
-    matrix = Structured(banded.skew(covariance, len(covariance)))
-    factor = factor_of(matrix.band, matrix.loadings)
+    matrix = BandMatrix(banded.skew(covariance, len(covariance)))
+    factor = matrix.factor()
     return condition(matrix, factor, rows[:, :, None], ~jnp.isnan(rows))
 
 
@@ -191,11 +191,13 @@ class _Adapter(EmpiricalCovariance):
 
     def _terms(self, table: Table) -> _Terms:
         """The terms of the log-density of each of these rows."""
-        has_gaps = check_squares(table, np.result_type(table.array, self.covariance_)).gaps
+        has_missing = check_squares(
+            table, np.result_type(table.array, self.covariance_)
+        ).has_missing
         rows = np.asarray(table.array, float) - self.location_
         entries = np.sum(~np.isnan(rows), axis=1)
         precision = self.get_precision()
-        if not has_gaps:
+        if not has_missing:
             distance = np.sum(rows @ precision * rows, axis=1)
             return _Terms(entries, logdet=np.asarray(-fast_logdet(precision)), distance=distance)
 

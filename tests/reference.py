@@ -129,7 +129,7 @@ def pairwise(X, f=1, a=1, assume_centered=False):
     return S, counts
 
 
-def estimate_with_gaps(X, lambda0, fweights=1, aweights=1, assume_centered=False, **options):
+def estimate_with_missing(X, lambda0, fweights=1, aweights=1, assume_centered=False, **options):
     S, counts = pairwise(X, fweights, aweights, assume_centered)
     each = np.ones(len(X)) * fweights * aweights
     return threshold(

@@ -33,10 +33,14 @@ LAYERS = [
     {"_api"},
     {"_robust"},
     {"sklearn", "numpyro", "plot", "simulate", "_baselines"},
-    {"__init__", "__main__", "_released"},
+    {"__init__", "__main__", "_pickles", "_released"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
-TUNING = ["control", "plain_rows", "plan", "folds", "losses", "report", "search", "refit", "tune"]
+TUNING = [
+    "control", "rows", "optimizers", "patches", "spec", "defaults", "splits", "folds", "losses",
+    "outliers", "advice", "result", "objective", "problem", "descent", "search", "em_search",
+    "refit", "tune",
+]  # fmt: skip
 X = ar_data(40, 12)
 
 
@@ -106,14 +110,8 @@ def test_samples_are_made_in_one_place():
     assert files_that_call("Sample") == {"_estimate/samples.py"}
 
 
-def test_only_a_few_files_know_how_an_estimates_matrix_is_stored():
-    knowing = {
-        path.relative_to(PACKAGE).as_posix()
-        for path in SOURCES
-        if any(name.startswith("jaxcov._estimate.band_matrix") for name in imported(path))
-    }
-    makers = {"_estimate/assembly.py", "_estimate/pickles.py"}
-    assert knowing == makers | {"_storage/records.py", "_storage/exports.py", "plot.py"}
+def test_estimates_are_assembled_in_one_place():
+    assert files_that_call("assemble") == {"_estimate/assembly.py", "_estimate/sharded.py"}
 
 
 @pytest.mark.parametrize(("argument", "rows"), [("1.0", 43), ('"auto"', 44)])

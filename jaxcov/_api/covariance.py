@@ -18,8 +18,8 @@ from jaxcov._runtime import memory
 from jaxcov._runtime.arguments import scalar, warn
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.tracing import Scalar, is_traced
-from jaxcov._tuning.report.advice import AdviceWarning
-from jaxcov._tuning.report.result import Tuning
+from jaxcov._tuning.advice import AdviceWarning
+from jaxcov._tuning.result import Tuning
 from jaxcov._tuning.tune import tune_source
 
 

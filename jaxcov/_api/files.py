@@ -6,7 +6,7 @@ from typing import IO
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._statistics.moments import Moments
 from jaxcov._storage import archive, records
-from jaxcov._tuning.report.result import Tuning
+from jaxcov._tuning.result import Tuning
 
 # A path, or an open binary file.
 File = str | bytes | os.PathLike[str] | IO[bytes]

@@ -16,7 +16,7 @@ from jaxcov._input.fields import columns_on
 from jaxcov._input.table import Table, read_square
 from jaxcov._input.to_device import load_symmetric
 from jaxcov._keywords import FOR_BLOCKS, BlockKeywords, read_keywords
-from jaxcov._linalg import banded, spectrum, structured
+from jaxcov._linalg import banded, spectrum
 from jaxcov._linalg.numerics import nan_unless
 from jaxcov._runtime import memory
 from jaxcov._runtime.arguments import scalar, whole_number
@@ -35,7 +35,7 @@ def _threshold(S: Array, n: Scalar, recipe: Recipe) -> tuple[Array, PerBlock]:
     if recipe.regions is not None:
         sums = _as_sums(S * (n if recipe.options.assume_centered else n - 1))
         fitted = fitted.with_regions(sums, n, recipe.regions)
-    dense = structured.dense(fitted.matrix.band, fitted.matrix.loadings)
+    dense = fitted.matrix.dense()
     return nan_unless(jnp.all(jnp.diagonal(S) >= 0), dense), fitted.outcome.multiplier
 
 
@@ -86,8 +86,9 @@ def threshold(
         target = on_geometry(target, columns.geometry)
     regions = None
     if given.regions:
-        parts = None if target is None else target._parts
-        regions = Regions.of(given.regions, columns, settings, parts, n=n, p=p)
+        parts = () if target is None else target._parts
+        regions = Regions.of(given.regions, columns, settings, n=n, p=p)
+        regions = regions.for_target(parts, columns.space)
     recipe = Recipe(
         lambda0=given_or_default(lambda0, n, p, settings, columns.space),
         options=settings,

@@ -47,7 +47,7 @@ def _width(cap: float, space: Space | None, p: int) -> int:
         blocks = Options(max_block_size=cap, shifts=2).layout(2, p, None, space).width
     widths = [blocks]
     if space is not None:
-        tapers = [space.diagonals(reach) for reach in space.reaches[:_DOUBLINGS]]
+        tapers = [space.diagonals(reach) for reach in space.taper_lengths[:_DOUBLINGS]]
         widths += [width for width in tapers if p * width <= _ENTRIES]
     return int(min(p, max(widths)))
 

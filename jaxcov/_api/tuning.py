@@ -13,7 +13,7 @@ from jaxcov._input.checks import check_squares
 from jaxcov._input.fields import as_observations, read_on
 from jaxcov._input.operands import aligned
 from jaxcov._input.source import FromRows, read_rows, read_source
-from jaxcov._input.table import Table, as_rows
+from jaxcov._input.table import Table, require_rows
 from jaxcov._input.to_device import convert
 from jaxcov._keywords import FOR_FITS, FOR_TUNING, FitKeywords, Transformation, read_keywords
 from jaxcov._runtime.arguments import scalar
@@ -21,8 +21,8 @@ from jaxcov._runtime.launch import run
 from jaxcov._runtime.tracing import Scalar
 from jaxcov._statistics.data import Data
 from jaxcov._statistics.sums import footprint
-from jaxcov._tuning.losses.of_fit import loss_of_fit
-from jaxcov._tuning.report.result import Tuning
+from jaxcov._tuning.losses import loss_of_fit
+from jaxcov._tuning.result import Tuning
 from jaxcov._tuning.tune import tune_source
 
 
@@ -74,7 +74,7 @@ def tune(
 
 def _read_test_rows(X_test: Any, train: FromRows) -> Table:
     X_test = as_observations(X_test, train.columns, "X_test")
-    test = as_rows(read_on(X_test, "X_test", train.columns), min_rows=1)
+    test = require_rows(read_on(X_test, "X_test", train.columns), min_rows=1)
     *batch, m, p = test.shape
     if train.batch != tuple(batch) or train.p != p:
         hint = " X_test looks transposed." if m == train.p != p else ""
@@ -89,7 +89,7 @@ def _load_both(train: FromRows, test: Table) -> tuple[Data, Data]:
     """The training rows and the test rows, in one float type."""
     training = train.load()
     dtype = np.promote_types(training.values.dtype, test.dtype)
-    tested = convert(test, gaps=check_squares(test, dtype).gaps)
+    tested = convert(test, has_missing=check_squares(test, dtype).has_missing)
     tested = tested.pick_columns(lambda x: train.columns.inward(x, -1))
     return jax.tree.map(lambda x: x if x.dtype == bool else x.astype(dtype), (training, tested))
 

@@ -25,12 +25,12 @@ class Norms(NamedTuple):
 
     Attributes:
         norm: Each block's norm.
-        root_d: For a block on the diagonal, the root of its side. Under the Frobenius norm that is
+        sqrt_d: For a block on the diagonal, the root of its side. Under the Frobenius norm that is
             its effective side, which is smaller where its columns are alike.
     """
 
     norm: Array
-    root_d: Array
+    sqrt_d: Array
 
     @classmethod
     def of(cls, blocks: Float[Array, "blocks size size"], options: Options) -> "Norms":

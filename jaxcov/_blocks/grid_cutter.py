@@ -74,7 +74,7 @@ class GridCutter:
             row_cells = self._cells_at_end(ROW_END, band.dtype)
             d = jnp.maximum(row_cells, self._cells_at_end(COLUMN_END, band.dtype))
         else:
-            d = rows.root_d * columns.root_d
+            d = rows.sqrt_d * columns.sqrt_d
         norm = found.norm[:, *(slice(axis.slots) for axis in layout.axes)]
         measurements = Measurements(norm, scale_of(rows.norm, columns.norm), d)
         return jax.tree.map(lambda x: x.reshape(layout.shifts, -1), measurements)

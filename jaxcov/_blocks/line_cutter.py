@@ -24,7 +24,7 @@ def _met_by_rows(
 ) -> Float[Array, "3 p"]:
     """The multipliers of each row's three blocks in a level, from its ``first`` row on."""
     # An odd block row has no third block, and gets a zero.
-    by_slot = jnp.pad(lanes.dealt(level, SLOTS), [(0, 1), (0, 0)])
+    by_slot = jnp.pad(lanes.deinterleaved(level, SLOTS), [(0, 1), (0, 0)])
     if layout.shifts > 1:  # a TPU would loop over a batch of slices, but can gather whole rows
         block_row = (first + jnp.arange(layout.p, dtype=jnp.int32)) // size
         return banded.take(by_slot.T.reshape(-1, 3), block_row).T

@@ -82,7 +82,7 @@ def _exact_level(
 def _exact(band: Band, layout: Layout, offsets: Offsets, options: Options) -> Measurements:
     """Measure every block of every level and shift."""
     levels = [_exact_level(band, size, layout, offsets, options) for size in layout.sizes]
-    norm, root_d = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), *levels)
+    norm, sqrt_d = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), *levels)
 
     def of_rows(values: Array) -> Array:
         return values[..., _ROWS + SLOT_ROW]
@@ -97,7 +97,7 @@ def _exact(band: Band, layout: Layout, offsets: Offsets, options: Options) -> Me
     found = Measurements(
         norm=norm[..., :SLOTS],
         scale=scale_of(of_rows(norm), of_columns(norm)),
-        d=of_rows(root_d) * of_columns(root_d),
+        d=of_rows(sqrt_d) * of_columns(sqrt_d),
     )
     return jax.tree.map(lambda x: x.reshape(layout.shifts, -1), found)
 

@@ -149,7 +149,7 @@ class _Places(NamedTuple):
 
     def measured(self, norms: Norms) -> Measurements:
         """`sized`, with each block's ``d``."""
-        d = _read(norms.root_d, self.of_rows) * _read(norms.root_d, self.of_columns)
+        d = _read(norms.sqrt_d, self.of_rows) * _read(norms.sqrt_d, self.of_columns)
         return Measurements(*self.sized(norms.norm), d)
 
 
@@ -170,7 +170,7 @@ def _by_stretch(values: Float[Array, " slots"], offset: Array, levels: _Levels) 
         each = levels.slots(side)
         padded = jnp.pad(every_level[side], (each, stretches * each), constant_values=jnp.inf)
         moved = lax.dynamic_slice_in_dim(padded, each - levels.lead(side, offset), stretches * each)
-        parts.append(lanes.dealt(moved, each).T)
+        parts.append(lanes.deinterleaved(moved, each).T)
     return jnp.hstack(parts)
 
 

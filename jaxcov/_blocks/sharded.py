@@ -21,13 +21,13 @@ class Stretch:
         layout: That of the whole matrix.
         devices: The mesh axes that split the band's rows.
         own: How many rows each device has.
-        reach: How many rows it borrows from its right.
+        margin_after: How many rows it borrows from its right.
     """
 
     layout: Layout
     devices: Axes
     own: int
-    reach: int
+    margin_after: int
 
     @property
     def _before(self) -> int:
@@ -47,14 +47,14 @@ class Stretch:
     @property
     def cutter(self) -> LineCutter:
         """The cutter of a band that has been `extended`."""
-        p = self._before + self.own + self.reach + self._zeros_after
+        p = self._before + self.own + self.margin_after + self._zeros_after
         local = dataclasses.replace(self.layout, p=p, whole=self.layout.p)
         return LineCutter(local, jnp.asarray(self.layout.offsets) + (self._start - self._before))
 
     def extended(self, own_rows: Array) -> Array:
         """This device's rows of a band, with their margins."""
         before = halo(own_rows, self._before, 0, self.devices, -1)
-        after = halo(own_rows, self.reach, 0, self.devices, 1)
+        after = halo(own_rows, self.margin_after, 0, self.devices, 1)
         return jnp.pad(jnp.concatenate([before, own_rows, after]), [(0, self._zeros_after), (0, 0)])
 
     def without_margins(self, rows: Array) -> Array:

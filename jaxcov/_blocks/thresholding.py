@@ -2,11 +2,11 @@
 
 1. `subject_of` says what is tested: a band, and the rows that each block has.
 2. `measure` finds each block's `Evidence`.
-3. `judge` compares each norm with its threshold, and gives the `Verdicts`.
+3. `apply_rule` compares each norm with its threshold, and gives the `Decisions`.
 4. `multiply_blocks` applies them.
 
-`judge_sample` is the first three, and every fit goes through it. The tuner takes them one by one,
-since it measures once and then judges at many λ₀.
+`threshold_sample` is the first three, and every fit goes through it. The tuner takes them one
+by one, since it measures once and then applies the rule at many λ₀.
 """
 
 import dataclasses
@@ -61,7 +61,7 @@ class Evidence(NamedTuple):
     n: Array
 
 
-class Verdicts(NamedTuple):
+class Decisions(NamedTuple):
     """The outcome of each block's test."""
 
     norm: PerBlock
@@ -70,13 +70,13 @@ class Verdicts(NamedTuple):
 
 
 class Deferred(NamedTuple):
-    """The outcome of tests that bounds have settled. `exact_verdicts` finds the norms later."""
+    """The outcome of tests that bounds have settled. `exact_decisions` finds the norms later."""
 
     multiplier: PerBlock
     subject: Subject
 
 
-Outcome = Verdicts | Deferred
+Outcome = Decisions | Deferred
 
 
 def cutter_for(layout: AnyLayout) -> Cutter:
@@ -96,9 +96,9 @@ def _covered(S: Band, layout: AnyLayout) -> Band:
 
 def _rows_of_blocks(pair_rows: Band, n: Array, cutter: Cutter) -> PerBlock:
     """The harmonic mean of the rows of each block's pairs, as a variance goes with 1 / rows."""
-    seen = pair_rows > 0
-    pairs = cutter.sums(seen.astype(pair_rows.dtype))
-    noise = cutter.sums(jnp.where(seen, 1 / nonzero(pair_rows), 0))
+    observed = pair_rows > 0
+    pairs = cutter.sums(observed.astype(pair_rows.dtype))
+    noise = cutter.sums(jnp.where(observed, 1 / nonzero(pair_rows), 0))
     return jnp.where(pairs > 0, jnp.minimum(pairs / nonzero(noise), n), n)
 
 
@@ -146,11 +146,11 @@ def thresholds(evidence: Evidence, lambda0: Scalar, p: Size) -> PerBlock:
     )
 
 
-def judge(evidence: Evidence, lambda0: Scalar, p: Size, rule: str | Rule) -> Verdicts:
+def apply_rule(evidence: Evidence, lambda0: Scalar, p: Size, rule: str | Rule) -> Decisions:
     """Test every block at one λ₀."""
     threshold = thresholds(evidence, lambda0, p)
     multiplier = rules.multiplier(rule, evidence.norm, threshold)
-    return Verdicts(evidence.norm, threshold, multiplier)
+    return Decisions(evidence.norm, threshold, multiplier)
 
 
 def _bounds_will_do(options: Options, layout: AnyLayout) -> bool:
@@ -168,7 +168,7 @@ def _bar(subject: Subject, lambda0: Scalar, p: Size, rule: str | Rule, cutter: C
     return Bar(lax.stop_gradient(ratio), graded=rules.is_graded(rule))
 
 
-def judge_sample(
+def threshold_sample(
     sample: Sample, lambda0: Scalar, options: Options, cutter: Cutter, *, exact: bool
 ) -> Outcome:
     """Test every block of a sample. Unless its norms are to be ``exact``, bounds may stand in."""
@@ -177,14 +177,14 @@ def judge_sample(
     if not exact and _bounds_will_do(options, cutter.layout):
         bar = _bar(subject, lambda0, sample.p, options.rule, cutter)
     evidence = measure(subject, options, cutter, bar)
-    verdicts = judge(evidence, lambda0, sample.p, options.rule)
-    return verdicts if bar is None else Deferred(verdicts.multiplier, subject)
+    decisions = apply_rule(evidence, lambda0, sample.p, options.rule)
+    return decisions if bar is None else Deferred(decisions.multiplier, subject)
 
 
-def exact_verdicts(deferred: Deferred, lambda0: Array, *, layout: AnyLayout) -> Verdicts:
+def exact_decisions(deferred: Deferred, lambda0: Array, *, layout: AnyLayout) -> Decisions:
     """The norms and thresholds behind the multipliers of a deferred outcome."""
     evidence = measure(deferred.subject, Options(), cutter_for(layout))
-    return Verdicts(evidence.norm, thresholds(evidence, lambda0, layout.p), deferred.multiplier)
+    return Decisions(evidence.norm, thresholds(evidence, lambda0, layout.p), deferred.multiplier)
 
 
 def multiply_blocks(S: Band, multipliers: PerBlock, cutter: Cutter) -> Band:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Hashable, Iterable
-from typing import Any, TypedDict, TypeVar, Unpack
+from typing import TypedDict, TypeVar, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,6 @@ from jaxcov._columns.geometry import Geometry, Indices, Space
 from jaxcov._columns.grid import Grid
 from jaxcov._columns.labels import Labels, name_column
 from jaxcov._runtime.arguments import warn
-from jaxcov._runtime.float64 import KeepsPrecision
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.tracing import AnyArray, is_traced
@@ -120,11 +119,11 @@ class Columns:
 
     def why_wide(self) -> str:
         """What to add when a band is refused, if a stray site is to blame for its width."""
-        outpost = None if self.geometry is None else self.geometry._misleading_outpost
-        if outpost is None:
+        remote = None if self.geometry is None else self.geometry._misleading_remote_site
+        if remote is None:
             return ""
         return (
-            f" The site of {self.name(outpost)} is an outpost, far from all others. The blocks "
+            f" The site of {self.name(remote)} is an outpost, far from all others. The blocks "
             "sort the sites in its direction, which widens the band. Check its coordinates, drop "
             'it, or fit the rows with lambda0="auto" or shrinkage=1, which need no blocks.'
         )
@@ -154,7 +153,7 @@ def _check_same_labels(first: Labels, second: Labels) -> None:
     warn(f"These Moments have other labels, such as {difference}. They merge by position.")
 
 
-class HasColumns(KeepsPrecision):
+class HasColumns:
     """A result with `Columns`, to be registered by `pytree_with_columns`."""
 
     _columns: Columns
@@ -169,12 +168,6 @@ class HasColumns(KeepsPrecision):
         """The `Grid` or `Points` that the columns lie on, if one was given."""
         geometry = self._columns.geometry
         return None if geometry is None else geometry._sorted_for(blocks=True)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_columns" not in state:  # pickled by 0.2.0 or before
-            labels = state.pop("_labels", None)
-            state["_columns"] = Columns(labels and Labels(labels), state.pop("_omit", False))
-        super().__setstate__(state | {"_columns": state["_columns"].labelled_by_geometry()})
 
 
 def pytree_with_columns(cls: type[T]) -> type[T]:

@@ -48,23 +48,6 @@ class ByValue:
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A {type(self).__name__} cannot be changed. Make a new one.")
 
-    @classmethod
-    def _without_cached(cls, attributes: dict[str, Any]) -> dict[str, Any]:
-        """The attributes that are not the results of cached properties."""
-        return {
-            name: value
-            for name, value in attributes.items()
-            if not isinstance(getattr(cls, name, None), functools.cached_property)
-        }
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Use must not change a pickle: joblib keys its cache by one.
-        return self._without_cached(vars(self))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # The pickles of some releases hold cached results, which may be out of date.
-        self._set(**self._without_cached(state))
-
     @property
     @abc.abstractmethod
     def _fields(self) -> Fields:
@@ -99,11 +82,11 @@ class Space(ByValue, abc.ABC):
 
     @property
     @abc.abstractmethod
-    def reaches(self) -> Sequence[float]:
+    def taper_lengths(self) -> Sequence[float]:
         """Distances that double, from about twice that between neighbours to past the longest."""
 
     @abc.abstractmethod
-    def diagonals(self, reach: float) -> int:
+    def diagonals(self, taper_length: float) -> int:
         """How wide a band holds every pair of columns that are less than this far apart."""
 
     @abc.abstractmethod
@@ -167,7 +150,7 @@ class Geometry(ByValue, abc.ABC):
         return self
 
     @property
-    def _misleading_outpost(self) -> int | None:
+    def _misleading_remote_site(self) -> int | None:
         """A column so far off that it set the present order, to the cost of all the others."""
         return None
 

@@ -11,7 +11,7 @@ from jaxcov._columns.fill_values import with_fill_masked
 from jaxcov._columns.forms import Form, is_xarray
 from jaxcov._columns.geometry import Fields, Geometry, Indices
 from jaxcov._columns.labels import Labels
-from jaxcov._columns.lattice import Axis, Lattice  # pickles also look for these two here
+from jaxcov._columns.lattice import Axis, Lattice
 from jaxcov._runtime.arguments import whole_number
 from jaxcov._runtime.tracing import is_traced
 

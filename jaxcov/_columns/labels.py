@@ -97,9 +97,6 @@ class Labels:
         index = pandas.Index(list(self.values), tupleize_cols=levels)
         return index.set_names(self.names) if self.names else index
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"values": self.values, "names": self.names, "implied": self.implied}
-
     @functools.cached_property
     def keys(self) -> list[Any]:
         """The labels as they are compared: one null equals another, at any level."""

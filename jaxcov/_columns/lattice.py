@@ -212,7 +212,7 @@ class Lattice(Space):
         return Crop(Lattice(axes, cells, self.dimensions, extents), tuple(starts))
 
     @property
-    def reaches(self) -> Sequence[float]:
+    def taper_lengths(self) -> Sequence[float]:
         longest = max(self.crop.lattice.shape)
         return [2**k for k in range(1, longest.bit_length() + 2)]
 
@@ -221,8 +221,8 @@ class Lattice(Space):
         per_axis = zip(self.axes, widths, self.crop.lattice.shape, strict=True)
         return self.within([axis.extent(min(width, side)) for axis, width, side in per_axis])
 
-    def diagonals(self, reach: float) -> int:
-        return self.within_widths([reach] * len(self.axes)).width
+    def diagonals(self, taper_length: float) -> int:
+        return self.within_widths([taper_length] * len(self.axes)).width
 
     def _indices(self) -> tuple[NDArray[np.intp], ...]:
         """Each column's internal index along each axis."""

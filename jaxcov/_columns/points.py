@@ -13,7 +13,7 @@ from jaxcov._columns.fill_values import with_fill_masked
 from jaxcov._columns.forms import Form, is_xarray
 from jaxcov._columns.geometry import Fields, Geometry, Indices
 from jaxcov._columns.labels import Labels, Order, align, is_null, reordered
-from jaxcov._columns.sites import Coordinates, Sites, outposts  # pickles look for Sites here
+from jaxcov._columns.sites import Coordinates, Sites, remote_sites
 from jaxcov._runtime.tracing import is_traced
 
 # A latitude this many degrees past a pole is the pole: float32 steps by 8e-6 there.
@@ -259,7 +259,7 @@ class Points(Geometry):
 
     @functools.cached_property
     def _sorting_axes(self) -> _SortingAxes:
-        bulk = self.coordinates[~outposts(self.coordinates)]
+        bulk = self.coordinates[~remote_sites(self.coordinates)]
         return _SortingAxes(_axes_by_spread(self.coordinates)[0], _axes_by_spread(bulk)[0])
 
     def _sorted_for(self, *, blocks: bool) -> Self:
@@ -275,7 +275,7 @@ class Points(Geometry):
         )
 
     @property
-    def _misleading_outpost(self) -> int | None:
+    def _misleading_remote_site(self) -> int | None:
         axes = self._sorting_axes
         if axes.of_all == axes.of_bulk or self._space.along == axes.of_bulk:
             return None

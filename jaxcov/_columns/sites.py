@@ -15,8 +15,8 @@ Coordinates = NDArray[np.float64]
 _MOST_PATCHES = 24
 _MOST_DOUBLINGS = 40
 # Up to one site in this many may be an outpost, if it is this much further out than all the rest.
-_SITES_PER_OUTPOST = 50
-_OUTPOST_RATIO = 4
+_SITES_PER_REMOTE_SITE = 50
+_REMOTE_RATIO = 4
 # Two sites are one if they differ by a few roundings of float32, in which coordinates are often
 # stored, and also by only this share of the spacing that all sites would have in an even row.
 _ROUNDING = 1e-6
@@ -30,14 +30,14 @@ def _span(coordinates: Coordinates) -> float:
     return float(np.linalg.norm(np.ptp(coordinates, axis=0)))
 
 
-def outposts(coordinates: Coordinates) -> NDArray[np.bool_]:
+def remote_sites(coordinates: Coordinates) -> NDArray[np.bool_]:
     """Which sites are among a few that lie far from all others, such as one placed at -9999."""
     distances = np.linalg.norm(coordinates - np.median(coordinates, axis=0), axis=1)
-    most_outposts = max(len(distances) // _SITES_PER_OUTPOST, 1)
-    edge = np.sort(distances)[:-most_outposts].max(initial=0)
+    most_remote = max(len(distances) // _SITES_PER_REMOTE_SITE, 1)
+    edge = np.sort(distances)[:-most_remote].max(initial=0)
     if edge <= _ROUNDING * np.abs(np.median(coordinates, axis=0)).max():
         return np.zeros(len(distances), bool)  # the rest are all in one place, and give no scale
-    return distances > _OUTPOST_RATIO * edge
+    return distances > _REMOTE_RATIO * edge
 
 
 def _nearest(sites: Coordinates, count: int) -> NDArray[np.float64]:
@@ -95,12 +95,12 @@ class Sites(Space):
         return self.coordinates, self.groups, self.along, self.copies
 
     @functools.cached_property
-    def reaches(self) -> Sequence[float]:
+    def taper_lengths(self) -> Sequence[float]:
         """Radii that double, from twice the usual spacing to past the span of the sites.
 
         Repeats up to rounding do not count toward the spacing, nor outposts toward the span.
         """
-        bulk = self.coordinates[~outposts(self.coordinates)]
+        bulk = self.coordinates[~remote_sites(self.coordinates)]
         span = _span(bulk)
         tolerance = min(_ROUNDING * np.abs(bulk).max(), _SHARE_OF_SPACING * span / len(bulk))
         spacings = _spacings(self.coordinates, self.groups, tolerance)
@@ -111,12 +111,12 @@ class Sites(Space):
         # Three digits, since users see them in the names of parts.
         return [float(f"{step * 2**k:.3g}") for k in range(1, max(count, 2))]
 
-    def diagonals(self, reach: float) -> int:
+    def diagonals(self, taper_length: float) -> int:
         group_starts = np.flatnonzero(np.diff(self.groups)) + 1
         widest = 1
         for positions in np.split(self.coordinates[:, self.along], group_starts):
             positions = np.maximum.accumulate(positions)  # sorted already, but for rounding
-            first_beyond = np.searchsorted(positions, positions + reach)
+            first_beyond = np.searchsorted(positions, positions + taper_length)
             widest = max(widest, np.max(first_beyond - np.arange(len(positions))))
         return int(widest)
 

@@ -124,7 +124,7 @@ def distances(sites: Sites, width: int, dtype: DTypeLike) -> Band:
     """The distance at each entry of a band, in units of the least of `Space.reaches`."""
     centred = sites.coordinates - sites.coordinates.mean(axis=0)
     squares = jnp.zeros((sites.p, width), dtype)
-    for coordinate in centred.T / sites.reaches[0]:
+    for coordinate in centred.T / sites.taper_lengths[0]:
         # In two floats, since positions along a genome have more digits than one can hold.
         high = coordinate.astype(dtype)
         low = coordinate - high

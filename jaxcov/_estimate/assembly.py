@@ -6,25 +6,25 @@
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcov._blocks.cutter import Cutter
 from jaxcov._blocks.grid_partition import AnyLayout
 from jaxcov._blocks.options import Options
-from jaxcov._blocks.thresholding import Outcome, cutter_for, judge_sample, multiply_blocks
+from jaxcov._blocks.thresholding import Outcome, cutter_for, multiply_blocks, threshold_sample
 from jaxcov._columns.columns import Columns
-from jaxcov._estimate.band_matrix import BandMatrix
 from jaxcov._estimate.blocks import BlockTests
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._estimate.regions import Regions, corrected
 from jaxcov._linalg import banded
+from jaxcov._linalg.band_matrix import BandMatrix, factorize
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import nan_unless, safe_sqrt
-from jaxcov._linalg.structured import Structured
+from jaxcov._runtime import loops
 from jaxcov._runtime.tracing import Scalar, static
 from jaxcov._statistics import centres
 from jaxcov._statistics.centres import Centre
@@ -34,6 +34,10 @@ from jaxcov._statistics.sums import Sums
 from jaxcov._targets import mixture
 from jaxcov._targets.parts import Parts, needs_of
 from jaxcov._targets.target import Target
+
+# A tuned estimate must stay positive definite when its target is multiplied by this factor. One
+# that is barely positive definite has an eigenvalue near zero, and would score badly on new rows.
+MARGIN = 0.8
 
 
 def needs_for(parts: Parts | None, layout: AnyLayout) -> Needs:
@@ -69,7 +73,7 @@ class Recipe:
 class Fitted(NamedTuple):
     """The arrays of an estimate, as compiled programs hand them on."""
 
-    matrix: Structured
+    matrix: BandMatrix
     centre: Centre
     lambda0: Array
     shrinkage: Array
@@ -84,7 +88,7 @@ class Fitted(NamedTuple):
     def as_estimate(self, layout: AnyLayout, columns: Columns) -> Estimate:
         """The estimate as its user will know it."""
         return Estimate(
-            _matrix=BandMatrix(self.matrix.band, self.matrix.loadings),
+            _matrix=self.matrix,
             _centre=self.centre,
             _lambda0=self.lambda0,
             _shrinkage=self.shrinkage,
@@ -93,17 +97,17 @@ class Fitted(NamedTuple):
         )
 
 
-def toward(band: Band, target: Structured | None, shrinkage: Array) -> Structured:
+def toward(band: Band, target: BandMatrix | None, shrinkage: Array) -> BandMatrix:
     """``(1 - γ) * band + γ * target``; by default the target is the band's own diagonal."""
     if target is None:
         on_diagonal = jnp.arange(band.shape[1])[None, :] == 0
-        return Structured(band * jnp.where(on_diagonal, 1, 1 - shrinkage))
+        return BandMatrix(band * jnp.where(on_diagonal, 1, 1 - shrinkage))
     width = max(band.shape[1], target.band.shape[1])
     own = (1 - shrinkage) * banded.widen(band, width)
     mixed = own + shrinkage * banded.widen(target.band, width)
     if target.loadings is None:
-        return Structured(mixed)
-    return Structured(mixed, safe_sqrt(shrinkage) * target.loadings)
+        return BandMatrix(mixed)
+    return BandMatrix(mixed, safe_sqrt(shrinkage) * target.loadings)
 
 
 def are_valid(lambda0: Array, shrinkage: Array) -> Array:
@@ -111,7 +115,7 @@ def are_valid(lambda0: Array, shrinkage: Array) -> Array:
     return (lambda0 >= 0) & (shrinkage >= 0) & (shrinkage <= 1)
 
 
-def mix_target(sample: Sample, target: Target | None) -> Structured | None:
+def mix_target(sample: Sample, target: Target | None) -> BandMatrix | None:
     """A target's matrix for this sample."""
     if target is None:
         return None
@@ -123,7 +127,7 @@ def mix_target(sample: Sample, target: Target | None) -> Structured | None:
 def assemble(
     sample: Sample,
     outcome: Outcome,
-    target: Structured | None,
+    target: BandMatrix | None,
     cutter: Cutter,
     *,
     lambda0: Scalar,
@@ -142,20 +146,70 @@ def assemble(
     )
 
 
+class _Attempt(NamedTuple):
+    """A shrinkage that was tried, whether it gave a positive definite band, and the next to try."""
+
+    shrinkage: Array
+    definite: Array
+    following: Array
+
+
+def _raised(shrinkage: Array) -> Array:
+    """Return the next shrinkage to try. Ten such steps lead from any value to 1."""
+    low = jnp.clip(4 * shrinkage, 1e-3, 0.5)
+    return jnp.where(shrinkage < 0.4, low, jnp.where(shrinkage < 0.95, (2 + shrinkage) / 3, 1))
+
+
+def _made_definite(
+    blocks: Band, target: BandMatrix | None, shrinkage: Array, may_rise: bool
+) -> _Attempt:
+    """Raise the shrinkage ``γ`` until ``(1 - γ) B + γ MARGIN T`` is positive definite."""
+    blocks = lax.stop_gradient(blocks)
+    weaker = BandMatrix(
+        lax.stop_gradient(MARGIN * (blocks[:, :1] if target is None else target.band))
+    )
+
+    def attempt(last: _Attempt) -> _Attempt:
+        mixed = toward(blocks, weaker, last.following).band
+        mixed = banded.with_diagonal(mixed, jnp.where(mixed[:, 0] == 0, 1, mixed[:, 0]))
+        return _Attempt(last.following, factorize(mixed).definite, _raised(last.following))
+
+    def goes_on(last: _Attempt) -> Array:
+        is_untried = last.shrinkage < 0
+        return is_untried | (may_rise & ~last.definite & (last.shrinkage < 1))
+
+    untried = _Attempt(-jnp.ones_like(shrinkage), definite=jnp.array(False), following=shrinkage)
+    return loops.while_loop(goes_on, attempt, untried)
+
+
 def fit_sample(
-    sample: Sample, recipe: Recipe, *, exact: bool = False, cutter: Cutter | None = None
+    sample: Sample,
+    recipe: Recipe,
+    *,
+    exact: bool = False,
+    cutter: Cutter | None = None,
+    if_indefinite: Literal["keep", "nan", "shrink"] = "keep",
 ) -> Fitted:
-    """The estimate of one sample.
+    """Compute the estimate from one sample covariance.
 
     Args:
-        sample: What the recipe `needs`.
+        sample: The sample covariance, with all that `Recipe.needs` asks for.
         recipe: How to estimate.
         exact: Whether to find every block's exact norm now. The estimate is the same either way.
-        cutter: By default, that of the recipe's layout.
+        cutter: What divides the band into blocks. The default is that of the recipe's layout.
+        if_indefinite: What to do if the estimate is not positive definite by the `MARGIN`: keep
+            it, return NaN, or raise the shrinkage until it is.
     """
     cutter = cutter or cutter_for(recipe.layout)
     lambda0 = jnp.asarray(recipe.lambda0, sample.S.dtype)
-    outcome = judge_sample(sample, lambda0, recipe.options, cutter, exact=exact)
+    shrinkage = jnp.asarray(recipe.options.shrinkage, sample.S.dtype)
+    outcome = threshold_sample(sample, lambda0, recipe.options, cutter, exact=exact)
     target = mix_target(sample, recipe.target)
-    shrinkage = recipe.options.shrinkage
-    return assemble(sample, outcome, target, cutter, lambda0=lambda0, shrinkage=shrinkage)
+    if if_indefinite == "keep":
+        return assemble(sample, outcome, target, cutter, lambda0=lambda0, shrinkage=shrinkage)
+
+    blocks = multiply_blocks(sample.S, outcome.multiplier, cutter)
+    found = _made_definite(blocks, target, shrinkage, may_rise=if_indefinite == "shrink")
+    fitted = assemble(sample, outcome, target, cutter, lambda0=lambda0, shrinkage=found.shrinkage)
+    band = nan_unless(found.definite, fitted.matrix.band)
+    return fitted._replace(matrix=fitted.matrix._replace(band=band))

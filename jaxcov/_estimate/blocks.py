@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from jaxcov._blocks.grid_partition import AnyLayout
 from jaxcov._blocks.partition import Layout, Partition
-from jaxcov._blocks.thresholding import Deferred, Outcome, Verdicts, exact_verdicts
+from jaxcov._blocks.thresholding import Decisions, Deferred, Outcome, exact_decisions
 from jaxcov._columns.columns import Columns
 from jaxcov._columns.geometry import Indices
 from jaxcov._runtime.devices import to_host
@@ -68,13 +68,13 @@ class ScatteredBlocks:
 
 
 @compiled
-def _at_slots(verdicts: Verdicts, shift: AnyArray, slot: AnyArray) -> Verdicts:
+def _at_slots(decisions: Decisions, shift: AnyArray, slot: AnyArray) -> Decisions:
     def picked(values: Array) -> Array:
         if not values.size:
             return values.reshape(*values.shape[:-2], 0)
         return values[..., shift, slot]
 
-    return jax.tree.map(picked, verdicts)
+    return jax.tree.map(picked, decisions)
 
 
 @jax.tree_util.register_dataclass
@@ -86,10 +86,10 @@ class BlockTests:
     layout: AnyLayout = static()
 
     @in_own_precision
-    def verdicts(self, lambda0: Array) -> Verdicts:
+    def decisions(self, lambda0: Array) -> Decisions:
         """The exact verdicts. If their norms were put off, they are found now."""
         if isinstance(self.outcome, Deferred):
-            return run(exact_verdicts, (self.outcome, lambda0), layout=self.layout)
+            return run(exact_decisions, (self.outcome, lambda0), layout=self.layout)
         return self.outcome
 
     def listed(self, lambda0: Array, columns: Columns) -> Blocks | ScatteredBlocks:
@@ -97,21 +97,21 @@ class BlockTests:
         layout = self.layout
         tested = layout.tested()
         shift, slot = np.nonzero(tested.holds_block)
-        verdicts = _at_slots(self.verdicts(lambda0), shift, slot)
+        decisions = _at_slots(self.decisions(lambda0), shift, slot)
         if isinstance(layout, Layout) and layout.space is None:
             return Blocks(
                 **vars(layout.off_diagonal_blocks()),
                 shift=shift,
-                norm=verdicts.norm,
-                threshold=verdicts.threshold,
-                factor=verdicts.multiplier,
+                norm=decisions.norm,
+                threshold=decisions.threshold,
+                factor=decisions.multiplier,
             )
         return ScatteredBlocks(
             side=tested.side[slot],
             shift=shift,
-            norm=verdicts.norm,
-            threshold=verdicts.threshold,
-            factor=verdicts.multiplier,
+            norm=decisions.norm,
+            threshold=decisions.threshold,
+            factor=decisions.multiplier,
             _slot=slot,
             _layout=layout,
             _order=columns.inward(np.arange(layout.p, dtype=np.int32), -1),

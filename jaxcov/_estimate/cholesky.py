@@ -8,11 +8,10 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcov._columns.columns import Columns, HasColumns, pytree_with_columns
-from jaxcov._estimate import pickles
 from jaxcov._estimate.gaussian import Gaussian
-from jaxcov._estimate.matrix import Factor
 from jaxcov._input.operands import aligned, apply_to_columns, apply_to_rows, read_operand, restored
 from jaxcov._input.table import Table, omits
+from jaxcov._linalg.band_matrix import BandFactor, BandMatrix
 from jaxcov._runtime.arguments import whole_number
 from jaxcov._runtime.batches import one_key_each
 from jaxcov._runtime.float64 import in_own_precision
@@ -29,15 +28,13 @@ class Cholesky(HasColumns):
     """
 
     _centre: Float[Array, "*batch 2 p"]
-    _factor: Factor
+    _factor: BandFactor
+    _matrix: BandMatrix | None  # None only if it was pickled by release 0.1.0
     _columns: Columns
-
-    def __setstate__(self, state: pickles.State) -> None:
-        super().__setstate__(pickles.of_cholesky(state))
 
     @property
     def _gaussian(self) -> Gaussian:
-        return Gaussian(self._centre, self._factor)
+        return Gaussian(self._centre, self._factor, self._matrix)
 
     @property
     def _p(self) -> int:
@@ -45,8 +42,11 @@ class Cholesky(HasColumns):
 
     def _read_rows(self, X: Any, nan_policy: str | None, by_column: bool = False) -> Table:
         omit = self._columns.omit if nan_policy is None else omits(nan_policy)
-        if omit and self._factor.matrix is None:
-            raise ValueError("This Cholesky is from before gaps were offered. Make it anew.")
+        if omit and self._matrix is None:
+            raise ValueError(
+                "This Cholesky was pickled by jaxcov 0.1.0 and cannot score rows with missing "
+                "values. Call cholesky() on the estimate again."
+            )
         table = read_operand(X, self._p, self._columns.replace(omit=omit))
         return aligned(table, self._columns, by_column=by_column)
 
@@ -64,15 +64,15 @@ class Cholesky(HasColumns):
     def log_prob(self, X: Any, *, nan_policy: str | None = None) -> Array:
         """The Gaussian log-density of each row of ``X``, with gaps as in `Estimate.log_prob`."""
         rows = self._read_rows(X, nan_policy)
-        if_gaps = Gaussian.log_prob_of_seen
-        return apply_to_rows(Gaussian.log_prob, self._gaussian, rows, self._columns, if_gaps)
+        if_missing = Gaussian.log_prob_of_observed
+        return apply_to_rows(Gaussian.log_prob, self._gaussian, rows, self._columns, if_missing)
 
     @in_own_precision
     def mahalanobis(self, X: Any, *, nan_policy: str | None = None) -> Array:
         """The squared Mahalanobis distance of each row from the mean; gaps as in `log_prob`."""
         rows = self._read_rows(X, nan_policy)
-        if_gaps = Gaussian.mahalanobis_of_seen
-        return apply_to_rows(Gaussian.mahalanobis, self._gaussian, rows, self._columns, if_gaps)
+        if_missing = Gaussian.mahalanobis_of_observed
+        return apply_to_rows(Gaussian.mahalanobis, self._gaussian, rows, self._columns, if_missing)
 
     @in_own_precision
     def whiten(self, X: Any) -> Array:

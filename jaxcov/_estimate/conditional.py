@@ -10,12 +10,10 @@ from jax import Array
 
 from jaxcov._columns.columns import Columns, pytree_with_columns
 from jaxcov._columns.labels import align, reordered
-from jaxcov._estimate import faults, pickles
+from jaxcov._estimate import faults
 from jaxcov._estimate.gaussian import Prior
-from jaxcov._estimate.matrix import Matrix
 from jaxcov._input.checks import check_squares
 from jaxcov._input.containers import of_the_same_kind
-from jaxcov._input.dimensions import arranged
 from jaxcov._input.fields import read_whole
 from jaxcov._input.operands import (
     aligned,
@@ -28,6 +26,7 @@ from jaxcov._input.placing import placed, transposed
 from jaxcov._input.shaping import completed, with_draws
 from jaxcov._input.table import Table, as_table
 from jaxcov._input.to_device import load_matrix
+from jaxcov._linalg.band_matrix import BandMatrix
 from jaxcov._linalg.numerics import nan_unless
 from jaxcov._runtime.arguments import scalar, whole_number
 from jaxcov._runtime.batches import one_key_each
@@ -49,16 +48,11 @@ class Conditional:
 
     mean: Any
     _prior: Prior
-    _gaps: AnyArray  # NaN in them, and else zeros
+    _missing: AnyArray  # NaN in them, and else zeros
     _places: AnyArray  # where each entry of that form is in the internal order
     _columns: Columns
     _axes: int = static()  # those of `_places`, which has more once `vmap` or `scan` stacks it
     _back: tuple[int, ...] = static(())  # see `Table.back`
-
-    def __setstate__(self, state: pickles.State) -> None:
-        if "_back" not in state:  # pickled by 0.3.0
-            state = state | {"_back": arranged(state["mean"], state["_columns"]).back}
-        vars(self).update(pickles.of_conditional(state))
 
     @property
     def _is_stacked(self) -> bool:
@@ -79,10 +73,12 @@ class Conditional:
         if self._is_stacked:
             return jax.vmap(lambda one: one.std)(self)
         with float64_if(is_too_wide(self._prior.centre) and is_eager(self)):
-            gaps = Table(self._gaps, omit=True)
-            found = self._laid_out(apply_to_rows(Prior.spreads, self._prior, gaps, self._columns))
+            gaps = Table(self._missing, omit=True)
+            found = self._laid_out(
+                apply_to_rows(Prior.standard_deviations, self._prior, gaps, self._columns)
+            )
         if self._is_on_host:
-            return of_the_same_kind(self.mean, np.asarray(found), are_spreads=True)
+            return of_the_same_kind(self.mean, np.asarray(found), are_deviations=True)
         return in_present_precision(found)
 
     def sample(self, key: Array, n: int) -> Any:
@@ -102,7 +98,7 @@ class Conditional:
             keys = one_key_each(key, (len(self._places),))
             return jax.vmap(lambda one, key: one.sample(key, n), out_axes=1)(self, keys)
         with float64_if(is_too_wide(self._prior.centre) and is_eager(self)):
-            gaps = self._columns.inward(jnp.asarray(self._gaps, self._prior.centre.dtype), -1)
+            gaps = self._columns.inward(jnp.asarray(self._missing, self._prior.centre.dtype), -1)
             key = one_key_each(key, ())
             found = self._laid_out(apply_with_noise(Prior.departures, self._prior, gaps, key, n))
         if self._is_on_host:
@@ -123,8 +119,8 @@ def _check_noise(table: Table, rows: AnyArray) -> None:
     if np.any(noise < 0):
         raise ValueError("noise is a variance, so it must be at least 0 in every column.")
     if np.isnan(noise).any() and not is_traced(rows):
-        seen = ~np.isnan(to_host(rows)).reshape(-1, len(noise)).all(axis=0)
-        unknown = np.isnan(noise) & seen
+        observed = ~np.isnan(to_host(rows)).reshape(-1, len(noise)).all(axis=0)
+        unknown = np.isnan(noise) & observed
         if unknown.any():
             raise ValueError(f"Found NaN in {table.column(int(unknown.argmax()))}, which X has.")
 
@@ -171,7 +167,7 @@ def _read_mean(mean: Any, table: Table, columns: Columns, batch: tuple[int, ...]
 
 
 def conditional(
-    centre: Array, matrix: Matrix, valid: Array, columns: Columns, X: Any, noise: Any, mean: Any
+    centre: Array, matrix: BandMatrix, valid: Array, columns: Columns, X: Any, noise: Any, mean: Any
 ) -> Conditional:
     """Condition an estimate, whose matrix is ``valid`` as a covariance, on the entries of ``X``."""
     p = centre.shape[-1]
@@ -210,7 +206,7 @@ def conditional(
     return Conditional(
         mean=means if on_device else of_the_same_kind(X, np.asarray(means)),
         _prior=prior,
-        _gaps=rows * np.float32(0),
+        _missing=rows * np.float32(0),
         _places=places,
         _columns=columns,
         _axes=places.ndim,

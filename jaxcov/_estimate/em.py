@@ -16,14 +16,14 @@ from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from jaxcov._estimate.assembly import Recipe, fit_sample
-from jaxcov._estimate.first_guess import first_guess
 from jaxcov._estimate.gaussian import LOG_2PI
+from jaxcov._estimate.initial_model import initial_model
 from jaxcov._estimate.samples import sample_of, with_rows
 from jaxcov._linalg import banded
+from jaxcov._linalg.band_matrix import BandMatrix, factorize
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.conditioning import condition, restricted
 from jaxcov._linalg.numerics import fixed_noise, nonzero, safe_sqrt
-from jaxcov._linalg.structured import Structured, factor_of, factorize
 from jaxcov._runtime import loops
 from jaxcov._runtime.tracing import Scalar, Size
 from jaxcov._statistics import centres, products
@@ -44,7 +44,7 @@ _LONGEST_PERIOD = 2**15
 class Model(NamedTuple):
     """A positive definite Gaussian, but for columns of no variance, which it knows nothing of."""
 
-    matrix: Structured
+    matrix: BandMatrix
     centre: Centre
 
 
@@ -84,10 +84,10 @@ def first_model(pairwise: Sample, rank: int) -> Model:
     S = pairwise.S
     assert pairwise.pair_rows is not None
     loadings = jnp.zeros((len(S), rank), S.dtype) if rank else None
-    return Model(Structured(first_guess(S, pairwise.pair_rows), loadings), pairwise.centre)
+    return Model(BandMatrix(initial_model(S, pairwise.pair_rows), loadings), pairwise.centre)
 
 
-def next_model(earlier: Model, matrix: Structured, centre: Centre) -> Model:
+def next_model(earlier: Model, matrix: BandMatrix, centre: Centre) -> Model:
     """An estimate as a model; the earlier model's matrix if it is not positive definite."""
     matrix = matrix._replace(band=banded.widen(matrix.band, earlier.matrix.band.shape[1]))
     definite = factorize(restricted(matrix, matrix.band[:, 0] > 0).band).definite
@@ -118,24 +118,24 @@ def with_values(data: Data) -> Array:
 
 def complete(data: Data, model: Model) -> Completed:
     """Condition each row that counts on the entries that it has."""
-    assert data.seen is not None
+    assert data.observed is not None
     n, p = data.values.shape
     dtype = data.values.dtype
     live = with_values(data)
     known = model.matrix.band[:, 0] > 0
     matrix = restricted(model.matrix, known)
-    factored = factor_of(matrix.band, matrix.loadings)
+    factored = matrix.factor()
 
-    rows = jnp.where(data.seen, centres.deviations(data.values, data.base, model.centre), 0)
+    rows = jnp.where(data.observed, centres.deviations(data.values, data.base, model.centre), 0)
     noise = _noise(live, p, dtype).swapaxes(0, 1).reshape(p, n * DRAWS)
     draws = factored.colour(noise).reshape(p, n, DRAWS).swapaxes(0, 1)
     vectors = jnp.where(known[None, :, None], jnp.concatenate([rows[:, :, None], draws], 2), 0)
-    gaps = ~data.seen & known[None, :] & live[:, None]
+    gaps = ~data.observed & known[None, :] & live[:, None]
     given = condition(matrix, factored, vectors, ~gaps)
 
     # What is left of a draw, once it is conditioned like the row, has the row's conditional spread.
     spread = jnp.where(gaps[:, :, None], draws - given.expected[:, :, 1:], 0) / math.sqrt(DRAWS)
-    values = jnp.where(live, jnp.sum(data.seen & known[None, :], axis=1, dtype=dtype), 0)
+    values = jnp.where(live, jnp.sum(data.observed & known[None, :], axis=1, dtype=dtype), 0)
     return Completed(
         means=jnp.where(gaps, given.expected[:, :, 0], rows),
         spread=jnp.moveaxis(spread, 2, 0),
@@ -249,7 +249,7 @@ def sample_for(table: Data | Sums, count: Scalar, recipe: Recipe, em_steps: Size
         assume_centered=recipe.options.assume_centered,
         space=recipe.layout.space,
     )
-    if em_steps is not None and isinstance(table, Data) and table.seen is not None:
+    if em_steps is not None and isinstance(table, Data) and table.observed is not None:
         return _at_rest(table, make(Needs(recipe.needs.width)), recipe, em_steps)
     if recipe.target is None:
         return make(recipe.needs, period=recipe.layout.period)

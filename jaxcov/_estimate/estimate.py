@@ -9,15 +9,15 @@ from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from jaxcov._columns.columns import Columns, HasColumns, pytree_with_columns
-from jaxcov._estimate import algebra, faults, pickles
+from jaxcov._estimate import faults, matrix
 from jaxcov._estimate.blocks import Blocks, BlockTests, ScatteredBlocks
 from jaxcov._estimate.cholesky import Cholesky
 from jaxcov._estimate.conditional import Conditional, conditional, filled_with
-from jaxcov._estimate.matrix import Matrix
 from jaxcov._estimate.operators import Operators
 from jaxcov._input.operands import aligned, apply_to_columns, as_pandas_would_multiply, read_operand
 from jaxcov._input.per_column import read_numbers, read_selection
 from jaxcov._input.shaping import as_rows, completed
+from jaxcov._linalg.band_matrix import BandMatrix
 from jaxcov._linalg.numerics import nan_unless
 from jaxcov._runtime.arguments import warn, whole_number
 from jaxcov._runtime.devices import to_host
@@ -61,15 +61,12 @@ class Estimate(Operators, HasColumns):
         True
     """
 
-    _matrix: Matrix
+    _matrix: BandMatrix
     _centre: Float[Array, "*batch 2 p"]
     _lambda0: Float[Array, "*batch"]
     _shrinkage: Float[Array, "*batch"]
     _tests: BlockTests | None
     _columns: Columns
-
-    def __setstate__(self, state: pickles.State) -> None:
-        super().__setstate__(pickles.of_estimate(state))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -126,7 +123,7 @@ class Estimate(Operators, HasColumns):
     def to_dense(self) -> Float[Array, "*batch p p"]:
         """The estimate as a dense, exactly symmetric array."""
         copies_to_reorder = 0 if self._columns.space is None else 1
-        return self._columns.outward(self._matrix.to_dense(copies_to_reorder), -1, -2)
+        return self._columns.outward(matrix.to_dense(self._matrix, copies_to_reorder), -1, -2)
 
     @in_own_precision
     def to_scipy(self) -> "scipy.sparse.csr_array":
@@ -135,7 +132,7 @@ class Estimate(Operators, HasColumns):
         With `loadings` that is every entry, so the memory limit may refuse it.
         """
         self._require_single("to_scipy")
-        sparse = self._matrix.to_sparse()
+        sparse = matrix.to_sparse(self._matrix)
         if self._columns.space is None:
             return sparse
         places = self._columns.outward(np.arange(self._p), -1)
@@ -179,7 +176,7 @@ class Estimate(Operators, HasColumns):
 
     @in_own_precision
     def __matmul__(self, v: Any) -> Array:
-        return apply_to_columns(type(self._matrix).times, self._matrix, v, self._p, self._columns)
+        return apply_to_columns(BandMatrix.times, self._matrix, v, self._p, self._columns)
 
     def __rmatmul__(self, v: Any) -> Array:
         table = read_operand(v, self._p, self._columns.replace(omit=False), "the left-hand side")
@@ -192,12 +189,12 @@ class Estimate(Operators, HasColumns):
 
     @in_own_precision
     def _scaled(self, factor: Scalar) -> Self:
-        return dataclasses.replace(self, _matrix=compiled(algebra.scaled)(self._matrix, factor))
+        return dataclasses.replace(self, _matrix=compiled(matrix.scaled)(self._matrix, factor))
 
     @in_own_precision
     def diagonal(self) -> Float[Array, "*batch p"]:
         """The variances."""
-        return self._columns.outward(run(type(self._matrix).diagonal, (self._matrix,)), -1)
+        return self._columns.outward(run(BandMatrix.diagonal, (self._matrix,)), -1)
 
     @in_own_precision
     def correlation(self) -> Self:
@@ -205,7 +202,7 @@ class Estimate(Operators, HasColumns):
 
         A constant column is correlated with no other.
         """
-        found = run(algebra.standardized, (self._centre, self._matrix))
+        found = run(matrix.standardized, (self._centre, self._matrix))
         return dataclasses.replace(self, _matrix=found.matrix, _centre=found.centre)
 
     def _read_numbers(self, given: Any, name: str) -> Float[Array, "*batch 2 p"]:
@@ -224,8 +221,8 @@ class Estimate(Operators, HasColumns):
             >>> bool(jnp.allclose(ridge.diagonal(), 1.1)), ridge.solve(z).shape
             (True, (100,))
         """
-        matrix = run(algebra.plus_diagonal, (self._matrix, self._read_numbers(d, "d")))
-        result = dataclasses.replace(self, _matrix=matrix)
+        with_ridge = run(matrix.plus_diagonal, (self._matrix, self._read_numbers(d, "d")))
+        result = dataclasses.replace(self, _matrix=with_ridge)
         faults.check_range(self.diagonal(), result.diagonal(), self._columns, "d")
         return result
 
@@ -244,7 +241,7 @@ class Estimate(Operators, HasColumns):
             True
         """
         numbers = self._read_numbers(scales, "scales")
-        found = run(algebra.rescaled, (self._centre, self._matrix, numbers))
+        found = run(matrix.rescaled, (self._centre, self._matrix, numbers))
         result = dataclasses.replace(self, _matrix=found.matrix, _centre=found.centre)
         is_kept = self._columns.outward(numbers[..., 0, :] != 0, -1)
         faults.check_range(self.diagonal(), result.diagonal(), self._columns, "scales", is_kept)
@@ -267,8 +264,8 @@ class Estimate(Operators, HasColumns):
         places = np.sort(self._columns.outward(np.arange(self._p, dtype=np.int32), -1)[kept])
         return dataclasses.replace(
             self,
-            _matrix=self._matrix.selected(places),
-            _centre=run(algebra.columns_at, (self._centre,), (places,)),
+            _matrix=matrix.selected(self._matrix, places),
+            _centre=run(matrix.columns_at, (self._centre,), (places,)),
             _tests=None,
             _columns=self._columns.selected(kept),
         )
@@ -289,7 +286,7 @@ class Estimate(Operators, HasColumns):
         if k > self._p:
             raise ValueError(f"k must be from 1 to the number of columns, {self._p}; got {k}.")
         with float64_if(is_too_wide(self._centre) and is_eager(self)):
-            values, vectors, converged = self._matrix.leading(k)
+            values, vectors, converged = matrix.eigenpairs(self._matrix, k)
             vectors = self._columns.outward(vectors, -2)
         if is_traced(converged):
             converged = converged[..., None]
@@ -306,7 +303,7 @@ class Estimate(Operators, HasColumns):
     @in_own_precision
     def is_positive_definite(self) -> Array:
         """Whether the estimate is positive definite to working precision, without its loadings."""
-        return self._matrix.factor().definite
+        return matrix.factor(self._matrix).definite
 
     def _require(self, definite: Array) -> None:
         faults.require_definite(definite, self._matrix, self._tests, self._columns)
@@ -314,9 +311,9 @@ class Estimate(Operators, HasColumns):
     @in_own_precision
     def cholesky(self) -> Cholesky:
         """Factor the estimate once, to solve, score or sample many times."""
-        factor = self._matrix.factor()
+        factor = matrix.factor(self._matrix)
         self._require(factor.definite)
-        return Cholesky(self._centre, factor, self._columns)
+        return Cholesky(self._centre, factor, self._matrix, self._columns)
 
     def solve(self, b: Any) -> Array:
         """``Σ⁻¹ b``, for ``b`` of shape ``(p,)``, ``(..., p, k)`` or else ``(*batch, p)``."""
@@ -351,8 +348,8 @@ class Estimate(Operators, HasColumns):
     def _conditional(self, X: Any, noise: Any, mean: Any) -> Conditional:
         # Noise makes up for a singular matrix, such as one with constant or repeated columns.
         noiseless = isinstance(noise, (int, float)) and noise == 0
-        tested = self._matrix if noiseless else run(algebra.just_definite, (self._matrix,))
-        valid = tested.factor().definite
+        tested = self._matrix if noiseless else run(matrix.with_jitter, (self._matrix,))
+        valid = matrix.factor(tested).definite
         self._require(valid)
         return conditional(self._centre, self._matrix, valid, self._columns, X, noise, mean)
 

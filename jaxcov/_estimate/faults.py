@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxcov._columns.columns import Columns
 from jaxcov._estimate.blocks import BlockTests
-from jaxcov._estimate.matrix import Matrix
+from jaxcov._linalg.band_matrix import BandMatrix
 from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.programs import compiled
@@ -24,7 +24,7 @@ _ANY_CAUSE = (
 
 
 def require_definite(
-    definite: Array, matrix: Matrix, tests: BlockTests | None, columns: Columns
+    definite: Array, matrix: BandMatrix, tests: BlockTests | None, columns: Columns
 ) -> None:
     """Refuse a matrix that is known not to be positive definite."""
     if is_traced(definite):
@@ -33,7 +33,7 @@ def require_definite(
     if not failed.any():
         return
     member = np.argwhere(failed)[0].tolist()
-    variances = to_host(columns.outward(run(type(matrix).diagonal, (matrix,)), -1))[*member]
+    variances = to_host(columns.outward(run(BandMatrix.diagonal, (matrix,)), -1))[*member]
     if (variances <= 0).any():
         first = int(np.argmax(variances <= 0))
         remedy = (
@@ -54,12 +54,12 @@ def _any_nan(values: Array) -> Array:
 
 
 def require_enough_noise(
-    means: Array, matrix: Matrix, noise: Array, rows: AnyArray, columns: Columns
+    means: Array, matrix: BandMatrix, noise: Array, rows: AnyArray, columns: Columns
 ) -> None:
     """Refuse the NaN that conditioning gives if the noise leaves the entries seen singular."""
     if is_traced(means) or not to_host(_any_nan(means)):
         return
-    variances = to_host(run(type(matrix).diagonal, (matrix,))) + to_host(noise)
+    variances = to_host(run(BandMatrix.diagonal, (matrix,))) + to_host(noise)
     p = variances.shape[-1]
     is_certain = columns.outward((variances == 0).reshape(-1, p).any(axis=0), -1)
     is_certain &= ~np.isnan(to_host(rows)).reshape(-1, p).all(axis=0)

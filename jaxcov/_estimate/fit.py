@@ -21,7 +21,6 @@ from jaxcov._runtime.tracing import Scalar
 from jaxcov._statistics.data import Data, too_few
 from jaxcov._statistics.sample import Sample
 from jaxcov._statistics.sums import Sums, footprint
-from jaxcov._targets.parts import Parts
 from jaxcov._targets.target import Target, on_geometry, within
 
 # Traced frequencies may add up to this many times the number of rows.
@@ -72,23 +71,7 @@ def narrowest_for(source: Source, options: Options, target: Target | None) -> So
     if any(part.base.factors for part in target._parts):
         return source
     narrowest = source.without_blocks()
-    return source if narrowest is source or source.fills_gaps else narrowest
-
-
-def regions_for(
-    source: Source, count: int, options: Options, parts: Parts | None
-) -> Regions | None:
-    """So many regions of a source, for an estimate with these parts; refused if they cannot be."""
-    if not count:
-        return None
-    if source.width < source.p:
-        raise ValueError(
-            "regions needs the covariance of distant columns, but these moments hold "
-            f"{source.width} diagonals of {source.p}. Pass the rows, or regions=0."
-        )
-    regions = Regions.of(count, source.columns, options, parts, n=source.n, p=source.p)
-    source.require_band(source.p if regions.fills else regions.count)
-    return regions
+    return source if narrowest is source or source.imputes else narrowest
 
 
 def plan(
@@ -106,7 +89,9 @@ def plan(
         options=options,
         target=target,
         layout=layout,
-        regions=regions_for(source, regions, options, None if target is None else target._parts),
+        regions=Regions.requested(
+            regions, source, options, () if target is None else target._parts
+        ),
     )
     needs_whole_matrix = recipe.needs.beyond_band and not source.has_rows
     source.require_band(source.p if needs_whole_matrix else recipe.needs.width)

@@ -1,142 +1,155 @@
-"""`Matrix` and `Factor`: all that an estimate asks of its covariance, however that is stored.
+"""The operations that `Estimate` applies to its covariance matrix.
 
-Both are pytrees whose arrays may lead with the axes of a batch; the first array has two more. Their
-rows and columns are in the internal order, and they know nothing of labels.
+The functions in the first half take a whole batch, check that the result will fit in memory, and
+launch a compiled program. Those in the second half run inside a program, on one matrix, where an
+invalid argument cannot raise an error and gives NaN instead. Rows and columns are in the internal
+order throughout.
 """
 
-import abc
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxcov._columns.geometry import Indices
-from jaxcov._linalg.band_cholesky import Vectors
-from jaxcov._linalg.conditioning import Given
-from jaxcov._statistics.centres import Centre, Rows
+from jaxcov._linalg import banded
+from jaxcov._linalg.band_matrix import BandFactor, BandMatrix, entries_per_row
+from jaxcov._linalg.leading import Leading, basis_size, leading
+from jaxcov._linalg.numerics import nan_unless, safe_sqrt
+from jaxcov._linalg.sharded import dense_on_mesh
+from jaxcov._runtime import memory, sizes
+from jaxcov._runtime.devices import band_placement
+from jaxcov._runtime.launch import run
+from jaxcov._runtime.tracing import Scalar
+from jaxcov._statistics import centres
+from jaxcov._statistics.centres import Centre
 
 if TYPE_CHECKING:
     import scipy.sparse
 
-Diagonal = Float[Array, " p"]
-Seen = Bool[Array, "n p"]
+# With loadings, the dense matrix is the sum of two others, and each device forms all three.
+_COPIES_WITH_FACTORS = 3
+# A positive semi-definite matrix becomes positive definite, despite rounding errors, when each
+# variance is multiplied by 1 + _ROUNDINGS * eps.
+_ROUNDINGS = 1000
 
 
-class Eigenpairs(NamedTuple):
-    """The largest eigenvalues, falling; a column for each one's vector; and if they converged."""
-
-    values: Float[Array, "*batch k"]
-    vectors: Float[Array, "*batch p k"]
-    converged: Bool[Array, "*batch"]
+def _require_copies(matrix: BandMatrix, copies: float) -> None:
+    """Raise ``MemoryError`` unless this many copies of the band fit under the memory limit."""
+    *batch, p, width = matrix.band.shape
+    memory.require_band(tuple(batch), p, width, matrix.dtype, copies, on=matrix)
 
 
-class Matrix(abc.ABC):
-    """A symmetric matrix with a structure that keeps its work linear in ``p``.
-
-    Attributes:
-        loadings: A column for each factor that it keeps whole, if there are any.
-    """
-
-    loadings: Float[Array, "*batch p r"] | None
-
-    @property
-    @abc.abstractmethod
-    def shape(self) -> tuple[int, ...]:
-        """The shape of the dense matrix, ``(*batch, p, p)``."""
-
-    @property
-    @abc.abstractmethod
-    def dtype(self) -> np.dtype:
-        """The float type."""
-
-    # These take the whole batch, since only the kind of matrix knows what they will need.
-
-    @abc.abstractmethod
-    def to_dense(self, spare_copies: int = 0) -> Float[Array, "*batch p p"]:
-        """The dense matrix, refused unless there is room for it and for so many copies."""
-
-    @abc.abstractmethod
-    def to_sparse(self) -> "scipy.sparse.csr_array":
-        """The entries that are not zero, of a matrix that is no batch."""
-
-    @abc.abstractmethod
-    def factor(self) -> "Factor":
-        """The factorisation, which says whether the matrix is positive definite."""
-
-    @abc.abstractmethod
-    def leading(self, k: int) -> Eigenpairs:
-        """The ``k`` largest eigenvalues and their vectors."""
-
-    @abc.abstractmethod
-    def selected(self, kept: Indices) -> Self:
-        """The rows and columns at these rising positions, of each matrix in the batch."""
-
-    # These are written for one matrix, and `launch.run` maps them over a batch.
-
-    @abc.abstractmethod
-    def diagonal(self) -> Diagonal:
-        """The main diagonal."""
-
-    @abc.abstractmethod
-    def times(self, v: Vectors) -> Vectors:
-        """``Σ v``."""
-
-    @abc.abstractmethod
-    def scaled(self, factor: Array) -> Self:
-        """``factor * Σ``, for a number that is not negative."""
-
-    @abc.abstractmethod
-    def rescaled(self, scales: Diagonal) -> Self:
-        """``D Σ D``, where ``D`` has these on its diagonal."""
-
-    @abc.abstractmethod
-    def plus_diagonal(self, d: Diagonal) -> Self:
-        """``Σ + diag(d)``."""
-
-    @abc.abstractmethod
-    def conditional_means(self, noise: Diagonal, rows: Rows, seen: Seen) -> Rows:
-        """Each entry's mean, given those of its centred row that were seen with this noise."""
-
-    @abc.abstractmethod
-    def conditional_variances(self, noise: Diagonal, seen: Seen) -> Rows:
-        """Each entry's variance, given those of its row that were seen with this noise."""
+def to_dense(matrix: BandMatrix, spare_copies: int = 0) -> Float[Array, "*batch p p"]:
+    """Return the dense matrix, if memory has room for it and for ``spare_copies`` copies of it."""
+    *batch, p, _ = matrix.shape
+    place = band_placement(matrix.band)
+    if matrix.loadings is None:
+        copies = memory.DENSE_COPIES / place.parts(place.column_axes)
+    else:
+        copies = _COPIES_WITH_FACTORS / place.parts()
+    memory.require_dense(tuple(batch), p, matrix.dtype, copies + spare_copies, on=matrix)
+    if place.mesh is not None and matrix.loadings is None:
+        return dense_on_mesh(matrix.band, place)
+    return run(BandMatrix.dense, (matrix,), entries=2 * p**2)
 
 
-class Factor(abc.ABC):
-    """A factorisation ``Σ = L Lᵀ``. Its methods are written for one matrix.
+def to_sparse(matrix: BandMatrix) -> "scipy.sparse.csr_array":
+    """Return one matrix, not a batch, as a SciPy sparse array."""
+    import scipy.sparse
 
-    Attributes:
-        matrix: The matrix itself; ``None`` only in a pickle from before it was kept.
-    """
+    if matrix.loadings is not None:
+        memory.require_dense((), len(matrix.band), matrix.dtype, memory.SPARSE_COPIES, on=matrix)
+        return scipy.sparse.csr_array(np.asarray(to_dense(matrix)))
+    diagonals = np.asarray(matrix.band).T
+    lower = scipy.sparse.dia_array((diagonals, -np.arange(len(diagonals))), matrix.shape).tocsr()
+    return (lower + scipy.sparse.tril(lower, -1).T).tocsr()
 
-    matrix: Matrix | None
 
-    @property
-    @abc.abstractmethod
-    def definite(self) -> Bool[Array, "*batch"]:
-        """Whether the matrix is positive definite. If not, the methods' results mean nothing."""
+def factor(matrix: BandMatrix) -> BandFactor:
+    """Return the Cholesky factorisation, which also says if the matrix is positive definite."""
+    p, width = matrix.band.shape[-2:]
+    copies = 1 + entries_per_row(p, width, sizes.for_arrays(matrix)) / width
+    _require_copies(matrix, copies / band_placement(matrix.band).parts())
+    return run(BandMatrix.factor, (matrix,), entries=int(copies * p * width))
 
-    @abc.abstractmethod
-    def logdet(self) -> Array:
-        """``log det Σ``."""
 
-    @abc.abstractmethod
-    def solve(self, b: Vectors) -> Vectors:
-        """``Σ⁻¹ b``."""
+def eigenpairs(matrix: BandMatrix, k: int) -> Leading:
+    """Return the ``k`` largest eigenvalues and their eigenvectors."""
+    p, width = matrix.band.shape[-2:]
+    copies = 3 + 5 * basis_size(p, k) / width
+    _require_copies(matrix, copies)
+    return run(leading, matrix, entries=int(copies * p * width), k=k)
 
-    @abc.abstractmethod
-    def whiten(self, x: Vectors) -> Vectors:
-        """``L⁻¹ x``, with the same ``L`` on every kind of device."""
 
-    @abc.abstractmethod
-    def colour(self, z: Vectors) -> Vectors:
-        """``L z``: the inverse of `whiten`."""
+def _submatrix(matrix: BandMatrix, kept: Array, *, width: int) -> BandMatrix:
+    partner = banded.partners(kept + 1, width) - 1  # so that it is -1 past the last column
+    band = banded.entries(matrix.band, kept[:, None], partner)
+    return BandMatrix(band, None if matrix.loadings is None else matrix.loadings[kept])
 
-    @abc.abstractmethod
-    def squared_distances(self, centre: Centre, X: Rows, lost: Rows | None) -> Float[Array, " n"]:
-        """The squared Mahalanobis distance of each row of ``X + lost`` from a centre."""
 
-    @abc.abstractmethod
-    def given(self, rows: Rows, seen: Seen) -> Given:
-        """The terms of the density of the entries that were seen, in each centred row."""
+def selected(matrix: BandMatrix, kept: Indices) -> BandMatrix:
+    """Return the submatrix of the rows and columns at the increasing positions ``kept``."""
+    beyond_band = np.searchsorted(kept, kept + np.int64(matrix.band.shape[-1]))
+    width = int(np.max(beyond_band - np.arange(len(kept))))
+    return run(_submatrix, (matrix,), (kept,), width=width)
+
+
+class Rescaled(NamedTuple):
+    """The mean and the covariance matrix after a change of the columns' units."""
+
+    centre: Centre
+    matrix: BandMatrix
+
+
+def _finite(values: Centre) -> Centre:
+    return nan_unless(jnp.all(jnp.isfinite(values)), values)
+
+
+def scaled(matrix: BandMatrix, multiplier: Scalar) -> BandMatrix:
+    """Return ``multiplier * Σ``, or NaN if the multiplier is negative."""
+    multiplier = jnp.asarray(multiplier, matrix.dtype)
+    multiplier = nan_unless(multiplier >= 0, multiplier)
+    loadings = None if matrix.loadings is None else safe_sqrt(multiplier) * matrix.loadings
+    return BandMatrix(multiplier * matrix.band, loadings)
+
+
+def plus_diagonal(matrix: BandMatrix, d: Centre) -> BandMatrix:
+    """Return ``Σ + diag(d)``, where ``d`` is given as two rows that add up to it."""
+    return matrix.plus_diagonal(jnp.sum(_finite(d), axis=0))
+
+
+def rescaled(centre: Centre, matrix: BandMatrix, scales: Centre) -> Rescaled:
+    """Return ``D μ`` and ``D Σ D``, where ``D = diag(scales)``."""
+    scales = _finite(scales)
+    centre = centres.portable(centres.multiply(centre, scales))
+    d = jnp.sum(scales, axis=0)
+    # Multiply by one scale at a time: d[i] * d[j] may overflow although the result does not.
+    band = matrix.band * d[:, None] * banded.partners(d, matrix.band.shape[1])
+    loadings = None if matrix.loadings is None else d[:, None] * matrix.loadings
+    return Rescaled(centre, BandMatrix(band, loadings))
+
+
+def standardized(centre: Centre, matrix: BandMatrix) -> Rescaled:
+    """Return the mean and covariance after each column is divided by its standard deviation."""
+    scales = banded.inverse_scale(matrix.diagonal())
+    centre, matrix = rescaled(centre, matrix, jnp.stack([scales, jnp.zeros_like(scales)]))
+    shortfall = 1 - matrix.diagonal()
+    if matrix.loadings is not None:
+        # With strong factors, this rounding error could exceed the band's share of the variance.
+        shortfall = jnp.where(scales == 0, shortfall, 0)
+    return Rescaled(centre, matrix.plus_diagonal(shortfall))
+
+
+def with_jitter(matrix: BandMatrix) -> BandMatrix:
+    """Add just enough to the diagonal to make a positive semi-definite matrix positive definite."""
+    variances = matrix.diagonal()
+    rounding = _ROUNDINGS * jnp.finfo(matrix.dtype).eps * variances
+    return matrix.plus_diagonal(jnp.where(variances == 0, 1, rounding))
+
+
+def columns_at(centre: Centre, kept: Array) -> Centre:
+    """Return the means of the columns at the positions ``kept``."""
+    return centre[:, kept]

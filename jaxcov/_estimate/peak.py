@@ -53,7 +53,7 @@ class Peak(NamedTuple):
         bands += _WINDOW_COPIES * window_entries(parts, layout) / (source.p * width)
         if source.has_rows:
             bands += _ROW_COPIES * source.count / width
-        if source.fills_gaps:
+        if source.imputes:
             bands += _BANDS_FOR_EM
         if tuned:
             bands += _BANDS_TO_FACTOR

@@ -21,9 +21,11 @@ from jaxcov._columns.columns import Columns
 from jaxcov._columns.geometry import Space
 from jaxcov._columns.regions import contrasts, levels, region_of_each
 from jaxcov._estimate.samples import sample_of
-from jaxcov._linalg import banded, lapack, spectrum, structured
+from jaxcov._input.source import Source
+from jaxcov._keywords import Keywords
+from jaxcov._linalg import banded, lapack, spectrum
+from jaxcov._linalg.band_matrix import BandMatrix
 from jaxcov._linalg.numerics import magnitude, matmul, symmetrize
-from jaxcov._linalg.structured import Structured
 from jaxcov._runtime import loops
 from jaxcov._runtime.tracing import AnyArray, Scalar, static
 from jaxcov._statistics import centres
@@ -38,6 +40,8 @@ Square = Float[Array, "count count"]
 
 # Up to this many columns a dense matrix is cheap, so an estimate may be one.
 AFFORDABLE_P = 800
+# This many regions show the large scales, and a few dozen rows can estimate their covariance.
+_DEFAULT_COUNT = 16
 # A contrast with less than this share of the largest one's variance is left alone. Smooth data
 # has such contrasts, and there the likelihood has seen them well.
 _SLIGHT = 0.01
@@ -57,12 +61,17 @@ _TOLERATED = 1.25
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Regions:
-    """The regions whose means are to be corrected.
+    """Which regions an estimate is corrected for, and how. Every such decision is made here.
 
     Attributes:
-        of_each: Each column's region, in the internal order.
-        fills: Whether the band may fill the matrix. If not, variance can only be added, as factors.
-        standardize: Whether each column enters the means in its own unit.
+        of_each: The number of each column's region, in the internal order.
+        count: The number of regions.
+        fills: Whether the correction may fill in the whole matrix. Otherwise it can only add
+            variance, in the form of more factors.
+        standardize: Whether each column is standardised before the regional means are taken.
+        assume_centered: Whether the mean is known to be zero.
+        corrects: Whether to apply the correction. Otherwise tuning only checks the variances of
+            the regional means, in order to give advice.
     """
 
     of_each: AnyArray
@@ -70,38 +79,86 @@ class Regions:
     fills: bool = static()
     standardize: bool = static()
     assume_centered: bool = static()
+    corrects: bool = static(True)
 
     @classmethod
-    def of(
-        cls, count: int, columns: Columns, options: Options, parts: Parts | None, *, n: int, p: int
-    ) -> "Regions":
-        """So many regions, for an estimate from ``n`` rows whose target has these parts."""
+    def of(cls, count: int, columns: Columns, options: Options, *, n: int, p: int) -> "Regions":
+        """Divide the ``p`` columns into ``count`` regions, for an estimate from ``n`` rows."""
         count = min(count, p)
-        regions = cls(
+        has_narrow_cap = options.cap(n) < float(rules.largest_side(n))
+        return cls(
             of_each=region_of_each(columns.geometry, p, count),
             count=count,
-            fills=may_fill(options, n, p),
+            fills=p <= AFFORDABLE_P and not has_narrow_cap,
             standardize=options.standardize,
             assume_centered=options.assume_centered,
         )
-        return regions if parts is None else regions.beside(parts, columns.space)
 
-    def beside(self, parts: Parts, space: Space | None) -> "Regions":
-        """The regions of an estimate whose target has these parts, which may fill it already."""
+    @classmethod
+    def requested(
+        cls, count: int, source: Source, options: Options, parts: Parts = ()
+    ) -> "Regions | None":
+        """Return the regions for ``regions=count``, or raise an error if the data cannot give them.
+
+        Args:
+            count: The number of regions. With zero, the result is ``None``.
+            source: The data.
+            options: The options of the estimator.
+            parts: The parts of the target, if they are known already.
+        """
+        if not count:
+            return None
+        if source.width < source.p:
+            raise ValueError(
+                "regions needs the covariance of distant columns, but these moments hold "
+                f"{source.width} diagonals of {source.p}. Pass the rows, or regions=0."
+            )
+        regions = cls.of(count, source.columns, options, n=source.n, p=source.p)
+        regions = regions.for_target(parts, source.space)
+        source.require_band(source.p if regions.fills else regions.count)
+        return regions
+
+    @classmethod
+    def for_tuning(
+        cls, given: Keywords, source: Source, options: Options, *, chooses_target: bool, dense: bool
+    ) -> "Regions | None":
+        """Return the regions that tuning uses: the user's, or else a default.
+
+        By default an estimate is corrected only if nothing that the user gave promises a band, a
+        number of factors, or the paper's own estimator.
+
+        Args:
+            given: The keywords that the user passed.
+            source: The data.
+            options: The options of the estimator.
+            chooses_target: Whether tuning chooses the parts of the target.
+            dense: Whether the target may fill the whole matrix.
+        """
+        if given.regions is not None:
+            return cls.requested(given.regions, source, options)
+        if not chooses_target or given.loss != "likelihood" or source.width < source.p:
+            return None
+        power_of_two = 1 << (source.p.bit_length() - 1)  # so that each level of contrasts is whole
+        regions = cls.requested(min(_DEFAULT_COUNT, power_of_two), source, options)
+        assert regions is not None
+        # Unless it fills the matrix, the correction adds factors beyond any number that was given.
+        keeps_factors = given.factors is None or (regions.fills and given.factors != 0)
+        corrects = given.factors == "auto" or (dense and keeps_factors)
+        return dataclasses.replace(regions, corrects=corrects)
+
+    def for_target(self, parts: Parts, space: Space | None) -> "Regions":
+        """Let the correction fill the matrix if a target with these parts fills it anyway."""
         p = len(self.of_each)
-        return dataclasses.replace(self, fills=self.fills or needs_of(parts, space, p).width >= p)
+        if parts and needs_of(parts, space, p).width >= p:
+            return dataclasses.replace(self, fills=True)
+        return self
 
     def padded_to(self, columns: int) -> "Regions":
-        """The regions of a table that has constant columns added, up to so many in all."""
+        """Return the regions of the table after it is padded to this number of columns."""
         added = columns - len(self.of_each)
         if not added:
             return self
         return dataclasses.replace(self, of_each=np.pad(self.of_each, (0, added)))
-
-
-def may_fill(options: Options, n: int, p: int) -> bool:
-    """Whether a matrix is small, and no cap on its blocks asks for a narrow band."""
-    return p <= AFFORDABLE_P and options.cap(n) >= float(rules.largest_side(n))
 
 
 class _White(NamedTuple):
@@ -118,13 +175,13 @@ class _White(NamedTuple):
     counts: Bool[Array, " count"]
 
 
-def _white(matrix: Structured, varies: Array, regions: Regions) -> _White:
-    variances = structured.diagonal(*matrix)
+def _white(matrix: BandMatrix, varies: Array, regions: Regions) -> _White:
+    variances = matrix.diagonal()
     unit = variances if regions.standardize else jnp.full_like(variances, jnp.max(variances))
     weights = jnp.where(varies, banded.inverse_scale(unit), 0)
     by_region = jnp.asarray(contrasts(regions.count), variances.dtype)
     patterns = weights[:, None] * by_region[regions.of_each]
-    images = structured.times(*matrix, patterns)
+    images = matrix.times(patterns)
     covariance = symmetrize(matmul(patterns.T, images))
     jitter = _JITTER * magnitude(covariance) * jnp.eye(regions.count, dtype=variances.dtype)
     lower = lapack.cholesky(covariance + jitter)
@@ -149,15 +206,15 @@ def _gaussian_noise(count: int, n: Scalar, dtype: np.dtype) -> Square:
     return (1 + jnp.eye(count, dtype=dtype)) / jnp.maximum(jnp.asarray(n, dtype) - 1, 1)
 
 
-def _expected_with_gaps(
-    matrix: Structured, patterns: Patterns, seen: Array, shares: Array
+def _expected_with_missing(
+    matrix: BandMatrix, patterns: Patterns, observed: Array, shares: Array
 ) -> Square:
     """The covariance of the patterns in rows whose gaps are filled with the mean."""
     band_times = banded.product_with(matrix.band, often=True)
 
     def add(total: Square, row: tuple[Array, Array]) -> tuple[Square, None]:
-        is_seen, share = row
-        own = jnp.where(is_seen[:, None], patterns, 0)
+        is_observed, share = row
+        own = jnp.where(is_observed[:, None], patterns, 0)
         covariance = matmul(own.T, band_times(own))
         if matrix.loadings is not None:
             along_factors = matmul(matrix.loadings.T, own)
@@ -165,12 +222,12 @@ def _expected_with_gaps(
         return total + share * covariance, None
 
     zeros = jnp.zeros_like(patterns, shape=(patterns.shape[1],) * 2)
-    total, _ = loops.scan(add, zeros, (seen, shares))
+    total, _ = loops.scan(add, zeros, (observed, shares))
     return symmetrize(total)
 
 
 def _of_rows(
-    matrix: Structured, centre: Centre, white: _White, data: Data, count: Scalar, regions: Regions
+    matrix: BandMatrix, centre: Centre, white: _White, data: Data, count: Scalar, regions: Regions
 ) -> _Excess:
     rows = centres.deviations(data.values, data.base, centre)
     present = centres.counted(data)
@@ -179,8 +236,8 @@ def _of_rows(
     shares = shares if data.mask is None else jnp.where(data.mask, shares, 0)
     shares /= jnp.sum(shares)
     eye = jnp.eye(regions.count, dtype=scores.dtype)
-    if data.seen is not None:
-        expected = _expected_with_gaps(matrix, white.patterns, data.seen, shares)
+    if data.observed is not None:
+        expected = _expected_with_missing(matrix, white.patterns, data.observed, shares)
         scores = lapack.solve_lower(lapack.cholesky(expected + _JITTER * eye), scores.T).T
     of_scores = Data(scores, None, data.mask, data.weights)
     sample = sample_of(
@@ -206,7 +263,7 @@ def _of_sums(white: _White, sums: Sums, count: Scalar, regions: Regions) -> _Exc
 
 
 def _excess(
-    matrix: Structured, centre: Centre, table: Data | Sums, count: Scalar, regions: Regions
+    matrix: BandMatrix, centre: Centre, table: Data | Sums, count: Scalar, regions: Regions
 ) -> tuple[_White, _Excess]:
     # Tuning gives a constant column some variance, which the rows would not bear out.
     own = sample_of(table, count, Needs(1), assume_centered=regions.assume_centered)
@@ -241,7 +298,7 @@ def _thresholded(excess: _Excess) -> Square:
     return excess.values * (1 - ratio**4)
 
 
-def _transformed(matrix: Structured, white: _White, change: Square) -> Structured:
+def _transformed(matrix: BandMatrix, white: _White, change: Square) -> BandMatrix:
     """``T Σ Tᵀ`` for the ``T = I + U Pᵀ`` that gives the contrasts this much more covariance."""
     band, loadings = matrix
     p = len(band)
@@ -252,20 +309,20 @@ def _transformed(matrix: Structured, white: _White, change: Square) -> Structure
     added = matmul(jnp.hstack([U, Y]), jnp.hstack([Y, U]).T)
     if loadings is not None:
         loadings += matmul(U, matmul(white.patterns.T, loadings))
-    return Structured(banded.widen(band[:, :p], p) + banded.from_dense(added, p), loadings)
+    return BandMatrix(banded.widen(band[:, :p], p) + banded.from_dense(added, p), loadings)
 
 
-def _with_more_factors(matrix: Structured, white: _White, change: Square) -> Structured:
+def _with_more_factors(matrix: BandMatrix, white: _White, change: Square) -> BandMatrix:
     """The matrix plus the positive part of a change, as loadings."""
     floor = _JITTER * jnp.maximum(magnitude(change), 1e-3)  # so that it has a Cholesky factor
     added = matmul(white.images, lapack.cholesky(spectrum.clip(change, floor)))
     loadings = added if matrix.loadings is None else jnp.hstack([matrix.loadings, added])
-    return Structured(matrix.band, loadings)
+    return BandMatrix(matrix.band, loadings)
 
 
 def corrected(
-    matrix: Structured, centre: Centre, table: Data | Sums, count: Scalar, regions: Regions
-) -> Structured:
+    matrix: BandMatrix, centre: Centre, table: Data | Sums, count: Scalar, regions: Regions
+) -> BandMatrix:
     """An estimate of a table, corrected. Sums must hold the whole matrix.
 
     An estimate that gives some mean a negative variance is left as it is.
@@ -276,7 +333,7 @@ def corrected(
 
 
 def is_clearly_off(
-    matrix: Structured, centre: Centre, table: Data | Sums, count: Scalar, regions: Regions
+    matrix: BandMatrix, centre: Centre, table: Data | Sums, count: Scalar, regions: Regions
 ) -> Bool[Array, ""]:
     """Whether some level of contrasts has a variance that is wrong, and that could be corrected."""
     white, excess = _excess(*lax.stop_gradient((matrix, centre, table)), count, regions)

@@ -69,5 +69,5 @@ def _with_whole_matrix(sample: Sample, needs: Needs) -> Sample:
     if needs.rank:
         sample = sample._replace(loadings=loadings_of_band(sample.S, needs.rank))
     if needs.with_rows:
-        sample = sample._replace(rows=spectrum.root(banded.to_dense(sample.S)).T)
+        sample = sample._replace(rows=spectrum.square_root(banded.to_dense(sample.S)).T)
     return sample

@@ -7,7 +7,7 @@ from jaxcov._blocks.partition import Layout
 from jaxcov._blocks.sharded import Stretch
 from jaxcov._estimate.assembly import Fitted, Recipe, fit_sample
 from jaxcov._estimate.samples import sample_of
-from jaxcov._linalg.structured import Structured
+from jaxcov._linalg.band_matrix import BandMatrix
 from jaxcov._runtime.devices import Axes, Placement
 from jaxcov._runtime.meshes import run_sharded
 from jaxcov._runtime.tracing import Scalar
@@ -21,14 +21,14 @@ def _fit_stretch(sums: Sums, count: Scalar, recipe: Recipe, column_axes: Axes) -
     layout = recipe.layout
     assert isinstance(layout, Layout)
     # With gaps, the divisor of a pair needs both of its columns.
-    reach = layout.width if sums.pairs is None else 2 * layout.width
-    stretch = Stretch(layout, column_axes, own=len(sums.scatter), reach=reach)
+    margin_after = layout.width if sums.pairs is None else 2 * layout.width
+    stretch = Stretch(layout, column_axes, own=len(sums.scatter), margin_after=margin_after)
     sums = sums.first_diagonals(layout.width).bands(stretch.extended)
     sums = sums._replace(centre=stretch.extended(sums.centre.T).T)
     sample = sample_of(sums, count, recipe.needs, assume_centered=recipe.options.assume_centered)
     fitted = fit_sample(sample._replace(p=layout.p), recipe, exact=True, cutter=stretch.cutter)
     return fitted._replace(
-        matrix=Structured(stretch.without_margins(fitted.matrix.band)),
+        matrix=BandMatrix(stretch.without_margins(fitted.matrix.band)),
         centre=stretch.without_margins(fitted.centre.T).T,
         outcome=jax.tree.map(stretch.of_all_blocks, fitted.outcome),
     )

@@ -28,7 +28,7 @@ class Ranges(NamedTuple):
 
     low: np.ndarray
     high: np.ndarray
-    gaps: bool
+    has_missing: bool
 
     @property
     def peak(self) -> np.ndarray:
@@ -76,9 +76,9 @@ def check_finite(table: Table) -> Ranges:
     array = table.array
     zeros = np.zeros(table.shape[-1])
     if not array.size or not jnp.issubdtype(array.dtype, jnp.floating):
-        return Ranges(zeros, zeros, gaps=False)
+        return Ranges(zeros, zeros, has_missing=False)
     if isinstance(array, Array) and not is_eager(array):
-        return Ranges(zeros, zeros, gaps=table.omit)
+        return Ranges(zeros, zeros, has_missing=table.omit)
     low, high, missing = _extremes(array)
     low = _at_least_float64(low)
     high = _at_least_float64(high)
@@ -90,7 +90,7 @@ def check_finite(table: Table) -> Ranges:
             f"Found infinity in {table.column(_first_column(infinite))}, which is never a missing "
             "value. Replace it with NaN if it stands for one."
         )
-    return Ranges(low, high, gaps=bool(missing.any()))
+    return Ranges(low, high, has_missing=bool(missing.any()))
 
 
 def _refuse_scale(

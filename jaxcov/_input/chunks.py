@@ -190,7 +190,7 @@ class ChunkReader:
     @property
     def needs_float64(self) -> bool:
         """Whether the rows so far have gaps, and weights too far apart for float32."""
-        return bool(self._ranges and self._ranges.gaps) and far_apart(self._extreme_aweights)
+        return bool(self._ranges and self._ranges.has_missing) and far_apart(self._extreme_aweights)
 
     def _matched_to_header(self, table: Table) -> Table:
         """Refuse other columns than the first chunk's. A single row is put in their order."""
@@ -264,7 +264,7 @@ class ChunkReader:
         self._ranges = Ranges(
             low=np.fmin(ranges.low, earlier.low),
             high=np.fmax(ranges.high, earlier.high),
-            gaps=ranges.gaps or earlier.gaps,
+            has_missing=ranges.has_missing or earlier.has_missing,
         )
 
     def _note_weights(self, chunk: Chunk) -> None:

@@ -105,13 +105,13 @@ def is_sequence_of_containers(X: Any) -> bool:
     )
 
 
-def _like_xarray(X: Any, values: np.ndarray, are_spreads: bool) -> Any:
+def _like_xarray(X: Any, values: np.ndarray, are_deviations: bool) -> Any:
     """``values`` with an xarray's coordinates, and without what would spoil them in a file."""
     result = X.copy(data=values)
     result.encoding = {key: X.encoding[key] for key in _LOSSLESS_ENCODING if key in X.encoding}
     # An array that was never unpacked has its scale and offset among its attributes. Values in the
     # same units need both, but the offset does not apply to a difference.
-    unsuited = (*_OF_OWN_VALUES, "add_offset") if are_spreads else _OF_OWN_VALUES
+    unsuited = (*_OF_OWN_VALUES, "add_offset") if are_deviations else _OF_OWN_VALUES
     result.attrs = {key: value for key, value in result.attrs.items() if key not in unsuited}
     return result
 
@@ -125,10 +125,10 @@ def _like_arrow(X: Any, values: np.ndarray) -> Any:
     return type(X).from_arrays(arrays, X.column_names, metadata=metadata)
 
 
-def of_the_same_kind(X: Any, values: np.ndarray, are_spreads: bool = False) -> Any:
+def of_the_same_kind(X: Any, values: np.ndarray, are_deviations: bool = False) -> Any:
     """``values`` with the labels of ``X``, if that is a labelled container of their shape.
 
-    ``are_spreads`` says that they are standard deviations, and not values such as ``X`` holds.
+    ``are_deviations`` says that they are standard deviations, and not values such as ``X`` holds.
     """
     if not hasattr(X, "shape"):
         return values
@@ -140,7 +140,7 @@ def of_the_same_kind(X: Any, values: np.ndarray, are_spreads: bool = False) -> A
     if _is_pandas(X):
         return X._constructor(values, index=X.index, name=X.name)
     if is_xarray(X):
-        return _like_xarray(X, values, are_spreads)
+        return _like_xarray(X, values, are_deviations)
     if _is_arrow(X):
         return _like_arrow(X, values)
     if _is_polars_frame(X):

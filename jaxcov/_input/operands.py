@@ -167,34 +167,38 @@ def read_operand(X: Any, p: int, columns: Columns, name: str = "X") -> Table:
 
 
 def apply_to_rows(
-    kernel: Kernel, own: PyTree, table: Table, columns: Columns, if_gaps: Kernel | None = None
+    kernel: Kernel, own: PyTree, table: Table, columns: Columns, if_missing: Kernel | None = None
 ) -> Array:
-    """``kernel(own, values, lost)``, or ``if_gaps`` in its place if some values may be NaN."""
+    """``kernel(own, values, lost)``, or ``if_missing`` in its place if some values may be NaN."""
     single = len(table.shape) == 1
     if single:
         table = table.replace(array=table.array[None, :])
-    has_gaps = check_squares(table, np.result_type(table.dtype, first_array(own).dtype)).gaps
-    if has_gaps and if_gaps is not None:
-        kernel = if_gaps
+    has_missing = check_squares(
+        table, np.result_type(table.dtype, first_array(own).dtype)
+    ).has_missing
+    if has_missing and if_missing is not None:
+        kernel = if_missing
     values, lost = jax.tree.map(lambda x: columns.inward(x, -1), split(table))
     result = _apply(kernel, own, values, lost)
     return jnp.squeeze(result, len(_batch_of(own))) if single else result
 
 
-def apply_with_noise(kernel: Kernel, own: PyTree, gaps: Array, key: Array, n: int) -> Array:
+def apply_with_noise(kernel: Kernel, own: PyTree, has_missing: Array, key: Array, n: int) -> Array:
     """``kernel(own, white, white + gaps)`` for ``n`` draws of each row, along a new first axis."""
-    rows = jnp.atleast_2d(gaps)
+    rows = jnp.atleast_2d(has_missing)
     batch = np.broadcast_shapes(_batch_of(own), rows.shape[:-2])
     count, p = rows.shape[-2:]
     white, more = jax.random.normal(key, (2, *batch, count, n, p), rows.dtype)
     # The draws of one row stay together, so that they share its factorisation.
-    as_rows = (*batch, count * n, p)
-    with_gaps = more + jnp.broadcast_to(rows, (*batch, count, p))[..., None, :]
+    flat_shape = (*batch, count * n, p)
+    with_missing = more + jnp.broadcast_to(rows, (*batch, count, p))[..., None, :]
     found = (
-        white if n == 0 else _apply(kernel, own, white.reshape(as_rows), with_gaps.reshape(as_rows))
+        white
+        if n == 0
+        else _apply(kernel, own, white.reshape(flat_shape), with_missing.reshape(flat_shape))
     )
     draws = jnp.moveaxis(found.reshape(white.shape), -2, 0)
-    return draws[..., 0, :] if gaps.ndim == 1 else draws
+    return draws[..., 0, :] if has_missing.ndim == 1 else draws
 
 
 def as_pandas_would_multiply(matrix: np.ndarray, columns: Columns) -> np.ndarray:

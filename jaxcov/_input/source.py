@@ -18,7 +18,7 @@ from jaxcov._columns.geometry import Geometry, Space
 from jaxcov._input.checks import check_counts, check_effective_rows, check_finite, check_rows
 from jaxcov._input.fields import columns_on, read_observations
 from jaxcov._input.per_row import read_row_weights, weights_of
-from jaxcov._input.table import Table, as_rows
+from jaxcov._input.table import Table, require_rows
 from jaxcov._input.to_device import bucket, convert
 from jaxcov._runtime import memory
 from jaxcov._runtime.devices import Placement, band_placement, placement, to_host
@@ -95,7 +95,7 @@ class Source(abc.ABC):
         return self.sums(needs.width)
 
     @property
-    def fills_gaps(self) -> bool:
+    def imputes(self) -> bool:
         """Whether it has rows that may have gaps, which a fit to a target completes by EM."""
         return False
 
@@ -197,7 +197,7 @@ class FromRows(Source):
         self.unbounded = is_traced(fweights)
         self.needs_float64 = False
         if table.omit and aweights is not None and is_eager(table.array, fweights, aweights):
-            self.needs_float64 = far_apart(np.asarray(aweights)) and check_finite(table).gaps
+            self.needs_float64 = far_apart(np.asarray(aweights)) and check_finite(table).has_missing
 
     @property
     def _most_rows(self) -> int:
@@ -206,8 +206,8 @@ class FromRows(Source):
         return self.count
 
     @functools.cached_property
-    def fills_gaps(self) -> bool:
-        return self.table.omit and check_finite(self.table).gaps
+    def imputes(self) -> bool:
+        return self.table.omit and check_finite(self.table).has_missing
 
     def without_blocks(self) -> "FromRows":
         geometry = self.columns.geometry
@@ -227,16 +227,18 @@ class FromRows(Source):
             bucketed: Pad the rows to a round number, so that nearby counts share programs.
             whole: These are all the rows, so every column must have values.
         """
-        gaps = check_rows(self.table, self.weights).gaps
+        has_missing = check_rows(self.table, self.weights).has_missing
         table = self.table
         if self.needs_float64:
             table = table.replace(array=as_float64(self.array))
-        data = convert(table, self.weights, bucket(self.count) if bucketed else None, gaps)
-        if data.seen is not None and whole:
+        data = convert(table, self.weights, bucket(self.count) if bucketed else None, has_missing)
+        if data.observed is not None and whole:
             counts = run(values_in_each_column, (data,))
             check_counts(counts, self.columns, table.name, self.weights is not None)
             if is_traced(counts):  # a column with too few must then come out as NaN
-                data = data._replace(seen=data.seen | too_few(counts, counts.dtype)[..., None, :])
+                data = data._replace(
+                    observed=data.observed | too_few(counts, counts.dtype)[..., None, :]
+                )
         return self._inward(data)
 
     def _inward(self, data: Data) -> Data:
@@ -255,7 +257,7 @@ class FromRows(Source):
         """The sums of all the rows, or of some ``data`` that lies where they do."""
         if data is None:
             data = self.load()
-        if data.seen is None:
+        if data.observed is None:
             movable = False  # it would make no difference but to compile again
         if self.place.mesh is not None:
             return sums_on_mesh(data, width, movable, self.place)
@@ -269,7 +271,7 @@ class FromRows(Source):
         """
         data = self.load(self.bucketed)
         better_apart = self.bucketed or (with_target and self.place.mesh is not None)
-        needs_rows = needs.beyond_band or (with_target and data.seen is not None)
+        needs_rows = needs.beyond_band or (with_target and data.observed is not None)
         if better_apart and not needs_rows:
             return self.sums(needs.width, data, movable)
         return data
@@ -353,7 +355,7 @@ class FromMoments(Source):
 def read_rows(X: Any, options: TableOptions, name: str = "X", min_rows: int = 2) -> FromRows:
     """Check data sets, and the weights of their rows."""
     table = read_observations(X, name, Columns(None, options.omit, options.geometry))
-    table = as_rows(table, min_rows if options.fweights is None else 1)
+    table = require_rows(table, min_rows if options.fweights is None else 1)
     fweights = read_row_weights(options.fweights, "fweights", table.shape, table.index)
     aweights = read_row_weights(options.aweights, "aweights", table.shape, table.index)
     source = FromRows(table, options.geometry, fweights, aweights)

@@ -118,9 +118,9 @@ class _Accumulator:
         reader = self._reader
         rows = reader.columns.inward(batch.rows, -1)
         table = Table(as_float64(rows) if reader.needs_float64 else rows)
-        has_gaps = bool(reader.columns.omit and np.isnan(rows).any())
+        has_missing = bool(reader.columns.omit and np.isnan(rows).any())
         weights = weights_of(batch.fweights, batch.aweights, table.dtype)
-        data = convert(table, weights, self._batch_size, has_gaps)
+        data = convert(table, weights, self._batch_size, has_missing)
         return jax.device_put(data, reader.device) if reader.device else data
 
     def _flush(self) -> None:

@@ -224,7 +224,7 @@ def as_table(X: Any, name: str = "X", omit: bool = False) -> Table:
     return table
 
 
-def as_rows(table: Table, min_rows: int = 2) -> Table:
+def require_rows(table: Table, min_rows: int = 2) -> Table:
     """Check that a table is one or more data sets, with rows as observations."""
     name = table.name
     if 0 in table.shape:

@@ -39,13 +39,13 @@ def _without_low_bits(integers: ArrayT) -> ArrayT:
 
 
 def _first_values(
-    array: np.ndarray, weights: Weights | None, seen: NDArray[np.bool_] | None
+    array: np.ndarray, weights: Weights | None, observed: NDArray[np.bool_] | None
 ) -> np.ndarray:
     """Each column's first value that counts: one that is seen, in a row that has weight."""
-    counts = seen
+    counts = observed
     if weights is not None and not is_traced(weights):
         has_weight = weights.each[..., None] > 0
-        counts = has_weight if seen is None else has_weight & seen
+        counts = has_weight if observed is None else has_weight & observed
     if counts is None:
         return array[..., :1, :]
     first = counts.argmax(axis=-2, keepdims=True)
@@ -53,41 +53,41 @@ def _first_values(
 
 
 def _subtract_base(
-    array: np.ndarray, weights: Weights | None, seen: NDArray[np.bool_] | None, out: np.ndarray
+    array: np.ndarray, weights: Weights | None, observed: NDArray[np.bool_] | None, out: np.ndarray
 ) -> np.ndarray:
     """Round each column into ``out``, less one of its own values. Return those, as a centre."""
     if array.dtype.kind in "iu":  # distances from the least are exact as unsigned integers
         origin = array.min(axis=-2, keepdims=True)
         np.subtract(array, origin, out=out, dtype=f"u{array.dtype.itemsize}", casting="unsafe")
     else:
-        origin = _first_values(array, weights, seen)
+        origin = _first_values(array, weights, observed)
         np.subtract(array, origin, out=out, casting="unsafe")
     high = origin.astype(out.dtype)
     low = (origin - high.astype(np.float64)).astype(out.dtype)
     return np.concatenate([high, low], axis=-2)
 
 
-def _from_host(table: Table, weights: Weights | None, rows: int | None, gaps: bool) -> Data:
+def _from_host(table: Table, weights: Weights | None, rows: int | None, has_missing: bool) -> Data:
     """A table on the host as data on the device, padded to ``rows`` and without its weights."""
     array = np.asarray(table.array)
     *batch, n, p = table.shape
     # Always a copy: JAX runs asynchronously, and the user may reuse the array once we return.
     values = aligned_zeros((*batch, rows or n, p), table.dtype)
 
-    seen = None
-    if gaps:
-        seen = aligned_zeros(values.shape, np.dtype(bool))
-        np.equal(array, array, out=seen[..., :n, :])
+    observed = None
+    if has_missing:
+        observed = aligned_zeros(values.shape, np.dtype(bool))
+        np.equal(array, array, out=observed[..., :n, :])
 
     base = None
     if n == 0 or _converts_exactly(array.dtype, table.dtype):
         values[..., :n, :] = array
     else:
-        seen_in_table = None if seen is None else seen[..., :n, :]
+        seen_in_table = None if observed is None else observed[..., :n, :]
         base = _subtract_base(array, weights, seen_in_table, out=values[..., :n, :])
 
     mask = None if rows is None else np.broadcast_to(np.arange(rows) < n, (*batch, rows))
-    on_host = Data(values, base, mask, seen=seen)  # type: ignore[arg-type]
+    on_host = Data(values, base, mask, observed=observed)  # type: ignore[arg-type]
     return jax.device_put(on_host)
 
 
@@ -113,7 +113,7 @@ def _padded(data: Data, *, rows: int) -> Data:
 
 
 @compiled
-def _is_seen(values: Array) -> Array:
+def _is_observed(values: Array) -> Array:
     return ~jnp.isnan(values)
 
 
@@ -129,7 +129,7 @@ def _padded_weights(weights: Weights, rows: int, dtype: np.dtype) -> Weights:
 
 
 def convert(
-    table: Table, weights: Weights | None = None, rows: int | None = None, gaps: bool = False
+    table: Table, weights: Weights | None = None, rows: int | None = None, has_missing: bool = False
 ) -> Data:
     """Move checked rows to the device, padded to ``rows`` if that is given.
 
@@ -140,10 +140,10 @@ def convert(
         data = Data(array) if array.dtype == table.dtype else _from_device(array, dtype=table.dtype)
         if rows is not None:
             data = _padded(data, rows=rows)
-        if gaps:
-            data = data._replace(seen=_is_seen(data.values))
+        if has_missing:
+            data = data._replace(observed=_is_observed(data.values))
     else:
-        data = _from_host(table, weights, rows, gaps)
+        data = _from_host(table, weights, rows, has_missing)
     if weights is None:
         return data
     return data._replace(weights=_padded_weights(weights, rows or table.shape[-2], table.dtype))

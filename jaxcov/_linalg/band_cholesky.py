@@ -122,7 +122,7 @@ def join(x: Tiles, p: int) -> Vectors:
     return x.reshape(x.shape[0] * x.shape[1], x.shape[2])[:p]
 
 
-def root_in_order(band: Band) -> Triangular:
+def triangular_cholesky(band: Band) -> Triangular:
     """Factor a band. If it is not positive definite, the factor is finite but meaningless."""
     p, width = band.shape
     # Narrow bands get larger tiles than they need, so that the scan has fewer steps.

@@ -29,7 +29,7 @@ def interleaved(rows: Float[Array, "k count"]) -> Float[Array, " count*k"]:
     return columns.T.ravel()[: count * k]
 
 
-def dealt(vector: Float[Array, " count*k"], k: int) -> Float[Array, "k count"]:
+def deinterleaved(vector: Float[Array, " count*k"], k: int) -> Float[Array, "k count"]:
     """``vector.reshape(-1, k).T``, the inverse of `interleaved`."""
     count = len(vector) // k
     if count <= _FEW:

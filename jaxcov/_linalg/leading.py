@@ -1,4 +1,4 @@
-"""The largest eigenvalues of a `Structured` matrix and their vectors, in time linear in ``p``.
+"""The largest eigenvalues of a `BandMatrix` matrix and their vectors, in time linear in ``p``.
 
 Block Lanczos with restarts: a few products extend the best vectors so far to a larger subspace, in
 which the best are picked again. JAX's LOBPCG refuses small matrices, and its batched LAPACK calls
@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcov._linalg import banded, deflation, lapack, structured
+from jaxcov._linalg import banded, deflation, lapack
 from jaxcov._linalg.band_cholesky import Vectors
+from jaxcov._linalg.band_matrix import BandMatrix
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.deflation import Product
 from jaxcov._linalg.lapack import Eigensystem
 from jaxcov._linalg.numerics import fixed_noise, magnitude, matmul, nonzero, symmetrize
-from jaxcov._linalg.structured import Structured
 from jaxcov._runtime import loops
 
 _SPARE = 6  # vectors carried beyond those wanted
@@ -222,7 +222,7 @@ class _LanczosStage(NamedTuple):
     goes_on: Array
 
 
-def _by_iteration(matrix: Structured, k: int) -> _Found:
+def _by_iteration(matrix: BandMatrix, k: int) -> _Found:
     """The ``k`` leading vectors, by stages of Lanczos."""
     band, loadings = matrix
     p, width = band.shape
@@ -293,7 +293,7 @@ class _DenseStage(NamedTuple):
         return jnp.flip(jnp.argsort(self.values, stable=True))[:k]
 
 
-def _by_decomposition(matrix: Structured, k: int) -> _Found:
+def _by_decomposition(matrix: BandMatrix, k: int) -> _Found:
     """The ``k`` leading vectors, by stages of dense decompositions."""
     band, loadings = matrix
     dense_band = banded.to_dense(band)
@@ -364,11 +364,11 @@ def leading(band: Band, loadings: Vectors | None, *, k: int) -> Leading:
     if loadings is not None:
         unit += magnitude(loadings) ** 2
         scaled_loadings = loadings * lax.rsqrt(unit)
-    scaled = lax.stop_gradient(Structured(band / unit, scaled_loadings))
+    scaled = lax.stop_gradient(BandMatrix(band / unit, scaled_loadings))
     search = _by_iteration if basis_size(len(band), k) < len(band) else _by_decomposition
     V, converged = search(scaled, k)
 
-    image = structured.times(band, loadings, V)
+    image = BandMatrix(band, loadings).times(V)
     converged &= ~_is_beyond_precision(lax.stop_gradient(band), V, lax.stop_gradient(image), unit)
     values = jnp.sum(V * image, axis=0)
     order = jnp.argsort(-values, stable=True)  # which rounding may have changed among equals

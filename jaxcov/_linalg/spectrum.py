@@ -130,7 +130,7 @@ def invert(A: Matrix, floor: Scalar | None) -> Matrix:
     return loops.cond(definite, lambda: inverse, lambda: invert_correlation(A, floor))
 
 
-def root(products: Float[Array, "p p"]) -> Float[Array, "p p"]:
+def square_root(products: Float[Array, "p p"]) -> Float[Array, "p p"]:
     """``L`` with ``L Lᵀ`` equal to a semi-definite matrix."""
     scale = banded.inverse_scale(jnp.diagonal(products))
     values, vectors = lapack.eigh(products * scale[:, None] * scale[None, :])

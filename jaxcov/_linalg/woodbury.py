@@ -62,12 +62,12 @@ def squared_norms(update: Update, z: Vectors) -> Float[Array, " k"]:
     return jnp.sum(rest * rest, axis=0) + jnp.sum(a * a, axis=0)
 
 
-def multiply_root(update: Update, z: Vectors) -> Vectors:
+def multiply_square_root(update: Update, z: Vectors) -> Vectors:
     """``M z``, for the root ``M`` of ``I + W Wᵀ`` that `Update.shifted` defines."""
     return z + matmul(update.basis, lapack.solve_lower(update.shifted, matmul(update.basis.T, z)))
 
 
-def solve_root(update: Update, z: Vectors) -> Vectors:
+def solve_square_root(update: Update, z: Vectors) -> Vectors:
     """``M⁻¹ z`` for the root ``M`` of ``I + W Wᵀ``, computed as ``Mᵀ (I + W Wᵀ)⁻¹ z``."""
     rest, a = split(update, z)
     return rest + matmul(update.basis, lapack.solve_lower(update.shifted, a, transpose=True))

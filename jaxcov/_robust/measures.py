@@ -7,16 +7,19 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxcov._api.covariance import fit
 from jaxcov._api.tuning import tune
 from jaxcov._columns.columns import Columns
 from jaxcov._estimate.cholesky import Cholesky
 from jaxcov._estimate.estimate import Estimate
-from jaxcov._robust.excess import ByRow, Marks
-from jaxcov._tuning.folds.splits import DEFAULT_FOLDS
-from jaxcov._tuning.report.of_rows import DEVIATIONS_PER_MEDIAN
-from jaxcov._tuning.report.result import Tuning
+from jaxcov._tuning.outliers import DEVIATIONS_PER_MEDIAN
+from jaxcov._tuning.result import Tuning
+from jaxcov._tuning.splits import DEFAULT_FOLDS
+
+ByRow = NDArray[np.float64]
+Marks = NDArray[np.bool_]
 
 # A column's unit counts no entry as more than this many standard deviations from its median.
 _WINSORIZED_AT = 3.0
@@ -70,7 +73,7 @@ def _squares_between(Z: np.ndarray, low: float, high: float) -> ByRow:
     return np.exp(np.mean(logs, axis=1, where=is_between))
 
 
-class HeldOut(NamedTuple):
+class RowMeasures(NamedTuple):
     """How each centred row ``x`` looks to an estimate ``Σ`` that was fitted without it.
 
     An entry's residual is what the row's other entries leave unexplained, in its own standard
@@ -138,20 +141,17 @@ def _fitted(Z: np.ndarray, weights: ByRow, model: Tuning) -> Estimate:
     return estimate.add_diagonal(np.where(is_unknown, 1, ridge).astype(Z.dtype))
 
 
-class _Solved(NamedTuple):
-    """``Σ⁻¹ x``, with NaN in the gaps, and ``xᵀ Σ⁻¹ x``, over the entries that each row has."""
+def _filled(rows: np.ndarray, estimate: Estimate) -> np.ndarray:
+    """Replace missing values by their conditional means.
 
-    values: np.ndarray
-    squares: ByRow
+    The filled row has the same Mahalanobis distance as its observed entries have alone.
+    """
+    return estimate.impute(rows) if np.isnan(rows).any() else rows
 
 
-def _solved(rows: np.ndarray, estimate: Estimate, factor: Cholesky) -> _Solved:
-    gaps = np.isnan(rows)
-    # With its conditional means in the gaps, a row measures what its entries alone do.
-    filled = estimate.impute(rows) if gaps.any() else rows
-    squares = np.asarray(factor.mahalanobis(filled, nan_policy="raise"), np.float64)
-    values = np.asarray(factor.solve((filled - np.asarray(estimate.mean)).T), np.float64).T
-    return _Solved(values=np.where(gaps, np.nan, values), squares=squares)
+def _solved(filled: np.ndarray, estimate: Estimate, factor: Cholesky) -> np.ndarray:
+    """Return ``Σ⁻¹ (x - μ)`` for each filled row ``x``."""
+    return np.asarray(factor.solve((filled - np.asarray(estimate.mean)).T), np.float64).T
 
 
 def _variances_of_solved(gaps: np.ndarray, estimate: Estimate, factor: Cholesky) -> np.ndarray:
@@ -160,34 +160,37 @@ def _variances_of_solved(gaps: np.ndarray, estimate: Estimate, factor: Cholesky)
     variances = np.zeros(gaps.shape)
     for _ in range(_DRAWS):
         draws = factor.unwhiten(rng.standard_normal(gaps.shape).astype(estimate.dtype))
-        variances += _solved(np.where(gaps, np.nan, draws), estimate, factor).values ** 2 / _DRAWS
+        filled = _filled(np.where(gaps, np.nan, draws), estimate)
+        variances += _solved(filled, estimate, factor) ** 2 / _DRAWS
     # Without gaps all rows are alike, and share their draws.
     return variances if gaps.any() else variances.mean(axis=0)
 
 
-def _measured(rows: np.ndarray, estimate: Estimate) -> HeldOut:
+def _measured(rows: np.ndarray, estimate: Estimate) -> RowMeasures:
     """The measures of each row, over the entries that it has."""
     gaps = np.isnan(rows)
     factor = estimate.cholesky()
-    solved = _solved(rows, estimate, factor)
-    residuals = solved.values / np.sqrt(_variances_of_solved(gaps, estimate, factor))
+    filled = _filled(rows, estimate)
+    squared_distances = np.asarray(factor.mahalanobis(filled, nan_policy="raise"), np.float64)
+    solved = np.where(gaps, np.nan, _solved(filled, estimate, factor))
+    residuals = solved / np.sqrt(_variances_of_solved(gaps, estimate, factor))
     deviations = rows - np.asarray(estimate.mean)
     size = sizes_of(deviations)
-    return HeldOut(
+    return RowMeasures(
         size=size,
-        distance=solved.squares / np.sum(~gaps, axis=1),
+        distance=squared_distances / np.sum(~gaps, axis=1),
         small_entry=_squares_between(deviations, 0, 0.25),
         typical_residual=_squares_between(residuals, 0.25, 0.75),
         roughness=sizes_of(residuals) / np.maximum(size, np.finfo(np.float64).tiny),
     )
 
 
-def held_out(Z: np.ndarray, weights: ByRow, model: Tuning) -> HeldOut:
+def measure_held_out(Z: np.ndarray, weights: ByRow, model: Tuning) -> RowMeasures:
     """Measure the rows of each fold by a fit to the other folds, with these weights."""
     n = len(Z)
     # Dealing by size gives each fold its share of the large rows, and the same rows in each pass.
     by_size = np.argsort(sizes_of(Z), kind="stable")
-    result = HeldOut(*np.empty((len(HeldOut._fields), n)))
+    result = RowMeasures(*np.empty((len(RowMeasures._fields), n)))
     for fold in range(DEFAULT_FOLDS):
         # Repeating a row gives all folds one shape, and so one program.
         own = np.resize(by_size[fold::DEFAULT_FOLDS], math.ceil(n / DEFAULT_FOLDS))

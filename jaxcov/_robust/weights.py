@@ -11,8 +11,7 @@ from jaxcov._input.checks import check_counts, check_finite
 from jaxcov._input.source import FromRows, read_rows
 from jaxcov._keywords import read_keywords
 from jaxcov._robust import measures
-from jaxcov._robust.excess import ByRow, excess_of
-from jaxcov._robust.verdict import judge
+from jaxcov._robust.rule import ByRow, excess_of, weigh
 from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.tracing import is_eager
 from jaxcov._statistics.moments import Moments
@@ -56,12 +55,12 @@ def _in_passes(Z: np.ndarray, columns: Columns, progress: bool | None) -> ByRow:
     tuned_on = for_fit
     model = measures.tuned_model(Z, tuned_on, columns, progress)
     for done in range(1, _MOST_PASSES + 1):
-        verdict = judge(measures.held_out(Z, for_fit, model), by_chance)
-        moved = np.max(np.abs(verdict.weights - weights))
-        weights = verdict.weights
+        weighed = weigh(measures.measure_held_out(Z, for_fit, model), by_chance)
+        moved = np.max(np.abs(weighed.weights - weights))
+        weights = weighed.weights
         if done == _MOST_PASSES or (done >= _LEAST_PASSES and moved <= _SETTLED):
             break
-        for_fit = _rounded(verdict.for_fit)
+        for_fit = _rounded(weighed.for_fit)
         if np.average(1 - weights, weights=tuned_on) > _STALE_SHARE:
             tuned_on = for_fit
             model = measures.tuned_model(Z, tuned_on, columns, progress)
@@ -78,9 +77,9 @@ def _require_rows(count: int, which: str) -> None:
 
 def _of_data_set(X: np.ndarray, source: FromRows, progress: bool | None) -> ByRow:
     """The weights of one data set. Rows that are empty, or at the medians, are not judged."""
-    seen = ~np.isnan(X)
-    _require_rows(int(seen.any(axis=1).sum()), " with any values")
-    check_counts(seen.sum(axis=0, dtype=np.float64), source.columns, "X", weighted=False)
+    observed = ~np.isnan(X)
+    _require_rows(int(observed.any(axis=1).sum()), " with any values")
+    check_counts(observed.sum(axis=0, dtype=np.float64), source.columns, "X", weighted=False)
     Z = measures.in_robust_units(X).astype(source.dtype)
     judged = np.any(np.abs(Z) > 0, axis=1)
     _require_rows(int(judged.sum()), " that differ from the columns' medians")

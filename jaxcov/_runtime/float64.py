@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxcov._runtime.devices import device_of
-from jaxcov._runtime.tracing import Leaf, is_eager, is_traced
+from jaxcov._runtime.tracing import Leaf, is_eager
 
 T = TypeVar("T")
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -73,17 +73,3 @@ def in_own_precision(method: Method) -> Method:
         return in_present_precision(result) if isinstance(result, Array) else result
 
     return cast(Method, call)
-
-
-class KeepsPrecision:
-    """Pickles float64 as NumPy's. JAX would round its own when it loads them with x64 mode off."""
-
-    def __getstate__(self) -> dict[str, Any]:
-        def stored(x: Leaf) -> Leaf:
-            concrete = isinstance(x, Array) and not is_traced(x)
-            return np.asarray(x) if concrete and x.dtype == np.float64 else x
-
-        return {name: jax.tree.map(stored, x) for name, x in vars(self).items()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(on_device(state))

@@ -97,8 +97,8 @@ def counted(data: Data) -> Array | None:
         tests.append(data.mask[:, None])
     if data.weights is not None:
         tests.append(data.weights.each[:, None] != 0)
-    if data.seen is not None:
-        tests.append(data.seen)
+    if data.observed is not None:
+        tests.append(data.observed)
     return functools.reduce(jnp.logical_and, tests) if tests else None
 
 
@@ -115,7 +115,7 @@ def _means_of(data: Data) -> _Means:
     chosen = counted(data)
     if chosen is None:
         return _Means(X[0], jnp.sum(X - X[:1], axis=0) / len(X), jnp.full_like(X[0], len(X)))
-    if data.seen is None:
+    if data.observed is None:
         origin = X[jnp.argmax(chosen)]
     else:
         origin = jnp.max(lax.stop_gradient(X), axis=0, where=chosen, initial=-jnp.inf)

@@ -111,25 +111,25 @@ def effective_rows(weight: Any, squares: Any) -> Any:
 class Data(NamedTuple):
     """Rows ready to compute with. The user's data is ``values + base`` where ``mask`` is true.
 
-    Where ``seen`` is false an entry is missing, and its value may be NaN.
+    Where ``observed`` is false an entry is missing, and its value may be NaN.
     """
 
     values: Array
     base: Array | None = None
     mask: Array | None = None
     weights: Weights | None = None
-    seen: Array | None = None
+    observed: Array | None = None
 
     def pick_rows(self, pick: Callable[[Array], Array]) -> "Data":
         """One data set's rows as picked from the first axis of each array."""
-        values, mask, seen = jax.tree.map(pick, (self.values, self.mask, self.seen))
+        values, mask, observed = jax.tree.map(pick, (self.values, self.mask, self.observed))
         weights = None if self.weights is None else self.weights.by_row(pick)
-        return self._replace(values=values, mask=mask, weights=weights, seen=seen)
+        return self._replace(values=values, mask=mask, weights=weights, observed=observed)
 
     def pick_columns(self, pick: Callable[[Array], Array]) -> "Data":
         """The data's columns as picked from the last axis of each array."""
-        values, base, seen = jax.tree.map(pick, (self.values, self.base, self.seen))
-        return self._replace(values=values, base=base, seen=seen)
+        values, base, observed = jax.tree.map(pick, (self.values, self.base, self.observed))
+        return self._replace(values=values, base=base, observed=observed)
 
     def only(self, chosen: Array) -> "Data":
         """The data with all but the chosen rows masked."""
@@ -159,14 +159,14 @@ def select_columns(data: Data, index: AnyArray) -> Data:
 
 def values_in_each_column(data: Data) -> Array:
     """The effective number of values in each column of rows with gaps."""
-    assert data.seen is not None
-    seen = data.seen.astype(data.values.dtype)
+    assert data.observed is not None
+    observed = data.observed.astype(data.values.dtype)
     if data.weights is None:
-        each = jnp.ones(len(seen), seen.dtype)
+        each = jnp.ones(len(observed), observed.dtype)
         squares = each
     else:
         each = data.weights.each
         squares = data.weights.squares
     return effective_rows(
-        matmul(_masked(each, data.mask), seen), matmul(_masked(squares, data.mask), seen)
+        matmul(_masked(each, data.mask), observed), matmul(_masked(squares, data.mask), observed)
     )

@@ -102,9 +102,9 @@ def _log2_of_lightest_column(sums: Sums) -> np.ndarray:
 
 def need_float64(parts: Sequence[Sums]) -> bool:
     """Whether these sums have gaps, and weights that float32 could not hold in one unit."""
-    any_gaps = any(part.pairs is not None for part in parts)
+    any_missing = any(part.pairs is not None for part in parts)
     any_weighted = any(part.totals is not None for part in parts)
-    if not (any_gaps and any_weighted and is_eager(parts)):
+    if not (any_missing and any_weighted and is_eager(parts)):
         return False
     if any(part.scatter.dtype == np.float64 for part in parts):
         return True

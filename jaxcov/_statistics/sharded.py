@@ -63,7 +63,7 @@ def data_specs(data: Data, place: Placement) -> PyTree[PartitionSpec]:
     by_column: PyTree[PartitionSpec] = place.spec((), place.column_axes)
     whole: PyTree[PartitionSpec] = place.spec()
     weights = None if data.weights is None else Weights(each=by_row, squares=by_row, unit=whole)
-    return Data(values=by_entry, base=by_column, mask=by_row, weights=weights, seen=by_entry)
+    return Data(values=by_entry, base=by_column, mask=by_row, weights=weights, observed=by_entry)
 
 
 def sums_specs(place: Placement) -> PyTree[PartitionSpec]:

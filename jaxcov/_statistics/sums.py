@@ -111,7 +111,7 @@ class Sums(NamedTuple):
         """The sums of the values about a centre, which is kept as it was given."""
         scatter = products.band_of(data, centre, width, period=period)
         totals = None if data.weights is None else data.weights.totals(data.mask)
-        pairs = None if data.seen is None else Pairs.of(data, centre, width, movable, period)
+        pairs = None if data.observed is None else Pairs.of(data, centre, width, movable, period)
         return cls(scatter, centre, totals, pairs)
 
     @classmethod
@@ -188,13 +188,13 @@ def alike(parts: Sequence[Sums], counts: Sequence[Scalar]) -> list[Sums]:
     """The same sums in one float type and one unit of weight, with the same fields."""
     dtype = jnp.result_type(*(part.scatter for part in parts))
     any_weighted = any(part.totals is not None for part in parts)
-    any_gaps = any(part.pairs is not None for part in parts)
+    any_missing = any(part.pairs is not None for part in parts)
 
     def filled(part: Sums, count: Scalar) -> Sums:
         totals: Totals = part.totals or Totals(weight=count, squares=count, unit=0)
         if any_weighted:
             part = part._replace(totals=totals)
-        if any_gaps and part.pairs is None:
+        if any_missing and part.pairs is None:
             part = part._replace(pairs=Pairs.complete(part.scatter, totals.weight, totals.squares))
         return jax.tree.map(lambda x: jnp.asarray(x, dtype), part)
 

@@ -10,18 +10,17 @@ import numpy as np
 from jaxcov._blocks.grid_partition import GridLayout
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import Layout
-from jaxcov._blocks.thresholding import Deferred, Subject, Verdicts
+from jaxcov._blocks.thresholding import Decisions, Deferred, Subject
 from jaxcov._columns.columns import Columns
 from jaxcov._columns.geometry import Geometry, Space
 from jaxcov._columns.lattice import Axis, Lattice
 from jaxcov._columns.sites import Sites
-from jaxcov._estimate.band_matrix import BandFactor, BandMatrix
 from jaxcov._estimate.blocks import BlockTests
 from jaxcov._estimate.cholesky import Cholesky
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._linalg.band_cholesky import Triangular
+from jaxcov._linalg.band_matrix import BandFactor, BandMatrix
 from jaxcov._linalg.cyclic import Cyclic
-from jaxcov._linalg.structured import Factored
 from jaxcov._linalg.woodbury import Update
 from jaxcov._statistics.data import Totals
 from jaxcov._statistics.moments import Moments
@@ -30,15 +29,15 @@ from jaxcov._storage.column_records import geometry_from, geometry_record
 from jaxcov._targets.family import Base
 from jaxcov._targets.parts import Part
 from jaxcov._targets.target import Target
-from jaxcov._tuning.folds.dealing import Scheme
-from jaxcov._tuning.report.advice import Diagnosis
-from jaxcov._tuning.report.result import Path, Tuning
+from jaxcov._tuning.advice import Diagnosis
+from jaxcov._tuning.result import Path, Tuning
+from jaxcov._tuning.splits import Scheme
 
 # The results' pytree nodes: dataclasses, and named tuples.
-_NODES = (Estimate, BandMatrix, BlockTests, Subject, Cholesky, BandFactor, Moments, Tuning, Target)
+_NODES = (Estimate, BlockTests, Subject, Cholesky, Moments, Tuning, Target)
 _TUPLES = (
-    Verdicts, Deferred, Factored, Triangular, Cyclic, Update, Totals, Pairs, Path,
-    Diagnosis, Scheme,
+    Decisions, Deferred, BandMatrix, BandFactor, Triangular, Cyclic, Update, Totals, Pairs,
+    Path, Diagnosis, Scheme,
 )  # fmt: skip
 # The types in their static fields.
 _STATIC: dict[str, type] = {

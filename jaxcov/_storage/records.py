@@ -13,12 +13,12 @@ from jax import Array
 
 from jaxcov._blocks.grid_partition import GridLayout
 from jaxcov._blocks.options import NAMES, Options
-from jaxcov._blocks.thresholding import Verdicts
+from jaxcov._blocks.thresholding import Decisions
 from jaxcov._columns.columns import Columns
-from jaxcov._estimate.band_matrix import BandMatrix
 from jaxcov._estimate.blocks import BlockTests
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._keywords import LOSS_NAMES, read_keywords
+from jaxcov._linalg.band_matrix import BandMatrix
 from jaxcov._runtime.arguments import one_of, real_number, whole_number
 from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.float64 import float64_if
@@ -31,9 +31,9 @@ from jaxcov._storage.column_records import columns_from, columns_record
 from jaxcov._storage.contents import Contents, Record
 from jaxcov._targets.parts import Part
 from jaxcov._targets.target import Target
-from jaxcov._tuning.folds.dealing import Scheme
-from jaxcov._tuning.report.advice import Diagnosis
-from jaxcov._tuning.report.result import Path, Tuning
+from jaxcov._tuning.advice import Diagnosis
+from jaxcov._tuning.result import Path, Tuning
+from jaxcov._tuning.splits import Scheme
 
 Storable = Estimate | Moments | Tuning
 
@@ -79,7 +79,7 @@ def _tests_record(tests: BlockTests | None, lambda0: Array) -> Record:
     header = {"k0": layout.k0, "levels": len(layout.sizes), "shifts": layout.shifts}
     if isinstance(layout, GridLayout) and layout.compact:
         header["version"] = _COMPACT
-    return Record(header, _named(_BLOCKS, tests.verdicts(lambda0)))
+    return Record(header, _named(_BLOCKS, tests.decisions(lambda0)))
 
 
 def _tests_from(header: Header, contents: Contents, columns: Columns) -> BlockTests | None:
@@ -100,12 +100,11 @@ def _tests_from(header: Header, contents: Contents, columns: Columns) -> BlockTe
     if isinstance(layout, GridLayout):
         layout = dataclasses.replace(layout, compact=header["version"] == _COMPACT)
     arrays = [contents.take(name, shifts, layout.slots) for name in _BLOCKS]
-    return BlockTests(Verdicts(*map(_loaded, arrays)), layout)
+    return BlockTests(Decisions(*map(_loaded, arrays)), layout)
 
 
 def _estimate_record(estimate: Estimate) -> Record:
     matrix = estimate._matrix
-    assert isinstance(matrix, BandMatrix)
     own = Record(
         {},
         {
@@ -179,7 +178,7 @@ def _findings_record(findings: Diagnosis, batch: tuple[int, ...]) -> Record:
     def of_each(flag: AnyArray) -> np.ndarray:
         return np.broadcast_to(to_host(flag), batch)  # an old pickle has one for its whole batch
 
-    arrays = _named(("wild_rows",), (findings.wild_rows,))
+    arrays = _named(("wild_rows",), (findings.outliers,))
     for name in ("unordered", "not_bandable", "floor_binds"):
         arrays[name] = of_each(getattr(findings, name))
     return Record(header, arrays)
@@ -194,7 +193,7 @@ def _findings_from(header: Header, contents: Contents) -> Diagnosis:
     return Diagnosis(
         unordered=contents.take("unordered", kind="b"),
         not_bandable=contents.take("not_bandable", kind="b"),
-        wild_rows=contents.take("wild_rows", None, kind="i") if contents.has("wild_rows") else None,
+        outliers=contents.take("wild_rows", None, kind="i") if contents.has("wild_rows") else None,
         floor_binds=contents.take("floor_binds", kind="b"),
         **in_header,
     )

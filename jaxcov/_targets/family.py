@@ -35,7 +35,8 @@ class Family(abc.ABC):
         names: What users call its bases, without a comma. They share the family's compiled code.
         has_spans: Whether a name goes on with "over" and a span.
         needs_rows: Whether it is made from `Sample.rows`.
-        guesses: Whether its correlations owe nothing to the rows. Tuning then keeps its tapers
+        is_parametric: Whether its correlations come from a formula and not from the data.
+            Tuning then keeps its tapers
             near the distances at which it can check them.
         tapered: If not, its bases are variances alone, and `build` gives one diagonal.
     """
@@ -43,7 +44,7 @@ class Family(abc.ABC):
     names: tuple[str, ...]
     has_spans = False
     needs_rows = False
-    guesses = False
+    is_parametric = False
     tapered = True
 
     @abc.abstractmethod

@@ -17,7 +17,7 @@ class Kernel(Family):
     """Correlations of one, in each column's own scale."""
 
     names = ("kernel",)
-    guesses = True
+    is_parametric = True
 
     def candidates(self, ranks: Sequence[int], space: Space | None) -> Iterator[Base]:
         if space is not None:

@@ -12,9 +12,9 @@ from jaxtyping import Float, PyTree
 
 from jaxcov._columns.geometry import Space
 from jaxcov._linalg import banded
+from jaxcov._linalg.band_matrix import BandMatrix
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import matmul, opaque, safe_sqrt
-from jaxcov._linalg.structured import Structured
 from jaxcov._runtime import loops
 from jaxcov._statistics import products
 from jaxcov._statistics.sample import Loadings, Sample
@@ -99,15 +99,15 @@ def _membership(parts: Parts, bases: list[Base], dtype: DTypeLike) -> np.ndarray
 
 def _with_variances_and_factors(
     band: Band, variances: Array, loadings: Loadings | None, parts: Parts, weights: Shares
-) -> Structured:
+) -> BandMatrix:
     """The whole mixture, given the sum of its tapered bands."""
     shares = matmul(_membership(parts, _bases_of(parts).variances, weights.dtype), weights)
     band = banded.with_diagonal(band, band[:, 0] + jnp.sum(shares[:, None] * variances, axis=0))
     if loadings is None:
-        return Structured(band)
+        return BandMatrix(band)
     keeps = [[factor < part.base.factors for part in parts] for factor in range(loadings.shape[1])]
     factor_shares = matmul(np.array(keeps, weights.dtype), weights)
-    return Structured(band, loadings * safe_sqrt(factor_shares)[None, :])
+    return BandMatrix(band, loadings * safe_sqrt(factor_shares)[None, :])
 
 
 def _taper_shares(parts: Parts, tapers: Tapers, weights: Shares) -> TaperShares:
@@ -150,14 +150,14 @@ def build_all(sample: Sample, parts: Parts, most: Array) -> tuple[Built, Float[A
     return built, diagonals[np.array([in_order.index(part.base) for part in parts])]
 
 
-def blend(built: Built, space: Space | None, parts: Parts, weights: Shares) -> Structured:
+def blend(built: Built, space: Space | None, parts: Parts, weights: Shares) -> BandMatrix:
     """The weighted sum of the parts, from the bases that `build_all` kept."""
     tapers = tapers_of(parts, space, built.variances.shape[1])
     band = tapers.blend(built.bands, _taper_shares(parts, tapers, weights))
     return _with_variances_and_factors(band, built.variances, built.loadings, parts, weights)
 
 
-def mix(sample: Sample, parts: Parts, weights: Shares) -> Structured:
+def mix(sample: Sample, parts: Parts, weights: Shares) -> BandMatrix:
     """The weighted sum of the parts, from a sample. It holds one base at a time."""
     tapers = tapers_of(parts, sample.space, len(sample.S))
     sample = _within(sample, tapers)

@@ -240,10 +240,10 @@ def catalogue(
 
 
 @functools.lru_cache(32)
-def without_guesses(parts: Parts, tapers: tuple[Taper, ...]) -> Parts:
+def without_parametric(parts: Parts, tapers: tuple[Taper, ...]) -> Parts:
     """A catalogue in which no family that guesses its correlations has any of these tapers."""
     return _Catalogue(
         part
         for part in parts
-        if not (part.family.guesses and part.taper._replace(flat=False) in tapers)
+        if not (part.family.is_parametric and part.taper._replace(flat=False) in tapers)
     )

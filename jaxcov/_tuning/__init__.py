@@ -1,13 +1,11 @@
-"""Choosing λ₀, the shrinkage and the target by cross-validation.
+"""Choose λ₀, the shrinkage and the target by cross-validation.
 
-`tune` is the driver. It goes through these in order, and each imports only those above it:
+Start reading at ``tune.py``, the driver. It takes these steps:
 
-==========  ==================================================================
-``plan``    what the arguments ask for, and which columns will be looked at
-``folds``   which rows are held out, and each fold's sample
-``losses``  how well a matrix does on held-out rows
-``report``  the `Tuning` that users get, and its advice
-``search``  the stages that find the best values
-``refit``   the estimate on all rows at those values
-==========  ==================================================================
+1. ``defaults`` turns the keywords into a ``spec``, and ``patches`` picks the columns to tune on.
+2. ``splits`` assigns the rows to folds, and ``folds`` computes each fold's sample covariance.
+3. ``objective`` and ``problem`` define the loss over the folds, from the formulas in ``losses``.
+4. ``search`` minimises that loss by ``descent``. With missing values, ``em_search`` repeats it.
+5. ``refit`` fits all the rows at the chosen values.
+6. ``result`` holds the `Tuning` that users get, with the findings of ``advice`` and ``outliers``.
 """

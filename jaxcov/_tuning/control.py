@@ -59,15 +59,15 @@ class Control(abc.ABC):
     tick: Tick = staticmethod(silent)
 
     @abc.abstractmethod
-    def repeat(self, running: Callable[[T], Flag], step: Callable[[T], T], state: T) -> T:
+    def while_loop(self, running: Callable[[T], Flag], step: Callable[[T], T], state: T) -> T:
         """``while running(state): state = step(state)``."""
 
     @abc.abstractmethod
-    def sweep(self, f: Callable[[T, X], tuple[T, Y]], carry: T, xs: X) -> tuple[T, Y]:
+    def scan(self, f: Callable[[T, X], tuple[T, Y]], carry: T, xs: X) -> tuple[T, Y]:
         """``lax.scan``."""
 
     @abc.abstractmethod
-    def when(self, condition: Flag, f: Callable[[], T], otherwise: T) -> T:
+    def cond(self, condition: Flag, f: Callable[[], T], otherwise: T) -> T:
         """``f() if condition else otherwise``."""
 
     @abc.abstractmethod
@@ -87,19 +87,19 @@ class InPython(Control):
     def __init__(self, tick: Tick) -> None:
         self.tick = tick
 
-    def repeat(self, running: Callable[[T], Flag], step: Callable[[T], T], state: T) -> T:
+    def while_loop(self, running: Callable[[T], Flag], step: Callable[[T], T], state: T) -> T:
         while running(state):
             state = step(state)
         return state
 
-    def sweep(self, f: Callable[[T, X], tuple[T, Y]], carry: T, xs: X) -> tuple[T, Y]:
+    def scan(self, f: Callable[[T, X], tuple[T, Y]], carry: T, xs: X) -> tuple[T, Y]:
         results = []
         for x in unstack(xs):
             carry, y = f(carry, x)
             results.append(y)
         return carry, stack(np, results)
 
-    def when(self, condition: Flag, f: Callable[[], T], otherwise: T) -> T:
+    def cond(self, condition: Flag, f: Callable[[], T], otherwise: T) -> T:
         return f() if condition else otherwise
 
     def choose(self, condition: Flag, if_true: T, if_false: T) -> T:
@@ -114,13 +114,13 @@ class InProgram(Control):
 
     xp = jnp
 
-    def repeat(self, running: Callable[[T], Flag], step: Callable[[T], T], state: T) -> T:
+    def while_loop(self, running: Callable[[T], Flag], step: Callable[[T], T], state: T) -> T:
         return loops.while_loop(lambda now: jnp.asarray(running(now)), step, state)
 
-    def sweep(self, f: Callable[[T, X], tuple[T, Y]], carry: T, xs: X) -> tuple[T, Y]:
+    def scan(self, f: Callable[[T, X], tuple[T, Y]], carry: T, xs: X) -> tuple[T, Y]:
         return loops.scan(f, carry, xs)
 
-    def when(self, condition: Flag, f: Callable[[], T], otherwise: T) -> T:
+    def cond(self, condition: Flag, f: Callable[[], T], otherwise: T) -> T:
         # A loop of at most one step, since in a batch a cond would always take both branches.
         def is_pending(state: tuple[Array, T]) -> Array:
             pending, _ = state
@@ -130,7 +130,7 @@ class InProgram(Control):
             _, like = state
             return jnp.array(False), pick(jnp, True, f(), like)
 
-        _, result = self.repeat(is_pending, once, (jnp.asarray(condition), otherwise))
+        _, result = self.while_loop(is_pending, once, (jnp.asarray(condition), otherwise))
         return result
 
     def choose(self, condition: Flag, if_true: T, if_false: T) -> T:

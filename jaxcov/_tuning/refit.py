@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcov._blocks import thresholding
 from jaxcov._blocks.grid_partition import AnyLayout
@@ -14,15 +14,13 @@ from jaxcov._blocks.partition import Layout
 from jaxcov._blocks.rules import Rule
 from jaxcov._columns.columns import Columns
 from jaxcov._estimate import em
-from jaxcov._estimate.assembly import Fitted, Recipe, assemble, mix_target, toward
+from jaxcov._estimate.assembly import Fitted, Recipe, assemble, fit_sample
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._estimate.regions import Regions, is_clearly_off
 from jaxcov._estimate.samples import sample_of
 from jaxcov._linalg import banded
-from jaxcov._linalg.banded import Band
+from jaxcov._linalg.band_matrix import BandMatrix, factorize
 from jaxcov._linalg.numerics import nan_unless
-from jaxcov._linalg.structured import Structured, factorize
-from jaxcov._runtime import loops
 from jaxcov._runtime.programs import compiled, lightly_compiled
 from jaxcov._runtime.tracing import AnyArray, Scalar, is_traced
 from jaxcov._statistics import centres
@@ -32,11 +30,10 @@ from jaxcov._statistics.sums import Sums
 from jaxcov._targets.parts import DIAGONAL, Parts, needs_of
 from jaxcov._targets.target import Target
 from jaxcov._tuning.control import pick
-from jaxcov._tuning.plan.patches import Patches
-from jaxcov._tuning.plan.spec import Spec
-from jaxcov._tuning.search.objective import MARGIN, Choice, blended
-from jaxcov._tuning.search.prepared import Prepared
-from jaxcov._tuning.search.stages import Search
+from jaxcov._tuning.objective import Choice, Prepared, blended
+from jaxcov._tuning.patches import Patches
+from jaxcov._tuning.search import Search
+from jaxcov._tuning.spec import Spec
 
 
 class Whole(NamedTuple):
@@ -68,7 +65,7 @@ def _finished(fitted: Fitted, sample: Sample, valid: Array) -> Fitted:
     if loadings is not None:
         loadings = jnp.where(constant[:, None], 0, loadings)
     centre = jnp.where(constant[None, :], centres.portable(sample.centre), fitted.centre)
-    return fitted._replace(matrix=Structured(nan_unless(valid, band), loadings), centre=centre)
+    return fitted._replace(matrix=BandMatrix(nan_unless(valid, band), loadings), centre=centre)
 
 
 @lightly_compiled
@@ -84,44 +81,12 @@ def _from_fold(
     """The estimate from the very blocks and parts that the search checked for definiteness."""
     sample = prepared.fold.sample
     lambda0 = jnp.asarray(choice.lambda0)
-    verdicts = thresholding.judge(prepared.evidence, lambda0, sample.p, rule)
+    decisions = thresholding.apply_rule(prepared.evidence, lambda0, sample.p, rule)
     target = blended(prepared.fold, parts, choice.weights) if len(parts) > 1 else None
     cutter = thresholding.cutter_for(layout)
     shrinkage = jnp.asarray(choice.shrinkage)
-    fitted = assemble(sample, verdicts, target, cutter, lambda0=lambda0, shrinkage=shrinkage)
+    fitted = assemble(sample, decisions, target, cutter, lambda0=lambda0, shrinkage=shrinkage)
     return _finished(fitted, sample, jnp.isfinite(loss))
-
-
-class _Attempt(NamedTuple):
-    """A shrinkage that was tried, whether it gave a definite band, and the next one to try."""
-
-    shrinkage: Array
-    definite: Array
-    following: Array
-
-
-def _raised(shrinkage: Array) -> Array:
-    """The next shrinkage to try: ten steps reach 1 from anywhere."""
-    low = jnp.clip(4 * shrinkage, 1e-3, 0.5)
-    return jnp.where(shrinkage < 0.4, low, jnp.where(shrinkage < 0.95, (2 + shrinkage) / 3, 1))
-
-
-def _made_definite(blocks: Band, target: Band, shrinkage: Array, may_rise: bool) -> _Attempt:
-    """Raise the shrinkage until the target makes up for the blocks, with a margin."""
-    blocks = lax.stop_gradient(blocks)
-    weaker = Structured(lax.stop_gradient(MARGIN * target))
-
-    def attempt(last: _Attempt) -> _Attempt:
-        mixed = toward(blocks, weaker, last.following).band
-        mixed = banded.with_diagonal(mixed, jnp.where(mixed[:, 0] == 0, 1, mixed[:, 0]))
-        return _Attempt(last.following, factorize(mixed).definite, _raised(last.following))
-
-    def goes_on(last: _Attempt) -> Array:
-        is_untried = last.shrinkage < 0
-        return is_untried | (may_rise & ~last.definite & (last.shrinkage < 1))
-
-    untried = _Attempt(-jnp.ones_like(shrinkage), definite=jnp.array(False), following=shrinkage)
-    return loops.while_loop(goes_on, attempt, untried)
 
 
 @compiled
@@ -142,22 +107,15 @@ def _from_table(
     sample = em.sample_for(
         table, count, recipe, None if em_steps is None else jnp.asarray(em_steps)
     )
-    cutter = thresholding.cutter_for(recipe.layout)
-    lambda0 = jnp.asarray(recipe.lambda0, sample.S.dtype)
-    shrinkage = jnp.asarray(recipe.options.shrinkage, sample.S.dtype)
-    outcome = thresholding.judge_sample(sample, lambda0, recipe.options, cutter, exact=True)
-    target = mix_target(sample, recipe.target)
-    valid = jnp.isfinite(loss)
-    if definite:
-        blocks = thresholding.multiply_blocks(sample.S, outcome.multiplier, cutter)
-        of_target = blocks[:, :1] if target is None else target.band
-        found = _made_definite(blocks, of_target, shrinkage, may_rise)
-        shrinkage = found.shrinkage
-        valid &= found.definite
-    fitted = assemble(sample, outcome, target, cutter, lambda0=lambda0, shrinkage=shrinkage)
-    if isinstance(table, Data) and table.seen is not None:  # EM makes constant columns vary
+    if not definite:
+        fitted = fit_sample(sample, recipe, exact=True)
+    else:
+        fitted = fit_sample(
+            sample, recipe, exact=True, if_indefinite="shrink" if may_rise else "nan"
+        )
+    if isinstance(table, Data) and table.observed is not None:  # EM makes constant columns vary
         sample = sample_of(table, count, Needs(1), assume_centered=recipe.options.assume_centered)
-    return _finished(fitted, sample, valid)
+    return _finished(fitted, sample, jnp.isfinite(loss))
 
 
 def _as_scalar(value: AnyArray) -> Scalar:
@@ -200,7 +158,7 @@ def _cropped(
     outcome = fitted.outcome
     if isinstance(padded, Layout) and padded.p > p:
         outcome = jax.tree.map(lambda x: x[:, padded.slots_within(p)], outcome)
-    matrix = Structured(band[:p, :width])
+    matrix = BandMatrix(band[:p, :width])
     if loadings is not None and rank + added:
         of_regions = loadings[:p, loadings.shape[1] - added :]
         matrix = matrix._replace(loadings=jnp.hstack([loadings[:p, :rank], of_regions]))
@@ -231,7 +189,7 @@ def _tidied(
 
 
 @compiled
-def _with_regions(
+def _corrected_if_definite(
     fitted: Fitted, table: Data | Sums, count: Scalar, regions: Regions, *, definite: bool
 ) -> Fitted:
     """The corrected estimate, unless it must be ``definite`` and rounding has undone that."""
@@ -241,14 +199,6 @@ def _with_regions(
         as_it_was = fitted.matrix._replace(band=banded.widen(fitted.matrix.band[:, :p], p))
         found = pick(jnp, factorize(found.band).definite, found, as_it_was)
     return fitted._replace(matrix=found)
-
-
-def _with_regions_for(spec: Spec, target: Target, columns: int) -> Spec:
-    """The spec with its regions ready for an estimate with this target, padded to these columns."""
-    if spec.regions is None:
-        return spec
-    regions = spec.regions.beside(target._parts, spec.space).padded_to(columns)
-    return dataclasses.replace(spec, regions=regions)
 
 
 def refit(spec: Spec, patches: Patches, found: Search, whole: Whole) -> Refit:
@@ -277,12 +227,14 @@ def refit(spec: Spec, patches: Patches, found: Search, whole: Whole) -> Refit:
         layout = options.layout(spec.n, spec.p, None, spec.space)
         fitted = _fit_table(spec, table, found, target, layout, whole=spec.sees_all(patches))
 
-    spec = _with_regions_for(spec, target, columns=len(fitted.matrix.band))
+    if spec.regions is not None:
+        regions = spec.regions.for_target(target._parts, spec.space)
+        spec = dataclasses.replace(spec, regions=regions.padded_to(len(fitted.matrix.band)))
     count = float(spec.count)
     is_off = None
-    if spec.regions is not None and spec.corrects:
+    if spec.regions is not None and spec.regions.corrects:
         definite = spec.loss == "likelihood"
-        fitted = _with_regions(fitted, table, count, spec.regions, definite=definite)
+        fitted = _corrected_if_definite(fitted, table, count, spec.regions, definite=definite)
     elif spec.regions is not None:
         is_off = compiled(is_clearly_off)(fitted.matrix, fitted.centre, table, count, spec.regions)
 

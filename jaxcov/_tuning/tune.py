@@ -17,23 +17,28 @@ from jaxcov._runtime.progress import progress_bar
 from jaxcov._runtime.tracing import AnyArray, is_eager
 from jaxcov._statistics.data import Data, select_columns
 from jaxcov._statistics.sums import Sums, footprint, pooled
+from jaxcov._tuning.advice import period_of
 from jaxcov._tuning.control import Control, InProgram, InPython
-from jaxcov._tuning.folds.collection import MakeFolds, Stacked, folds_beside
-from jaxcov._tuning.folds.dealing import Scheme, choose_splits, default_sizes
-from jaxcov._tuning.folds.held_out import fold_of_rows, fold_of_sums
-from jaxcov._tuning.folds.splits import DEFAULT_FOLDS, Splits, check_sizes, read_folds
-from jaxcov._tuning.plain_rows import plain_rows
-from jaxcov._tuning.plan.defaults import in_best_order, spec_for
-from jaxcov._tuning.plan.patches import select_sums
-from jaxcov._tuning.plan.reach import no_wider_than_useful
-from jaxcov._tuning.plan.spec import Spec
+from jaxcov._tuning.defaults import in_best_order, no_wider_than_useful, spec_for
+from jaxcov._tuning.em_search import search_in_rounds
+from jaxcov._tuning.folds import MakeFolds, Stacked, fold_of_rows, fold_of_sums, folds_beside
+from jaxcov._tuning.outliers import large_rows
+from jaxcov._tuning.patches import select_sums
+from jaxcov._tuning.problem import Problem
 from jaxcov._tuning.refit import Refit, Whole, refit
-from jaxcov._tuning.report.of_columns import period_of
-from jaxcov._tuning.report.of_rows import large_rows
-from jaxcov._tuning.report.result import Path, Tuning
-from jaxcov._tuning.search.problem import Problem
-from jaxcov._tuning.search.rounds import search_in_rounds
-from jaxcov._tuning.search.stages import Search, search
+from jaxcov._tuning.result import Path, Tuning
+from jaxcov._tuning.rows import plain_rows
+from jaxcov._tuning.search import Search, search
+from jaxcov._tuning.spec import Spec
+from jaxcov._tuning.splits import (
+    DEFAULT_FOLDS,
+    Scheme,
+    Splits,
+    check_sizes,
+    choose_splits,
+    default_sizes,
+    read_folds,
+)
 
 
 class _Rows(NamedTuple):
@@ -72,7 +77,7 @@ def _tune_rows(given: _Rows, spec: Spec, control: Control, make_folds: MakeFolds
     concrete = isinstance(control, InPython)
     if concrete:
         spec = no_wider_than_useful(spec, table)
-    patches = spec.patches(pad=concrete, gaps=table.seen is not None)
+    patches = spec.patches(pad=concrete, has_missing=table.observed is not None)
     sees_all = spec.sees_all(patches)
     data = selected = compiled(select_columns)(table, patches.columns)
 
@@ -85,7 +90,7 @@ def _tune_rows(given: _Rows, spec: Spec, control: Control, make_folds: MakeFolds
     drifting = np.False_ if scheme is None else scheme.runs
 
     whole = Whole(table)
-    if data.seen is not None and spec.loss == "likelihood":
+    if data.observed is not None and spec.loss == "likelihood":
         found = search_in_rounds(spec, patches, control, data, splits, drifting)
     else:
         fold_of = functools.partial(
@@ -102,7 +107,7 @@ def _tune_rows(given: _Rows, spec: Spec, control: Control, make_folds: MakeFolds
 
     large = large_rows(rows, None if sees_all else table)
     diagnosis = found.diagnosis._replace(
-        wild_rows=large.named,
+        outliers=large.named,
         rows_are_moderate=large.are_moderate,
         period=period_of(table, spec.count) if spec.space is None else None,
     )

@@ -14,7 +14,7 @@ from jaxcov._estimate.estimate import Estimate
 from jaxcov._input.table import read_square
 from jaxcov._runtime.launch import as_it_is_now
 from jaxcov._runtime.tracing import AnyArray
-from jaxcov._tuning.report.result import Tuning
+from jaxcov._tuning.result import Tuning
 from jaxcov.simulate._user_functions import Mode, mode_of
 
 # It is given JAX or NumPy rows, and may return any kind of matrix, an `Estimate` or a `Tuning`.

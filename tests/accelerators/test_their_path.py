@@ -51,7 +51,7 @@ def test_fits(shape, options, small_budget):
 
 def test_gaps_weights_and_meshes():
     X, a = hide(ar_data(40, 24), 0.2), np.linspace(1, 3, 40)
-    wanted = reference.estimate_with_gaps(X, 0.5, aweights=a)
+    wanted = reference.estimate_with_missing(X, 0.5, aweights=a)
     sharded = jax.device_put(X, NamedSharding(jax.make_mesh((2,), ("a",)), P(None, "a")))
     for data in (X, sharded):
         assert_close(jaxcov.estimate(data, 0.5, aweights=a, nan_policy="omit"), wanted)
@@ -82,7 +82,7 @@ def test_solves_scores_and_draws():
     )
     est = jaxcov.fit(X, 9.0, shrinkage=1.0, target=target)
     Sigma, factor = reference.estimate(X, 9.0, shrinkage=1.0, target=target), est.cholesky()
-    assert isinstance(factor._factor.factored.root, cyclic.Cyclic)
+    assert isinstance(factor._factor.cholesky, cyclic.Cyclic)
     assert_close(est, Sigma, 1e-4)
     assert_close(est @ X.T, Sigma @ X.T, 1e-4)
     assert_close(factor.solve(X.T), np.linalg.solve(Sigma, X.T), 1e-3)

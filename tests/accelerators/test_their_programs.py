@@ -10,11 +10,10 @@ import numpy as np
 import pytest
 
 import jaxcov
-from jaxcov._linalg.structured import Structured
+from jaxcov._linalg.band_matrix import BandMatrix
 from jaxcov._runtime import devices, memory, sizes
-from jaxcov._tuning.folds.held_out import HeldOut
-from jaxcov._tuning.losses.likelihood import likelihood
-from jaxcov._tuning.losses.scoring import Scoring
+from jaxcov._tuning.folds import HeldOut
+from jaxcov._tuning.losses import Scoring, likelihood
 
 from reference import ar_data
 
@@ -162,7 +161,7 @@ def test_a_tpu_takes_shorter_runs_than_a_gpu(accelerator):
 def test_tuning_factors_a_small_narrow_band_at_once_unless_a_batch_is_short_of_room():
     def loss(band, rows):
         held_out, scoring = HeldOut(5.0, band[:, 0], rows, None), Scoring.of(band[:, 0], True, 400)
-        return likelihood(Structured(band), held_out, scoring, first_order=True)
+        return likelihood(BandMatrix(band), held_out, scoring, first_order=True)
 
     def is_dense(chosen):
         with sizes.using(chosen):

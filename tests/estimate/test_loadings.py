@@ -1,13 +1,12 @@
 """A band plus loadings, against dense formulas."""
 
-import dataclasses
-
 import jax
 import numpy as np
 import pytest
 import scipy.stats
 
 import jaxcov
+from jaxcov._estimate.matrix import to_sparse
 
 import reference
 from reference import assert_close, factor_data
@@ -48,7 +47,7 @@ def test_strong_factors_lose_no_digits_in_float32():
     X = factor_data(70, 40, strengths=(300, 200, 100))
     est, rows = fit(X[:60], {"3 factors + diagonal": 1}), X[60:]
     V = np.asarray(est.loadings, float)
-    Sigma = dataclasses.replace(est._matrix, loadings=None).to_sparse() + V @ V.T
+    Sigma = to_sparse(est._matrix._replace(loadings=None)) + V @ V.T
     Z = rows - X[:60].mean(axis=0, dtype=float)
     assert_close(est.mahalanobis(rows), np.sum(Z.T * np.linalg.solve(Sigma, Z.T), axis=0), 1e-4)
     assert_close(Sigma @ np.asarray(est.solve(V), float), V, 1e-3)

@@ -13,7 +13,7 @@ import jaxcov
 from jaxcov._columns.regions import contrasts, region_of_each
 from jaxcov._input.source import read_source
 from jaxcov._keywords import FOR_TUNING, read_keywords
-from jaxcov._tuning.plan.defaults import spec_for
+from jaxcov._tuning.defaults import spec_for
 
 from reference import ar_data
 

@@ -18,7 +18,7 @@ X = ar_data(20, 12)
 
 
 def radii(coordinates, groups=None):
-    return Points(coordinates, groups=groups)._space.reaches
+    return Points(coordinates, groups=groups)._space.taper_lengths
 
 
 @pytest.mark.parametrize("past", [4e-13, 2e-5])
@@ -67,8 +67,8 @@ def test_use_leaves_a_geometrys_pickle_as_it_was(geometry):
 def test_cached_radii_in_a_pickle_are_not_trusted():
     space = Points(SITES)._space
     restored = object.__new__(type(space))
-    restored.__setstate__(vars(space) | {"reaches": [1e-14]})
-    assert restored.reaches == space.reaches
+    restored.__setstate__(vars(space) | {"taper_lengths": [1e-14]})
+    assert restored.taper_lengths == space.taper_lengths
 
 
 @pytest.mark.parametrize(

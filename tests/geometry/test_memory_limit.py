@@ -50,18 +50,18 @@ def test_a_fit_to_a_target_is_refused_at_about_what_it_holds(geometry, parts, mo
 
 
 @pytest.mark.parametrize(("limit", "reach"), [(6e9, 6), (8e9, 8), (2e10, 16)])
-def test_tuning_takes_the_longest_tapers_that_the_limit_allows(limit, reach, monkeypatch):
+def test_tuning_takes_the_longest_tapers_that_the_limit_allows(limit, taper_length, monkeypatch):
     """With tapers of 8 cells the last fit holds 5.4 GB, and the process 0.5 GB besides."""
 
     class Planned(Exception):
         pass
 
     def stop(given, spec, *others):
-        raise Planned(spec.reach)
+        raise Planned(spec.taper_length)
 
     monkeypatch.setattr(tune, "_tune", stop)
     monkeypatch.setenv("JAXCOV_MAX_BYTES", str(limit))
-    with pytest.raises(Planned, match=f"^{reach}$"):
+    with pytest.raises(Planned, match=f"^{taper_length}$"):
         jaxcov.tune(np.zeros((20, len(GLOBE)), "f4"), geometry=GLOBE)
 
 

@@ -10,8 +10,8 @@ from jaxcov import Grid, Points
 from jaxcov._columns import lattice, sites
 from jaxcov._targets.parts import Part, catalogue, tapers_of
 from jaxcov._targets.tapers import tapers_for
-from jaxcov._tuning.plan import patches
-from jaxcov._tuning.report.of_columns import period
+from jaxcov._tuning import patches
+from jaxcov._tuning.advice import period
 
 from reference import ar_data, assert_close, score
 from reference_on_geometry import field_data

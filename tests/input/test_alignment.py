@@ -13,7 +13,7 @@ import xarray as xr
 import jaxcov
 from jaxcov import simulate
 from jaxcov._input.table import as_table
-from jaxcov._tuning.folds.splits import read_folds
+from jaxcov._tuning.splits import read_folds
 from jaxcov.sklearn import BlockThresholdCovariance, BlockThresholdCovarianceCV
 
 from reference import ar_data, assert_close, hide

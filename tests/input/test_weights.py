@@ -50,7 +50,7 @@ def test_with_a_target_and_a_known_mean():
 
 
 def test_with_gaps():
-    wanted = reference.estimate_with_gaps(GAPS, 0.5, rule="soft", **BOTH)
+    wanted = reference.estimate_with_missing(GAPS, 0.5, rule="soft", **BOTH)
     assert_close(estimate(GAPS, nan_policy="omit", **BOTH), wanted)
 
 
@@ -139,7 +139,7 @@ def test_a_column_whose_values_all_weigh_next_to_nothing():
     data, a = X.copy(), 0.25 ** np.arange(60)[::-1]
     data[15:, 5] = np.nan
     options = {"nan_policy": "omit", "aweights": a}
-    wanted = reference.estimate_with_gaps(data, 0.5, rule="soft", aweights=a)
+    wanted = reference.estimate_with_missing(data, 0.5, rule="soft", aweights=a)
     assert_close(wanted[5, 5], np.cov(X[:15, 5], aweights=a[:15]))
 
     def gather(rows, **others):

@@ -150,11 +150,11 @@ def test_gaps_do_not_move_the_residuals_or_the_roughness_of_sound_rows():
     estimate = jaxcov.fit(FRESH, 1.0, shrinkage=1.0, target=jaxcov.tune(X).target)
     rows = np.asarray(estimate.sample(jax.random.key(0), 400))
     whole = measures._measured(rows, estimate)
-    with_gaps = measures._measured(hide(rows, 0.5), estimate)
+    with_missing = measures._measured(hide(rows, 0.5), estimate)
     of_gaussian = np.exp(stats.trim_mean(np.log(RNG(0).chisquare(1, 100_000)), 0.25))
-    for found in (whole, with_gaps):
+    for found in (whole, with_missing):
         assert np.median(found.typical_residual) == pytest.approx(of_gaussian, rel=0.25)
-    assert np.median(with_gaps.roughness / whole.roughness) == pytest.approx(1, rel=0.3)
+    assert np.median(with_missing.roughness / whole.roughness) == pytest.approx(1, rel=0.3)
 
 
 def test_a_geometry_tells_what_is_rough():

@@ -43,7 +43,7 @@ def test_gaps_weights_and_the_callers_float64(parts, x64):
     a = np.random.default_rng(0).uniform(1, 3, (10, 40))
     found = jaxcov.estimate(rows, 0.7, nan_policy="omit", aweights=a)
     assert len(parts) == 3 and found.dtype == np.float64 and not found.committed
-    expected = [reference.estimate_with_gaps(rows[i], 0.7, aweights=a[i]) for i in range(10)]
+    expected = [reference.estimate_with_missing(rows[i], 0.7, aweights=a[i]) for i in range(10)]
     np.testing.assert_allclose(found, expected, atol=1e-10)
 
 

@@ -11,7 +11,6 @@ import types
 
 import jax
 import numpy as np
-import optax
 import pytest
 from jax.experimental.layout import Format, Layout
 
@@ -22,7 +21,6 @@ from jaxcov._runtime.workarounds import (
     blas,
     executables,
     jax_internals,
-    makers_of,
     pandas_left_operand,
 )
 from jaxcov._runtime.workarounds.interrupts import uninterrupted
@@ -49,7 +47,8 @@ def test_only_the_workarounds_reach_outside(kind):
     }
     reaching = {name for name, text in sources.items() if re.search(REACHES[kind], text)}
     elsewhere = {name for name in reaching if not name.startswith("_runtime/workarounds/")}
-    assert not elsewhere
+    # The package's own classes are registered for pickling in the ordinary way.
+    assert elsewhere == ({"_pickles.py"} if kind == "pickling" else set())
 
 
 def test_a_warning_points_at_the_user_with_or_without_frames(monkeypatch):
@@ -80,15 +79,6 @@ def test_the_left_operand_is_found_only_inside_its_dot(monkeypatch):
     assert Plain().dot() is None
     monkeypatch.setattr(inspect, "currentframe", lambda: None)
     assert series.dot() is None
-
-
-def test_the_makers_of_an_optimiser():
-    assert "scale_by_adam" in makers_of(optax.adam(0.1).init)
-    assert "lookahead" in makers_of(optax.lookahead(optax.sgd(0.1), 2, 0.5).init)
-    assert "init_empty_state" not in makers_of(optax.sgd(0.1).init)
-    assert makers_of(functools.partial(optax.adam(0.1).init)) == []
-    unassigned = types.FunctionType((lambda: unassigned).__code__, {}, closure=(types.CellType(),))
-    assert makers_of(unassigned) == ["test_the_makers_of_an_optimiser"]
 
 
 def test_a_private_name_that_is_gone_is_none():

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcov._tuning.losses.dense_likelihood import dense_fit
+from jaxcov._tuning.losses import dense_fit
 
 from reference import ar_data, assert_close, covariance, parzen
 

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from sklearn.covariance import ledoit_wolf
 
 import jaxcov
-from jaxcov._tuning.folds.dealing import default_splits
-from jaxcov._tuning.plain_rows import PlainRows
-from jaxcov._tuning.report.of_rows import large_rows
+from jaxcov._tuning.outliers import large_rows
+from jaxcov._tuning.rows import PlainRows
+from jaxcov._tuning.splits import default_splits
 from jaxcov.sklearn import BlockThresholdCovariance, BlockThresholdCovarianceCV
 
 from reference import ar_data, factor_data, score

@@ -8,8 +8,7 @@ import pytest
 
 import jaxcov
 from jaxcov import Grid, Points, simulate
-from jaxcov._tuning.plan import defaults
-from jaxcov._tuning.report import of_tapers
+from jaxcov._tuning import advice, defaults
 
 GRID = Grid((4, 20))
 SITES = Points(np.random.default_rng(0).random((80, 2)) * [16, 5])
@@ -22,7 +21,7 @@ def tight_limits(monkeypatch):
     monkeypatch.setattr(defaults, "_LEAST_DOUBLINGS", 2)
 
 
-def advice(geometry, length):
+def advice_for(geometry, length):
     X = simulate.field(jax.random.key(0), geometry, 20, length=length, smoothness=0.5)
     tuning = jaxcov.tune(X, geometry=geometry, factors=0, shifts=1)
     jaxcov.save(file := io.BytesIO(), tuning)
@@ -33,8 +32,8 @@ def advice(geometry, length):
 
 @pytest.mark.parametrize("geometry", [GRID, SITES], ids=repr)
 def test_only_correlations_that_outreach_the_tapers_are_advised_of(geometry, tight_limits):
-    assert "wanted wider tapers" in advice(geometry, length=8.0)
-    assert advice(geometry, length=0.5) is None
+    assert "wanted wider tapers" in advice_for(geometry, length=8.0)
+    assert advice_for(geometry, length=0.5) is None
 
 
 def test_the_pairs_lie_along_each_axis_that_the_reach_cuts():
@@ -43,6 +42,6 @@ def test_the_pairs_lie_along_each_axis_that_the_reach_cuts():
     space = grid._space
     steps = [
         np.unique(cells[second] - cells[first], axis=0).tolist()
-        for first, second in of_tapers._far_pairs(space, space, reach=8)
+        for first, second in advice._far_pairs(space, space, taper_length=8)
     ]
     assert steps == [[[0, 4, 0]], [[0, 0, 4]]]

@@ -6,8 +6,8 @@ import scipy.stats
 from sklearn.covariance import LedoitWolf
 
 import jaxcov
+from jaxcov._tuning import search
 from jaxcov._tuning import tune as tuner
-from jaxcov._tuning.search import stages
 
 import reference
 from common import central_difference
@@ -325,9 +325,9 @@ def test_optimizers_with_needs_of_their_own(optimizer):
     assert tuning.loss < tuning.curve.loss.min()
 
 
-def test_an_optimizer_that_cannot_work_is_named():
+def test_an_optimizer_that_cannot_work_is_refused_with_its_own_error():
     private = optax.contrib.dpsgd(0.1, 1.0, 1.0, 0)
-    with pytest.raises(TypeError, match=r"differentially_private_aggregate.*cannot tune"):
+    with pytest.raises(TypeError, match=r"optimizer cannot tune.*It raised \w+Error: ."):
         jaxcov.tune(X, optimizer=private)
 
 
@@ -339,7 +339,7 @@ def test_many_rows_are_scored_through_their_products():
 
 
 def test_the_matrix_alone_is_the_same_without_the_scan(monkeypatch):
-    wanted, scans, scan = jaxcov.tune(X), [], stages.scan_curve
-    monkeypatch.setattr(stages, "scan_curve", lambda problem: scans.append(1) or scan(problem))
+    wanted, scans, scan = jaxcov.tune(X), [], search.scan_curve
+    monkeypatch.setattr(search, "scan_curve", lambda problem: scans.append(1) or scan(problem))
     np.testing.assert_array_equal(jaxcov.estimate(X, "auto"), wanted.estimate)
     assert wanted.shrinkage == 1 and not scans

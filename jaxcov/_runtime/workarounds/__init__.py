@@ -14,6 +14,6 @@ there is no public way, and what happens when the thing that it reaches for is g
 =================  ============================================================
 """
 
-from jaxcov._runtime.workarounds.frames import makers_of, pandas_left_operand
+from jaxcov._runtime.workarounds.frames import pandas_left_operand
 
-__all__ = ["makers_of", "pandas_left_operand"]
+__all__ = ["pandas_left_operand"]

@@ -1,7 +1,6 @@
 """Looking into Python's call stack, and into closures."""
 
 import inspect
-from collections.abc import Callable, Iterator
 from types import FrameType, FunctionType
 from typing import Any, NamedTuple
 
@@ -48,30 +47,6 @@ def pandas_left_operand() -> Any | None:
         return None
     left = frame.f_locals.get("self")
     return left if hasattr(left, "iloc") else None
-
-
-def _outer_names(function: Callable[..., object]) -> Iterator[str]:
-    yield getattr(function, "__qualname__", "").partition(".")[0]
-    for cell in getattr(function, "__closure__", None) or ():
-        try:
-            captured = cell.cell_contents
-        except ValueError:  # a variable that was never assigned
-            continue
-        if isinstance(captured, tuple):  # optax.chain keeps its parts in one
-            for part in filter(inspect.isfunction, captured):
-                yield from _outer_names(part)
-
-
-def makers_of(function: Callable[..., object]) -> list[str]:
-    """The names of the optax functions that made an optimiser's ``init``, each once.
-
-    An optimiser is a pair of closures, and carries no name. The list is empty for a callable that
-    has neither a name nor a closure.
-    """
-    shared_by_many = "init_empty_state"
-    return [
-        name for name in dict.fromkeys(_outer_names(function)) if name not in ("", shared_by_many)
-    ]
 
 
 def values_used_by(function: FunctionType) -> list[object]:

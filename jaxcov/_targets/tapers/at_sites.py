@@ -52,10 +52,10 @@ class AtSites(Tapers[Sites, StoredAtSites]):
 
     @staticmethod
     def candidates(
-        space: Sites, seen: Sites, reach: float, diagonals: int, dense: bool
+        space: Sites, in_patches: Sites, taper_length: float, diagonals: int, dense: bool
     ) -> Iterator[Taper]:
         if space.coordinates.shape[1] == 1:
-            most = diagonals if dense else min(diagonals, space.diagonals(reach))
+            most = diagonals if dense else min(diagonals, space.diagonals(taper_length))
             widths = doubling_widths(most, dense)
         else:
             widths = [1, math.inf] if dense else [1]
@@ -63,20 +63,20 @@ class AtSites(Tapers[Sites, StoredAtSites]):
             yield Taper(width)
 
         radii = []
-        for radius in space.reaches:
-            if radius > reach:
+        for radius in space.taper_lengths:
+            if radius > taper_length:
                 break
             radii.append(radius)
-            if seen.diagonals(radius / 4) >= diagonals:
+            if in_patches.diagonals(radius / 4) >= diagonals:
                 break  # longer ones would look alike on what is seen
         for by in (RADIUS, ROUGH):
             for radius in radii:
                 yield Taper(radius, by=by)
 
     @staticmethod
-    def outreaches(taper: Taper, space: Sites, seen: Sites, diagonals: int) -> bool:
+    def exceeds_limit(taper: Taper, space: Sites, in_patches: Sites, diagonals: int) -> bool:
         if taper.by:  # the radii double, so the longest that is left is about twice a patch
-            return seen.diagonals(taper.single_width / 3) >= diagonals
+            return in_patches.diagonals(taper.single_width / 3) >= diagonals
         return taper.single_width > 2 * diagonals
 
     def _diagonals(self, taper: Taper) -> float:
@@ -90,7 +90,7 @@ class AtSites(Tapers[Sites, StoredAtSites]):
         lag = np.arange(self.width)[None, :]
         for taper in self.tapers:
             if taper.by:
-                u = distance * (self.space.reaches[0] / taper.single_width)
+                u = distance * (self.space.taper_lengths[0] / taper.single_width)
                 yield curves.by_distance(u, flat=taper.flat, rough=taper.by == ROUGH)
             else:
                 weights = curves.by_lag(lag / taper.single_width, taper.flat)

@@ -63,14 +63,14 @@ def refusal_on_axes(value: PerAxis, lattice: Lattice, unordered: Sequence[float]
     return None
 
 
-def _candidate_widths(axis: Axis, side: int, reach: float, dense: bool) -> list[float]:
+def _candidate_widths(axis: Axis, side: int, taper_length: float, dense: bool) -> list[float]:
     """The widths to try along an axis, of which tuning sees ``side`` cells."""
     if not axis.ordered:
         return [1, math.inf]
-    if dense or (axis.size <= reach and side == axis.size):
+    if dense or (axis.size <= taper_length and side == axis.size):
         return doubling_widths(side, dense=True)
     past_twice_the_side = 1 << (2 * side - 1).bit_length()
-    return doubling_widths(int(min(reach, past_twice_the_side)), dense=False)
+    return doubling_widths(int(min(taper_length, past_twice_the_side)), dense=False)
 
 
 def _weights_along(axis: Axis, lags: int, width: float, flat: bool) -> NDArray[np.float64]:
@@ -111,11 +111,11 @@ class OnLattice(Tapers[Lattice, InBuckets]):
 
     @staticmethod
     def candidates(
-        space: Lattice, seen: Lattice, reach: float, diagonals: int, dense: bool
+        space: Lattice, in_patches: Lattice, taper_length: float, diagonals: int, dense: bool
     ) -> Iterator[Taper]:
-        sides = seen.crop.lattice.shape[-len(space.axes) :]
+        sides = in_patches.crop.lattice.shape[-len(space.axes) :]
         by_axis = [
-            _candidate_widths(axis, side, reach, dense)
+            _candidate_widths(axis, side, taper_length, dense)
             for axis, side in zip(space.crop.lattice.axes, sides, strict=True)
         ]
         if math.prod(map(len, by_axis)) > _MOST_PRODUCTS:
@@ -127,8 +127,8 @@ class OnLattice(Tapers[Lattice, InBuckets]):
                 yield Taper(space.for_user(widths))
 
     @staticmethod
-    def outreaches(taper: Taper, space: Lattice, seen: Lattice, diagonals: int) -> bool:
-        sides = seen.crop.lattice.shape[-len(space.axes) :]
+    def exceeds_limit(taper: Taper, space: Lattice, in_patches: Lattice, diagonals: int) -> bool:
+        sides = in_patches.crop.lattice.shape[-len(space.axes) :]
         widths = space.per_axis(taper.width, math.inf)
         by_axis = zip(space.crop.lattice.axes, sides, widths, strict=True)
         return any(

@@ -31,7 +31,7 @@ class OnLine(Tapers[None, tuple[Band, ...]]):
 
     @staticmethod
     def candidates(
-        space: None, seen: None, reach: float, diagonals: int, dense: bool
+        space: None, in_patches: None, taper_length: float, diagonals: int, dense: bool
     ) -> Iterator[Taper]:
         for width in doubling_widths(diagonals, dense):
             yield Taper(width)

@@ -58,7 +58,7 @@ class Taper(NamedTuple):
         """About how far the taper lifts the least eigenvalues of smooth data."""
         steps = self.width
         if self.by and space is not None:
-            steps = 2 * self.single_width / space.reaches[0]
+            steps = 2 * self.single_width / space.taper_lengths[0]
         power = -1.0 if self.by == ROUGH else -3.0
         return float(np.sum(np.power(steps, power)))
 
@@ -91,20 +91,20 @@ class Tapers(abc.ABC, Generic[SpaceT, StoredT]):
     @staticmethod
     @abc.abstractmethod
     def candidates(
-        space: SpaceT, seen: SpaceT, reach: float, diagonals: int, dense: bool
+        space: SpaceT, in_patches: SpaceT, taper_length: float, diagonals: int, dense: bool
     ) -> Iterator[Taper]:
         """The tapers that tuning weighs, the diagonal first.
 
         Args:
             space: Where all the columns lie.
-            seen: The patches of that space which tuning looks at.
-            reach: The longest taper allowed.
+            in_patches: The patches of that space which tuning looks at.
+            taper_length: The longest taper allowed.
             diagonals: How many diagonals that takes in what is seen.
             dense: Whether the band may hold the whole matrix.
         """
 
     @staticmethod
-    def outreaches(taper: Taper, space: SpaceT, seen: SpaceT, diagonals: int) -> bool:
+    def exceeds_limit(taper: Taper, space: SpaceT, in_patches: SpaceT, diagonals: int) -> bool:
         """Whether a taper leaves much at distances that no patch holds. See `candidates`."""
         return taper.single_width > 2 * diagonals
 

@@ -1,1 +1,0 @@
-"""Which rows are held out, and what is computed from them once for every candidate."""

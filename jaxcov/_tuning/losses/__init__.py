@@ -1,1 +1,0 @@
-"""How well a matrix does on held-out rows, per row and per variable."""

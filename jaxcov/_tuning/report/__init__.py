@@ -1,1 +1,0 @@
-"""The `Tuning` that users get, and the findings behind its advice."""
