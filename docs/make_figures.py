@@ -15,7 +15,7 @@ FOLDER = Path(__file__).parent / "images"
 
 
 def overview(n: int = 80, p: int = 160) -> None:
-    # Correlation that reaches further in some places than in others.
+    # The correlation range is longer in some places than in others.
     position = np.cumsum(0.26 + 0.22 * np.cos(np.linspace(0, 4 * np.pi, p)))
     truth = np.exp(-abs(position[:, None] - position))
     X = simulate.sample(jax.random.key(0), truth, n)
