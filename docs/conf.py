@@ -35,26 +35,45 @@ CONTENTS = {
         "docs/accelerators",
         "docs/saving",
     ],
-    "Reference": ["docs/api", "docs/method", "docs/inputs"],
+    "Reference": [
+        "docs/api",
+        "docs/method",
+        "docs/inputs",
+        "docs/reference/search",
+        "docs/reference/regional-correction",
+        "docs/reference/grids-and-sites",
+        "docs/reference/missing-data",
+        "docs/reference/outlier-scores",
+        "docs/reference/accelerator-path",
+    ],
     "Measurements": [
         "docs/accuracy",
         "docs/accuracy/ordered",
         "docs/accuracy/fields",
         "docs/accuracy/chromosome",
         "docs/accuracy/regions",
-        "docs/accuracy/spoilt",
-        "docs/accuracy/gaps",
+        "docs/accuracy/outliers",
+        "docs/accuracy/missing-values",
         "docs/accuracy/simulated",
         "docs/accuracy/filter",
         "docs/accuracy/classifying",
         "docs/speed",
+        "benchmarks/README",
     ],
-    "Help": ["docs/troubleshooting", "docs/development"],
+    "Help": ["docs/troubleshooting", "CONTRIBUTING", "docs/development"],
 }
 
 project = html_title = "jaxcov"
 root_doc = "README"
-include_patterns = ["README.md", "docs/*.md", "docs/accuracy/*.md", "notebooks/*.ipynb"]
+include_patterns = [
+    "README.md",
+    "CONTRIBUTING.md",
+    "benchmarks/README.md",
+    "docs/*.md",
+    "docs/accuracy/*.md",
+    "docs/reference/*.md",
+    "notebooks/*.ipynb",
+]
 exclude_patterns = [".*", "build"]
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
 
@@ -80,7 +99,7 @@ copybutton_exclude = ".linenos, .gp, .go"
 
 
 def add_contents(app: Sphinx, name: str, source: list[str]) -> None:
-    """The sidebar, which would only be clutter in the README's own file."""
+    """Append the sidebar's table of contents to the README while the site is built."""
     if name == root_doc:
         for caption, pages in CONTENTS.items():
             lines = ["", "```{toctree}", ":hidden:", f":caption: {caption}", "", *pages, "```", ""]
@@ -93,14 +112,14 @@ def add_index(app: Sphinx, error: Exception | None) -> None:
 
 
 def hide_private_fields(app: Sphinx, what: str, *details: Any) -> tuple[str, None] | None:
-    """Results are made by other calls, so their dataclass constructors are not for users."""
+    """Hide the constructor signatures of result classes, which users never call."""
     *_, signature, _ = details
     private = what == "class" and signature and ("(_" in signature or ", _" in signature)
     return ("", None) if private else None
 
 
 def write_mathml(writer: Any, node: nodes.Element) -> None:
-    """Browsers draw MathML themselves, with no script or font to fetch."""
+    """Write a formula as MathML, which browsers render without loading a script or font."""
     latex = node.astext().replace(r"\log ", r"\log\,")  # the converter leaves no space there
     if isinstance(node, nodes.math_block):
         writer.body.append(f'<div class="math">{convert(latex, display="block")}</div>')
