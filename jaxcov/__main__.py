@@ -1,4 +1,4 @@
-"""``python -m jaxcov``: simulate data, estimate its covariance, and compare with the truth."""
+"""Run a demo that simulates data, estimates its covariance, and prints the estimation errors."""
 
 import argparse
 import time
@@ -25,11 +25,11 @@ def _main() -> None:
     start = time.perf_counter()
     tuning = jaxcov.tune(X)
     print(f"{tuning}\n  tuned in {time.perf_counter() - start:.0f} s, compilation included\n")
-    papers_tuned = jaxcov.estimate(X, tuning.lambda0, rule="soft", shifts=8)
-    estimates = {  # in ASCII, which any console or file can take
+    thresholding_only = jaxcov.estimate(X, tuning.lambda0, rule="soft", shifts=8)
+    estimates = {  # the labels are ASCII, so that they print in any encoding
         'estimate(X, "auto")': tuning.estimate.to_dense(),
-        "the paper's at the tuned lambda0": papers_tuned,
-        "estimate(X, 6), the paper's": jaxcov.estimate(X, 6),
+        "thresholding only, tuned lambda0": thresholding_only,
+        "estimate(X, 6), as in the paper": jaxcov.estimate(X, 6),
         "sample covariance": jaxcov.sample_covariance(X),
     }
     print(f"{'error against the truth':<33}{'spectral':>10}{'Frobenius':>11}")

@@ -1,4 +1,4 @@
-"""The estimators that the paper compares with or points to."""
+"""Baseline covariance estimators that Cai and Yuan's paper compares with or suggests."""
 
 import math
 from collections.abc import Callable
@@ -30,7 +30,8 @@ from jaxcov._statistics.sample import Needs, Sample
 from jaxcov._statistics.sums import Sums
 
 Matrices = Float[Array, "*batch p p"]
-# Makes the band of an estimate from a sample, the estimator's one parameter, and its options.
+# A baseline estimator, as a function of the sample covariance, one tuning parameter and the
+# options. It returns the estimate in band storage.
 Step = Callable[[Sample, Array, Options], Band]
 
 
@@ -66,12 +67,19 @@ def _baseline(
     step: Step | None = None,
     parameter: Scalar = 0.0,
 ) -> Matrices:
-    """The first so many diagonals of each sample covariance, or what a ``step`` makes of them."""
+    """Compute a dense baseline estimate for each data set in ``source``.
+
+    The sample covariance is computed on its first ``diagonals`` diagonals and is zero elsewhere. If
+    ``step`` is given, the result is ``step(sample, parameter, options)`` instead.
+    """
     width = int(min(diagonals, source.p))
     source.require_dense(memory.DENSE_COPIES + 2 * width / source.p)
     source.require_band(width)
     if source.space is not None and (width < source.p or step is not None):
-        raise ValueError("These moments have a geometry, and this estimator is for a plain line.")
+        raise ValueError(
+            "These moments have a geometry, but this estimator assumes that the columns are evenly "
+            "spaced along one line. Compute the moments without a geometry, or use jaxcov.fit."
+        )
 
     def work() -> Array:
         shared = (float(source.count), parameter, options)
@@ -82,7 +90,9 @@ def _baseline(
 
 
 def sample_covariance(X: Any, **options: Unpack[_CentringKeywords]) -> Matrices:
-    """The sample covariance, with divisor ``n - 1``. Its one option is ``assume_centered``.
+    """Return the sample covariance, with divisor ``n - 1``.
+
+    The only option is ``assume_centered``, as in `fit`.
 
     Examples:
         >>> jaxcov.sample_covariance([[0, 0], [2, 4]]).tolist()
@@ -92,10 +102,11 @@ def sample_covariance(X: Any, **options: Unpack[_CentringKeywords]) -> Matrices:
 
 
 def banding(X: Any, k: int, **options: Unpack[_CentringKeywords]) -> Matrices:
-    """The sample covariance with entries further than ``k`` from the diagonal set to zero.
+    """Return the sample covariance with the entries where ``|i - j| > k`` set to zero.
 
-    From Bickel and Levina, "Regularized estimation of large covariance matrices", Annals of
-    Statistics 36(1), 2008. Its one option is ``assume_centered``.
+    This is the estimator of Bickel and Levina, "Regularized estimation of large covariance
+    matrices", Annals of Statistics 36(1), 2008. The only option is ``assume_centered``, as in
+    `fit`.
 
     Examples:
         >>> jaxcov.banding([[0, 0], [2, 4]], 0).tolist()
@@ -111,10 +122,14 @@ def _taper(sample: Sample, k: Array, options: Options) -> Band:
 
 
 def tapering(X: Any, k: int, **options: Unpack[_CentringKeywords]) -> Matrices:
-    """The sample covariance weighted by 1 up to distance ``k / 2``, falling linearly to 0 at ``k``.
+    """Return the sample covariance multiplied entrywise by a flat-topped taper of length ``k``.
 
-    From Cai, Zhang and Zhou, "Optimal rates of convergence for covariance matrix estimation",
-    Annals of Statistics 38(4), 2010. Its one option is ``assume_centered``.
+    The weight of entry ``(i, j)`` is 1 up to ``|i - j| = k / 2``, and falls linearly to 0 at
+    ``|i - j| = k``.
+
+    This is the estimator of Cai, Zhang and Zhou, "Optimal rates of convergence for covariance
+    matrix estimation", Annals of Statistics 38(4), 2010. The only option is ``assume_centered``, as
+    in `fit`.
 
     Examples:
         >>> jaxcov.tapering(X, jaxcov.tapering_bandwidth(len(X), alpha=1)).shape
@@ -125,7 +140,10 @@ def tapering(X: Any, k: int, **options: Unpack[_CentringKeywords]) -> Matrices:
 
 
 def tapering_bandwidth(n: int, alpha: float) -> int:
-    """``floor(n ** (1 / (2 * alpha + 1)))``, the rate-optimal ``k`` for decay rate ``alpha``.
+    """Return the rate-optimal ``k`` for `tapering`, which is ``floor(n ** (1 / (2 * alpha + 1)))``.
+
+    Here ``n`` is the number of rows, and ``alpha`` is the rate at which the true covariance decays
+    away from the diagonal.
 
     Examples:
         >>> jaxcov.tapering_bandwidth(1000, alpha=1)  # in floats, 1000 ** (1 / 3) is below 10
@@ -142,7 +160,7 @@ def tapering_bandwidth(n: int, alpha: float) -> int:
 
 
 def _threshold_equal_blocks(sample: Sample, lambda0: Array, options: Options) -> Band:
-    """Test every block of side ``options.k0``, over the whole matrix."""
+    """Threshold the whole sample covariance in equal blocks of side ``options.k0``."""
     S = sample.S
     p = len(S)
     size = options.k0 or 1
@@ -152,12 +170,12 @@ def _threshold_equal_blocks(sample: Sample, lambda0: Array, options: Options) ->
     norms = map_independent(
         lambda strip: Norms.of(strip.swapaxes(0, 1), options), strips, 4 * max(size, 8) * p
     )
-    own_norm = jnp.diagonal(norms.norm)
-    own_sqrt_d = jnp.diagonal(norms.sqrt_d)
+    diagonal_norm = jnp.diagonal(norms.norm)
+    diagonal_sqrt_d = jnp.diagonal(norms.sqrt_d)
     evidence = Evidence(
         norm=norms.norm,
-        scale=scale_of(own_norm[:, None], own_norm[None, :]),
-        d=own_sqrt_d[:, None] * own_sqrt_d[None, :],
+        scale=scale_of(diagonal_norm[:, None], diagonal_norm[None, :]),
+        d=diagonal_sqrt_d[:, None] * diagonal_sqrt_d[None, :],
         n=jnp.asarray(sample.n, S.dtype),
     )
     multipliers = symmetrize(apply_rule(evidence, lambda0, p, options.rule).multiplier)
@@ -171,16 +189,18 @@ def _threshold_equal_blocks(sample: Sample, lambda0: Array, options: Options) ->
 def sparse_threshold(
     X: Any, lambda0: Scalar, block_size: int = 1, **options: Unpack[_SparseKeywords]
 ) -> Matrices:
-    """The paper's test on equal small blocks over the whole matrix, for sparse covariances.
+    """Estimate a sparse covariance by thresholding equal small blocks over the whole matrix.
 
-    The paper suggests this in its discussion. With ``block_size=1`` the columns' order does not
-    matter: an entry is kept when its correlation exceeds ``lambda0 * sqrt((1 + log p) / n)``.
+    Each block is tested as in `fit`. Cai and Yuan suggest this variant in the discussion of their
+    paper. With ``block_size=1`` the order of the columns does not matter, and an entry is kept when
+    its absolute correlation exceeds ``lambda0 * sqrt((1 + log p) / n)``.
 
     Args:
         X: As in `fit`.
-        lambda0: A number or a traced scalar. For single entries, noise passes below about 2.
+        lambda0: The threshold constant, as a number or a traced scalar. With ``block_size=1``, a
+            value below about 2 keeps some entries that are only sampling noise.
         block_size: The side of every block.
-        **options: Those of `jaxcov.fit` except ``k0``, ``max_block_size`` and ``shifts``.
+        **options: The options of `jaxcov.fit`, except ``k0``, ``max_block_size`` and ``shifts``.
 
     Examples:
         >>> bool(jaxcov.sparse_threshold(X, 2.0)[0, 99] == 0)
@@ -188,12 +208,15 @@ def sparse_threshold(
     """
     if isinstance(lambda0, str):
         raise ValueError(
-            "sparse_threshold needs a number for lambda0, such as 2: the tuner scores bands, and "
-            "this estimate is not one."
+            "sparse_threshold needs a number for lambda0, such as 2. Automatic tuning works only "
+            "for band matrices, and this estimate is not a band matrix."
         )
     source = read_source(X, TableOptions())
     if isinstance(X, Moments) and X._pairs is not None:
-        raise ValueError("sparse_threshold has one threshold for all pairs, so it takes no gaps.")
+        raise ValueError(
+            "sparse_threshold does not support missing values, because its threshold assumes the "
+            "same number of rows for every pair of columns. Drop or impute the incomplete rows."
+        )
     size = min(whole_number("block_size", block_size), source.p)
     settings = read_keywords(options, _SparseKeywords.__annotations__).options().replace(k0=size)
     value = scalar("lambda0", lambda0)

@@ -1,1 +1,1 @@
-"""The public functions. Each reads and checks its input once, then hands checked data down."""
+"""The public functions, which validate their input once and pass it to the lower layers."""

@@ -1,4 +1,4 @@
-"""From rows or moments to an estimate: `fit`, `estimate` and `precision`."""
+"""Estimate a covariance or precision matrix from data or from its moments."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Unpack
@@ -24,7 +24,7 @@ from jaxcov._tuning.tune import tune_source
 
 
 class _Call(NamedTuple):
-    """The arguments of one call, read once."""
+    """The validated arguments of one call to `fit`, `estimate` or `precision`."""
 
     source: Source
     lambda0: Lambda0
@@ -36,7 +36,7 @@ def _read(X: Any, lambda0: Lambda0, options: Mapping[str, Any]) -> _Call:
     return _Call(read_source(X, given.table, for_tuning=is_auto(lambda0)), lambda0, given)
 
 
-def _at_given_lambda0(call: _Call) -> Estimate:
+def _fit_without_tuning(call: _Call) -> Estimate:
     options = call.given.options()
     target = call.given.fixed_target()
     source = narrowest_for(call.source, options, target)
@@ -51,26 +51,30 @@ def _at_given_lambda0(call: _Call) -> Estimate:
 
 def _fit(call: _Call, brief: bool = False) -> Estimate:
     if not is_auto(call.lambda0):
-        return call.source.computing(lambda: _at_given_lambda0(call))
+        return call.source.computing(lambda: _fit_without_tuning(call))
     tuning = tune_source(call.source, call.given, brief)
     pass_on_advice(tuning)
     return tuning.estimate
 
 
 def pass_on_advice(tuning: Tuning) -> None:
-    """Warn a user who will never see the `Tuning`. Traced code cannot."""
+    """Issue the advice of a `Tuning` as an `AdviceWarning`.
+
+    This is for callers that return only the estimate, whose users would otherwise miss the advice.
+    Nothing is issued under a JAX transformation, where the advice is not known.
+    """
     if not is_traced(tuning._findings) and tuning.advice:
         warn(tuning.advice, AdviceWarning)
 
 
 def fit(X: Any, lambda0: Lambda0 = None, **options: Unpack[AllKeywords]) -> Estimate:
-    """Estimate a covariance by adaptive block thresholding, as a band.
+    """Estimate a covariance matrix by adaptive block thresholding, and store it as a band matrix.
 
-    At a given λ₀ no ``p x p`` matrix is formed, unless a target asks for one. With ``"auto"`` the
-    band of up to 800 columns may fill the matrix.
+    At a given λ₀, no ``p x p`` matrix is formed unless the shrinkage target is dense. With
+    ``"auto"`` and up to 800 columns, the band may cover the whole matrix.
 
     A block ``I x J`` of side ``d`` of the sample covariance ``S`` is kept if it is on the diagonal,
-    dropped if ``d > n / log n``, and otherwise kept when::
+    set to zero if ``d > n / log n``, and otherwise kept when::
 
         ‖S[I, J]‖ > lambda0 * sqrt(‖S[I, I]‖ * ‖S[J, J]‖) * sqrt((d + log p) / n)
 
@@ -80,39 +84,51 @@ def fit(X: Any, lambda0: Lambda0 = None, **options: Unpack[AllKeywords]) -> Esti
     Args:
         X: Data of shape ``(..., n, p)``, or its `Moments`. Rows are observations, columns are
             ordered variables, and leading axes are a batch of data sets.
-        lambda0: A number, a traced scalar, or ``"auto"`` to have `tune` choose it, the shrinkage
-            and the target; its advice then comes as an `AdviceWarning`. By default it is the
-            paper's 6, with a `BlockDiagonalWarning` where that can keep nothing off the diagonal
-            blocks, or drops much of the correlation.
-        **options: The keywords below. With ``"auto"``, also those of `tune`.
+        lambda0: The threshold constant λ₀: a number, a traced scalar, or ``"auto"``. With
+            ``"auto"``, `tune` chooses λ₀, the shrinkage and the target by cross-validation, and any
+            advice is issued as an `AdviceWarning`. The default is the paper's value, 6. A
+            `BlockDiagonalWarning` is issued if that default cannot keep any off-diagonal block, or
+            if it discards much of the correlation.
+        **options: The keywords below. With ``"auto"``, the keywords of `tune` are accepted too.
 
     Options:
-        rule: ``"hard"`` (the default), ``"soft"``, ``"adaptive_lasso"`` (with η = 4), or a JAX
-            function of a block's ``(norm, threshold)`` that returns what it is multiplied by.
-        norm: ``"spectral"`` (the default) or ``"frobenius"``: the norm in which blocks are tested.
-        k0: The side of the smallest blocks; ``max(1, floor(log p))`` by default.
-        max_block_size: Larger off-diagonal blocks are zero; ``n / log n`` by default.
-        standardize: Test the blocks of the correlation matrix, so that units do not matter.
-        shrinkage: γ in ``(1 - γ) * Σ + γ * target``, from 0 (the default) to 1; may be traced.
-        target: ``"diagonal"`` (the default), a `Target`, or a dict of its kind. The band widens
-            to hold its tapers.
-        factors: How many principal components the target may keep whole. With the diagonal target
-            that makes it a factor model. Tuning also takes ``"auto"``.
-        regions: For how many regions of neighbouring columns the covariance of their means is
-            corrected toward the sample's. It is 0 at a given λ₀, and ``"auto"`` takes 16 unless
-            the estimate is to stay a band. On a wide table the correction adds as many `loadings`.
-        shifts: How many shifted copies of the partition to average over; 1 by default.
-        assume_centered: The mean is known to be zero; the divisor is then ``n``, not ``n - 1``.
-        method: How spectral norms are found: ``"svd"`` is the definition, one batched SVD a
-            level; ``"auto"``, the default, is the fastest route that agrees with it.
-        nan_policy: ``"raise"`` (the default), or ``"omit"`` to take NaN, masked entries and nulls
-            as missing. Each pair of columns then uses the rows that have both; with a ``target``
-            or ``"auto"``, EM completes the rows.
-        fweights: How many times each row occurs, as in ``numpy.cov``.
-        aweights: How much each row counts beside the others, as in ``numpy.cov``. Thresholds use
-            the effective number of rows.
-        geometry: A `Grid` or `Points`, if the columns are not evenly spaced along one line. Blocks,
-            tapers and pooling then follow it.
+        rule: The thresholding rule: ``"hard"`` (the default), ``"soft"``, ``"adaptive_lasso"``
+            (with η = 4), or a JAX function of a block's ``(norm, threshold)`` that returns the
+            multiplier for the block.
+        norm: The norm in which blocks are tested: ``"spectral"`` (the default) or ``"frobenius"``.
+        k0: The side of the smallest blocks. The default is ``max(1, floor(log p))``.
+        max_block_size: Off-diagonal blocks with a larger side are set to zero. The default is
+            ``n / log n``.
+        standardize: Whether to test the blocks of the correlation matrix, so that the units of the
+            columns do not matter.
+        shrinkage: The weight γ in ``(1 - γ) * B + γ * target``, where ``B`` is the thresholded
+            matrix. It lies between 0 (the default) and 1, and may be traced.
+        target: The matrix to shrink toward: ``"diagonal"`` (the default), a `Target`, or a dict
+            from the names of a target's parts to their weights. The band is widened to hold the
+            target's longest taper.
+        factors: The number of principal components that the target may keep without tapering. With
+            the diagonal target, this makes the target a factor model. Tuning also accepts
+            ``"auto"``.
+        regions: The number of regions, which are groups of neighbouring columns. The estimated
+            covariance of the regional means is corrected toward their sample covariance. The
+            default is 0 at a given λ₀. With ``"auto"`` it is 16, unless the estimate must be a band
+            matrix. For data with many columns, the correction adds one column of `loadings` for
+            each region.
+        shifts: The number of shifted copies of the block partition over which the estimate is
+            averaged. The default is 1.
+        assume_centered: Whether the mean is known to be zero. The divisor of the sample covariance
+            is then ``n`` instead of ``n - 1``.
+        method: How spectral norms are computed. ``"svd"`` follows the definition, with one batched
+            SVD for each block size. ``"auto"``, the default, uses the fastest algorithm that gives
+            the same result.
+        nan_policy: ``"raise"`` (the default), or ``"omit"`` to treat NaN, masked entries and nulls
+            as missing values. Each covariance is then computed from the rows in which both columns
+            are observed. With a ``target`` or ``"auto"``, the EM algorithm is used instead.
+        fweights: Frequency weights: the number of times each row occurs, as in ``numpy.cov``.
+        aweights: The relative weight of each row, as in ``numpy.cov``. The thresholds then use the
+            effective sample size.
+        geometry: A `Grid` or `Points` that gives the locations of the columns, if they are not
+            evenly spaced along one line. Blocks, tapers and pooling then use those locations.
 
     Examples:
         >>> est = jaxcov.fit(X, 1.0)
@@ -125,7 +141,9 @@ def fit(X: Any, lambda0: Lambda0 = None, **options: Unpack[AllKeywords]) -> Esti
 def estimate(
     X: Any, lambda0: Lambda0 = None, **options: Unpack[AllKeywords]
 ) -> Float[Array, "*batch p p"]:
-    """`fit`, as a dense and exactly symmetric array of shape ``(..., p, p)``.
+    """Estimate a covariance matrix as `fit` does, and return it as a dense array.
+
+    The result has shape ``(..., p, p)`` and is exactly symmetric. The arguments are those of `fit`.
 
     Examples:
         >>> jaxcov.estimate(X, "auto").shape
@@ -142,17 +160,19 @@ def estimate(
 def precision(
     X: Any, lambda0: Lambda0 = None, *, floor: Scalar | None = None, **options: Unpack[AllKeywords]
 ) -> Float[Array, "*batch p p"]:
-    """The paper's inverse covariance: each eigenvalue becomes ``1 / max(it, floor)``.
+    """Estimate the inverse covariance matrix by the method of Cai and Yuan's paper.
 
-    The result is dense, positive definite, and takes ``O(p³)`` time. To apply an inverse in linear
+    Each eigenvalue ``e`` of the covariance estimate is replaced by ``1 / max(e, floor)``. The
+    result is dense and positive definite, and takes ``O(p³)`` time. To apply an inverse in linear
     time, use `Estimate.solve`.
 
     Args:
         X: As in `fit`.
         lambda0: As in `fit`.
-        floor: The least eigenvalue, in the units of the covariance. By default it is ``1 / n``
-            on the correlation scale, so that the data's units do not matter. With ``"auto"`` there
-            is none by default, unless ``loss="frobenius"`` gave an indefinite estimate.
+        floor: The lower bound on the eigenvalues, in the units of the covariance. By default it is
+            ``1 / n`` on the correlation scale, so that the units of the data do not matter. With
+            ``"auto"`` no floor is applied by default, unless ``loss="frobenius"`` gave an
+            indefinite estimate.
         **options: As in `fit`.
 
     Examples:
@@ -170,9 +190,9 @@ def precision(
         return run(spectrum.clip, (Sigma,), (floor,), invert=True)
     if is_auto(lambda0) and call.given.loss == "likelihood":
         return run(spectrum.invert, (Sigma,), (None,))
-    least = 1 / call.source.effective_rows
-    xp = jnp if is_traced(least) else np
-    floors = xp.broadcast_to(least, call.source.batch).astype(Sigma.dtype)
+    default_floor = 1 / call.source.effective_rows
+    xp = jnp if is_traced(default_floor) else np
+    floors = xp.broadcast_to(default_floor, call.source.batch).astype(Sigma.dtype)
     if is_auto(lambda0):
         return run(spectrum.invert, (Sigma, floors))
     return run(spectrum.invert_correlation, (Sigma, floors))

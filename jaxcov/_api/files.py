@@ -1,4 +1,4 @@
-"""`save` and `load`."""
+"""Save result objects to ``.npz`` files, and load them again."""
 
 import os
 from typing import IO
@@ -15,11 +15,12 @@ File = str | bytes | os.PathLike[str] | IO[bytes]
 def save(path: File, x: Estimate | Moments | Tuning) -> None:
     """Write an `Estimate`, `Moments` or `Tuning` to an ``.npz`` file that NumPy alone can open.
 
-    The file holds no pickle. If saving fails or is interrupted, an older file stays whole.
+    The file contains no pickle. If saving fails or is interrupted, an existing file at the same
+    path is left intact.
 
     Args:
-        path: Where to write, with no suffix added; or an open binary file.
-        x: What to write.
+        path: The path to write to, or an open binary file. No suffix is added to a path.
+        x: The object to save.
 
     Examples:
         >>> import io
@@ -31,11 +32,14 @@ def save(path: File, x: Estimate | Moments | Tuning) -> None:
 
 
 def load(path: File) -> Estimate | Moments | Tuning:
-    """Read what `save` wrote, in the precision that it had. No code in the file is run.
+    """Read an `Estimate`, `Moments` or `Tuning` from a file that `save` wrote.
+
+    Arrays keep the floating-point precision in which they were saved. No code in the file is run.
 
     Raises:
-        ValueError: If the file is truncated, foreign, inconsistent, or from a newer release.
-        MemoryError: If it would expand past the memory limit.
+        ValueError: If the file is truncated, is inconsistent, was not written by `save`, or was
+            written by a newer release.
+        MemoryError: If the uncompressed arrays would exceed the memory limit.
     """
     try:
         return records.from_record(*archive.read(path))

@@ -1,4 +1,4 @@
-"""The argument ``lambda0``, and the warnings for a user who left it to the paper."""
+"""Validate the argument ``lambda0``, and warn when its default of 6 discards too much."""
 
 from typing import Literal
 
@@ -19,24 +19,31 @@ from jaxcov._statistics.sums import Sums, footprint
 
 Lambda0 = Scalar | Literal["auto"] | None
 
-# The share of the squared correlations that the paper's λ₀ may drop without a word.
-_LITTLE = 0.05
-_REMEDY = 'Pass lambda0="auto" with the rows to tune it, or lambda0=6 to silence this.'
+# The fraction of the sum of squared correlations that the default λ₀ may discard with no warning.
+_MAX_DROPPED_FRACTION = 0.05
+_REMEDY = (
+    'Pass lambda0="auto" with the raw data to choose lambda0 by cross-validation, or pass '
+    "lambda0=6 explicitly to silence this warning."
+)
 
 
 class BlockDiagonalWarning(UserWarning):
-    """The default λ₀ = 6 can keep no off-diagonal block, or has dropped strong ones."""
+    """Warns that the default λ₀ = 6 discards all off-diagonal blocks, or strong correlations."""
 
 
 def is_auto(lambda0: Lambda0) -> bool:
-    """Whether λ₀ is to be tuned."""
+    """Return whether ``lambda0`` is ``"auto"``, which requests cross-validation."""
     return isinstance(lambda0, str) and lambda0 == "auto"
 
 
 def given_or_default(
     lambda0: Lambda0, n: int, p: int, options: Options, space: Space | None
 ) -> Scalar:
-    """The checked λ₀, or else the paper's, with a warning if that could keep no block."""
+    """Return the validated ``lambda0``, or the paper's value of 6 if ``lambda0`` is ``None``.
+
+    A warning is issued if that default cannot keep any off-diagonal block for data with ``n`` rows
+    and ``p`` columns.
+    """
     if isinstance(lambda0, str):
         raise ValueError(f'lambda0 must be a number or "auto", got {lambda0!r}.')
     if lambda0 is not None:
@@ -44,8 +51,8 @@ def given_or_default(
     layout = options.replace(shrinkage=0.0).layout(n, p, PAPER_LAMBDA0, space)
     if not layout.levels and p > layout.k0:
         warn(
-            f"With n={n} and p={p}, the paper's lambda0=6 keeps only the diagonal blocks, whatever "
-            f"the data. {_REMEDY}",
+            f"With n={n} and p={p}, the default lambda0=6 keeps only the diagonal blocks of the "
+            f"covariance matrix, for any data. {_REMEDY}",
             BlockDiagonalWarning,
         )
     return PAPER_LAMBDA0
@@ -54,14 +61,22 @@ def given_or_default(
 def warn_if_much_was_dropped(
     table: Data | Sums, count: int, recipe: Recipe, multipliers: Array
 ) -> None:
-    """Warn from what a concrete fit at the paper's λ₀ has lost.
+    """Warn if a fit at the default λ₀ = 6 has discarded much of the sample correlation.
 
-    If it had no blocks to test, `given_or_default` has warned already.
+    The check is skipped under a JAX transformation. It is also skipped if the fit had no
+    off-diagonal blocks to test, because `given_or_default` has then warned already.
+
+    Args:
+        table: The data that was fitted, or its sums.
+        count: The number of rows.
+        recipe: The settings of the fit.
+        multipliers: The number by which the thresholding rule multiplied each block.
     """
     layout = recipe.layout
     if not layout.levels or is_traced(multipliers):
         return
-    # The levels that could never pass are dropped too, so look well beyond those that were tested.
+    # Blocks that are too large ever to pass the test were discarded without being computed, so
+    # examine a band that is much wider than the estimate's.
     available = layout.p if isinstance(table, Data) else table.scatter.shape[-1]
     width = min(3 * layout.width, available)
     dropped = run(
@@ -72,11 +87,11 @@ def warn_if_much_was_dropped(
         width=width,
     )
     shares = to_host(dropped.share)
-    if np.any(shares > _LITTLE):
+    if np.any(shares > _MAX_DROPPED_FRACTION):
         worst = np.unravel_index(np.nanargmax(shares), shares.shape)
         warn(
-            f"The paper's lambda0=6 has dropped correlations of up to "
-            f"{to_host(dropped.strongest)[worst]:.2f}, and {shares[worst]:.0%} of the squared "
-            f"correlations near the diagonal. {_REMEDY}",
+            f"The default lambda0=6 has dropped correlations of up to "
+            f"{to_host(dropped.strongest)[worst]:.2f} from the estimate, and {shares[worst]:.0%} "
+            f"of the sum of squared correlations near the diagonal. {_REMEDY}",
             BlockDiagonalWarning,
         )

@@ -1,4 +1,4 @@
-"""Functions of a dense covariance matrix that the user already has."""
+"""Threshold a given dense covariance matrix, or make one positive semi-definite."""
 
 from typing import Any, Unpack
 
@@ -28,7 +28,7 @@ from jaxcov._targets.target import on_geometry
 
 
 def _threshold(S: Array, n: Scalar, recipe: Recipe) -> tuple[Array, PerBlock]:
-    """The dense estimate, and the multipliers of its blocks."""
+    """Block-threshold ``S``, and return the dense estimate and the multiplier of each block."""
     needs = recipe.needs
     band = banded.from_dense(S, len(S) if needs.beyond_band else needs.width)
     fitted = fit_sample(sample_of_matrix(band, n, needs, recipe.layout.space), recipe)
@@ -40,7 +40,7 @@ def _threshold(S: Array, n: Scalar, recipe: Recipe) -> tuple[Array, PerBlock]:
 
 
 def _as_sums(S: Array) -> Sums:
-    """Sums of rows with a mean of zero and this scatter matrix."""
+    """Return the `Sums` of a data set whose mean is zero and whose scatter matrix is ``S``."""
     return Sums(banded.from_dense(S, len(S)), centre=jnp.zeros((2, len(S)), S.dtype))
 
 
@@ -62,7 +62,8 @@ def threshold(
     Args:
         S: Symmetric matrices of shape ``(..., p, p)``. They need not be positive semi-definite.
         n: The number of rows that ``S`` was computed from.
-        lambda0: As in `fit`, but not ``"auto"``, which needs rows to hold out.
+        lambda0: As in `fit`, except that ``"auto"`` is not accepted, because cross-validation needs
+            the raw data.
         **options: As in `fit`.
 
     Examples:
@@ -72,7 +73,8 @@ def threshold(
     """
     if is_auto(lambda0):
         raise ValueError(
-            'lambda0="auto" holds rows out, and S has none. Use jaxcov.estimate(X, "auto").'
+            'lambda0="auto" holds rows out for cross-validation, so it needs the raw data X and '
+            'not its covariance S. Use jaxcov.estimate(X, "auto").'
         )
     table = read_square(S, "S")
     n = whole_number("n", n, minimum=2)
@@ -93,7 +95,8 @@ def threshold(
         lambda0=given_or_default(lambda0, n, p, settings, columns.space),
         options=settings,
         target=target,
-        # No level is skipped: the bound that allows it holds only if S is positive semi-definite.
+        # Test every block size. The bound that lets `fit` skip the large blocks holds only if S is
+        # positive semi-definite.
         layout=settings.layout(n, p, None, columns.space),
         regions=regions,
     )
@@ -107,15 +110,15 @@ def threshold(
 
 
 def project_psd(Sigma: Any, floor: Scalar = 0.0) -> Float[Array, "*batch p p"]:
-    """The nearest matrix, in Frobenius norm, with no eigenvalue below ``floor``.
+    """Return the nearest matrix, in Frobenius norm, that has no eigenvalue below ``floor``.
 
-    This is the paper's remedy for an indefinite estimate, and keeps its rate of convergence. The
-    result is dense and takes ``O(p³)`` time. Its eigenvalues are exact only up to rounding, so pass
-    a positive ``floor`` if it will be factored.
+    This is Cai and Yuan's remedy for an indefinite estimate, and it preserves the estimate's rate
+    of convergence. The result is dense and takes ``O(p³)`` time. Its eigenvalues are exact only up
+    to rounding error, so pass a positive ``floor`` if you need its Cholesky factor.
 
     Args:
         Sigma: Symmetric matrices of shape ``(..., p, p)``, or an `Estimate`.
-        floor: The least eigenvalue allowed, in the units of ``Sigma``.
+        floor: The smallest eigenvalue allowed, in the units of ``Sigma``.
 
     Examples:
         >>> np.array(jaxcov.project_psd([[1.0, 2.0], [2.0, 1.0]]), float).round(3).tolist()

@@ -1,4 +1,4 @@
-"""`moments`: all that the estimator needs of some rows, gathered in one pass."""
+"""Summarise data in one pass by its row count, its mean and a band of its covariance."""
 
 import dataclasses
 import functools
@@ -27,12 +27,13 @@ from jaxcov._runtime.progress import progress_bar
 from jaxcov._runtime.tracing import is_traced
 from jaxcov._statistics.moments import Moments
 
-# On a geometry the band also has room for tapers of so many doublings, within so many entries.
-_DOUBLINGS = 4
-_ENTRIES = 2**28
+# With a geometry, the band is also made wide enough for the shortest `_TAPER_COUNT` taper lengths,
+# except for any that would make it larger than `_MAX_BAND_ENTRIES` entries.
+_TAPER_COUNT = 4
+_MAX_BAND_ENTRIES = 2**28
 
 
-class _Others(TypedDict, total=False):
+class _OtherKeywords(TypedDict, total=False):
     progress: bool | None
     nan_policy: str
     fweights: Any
@@ -41,19 +42,22 @@ class _Others(TypedDict, total=False):
 
 
 def _width(cap: float, space: Space | None, p: int) -> int:
-    """Enough diagonals for blocks up to the cap; on a line, whichever ``k0`` is chosen later."""
+    """Return the number of diagonals to store so that blocks of side up to ``cap`` can be tested.
+
+    Without a geometry, the result suffices for any smallest block size ``k0`` that is chosen later.
+    """
     blocks = max(6 * cap, default_k0(p))
     if isinstance(space, Lattice) and cap < p:
         blocks = Options(max_block_size=cap, shifts=2).layout(2, p, None, space).width
     widths = [blocks]
     if space is not None:
-        tapers = [space.diagonals(reach) for reach in space.taper_lengths[:_DOUBLINGS]]
-        widths += [width for width in tapers if p * width <= _ENTRIES]
+        tapers = [space.diagonals(length) for length in space.taper_lengths[:_TAPER_COUNT]]
+        widths += [width for width in tapers if p * width <= _MAX_BAND_ENTRIES]
     return int(min(p, max(widths)))
 
 
 def _shape_as_rows(array: Any, geometry: Geometry | None) -> tuple[int, ...]:
-    """The shape of a table, with a grid's axes as one."""
+    """Return the shape of ``array`` with the axes of a `Grid` flattened into one column axis."""
     shape = tuple(array.shape)
     if isinstance(geometry, Grid) and is_field(array, geometry):
         return (*shape[: -len(geometry.shape)], len(geometry))
@@ -61,7 +65,11 @@ def _shape_as_rows(array: Any, geometry: Geometry | None) -> tuple[int, ...]:
 
 
 def _is_summed_in_place(array: Any, options: TableOptions) -> bool:
-    """Whether a table cannot be streamed from the host, or has no need to be."""
+    """Return whether to summarise ``array`` in one computation instead of streaming it in chunks.
+
+    A batch of data sets, or data with traced weights, cannot be streamed from the host. A non-empty
+    JAX array does not need to be, because it is already on a device.
+    """
     shape = _shape_as_rows(array, options.geometry)
     if len(shape) != 2 or is_traced(options.fweights, options.aweights):
         return True
@@ -69,7 +77,10 @@ def _is_summed_in_place(array: Any, options: TableOptions) -> bool:
 
 
 def _as_stream(array: Any, options: TableOptions) -> tuple[Iterable[Any], TableOptions]:
-    """A table's rows a batch at a time, and its weights in the order of those rows."""
+    """Split ``array`` into chunks of rows.
+
+    Returns the chunks, and a copy of ``options`` whose weights are aligned with the rows.
+    """
     shape = _shape_as_rows(array, options.geometry)
     array, index = split_off_index(array)
     if len(array.shape) > 2:
@@ -83,13 +94,13 @@ def _as_stream(array: Any, options: TableOptions) -> tuple[Iterable[Any], TableO
 
 @overload
 def moments(
-    chunks: Any, *, max_block_size: float, folds: None = None, **others: Unpack[_Others]
+    chunks: Any, *, max_block_size: float, folds: None = None, **others: Unpack[_OtherKeywords]
 ) -> Moments: ...
 
 
 @overload
 def moments(
-    chunks: Any, *, max_block_size: float, folds: int, **others: Unpack[_Others]
+    chunks: Any, *, max_block_size: float, folds: int, **others: Unpack[_OtherKeywords]
 ) -> list[Moments]: ...
 
 
@@ -104,24 +115,33 @@ def moments(
     aweights: Any = None,
     geometry: Geometry | None = None,
 ) -> Moments | list[Moments]:
-    """Gather in one pass all that the estimator needs; memory does not grow with the rows.
+    """Compute the summary statistics that the estimator needs, in one pass over the data.
+
+    Memory use does not grow with the number of rows.
 
     Args:
-        chunks: An array, an ``np.memmap``, or any iterable of row chunks, which may be uneven,
-            single rows or empty. A JAX array is summarised where it lies, sharded or traced.
-        max_block_size: The largest blocks that will be wanted. The band is six times as wide.
-        folds: Deal row ``i`` to fold ``i % folds`` and return one `Moments` a fold, for `tune`.
+        chunks: An array, an ``np.memmap``, or any iterable of chunks of rows. Chunks may differ in
+            size, and may be single rows or empty. A JAX array is summarised on its own devices, and
+            may be sharded or traced.
+        max_block_size: The side of the largest blocks that later fits will test. The stored band of
+            the covariance has ``6 * max_block_size`` diagonals.
+        folds: The number of cross-validation folds. If given, row ``i`` is assigned to fold
+            ``i % folds``, and the result is a list with one `Moments` for each fold, which `tune`
+            accepts.
         progress: Whether to show a progress bar, as in `tune`.
-        nan_policy: As in `fit`. Moments with gaps take five times the memory.
-        fweights: As in `fit`: one array for all rows, or an iterable with one for each chunk.
-        aweights: Likewise.
-        geometry: As in `fit`. The band is then as wide as the blocks reach at the default ``k0``,
-            and has room for tapers of 16 cells unless that would take over 2²⁸ entries.
+        nan_policy: As in `fit`. With missing values, the moments take five times as much memory.
+        fweights: As in `fit`. Pass one array for all rows, or an iterable with one array for each
+            chunk.
+        aweights: As in `fit`, and passed in the same way as ``fweights``.
+        geometry: As in `fit`. The band is then wide enough for the blocks at the default ``k0``. It
+            is also wide enough for tapers of length 16 cells, unless that would take more than 2²⁸
+            entries.
 
     Raises:
-        ValueError, TypeError: For a bad chunk, with its position. This and any other exception
-            raised while reading, Ctrl-C included, has the result for all earlier chunks as its
-            ``moments`` attribute, or ``None`` if there were none.
+        ValueError, TypeError: If a chunk is invalid. The message gives the chunk's position. Any
+            exception that is raised while reading, including ``KeyboardInterrupt``, has a
+            ``moments`` attribute with the result for all earlier chunks, or ``None`` if there were
+            none.
 
     Examples:
         >>> m = jaxcov.moments([X[:7], X[7:]], max_block_size=32)

@@ -1,11 +1,11 @@
-"""`partition`: the paper's blocks, for users who want to look at them."""
+"""Expose Cai and Yuan's partition of a covariance matrix into blocks, for inspection."""
 
 from jaxcov._blocks.partition import Partition, default_k0, every_block
 from jaxcov._runtime.arguments import whole_number
 
 
 def partition(p: int, k0: int | None = None) -> Partition:
-    """The blocks that tile the upper triangle of a ``p x p`` matrix, diagonal blocks first.
+    """Return the blocks that tile the upper triangle of a ``p x p`` matrix, diagonal blocks first.
 
     The lower triangle mirrors the upper. See section 2.1 of Cai and Yuan (2012).
 
@@ -16,7 +16,7 @@ def partition(p: int, k0: int | None = None) -> Partition:
     Returns:
         The blocks. Indexing or iterating gives ``(rows, columns)`` slices, so ``S[block]`` is a
         block of ``S``; the arrays ``level``, ``row_start``, ``row_stop``, ``column_start`` and
-        ``column_stop`` give them all at once.
+        ``column_stop`` have one entry for each block.
 
     Examples:
         >>> blocks = jaxcov.partition(400)

@@ -1,4 +1,4 @@
-"""Judging estimates on held-out rows: `tune` and `held_out_loss`."""
+"""Tune and evaluate covariance estimates on held-out data."""
 
 from typing import Any, Unpack
 
@@ -35,29 +35,35 @@ def tune(
     progress: bool | None = None,
     **options: Unpack[FitKeywords],
 ) -> Tuning:
-    """Choose λ₀, the shrinkage and its `Target` by cross-validation.
+    """Choose the threshold constant λ₀, the shrinkage γ and its `Target` by cross-validation.
 
-    The estimate is ``(1 - γ) * B + γ * T``. ``B`` is the paper's block thresholding, tested on the
-    correlation scale and averaged over 8 shifts. ``T`` is a weighted mean of tapered, pooled and
-    factored versions of the sample covariance. A scan finds the λ₀ that suits ``B`` alone; gradient
-    descent then moves the weights, and λ₀ and γ with them. Nothing in it is random.
+    The estimate is ``(1 - γ) * B + γ * T``. Here ``B`` is Cai and Yuan's block thresholding
+    estimate, with blocks tested on the correlation scale, averaged over 8 shifted partitions. The
+    target ``T`` is a weighted mean of versions of the sample covariance that are tapered, averaged
+    along their diagonals (pooled), or combined with principal components (factors). A grid search
+    first finds the best λ₀ for ``B`` alone. Gradient descent then optimises the weights of the
+    target together with λ₀ and γ. The procedure is deterministic.
 
-    With ``target="diagonal"`` it is the paper's estimator alone. With ``standardize=True`` no
-    variances are pooled, so the result follows each column's units exactly. By default there may be
-    ``factors`` only if ``p`` is at most 800 and ``max_block_size`` is not given.
+    With ``target="diagonal"``, only ``B`` and its shrinkage toward the diagonal are tuned. With
+    ``standardize=True``, variances are not averaged across columns, so rescaling a column rescales
+    the estimate exactly. By default, the target may include ``factors`` only if ``p`` is at most
+    800 and ``max_block_size`` is not given.
 
     Args:
-        X: Data of shape ``(..., n, p)``, or a list with one `Moments` a fold.
-        loss: ``"likelihood"`` gives a positive definite estimate for solving and scoring.
-            ``"frobenius"`` gives a matrix closer to the truth that may be indefinite; it uses
-            the adaptive lasso.
-        folds: How many folds, with row ``i`` in fold ``i % folds``; one label a row; or a
-            ``(train, test)`` pair of row numbers for each fold, as from a scikit-learn splitter. By
-            default there are five, which keep dependent neighbours and copies of a row together.
-        optimizer: Any optax optimiser that moves one vector; L-BFGS by default.
-        progress: Whether to show a progress bar. By default there is one on a terminal or in a
-            notebook, once a run has to compile or has taken a second.
-        **options: As in `fit`. Those given are held.
+        X: Data of shape ``(..., n, p)``, or a list with one `Moments` for each fold.
+        loss: The held-out loss to minimise. ``"likelihood"`` gives a positive definite estimate,
+            for solving linear systems and evaluating likelihoods. ``"frobenius"`` gives a matrix
+            whose entries are closer to the true covariance, but which may be indefinite. It uses
+            the adaptive lasso rule.
+        folds: The number of folds, with row ``i`` in fold ``i % folds``; or one fold label for each
+            row; or a ``(train, test)`` pair of row numbers for each fold, as from a scikit-learn
+            splitter. The default is five folds, chosen so that serially dependent rows and
+            duplicated rows stay in the same fold.
+        optimizer: Any optax optimiser that works on a single parameter vector. The default is
+            L-BFGS.
+        progress: Whether to show a progress bar. By default one is shown on a terminal or in a
+            notebook, as soon as the run needs a compilation or has taken a second.
+        **options: As in `fit`. Any option that is passed is held fixed and not tuned.
 
     Examples:
         >>> tuning = jaxcov.tune(X)
@@ -67,8 +73,8 @@ def tune(
         >>> bool(jnp.allclose(again, tuning.estimate.to_dense(), atol=1e-4))
         True
     """
-    own = {"loss": loss, "folds": folds, "optimizer": optimizer, "progress": progress}
-    given = read_keywords({**options, **own}, FOR_TUNING)
+    tuning_keywords = {"loss": loss, "folds": folds, "optimizer": optimizer, "progress": progress}
+    given = read_keywords({**options, **tuning_keywords}, FOR_TUNING)
     return tune_source(read_source(X, given.table, for_tuning=True), given)
 
 
@@ -86,12 +92,12 @@ def _read_test_rows(X_test: Any, train: FromRows) -> Table:
 
 
 def _load_both(train: FromRows, test: Table) -> tuple[Data, Data]:
-    """The training rows and the test rows, in one float type."""
+    """Load the training data and the test data onto the device, with a common float dtype."""
     training = train.load()
     dtype = np.promote_types(training.values.dtype, test.dtype)
-    tested = convert(test, has_missing=check_squares(test, dtype).has_missing)
-    tested = tested.pick_columns(lambda x: train.columns.inward(x, -1))
-    return jax.tree.map(lambda x: x if x.dtype == bool else x.astype(dtype), (training, tested))
+    test_data = convert(test, has_missing=check_squares(test, dtype).has_missing)
+    test_data = test_data.pick_columns(lambda x: train.columns.inward(x, -1))
+    return jax.tree.map(lambda x: x if x.dtype == bool else x.astype(dtype), (training, test_data))
 
 
 def held_out_loss(
@@ -102,22 +108,25 @@ def held_out_loss(
     loss: str = "likelihood",
     **options: Unpack[FitKeywords],
 ) -> Float[Array, "*batch"]:
-    """How badly the estimate from ``X_train`` explains ``X_test``: a scalar to minimise.
+    """Fit an estimate to ``X_train``, and return its loss on ``X_test``. Lower is better.
 
-    It is differentiable in ``lambda0``, ``shrinkage`` and the data. Test rows are centred at the
-    training mean, and columns that are constant in training are left out.
+    The loss is differentiable with respect to ``lambda0``, ``shrinkage`` and the data. Test rows
+    are centred at the training mean, and columns that are constant in the training data are
+    ignored.
 
     Args:
-        lambda0: A number or a traced scalar.
-        X_train: The rows to fit, of shape ``(..., n, p)``.
-        X_test: The rows to score, of shape ``(..., m, p)``.
+        lambda0: The threshold constant λ₀, as a number or a traced scalar.
+        X_train: The data to fit, of shape ``(..., n, p)``.
+        X_test: The data to score, of shape ``(..., m, p)``.
         loss: ``"likelihood"`` is the Gaussian negative log-likelihood per row and per variable. It
             is infinite, with a zero gradient, where the estimate is not positive definite.
-            ``"frobenius"`` is ``(‖Σ - T‖² - ‖T‖²) / p`` for the test rows' mean products ``T``, in
-            units of the mean variance, or on the correlation scale with ``standardize``.
-        **options: As in `fit`. Here the rule is ``"soft"`` by default, so pass that to `fit` too
-            with the values that you find. Weights are those of ``X_train``, and with gaps the
-            likelihood is per entry that ``X_test`` has.
+            ``"frobenius"`` is ``(‖Σ - T‖² - ‖T‖²) / p``, where ``Σ`` is the estimate and ``T`` is
+            the mean outer product of the centred test rows. Both matrices are in units of the mean
+            variance, or on the correlation scale with ``standardize``.
+        **options: As in `fit`, except that the default rule is ``"soft"``. Pass ``rule="soft"`` to
+            `fit` too when you use the values that minimise this loss. Row weights apply to
+            ``X_train``. With missing values, the likelihood is averaged over the observed entries
+            of ``X_test``.
 
     Examples:
         >>> def loss(lambda0):
@@ -133,8 +142,8 @@ def held_out_loss(
     recipe = plan(train, lambda0, settings, given.fixed_target(), given.regions or 0)
 
     def scored() -> Array:
-        training, tested = _load_both(train, test)
+        training, test_data = _load_both(train, test)
         entries = 4 * footprint(training, recipe.needs.width)
-        return run(loss_of_fit, (training, tested), (recipe,), entries=entries, loss=given.loss)
+        return run(loss_of_fit, (training, test_data), (recipe,), entries=entries, loss=given.loss)
 
     return train.computing(scored)

@@ -1,4 +1,4 @@
-"""Covariance models, data drawn from them, and Monte Carlo comparisons of estimators."""
+"""Simulate data from covariance models, and compare estimators in Monte Carlo studies."""
 
 from jaxcov.simulate._fields import field
 from jaxcov.simulate._models import autoregressive, groups, matern, polynomial, setting1, setting2

@@ -1,4 +1,4 @@
-"""Draw a study's covariances and data sets, a chunk of replicates at a time."""
+"""Draw the true covariances and the data sets of a Monte Carlo study, in chunks of replicates."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,15 +19,21 @@ from jaxcov._runtime.launch import as_it_is_now
 from jaxcov._runtime.programs import lightly_compiled
 from jaxcov._runtime.tracing import AnyArray
 from jaxcov.simulate._estimators import as_matrix
-from jaxcov.simulate._noise import NoiseSummary, OwnNoise, can_compile, named_noise, own_noise
-from jaxcov.simulate._sampling import mix, sample
-from jaxcov.simulate._user_functions import Mode, is_ours, mode_of
+from jaxcov.simulate._noise import (
+    NoiseFunction,
+    NoiseSummary,
+    can_compile,
+    custom_noise,
+    named_noise,
+)
+from jaxcov.simulate._sampling import correlate, sample
+from jaxcov.simulate._user_functions import Mode, is_jaxcov_function, mode_of
 
 Model = Callable[[Array, int], Any]
 
 
 class Keys(NamedTuple):
-    """The keys of one replicate."""
+    """The random keys of one replicate, for its covariance model, its noise and its loss."""
 
     model: Array
     noise: Array
@@ -39,12 +45,13 @@ def _keys_of(key: Array, index: Array | np.int32) -> Keys:
 
 
 class Inputs(NamedTuple):
-    """What the host hands to the program that draws a chunk.
+    """The arrays that the host passes to the compiled program that draws a chunk of replicates.
 
     Attributes:
-        number: Each replicate's number, as a 1 x 1 matrix, since a batch is one of matrices.
-        truth: The covariances, if the model cannot be compiled.
-        noise: The noise, if it cannot be compiled.
+        number: The index of each replicate. Each is stored as a 1 x 1 matrix, because the batching
+            code treats all but the last two axes as batch axes.
+        truth: The true covariances, if the model cannot be compiled and was called on the host.
+        noise: The noise, if its function cannot be compiled and was called on the host.
     """
 
     number: AnyArray
@@ -53,14 +60,14 @@ class Inputs(NamedTuple):
 
 
 class Drawn(NamedTuple):
-    """A replicate, or a chunk of them.
+    """The simulated data and true covariance of one replicate, or of a chunk of replicates.
 
     Attributes:
-        X: The rows; NaN if there is no covariance.
-        truth: The model's matrix.
-        loss_key: For a loss that needs a random start.
-        has_covariance: Whether that matrix is symmetric and positive semi-definite.
-        noise: The moments of the noise, if it is the user's own.
+        X: The data. It is NaN if ``has_covariance`` is false.
+        truth: The true covariance, as returned by the model.
+        loss_key: A random key for losses that need a random starting vector.
+        has_covariance: Whether ``truth`` is symmetric and positive semi-definite.
+        noise: The sample moments of the noise, if it came from a user-supplied function.
     """
 
     X: Array
@@ -71,17 +78,18 @@ class Drawn(NamedTuple):
 
 
 class Draws:
-    """The replicates of a study.
+    """Generates the true covariance and the data set for each replicate of a Monte Carlo study.
 
-    The model and the noise are part of one program if they can be compiled. Otherwise they are
-    called on the host for each replicate, with the key that they would have had in the program.
+    The model and the noise function are compiled into one program where possible. One that cannot
+    be compiled is called on the host for each replicate, with the same random key that it would
+    have received in the program.
     """
 
     def __init__(
         self,
         key: Array,
         model: Model | Any,
-        noise: str | OwnNoise,
+        noise: str | NoiseFunction,
         *,
         df: float,
         n: int,
@@ -105,35 +113,35 @@ class Draws:
 
     @property
     def all_compiled(self) -> bool:
-        """Whether none of the user's Python runs for each replicate."""
+        """Whether the model and the noise are both compiled, so that neither runs on the host."""
         return not (self._model_on_host or self._noise_on_host)
 
     def inputs(self, start: int) -> Inputs:
-        """The host's part of the chunk that begins with this replicate."""
+        """Prepare on the host the `Inputs` for the chunk whose first replicate is ``start``."""
         index = np.arange(start, start + self._chunk_size, dtype=np.int32)
         truth = None
         noise = None
         if self._model_on_host:
             truth = self._on_host(lambda keys: self._truth(keys.model), index)
         if self._noise_on_host:
-            noise = self._on_host(lambda keys: self._own_noise(keys.noise), index)
+            noise = self._on_host(lambda keys: self._custom_noise(keys.noise), index)
         inputs = Inputs(index[:, None, None], truth, noise)
         if self._mesh is None:
             return inputs
         return jax.device_put(inputs, NamedSharding(self._mesh, P(self._mesh.axis_names)))
 
     def program(self, like: Inputs) -> Callable[[Inputs], Drawn]:
-        """The function from a chunk's `inputs` to its replicates."""
+        """Return the compiled function that draws a chunk from `Inputs` shaped as ``like``."""
         entries = self._p * max(self._n, self._p)
         return as_it_is_now(self._draw, (like,), (self._key, self._fixed), entries, effort=3)
 
     def _read_fixed(self, matrix: Any) -> Matrix:
         fixed = as_matrix(load_symmetric(read_square(matrix, "model")), self._p, "model")
-        sample(self._key, fixed, 1)  # refuses a matrix that is not a covariance
+        sample(self._key, fixed, 1)  # raises if the matrix is not positive semi-definite
         return fixed
 
     def _can_compile_model(self) -> bool:
-        if is_ours(self._model):
+        if is_jaxcov_function(self._model):
             return True
         like = jax.ShapeDtypeStruct(self._key.shape, self._key.dtype)
         return mode_of(self._model, self._truth, like) is Mode.COMPILED
@@ -141,22 +149,25 @@ class Draws:
     def _truth(self, key: Array) -> Matrix:
         return as_matrix(self._model(key, self._p), self._p, "model")
 
-    def _own_noise(self, key: Array) -> Array:
+    def _custom_noise(self, key: Array) -> Array:
         assert callable(self._noise)
-        return own_noise(self._noise, key, (self._n, self._p))
+        return custom_noise(self._noise, key, (self._n, self._p))
 
     def _on_host(self, draw: Callable[[Keys], Array], index: np.ndarray) -> np.ndarray:
-        """``draw`` for each of these replicates. Those that only fill the last chunk are copies."""
+        """Call ``draw`` with the keys of each replicate in ``index``, and stack the results.
+
+        Indices beyond the last replicate only pad the final chunk, and repeat the last result.
+        """
         arrays = []
         for replicate in index[index < self._replicates]:
             keys = lightly_compiled(_keys_of)(self._key, replicate)
-            arrays.append(to_host(draw(keys)).copy())  # the function may fill the same array again
+            arrays.append(to_host(draw(keys)).copy())  # the function may reuse its output buffer
         while len(arrays) < len(index):
             arrays.append(arrays[-1])
         return np.stack(arrays)
 
     def _draw(self, inputs: Inputs, key: Array, fixed: Matrix | None) -> Drawn:
-        """One replicate."""
+        """Draw the true covariance and the data set of one replicate."""
         keys = _keys_of(key, jnp.squeeze(inputs.number))
         if fixed is None:
             matrix = self._truth(keys.model) if inputs.truth is None else inputs.truth
@@ -170,9 +181,9 @@ class Draws:
             noise = named_noise(self._noise, self._df, keys.noise, (self._n, self._p), truth.dtype)
             summary = None
         else:
-            own = self._own_noise(keys.noise) if inputs.noise is None else inputs.noise
-            noise = jnp.asarray(own, truth.dtype)
+            user_noise = self._custom_noise(keys.noise) if inputs.noise is None else inputs.noise
+            noise = jnp.asarray(user_noise, truth.dtype)
             summary = NoiseSummary.of(noise)
 
-        X = nan_unless(symmetric, mix(truth, noise))
+        X = nan_unless(symmetric, correlate(truth, noise))
         return Drawn(X, truth, keys.loss, has_covariance=jnp.isfinite(X[0, 0]), noise=summary)

@@ -1,4 +1,7 @@
-"""Distances between an estimate and the truth. NaN marks an estimate for which one is undefined."""
+"""The built-in losses that compare a covariance estimate with the true covariance.
+
+A loss is NaN where it is undefined for the estimate.
+"""
 
 from collections.abc import Callable
 
@@ -21,8 +24,8 @@ def _frobenius(estimate: Matrix, truth: Matrix, key: Array) -> Array:
     return frobenius_norm((estimate - truth)[None])[0]
 
 
-def _factors(*matrices: Matrix) -> tuple[Array, Array]:
-    """Cholesky factors, and whether all the matrices are positive definite."""
+def _cholesky_factors(*matrices: Matrix) -> tuple[Array, Array]:
+    """Return the Cholesky factors of ``matrices``, and whether all are positive definite."""
     stack = jnp.stack(matrices)
     lower = jax.vmap(lapack.cholesky)(stack)
     pivots, variances = (jnp.diagonal(x, axis1=1, axis2=2) for x in (lower, stack))
@@ -30,17 +33,19 @@ def _factors(*matrices: Matrix) -> tuple[Array, Array]:
 
 
 def _kullback_leibler(estimate: Matrix, truth: Matrix, key: Array) -> Array:
-    (guess, actual), definite = _factors(estimate, truth)
-    ratio = lapack.solve_lower(guess, actual)
+    (estimate_factor, true_factor), definite = _cholesky_factors(estimate, truth)
+    ratio = lapack.solve_lower(estimate_factor, true_factor)
     divergence = (jnp.sum(ratio * ratio) - len(ratio)) / 2 - jnp.sum(jnp.log(jnp.diagonal(ratio)))
     return nan_unless(definite, divergence)
 
 
 def _precision(estimate: Matrix, truth: Matrix, key: Array) -> Array:
-    lower, definite = _factors(estimate, truth)
-    roots = jax.vmap(lapack.solve_lower, (0, None))(lower, jnp.eye(len(truth), dtype=truth.dtype))
-    guess, actual = matmul(roots.mT, roots)
-    return nan_unless(definite, extreme(guess - actual, key))
+    lower, definite = _cholesky_factors(estimate, truth)
+    inverses = jax.vmap(lapack.solve_lower, (0, None))(
+        lower, jnp.eye(len(truth), dtype=truth.dtype)
+    )
+    estimated_precision, true_precision = matmul(inverses.mT, inverses)
+    return nan_unless(definite, extreme(estimated_precision - true_precision, key))
 
 
 ERRORS: dict[str, Callable[[Matrix, Matrix, Array], Array]] = {

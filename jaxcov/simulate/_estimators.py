@@ -1,4 +1,4 @@
-"""Run the user's estimators on a chunk of data sets, whatever they return and however they work."""
+"""Run the estimators of a Monte Carlo study on a chunk of data sets, compiled where possible."""
 
 import contextlib
 import functools
@@ -17,12 +17,15 @@ from jaxcov._runtime.tracing import AnyArray
 from jaxcov._tuning.result import Tuning
 from jaxcov.simulate._user_functions import Mode, mode_of
 
-# It is given JAX or NumPy rows, and may return any kind of matrix, an `Estimate` or a `Tuning`.
+# An estimator takes a JAX or NumPy data matrix, and returns a matrix, an `Estimate` or a `Tuning`.
 Estimator = Callable[[Any], Any]
 
 
 def as_matrix(result: Any, p: int, what: str) -> Array:
-    """What a model or an estimator returned, as a dense ``p x p`` array."""
+    """Convert the result of a model or an estimator to a dense ``p x p`` array.
+
+    ``what`` names the model or the estimator in error messages.
+    """
     matrix = result
     if isinstance(matrix, Tuning):
         matrix = matrix.estimate
@@ -39,10 +42,10 @@ def as_matrix(result: Any, p: int, what: str) -> Array:
 
 
 class Estimators:
-    """Runs the user's functions on chunks like ``X``.
+    """Applies the user's estimators to chunks of data sets with the shape and dtype of ``X``.
 
-    Those that can be compiled go into one program, where they share common work. The others are
-    called for one data set at a time.
+    The estimators that can be compiled are combined into one program, in which they share common
+    computations. Every other estimator is called on one data set at a time.
     """
 
     def __init__(self, functions: Mapping[str, Estimator], X: Array) -> None:
@@ -58,15 +61,15 @@ class Estimators:
 
     @property
     def all_compiled(self) -> bool:
-        """Whether none of the user's Python runs for each data set."""
+        """Whether every estimator is compiled, so that none is called once for each data set."""
         return len(self._in_program) == len(self._functions)
 
     def warm(self, X: Array) -> None:
-        """Compile the program now, by running it on ``X``."""
+        """Compile the estimators ahead of time, by running them on the chunk ``X``."""
         self._program(X)
 
     def __call__(self, X: Array) -> list[Array]:
-        """For each function in turn, its estimates for the chunk's data sets."""
+        """Return one array for each estimator, with its estimates for all data sets in ``X``."""
         found = dict(zip(self._in_program, self._program(X), strict=True))
         for name, mode in self._modes.items():
             if mode is not Mode.COMPILED:
@@ -81,10 +84,13 @@ class Estimators:
         return [self._estimate(name, X) for name in self._in_program]
 
     def _on_host(self, name: str, X: AnyArray) -> np.ndarray:
-        """One estimate, or NaN if the replicate failed."""
+        """Run the estimator ``name`` on one data set without compiling it.
+
+        The result is NaN if the data is not finite, or if the estimator raises a numerical error.
+        """
         if np.isfinite(X).all():
             with contextlib.suppress(np.linalg.LinAlgError, FloatingPointError):
-                # A copy, in case the function fills the same array again.
+                # Copy the result, in case the function reuses its output buffer.
                 return np.array(self._estimate(name, X))
         p = X.shape[1]
         return np.full((p, p), np.nan)

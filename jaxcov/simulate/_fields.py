@@ -1,4 +1,4 @@
-"""Rows with a Matérn covariance, as sums of random waves, without forming the matrix."""
+"""Simulate Matérn random fields as sums of random cosine waves, without forming the covariance."""
 
 import math
 
@@ -20,7 +20,10 @@ _WAVES = 256
 
 
 def _cos(turns: Array) -> Array:
-    """``cos(2π turns)`` by its series, which a CPU sums several times faster than ``jnp.cos``."""
+    """Compute ``cos(2π * turns)`` by its Taylor series.
+
+    On a CPU this is several times faster than ``jnp.cos``.
+    """
     square = (2 * math.pi * (turns - jnp.round(turns))) ** 2
     total = jnp.ones_like(turns)
     for k in range(28, 0, -2):
@@ -29,7 +32,10 @@ def _cos(turns: Array) -> Array:
 
 
 def _frequencies(key: Array, points: Array, smoothness: float) -> Float[Array, "d waves"]:
-    """Draws from Matérn's spectrum, which is Student's t with ``2 * smoothness`` degrees."""
+    """Draw wave frequencies from the Matérn spectral density.
+
+    That density is a multivariate Student's t with ``2 * smoothness`` degrees of freedom.
+    """
     dimensions = points.shape[1]
     if smoothness == math.inf:
         return jax.random.normal(key, (dimensions, _WAVES), points.dtype)
@@ -39,7 +45,11 @@ def _frequencies(key: Array, points: Array, smoothness: float) -> Float[Array, "
 
 
 def _waves(points: Array, group: Array, keys: Array, *, groups: int, smoothness: float) -> Array:
-    """A row for each key. Each group has phases of its own, which makes groups uncorrelated."""
+    """Simulate one realisation of the field at ``points`` for each random key.
+
+    ``group`` gives the group of each point, and ``groups`` is the number of groups. Phases are
+    drawn independently for each group, so that points in different groups are uncorrelated.
+    """
     p = len(points)
 
     def row(key: Array) -> Array:
@@ -51,8 +61,8 @@ def _waves(points: Array, group: Array, keys: Array, *, groups: int, smoothness:
             turns = matmul(points[columns], frequency / (2 * math.pi)) + phase[group[columns]]
             return _cos(turns).sum(axis=1)
 
-        present = sizes.now()
-        return map_chunks(at, (jnp.arange(p),), present.at_once(present.products, _WAVES))
+        limits = sizes.now()
+        return map_chunks(at, (jnp.arange(p),), limits.at_once(limits.products, _WAVES))
 
     return map_independent(row, keys, p * _WAVES) * math.sqrt(2 / _WAVES)
 
@@ -62,8 +72,10 @@ def field(
 ) -> Float[Array, "n p"]:
     """Draw ``n`` independent rows with the covariance of `matern`, in time and memory linear in p.
 
-    Each row is a sum of 256 random waves of its own. So its mean is zero and its covariance is
-    exact, and it is nearly, not exactly, Gaussian.
+    Each row is a sum of 256 cosine waves with independent random frequencies and phases. Its mean
+    is zero and its covariance is exactly the Matérn covariance, but its distribution is only
+    approximately Gaussian. The arguments ``geometry``, ``length`` and ``smoothness`` are as in
+    `matern`.
 
     Examples:
         >>> grid = jaxcov.Grid((20, 30))
@@ -72,14 +84,15 @@ def field(
     """
     points, group = read_matern(geometry, length, smoothness)
     keys = one_key_each(key, (whole_number("n", n),))
-    # Each group is moved to the origin, where its phases lose the fewest digits.
+    # Centre each group at the origin, to minimise the rounding error in the phases.
     sums = np.stack([np.bincount(group, coordinate) for coordinate in points.T], axis=1)
     centres = sums / np.bincount(group)[:, None]
     points = (points - centres[group]).astype(jnp.result_type(float))
     furthest = np.abs(points).max()
     if furthest * np.finfo(points.dtype).eps > 0.1:
         warn(
-            f"Some columns are {furthest:.2g} lengths from their centre, so {points.dtype} blurs "
-            "their correlations. Use a larger length, or turn on jax_enable_x64."
+            f"Some columns lie {furthest:.2g} times length from the centre of their group, so "
+            f"rounding in {points.dtype} makes their correlations inaccurate. Use a larger length, "
+            "or turn on jax_enable_x64."
         )
     return run(_waves, (points, group, keys), groups=len(centres), smoothness=float(smoothness))

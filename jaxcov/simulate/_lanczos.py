@@ -1,7 +1,8 @@
-"""The extreme eigenvalues of a large symmetric matrix, without its whole spectrum.
+"""Compute an extreme eigenvalue of a large symmetric matrix by the Lanczos method.
 
-Lanczos can miss an eigenvalue whose vector is orthogonal to its start. In a simulation that has
-probability zero, because the start is drawn at random, independently of the matrix.
+The Lanczos method can miss an eigenvalue whose eigenvector is orthogonal to the starting vector. In
+a simulation that has probability zero, because the starting vector is drawn at random,
+independently of the matrix.
 """
 
 from typing import NamedTuple
@@ -17,14 +18,18 @@ from jaxcov._linalg.numerics import magnitude, matmul, nonzero
 from jaxcov._linalg.spectrum import Matrix
 from jaxcov._runtime import loops
 
-_STEPS = {4: 48, 8: 96}  # by bytes in a float
-# The result has settled if it was already reached so many steps before the end.
+_STEPS = {4: 48, 8: 96}  # the number of Lanczos steps, by the size of the dtype in bytes
+# The iteration has converged if omitting this many final steps gives the same eigenvalue.
 _LAST_STEPS = 8
 
 
-def _end(A: Matrix, least: bool) -> Float[Array, ""]:
-    """The least eigenvalue, or else the one that is furthest from zero."""
-    # LAPACK may not return on NaN, so the caller checks for it.
+def _exact_extreme(A: Matrix, least: bool) -> Float[Array, ""]:
+    """Compute an extreme eigenvalue of ``A`` from all its eigenvalues.
+
+    Returns the smallest eigenvalue if ``least`` is true, and otherwise the eigenvalue of largest
+    magnitude, with its sign.
+    """
+    # LAPACK may hang on NaN, so non-finite entries are zeroed here. The caller checks for them.
     values = lapack.eigenvalues(jnp.where(jnp.isfinite(A), A, 0))
     lowest = values[0]
     highest = values[-1]
@@ -33,25 +38,30 @@ def _end(A: Matrix, least: bool) -> Float[Array, ""]:
     return jnp.where(highest > -lowest, highest, lowest)
 
 
-def _reaches(A: Matrix, value: Array, downward: bool | Array) -> Array:
-    """Whether an eigenvalue comes within rounding of ``value``, which a factorisation can tell."""
+def _has_eigenvalue_beyond(A: Matrix, value: Array, downward: bool | Array) -> Array:
+    """Return whether ``A`` has an eigenvalue beyond ``value``, or within rounding error of it.
+
+    "Beyond" means below if ``downward`` is true, and above otherwise. The test is whether a
+    Cholesky factorisation of the shifted matrix fails.
+    """
     identity = jnp.eye(len(A), dtype=A.dtype)
-    gap = jnp.where(downward, 1, -1) * (A - value * identity)
+    difference = jnp.where(downward, 1, -1) * (A - value * identity)
     slack = TOLERANCE[A.dtype.itemsize] * jnp.abs(value) * identity
-    return ~lapack.succeeded(lapack.cholesky(gap - slack))
+    return ~lapack.succeeded(lapack.cholesky(difference - slack))
 
 
 class _Vectors(NamedTuple):
-    """The last Lanczos vector, and the next before it is normalised."""
+    """The state of the Lanczos iteration: the latest vector, and the unnormalised next vector."""
 
     previous: Array
     residual: Array
 
 
 def _tridiagonal(A: Matrix, scale: Array, start: Array, steps: int) -> Matrix:
-    """``A / scale`` in the basis of so many Lanczos vectors."""
+    """Run ``steps`` Lanczos steps on ``A / scale``, and return the tridiagonal matrix."""
 
-    # Lost orthogonality only repeats eigenvalues already found, so nothing is reorthogonalised.
+    # The vectors are not reorthogonalised, because a loss of orthogonality only duplicates
+    # eigenvalues that have already been found.
     def step(vectors: _Vectors, _: None) -> tuple[_Vectors, tuple[Array, Array]]:
         beta = jnp.sqrt(matmul(vectors.residual, vectors.residual))
         v = vectors.residual / nonzero(beta)
@@ -65,31 +75,35 @@ def _tridiagonal(A: Matrix, scale: Array, start: Array, steps: int) -> Matrix:
 
 
 class _Eigenvalue(NamedTuple):
-    """An eigenvalue, and whether it can be trusted."""
+    """An approximate eigenvalue, and whether the iteration that produced it has converged."""
 
-    is_settled: Array
+    converged: Array
     value: Array
 
 
 def _by_lanczos(A: Matrix, key: Array, steps: int, least: bool) -> Float[Array, ""]:
-    """`_end` by Lanczos, or exactly if that was still moving in its last steps."""
+    """Compute an extreme eigenvalue by the Lanczos method, or exactly if that does not converge.
+
+    ``least`` selects the smallest eigenvalue instead of the one of largest magnitude.
+    """
     scale = magnitude(A)
     start = jax.random.uniform(key, (len(A),), A.dtype, -1, 1)
     T = _tridiagonal(A, scale, start, steps)
-    value = _end(T, least)
+    value = _exact_extreme(T, least)
     earlier = T[:-_LAST_STEPS, :-_LAST_STEPS]
-    is_settled = _reaches(earlier, value, downward=least or value < 0)
+    converged = _has_eigenvalue_beyond(earlier, value, downward=least or value < 0)
 
     def exactly(_: _Eigenvalue) -> _Eigenvalue:
-        return _Eigenvalue(is_settled=jnp.array(True), value=_end(A, least))
+        return _Eigenvalue(converged=jnp.array(True), value=_exact_extreme(A, least))
 
-    # A loop that runs at most once solves only when needed, where a cond under vmap always would.
-    guess = _Eigenvalue(is_settled, value * scale)
-    return loops.while_loop(lambda found: ~found.is_settled, exactly, guess).value
+    # This loop runs at most once. Unlike a cond, which runs both branches under vmap, it computes
+    # the exact eigenvalues only when they are needed.
+    guess = _Eigenvalue(converged, value * scale)
+    return loops.while_loop(lambda found: ~found.converged, exactly, guess).value
 
 
 def extreme(A: Matrix, key: Array, *, least: bool = False) -> Float[Array, ""]:
-    """The largest absolute eigenvalue, or else the ``least`` eigenvalue."""
+    """Return the largest absolute eigenvalue of ``A``, or the smallest eigenvalue if ``least``."""
     steps = _STEPS[A.dtype.itemsize]
-    value = _end(A, least) if len(A) <= 2 * steps else _by_lanczos(A, key, steps, least)
+    value = _exact_extreme(A, least) if len(A) <= 2 * steps else _by_lanczos(A, key, steps, least)
     return value if least else jnp.abs(value)

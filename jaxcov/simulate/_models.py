@@ -1,4 +1,8 @@
-"""Covariance models. Each is a function of ``(key, p)``; the fixed ones ignore the key."""
+"""Covariance models for simulations.
+
+Each model is a function of ``(key, p)`` that returns a ``p x p`` covariance matrix. The
+deterministic models ignore the random key.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -18,7 +22,7 @@ from jaxcov._runtime.forks import refuse_if_forked
 from jaxcov.simulate._lanczos import extreme
 
 _MAX_DRAWS = 100
-# By smoothness, the polynomial that multiplies a Matérn correlation's exponential.
+# For each smoothness, the coefficients of the polynomial P in the Matérn correlation P(r) exp(-r).
 _MATERN: dict[float, list[float]] = {0.5: [1], 1.5: [1, 1], 2.5: [1 / 3, 1, 1]}
 
 
@@ -30,7 +34,10 @@ def _distance(p: int) -> Matrix:
 
 
 class _Attempt(NamedTuple):
-    """How many matrices were drawn, the last of them, and whether it is positive definite."""
+    """The state of the loop that redraws a random matrix until it is positive definite.
+
+    It holds the number of draws so far, the latest matrix, and whether that is positive definite.
+    """
 
     drawn: Array
     Sigma: Matrix
@@ -38,9 +45,10 @@ class _Attempt(NamedTuple):
 
 
 def setting1(key: Array, p: int) -> Matrix:
-    """The paper's first setting: 1 on the diagonal and ``0.6 * u / |i - j|²`` off it.
+    """Draw a covariance matrix from the first simulation setting of Cai and Yuan (2012).
 
-    Each ``u`` is uniform on (0, 1). The rare draw that is not positive definite is drawn again.
+    The diagonal is 1, and entry ``(i, j)`` is ``0.6 * u / |i - j|²``, where each ``u`` is uniform
+    on (0, 1). In the rare case that the matrix is not positive definite, it is drawn again.
 
     Examples:
         >>> simulate.setting1(jax.random.key(0), 50).shape
@@ -62,9 +70,10 @@ def setting1(key: Array, p: int) -> Matrix:
 
 
 def setting2(key: Array, p: int) -> Matrix:
-    """The paper's second setting: ``A + max(0, -1.1 * λ_min(A)) * I``.
+    """Draw a covariance matrix from the second simulation setting of Cai and Yuan (2012).
 
-    ``A`` is symmetric with a zero diagonal and normal entries of variance ``|i - j|⁻⁴``.
+    The matrix is ``A + max(0, -1.1 * λ_min(A)) * I``, where ``A`` is symmetric with a zero diagonal
+    and normal entries of variance ``|i - j|⁻⁴``.
     """
     distance = _distance(p)
     entries_key, start_key = jax.random.split(key)
@@ -75,7 +84,7 @@ def setting2(key: Array, p: int) -> Matrix:
 
 
 def autoregressive(key: Array | None, p: int, rho: float = 0.5) -> Matrix:
-    """``rho ** |i - j|``, for ``rho`` between -1 and 1.
+    """Return the AR(1) correlation matrix ``rho ** |i - j|``, for ``rho`` between -1 and 1.
 
     Examples:
         >>> simulate.autoregressive(None, 3, rho=0.5)[0].tolist()
@@ -86,18 +95,22 @@ def autoregressive(key: Array | None, p: int, rho: float = 0.5) -> Matrix:
 
 
 def polynomial(key: Array | None, p: int, alpha: float = 1.0, rho: float = 0.5) -> Matrix:
-    """1 on the diagonal and ``rho * |i - j| ** -(alpha + 1)`` off it: decay rate ``alpha``.
+    """Return a correlation matrix whose entries decay polynomially, with decay rate ``alpha``.
 
-    Any ``rho`` up to 0.5 keeps it positive definite, and somewhat more for small ``alpha``.
+    The off-diagonal entry ``(i, j)`` is ``rho * |i - j| ** -(alpha + 1)``. The matrix is positive
+    definite for any ``rho`` up to 0.5, and for somewhat larger values if ``alpha`` is small.
     """
     from scipy.special import zeta
 
     if real_number("alpha", alpha) == 0:
         raise ValueError("alpha must be positive, or the covariance is not bandable.")
-    # The spectral density is least at frequency π, where its terms alternate.
-    most = 1 / (2 * (1 - 2.0**-alpha) * zeta(alpha + 1))
-    if real_number("rho", rho) > most:
-        raise ValueError(f"With alpha={alpha}, a rho above {most:.3f} is not positive definite.")
+    # The spectral density is smallest at frequency π, where its terms alternate in sign.
+    max_rho = 1 / (2 * (1 - 2.0**-alpha) * zeta(alpha + 1))
+    if real_number("rho", rho) > max_rho:
+        raise ValueError(
+            f"With alpha={alpha}, the matrix is not positive definite for rho above {max_rho:.3f}. "
+            "Use a smaller rho."
+        )
     distance = _distance(p)
     return jnp.where(distance == 0, 1, rho * distance ** -(alpha + 1))
 
@@ -108,10 +121,10 @@ def groups(
     sizes: Sequence[int] = (2, 4, 8, 16, 40),
     correlation: tuple[float, float] = (0.3, 0.7),
 ) -> Matrix:
-    """Independent runs of equally correlated columns.
+    """Draw a block-diagonal correlation matrix, with a constant correlation within each block.
 
-    Each run's length is drawn from ``sizes``, and its correlation uniformly from the range
-    ``correlation``. The last run is cut off at ``p``.
+    The size of each block is drawn from ``sizes``, and its correlation is drawn uniformly from the
+    interval ``correlation``. The last block is truncated so that there are ``p`` columns.
     """
     distance = _distance(p)
     low, high = (real_number("correlation", bound, 1) for bound in correlation)
@@ -128,9 +141,15 @@ def groups(
 def read_matern(
     geometry: Geometry, length: float, smoothness: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Check the arguments of a Matérn model. Gives the points, in lengths, and their groups."""
+    """Validate the arguments of a Matérn model.
+
+    Returns the coordinates of the columns divided by ``length``, and the group of each column.
+    """
     if read_geometry(geometry) is None:
-        raise TypeError("geometry must be a Grid or Points, got None. A line is Grid((p,)).")
+        raise TypeError(
+            "geometry must be a Grid or Points, got None. For p evenly spaced columns on a line, "
+            "pass Grid((p,))."
+        )
     if real_number("length", length) == 0:
         raise ValueError("length must be positive, got 0.")
     if np.ndim(smoothness) or smoothness not in (*_MATERN, np.inf):
@@ -142,11 +161,12 @@ def read_matern(
 def matern(
     key: Array | None, p: int, geometry: Geometry, length: float = 1.0, smoothness: float = 1.5
 ) -> Matrix:
-    """The Matérn correlation of the ``p`` columns of a `Grid` or `Points`; zero across groups.
+    """Return the Matérn correlation matrix of the ``p`` columns of a `Grid` or `Points`.
 
-    At ``r`` times ``length`` apart it is ``exp(-r)`` for a ``smoothness`` of 0.5, and
-    ``exp(-r² / 2)`` for ``inf``; 1.5 and 2.5 lie between. Distances round a periodic axis are
-    chords, and any two cells along an unordered axis are 1 apart.
+    For two columns at distance ``r * length``, the correlation is ``exp(-r)`` if ``smoothness`` is
+    0.5, and ``exp(-r² / 2)`` if it is ``inf``. The values 1.5 and 2.5 give intermediate smoothness.
+    Columns in different groups of the geometry are uncorrelated. Along a periodic axis the chordal
+    distance is used, and along an unordered axis any two cells are at distance 1.
 
     Examples:
         >>> simulate.matern(None, 12, jaxcov.Grid((3, 4)), length=2).shape
@@ -159,7 +179,7 @@ def matern(
     if whole_number("p", p) != len(points):
         raise ValueError(f"p is {p}, but {geometry} has {len(points)} columns.")
     memory.require_dense((), p, float, memory.EIGH_COPIES, on=())
-    r = cdist(points, points)  # in float64, as near sites may have large coordinates
+    r = cdist(points, points)  # in float64, since nearby sites may have large coordinates
     if smoothness == np.inf:
         Sigma = np.exp(-(r**2) / 2)
     else:

@@ -1,4 +1,4 @@
-"""`monte_carlo`: many estimators on the same simulated data sets, a chunk of them at a time."""
+"""Compare covariance estimators on the same simulated data sets, in a Monte Carlo study."""
 
 import contextlib
 import math
@@ -19,9 +19,9 @@ from jaxcov._runtime.progress import Tick, progress_bar
 from jaxcov._runtime.threads import on_every_core
 from jaxcov.simulate._draws import Drawn, Draws, Model
 from jaxcov.simulate._estimators import Estimator, Estimators
-from jaxcov.simulate._noise import DEFAULT_DF, NoiseSummary, OwnNoise, read_df, read_noise
+from jaxcov.simulate._noise import DEFAULT_DF, NoiseFunction, NoiseSummary, read_df, read_noise
 from jaxcov.simulate._results import Results
-from jaxcov.simulate._scoring import OwnLoss, Scorer, loss_name, read_loss
+from jaxcov.simulate._scoring import LossFunction, Scorer, loss_name, read_loss
 
 
 def monte_carlo(
@@ -32,40 +32,42 @@ def monte_carlo(
     estimators: Mapping[str, Estimator],
     *,
     replicates: int = 200,
-    loss: str | OwnLoss = "spectral",
-    noise: str | OwnNoise = "gaussian",
+    loss: str | LossFunction = "spectral",
+    noise: str | NoiseFunction = "gaussian",
     df: float = DEFAULT_DF,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
 ) -> Results:
-    """Compare estimators over simulated data sets.
+    """Compare covariance estimators by their errors on simulated data sets.
 
-    Each replicate draws a covariance from the model and one data set, which every estimator sees.
-    Up to rounding, it depends only on ``key`` and its index, not on the chunks or devices. It
-    fails, and is counted as such, when an estimate is not finite and symmetric, or when the loss
-    needs a positive definite matrix and does not get one.
+    Each replicate draws a covariance from the model and one data set with that covariance, to which
+    every estimator is applied. Up to rounding error, a replicate depends only on ``key`` and on its
+    index, and not on the chunk size or the devices. A replicate counts as a failure of an estimator
+    if the estimate is not finite and symmetric, or if the loss needs a positive definite matrix and
+    the matrix is not positive definite.
 
-    JAX functions are compiled and batched. A model, noise, estimator or loss that JAX cannot trace,
-    such as scikit-learn's estimators, or that draws with NumPy, is called for each replicate.
+    JAX functions are compiled and batched. A model, noise function, estimator or loss is instead
+    called once for each replicate if JAX cannot trace it, as with scikit-learn's estimators, or if
+    it draws random numbers with NumPy.
 
     Args:
         key: A JAX random key.
         model: A function of ``(key, p)`` that returns a covariance matrix, or a fixed matrix.
-        n: The rows in each data set.
-        p: Their columns.
-        estimators: For each name, a function of ``X`` that returns a covariance matrix, an
-            `Estimate` or a `Tuning`.
-        replicates: How many data sets to draw.
+        n: The number of rows in each data set.
+        p: The number of columns in each data set.
+        estimators: A mapping from names to estimators. Each estimator is a function of ``X`` that
+            returns a covariance matrix, an `Estimate` or a `Tuning`.
+        replicates: The number of data sets to draw.
         loss: ``"spectral"`` or ``"frobenius"`` for that norm of the error, ``"kl"`` for the
-            Kullback-Leibler divergence ``KL(N(0, truth) ‖ N(0, estimate))``, ``"precision"``
-            for the spectral norm of the inverse's error, or a function of ``(estimate, truth)``,
-            both dense, that returns a number.
+            Kullback-Leibler divergence ``KL(N(0, truth) ‖ N(0, estimate))``, ``"precision"`` for
+            the spectral norm of the error in the inverse, or a function of the dense matrices
+            ``(estimate, truth)`` that returns a number.
         noise: As in `sample`.
         df: As in `sample`.
-        chunk_size: How many replicates to compute together. A CPU runs up to 8 chunks at once, and
-            holds BLAS to one thread until the call returns.
-        mesh: Spread the replicates over all the devices of this mesh.
+        chunk_size: The number of replicates to compute in one batch. On a CPU, up to 8 chunks run
+            in parallel, and BLAS is limited to one thread until the call returns.
+        mesh: A device mesh. If given, the replicates are sharded over all its devices.
         progress: Whether to show a progress bar, as in `tune`.
 
     Examples:
@@ -100,11 +102,12 @@ def monte_carlo(
 
     if outcome.noise is not None:
         outcome.noise.check(n)
-    undrawn = np.sum(~outcome.has_covariance)
-    if undrawn:
+    invalid = np.sum(~outcome.has_covariance)
+    if invalid:
         warn(
-            f"In {undrawn} of {replicates} replicates the model's matrix was not "
-            "symmetric and positive semi-definite. They count as failures of every estimator.",
+            f"In {invalid} of {replicates} replicates the model's matrix was not "
+            "symmetric and positive semi-definite. Those replicates count as failures of every "
+            "estimator. Check that the model returns a valid covariance matrix.",
         )
     errors = {
         name: np.where(outcome.has_covariance, found, np.nan)
@@ -116,11 +119,13 @@ def monte_carlo(
 def _check_estimators(estimators: Mapping[str, Estimator]) -> None:
     has_some = isinstance(estimators, Mapping) and len(estimators) > 0
     if not has_some or not all(map(callable, estimators.values())):
-        raise TypeError("estimators must be a dict from at least one name to a function of X.")
+        raise TypeError(
+            "estimators must be a dict that maps names to functions of X, with at least one entry."
+        )
 
 
 class _Plan(NamedTuple):
-    """How the replicates are cut into chunks, and whether those go to a CPU's cores."""
+    """The number of replicates, the chunk size, and whether chunks may run on CPU threads."""
 
     replicates: int
     chunk_size: int
@@ -137,25 +142,35 @@ def _plan(
     replicates: int,
     estimators: int,
 ) -> _Plan:
-    """Equal chunks that fill every device. On a CPU, larger arrays only cost page faults."""
+    """Divide the replicates into equal chunks whose size is a multiple of the number of devices.
+
+    The default chunk size is large enough to keep every device busy. It is kept small on a CPU,
+    where larger arrays only cause more page faults.
+    """
     devices = 1 if mesh is None else mesh.size
     on_device = key if mesh is None else jax.device_put(0, mesh.local_devices[0])
-    present = sizes.for_arrays(on_device)
+    limits = sizes.for_arrays(on_device)
     if chunk_size is None:
         entries = p * max(n, p)
-        if present.wide:
+        if limits.wide:
             entries *= estimators
-        most = devices * present.at_once(present.study, entries)
+        max_size = devices * limits.at_once(limits.study, entries)
     else:
-        most = whole_number("chunk_size", chunk_size)
-    chunks = math.ceil(replicates / most)
+        max_size = whole_number("chunk_size", chunk_size)
+    chunks = math.ceil(replicates / max_size)
     size = devices * math.ceil(replicates / (chunks * devices))
     memory.require_dense((size,), p, np.float32, memory.EIGH_COPIES / devices, on=on_device)
-    return _Plan(replicates, size, on_cores=not present.wide and mesh is None)
+    return _Plan(replicates, size, on_cores=not limits.wide and mesh is None)
 
 
 class _Outcome(NamedTuple):
-    """What is kept of some replicates: each estimator's errors, and two fields of `Drawn`."""
+    """The results for a set of replicates.
+
+    Attributes:
+        errors: For each estimator, its error in each replicate.
+        has_covariance: Whether the model gave a valid covariance matrix in each replicate.
+        noise: The sample moments of the noise, if it came from a user-supplied function.
+    """
 
     errors: list[np.ndarray]
     has_covariance: np.ndarray
@@ -163,10 +178,14 @@ class _Outcome(NamedTuple):
 
 
 class _Study:
-    """The three steps that each chunk goes through: draw, estimate and score."""
+    """Runs a Monte Carlo study chunk by chunk: draws data, computes estimates and scores them."""
 
     def __init__(
-        self, draws: Draws, estimators: Mapping[str, Estimator], loss: str | OwnLoss, plan: _Plan
+        self,
+        draws: Draws,
+        estimators: Mapping[str, Estimator],
+        loss: str | LossFunction,
+        plan: _Plan,
     ) -> None:
         self._draws = draws
         self._plan = plan
@@ -177,10 +196,11 @@ class _Study:
             self._scorer = Scorer(loss, self._first[0])
             self._estimators = Estimators(estimators, self._first[0].X)
             return
-        # On a CPU the three programs compile side by side, the last two on stand-ins for a chunk.
+        # On a CPU, compile the three programs in parallel. The estimators and the loss are run on
+        # dummy data, so that they need not wait for the first chunk to be drawn.
         with on_every_core() as each:
             drawing = each(self._draw, [inputs])
-            like = jax.tree.map(_stand_in, jax.eval_shape(self._draw, inputs))
+            like = jax.tree.map(_dummy_array, jax.eval_shape(self._draw, inputs))
             self._scorer = Scorer(loss, like)
             self._estimators = Estimators(estimators, like.X)
             scoring = each(self._scorer.warm, [like])
@@ -189,7 +209,7 @@ class _Study:
             list(scoring)
 
     def run(self, tick: Tick) -> _Outcome:
-        """The outcome of all the replicates."""
+        """Run all the replicates and return their results, reporting progress through ``tick``."""
         replicates = self._plan.replicates
         starts = range(0, replicates, self._plan.chunk_size)
         chunks = []
@@ -200,10 +220,11 @@ class _Study:
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:replicates], *chunks)
 
     def _mapper(self) -> contextlib.AbstractContextManager[Callable[..., Iterator[_Outcome]]]:
-        """A ``map`` over chunks.
+        """Return a context manager that provides a ``map`` function for running the chunks.
 
-        One data set's steps are too small for XLA to spread over a CPU, so the chunks go to
-        threads. The user's Python may keep state, so it stays on this thread and in order.
+        The operations on one data set are too small for XLA to parallelise on a CPU, so chunks are
+        run on a thread pool. If any user function is not compiled, it may have Python state, so the
+        chunks are instead run in order on the calling thread.
         """
         steps = (self._draws, self._estimators, self._scorer)
         if self._plan.on_cores and all(step.all_compiled for step in steps):
@@ -221,12 +242,12 @@ class _Study:
 
     def _chunk(self, start: int) -> Drawn:
         if start == 0:
-            return self._first.pop()  # which frees its memory once it has been scored
+            return self._first.pop()  # popped, so that it is freed once it has been scored
         return self._draw(self._draws.inputs(start))
 
 
-def _stand_in(like: jax.ShapeDtypeStruct) -> Array:
-    """An array of this shape and type, made without compiling anything."""
+def _dummy_array(like: jax.ShapeDtypeStruct) -> Array:
+    """Create a dummy array with the shape and dtype of ``like``, without any compilation."""
     if jnp.issubdtype(like.dtype, jax.dtypes.prng_key):
         bits = jax.device_put(np.zeros((*like.shape, 2), np.uint32))
         return jax.random.wrap_key_data(bits, impl="threefry2x32")

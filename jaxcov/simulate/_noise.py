@@ -1,4 +1,7 @@
-"""The entries of mean 0 and variance 1 that are mixed into rows: named kinds, or a user's own."""
+"""Draw and check the standardised noise from which simulated data is generated.
+
+The noise has mean 0 and variance 1, and comes from a named distribution or from a user's function.
+"""
 
 import math
 from collections.abc import Callable
@@ -18,34 +21,35 @@ from jaxcov.simulate._user_functions import Mode, mode_of
 NOISES = ("gaussian", "uniform", "student_t")
 DEFAULT_DF = 5.0
 
-# A user's noise is warned of if its mean or variance is off by this much, plus so many standard
-# errors. The margin is for heavy tails, whose sample variance is usually too low.
+# A warning is issued if the mean or the variance of a user's noise is wrong by more than
+# `_MARGIN + _STANDARD_ERRORS * standard_error`. The margin allows for heavy-tailed distributions,
+# whose sample variance is usually too low.
 _MARGIN = 0.1
 _STANDARD_ERRORS = 6
-# With fewer rows than this in all, the standard errors themselves are too uncertain.
-_LEAST_ROWS = 100
+# With fewer rows than this in total, the standard errors are too uncertain for that check.
+_MIN_ROWS = 100
 
-OwnNoise = Callable[[Array, tuple[int, int]], ArrayLike]
+NoiseFunction = Callable[[Array, tuple[int, int]], ArrayLike]
 
 
-def read_noise(noise: str | OwnNoise) -> str | OwnNoise:
-    """``noise``, if it is a known name or a function."""
+def read_noise(noise: str | NoiseFunction) -> str | NoiseFunction:
+    """Return ``noise``, after checking that it is a function or names a built-in distribution."""
     if callable(noise):
         return noise
     return one_of("noise", noise, NOISES, otherwise=", or a function of (key, shape)")
 
 
 def read_df(df: float) -> float:
-    """The degrees of freedom of Student's t, if they give it a variance."""
+    """Return the degrees of freedom as a float, after checking that Student's t has a variance."""
     if real_number("df", df) <= 2:
-        raise ValueError(f"df must be above 2, or the noise has no variance; got {df}.")
+        raise ValueError(f"df must be above 2 for the noise to have a finite variance; got {df}.")
     return float(df)
 
 
 def named_noise(
     name: str, df: float, key: Array, shape: tuple[int, int], dtype: DTypeLike
 ) -> Float[Array, "n p"]:
-    """Entries of one of the `NOISES`."""
+    """Draw independent entries with mean 0 and variance 1 from the distribution ``name``."""
     if name == "gaussian":
         return jax.random.normal(key, shape, dtype)
     if name == "uniform":
@@ -53,25 +57,25 @@ def named_noise(
     return jax.random.t(key, df, shape, dtype) * math.sqrt(1 - 2 / df)
 
 
-def own_noise(noise: OwnNoise, key: Array, shape: tuple[int, int]) -> Float[Array, "n p"]:
-    """What the user's function draws, if it has the right shape and type."""
+def custom_noise(noise: NoiseFunction, key: Array, shape: tuple[int, int]) -> Float[Array, "n p"]:
+    """Call the user's noise function, and check that it returns a real array of this ``shape``."""
     entries = noise(key, shape)
     found = getattr(entries, "shape", type(entries).__name__)
     if found != shape:
         raise ValueError(f"noise(key, shape) must return an array of shape {shape}, got {found}.")
     if jnp.iscomplexobj(entries):
         raise TypeError("noise(key, shape) must return real numbers, got complex ones.")
-    return jnp.array(entries)  # a copy, in case the function fills the same array again
+    return jnp.array(entries)  # a copy, in case the function reuses its output buffer
 
 
-def can_compile(noise: OwnNoise, key: Array, shape: tuple[int, int]) -> bool:
-    """Whether the user's noise is a JAX function of its key alone."""
+def can_compile(noise: NoiseFunction, key: Array, shape: tuple[int, int]) -> bool:
+    """Return whether JAX can trace the user's noise function, and it depends only on its key."""
     like = jax.ShapeDtypeStruct(key.shape, key.dtype)
-    return mode_of(noise, lambda key: own_noise(noise, key, shape), like) is Mode.COMPILED
+    return mode_of(noise, lambda key: custom_noise(noise, key, shape), like) is Mode.COMPILED
 
 
 class Average(NamedTuple):
-    """A statistic of each row and its square, both averaged over the rows of each data set."""
+    """The mean and the mean square of a per-row statistic, over the rows of each data set."""
 
     value: Array
     square: Array
@@ -81,18 +85,24 @@ class Average(NamedTuple):
         return cls(jnp.mean(by_row), jnp.mean(by_row**2))
 
     def pooled(self) -> float:
-        """The statistic's mean over all the data sets."""
+        """Return the mean of the statistic over all the data sets."""
         return float(np.mean(to_host(self.value), dtype=float))
 
     def is_far_from(self, expected: float, rows: int) -> bool:
-        """Whether chance cannot explain the distance, with so many independent rows in all."""
+        """Return whether the mean of the statistic differs significantly from ``expected``.
+
+        ``rows`` is the total number of independent rows, which determines the standard error.
+        """
         variance = np.mean(to_host(self.square), dtype=float) - self.pooled() ** 2
         standard_error = math.sqrt(max(variance, 0) / rows)
         return abs(self.pooled() - expected) > _MARGIN + _STANDARD_ERRORS * standard_error
 
 
 class NoiseSummary(NamedTuple):
-    """The moments of a user's noise. They are taken by row, as a row's entries may be dependent."""
+    """The first two sample moments of a user's noise, for checking that it is standardised.
+
+    Each moment is first averaged within a row, because the entries of a row may be dependent.
+    """
 
     mean: Average
     mean_square: Average
@@ -102,18 +112,22 @@ class NoiseSummary(NamedTuple):
         return cls(Average.of(jnp.mean(entries, axis=1)), Average.of(jnp.mean(entries**2, axis=1)))
 
     def check(self, n: int) -> None:
-        """Refuse noise that is not finite, and warn if it is clearly not standardised."""
+        """Raise if the noise is not finite, and warn if it is clearly not standardised.
+
+        ``n`` is the number of rows in each data set.
+        """
         rows = n * self.mean.value.size
         if rows == 0:
             return
         mean = self.mean.pooled()
         if not math.isfinite(mean):
             raise ValueError("noise(key, shape) returned NaN or infinity.")
-        if rows < _LEAST_ROWS:
+        if rows < _MIN_ROWS:
             return
         if self.mean.is_far_from(0, rows) or self.mean_square.is_far_from(1, rows):
             variance = self.mean_square.pooled() - mean**2
             warn(
-                f"The noise had mean {mean:.2g} and variance {variance:.2g}. Standardise it to 0 "
-                "and 1, or the rows will not have mean zero and the covariance that was asked for."
+                f"The noise had mean {mean:.2g} and variance {variance:.2g}. Standardise it to "
+                "mean 0 and variance 1, or the simulated data will not have mean zero and the "
+                "requested covariance."
             )

@@ -1,4 +1,4 @@
-"""`Results`: the errors of a Monte Carlo comparison."""
+"""Store and print the errors of the estimators in a Monte Carlo study."""
 
 import dataclasses
 import math
@@ -13,13 +13,15 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Results:
-    """The outcome of `monte_carlo`, which prints as a table.
+    """The estimation errors from `monte_carlo`. Printing the object shows a summary table.
 
     Attributes:
-        errors: For each estimator's name, one error a replicate; NaN where it failed.
-        loss: The name of the loss. That of a function is its own, or ``"custom"`` if it has none.
-        n: The rows in each data set.
-        p: Their columns.
+        errors: A mapping from each estimator's name to its error in each replicate. The error is
+            NaN where the estimator failed.
+        loss: The name of the loss. For a user's function this is the name of the function, or
+            ``"custom"`` if it has none.
+        n: The number of rows in each data set.
+        p: The number of columns in each data set.
     """
 
     errors: dict[str, NDArray[np.floating]]
@@ -29,11 +31,11 @@ class Results:
 
     @property
     def failures(self) -> dict[str, int]:
-        """For each estimator, how many replicates have no error to report."""
+        """The number of replicates in which each estimator failed, so that its error is NaN."""
         return {name: int(np.isnan(values).sum()) for name, values in self.errors.items()}
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """The errors, with a row for each replicate and a column for each estimator."""
+        """Return the errors as a data frame, with replicates as rows and estimators as columns."""
         import pandas
 
         return pandas.DataFrame(self.errors).rename_axis(index="replicate", columns="estimator")
@@ -46,14 +48,14 @@ class Results:
             f"{'estimator':<{width}} {'mean':>10} {'std. error':>10} {'median':>10} {'failed':>7}",
         ]
         for name, values in self.errors.items():
-            lines.append(f"{name!s:<{width}} {_figures(values)}")
+            lines.append(f"{name!s:<{width}} {_format_statistics(values)}")
         if any(self.failures.values()):
             lines.append("The statistics cover only the replicates that did not fail.")
         return "\n".join(lines)
 
 
-def _figures(errors: NDArray[np.floating]) -> str:
-    """One estimator's mean, standard error, median and failures, as columns of the table."""
+def _format_statistics(errors: NDArray[np.floating]) -> str:
+    """Format the mean, standard error, median and failure count of one estimator's errors."""
     good = errors[~np.isnan(errors)].astype(float)
     mean = math.nan
     median = math.nan

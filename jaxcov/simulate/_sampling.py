@@ -1,4 +1,4 @@
-"""Rows with a given covariance: noise, mixed by the covariance's Cholesky factor."""
+"""Draw data with a given covariance, by multiplying white noise by its Cholesky factor."""
 
 from typing import Any, NamedTuple
 
@@ -21,78 +21,89 @@ from jaxcov._runtime.primitives import primitive
 from jaxcov._runtime.tracing import is_traced
 from jaxcov.simulate._noise import (
     DEFAULT_DF,
+    NoiseFunction,
     NoiseSummary,
-    OwnNoise,
     can_compile,
+    custom_noise,
     named_noise,
-    own_noise,
     read_df,
     read_noise,
 )
 
 
 class _Attempt(NamedTuple):
-    """How many factorisations were tried, and the result of the last."""
+    """The number of Cholesky factorisations attempted so far, and the latest factor."""
 
     tried: Array
     lower: Matrix
 
 
-def _nudged_root(Sigma: Matrix) -> Matrix:
-    """The Cholesky factor of ``Sigma``, or failing that of ``Sigma`` with a larger diagonal."""
+def _cholesky_with_jitter(Sigma: Matrix) -> Matrix:
+    """Return the Cholesky factor of ``Sigma``, retrying once with jitter added to the diagonal."""
     variance = jnp.diagonal(Sigma)
-    nudge = 1000 * jnp.finfo(Sigma.dtype).eps * variance + jnp.where(variance == 0, 1, 0)
+    jitter = 1000 * jnp.finfo(Sigma.dtype).eps * variance + jnp.where(variance == 0, 1, 0)
 
     def must_try(last: _Attempt) -> Array:
         return (last.tried < 2) & ~lapack.succeeded(last.lower)
 
     def attempt(last: _Attempt) -> _Attempt:
-        return _Attempt(last.tried + 1, lapack.cholesky(Sigma + jnp.diag(last.tried * nudge)))
+        return _Attempt(last.tried + 1, lapack.cholesky(Sigma + jnp.diag(last.tried * jitter)))
 
     start = _Attempt(tried=jnp.zeros((), Sigma.dtype), lower=jnp.full_like(Sigma, -1))
     return loops.while_loop(must_try, attempt, start).lower
 
 
-_factor = primitive("root", _nudged_root, like=jnp.negative, derivative=lapack.factor_tangent)
+_factor = primitive(
+    "root", _cholesky_with_jitter, like=jnp.negative, derivative=lapack.factor_tangent
+)
 
 
-def _root(Sigma: Matrix) -> Matrix:
-    """A Cholesky factor, or NaN. A singular matrix gets a few roundings added to its diagonal."""
+def _semidefinite_cholesky(Sigma: Matrix) -> Matrix:
+    """Return a Cholesky factor of ``Sigma``, or NaN if ``Sigma`` is not positive semi-definite.
+
+    If ``Sigma`` is singular, its diagonal is first increased by a small multiple of the rounding
+    error. The rows of the factor for variables with zero variance are zero.
+    """
     lower = _factor(Sigma)
     is_constant = jnp.diagonal(Sigma) == 0
     return nan_unless(lapack.succeeded(lower), jnp.where(is_constant[:, None], 0, lower))
 
 
-def mix(Sigma: Matrix, noise: Float[Array, "n p"]) -> Float[Array, "n p"]:
-    """``L z`` for each row ``z`` of the noise, where ``Sigma = L Lᵀ``; NaN if it has no factor."""
-    return matmul(noise, _root(Sigma).T)
+def correlate(Sigma: Matrix, noise: Float[Array, "n p"]) -> Float[Array, "n p"]:
+    """Return ``L z`` for each row ``z`` of ``noise``, where ``Sigma = L Lᵀ``.
+
+    The result is NaN if ``Sigma`` is not positive semi-definite.
+    """
+    return matmul(noise, _semidefinite_cholesky(Sigma).T)
 
 
 def _draw_rows(Sigma: Matrix, key: Array, *, n: int, noise: str, df: float) -> Array:
-    return mix(Sigma, named_noise(noise, df, key, (n, len(Sigma)), Sigma.dtype))
+    return correlate(Sigma, named_noise(noise, df, key, (n, len(Sigma)), Sigma.dtype))
 
 
-def _mix_and_summarise(Sigma: Matrix, noise: Float[Array, "n p"]) -> tuple[Array, NoiseSummary]:
+def _correlate_and_summarise(
+    Sigma: Matrix, noise: Float[Array, "n p"]
+) -> tuple[Array, NoiseSummary]:
     noise = noise.astype(Sigma.dtype)
-    return mix(Sigma, noise), NoiseSummary.of(noise)
+    return correlate(Sigma, noise), NoiseSummary.of(noise)
 
 
-def _rows_from_own_noise(key: Array, Sigma: Array, n: int, noise: OwnNoise) -> Array:
-    """`sample`, for a checked ``Sigma`` and the user's function."""
+def _rows_from_custom_noise(key: Array, Sigma: Array, n: int, noise: NoiseFunction) -> Array:
+    """Draw ``n`` rows with the validated covariance ``Sigma``, using the user's noise function."""
     batch = Sigma.shape[:-2]
     shape = (n, Sigma.shape[-1])
     keys = one_key_each(key, batch)
 
     def draw(Sigma: Matrix, key: Array) -> tuple[Array, NoiseSummary]:
-        return _mix_and_summarise(Sigma, own_noise(noise, key, shape))
+        return _correlate_and_summarise(Sigma, custom_noise(noise, key, shape))
 
-    if not batch:  # one call serves, so the function need not be traceable
-        X, summary = run(_mix_and_summarise, (Sigma, own_noise(noise, keys, shape)))
+    if not batch:  # the function is called only once, so it need not be traceable
+        X, summary = run(_correlate_and_summarise, (Sigma, custom_noise(noise, keys, shape)))
     elif can_compile(noise, batchable(random_key(key)), shape):
         X, summary = as_it_is_now(draw, (Sigma, keys))(Sigma, keys)
     else:
-        each = [own_noise(noise, keys[index], shape) for index in np.ndindex(batch)]
-        X, summary = run(_mix_and_summarise, (Sigma, jnp.stack(each).reshape(batch + shape)))
+        each = [custom_noise(noise, keys[index], shape) for index in np.ndindex(batch)]
+        X, summary = run(_correlate_and_summarise, (Sigma, jnp.stack(each).reshape(batch + shape)))
     if not is_traced(summary):
         summary.check(n)
     return X
@@ -103,7 +114,12 @@ def _failed(X: Array) -> Array:
 
 
 def sample(
-    key: Array, Sigma: Any, n: int, *, noise: str | OwnNoise = "gaussian", df: float = DEFAULT_DF
+    key: Array,
+    Sigma: Any,
+    n: int,
+    *,
+    noise: str | NoiseFunction = "gaussian",
+    df: float = DEFAULT_DF,
 ) -> Float[Array, "*batch n p"]:
     """Draw ``n`` rows with mean zero and covariance ``Sigma``.
 
@@ -111,9 +127,9 @@ def sample(
         key: A JAX random key.
         Sigma: Positive semi-definite matrices of shape ``(..., p, p)``.
         n: The number of rows.
-        noise: The entries that are mixed by ``Sigma``'s Cholesky factor: ``"gaussian"``,
-            ``"uniform"`` (bounded, so sub-Gaussian), ``"student_t"``, or a function of
-            ``(key, shape)`` that draws uncorrelated entries of mean 0 and variance 1.
+        noise: The distribution of the white noise that is multiplied by the Cholesky factor of
+            ``Sigma``: ``"gaussian"``, ``"uniform"`` (bounded, so sub-Gaussian), ``"student_t"``, or
+            a function of ``(key, shape)`` that draws uncorrelated entries of mean 0 and variance 1.
         df: The degrees of freedom of ``"student_t"``.
 
     Examples:
@@ -128,7 +144,10 @@ def sample(
         keys = one_key_each(key, matrix.shape[:-2])
         X = run(_draw_rows, (matrix, keys), n=n, noise=noise, df=df)
     else:
-        X = _rows_from_own_noise(key, matrix, n, noise)
+        X = _rows_from_custom_noise(key, matrix, n, noise)
     if not is_traced(X) and to_host(run(_failed, (X,))).any():
-        raise ValueError("Sigma is not positive semi-definite. jaxcov.project_psd makes it so.")
+        raise ValueError(
+            "Sigma is not positive semi-definite. Use jaxcov.project_psd(Sigma) to get the nearest "
+            "matrix that is."
+        )
     return X

@@ -1,4 +1,4 @@
-"""Score a chunk of estimates against their truths, by a named loss or a user's own."""
+"""Score a chunk of estimates against the true covariances, by a built-in or a user's loss."""
 
 import contextlib
 import functools
@@ -21,18 +21,18 @@ from jaxcov.simulate._draws import Drawn
 from jaxcov.simulate._errors import ERRORS
 from jaxcov.simulate._user_functions import Mode, mode_of
 
-OwnLoss = Callable[[Array, Array], ArrayLike]
+LossFunction = Callable[[Array, Array], ArrayLike]
 
 
-def read_loss(loss: str | OwnLoss) -> str | OwnLoss:
-    """``loss``, if it is a known name or a function."""
+def read_loss(loss: str | LossFunction) -> str | LossFunction:
+    """Return ``loss``, after checking that it is a function or the name of a built-in loss."""
     if callable(loss):
         return loss
     return one_of("loss", loss, ERRORS, otherwise=", or a function of (estimate, truth)")
 
 
-def loss_name(loss: str | OwnLoss) -> str:
-    """What a table or a plot calls the loss."""
+def loss_name(loss: str | LossFunction) -> str:
+    """Return the name under which the loss appears in tables and plots."""
     if isinstance(loss, str):
         return loss
     if isinstance(loss, functools.partial):
@@ -42,8 +42,11 @@ def loss_name(loss: str | OwnLoss) -> str:
 
 
 def _is_usable(estimate: Matrix) -> Array:
-    """Whether an estimate is finite and symmetric. The named losses read only one triangle."""
-    # Two products test the other triangle at far less cost than a transpose.
+    """Return whether an estimate is finite and symmetric.
+
+    Symmetry must be checked because the built-in losses read only one triangle of the matrix.
+    """
+    # Comparing v @ A with A @ v for one vector v tests symmetry far more cheaply than a transpose.
     p = len(estimate)
     probe = jnp.cos(jnp.arange(p, dtype=estimate.dtype) ** 2)
     left = matmul(probe, estimate)
@@ -52,18 +55,18 @@ def _is_usable(estimate: Matrix) -> Array:
     return jnp.all(jnp.abs(left - right) - ASYMMETRY * scale <= 0)
 
 
-def _score(estimate: Matrix, truth: Matrix, key: Array, *, loss: str | OwnLoss) -> Array:
-    """One estimate's error, or NaN if it has none."""
+def _score(estimate: Matrix, truth: Matrix, key: Array, *, loss: str | LossFunction) -> Array:
+    """Return the loss of one estimate, or NaN if the estimate is invalid or the loss not finite."""
     estimate = estimate.astype(truth.dtype)
     if isinstance(loss, str):
         error = ERRORS[loss](estimate, truth, key)
     else:
-        error = _own_error(loss, estimate, truth)
+        error = _custom_error(loss, estimate, truth)
     return nan_unless(_is_usable(estimate) & jnp.isfinite(error), error)
 
 
-def _own_error(loss: Callable[..., ArrayLike], estimate: AnyArray, truth: AnyArray) -> Array:
-    """What the user's loss returns, if that is one real number."""
+def _custom_error(loss: Callable[..., ArrayLike], estimate: AnyArray, truth: AnyArray) -> Array:
+    """Call the user's loss function, and check that it returns one real number."""
     error = loss(estimate, truth)
     found = () if isinstance(error, (int, float)) else getattr(error, "shape", type(error).__name__)
     if found != ():
@@ -74,17 +77,20 @@ def _own_error(loss: Callable[..., ArrayLike], estimate: AnyArray, truth: AnyArr
 
 
 class Scorer:
-    """Applies a loss to the estimates of chunks ``like`` this one."""
+    """Computes the loss of each estimate in a chunk of replicates.
 
-    def __init__(self, loss: str | OwnLoss, like: Drawn) -> None:
+    ``like`` is an example chunk, which gives the shapes and dtypes for compilation.
+    """
+
+    def __init__(self, loss: str | LossFunction, like: Drawn) -> None:
         self._loss = loss
         self._entries = 4 * like.truth.shape[-1] ** 2
         self._mode = Mode.COMPILED
         if callable(loss):
             matrix = jax.ShapeDtypeStruct(like.truth.shape[1:], like.truth.dtype)
-            self._mode = mode_of(loss, functools.partial(_own_error, loss), matrix, matrix)
+            self._mode = mode_of(loss, functools.partial(_custom_error, loss), matrix, matrix)
         if callable(loss) and self.all_compiled:
-            self._own_program = as_it_is_now(
+            self._custom_program = as_it_is_now(
                 functools.partial(_score, loss=loss),
                 (like.truth, like.truth, like.loss_key),
                 entries=self._entries,
@@ -92,31 +98,31 @@ class Scorer:
 
     @property
     def all_compiled(self) -> bool:
-        """Whether none of the user's Python runs for each estimate."""
+        """Whether the loss is compiled, so that it is not called once for each estimate."""
         return self._mode is Mode.COMPILED
 
     def warm(self, like: Drawn) -> None:
-        """Compile the loss now, if it can be, by running it on this chunk."""
+        """Compile the loss ahead of time, if it can be compiled, by running it on ``like``."""
         if self.all_compiled:
             self(like.truth, like)
 
     def __call__(self, estimates: Array, drawn: Drawn) -> AnyArray:
-        """One error a replicate; NaN where the estimate or its error is not usable."""
+        """Return the loss for each replicate, or NaN where the estimate or its loss is invalid."""
         if isinstance(self._loss, str):
             arrays = (estimates, drawn.truth, drawn.loss_key)
             return run(_score, arrays, entries=self._entries, loss=self._loss)
-        estimates = estimates.astype(drawn.truth.dtype)  # the type that the loss was traced for
+        estimates = estimates.astype(drawn.truth.dtype)  # the dtype that the loss was traced with
         if self.all_compiled:
-            return self._own_program(estimates, drawn.truth, drawn.loss_key)
+            return self._custom_program(estimates, drawn.truth, drawn.loss_key)
         return self._on_host(self._loss, estimates, drawn)
 
-    def _on_host(self, loss: OwnLoss, estimates: Array, drawn: Drawn) -> np.ndarray:
+    def _on_host(self, loss: LossFunction, estimates: Array, drawn: Drawn) -> np.ndarray:
         usable = to_host(run(_is_usable, (estimates,))) & to_host(drawn.has_covariance)
         each_estimate = self._mode.arguments(estimates)
         each_truth = self._mode.arguments(drawn.truth)
         errors = np.full(len(usable), np.nan, drawn.truth.dtype)
         for i in np.flatnonzero(usable):
             with contextlib.suppress(np.linalg.LinAlgError, FloatingPointError):
-                errors[i] = _own_error(loss, each_estimate[i], each_truth[i])
+                errors[i] = _custom_error(loss, each_estimate[i], each_truth[i])
         errors[np.isinf(errors)] = np.nan
         return errors

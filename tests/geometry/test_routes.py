@@ -162,7 +162,7 @@ def test_moments():
         total + gather(X, None)
     with pytest.raises(ValueError, match="gathered with geometry=None"):
         fit(gather(X, None))
-    with pytest.raises(ValueError, match="plain line"):
+    with pytest.raises(ValueError, match="spaced along one line"):
         jaxcov.tapering(total, 3)
 
 
