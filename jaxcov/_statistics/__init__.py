@@ -1,1 +1,1 @@
-"""From rows on a device to their means and the bands of their products."""
+"""Computes the column means and the band of the sample covariance from data on a device."""

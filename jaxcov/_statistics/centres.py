@@ -1,7 +1,8 @@
-"""Means that keep their digits.
+"""Computes and subtracts column means in twice the working precision.
 
-A mean is held as a *centre*: two rows, a rounded value and what the rounding lost. In float32 that
-is 48 bits, enough to subtract a mean of 1e9 from data whose spread is 1.
+A mean is stored as a *centre*: an array of shape ``(2, p)`` whose two rows add up to the mean. The
+first row is a leading value and the second is a correction. In float32 this gives 48 bits, enough
+to subtract a mean of 1e9 from data whose standard deviation is 1.
 """
 
 import functools
@@ -23,75 +24,101 @@ Rows = Float[Array, "n p"]
 
 
 def add(centre: Centre, other: Centre) -> Centre:
-    """The sum of two centres, itself accurate to two floats."""
-    value, rest = centre
-    other_value, other_rest = other
+    """Add two means that are each stored as a pair of floats, keeping the extra precision."""
+    value, correction = centre
+    other_value, other_correction = other
     total, lost = two_sum(value, other_value)
-    return jnp.stack(two_sum(total, lost + (rest + other_rest)))
+    return jnp.stack(two_sum(total, lost + (correction + other_correction)))
 
 
 def _halves(x: Array) -> tuple[Array, Array]:
-    """Two floats that add up to ``x``, each with half its digits, so that products are exact."""
+    """Split ``x`` into high and low parts that add up to ``x``.
+
+    Each part has half of the significant bits, so that the product of two parts is exact.
+    """
     info = jnp.finfo(x.dtype)
     high = opaque(lax.stop_gradient(lax.reduce_precision(x, info.nexp, (info.nmant - 1) // 2)))
     return high, x - high
 
 
 def multiply(centre: Centre, other: Centre) -> Centre:
-    """The product of two centres, itself accurate to two floats (Dekker)."""
-    value, rest = centre
-    other_value, other_rest = other
+    """Multiply two means that are each stored as a pair of floats, by Dekker's algorithm.
+
+    The product is also a pair of floats, and keeps the extra precision.
+    """
+    value, correction = centre
+    other_value, other_correction = other
     high, low = _halves(value)
     other_high, other_low = _halves(other_value)
-    small = low * other_low + value * other_rest + rest * (other_value + other_rest)
+    small = (
+        low * other_low + value * other_correction + correction * (other_value + other_correction)
+    )
     leading = jnp.stack(two_sum(high * other_high, high * other_low))
     return add(leading, jnp.stack([low * other_high, small]))
 
 
 def difference(centre: Centre, other: Centre) -> Float[Array, " p"]:
-    """``centre - other``, free of cancellation."""
-    value, rest = opaque(centre)
-    other_value, other_rest = opaque(other)
-    return (value - other_value) + (rest - other_rest)
+    """Return ``centre - other`` as one float per column, avoiding catastrophic cancellation."""
+    value, correction = opaque(centre)
+    other_value, other_correction = opaque(other)
+    return (value - other_value) + (correction - other_correction)
 
 
 def about(centre: Centre, X: Rows, lost: Rows | None = None) -> Rows:
-    """``X + lost - centre``, where ``lost`` is what rounding took from each entry of ``X``."""
+    """Subtract the mean ``centre`` from each row of ``X``.
+
+    If given, ``lost`` is the rounding error of each entry of ``X``, and the result is
+    ``X + lost - centre``.
+    """
     centre = opaque(centre)
     return (X - centre[:1]) - (centre[1:] if lost is None else centre[1:] - lost)
 
 
 def around(centre: Centre, deviations: Rows) -> Rows:
-    """``centre + deviations``, rounded once."""
+    """Add the mean ``centre`` to each row of ``deviations``, rounding only once."""
     centre = opaque(centre)
     return (deviations + centre[1:]) + centre[:1]
 
 
 @compiled
 def rounded(centre: Float[Array, "*batch 2 p"]) -> Float[Array, "*batch p"]:
-    """The mean as one float."""
+    """Round a mean that is stored as a pair of floats to a single float per column."""
     return jnp.sum(centre, axis=-2)
 
 
 def deviations(values: Rows, base: Centre | None, centre: Centre) -> Rows:
-    """``values + base - centre``, where ``base`` was taken off the values before rounding."""
+    """Return ``values + base - centre``, the deviations of the original data from a mean.
+
+    ``base`` is the offset, if any, that was subtracted from the data before it was rounded to the
+    dtype of ``values``.
+    """
     if base is None:
         return about(centre, values)
     return values + difference(base, centre)[None, :]
 
 
 def portable(centre: Centre) -> Centre:
-    """The same centre, split so that it would still have 48 bits if both rows became float32."""
+    """Redistribute a float64 mean between its two rows so that it survives a cast to float32.
+
+    The rows have the same sum as before, and would still hold 48 bits if both were cast. A float32
+    mean is returned unchanged.
+    """
     if centre.dtype.itemsize < 8:
         return centre
-    value, rest = opaque(centre)
-    high = lax.stop_gradient(lax.reduce_precision(value + rest, exponent_bits=11, mantissa_bits=23))
-    gap, lost = two_sum(value, -high)
-    return jnp.stack([high, gap + (lost + rest)])
+    value, correction = opaque(centre)
+    high = lax.stop_gradient(
+        lax.reduce_precision(value + correction, exponent_bits=11, mantissa_bits=23)
+    )
+    low, lost = two_sum(value, -high)
+    return jnp.stack([high, low + (lost + correction)])
 
 
 def counted(data: Data) -> Array | None:
-    """Which entries count, in a shape that broadcasts to the values'; ``None`` if all do."""
+    """Return a mask of the entries that are observed, in unmasked rows with nonzero weight.
+
+    The mask broadcasts to the shape of ``data.values``. It is ``None`` if the data has no row mask,
+    weights or missing values.
+    """
     tests = []
     if data.mask is not None:
         tests.append(data.mask[:, None])
@@ -103,7 +130,13 @@ def counted(data: Data) -> Array | None:
 
 
 class _Means(NamedTuple):
-    """For some columns: one of each one's values, the mean distance from it, and its weight."""
+    """Column means, each stored as a reference value plus an offset.
+
+    Attributes:
+        origin: One observed value of each column.
+        distance: The weighted mean of each column's differences from ``origin``.
+        weight: The total weight of each column's observed values.
+    """
 
     origin: Array
     distance: Array
@@ -111,6 +144,7 @@ class _Means(NamedTuple):
 
 
 def _means_of(data: Data) -> _Means:
+    """Compute the weighted mean and the total weight of each column's observed values."""
     X = data.values
     chosen = counted(data)
     if chosen is None:
@@ -123,20 +157,20 @@ def _means_of(data: Data) -> _Means:
     weights = jnp.ones((len(X), 1), X.dtype)
     if data.weights is not None:
         weights = jnp.asarray(data.weights.each)[:, None]
-    away = X - origin[None, :]
+    differences = X - origin[None, :]
     present = counted(data._replace(weights=None))  # a zero weight still has a derivative
     if present is not None:
         weights = jnp.where(present, weights, 0)
-        away = jnp.where(present, away, 0)
+        differences = jnp.where(present, differences, 0)
     total = jnp.broadcast_to(jnp.sum(weights, axis=0), origin.shape)
-    return _Means(origin, jnp.sum(weights * away, axis=0) / nonzero(total), total)
+    return _Means(origin, jnp.sum(weights * differences, axis=0) / nonzero(total), total)
 
 
 def find_centre(data: Data) -> tuple[Centre, Float[Array, " p"]]:
-    """The mean of the values that count, without the base, and their total weight.
+    """Compute the weighted mean and the total weight of each column's observed values.
 
-    It is one of them and the mean distance from it, so a constant column is exactly zero once
-    centred.
+    The mean does not include ``data.base``. It is stored as one of the column's values and the mean
+    difference from that value, so a constant column is exactly zero after centring.
     """
     p = data.values.shape[1]
     tile = min(p, sizes.now().mean_columns)

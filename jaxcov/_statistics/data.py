@@ -1,8 +1,8 @@
-"""`Data`: rows on a device, with their gaps and their weights.
+"""Defines `Data`, which holds observations on a device with their weights and missing values.
 
-Weights mean what they do in ``numpy.cov``. With frequencies ``f`` and reliabilities ``a``, a row
-weighs ``f a``. Rows with the sums ``W`` of ``f a`` and ``Q`` of ``f a²`` are worth ``W² / Q`` plain
-ones, and their scatter's divisor is ``W - Q / W``.
+Weights have the same meaning as in ``numpy.cov``. A row with frequency weight ``f`` and reliability
+weight ``a`` has the weight ``f a``. With ``W = sum(f a)`` and ``Q = sum(f a²)``, the effective
+number of rows is ``W² / Q``, and the sample covariance has the divisor ``W - Q / W``.
 """
 
 from collections.abc import Callable
@@ -17,28 +17,32 @@ from jax.typing import DTypeLike
 from jaxcov._linalg.numerics import matmul
 from jaxcov._runtime.tracing import AnyArray
 
-# Rounding can make one row count as a little more than one.
+# Rounding can make the effective number of rows of a single row slightly greater than one.
 MORE_THAN_ONE = 1 + 1e-5
-# With gaps, a column may have only weights that are this many halvings below the largest. Past it
-# their squares, and their products with the data, would leave float32.
+# With missing values, all the weights of a column may be as small as 2**-FAR_APART times the
+# largest weight. Below that, their squares and their products with the data would underflow in
+# float32.
 FAR_APART = 30
-# The unit of weights that are all zero: any other is larger.
+# The scaling exponent of weights that are all zero. It is smaller than any real exponent.
 _NO_UNIT = -4000
 
 ArrayT = TypeVar("ArrayT", np.ndarray, Array)
-# Weights are read on the host unless they are traced, and are used in programs.
+# Weights are NumPy arrays when first read, unless traced, and JAX arrays inside compiled code.
 WeightT = TypeVar("WeightT", bound=AnyArray, covariant=True)
-# A sum over rows. Where they had no weights it may be their plain count.
+# A sum of weights over rows. For unweighted rows it may be the number of rows, as a Python number.
 TotalT = TypeVar("TotalT", bound=AnyArray | float, covariant=True)
 
 
 class Weights(NamedTuple, Generic[WeightT]):
-    """The weights of some rows: one entry a row, after any batch axes.
+    """The weights of the rows of a data set, with one entry per row after any batch axes.
+
+    Below, ``f`` is the frequency weight of a row and ``a`` is its reliability weight.
 
     Attributes:
-        each: ``f a``.
-        squares: ``f a²``.
-        unit: ``a`` is in units of two to this power, which keeps its squares in range.
+        each: The weight ``f a`` of each row.
+        squares: ``f a²`` for each row.
+        unit: The scaling exponent. ``a`` has been divided by ``2**unit``, so that its square
+            neither overflows nor underflows.
         frequencies: ``f``, if it was given.
     """
 
@@ -49,7 +53,7 @@ class Weights(NamedTuple, Generic[WeightT]):
 
     @staticmethod
     def of(f: AnyArray | None, a: AnyArray | None) -> "Weights[AnyArray]":
-        """The weights with these frequencies and reliabilities, of which one may be ``None``."""
+        """Combine frequency weights ``f`` and reliability weights ``a``; one may be ``None``."""
         if a is None:
             assert f is not None
             return Weights(each=f, squares=f, unit=0 * f[..., 0], frequencies=f)
@@ -64,7 +68,7 @@ class Weights(NamedTuple, Generic[WeightT]):
         return Weights(each=each, squares=each * in_unit, unit=unit, frequencies=f)
 
     def by_row(self, change: Callable[[WeightT], WeightT]) -> "Weights[WeightT]":
-        """The weights with a change applied to every field that has an entry a row."""
+        """Apply the function ``change`` to every field that has one entry per row."""
         return self._replace(
             each=change(self.each),
             squares=change(self.squares),
@@ -72,7 +76,7 @@ class Weights(NamedTuple, Generic[WeightT]):
         )
 
     def totals(self, mask: Array | None = None) -> "Totals[WeightT]":
-        """The sums of the weights, over the rows where ``mask`` is true."""
+        """Sum the weights over the rows where ``mask`` is true, or over all rows without a mask."""
         weight, squares = jax.tree.map(
             lambda x: _masked(x, mask).sum(axis=-1), (self.each, self.squares)
         )
@@ -80,12 +84,12 @@ class Weights(NamedTuple, Generic[WeightT]):
 
 
 class Totals(NamedTuple, Generic[TotalT]):
-    """The sums of some rows' weights.
+    """Sums over rows of the frequency weights ``f`` and the reliability weights ``a``.
 
     Attributes:
-        weight: ``W``.
-        squares: ``Q``.
-        unit: As in `Weights`.
+        weight: ``W = sum(f a)``.
+        squares: ``Q = sum(f a²)``.
+        unit: The scaling exponent: ``a`` has been divided by ``2**unit``.
     """
 
     weight: TotalT
@@ -99,19 +103,28 @@ class Totals(NamedTuple, Generic[TotalT]):
 
 
 def _masked(by_row: AnyArray, mask: Array | None) -> AnyArray:
-    """A value for each row, with zeros where ``mask`` is false."""
+    """Set the per-row values ``by_row`` to zero where ``mask`` is false, if there is a mask."""
     return by_row if mask is None else jnp.where(mask, by_row, 0)
 
 
 def effective_rows(weight: Any, squares: Any) -> Any:
-    """``W² / Q``, or zero where there is no weight, for NumPy's or JAX's arrays and scalars."""
+    """Return the effective number of rows ``weight² / squares``, or zero if the weight is zero.
+
+    The arguments are the sum of the weights and the sum of their squares, as NumPy or JAX arrays or
+    scalars.
+    """
     return weight * (weight / (squares + (squares == 0).astype(squares.dtype)))
 
 
 class Data(NamedTuple):
-    """Rows ready to compute with. The user's data is ``values + base`` where ``mask`` is true.
+    """A data matrix on a device, with its optional offset, row mask, weights and missing values.
 
-    Where ``observed`` is false an entry is missing, and its value may be NaN.
+    Attributes:
+        values: The observations, one per row. The user's data is ``values + base``.
+        base: A per-column offset that was subtracted before rounding, to preserve precision.
+        mask: True for the rows to use; ``None`` if all are used.
+        weights: The weights of the rows, if any.
+        observed: False where an entry is missing, in which case its value may be NaN.
     """
 
     values: Array
@@ -121,35 +134,44 @@ class Data(NamedTuple):
     observed: Array | None = None
 
     def pick_rows(self, pick: Callable[[Array], Array]) -> "Data":
-        """One data set's rows as picked from the first axis of each array."""
+        """Select rows of one data set, by applying ``pick`` to each array indexed by row.
+
+        ``pick`` must index the first axis of its argument.
+        """
         values, mask, observed = jax.tree.map(pick, (self.values, self.mask, self.observed))
         weights = None if self.weights is None else self.weights.by_row(pick)
         return self._replace(values=values, mask=mask, weights=weights, observed=observed)
 
     def pick_columns(self, pick: Callable[[Array], Array]) -> "Data":
-        """The data's columns as picked from the last axis of each array."""
+        """Select columns, by applying ``pick`` to each array indexed by column.
+
+        ``pick`` must index the last axis of its argument.
+        """
         values, base, observed = jax.tree.map(pick, (self.values, self.base, self.observed))
         return self._replace(values=values, base=base, observed=observed)
 
     def only(self, chosen: Array) -> "Data":
-        """The data with all but the chosen rows masked."""
+        """Return the data with the rows masked out where the boolean array ``chosen`` is false."""
         return self._replace(mask=chosen if self.mask is None else self.mask & chosen)
 
 
 def too_few(rows: ArrayT, dtype: DTypeLike) -> ArrayT:
-    """Whether this effective number of rows leaves no digits in the divisor ``W - Q / W``."""
+    """Return whether the effective number of rows is too close to 1 to estimate a covariance.
+
+    The divisor ``W - Q / W`` of the weighted covariance then has no accurate digits in ``dtype``.
+    """
     return rows < (1.001 if dtype == np.float32 else MORE_THAN_ONE)
 
 
 def far_apart(weights: np.ndarray) -> bool:
-    """Whether these weights on the host span more than `FAR_APART` halvings."""
+    """Return whether any positive weight is less than ``2**-FAR_APART`` times the largest."""
     least = np.min(weights, axis=-1, where=weights > 0, initial=np.inf)
     largest = np.max(weights, axis=-1, initial=0)
     return bool(np.any(least < largest * 2.0**-FAR_APART))
 
 
 def select_columns(data: Data, index: AnyArray) -> Data:
-    """The data's columns at these positions, with zeros for -1."""
+    """Return the columns of the data at the positions ``index``; -1 gives a column of zeros."""
 
     def pick(x: Array) -> Array:
         return jnp.where(index[None, :] < 0, jnp.zeros((), x.dtype), x[:, index])
@@ -158,7 +180,7 @@ def select_columns(data: Data, index: AnyArray) -> Data:
 
 
 def values_in_each_column(data: Data) -> Array:
-    """The effective number of values in each column of rows with gaps."""
+    """Return the effective number of observed values in each column of incomplete data."""
     assert data.observed is not None
     observed = data.observed.astype(data.values.dtype)
     if data.weights is None:

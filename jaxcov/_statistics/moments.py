@@ -1,4 +1,4 @@
-"""`Moments`: all that the estimator needs to know of some rows."""
+"""Defines `Moments`, the mergeable summary statistics from which an estimate can be fitted."""
 
 import dataclasses
 import functools
@@ -21,17 +21,19 @@ from jaxcov._statistics.sums import Pairs, Sums, pooled
 @pytree_with_columns
 @dataclasses.dataclass(frozen=True, eq=False)
 class Moments(HasColumns):
-    """The count, the mean and a band of the scatter matrix of some rows, made by `moments`.
+    """The row count, the mean and a band of the scatter matrix of a data set, from `moments`.
 
-    Two merge with ``+`` (or many with ``sum``) into the moments of all their rows. `fit`,
-    `estimate` and `precision` take one in place of ``X``, and `tune` a list with one a fold.
+    Adding two `Moments` with ``+``, or many with ``sum``, gives the moments of all their rows
+    together. `fit`, `estimate` and `precision` accept a `Moments` in place of ``X``, and `tune`
+    accepts a list with one `Moments` per cross-validation fold.
 
     Attributes:
-        scatter: ``scatter[i, d]`` sums the products of centred columns ``i`` and ``i + d``.
-            With ``aweights`` it is in a unit of its own, and with a geometry in its own order.
-        count: The number of rows, each as many times as its ``fweights`` say unless those are
-            traced.
-        max_block_size: The largest blocks that the band is wide enough for.
+        scatter: ``scatter[i, d]`` is the sum of the products of centred columns ``i`` and
+            ``i + d``. With ``aweights`` it is rescaled by an internal constant, and with a geometry
+            the columns are in an internal order.
+        count: The number of rows. Each row is counted ``fweights`` times, unless ``fweights`` is a
+            traced value.
+        max_block_size: The largest block size for which the band has enough diagonals.
     """
 
     scatter: Float[Array, "*batch p width"]
@@ -48,12 +50,12 @@ class Moments(HasColumns):
 
     @property
     def mean(self) -> Float[Array, "*batch p"]:
-        """The mean of the rows."""
+        """The sample mean of each column."""
         return self._columns.outward(centres.rounded(self._centre), -1)
 
     @in_own_precision
     def __add__(self, other: "Moments | int") -> "Moments":
-        if isinstance(other, int) and other == 0:  # where sum() starts
+        if isinstance(other, int) and other == 0:  # the initial value of sum()
             return self
         if not isinstance(other, Moments):
             return NotImplemented
@@ -79,7 +81,11 @@ class Moments(HasColumns):
 
 
 def common_columns(parts: Sequence[Moments]) -> Columns:
-    """The columns of moments that are to merge. Those of different things are refused."""
+    """Return the column labels and geometry shared by `Moments` that are about to be merged.
+
+    Raises:
+        ValueError: If their shapes, labels or geometries are incompatible.
+    """
     for part in parts:
         if part.scatter.shape != parts[0].scatter.shape:
             raise ValueError(
@@ -90,18 +96,23 @@ def common_columns(parts: Sequence[Moments]) -> Columns:
 
 
 def _unit(sums: Sums) -> np.ndarray:
-    """The power of two that the weights of these sums are in units of."""
+    """Return the exponent ``e`` such that the weights in ``sums`` were divided by ``2**e``."""
     return np.zeros(()) if sums.totals is None else to_host(sums.totals.unit)
 
 
 def _log2_of_lightest_column(sums: Sums) -> np.ndarray:
-    """The logarithm of the least total weight of any column that has some."""
+    """Return the base-2 logarithm of the smallest nonzero total weight of any column."""
     weights = np.ones(1) if sums.pairs is None else to_host(sums.pairs.weight[..., 0])
     return _unit(sums) + np.log2(weights.min(axis=-1, where=weights > 0, initial=np.inf))
 
 
 def need_float64(parts: Sequence[Sums]) -> bool:
-    """Whether these sums have gaps, and weights that float32 could not hold in one unit."""
+    """Return whether merging the sums in ``parts`` requires float64.
+
+    It does if there are both weights and missing values, and either a part is already in float64 or
+    the weights differ too much in magnitude for float32 to hold them on a common scale. The result
+    is false for traced values.
+    """
     any_missing = any(part.pairs is not None for part in parts)
     any_weighted = any(part.totals is not None for part in parts)
     if not (any_missing and any_weighted and is_eager(parts)):
@@ -113,7 +124,7 @@ def need_float64(parts: Sequence[Sums]) -> bool:
 
 
 def moments_of(sums: Sums, count: int, max_block_size: float, columns: Columns) -> Moments:
-    """The public form of some sums."""
+    """Wrap the internal `Sums` of ``count`` rows in a public `Moments` object."""
     centre = sums.centre
     if centre.dtype.itemsize == 8:
         centre = run(centres.portable, (centre,))

@@ -1,4 +1,4 @@
-"""Bands of products of columns, summed over rows, without forming ``p x p``."""
+"""Computes the band of a cross-product matrix such as ``Xᵀ X``, without forming all of it."""
 
 import math
 from collections.abc import Callable
@@ -16,10 +16,11 @@ from jaxcov._runtime.batches import in_runs, map_chunks
 from jaxcov._statistics.centres import Centre, Rows, about, counted
 from jaxcov._statistics.data import Data
 
-# Turns some columns of the data, and their centre, into one factor of a product.
+# A function that maps some columns of the data, and their means, to one operand of a product.
 Side = Callable[[Data, Centre], Rows]
 
-# A float32 sum of this many products is accurate however it is ordered; more are added in parts.
+# A float32 sum of up to this many products is accurate in any order of summation. Data with more
+# rows is summed in chunks.
 ROWS_PER_SUM = 4096
 
 
@@ -29,17 +30,20 @@ def _where_present(data: Data, x: Array) -> Rows:
 
 
 def centred(data: Data, centre: Centre) -> Rows:
-    """The values about the centre, and zeros where there are none."""
+    """Subtract ``centre`` from the data, and set missing values and masked rows to zero."""
     return _where_present(data, about(centre, data.values))
 
 
 def ones(data: Data, centre: Centre) -> Rows:
-    """Ones where there are values."""
+    """Return an indicator matrix that is 1 for observed values in unmasked rows, and else 0."""
     return _where_present(data, jnp.ones_like(data.values))
 
 
-class _Factors(NamedTuple):
-    """The two factors of ``firstᵀ diag(weights) second``, made a window of columns at a time."""
+class _Operands(NamedTuple):
+    """The two operands of ``Aᵀ diag(weights) B``, computed on demand for a range of columns.
+
+    ``A`` is ``first(data, centre)`` and ``B`` is ``second(data, centre)``.
+    """
 
     data: Data
     centre: Centre
@@ -53,64 +57,68 @@ class _Factors(NamedTuple):
         return side(self.data.pick_columns(columns), columns(self.centre))
 
     def of_first(self, left: int | Array, count: int) -> Rows:
-        """Columns of the first factor, times the weights."""
+        """Return ``count`` columns of the first operand, from ``left``, times the row weights."""
         rows = self._window(self.first, left, count)
         return rows if self.data.weights is None else rows * self.data.weights.each[:, None]
 
     def of_second(self, left: int | Array, count: int) -> Rows:
-        """Columns of the second factor."""
+        """Return ``count`` columns of the second operand, starting at column ``left``."""
         return self._window(self.second, left, count)
 
 
-def _at_once(factors: _Factors, width: int) -> Band:
-    """The band, from the whole product."""
-    p = factors.data.values.shape[1]
-    return banded.from_dense(matmul(factors.of_first(0, p).T, factors.of_second(0, p)), width)
+def _from_full_product(operands: _Operands, width: int) -> Band:
+    """Compute the full ``p x p`` product of the operands, and return its first diagonals."""
+    p = operands.data.values.shape[1]
+    return banded.from_dense(matmul(operands.of_first(0, p).T, operands.of_second(0, p)), width)
 
 
-def _tile_by_tile(factors: _Factors, width: int, period: int) -> Band:
-    """The band as a CPU makes it: from one strip of the product at a time, in its cache."""
-    n, p = factors.data.values.shape
-    present = sizes.now()
-    tile = max(present.tile // period, 1) * period
-    span = 16 * math.ceil((tile + width - period) / 16)  # whole vector registers
-    # Tiles would save little, or the product is small and a study's narrow bands can share it.
+def _band_on_cpu(operands: _Operands, width: int, period: int) -> Band:
+    """Compute the band of the product on a CPU, in strips of rows that fit in the cache."""
+    n, p = operands.data.values.shape
+    device_sizes = sizes.now()
+    tile = max(device_sizes.tile // period, 1) * period
+    span = 16 * math.ceil((tile + width - period) / 16)  # a multiple of the SIMD width
+    # Use the full product if tiling would save little work, or if the product is small, since the
+    # narrow bands of a simulation study can then share it.
     if p <= span + tile or (p <= 4 * tile and period < tile):
-        return _at_once(factors, width)
+        return _from_full_product(operands, width)
 
     def rows_from(top: Array) -> Array:
-        # The last windows slide back to end at column p, so that X needs no padded copy.
+        # The last windows are moved left to end at column p, so that X needs no padded copy.
         row = jnp.minimum(top, p - tile)
         column = jnp.minimum(top, p - span)
-        strip = matmul(factors.of_first(row, tile).T, factors.of_second(column, span))
+        strip = matmul(operands.of_first(row, tile).T, operands.of_second(column, span))
         return banded.from_strip(strip, width, top - row, top - column)
 
-    at_once = present.at_once(present.products, n * span)
+    at_once = device_sizes.at_once(device_sizes.products, n * span)
     tiles = map_chunks(jax.vmap(rows_from), (jnp.arange(0, p, tile),), at_once)
     return tiles.reshape(-1, width)[:p]
 
 
-def _in_runs(factors: _Factors, width: int, tile: int, longest: int) -> Band:
-    """The band from runs of aligned tiles, with at most so many in each batched product."""
-    n, p = factors.data.values.shape
-    across = _tiles_met(width, tile)
+def _in_tile_batches(operands: _Operands, width: int, tile: int, max_tiles: int) -> Band:
+    """Compute the band of the product by batched multiplication of tiles of columns.
+
+    Each tile has ``tile`` columns, and each batch has at most ``max_tiles`` consecutive tiles.
+    """
+    n, p = operands.data.values.shape
+    across = _tiles_spanned(width, tile)
     tiles = math.ceil(p / tile)
-    runs = math.ceil(tiles / longest)
+    runs = math.ceil(tiles / max_tiles)
     run = math.ceil(tiles / runs)
 
     def in_tiles(
         window: Callable[[int | Array, int], Rows], left: int | Array, count: int
     ) -> Array:
-        """So many tiles of a factor from this column on, with zeros past its last."""
+        """Return ``count`` tiles of an operand from column ``left``, padded with zero columns."""
         length = min(count * tile, p)
-        start = jnp.minimum(left, p - length)  # sliding back, so that X needs no padded copy
+        start = jnp.minimum(left, p - length)  # moved left, so that X needs no padded copy
         rows = jnp.pad(window(start, length), [(0, 0), (0, (count + across) * tile - length)])
         rows = lax.dynamic_slice_in_dim(rows, left - start, count * tile, 1)
         return opaque(rows.reshape(n, count, tile).swapaxes(0, 1))
 
     def rows_from(left: int | Array) -> Array:
-        first = in_tiles(factors.of_first, left, run)
-        second = in_tiles(factors.of_second, left, run + across - 1)
+        first = in_tiles(operands.of_first, left, run)
+        second = in_tiles(operands.of_second, left, run + across - 1)
 
         def squares(later: Array) -> Array:
             return matmul(lax.dynamic_slice_in_dim(second, later, run).mT, first)
@@ -122,41 +130,41 @@ def _in_runs(factors: _Factors, width: int, tile: int, longest: int) -> Band:
         return rows_from(0)[:p]
 
     def write(step: Array, band: Band) -> Band:
-        top = jnp.minimum(step * run * tile, p - run * tile)  # the last run slides back
+        top = jnp.minimum(step * run * tile, p - run * tile)  # the last batch overlaps
         return lax.dynamic_update_slice_in_dim(band, rows_from(top), top, 0)
 
-    return loops.fori_loop(runs, write, jnp.zeros((p, width), factors.centre.dtype))
+    return loops.fori_loop(runs, write, jnp.zeros((p, width), operands.centre.dtype))
 
 
-def _tiles_met(width: int, tile: int) -> int:
-    """How many tiles of columns the band meets in one tile of rows."""
+def _tiles_spanned(width: int, tile: int) -> int:
+    """Return how many tiles of columns a band of ``width`` diagonals spans in one tile of rows."""
     return 1 + math.ceil((width - 1) / tile)
 
 
-def _side_by_side(factors: _Factors, width: int) -> Band:
-    """The band as an accelerator makes it."""
-    n, p = factors.data.values.shape
+def _band_on_accelerator(operands: _Operands, width: int) -> Band:
+    """Compute the band of the product on an accelerator, with many tiles in each batch."""
+    n, p = operands.data.values.shape
     tile = sizes.now().tile_within_budget(width)
-    across = _tiles_met(width, tile)
+    across = _tiles_spanned(width, tile)
     if p <= (across + 1) * tile:
-        return _at_once(factors, width)
-    rows = 2 * (n + across * tile)  # of both factors, of their product and of its copy
+        return _from_full_product(operands, width)
+    rows = 2 * (n + across * tile)  # in both operands, their product and its copy
     return in_runs(
-        lambda longest: _in_runs(factors, width, tile, longest),
+        lambda max_tiles: _in_tile_batches(operands, width, tile, max_tiles),
         math.ceil(p / tile),
         entries=rows * tile,
         on_tpu=2 * sizes.padded(rows, tile),
     )
 
 
-def _in_tiles(factors: _Factors, width: int, period: int) -> Band:
+def _in_tiles(operands: _Operands, width: int, period: int) -> Band:
     if sizes.now().wide:
-        return _side_by_side(factors, width)
-    return _tile_by_tile(factors, width, period)
+        return _band_on_accelerator(operands, width)
+    return _band_on_cpu(operands, width, period)
 
 
 class _Total(NamedTuple):
-    """A running sum, and what rounding has taken from it."""
+    """A running sum of bands, and its accumulated rounding error, for compensated summation."""
 
     band: Band
     lost: Band
@@ -170,23 +178,27 @@ def band_of(
     second: Side = centred,
     period: int = 1,
 ) -> Band:
-    """The band of ``firstᵀ diag(weights) second``: by default, of the scatter about a centre.
+    """Compute the first ``width`` diagonals of ``Aᵀ diag(weights) B``.
 
-    With a ``period``, each run of so many rows is wanted only as far right as its first reaches.
-    That is a quarter less work, and the other entries may be zero.
+    ``A`` is ``first(data, centre)`` and ``B`` is ``second(data, centre)``. By default both are the
+    centred data, so that the result is the band of the scatter matrix about ``centre``.
+
+    With ``period > 1``, the rows of the result are taken in groups of ``period``, and each group is
+    needed only up to the last column in the band of its first row. The entries further right may be
+    zero. This saves a quarter of the work.
     """
     n, p = data.values.shape
-    factors = _Factors(data, centre, first, second)
+    operands = _Operands(data, centre, first, second)
     if n <= ROWS_PER_SUM:
-        return _in_tiles(factors, width, period)
+        return _in_tiles(operands, width, period)
     parts = math.ceil(n / ROWS_PER_SUM)
     count = math.ceil(n / parts)
 
     def accumulate(step: Array, total: _Total) -> _Total:
-        top = jnp.minimum(step * count, n - count)  # the last part slides back
+        top = jnp.minimum(step * count, n - count)  # the last chunk overlaps the one before
         part = data.pick_rows(lambda x: lax.dynamic_slice_in_dim(x, top, count))
         part = part.only(top + jnp.arange(count) >= step * count)
-        band = _in_tiles(factors._replace(data=part), width, period)
+        band = _in_tiles(operands._replace(data=part), width, period)
         return _Total(*two_sum(total.band, band + total.lost))
 
     zeros = jnp.zeros((p, width), centre.dtype)
@@ -194,5 +206,5 @@ def band_of(
 
 
 def gram(rows: Rows, width: int) -> Band:
-    """The band of ``rowsᵀ rows``."""
+    """Compute the first ``width`` diagonals of the Gram matrix ``rowsᵀ rows``."""
     return band_of(Data(rows), jnp.zeros((2, rows.shape[1]), rows.dtype), width)

@@ -1,4 +1,4 @@
-"""`Sample`: the sample covariance of one data set, with what else an estimate needs of it."""
+"""Defines `Sample`, the sample covariance of one data set and the other statistics for a fit."""
 
 from typing import NamedTuple
 
@@ -18,12 +18,12 @@ Loadings = Float[Array, "p r"]
 
 
 class Needs(NamedTuple):
-    """What a `Sample` must have.
+    """The statistics that must be computed for a `Sample`.
 
     Attributes:
-        width: How many diagonals.
-        rank: How many factors.
-        with_rows: Whether it must keep `Sample.rows`.
+        width: The number of diagonals of the sample covariance.
+        rank: The number of factors (leading principal components).
+        with_rows: Whether the centred rows must be kept, as `Sample.rows`.
     """
 
     width: int
@@ -32,23 +32,25 @@ class Needs(NamedTuple):
 
     @property
     def beyond_band(self) -> bool:
-        """Whether a band of sums is not enough, so that it takes the rows or the whole matrix."""
+        """Whether the rows or the full covariance matrix are needed, and not only a band."""
         return self.rank > 0 or self.with_rows
 
 
 class Sample(NamedTuple):
-    """What an estimate needs to know of one data set.
+    """The statistics of one data set from which an estimate is computed.
 
     Attributes:
         S: The band of the sample covariance.
-        centre: The mean.
+        centre: The sample mean, as two rows that add up to it.
         n: The effective number of rows.
-        p: The number of columns. Any more that the arrays have are padding.
-        loadings: The leading principal components, if a part needs them.
-        counts: With gaps, the band of each pair's effective rows. With weights alone it is ``n``,
-            and with neither ``None``.
-        rows: Vectors whose products add up to a multiple of ``S``, if a part needs them.
-        space: Where the columns lie.
+        p: The number of columns. Any further columns in the arrays are padding.
+        loadings: The leading principal components, if the shrinkage target needs them.
+        counts: With missing values, a band with the effective number of rows in which each pair of
+            columns is observed. With weights but no missing values it is ``n``, and with neither it
+            is ``None``.
+        rows: A matrix such that ``rowsᵀ rows`` is proportional to the sample covariance, if the
+            shrinkage target needs it.
+        space: The geometry of the columns; ``None`` if they are evenly spaced along a line.
     """
 
     S: Band
@@ -62,19 +64,22 @@ class Sample(NamedTuple):
 
     @property
     def variances(self) -> Float[Array, " p"]:
-        """The main diagonal of ``S``."""
+        """The sample variances, which are the main diagonal of ``S``."""
         return self.S[:, 0]
 
     @property
     def pair_rows(self) -> Band | None:
-        """Each pair's effective number of rows, if there are gaps."""
+        """The effective number of rows for each pair of columns; ``None`` for complete data."""
         if self.counts is None or not self.counts.ndim:
             return None
         return self.counts
 
 
 def weighted_deviations(data: Data, centre: Centre) -> Rows:
-    """The rows about a centre, times the roots of their weights; zeros where there is nothing."""
+    """Subtract ``centre`` from each row and multiply the row by the square root of its weight.
+
+    Missing values and masked rows become zeros.
+    """
     rows = centres.deviations(data.values, data.base, centre)
     present = centres.counted(data)
     if present is not None:

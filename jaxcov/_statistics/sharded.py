@@ -1,7 +1,7 @@
-"""The scatter band of data on a mesh.
+"""Computes the mean and the band of the scatter matrix for data that is sharded across devices.
 
-Split by rows, devices add up their bands. Split by columns, each borrows a *halo* of columns from
-its neighbours and keeps its own rows of the band.
+If the rows are sharded, the devices add up their bands. If the columns are sharded, each device
+receives a halo of columns from its neighbours, and keeps the rows of the band for its own columns.
 """
 
 import jax.numpy as jnp
@@ -18,21 +18,33 @@ from jaxcov._statistics.sums import Sums
 
 
 def _pooled_centre(centre: Centre, weight: Array, devices: Axes) -> Centre:
-    """The centre of every device's values, about a value of the first device that has any."""
-    value, rest = centre
+    """Combine the column means of all devices into a mean weighted by each device's ``weight``.
+
+    For each column, the result is stored as a value from the first device that observed the column,
+    plus an offset.
+    """
+    value, correction = centre
     index = lax.axis_index(devices)
     has_values = lax.stop_gradient(weight) > 0
     first = lax.pmin(jnp.where(has_values, index, lax.axis_size(devices)), devices)
     origin = lax.psum(jnp.where(index == first, value, 0), devices)
     share = weight / nonzero(lax.psum(weight, devices))
-    own_offset = (value - origin) + rest
+    own_offset = (value - origin) + correction
     return jnp.stack([origin, lax.psum(share * own_offset, devices)])
 
 
 def summarize_share(
     data: Data, *, width: int, movable: bool, row_axes: Axes, column_axes: Axes
 ) -> Sums:
-    """One device's part of the sums, from its share of data that is split along these mesh axes."""
+    """Compute this device's shard of the `Sums`, from its shard of the data.
+
+    Args:
+        data: This device's shard of the data.
+        width: The number of diagonals to compute.
+        movable: Whether to include the sums needed to change the centre if values are missing.
+        row_axes: The mesh axes along which the rows are sharded.
+        column_axes: The mesh axes along which the columns are sharded.
+    """
     own_columns = data.values.shape[1]
     base = data.base
     data = data._replace(base=None)
@@ -57,7 +69,7 @@ def summarize_share(
 
 
 def data_specs(data: Data, place: Placement) -> PyTree[PartitionSpec]:
-    """How a `Data` is split: one with a partition spec in place of each array."""
+    """Return the sharding of ``data``, as a `Data` with a partition spec for each array."""
     by_entry: PyTree[PartitionSpec] = place.spec(place.row_axes, place.column_axes)
     by_row: PyTree[PartitionSpec] = place.spec(place.row_axes)
     by_column: PyTree[PartitionSpec] = place.spec((), place.column_axes)
@@ -67,7 +79,7 @@ def data_specs(data: Data, place: Placement) -> PyTree[PartitionSpec]:
 
 
 def sums_specs(place: Placement) -> PyTree[PartitionSpec]:
-    """How a `Sums` is split: one with a partition spec in place of each field."""
+    """Return the sharding of a `Sums`, as a `Sums` with a partition spec for each field."""
     band: PyTree[PartitionSpec] = place.spec(place.column_axes)
     by_column: PyTree[PartitionSpec] = place.spec((), place.column_axes)
     whole: PyTree[PartitionSpec] = place.spec()
@@ -75,7 +87,7 @@ def sums_specs(place: Placement) -> PyTree[PartitionSpec]:
 
 
 def sums_on_mesh(data: Data, width: int, movable: bool, place: Placement) -> Sums:
-    """The sums of each data set, split as its columns are."""
+    """Compute the mean and scatter band of each sharded data set, sharded like its columns."""
     *_, n, p = data.values.shape
     return run_sharded(
         summarize_share,

@@ -1,4 +1,4 @@
-"""`Sums`: the mean and the band of the scatter matrix of some rows, and how two merge."""
+"""Computes and merges `Sums`: the mean and the band of the scatter matrix of a set of rows."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -21,13 +21,16 @@ from jaxcov._statistics.data import MORE_THAN_ONE, Data, Totals, effective_rows,
 
 
 class Pairs(NamedTuple):
-    """Sums over the rows that have both of two columns, as bands with an entry for each pair.
+    """For each pair of columns, sums over the rows in which both columns are observed.
+
+    Each field is a band with one entry per pair.
 
     Attributes:
-        weight: ``W`` of those rows; without weights, their count.
-        squares: Their ``Q``.
-        first: The weighted sum of the first column about its mean. Only moving the means needs it.
-        second: The same for the second column.
+        weight: The sum ``W`` of the weights of those rows, or their number if unweighted.
+        squares: The sum ``Q`` of their squared weights, as in `Totals`.
+        first: The weighted sum of the first column's deviations from its mean. It is needed only to
+            change the centre of the scatter matrix.
+        second: The same sum for the second column.
     """
 
     weight: Band
@@ -37,7 +40,11 @@ class Pairs(NamedTuple):
 
     @classmethod
     def of(cls, data: Data, centre: Centre, width: int, movable: bool, period: int) -> "Pairs":
-        """The sums for rows with gaps. Only ``movable`` ones have `first` and `second`."""
+        """Compute the pairwise sums for data with missing values.
+
+        `first` and `second`, which are needed to change the centre later, are computed only if
+        ``movable`` is true. `products.band_of` explains ``period``.
+        """
         band = functools.partial(products.band_of, centre=centre, width=width, period=period)
         weight = band(data, first=products.ones, second=products.ones)
         squares = weight
@@ -52,7 +59,10 @@ class Pairs(NamedTuple):
 
     @classmethod
     def complete(cls, like: Band, weight: Scalar, squares: Scalar) -> "Pairs":
-        """The sums for rows with no gaps, whose totals are ``weight`` and ``squares``."""
+        """Return the pairwise sums for data with no missing values, as bands shaped as ``like``.
+
+        ``weight`` and ``squares`` are the sums of the row weights and of their squares.
+        """
         inside = banded.outer(jnp.ones_like(like[:, 0]), like.shape[1])
         return cls(
             weight=weight * inside,
@@ -63,11 +73,11 @@ class Pairs(NamedTuple):
 
     @property
     def effective_rows(self) -> Band:
-        """The effective number of rows of each pair."""
+        """The effective number of rows in which each pair of columns is observed."""
         return effective_rows(self.weight, self.squares)
 
     def moved(self, scatter: Band, offset: Float[Array, " p"]) -> tuple[Band, "Pairs"]:
-        """The scatter and the sums about a point from which the means lie at this offset."""
+        """Return the scatter band and the pairwise sums, recentred at ``mean - offset``."""
         assert self.first is not None and self.second is not None
         first_offset = offset[:, None]
         second_offset = banded.partners(offset, scatter.shape[1])
@@ -77,26 +87,34 @@ class Pairs(NamedTuple):
         return scatter, self._replace(first=first, second=second)
 
     def covariance(self, scatter: Band) -> Band:
-        """The unbiased covariance of each pair about its columns' own means, or zero.
+        """Convert a scatter band to the unbiased covariance of each pair of columns.
 
-        Without gaps the divisor is ``W - Q / W``, and without weights too it is ``n - 1``.
+        Each column is centred at the mean of all its observed values. A pair with too few
+        observations gets zero. Without missing values the divisor is ``W - Q / W``, where ``W`` and
+        ``Q`` are the sums of the weights and of their squares. Without weights, that is ``n - 1``.
         """
         W = self.weight
         Q = self.squares
-        share = jnp.where(self.effective_rows[:, 0] < MORE_THAN_ONE, 0, 1 / nonzero(W[:, 0]))
-        mine = share[:, None]
-        theirs = banded.partners(share, W.shape[1])
-        divisor = W - Q * (mine + theirs - W * mine * theirs)
-        known = (mine > 0) & (theirs > 0) & (divisor > 0)
-        return scatter * jnp.where(known, 1 / jnp.where(known, divisor, 1), 0)
+        inverse_weight = jnp.where(
+            self.effective_rows[:, 0] < MORE_THAN_ONE, 0, 1 / nonzero(W[:, 0])
+        )
+        first_inverse = inverse_weight[:, None]
+        second_inverse = banded.partners(inverse_weight, W.shape[1])
+        divisor = W - Q * (first_inverse + second_inverse - W * first_inverse * second_inverse)
+        defined = (first_inverse > 0) & (second_inverse > 0) & (divisor > 0)
+        return scatter * jnp.where(defined, 1 / jnp.where(defined, divisor, 1), 0)
 
 
 class Sums(NamedTuple):
-    """Rows reduced to sums. How many there were is kept beside it, since that is often static.
+    """The mean and the band of the scatter matrix of a set of rows.
+
+    The number of rows is passed separately, because it is often a static value.
 
     Attributes:
-        totals: The sums of their weights, if they had any.
-        pairs: The sums for each pair of columns, if they had gaps.
+        scatter: The band of the weighted sums of products of the centred columns.
+        centre: The mean, as two rows that add up to it.
+        totals: The sums of the row weights, if the rows are weighted.
+        pairs: The sums for each pair of columns, if there are missing values.
     """
 
     scatter: Band
@@ -108,7 +126,7 @@ class Sums(NamedTuple):
     def about(
         cls, data: Data, centre: Centre, width: int, movable: bool, period: int = 1
     ) -> "Sums":
-        """The sums of the values about a centre, which is kept as it was given."""
+        """Compute the sums of the data's deviations from ``centre``, which is stored as given."""
         scatter = products.band_of(data, centre, width, period=period)
         totals = None if data.weights is None else data.weights.totals(data.mask)
         pairs = None if data.observed is None else Pairs.of(data, centre, width, movable, period)
@@ -116,31 +134,39 @@ class Sums(NamedTuple):
 
     @classmethod
     def of(cls, data: Data, width: int, movable: bool = True, period: int = 1) -> "Sums":
-        """The sums of the chosen rows. Unless ``movable``, they will not merge or uncentre."""
+        """Compute the mean and ``width`` diagonals of the scatter matrix of the unmasked rows.
+
+        With missing values, the result can be merged or recentred only if ``movable`` is true.
+        `products.band_of` explains ``period``.
+        """
         centre, _ = find_centre(data)
         return cls.about(data, centre, width, movable, period).with_base(data.base)
 
     def with_base(self, base: Centre | None) -> "Sums":
-        """The sums of the user's data, given these of values that had ``base`` taken off."""
+        """Add back to the mean the offset ``base`` that was subtracted from the user's data."""
         if base is None:
             return self
         return self._replace(centre=centres.add(base, self.centre))
 
     def bands(self, change: Callable[[Band], Band]) -> "Sums":
-        """The sums with a change applied to every band."""
+        """Apply the function ``change`` to the scatter band and to each band of pairwise sums."""
         return self._replace(scatter=change(self.scatter), pairs=jax.tree.map(change, self.pairs))
 
     def first_diagonals(self, width: int) -> "Sums":
-        """The sums with no more diagonals than this."""
+        """Return the sums with every band truncated to its first ``width`` diagonals."""
         return self.bands(lambda band: band[:, :width])
 
     def effective_rows(self, count: Scalar) -> Scalar:
-        """The effective number of rows, of which there were ``count``."""
+        """Return the effective number of rows, which is the row ``count`` if unweighted."""
         return count if self.totals is None else self.totals.effective_rows
 
     @property
     def counts(self) -> Array | None:
-        """The effective number of rows of each pair, or of all; ``None`` if that is their count."""
+        """The effective number of rows, where weights or missing values affect it.
+
+        It is a band with one entry per pair of columns if there are missing values, a scalar if
+        there are only weights, and ``None`` otherwise.
+        """
         if self.pairs is not None:
             return self.pairs.effective_rows
         if self.totals is not None:
@@ -148,22 +174,22 @@ class Sums(NamedTuple):
         return None
 
     def weight(self, count: Scalar) -> Scalar:
-        """The total weight of the rows, of which there were ``count``."""
+        """Return the total weight of the rows, which is the row ``count`` if unweighted."""
         return count if self.totals is None else self.totals.weight
 
     def scaled(self, factor: Scalar) -> "Sums":
-        """The sums as they would be with every weight multiplied by a factor."""
+        """Return the sums that would result from multiplying every row weight by ``factor``."""
         sums = self.bands(lambda band: factor * band)
         if sums.totals is not None:
             weight = factor * sums.totals.weight
             squares = factor**2 * sums.totals.squares
             sums = sums._replace(totals=Totals(weight, squares, sums.totals.unit))
-        if sums.pairs is not None:  # their squares have had the factor once, and need it twice
+        if sums.pairs is not None:  # the squares need factor**2, and have only factor so far
             sums = sums._replace(pairs=sums.pairs._replace(squares=factor * sums.pairs.squares))
         return sums
 
     def mean_products(self, count: Scalar, offset: Array) -> Band:
-        """The band of the mean products about a point from which the means lie at this offset."""
+        """Return the band of the second moments of ``count`` rows about ``mean - offset``."""
         if self.pairs is None:
             weight = nonzero(jnp.asarray(self.weight(count), self.scatter.dtype))
             return self.scatter / weight + banded.outer(offset, self.scatter.shape[1])
@@ -171,10 +197,13 @@ class Sums(NamedTuple):
         return scatter / nonzero(self.pairs.weight)
 
     def covariance(self, count: Scalar, assume_centered: bool) -> Band:
-        """The band of the sample covariance."""
+        """Return the band of the sample covariance, given the number of rows ``count``.
+
+        With ``assume_centered``, the mean is taken to be zero.
+        """
         if assume_centered:
-            value, rest = self.centre
-            return self.mean_products(count, value + rest)
+            value, correction = self.centre
+            return self.mean_products(count, value + correction)
         if self.pairs is not None:
             return self.pairs.covariance(self.scatter)
         if self.totals is None:
@@ -185,7 +214,10 @@ class Sums(NamedTuple):
 
 
 def alike(parts: Sequence[Sums], counts: Sequence[Scalar]) -> list[Sums]:
-    """The same sums in one float type and one unit of weight, with the same fields."""
+    """Convert several `Sums` to a common dtype, weight scale and set of optional fields.
+
+    ``counts`` gives the number of rows in each of the ``parts``.
+    """
     dtype = jnp.result_type(*(part.scatter for part in parts))
     any_weighted = any(part.totals is not None for part in parts)
     any_missing = any(part.pairs is not None for part in parts)
@@ -206,23 +238,26 @@ def alike(parts: Sequence[Sums], counts: Sequence[Scalar]) -> list[Sums]:
 
 
 def _in_unit(sums: Sums, unit: Array) -> Sums:
-    """Weighted sums, with their weights in units of two to this power."""
+    """Rescale weighted sums so that their weights are expressed in multiples of ``2**unit``."""
     assert sums.totals is not None
     relabelled = sums._replace(totals=sums.totals._replace(unit=unit))
     return relabelled.scaled(jnp.exp2(sums.totals.unit - unit))
 
 
 def _column_weights(sums: Sums, count: Scalar) -> Array:
-    """The total weight behind each column's mean; without gaps, one entry for all."""
+    """Return the total weight of each column's observed values, for sums of ``count`` rows.
+
+    Without missing values the result has a single entry, which applies to all columns.
+    """
     weight = sums.weight(count) if sums.pairs is None else sums.pairs.weight[:, 0]
     return jnp.reshape(weight, -1).astype(sums.scatter.dtype)
 
 
 def merge(first: Sums, second: Sums, m: Scalar, n: Scalar) -> tuple[Sums, Band]:
-    """Pool sums of ``m`` and ``n`` rows (Chan, Golub and LeVeque).
+    """Merge the sums of ``m`` rows and of ``n`` rows, by the update of Chan, Golub and LeVeque.
 
     Returns:
-        The sums of all the rows, and what rounding took from their scatter.
+        The sums of all the rows, and the rounding error of their scatter band.
     """
     first, second = alike([first, second], [m, n])
     first_weight = _column_weights(first, m)
@@ -257,20 +292,23 @@ def merge(first: Sums, second: Sums, m: Scalar, n: Scalar) -> tuple[Sums, Band]:
 
 
 def footprint(data: Data | Sums, width: int) -> int:
-    """About how many entries one data set's work holds, which sets how many go at once."""
+    """Estimate how many array entries are in memory while one data set is processed.
+
+    The result determines how many data sets of a batch are processed at once.
+    """
     *_, rows, columns = first_array(data).shape
     p = columns if isinstance(data, Data) else rows
     return rows * columns + p * width
 
 
 def _merged(first: Sums, second: Sums, m: Scalar, n: Scalar) -> Sums:
-    """The pooled sums of ``m`` and ``n`` rows, without what rounding lost."""
+    """Merge the sums of ``m`` rows and of ``n`` rows, and discard the rounding error."""
     sums, _ = merge(first, second, m, n)
     return sums
 
 
 def pooled(parts: Sequence[Sums], counts: Sequence[Scalar]) -> Sums:
-    """The sums of the rows of all these parts together, for each data set."""
+    """Merge the `Sums` in ``parts``, which have ``counts`` rows, for each data set of a batch."""
     total = parts[0]
     rows_so_far = counts[0]
     for part, count in zip(parts[1:], counts[1:], strict=True):
