@@ -1,4 +1,5 @@
-"""The paper: its partition, its test for a block, and the thresholded band.
+"""Implements Cai and Yuan's block thresholding: the partition, the test and the estimate.
 
-`rules` has the formulas, and `thresholding` applies them. The other files find the blocks.
+`rules` has the formulas, and `thresholding` applies them. The other modules locate the blocks and
+compute their norms.
 """

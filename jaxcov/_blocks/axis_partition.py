@@ -1,4 +1,4 @@
-"""The paper's blocks along one axis of a grid, as static tables."""
+"""Builds static index tables for the block partition along one axis of a grid."""
 
 import functools
 import math
@@ -12,30 +12,33 @@ from jaxcov._blocks.partition import Layout, first_column
 from jaxcov._columns.geometry import Indices
 from jaxcov._columns.grid import Axis
 
-# The two ends of a block: its rows and its columns.
+# Indices that select a block's range of rows or its range of columns, called its two "ends".
 ROW_END = 0
 COLUMN_END = 1
 
-# The rising indices along an axis at which some cell exists.
+# The sorted indices along an axis at which the grid has at least one unmasked cell.
 Occupied = tuple[int, ...]
 
 
 class AxisBlocks(NamedTuple):
-    """The blocks along one axis, for each shift. Padding is blocks of no cells.
+    """Index tables for the blocks along one axis of a grid, for each shifted partition.
 
-    A *slot* is a block, and an *interval* the run of cells at one of its ends. The *items* are the
-    slots, followed by each interval's own diagonal block.
+    A *slot* is a position in the tables that holds one block; empty blocks serve as padding. An
+    *interval* is a range of cells, and each block has a row interval and a column interval. The
+    *items* are the slots followed by the diagonal block of each interval, which together are all
+    the blocks whose norms are needed.
 
     Attributes:
-        ends: The interval at each end of each slot, by end, shift and slot.
-        starts: The first cell of each interval, by shift and interval.
-        lengths: How many cells each interval has, in the same form.
-        slot_starts: Where each level starts among the slots, and where the last one stops.
-        interval_starts: Where each level starts among the intervals, and where the last one stops.
-        sides: The side of each level's blocks.
-        unit: The side of the smallest blocks, of which all others are made up.
-        offsets: How many cells before the first each shifted partition starts.
-        lookup: The slot of each pair of units, by shift, first unit, and step to the second.
+        ends: The row and column interval of each slot, with shape ``(2, shifts, slots)``.
+        starts: The first cell of each interval, with shape ``(shifts, intervals)``.
+        lengths: The number of cells in each interval, with the same shape.
+        slot_starts: The first slot of each level, followed by the number of slots.
+        interval_starts: The first interval of each level, followed by the number of intervals.
+        sides: The side length of the blocks at each level.
+        unit: The side length of the smallest blocks. Every block is a union of such units.
+        offsets: How many cells before the start of the axis each shifted partition begins.
+        lookup: The slot that contains each pair of units, indexed by the shift, the first unit, and
+            the lag from the first unit to the second.
     """
 
     ends: Indices
@@ -50,60 +53,73 @@ class AxisBlocks(NamedTuple):
 
     @property
     def slots(self) -> int:
-        """How many slots there are."""
+        """The number of slots (positions for blocks) in each shifted partition."""
         return self.slot_starts[-1]
 
     @property
     def items(self) -> int:
-        """How many items there are."""
+        """The number of slots plus the number of intervals, which each have a diagonal block."""
         return self.slots + self.interval_starts[-1]
 
     @property
     def slot_sides(self) -> Indices:
-        """The side of each slot's level."""
+        """The side length of the block in each slot, before truncation at the ends of the axis."""
         return np.repeat(self.sides, np.diff(self.slot_starts))
 
     @property
     def is_diagonal(self) -> NDArray[np.bool_]:
-        """Which slots have the same interval at both ends, by shift."""
+        """Whether each block has equal row and column intervals, indexed by shift and slot."""
         return self.ends[ROW_END] == self.ends[COLUMN_END]
 
     def slots_of(self, level: int) -> slice:
-        """The items that are a level's slots."""
+        """Return the slice of the tables that holds the blocks of one level."""
         return slice(self.slot_starts[level], self.slot_starts[level + 1])
 
     def intervals_of(self, level: int) -> slice:
-        """The items that are a level's intervals."""
+        """Return the slice of the items that holds the diagonal blocks of one level's intervals."""
         starts = self.interval_starts
         return slice(self.slots + starts[level], self.slots + starts[level + 1])
 
     def slot_lengths(self, end: int) -> Indices:
-        """How many cells each slot has at one end, by shift."""
+        """Return the number of rows or columns of each block, indexed by shift and slot.
+
+        ``end`` is `ROW_END` for the rows, or `COLUMN_END` for the columns.
+        """
         return np.take_along_axis(self.lengths, self.ends[end], axis=1)
 
     def runs(self, end: int) -> Indices:
-        """The first cell and the length of each item at one end: two tables, by shift and item."""
+        """Return the first cell and the length of each block's range of rows or columns.
+
+        ``end`` is `ROW_END` for the rows, or `COLUMN_END` for the columns. The result has shape
+        ``(2, shifts, items)``, so it includes the diagonal block of each interval.
+        """
         of_intervals = np.array([self.starts, self.lengths])
         of_slots = np.take_along_axis(of_intervals, self.ends[end][None], axis=2)
         return np.concatenate([of_slots, of_intervals], axis=2)
 
 
 def as_line(axis: Axis, k0: int, shifts: int, levels: int) -> Layout:
-    """The layout of an axis by itself. An unordered one has blocks of one entry, and no shifts."""
+    """Return the one-dimensional block layout for a single axis of a grid.
+
+    An unordered axis gets ``1 x 1`` blocks and no shifted partitions.
+    """
     if axis.ordered:
         return Layout(axis.size, k0, levels, shifts)
     return Layout(axis.size, k0=1, levels=min(levels, 1), shifts=1)
 
 
 def extent_of(axis: Axis, line: Layout) -> int:
-    """How far along an axis the blocks of its line reach."""
+    """Return an exclusive upper bound on the lag along ``axis`` within the blocks of ``line``."""
     if axis.ordered or not line.levels:
         return line.width
     return axis.extent(math.inf)
 
 
 class _Level(NamedTuple):
-    """One level of one shift, with the fields of `AxisBlocks`. ``lookup`` has -1 for no slot."""
+    """The tables of `AxisBlocks` for one level of one shifted partition.
+
+    ``lookup`` is -1 for the pairs of units that are in no block of this level.
+    """
 
     lookup: np.ndarray
     ends: np.ndarray
@@ -111,7 +127,7 @@ class _Level(NamedTuple):
 
 
 def _holds_any(occupied: Occupied, starts: np.ndarray, length: int) -> NDArray[np.bool_]:
-    """Whether each run of cells from one of these starts has a cell that is occupied."""
+    """Return whether each range ``[start, start + length)`` contains an ``occupied`` index."""
     return np.searchsorted(occupied, starts + length) > np.searchsorted(occupied, starts)
 
 
@@ -123,20 +139,21 @@ def _level(
     both_triangles: bool,
     occupied: Occupied | None,
 ) -> _Level:
+    """Build the index tables for one level of the partition that is shifted by ``offset``."""
     # In units of the smallest blocks, the partition is the one with k0 = 1.
     unit = line.k0
     side = 1 << level
     origin = offset // unit
     units = (axis.size + 2 * unit - 2) // unit
-    reach = (extent_of(axis, line) + 2 * unit - 2) // unit
-    first, step = np.mgrid[origin : origin + units, -reach : reach + 1]
+    lag_limit = (extent_of(axis, line) + 2 * unit - 2) // unit
+    first, step = np.mgrid[origin : origin + units, -lag_limit : lag_limit + 1]
     low = np.minimum(first, first + step)
     high = np.maximum(first, first + step)
     row = low - low % side
     place, inset = np.divmod(high - row - first_column(side, 1), side)
     column = high - inset
 
-    in_level = (low >= origin) & (high * unit - offset < axis.size) & (np.abs(step) < reach)
+    in_level = (low >= origin) & (high * unit - offset < axis.size) & (np.abs(step) < lag_limit)
     if not line.levels:
         in_level &= step == 0
     elif not both_triangles:
@@ -161,7 +178,7 @@ def _level(
 
 
 def _stacked(arrays: Sequence[np.ndarray], fill: int, spare: int = 0) -> np.ndarray:
-    """Arrays stacked, with their last axes filled up to the longest and ``spare`` more."""
+    """Stack arrays, padding their last axes with ``fill`` to the longest length plus ``spare``."""
     longest = max(array.shape[-1] for array in arrays)
     stacked = np.full((len(arrays), *arrays[0].shape[:-1], longest + spare), fill)
     for row, array in zip(stacked, arrays, strict=True):
@@ -173,7 +190,11 @@ def _stacked(arrays: Sequence[np.ndarray], fill: int, spare: int = 0) -> np.ndar
 def axis_blocks(
     axis: Axis, k0: int, shifts: int, levels: int, both_triangles: bool, occupied: Occupied | None
 ) -> AxisBlocks:
-    """The tables for so many levels along an axis; if given, of the ``occupied`` blocks alone."""
+    """Build the index tables for the first ``levels`` block sizes along one axis of a grid.
+
+    Blocks below the diagonal are included only if ``both_triangles`` is true. If ``occupied`` is
+    given, a block is included only if its rows and its columns each contain one of those indices.
+    """
     line = as_line(axis, k0, shifts, levels)
     offsets = np.resize(line.offsets, shifts)
     sides = line.sizes or (line.k0,)
@@ -189,7 +210,7 @@ def axis_blocks(
         ]
         own_lookup = np.array([one.lookup for one in shifted])
         lookup = np.where(own_lookup < 0, lookup, slot_starts[-1] + own_lookup)
-        # The last interval is empty, and the slots that are padding have it at both ends.
+        # The last interval is empty. Padding slots use it for both their rows and their columns.
         starts = _stacked([one.starts for one in shifted], fill=axis.size, spare=1)
         own_ends = _stacked([one.ends for one in shifted], fill=starts.shape[1] - 1)
         ends.append(interval_starts[-1] + own_ends.swapaxes(0, 1))

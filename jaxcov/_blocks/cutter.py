@@ -1,4 +1,7 @@
-"""`Cutter`: the way from a band to its blocks and back, which a line and a grid each have."""
+"""Defines `Cutter`, the interface that maps between a band matrix and per-block values.
+
+It has one implementation for columns along a line, and one for a grid.
+"""
 
 from typing import NamedTuple, Protocol
 
@@ -16,17 +19,18 @@ from jaxcov._linalg.packing import ONE_EACH
 
 PerBlock = Float[Array, "shifts slots"]
 
-# How far rounding may move a bound on a norm.
+# The relative rounding error that is allowed for in a bound on a norm.
 _MARGIN = 2e-5
 
 
 class Norms(NamedTuple):
-    """The norms of some square blocks.
+    """The norms and sizes of a batch of square blocks.
 
     Attributes:
-        norm: Each block's norm.
-        sqrt_d: For a block on the diagonal, the root of its side. Under the Frobenius norm that is
-            its effective side, which is smaller where its columns are alike.
+        norm: The norm of each block.
+        sqrt_d: For a diagonal block, the square root of its side length. With the Frobenius norm it
+            is ``trace / norm``, the square root of the effective side length, which is smaller when
+            the block's columns are correlated.
     """
 
     norm: Array
@@ -34,22 +38,22 @@ class Norms(NamedTuple):
 
     @classmethod
     def of(cls, blocks: Float[Array, "blocks size size"], options: Options) -> "Norms":
-        """Measure a batch of blocks."""
+        """Compute the spectral or Frobenius norms of a batch of blocks, as ``options`` selects."""
         if options.norm == "spectral":
             norm = spectral_norm(blocks, options.method)
             return cls(norm, jnp.full_like(norm, blocks.shape[-1] ** 0.5))
         norm = frobenius_norm(blocks)
-        per_norm = lax.stop_gradient(1 / nonzero(norm))  # keeps the quotient's derivative in range
+        per_norm = lax.stop_gradient(1 / nonzero(norm))  # so that the derivative cannot overflow
         return cls(norm, ONE_EACH.trace(blocks) * per_norm / nonzero(norm * per_norm))
 
 
 class Measurements(NamedTuple):
-    """What is measured of each block ``I x J``.
+    """The statistics of each block ``S[I, J]`` that the thresholding test uses.
 
     Attributes:
         norm: ``‖S[I, J]‖``.
         scale: ``sqrt(‖S[I, I]‖ ‖S[J, J]‖)``.
-        d: The block's side, or its effective side under the Frobenius norm.
+        d: The block's side length, or its effective side length with the Frobenius norm.
     """
 
     norm: PerBlock
@@ -58,30 +62,37 @@ class Measurements(NamedTuple):
 
 
 def scale_of(row_norm: Array, column_norm: Array) -> Array:
-    """`Measurements.scale`. The roots are taken first, because the product could overflow."""
+    """Return ``sqrt(row_norm * column_norm)``, taking square roots first to avoid overflow."""
     return safe_sqrt(row_norm) * safe_sqrt(column_norm)
 
 
 class Sized(NamedTuple):
-    """The `Measurements` of some blocks that depend on the data, or bounds on them."""
+    """The norm and the scale of each block, as defined in `Measurements`, or bounds on them."""
 
     norm: Array
     scale: Array
 
 
 class Bar(NamedTuple):
-    """What measurements must settle, so that the rest of the work on them may be spared.
+    """A stopping criterion for the iterative computation of block norms.
+
+    The iteration may stop once its bounds decide whether ``norm > ratio * scale`` for every block.
 
     Attributes:
-        ratio: Whether each block's norm is above this many times its scale.
-        graded: Whether the norm and the scale of a block that is above it must also be exact.
+        ratio: The threshold of each block divided by its scale.
+        graded: Whether the exact norm and scale are needed for blocks that exceed their threshold,
+            as they are for soft thresholding.
     """
 
     ratio: PerBlock
     graded: bool
 
     def is_open(self, lower: Sized, upper: Sized) -> Array:
-        """Whether these bounds on some blocks, whose ratios the bar has, leave any unsettled."""
+        """Return whether the bounds on any block's norm and scale still need to be tightened.
+
+        A block needs tighter bounds if they do not yet decide its test or, with `graded`, if it may
+        exceed its threshold. ``lower`` and ``upper`` have one entry for each entry of `ratio`.
+        """
         may_pass = upper.norm * (1 + _MARGIN) > self.ratio * lower.scale
         if self.graded:
             return jnp.any(may_pass)
@@ -90,20 +101,27 @@ class Bar(NamedTuple):
 
 
 class Cutter(Protocol):
-    """Goes between a band and the blocks of one layout."""
+    """Maps between a band matrix and arrays with one value for each block of a layout."""
 
     @property
     def layout(self) -> AnyLayout:
-        """Where the blocks are."""
+        """The positions and sizes of the blocks."""
 
     def sides(self, dtype: DTypeLike) -> PerBlock:
-        """The side of each block, as if it were whole."""
+        """Return the side length of each block, ignoring truncation at the edge of the matrix."""
 
     def measure(self, band: Band, options: Options, bar: Bar | None) -> Measurements:
-        """Measure every block: exactly or, given a bar, at least well enough to settle it."""
+        """Compute the norm, scale and side length of every block of ``band``.
+
+        With a stopping criterion ``bar``, the results may be bounds that are only tight enough to
+        decide each block's test. Otherwise they are exact.
+        """
 
     def sums(self, band: Band) -> PerBlock:
-        """The sum of the band's entries in each block."""
+        """Return the sum of the entries of ``band`` in each block."""
 
     def spread(self, multipliers: PerBlock) -> Band:
-        """Each entry's multiplier, averaged over the shifts. Diagonal blocks are kept whole."""
+        """Expand per-block multipliers to a band with one multiplier per matrix entry.
+
+        The result is the mean over the shifted partitions. Diagonal blocks have the multiplier 1.
+        """

@@ -1,7 +1,8 @@
-"""`GridCutter`: the paper's blocks on a grid, each a product of one of its blocks for each axis.
+"""Computes block norms and applies block multipliers for columns that lie on a grid.
 
-Blocks with the same number of cells on a side form one padded tensor. Their multipliers are a
-tensor too, with the *slots* of one axis along each of its own.
+A block on a grid is the Cartesian product of one block for each axis. Blocks with the same side
+length are processed as one padded batch. The multipliers form a tensor with one dimension per grid
+axis, indexed by that axis's *slots* (positions for blocks; see `AxisBlocks`).
 """
 
 import dataclasses
@@ -30,12 +31,12 @@ from jaxcov._runtime.batches import map_chunks
 
 
 def _table(values: np.ndarray, dtype: DTypeLike | None = None) -> Array:
-    """A static table on the device. XLA would take long to fold all that is made from it."""
+    """Convert a NumPy table to a JAX array that is hidden from XLA's slow constant folding."""
     return opaque(jnp.asarray(values, dtype))
 
 
 def _outer_product(per_axis: Sequence[Array]) -> Array:
-    """For each shift, the outer product of one vector for each axis."""
+    """Return the outer product of one vector per grid axis, batched over the leading shift axis."""
     factors = []
     for number, vectors in enumerate(per_axis):
         shape = [1] * len(per_axis)
@@ -45,7 +46,10 @@ def _outer_product(per_axis: Sequence[Array]) -> Array:
 
 
 def _slots_of_pairs(axis: AxisBlocks, shift: Array, first: Array, second: Array) -> Array:
-    """The slot of each pair of indices along one axis."""
+    """Return the number of the block that contains each index pair ``(first, second)``.
+
+    The indices are along one axis of the grid, and ``shift`` selects the shifted partition.
+    """
     offset = jnp.asarray(axis.offsets)[shift] % axis.unit
     first = (first + offset) // axis.unit
     second = (second + offset) // axis.unit
@@ -55,7 +59,7 @@ def _slots_of_pairs(axis: AxisBlocks, shift: Array, first: Array, second: Array)
 
 @dataclasses.dataclass(frozen=True)
 class GridCutter:
-    """The `Cutter` of a `GridLayout`. It always measures exactly."""
+    """Maps between a band matrix and the blocks of a grid. It always computes exact norms."""
 
     layout: GridLayout
 
@@ -92,22 +96,29 @@ class GridCutter:
             (sums,) = transposed(banded.widen(band[:, : layout.width], layout.width))
             return sums
         _, transposed = jax.vjp(functools.partial(self._in_windows, on_diagonal=0), zeros)
-        (sums,) = transposed(windows.from_band(band, self._reached))
+        (sums,) = transposed(windows.from_band(band, self._covered_lattice))
         return sums
 
     def spread(self, multipliers: PerBlock) -> Band:
         if self.layout.compact:
             return self._in_band(multipliers, on_diagonal=1) / self.layout.shifts
         mean = self._in_windows(multipliers, on_diagonal=1) / self.layout.shifts
-        return windows.to_band(mean, self._reached, self.layout.width)
+        return windows.to_band(mean, self._covered_lattice, self.layout.width)
 
     @property
-    def _reached(self) -> Lattice:
-        """The lattice, with the pairs of cells that the blocks reach."""
+    def _covered_lattice(self) -> Lattice:
+        """The lattice, restricted to the lags along each axis that the blocks cover."""
         return self.layout.space.within(self.layout.extents)
 
     def _cells_of(self, shift: Array, items: Sequence[Array], end: int, side: int) -> Array:
-        """The ``side`` cells at one end of each of some blocks; -1 for padding."""
+        """Return the flat cell indices of the rows or columns of some blocks, padded with -1.
+
+        Args:
+            shift: The shifted partition of each block.
+            items: For each grid axis, the position of each block in that axis's tables.
+            end: `ROW_END` for the rows, or `COLUMN_END` for the columns.
+            side: The number of indices per block, including padding.
+        """
         rest = jnp.arange(side, dtype=jnp.int32)[None, :]
         cells = jnp.int32(0)
         inside = jnp.bool_(True)
@@ -119,7 +130,11 @@ class GridCutter:
         return opaque(jnp.where(inside & (rest == 0), cells, -1))
 
     def _boxes_of(self, levels: Levels) -> list[list[slice]]:
-        """Where one level's slots lie among the items, and where its diagonal blocks do."""
+        """Return the slices of the tensor of norms that belong to one level of the partition.
+
+        The first list has one slice per axis for the level's blocks. The second has the same for
+        the diagonal blocks of their row and column intervals.
+        """
         per_axis = list(zip(self.layout.axes, levels, strict=True))
         return [
             [axis.slots_of(level) for axis, level in per_axis],
@@ -127,9 +142,12 @@ class GridCutter:
         ]
 
     def _norms_of_items(self, band: Band, options: Options) -> Norms:
-        """The norms by shift and by an *item* on each axis: a slot, or an interval's own block."""
+        """Compute the norms of all blocks, and of the diagonal blocks that their tests need.
+
+        The result is indexed by the shift and by one item of `AxisBlocks` for each grid axis.
+        """
         layout = self.layout
-        present = sizes.now()
+        device_sizes = sizes.now()
         counts = (layout.shifts, *(axis.items for axis in layout.axes))
         numbers = jnp.arange(math.prod(counts), dtype=jnp.int32).reshape(counts)
 
@@ -145,8 +163,8 @@ class GridCutter:
             boxes = [box for levels in same_side for box in self._boxes_of(levels)]
             in_boxes = [numbers[:, *box] for box in boxes]
             chosen = opaque(jnp.concatenate([x.ravel() for x in in_boxes]))
-            copies = 8 if present.wide else 1
-            at_once = present.at_once(present.blocks, copies * max(side, 8) ** 2)
+            copies = 8 if device_sizes.wide else 1
+            at_once = device_sizes.at_once(device_sizes.blocks, copies * max(side, 8) ** 2)
             norms = map_chunks(functools.partial(norms_of, side=side), (chosen,), at_once)
             pieces = jnp.split(norms.T, np.cumsum([x.size for x in in_boxes])[:-1], axis=1)
             for box, piece, like in zip(boxes, pieces, in_boxes, strict=True):
@@ -156,7 +174,11 @@ class GridCutter:
         return Norms(*found)
 
     def _norms_at_end(self, of_items: Norms, end: int) -> Norms:
-        """For each slot, the norms of the diagonal block of its rows, or of its columns."""
+        """For each block ``S[I, J]``, look up the norms of ``S[I, I]`` or of ``S[J, J]``.
+
+        ``end`` is `ROW_END` for the first, or `COLUMN_END` for the second. ``of_items`` is the
+        result of `_norms_of_items`.
+        """
         axes = self.layout.axes
 
         def by_slot(values: Array) -> Array:
@@ -169,11 +191,14 @@ class GridCutter:
         return jax.tree.map(by_slot, of_items)
 
     def _cells_at_end(self, end: int, dtype: DTypeLike) -> Array:
-        """How many cells each slot has in its rows, or in its columns."""
+        """Return the number of rows (for `ROW_END`) or columns (for `COLUMN_END`) of each block."""
         return _outer_product([_table(axis.slot_lengths(end), dtype) for axis in self.layout.axes])
 
     def _by_slots(self, multipliers: Array, shift: Array, on_diagonal: float) -> Array:
-        """One shift's multipliers, with an axis of slots for each of the lattice's."""
+        """Reshape one shifted partition's multipliers to a tensor with a dimension per grid axis.
+
+        Diagonal blocks get the value ``on_diagonal``. Each dimension is padded with one zero.
+        """
         axes = self.layout.axes
         own = multipliers.reshape([axis.slots for axis in axes])
         flags = [_table(axis.is_diagonal, own.dtype)[shift][None] for axis in axes]
@@ -181,8 +206,12 @@ class GridCutter:
         return jnp.pad(own, (0, 1))  # a slot for the pairs that are in no block
 
     def _in_windows(self, multipliers: PerBlock, on_diagonal: float) -> Array:
-        """Each pair of cells' multiplier, added up over the shifts, as a tensor of `windows`."""
-        lattice = self._reached
+        """Return the multiplier of each pair of cells, summed over the shifted partitions.
+
+        The result has the tensor form that the module `windows` defines. Diagonal blocks have the
+        multiplier ``on_diagonal``.
+        """
+        lattice = self._covered_lattice
 
         def add(total: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
             own, shift = step
@@ -198,9 +227,11 @@ class GridCutter:
         return total
 
     def _in_band(self, multipliers: PerBlock, on_diagonal: float, transposed: bool = False) -> Band:
-        """Each entry's multiplier, or its mirror image's, added up over the shifts.
+        """Return the multiplier of each entry of the band, summed over the shifted partitions.
 
-        Entry by entry this is slower than `_in_windows`, but it spends nothing on masked cells.
+        With ``transposed``, entry ``(i, j)`` gets the multiplier of ``(j, i)``. Diagonal blocks
+        have the multiplier ``on_diagonal``. This is slower per entry than `_in_windows`, but does
+        no work for masked cells.
         """
         layout = self.layout
         pairs, inside = windows.indices(layout.space, layout.width)

@@ -1,4 +1,4 @@
-"""`GridLayout`: a grid's partition, whose blocks are products of one block for each axis."""
+"""Defines the block partition of a grid, in which each block is a product of one block per axis."""
 
 import dataclasses
 import functools
@@ -18,17 +18,17 @@ from jaxcov._blocks.axis_partition import (
 from jaxcov._blocks.partition import Layout, TestedSlots
 from jaxcov._columns.grid import Lattice
 
-# A level of a grid: one level for each of its axes.
+# A level (block size) of a grid's partition, given as one level for each axis.
 Levels = tuple[int, ...]
 
 
 @dataclasses.dataclass(frozen=True)
 class GridLayout:
-    """The levels and shifted partitions of a lattice. It answers what a line's `Layout` does.
+    """The block sizes and shifted partitions for a grid, with the same interface as `Layout`.
 
     Attributes:
-        compact: Whether each axis has slots only where some cell exists. The blocks that this
-            leaves out are all zeros, so it changes no estimate.
+        compact: Whether to omit the blocks that contain only masked cells along some axis. Such
+            blocks are all zeros, so omitting them does not change the estimate.
     """
 
     space: Lattice
@@ -40,7 +40,10 @@ class GridLayout:
 
     @classmethod
     def up_to(cls, max_block_size: float, space: Lattice, k0: int, shifts: int) -> "GridLayout":
-        """Every level whose whole blocks have no more cells on a side than the cap."""
+        """Return the layout with every level whose blocks have side at most ``max_block_size``.
+
+        The side is the number of grid cells in a block's rows, before truncation at the edges.
+        """
         empty = cls(space, k0, (), shifts, compact=space.is_sparse)
         per_axis = []
         for axis in space.axes:
@@ -51,17 +54,17 @@ class GridLayout:
         return dataclasses.replace(empty, levels=allowed)
 
     def side(self, levels: Levels) -> int:
-        """The cells on a side of a whole block."""
+        """Return the side length, in grid cells, of an untruncated block at ``levels``."""
         per_axis = zip(levels, self.space.axes, strict=True)
         sides = (min(self.k0 << level, axis.size) for level, axis in per_axis if axis.ordered)
         return math.prod(sides)
 
     def first(self, count: int) -> "GridLayout":
-        """The layout with only its first so many levels."""
+        """Return the layout with only its first ``count`` levels."""
         return dataclasses.replace(self, levels=self.levels[:count])
 
     def least_d(self, level: int) -> float:
-        """A bound on the ``d`` of a level's blocks, however they are clipped."""
+        """Return a lower bound on the side length ``d`` of a level's blocks, even if truncated."""
         least = 1.0
         for axis, own in zip(self.axes, self.levels[level], strict=True):
             areas = axis.slot_lengths(ROW_END) * axis.slot_lengths(COLUMN_END)
@@ -71,21 +74,25 @@ class GridLayout:
 
     @property
     def p(self) -> int:
-        """The number of columns."""
+        """The number of columns of the data, which is the number of unmasked cells."""
         return self.space.p
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        """The side of each level's blocks."""
+        """The side length of the blocks at each level."""
         return tuple(map(self.side, self.levels))
 
     def _levels_along(self, number: int) -> int:
-        """How many levels one axis has."""
+        """Return the number of levels (block sizes) that are used along the axis ``number``."""
         return max((levels[number] + 1 for levels in self.levels), default=0)
 
     @property
     def axes(self) -> list[AxisBlocks]:
-        """The blocks along each axis. The first needs only the upper triangle, as a band does."""
+        """The tables of the blocks along each axis.
+
+        The first axis needs only the blocks of the upper triangle, because a band stores only that
+        triangle.
+        """
         first = 1 if self.space.axes[0].kind == "apart" else 0
         return [
             axis_blocks(
@@ -101,7 +108,7 @@ class GridLayout:
 
     @property
     def extents(self) -> list[int]:
-        """How far the blocks reach along each axis."""
+        """For each axis, an exclusive upper bound on the lag between two cells in any block."""
         return [
             extent_of(axis, as_line(axis, self.k0, self.shifts, self._levels_along(number)))
             for number, axis in enumerate(self.space.axes)
@@ -109,16 +116,20 @@ class GridLayout:
 
     @property
     def width(self) -> int:
-        """How many diagonals the blocks touch."""
+        """The number of diagonals of the covariance matrix that the blocks cover."""
         return self.space.within(self.extents).width
 
     @property
     def slots(self) -> int:
-        """How many products of slots there are. Those of levels past the cap stay empty."""
+        """The number of positions for blocks in each shifted partition.
+
+        It is the product of the numbers for the axes. Positions whose blocks would exceed the
+        maximum block size stay empty.
+        """
         return math.prod(axis.slots for axis in self.axes)
 
     def tested(self) -> TestedSlots:
-        """Which slots hold a block that is tested."""
+        """Return which positions hold an off-diagonal block, and the blocks' side lengths."""
         axes = self.axes
         sides = np.zeros([axis.slots for axis in axes], int)
         for levels in self.levels:
@@ -136,7 +147,7 @@ class GridLayout:
         return TestedSlots(np.array(holds_block), sides.ravel())
 
     def columns_of(self, shift: int, slot: int) -> list[np.ndarray]:
-        """The columns at each end of a block."""
+        """Return the index arrays ``[I, J]`` of the block ``S[I, J]`` at this shift and slot."""
         axes = self.axes
         slots = np.unravel_index(slot, [axis.slots for axis in axes])
         found = []

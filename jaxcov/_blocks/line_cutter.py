@@ -1,4 +1,4 @@
-"""`LineCutter`: between a band and the paper's blocks on one line of columns."""
+"""Computes block norms and applies block multipliers for columns that lie along a line."""
 
 import dataclasses
 
@@ -19,10 +19,17 @@ from jaxcov._linalg.numerics import matmul
 from jaxcov._runtime import loops, sizes
 
 
-def _met_by_rows(
+def _row_multipliers(
     level: Float[Array, " slots"], size: int, first: Array, layout: Layout
 ) -> Float[Array, "3 p"]:
-    """The multipliers of each row's three blocks in a level, from its ``first`` row on."""
+    """Return the multipliers of the three blocks that each matrix row crosses at one level.
+
+    Args:
+        level: The multipliers of the level's blocks.
+        size: The side length of those blocks.
+        first: The position of the matrix's first row within the shifted partition.
+        layout: The layout of the blocks.
+    """
     # An odd block row has no third block, and gets a zero.
     by_slot = jnp.pad(lanes.deinterleaved(level, SLOTS), [(0, 1), (0, 0)])
     if layout.shifts > 1:  # a TPU would loop over a batch of slices, but can gather whole rows
@@ -35,11 +42,11 @@ def _met_by_rows(
 
 @dataclasses.dataclass(frozen=True)
 class LineCutter:
-    """The `Cutter` of a `Layout`.
+    """Maps between a band matrix and the blocks of a one-dimensional `Layout`.
 
     Attributes:
-        offsets: How many columns before the band's first each shifted partition starts. They are
-            the layout's own, unless the band is one device's stretch of a larger one.
+        offsets: How many columns before the band's first column each shifted partition starts. They
+            equal ``layout.offsets``, unless the band is one device's shard of a larger band.
     """
 
     layout: Layout
@@ -64,9 +71,9 @@ class LineCutter:
         if layout.shifts == 1:
             return self._spread_one(multipliers[0], self.offsets[0])
 
-        present = sizes.now()
-        room = present.at_once(present.batch, layout.p * layout.width)
-        if present.wide and room >= layout.shifts:
+        device_sizes = sizes.now()
+        max_shifts = device_sizes.at_once(device_sizes.batch, layout.p * layout.width)
+        if device_sizes.wide and max_shifts >= layout.shifts:
             return jnp.mean(jax.vmap(self._spread_one)(multipliers, self.offsets), axis=0)
 
         def add(total: Band, shift: tuple[Array, Array]) -> tuple[Band, None]:
@@ -77,35 +84,42 @@ class LineCutter:
         return total / layout.shifts
 
     def _spread_one(self, multipliers: Float[Array, " slots"], offset: Array) -> Band:
-        """Each entry's multiplier in one shifted partition."""
+        """Expand the block multipliers of one shifted partition to a band of per-entry values."""
         if sizes.now().wide:
             return self._spread_by_rows(multipliers, offset)
         return self._spread_by_cells(multipliers, offset)
 
     def _spread_by_rows(self, multipliers: Float[Array, " slots"], offset: Array) -> Band:
-        """For an accelerator: a row meets up to three blocks a level, and each entry picks one."""
+        """Expand block multipliers to a band of per-entry values, on an accelerator.
+
+        A row crosses at most three blocks per level, and each entry selects among their
+        multipliers.
+        """
         layout = self.layout
         row = jnp.arange(layout.p, dtype=jnp.int32)[:, None] + offset
         lag = jnp.arange(layout.width, dtype=jnp.int32)[None, :]
         band = jnp.zeros((layout.p, layout.width), multipliers.dtype)
         by_level = jnp.split(multipliers, layout.level_starts[1:-1])
         for size, level in zip(layout.sizes, by_level, strict=False):
-            met = _met_by_rows(level, size, offset % (2 * size), layout)
+            crossed = _row_multipliers(level, size, offset % (2 * size), layout)
             column = row % size + lag - first_column(size, layout.k0)
-            for block, multiplier in enumerate([*met, jnp.zeros_like(met[0])]):
+            for block, multiplier in enumerate([*crossed, jnp.zeros_like(crossed[0])]):
                 band = jnp.where(column >= block * size, multiplier[:, None], band)
         return jnp.where(row % layout.k0 + lag < layout.k0, 1, band)
 
     def _spread_by_cells(self, multipliers: Float[Array, " slots"], offset: Array) -> Band:
-        """For a CPU: a block is a union of *cells* of ``k0 x k0`` entries, each looked up once."""
+        """Expand block multipliers to a band of per-entry values, on a CPU.
+
+        Every block is a union of ``k0 x k0`` cells, so the multiplier is looked up once per cell.
+        """
         k0 = self.layout.k0
         width = self.layout.width
         first_row, inset = jnp.divmod(offset, k0)
         cells = self._cells(multipliers, first_row)
         cell_rows, cell_distances = cells.shape
 
-        # Entry d of a cell's row a lies (a + d) // k0 cells to the right. Picking that out by a
-        # product with zeros and ones is three times as fast as any gather or reshape.
+        # Entry d of row a of a cell lies (a + d) // k0 cells to the right. Selecting it by
+        # multiplying with a 0/1 matrix is three times as fast as any gather or reshape.
         if k0 > 1:
             a, d = jnp.divmod(jnp.arange(k0 * width, dtype=jnp.int32), width)
             distance = jnp.arange(cell_distances, dtype=jnp.int32)
@@ -115,7 +129,10 @@ class LineCutter:
         return lax.dynamic_slice_in_dim(rows, inset, self.layout.p)
 
     def _cells(self, multipliers: Float[Array, " slots"], first_row: Array) -> Band:
-        """The multiplier of each cell, as a band. In cells the partition is the one with k0 = 1."""
+        """Return a band with the multiplier of each ``k0 x k0`` cell, from cell row ``first_row``.
+
+        Measured in cells, the partition is the one with ``k0 = 1``.
+        """
         layout = self.layout
         k0 = layout.k0
         row = first_row + jnp.arange((layout.p + 2 * k0 - 2) // k0, dtype=jnp.int32)[:, None]

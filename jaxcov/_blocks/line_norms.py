@@ -1,8 +1,8 @@
-"""The norms of a line's blocks as a CPU finds them: each level is cut out as one padded batch.
+"""Computes block norms on a CPU, for columns along a line, with one padded batch per level.
 
-A level is taken a *pair* of block rows at a time, as `partition` describes. Each pair is cut as its
-five slots, then the diagonal blocks of its two row intervals, then those of its column intervals,
-which above level 0 are off the row grid.
+Each level is processed in *pairs* of block rows, as `partition` describes. For each pair we extract
+its five blocks, then the diagonal blocks of its two row intervals, and then the diagonal blocks of
+its column intervals. Above level 0, the column intervals are not aligned with the row intervals.
 """
 
 import jax
@@ -24,19 +24,20 @@ from jaxcov._runtime.batches import map_chunks
 
 Offsets = Int[Array, " shifts"]
 
-# Where the diagonal blocks of the row intervals, and of the column intervals, start in a pair.
+# Among the blocks extracted for a pair of block rows, the positions of the first diagonal block of
+# the row intervals, and of the first of the column intervals.
 _ROWS = SLOTS
 _COLUMNS = SLOTS + 2
 
 
 def _corners(size: int, pairs: int, offsets: Offsets) -> Int[Array, " shifts*pairs"]:
-    """The first row of each pair, shift after shift."""
+    """Return the first row of each pair of block rows, concatenated over the shifted partitions."""
     pair = jnp.arange(pairs, dtype=jnp.int32)[None, :]
     return (2 * size * pair - offsets[:, None] % (2 * size)).ravel()
 
 
 def sides_of(layout: Layout, dtype: DTypeLike) -> PerBlock:
-    """The side of each slot's block."""
+    """Return the untruncated side length of every block in the layout."""
     slot = jnp.arange(layout.slots, dtype=jnp.int32)
     level = jnp.zeros_like(slot)
     for start in layout.level_starts[1:-1]:
@@ -45,10 +46,14 @@ def sides_of(layout: Layout, dtype: DTypeLike) -> PerBlock:
     return jnp.broadcast_to(sides, (layout.shifts, layout.slots))
 
 
-def _cut(
+def _extract_blocks(
     band: Band, corners: Array, size: int, k0: int, column_intervals: int
 ) -> Float[Array, "blocks size size"]:
-    """The blocks of the pairs at these corners, with so many of their three column intervals."""
+    """Extract the blocks of the pairs of block rows that start at the rows ``corners``.
+
+    Each pair gives its five blocks, the diagonal blocks of its two row intervals, and the diagonal
+    blocks of the first ``column_intervals`` of its three column intervals.
+    """
     first = first_column(size, k0)
     diagonal = [0, size, *(first + size * k for k in range(column_intervals))]
     tops = np.array([*(size * SLOT_ROW), *diagonal], np.int32)
@@ -58,29 +63,34 @@ def _cut(
 
 
 def _pairs_at_once(size: int) -> int:
-    present = sizes.now()
-    return present.at_once(present.blocks, 10 * max(size, 8) ** 2)
+    device_sizes = sizes.now()
+    return device_sizes.at_once(device_sizes.blocks, 10 * max(size, 8) ** 2)
 
 
 def _exact_level(
     band: Band, size: int, layout: Layout, offsets: Offsets, options: Options
 ) -> Norms:
-    """The norms of one level, by shift, pair and block."""
+    """Compute the exact norms of the blocks of side ``size``.
+
+    The result is indexed by shift, pair of block rows, and block within the pair.
+    """
 
     def of_pairs(corners: Array) -> Norms:
-        norms = Norms.of(_cut(band, corners, size, layout.k0, column_intervals=2), options)
+        norms = Norms.of(
+            _extract_blocks(band, corners, size, layout.k0, column_intervals=2), options
+        )
         return jax.tree.map(lambda x: x.reshape(len(corners), -1), norms)
 
     corners = _corners(size, layout.pairs(size), offsets)
     at_once = _pairs_at_once(size)
     if options.method == "svd":
-        at_once = len(corners)  # the definition: one batched SVD a level
+        at_once = len(corners)  # follow the definition: one batched SVD per level
     norms = map_chunks(of_pairs, (corners,), at_once)
     return jax.tree.map(lambda x: x.reshape(layout.shifts, layout.pairs(size), -1), norms)
 
 
 def _exact(band: Band, layout: Layout, offsets: Offsets, options: Options) -> Measurements:
-    """Measure every block of every level and shift."""
+    """Compute the exact norm, scale and side length of every block, for all levels and shifts."""
     levels = [_exact_level(band, size, layout, offsets, options) for size in layout.sizes]
     norm, sqrt_d = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), *levels)
 
@@ -88,8 +98,8 @@ def _exact(band: Band, layout: Layout, offsets: Offsets, options: Options) -> Me
         return values[..., _ROWS + SLOT_ROW]
 
     def of_columns(values: Array) -> Array:
-        # The third interval is the next pair's first. After a level's last pair it is empty, so
-        # whatever is found there meets only blocks of zeros.
+        # The third column interval is the first of the next pair. For the last pair of a level it
+        # is empty, so the value that is rolled in is used only for blocks of zeros.
         own = values[..., _COLUMNS:]
         third = jnp.roll(own[..., :1], -1, axis=1)
         return jnp.concatenate([own, third], axis=-1)[..., SLOT_COLUMN]
@@ -103,20 +113,25 @@ def _exact(band: Band, layout: Layout, offsets: Offsets, options: Options) -> Me
 
 
 def _by_slot(norms: Float[Array, " blocks"], pairs: int) -> Sized:
-    """Each pair's slots, from the norms of pairs that were cut with all three column intervals."""
+    """Return the norm and scale of the five blocks in each pair of block rows.
+
+    ``norms`` holds the norms of the blocks from `_extract_blocks` with ``column_intervals=3``.
+    """
     norms = norms.reshape(pairs, -1)
-    roots = safe_sqrt(norms)
-    first_row = roots[:, _ROWS : _ROWS + 1]
-    second_row = roots[:, _ROWS + 1 : _COLUMNS]
-    columns = roots[:, _COLUMNS:]
+    sqrt_norms = safe_sqrt(norms)
+    first_row = sqrt_norms[:, _ROWS : _ROWS + 1]
+    second_row = sqrt_norms[:, _ROWS + 1 : _COLUMNS]
+    columns = sqrt_norms[:, _COLUMNS:]
     scale = jnp.hstack([first_row * columns, second_row * columns[:, 1:]])
     return Sized(norms[:, :SLOTS], scale)
 
 
 def _bounded_level(band: Band, size: int, layout: Layout, offsets: Offsets, bar: Bar) -> Sized:
-    """Upper bounds for one level, whose slots the bar has, on the right side of that bar.
+    """Compute upper bounds on the norms and scales of the blocks of side ``size``.
 
-    Rough bounds settle that for most blocks, at a third of the cost of exact norms.
+    The bounds give the same test result as the exact values, for the thresholds in ``bar``, which
+    covers this level only. Loose bounds suffice for most blocks, and cost a third as much as exact
+    norms.
     """
     # The blocks of the last pairs lie wholly to the right of the matrix.
     pairs = max(layout.pairs(size, less=first_column(size, layout.k0)), 1)
@@ -130,7 +145,7 @@ def _bounded_level(band: Band, size: int, layout: Layout, offsets: Offsets, bar:
         def unsettled(lower: Array, upper: Array) -> Array:
             return own_bar.is_open(_by_slot(lower, len(index)), _by_slot(upper, len(index)))
 
-        blocks = _cut(band, corners[index], size, layout.k0, column_intervals=3)
+        blocks = _extract_blocks(band, corners[index], size, layout.k0, column_intervals=3)
         norms = bound_until(blocks, unsettled)
         if bar.graded:
             norms += norm_changes(blocks)
@@ -145,7 +160,7 @@ def _bounded_level(band: Band, size: int, layout: Layout, offsets: Offsets, bar:
 
 
 def _bounded(band: Band, layout: Layout, offsets: Offsets, bar: Bar) -> Sized:
-    """`_bounded_level` for every level."""
+    """Compute bounds on the norms and scales at all levels, tight enough to decide each test."""
     by_level = jnp.split(bar.ratio, layout.level_starts[1:-1], axis=1)
     levels = [
         _bounded_level(band, size, layout, offsets, bar._replace(ratio=ratio))
@@ -157,7 +172,11 @@ def _bounded(band: Band, layout: Layout, offsets: Offsets, bar: Bar) -> Sized:
 def measure(
     band: Band, layout: Layout, offsets: Offsets, options: Options, bar: Bar | None
 ) -> Measurements:
-    """Measure every block: exactly or, given a bar, at least well enough to settle it."""
+    """Compute the norm, scale and side length of every block of ``band``, on a CPU.
+
+    With a stopping criterion ``bar``, the results may be bounds that are only tight enough to
+    decide each block's test. Otherwise they are exact.
+    """
     if bar is None:
         return _exact(band, layout, offsets, options)
     return Measurements(*_bounded(band, layout, offsets, bar), d=sides_of(layout, band.dtype))

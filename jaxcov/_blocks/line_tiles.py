@@ -1,18 +1,19 @@
-"""The norms of a line's blocks as an accelerator finds them, with several levels in one batch.
+"""Computes block norms on an accelerator, for columns along a line, with several levels per batch.
 
-A TPU multiplies a small block no faster than a large one, and its compiler takes seconds over each
-batched product. So the levels share *tiles* as large as the largest blocks: a tile holds a level's
-consecutive blocks along its diagonal, and zeros elsewhere. Those blocks already lie along a
-diagonal of the covariance, so a tile is a dense square of it with the rest masked out.
+A TPU multiplies a small block no faster than a large one, and takes seconds to compile each batched
+product. The levels therefore share square *tiles* as large as the largest blocks. A tile holds
+consecutive blocks of one level along its diagonal, and zeros elsewhere. Those blocks already lie
+along a diagonal of the covariance matrix, so a tile is a dense submatrix with the other entries
+masked out.
 
-The work is cut into *stretches*, each the rows of one pair of the largest blocks. For each level a
-stretch has ten tiles, which hold the blocks in this order::
+The rows are divided into *stretches*, each of which is two block rows of the largest blocks. For
+each level a stretch has ten tiles, which hold the blocks in this order::
 
     0, 1     the first block of each block row
-    2, 3     its second
+    2, 3     the second block of each block row
     4        the third blocks, which only even block rows have
-    5, 6     the diagonal blocks of the rows
-    7, 8, 9  the diagonal blocks of the columns
+    5, 6     the diagonal blocks of the row intervals
+    7, 8, 9  the diagonal blocks of the column intervals
 """
 
 import dataclasses
@@ -43,61 +44,72 @@ _ROWS = 5
 _COLUMNS = 7
 _TILES = 10
 
-# A value for each slot of each stretch, level after level.
+# One value for each block of each stretch, with the levels concatenated along the second axis.
 PerStretch = Float[Array, "stretches slots"]
-# Squaring finds spectral norms, for which ``d`` is only the side.
+# Repeated squaring gives spectral norms, for which ``d`` is the side length and is not computed.
 _Found = Sized | Measurements
 
 
 @dataclasses.dataclass(frozen=True)
 class _Levels:
-    """Consecutive levels of a layout that share tiles, by the sides of their blocks."""
+    """A group of consecutive levels that use one tile size; ``sides`` lists their block sizes."""
 
     layout: Layout
     sides: tuple[int, ...]
 
     @property
     def tile(self) -> int:
-        """The side of a tile."""
+        """The side length of a tile, which is the largest block size in the group."""
         return self.sides[-1]
 
     @property
     def packing(self) -> AlongDiagonal:
-        """How the blocks lie in the tiles."""
+        """The arrangement of each level's blocks along the diagonals of the tiles."""
         return AlongDiagonal(self.sides, cell=self.sides[0])
 
     def columns_tile(self, side: int) -> int:
-        """The tile in which a level's columns start, counted from ``3 k0`` before the stretch."""
+        """Return the index of the tile with the first column interval of blocks of size ``side``.
+
+        Tiles are counted from ``3 * k0`` columns before the first row of the stretch.
+        """
         return 3 * side // self.tile
 
     def slots(self, side: int) -> int:
-        """How many slots a level has in one stretch."""
+        """Return the number of blocks of size ``side`` in one stretch of ``2 * tile`` rows."""
         return SLOTS * self.tile // side
 
     def lead(self, side: int, offset: Array) -> Array:
-        """How many slots of a level the first stretch has before the layout's first."""
+        """Return how many blocks of size ``side`` in the first stretch precede the layout's first.
+
+        A stretch is a group of ``2 * tile`` rows. In the partition shifted by ``offset``, the first
+        stretch can start before the first block that the layout lists.
+        """
         return SLOTS * (offset % (2 * self.tile) // (2 * side))
 
 
 def _groups(layout: Layout) -> list[_Levels]:
-    """The levels that fit a TPU's matrix unit, and then each larger one by itself."""
+    """Group the levels: those that fit a TPU's matrix unit together, and each larger one alone."""
     small = tuple(side for side in layout.sizes if side <= sizes.LANES)
     large = [(side,) for side in layout.sizes[len(small) :]]
     return [_Levels(layout, sides) for sides in [small, *large] if sides]
 
 
 def _tiles_of(band: Band, corner: Array, levels: _Levels) -> Float[Array, "levels 10 tile tile"]:
-    """The tiles of the stretch that starts at this row."""
+    """Extract the ten tiles per level for the two largest block rows starting at row ``corner``.
+
+    The module docstring lists the blocks that each tile holds.
+    """
     tile = levels.tile
     k0 = levels.layout.k0
-    reach = first_column(tile, k0) + 3 * tile
+    strip_width = first_column(tile, k0) + 3 * tile
     rows = corner + jnp.arange(2 * tile).reshape(2, tile)
-    # Side by side, all are unskewed at once. Each spills only below the next one's diagonal.
+    # Concatenate the pieces to convert them from band to dense form in one call. Each piece
+    # overflows only into the area below the next one's diagonal.
     near = banded.widen(band[:, :tile], tile)
     later = [banded.rows_at(near, rows - 3 * k0 + 2 * tile * k) for k in range(3)]
-    parts = [*later, banded.rows_at(band[:, :reach], rows)]
+    parts = [*later, banded.rows_at(band[:, :strip_width], rows)]
     skewed = jnp.concatenate(parts, axis=2)
-    dense = jax.vmap(lambda part: banded.unskew(part, 3 * tile + reach))(skewed)
+    dense = jax.vmap(lambda part: banded.unskew(part, 3 * tile + strip_width))(skewed)
     strips = dense[:, :, 3 * tile :]
     squares = jnp.concatenate(jnp.split(dense[:, :, : 4 * tile], 4, axis=2))
     of_columns, of_rows = jnp.split(symmetrize(squares), [6])
@@ -105,7 +117,8 @@ def _tiles_of(band: Band, corner: Array, levels: _Levels) -> Float[Array, "level
     def of_level(side: int) -> Array:
         lefts = first_column(side, k0) + side * np.arange(3)
         first, second, third = (strips[:, :, x : x + tile] if x else of_rows for x in lefts)
-        # The second tile's third blocks move down the diagonal, into the first one's odd rows.
+        # Move the second tile's third blocks down the diagonal, into the first tile's odd block
+        # rows.
         moved = jnp.pad(third[1:], [(0, 0), (side, 0), (side, 0)])[:, :tile, :tile]
         is_odd = np.arange(tile)[None, :, None] // side % 2 == 1
         thirds = jnp.where(is_odd, moved, third[:1])
@@ -115,18 +128,24 @@ def _tiles_of(band: Band, corner: Array, levels: _Levels) -> Float[Array, "level
     return levels.packing.masked(jnp.stack([of_level(side) for side in levels.sides]))
 
 
-class _Places(NamedTuple):
-    """For each slot of a stretch, a cell of each of the three blocks that its test needs."""
+class _NormIndices(NamedTuple):
+    """Indices into the norms of the tiles, for each block ``S[I, J]`` in a stretch of rows.
+
+    Attributes:
+        own: The index of the norm of ``S[I, J]``.
+        of_rows: The index of the norm of ``S[I, I]``.
+        of_columns: The index of the norm of ``S[J, J]``.
+    """
 
     own: NDArray[np.int64]
     of_rows: NDArray[np.int64]
     of_columns: NDArray[np.int64]
 
     @classmethod
-    def of(cls, levels: _Levels) -> "_Places":
+    def of(cls, levels: _Levels) -> "_NormIndices":
         tile = levels.tile
 
-        def of_level(level: int, side: int) -> _Places:
+        def of_level(level: int, side: int) -> _NormIndices:
             pair = 2 * side * np.arange(tile // side)[:, None]
             row = pair + side * SLOT_ROW
             column = pair + side * (SLOT_COLUMN + 3) - tile * levels.columns_tile(side)
@@ -143,25 +162,31 @@ class _Places(NamedTuple):
         return jax.tree.map(lambda *x: np.concatenate(x).ravel() // levels.packing.cell, *entries)
 
     def sized(self, norms: PerCell) -> Sized:
-        """Each stretch's slots, from the norms of the blocks in its tiles."""
+        """Return the norm and scale of each tested block, given the norms within the tiles."""
         scale = scale_of(_read(norms, self.of_rows), _read(norms, self.of_columns))
         return Sized(_read(norms, self.own), scale)
 
     def measured(self, norms: Norms) -> Measurements:
-        """`sized`, with each block's ``d``."""
+        """Return the norm, scale and side ``d`` of each tested block, given the tiles' norms."""
         d = _read(norms.sqrt_d, self.of_rows) * _read(norms.sqrt_d, self.of_columns)
         return Measurements(*self.sized(norms.norm), d)
 
 
 def _read(values: PerCell, places: NDArray[np.int64]) -> PerStretch:
-    """The values at these places of each stretch, taken as whole rows of their transpose."""
+    """Gather the values at the indices ``places`` within each stretch of rows.
+
+    The array is transposed first, so that whole rows are gathered instead of single entries.
+    """
     levels, _, cells = values.shape
     by_stretch = values.reshape(levels, -1, _TILES * cells)
     return by_stretch.mT.reshape(levels * _TILES * cells, -1)[places].T
 
 
 def _by_stretch(values: Float[Array, " slots"], offset: Array, levels: _Levels) -> PerStretch:
-    """Some levels of one shift's values, with infinity where the layout has no slot."""
+    """Regroup one shifted partition's per-block values by stretch of rows, for these levels.
+
+    Positions for which the layout has no block are filled with infinity.
+    """
     layout = levels.layout
     stretches = layout.pairs(levels.tile)
     every_level = dict(zip(layout.sizes, jnp.split(values, layout.level_starts[1:-1]), strict=True))
@@ -175,7 +200,7 @@ def _by_stretch(values: Float[Array, " slots"], offset: Array, levels: _Levels) 
 
 
 def _by_level(values: PerStretch, offset: Array, levels: _Levels) -> Float[Array, " slots"]:
-    """The inverse of `_by_stretch`."""
+    """Regroup per-block values from stretches of rows to levels. This inverts `_by_stretch`."""
     ends = np.cumsum([levels.slots(side) for side in levels.sides])
     parts = []
     for side, part in zip(levels.sides, jnp.split(values, ends[:-1], axis=1), strict=True):
@@ -185,10 +210,13 @@ def _by_level(values: PerStretch, offset: Array, levels: _Levels) -> Float[Array
     return jnp.concatenate(parts)
 
 
-def _of_tiles(tiles: Packed, levels: _Levels, options: Options, bar: Bar | None) -> _Found:
-    """Measure some stretches, whose slots the bar has."""
+def _measure_tiles(tiles: Packed, levels: _Levels, options: Options, bar: Bar | None) -> _Found:
+    """Compute the norm and scale of each block that is packed in ``tiles``.
+
+    If given, the stopping criterion ``bar`` must hold the thresholds of exactly these blocks.
+    """
     packing = levels.packing
-    places = _Places.of(levels)
+    places = _NormIndices.of(levels)
     if not options.by_squaring:
         return places.measured(packing.each(lambda blocks: Norms.of(blocks, options), tiles))
 
@@ -202,10 +230,10 @@ def _of_tiles(tiles: Packed, levels: _Levels, options: Options, bar: Bar | None)
     return places.sized(norms)
 
 
-def _of_levels(
+def _measure_levels(
     band: Band, levels: _Levels, offsets: Offsets, options: Options, bar: Bar | None
 ) -> _Found:
-    """Measure the levels that share tiles, a bounded number of stretches at a time."""
+    """Compute the block norms and scales for one group of levels, in chunks to bound memory."""
     tile = levels.tile
     shifts = len(offsets)
     count = levels.layout.pairs(tile) * shifts
@@ -216,13 +244,13 @@ def _of_levels(
     def of_stretches(index: Array) -> _Found:
         stretch, shift = jnp.divmod(index, shifts)
         corners = 2 * tile * stretch - offsets[shift] % (2 * tile)
-        # Given the whole band, a TPU would rearrange all of it for each chunk.
+        # Slice out the nearby rows, or a TPU would rearrange the whole band for each chunk.
         length = min(2 * tile * (len(index) // shifts + 7), len(band))
         top = jnp.clip(2 * tile * stretch[0] - 5 * tile, 0, len(band) - length)
         nearby = lax.dynamic_slice_in_dim(band, top, length)
         tiles = jax.vmap(lambda x: _tiles_of(nearby, x - top, levels), out_axes=1)(corners)
         own_bar = None if bar is None else bar._replace(ratio=bar.ratio[index])
-        return _of_tiles(tiles.reshape(len(tiles), -1, tile, tile), levels, options, own_bar)
+        return _measure_tiles(tiles.reshape(len(tiles), -1, tile, tile), levels, options, own_bar)
 
     def by_shift(values: PerStretch) -> PerBlock:
         values = values.reshape(-1, shifts, values.shape[1])
@@ -241,8 +269,12 @@ def _of_levels(
 def measure(
     band: Band, layout: Layout, offsets: Offsets, options: Options, bar: Bar | None
 ) -> Measurements:
-    """Measure every block: exactly or, given a bar, at least well enough to settle it."""
-    groups = [_of_levels(band, levels, offsets, options, bar) for levels in _groups(layout)]
+    """Compute the norm, scale and side length of every block of ``band``, on an accelerator.
+
+    With a stopping criterion ``bar``, the results may be bounds that are only tight enough to
+    decide each block's test. Otherwise they are exact.
+    """
+    groups = [_measure_levels(band, levels, offsets, options, bar) for levels in _groups(layout)]
     found = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), *groups)
     if isinstance(found, Sized):
         return Measurements(found.norm, found.scale, d=sides_of(layout, band.dtype))

@@ -1,4 +1,4 @@
-"""`Options`: the settings of block thresholding, and the layout of blocks that they call for."""
+"""Defines `Options`, the settings of block thresholding, and derives the block layout from them."""
 
 import dataclasses
 from typing import TypedDict, Unpack
@@ -26,7 +26,7 @@ class _Changes(TypedDict, total=False):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """The value of each setting that `fit` documents, with defaults in place of those not given."""
+    """The settings that `fit` documents, with defaults for those that the user did not give."""
 
     rule: str | Rule = static("hard")
     norm: str = static("spectral")
@@ -39,21 +39,21 @@ class Options:
     method: str = static("auto")
 
     def replace(self, **changes: Unpack[_Changes]) -> "Options":
-        """A copy with some options changed."""
+        """Return a copy with some options changed."""
         return dataclasses.replace(self, **changes)
 
     @property
     def all_on_target(self) -> bool:
-        """Whether the blocks are known to get no weight."""
+        """Whether the shrinkage is statically known to be 1, so the blocks get no weight."""
         return isinstance(self.shrinkage, float) and self.shrinkage == 1
 
     @property
     def by_squaring(self) -> bool:
-        """Whether the norms are spectral ones, found by repeated squaring."""
+        """Whether block norms are spectral norms, computed by repeatedly squaring Gram matrices."""
         return self.norm == "spectral" and self.method == "auto"
 
     def cap(self, n: int) -> float:
-        """The largest block size allowed with ``n`` rows."""
+        """Return the largest block size allowed for data with ``n`` rows."""
         if self.max_block_size is None:
             return float(rules.largest_side(n))
         return self.max_block_size
@@ -61,10 +61,14 @@ class Options:
     def layout(
         self, n: int, p: int, lambda0: Scalar | None = None, space: Space | None = None
     ) -> AnyLayout:
-        """The levels to compute, less those that a known ``lambda0`` zeroes whatever the data."""
+        """Return the layout of the blocks to compute for data with ``n`` rows and ``p`` columns.
+
+        If ``lambda0`` is a Python float and the rule is built in, block sizes that no data could
+        make pass the test are omitted.
+        """
         cap = self.cap(n)
         if self.all_on_target and space is not None:
-            cap = 0  # the blocks would count for nothing, and on a geometry they widen the band
+            cap = 0  # the blocks would get no weight, and with a geometry they widen the band
         layout = self._layout_up_to(cap, p, space)
         if not (isinstance(lambda0, float) and rules.drops_failures(self.rule)):
             return layout
@@ -85,7 +89,7 @@ class Options:
 
 
 def _is_one_whole_axis(lattice: Lattice) -> bool:
-    """Whether a lattice is a circle or a line with no mask, to which a line's blocks apply."""
+    """Return whether the lattice is an unmasked line or circle, and so can use a 1-D partition."""
     return len(lattice.axes) == 1 and lattice.axes[0].ordered and lattice.cells is None
 
 

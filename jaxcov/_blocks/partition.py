@@ -1,7 +1,8 @@
-"""The paper's partition as static geometry: integers and NumPy, with no JAX and no data.
+"""Computes Cai and Yuan's block partition with integers and NumPy, independently of any data.
 
-Level ``l`` has blocks of side ``s = 2**l * k0``. Its pattern repeats every two block rows, a
-*pair*, whose five blocks are the *slots* below. At level 0, slots 0 and 3 are diagonal blocks::
+Level ``l`` has blocks of side ``s = 2**l * k0``. Its pattern repeats every two block rows, which we
+call a *pair*. The five positions for blocks in a pair are its *slots*, numbered as below. At level
+0, slots 0 and 3 are diagonal blocks::
 
     rows [a, a + s)         0 1 2
     rows [a + s, a + 2s)    . 3 4      columns from a + 3s - 3*k0, in steps of s
@@ -22,13 +23,17 @@ SLOT_ROW = np.array([0, 0, 0, 1, 1], np.int32)
 SLOT_COLUMN = np.array([0, 1, 2, 1, 2], np.int32)
 SLOTS = len(SLOT_ROW)
 
-# Shift j moves the grid by 19 * j smallest blocks. Any odd step visits every position modulo 8;
-# the multiples of 19 are also well spread modulo 16, 32, 64 and 128, for the larger levels.
+# Shift j moves the partition by 19 * j of the smallest blocks. Any odd step visits every position
+# modulo 8. The multiples of 19 are also evenly distributed modulo 16, 32, 64 and 128, which matters
+# for the larger blocks.
 _SHIFT_STEP = 19
 
 
 def default_k0(p: int, axes: int = 1) -> int:
-    """The paper's smallest block size; on several ordered axes, its root, rounded up."""
+    """Return the default side length of the smallest blocks, ``max(1, floor(log p))``.
+
+    With several ordered axes, return its ``axes``-th root, rounded up. With none, return 1.
+    """
     if not axes:
         return 1
     side = max(1, math.floor(math.log(p)))
@@ -36,22 +41,23 @@ def default_k0(p: int, axes: int = 1) -> int:
 
 
 def first_column(size: int, k0: int) -> int:
-    """How far to the right of its first row a pair's first block starts."""
+    """Return the distance from the diagonal to the first block of side ``size`` in a block row."""
     return 3 * size - 3 * k0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Partition:
-    """Blocks of the upper triangle, as parallel integer arrays with one entry a block.
+    """A list of blocks in the upper triangle, as integer arrays with one entry per block.
 
     Attributes:
         p: The number of variables.
-        k0: The side of the smallest blocks.
-        level: Blocks of level ``l`` have side ``2**l * k0`` before clipping.
+        k0: The side length of the smallest blocks.
+        level: The level of each block. Blocks of level ``l`` have side ``2**l * k0``, unless they
+            are truncated at the edge of the matrix.
         row_start: The first row of each block.
-        row_stop: One past its last row.
-        column_start: Its first column.
-        column_stop: One past its last column.
+        row_stop: One past the last row of each block.
+        column_start: The first column of each block.
+        column_stop: One past the last column of each block.
     """
 
     p: int
@@ -77,11 +83,12 @@ class Partition:
 
 
 class TestedSlots(NamedTuple):
-    """The slots of a layout that hold an off-diagonal block.
+    """Marks the slots (positions in the per-block arrays) that hold an off-diagonal block.
 
     Attributes:
-        holds_block: Whether each slot does, by shift and slot. The others are padding or diagonal.
-        side: The side of each slot's level.
+        holds_block: Whether each slot holds an off-diagonal block, indexed by shift and slot. The
+            other slots hold padding or diagonal blocks.
+        side: The untruncated side length of the block in each slot.
     """
 
     holds_block: NDArray[np.bool_]
@@ -89,7 +96,10 @@ class TestedSlots(NamedTuple):
 
 
 class _Edges(NamedTuple):
-    """Where some slots lie, clipped to the matrix, and whether each holds an off-diagonal block."""
+    """The row and column ranges of some blocks, truncated at the edges of the matrix.
+
+    ``holds_block`` is true for off-diagonal blocks that overlap the matrix.
+    """
 
     row_start: NDArray[np.int64]
     row_stop: NDArray[np.int64]
@@ -100,12 +110,19 @@ class _Edges(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """The levels and shifted partitions that one compiled program works on.
+    """The static description of the block sizes and shifted partitions that a fit computes.
 
-    Per-block values are arrays of shape ``(shifts, slots)``: level after level, pair after pair.
-    With no levels, only the diagonal blocks are left. When ``p`` counts one device's stretch of a
-    larger matrix, ``whole`` is that matrix's side. Sites and a circle have these blocks too, in the
-    internal order of their ``space``.
+    Per-block values are arrays of shape ``(shifts, slots)``. The slots are ordered by level, and
+    within a level by pair of block rows.
+
+    Attributes:
+        p: The number of columns.
+        k0: The side length of the smallest blocks.
+        levels: The number of block sizes. With zero levels, only the diagonal blocks remain.
+        shifts: The number of shifted partitions.
+        whole: The size of the full matrix, if ``p`` counts only one device's shard of it.
+        space: The geometry, if the columns are scattered sites or lie on a circle. The blocks then
+            refer to the geometry's internal order of the columns.
     """
 
     p: int
@@ -117,32 +134,35 @@ class Layout:
 
     @classmethod
     def up_to(cls, max_block_size: float, p: int, k0: int, shifts: int) -> "Layout":
-        """Every level that reaches into the matrix with blocks no larger than the cap."""
+        """Return the layout with all block sizes up to ``max_block_size`` that the matrix has."""
 
-        def reaches(size: int) -> bool:
+        def overlaps_matrix(size: int) -> bool:
             if shifts > 1:  # as little as one row of a shifted block may be inside
                 return max(first_column(size, k0) - size, 0) + 1 < p
             return max(first_column(size, k0), k0) < p
 
         levels = 0
-        while k0 << levels <= max_block_size and reaches(k0 << levels):
+        while k0 << levels <= max_block_size and overlaps_matrix(k0 << levels):
             levels += 1
         return cls(p, k0, levels, shifts)
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        """The side of each level's blocks."""
+        """The side length of the blocks at each level."""
         return tuple(self.k0 << level for level in range(self.levels))
 
     @property
     def width(self) -> int:
-        """How many diagonals, the main one included, the blocks touch."""
-        reach = 6 * self.sizes[-1] - 3 * self.k0 if self.levels else self.k0
-        return min(reach, self.whole or self.p)
+        """The number of diagonals that the blocks cover, including the main diagonal."""
+        diagonals = 6 * self.sizes[-1] - 3 * self.k0 if self.levels else self.k0
+        return min(diagonals, self.whole or self.p)
 
     @property
     def period(self) -> int:
-        """After how many rows the blocks' right edge steps out; 1 if that is not so regular."""
+        """The number of rows per step of the staircase that forms the right edge of the blocks.
+
+        It is 1 if the edge is not a regular staircase, as with several shifted partitions.
+        """
         regular = self.levels and self.shifts == 1 and self.width < self.p
         return 2 * self.sizes[-1] if regular else 1
 
@@ -153,30 +173,33 @@ class Layout:
         return _SHIFT_STEP * self.k0 * j + j * self.k0 // self.shifts
 
     def pairs(self, size: int, less: int = 0) -> int:
-        """How many pairs of block rows cover the matrix, but for so many rows, at every shift."""
+        """Return how many pairs of block rows of side ``size`` cover the first ``p - less`` rows.
+
+        The number is large enough for every shifted partition.
+        """
         before = int(np.max(self.offsets % (2 * size)))
         return math.ceil((before + self.p - less) / (2 * size))
 
     @property
     def level_starts(self) -> tuple[int, ...]:
-        """Where each level starts along the slot axis, and where the last one stops."""
+        """The index of each level's first block in the per-block arrays, then their length."""
         return (0, *itertools.accumulate(SLOTS * self.pairs(size) for size in self.sizes))
 
     @property
     def slots(self) -> int:
-        """How many slots each shift has."""
+        """The number of positions for blocks in each shifted partition, including padding."""
         return self.level_starts[-1]
 
     def first(self, count: int) -> "Layout":
-        """The layout with only its first so many levels."""
+        """Return the layout with only its first ``count`` levels."""
         return dataclasses.replace(self, levels=count)
 
     def least_d(self, level: int) -> float:
-        """The least ``d`` of a level's blocks."""
+        """Return the smallest side length ``d`` that is used in the thresholds of a level."""
         return self.sizes[level]
 
     def _slot_levels(self) -> NDArray[np.int64]:
-        """The level of each slot."""
+        """Return the level of the block at each position in the per-block arrays."""
         return np.repeat(np.arange(self.levels), np.diff(self.level_starts))
 
     def _edges(self, shift: np.ndarray, slot: np.ndarray) -> _Edges:
@@ -198,11 +221,11 @@ class Layout:
         return self._edges(np.arange(self.shifts)[:, None], np.arange(self.slots))
 
     def tested(self) -> TestedSlots:
-        """Which slots hold a block that is tested."""
+        """Return which positions hold an off-diagonal block, and the blocks' side lengths."""
         return TestedSlots(self._all_edges().holds_block, self.k0 << self._slot_levels())
 
     def columns_of(self, shift: int, slot: int) -> list[np.ndarray]:
-        """The columns at each end of a block."""
+        """Return the index arrays ``[I, J]`` of the block ``S[I, J]`` at this shift and slot."""
         edges = self._edges(np.asarray(shift), np.asarray(slot))
         return [
             np.arange(int(edges.row_start), int(edges.row_stop)),
@@ -210,7 +233,7 @@ class Layout:
         ]
 
     def off_diagonal_blocks(self) -> Partition:
-        """The blocks that are tested, shift after shift."""
+        """Return the off-diagonal blocks, concatenated over the shifted partitions."""
         edges = self._all_edges()
         chosen = edges.holds_block
         return Partition(
@@ -224,14 +247,17 @@ class Layout:
         )
 
     def slots_within(self, p: int) -> NDArray[np.int32]:
-        """Where the slots of the same layout for only the first ``p`` columns are in this one."""
+        """Return the indices that select the blocks of the leading ``p x p`` submatrix.
+
+        They convert a per-block array of this layout to one of the same layout with ``p`` columns.
+        """
         counts = np.diff(dataclasses.replace(self, p=p).level_starts)
         runs = zip(self.level_starts, counts, strict=False)
         return np.array([start + k for start, count in runs for k in range(count)], np.int32)
 
 
 def every_block(p: int, k0: int) -> Partition:
-    """The blocks that tile the upper triangle, diagonal blocks first."""
+    """Return all blocks of the upper triangle of a ``p x p`` matrix, diagonal blocks first."""
     rest = Layout.up_to(math.inf, p, k0, shifts=1).off_diagonal_blocks()
     start = np.arange(0, p, k0)
     stop = np.minimum(start + k0, p)

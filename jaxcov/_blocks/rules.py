@@ -1,7 +1,7 @@
-"""The paper's formulas: a block's threshold, the largest block, and the thresholding rules.
+"""States Cai and Yuan's formulas for the threshold, the largest block size and the rules.
 
-Each is stated here and nowhere else. Whatever skips work, such as a level or an exact norm, asks
-these functions whether it may.
+Each formula appears only here. Code that skips work, such as a block size or an exact norm, calls
+these functions to decide whether that is safe.
 """
 
 import contextlib
@@ -23,72 +23,83 @@ ETA = 4
 
 
 def _log(x: Scalar) -> Scalar:
-    """The logarithm. A Python number stays one, so that array shapes may depend on it."""
+    """Return ``log(x)``, as a Python float for a Python number so that it can set array shapes."""
     return jnp.log(x) if isinstance(x, Array) else math.log(x)
 
 
 def threshold(lambda0: Scalar, *, scale: Scalar, d: Scalar, n: Scalar, p: Scalar) -> Scalar:
-    """The norm that a block must exceed: step (c) of section 2.2 of Cai and Yuan (2012).
+    """Return the threshold that a block's norm must exceed, ``λ₀ scale sqrt((d + log p) / n)``.
+
+    This is step (c) of section 2.2 of Cai and Yuan (2012).
 
     Args:
         lambda0: The constant λ₀.
-        scale: ``sqrt(‖S[I, I]‖ ‖S[J, J]‖)`` for the block ``I x J``. The threshold is in proportion
-            to it, since it has the units of the block.
-        d: The block's side.
-        n: The number of rows.
-        p: The number of columns.
+        scale: ``sqrt(‖S[I, I]‖ ‖S[J, J]‖)`` for the block ``S[I, J]``. It has the units of the
+            block, so the threshold is proportional to it.
+        d: The side length of the block.
+        n: The number of rows of the data.
+        p: The number of columns of the data.
     """
     return lambda0 * scale * ((d + _log(p)) / n) ** 0.5
 
 
 def largest_side(n: Scalar) -> Scalar:
-    """The side past which a block of ``n`` rows is zero, whatever its norm."""
+    """Return ``n / log n``, the side length above which blocks are always set to zero.
+
+    ``n`` is the number of rows of the data.
+    """
     return n / _log(n)
 
 
 def can_pass(lambda0: float, *, d: float, n: int, p: int) -> bool:
-    """Whether any data could pass the test. In a covariance no block's norm exceeds its scale."""
+    """Return whether a block of side ``d`` could exceed its threshold for any ``n x p`` data.
+
+    This uses the inequality ``‖S[I, J]‖ ≤ sqrt(‖S[I, I]‖ ‖S[J, J]‖)`` for a covariance matrix.
+    """
     with jax.ensure_compile_time_eval():
         return bool(threshold(lambda0, scale=1.0, d=d, n=n, p=p) < 1)
 
 
 def hard(ratio: Array) -> Array:
-    """Keep the block whole."""
+    """Return 1, the hard thresholding multiplier for a block that exceeds its threshold."""
     return jnp.ones_like(ratio)
 
 
 def soft(ratio: Array) -> Array:
-    """Take the threshold off the block's norm."""
+    """Return the soft thresholding multiplier ``1 - ratio``, for ``ratio = threshold / norm``."""
     return 1 - ratio
 
 
 def adaptive_lasso(ratio: Array) -> Array:
-    """Shrink the block less, the further it is above its threshold."""
+    """Return the adaptive lasso multiplier ``1 - ratio**ETA``, for ``ratio = threshold / norm``."""
     return 1 - ratio**ETA
 
 
-# Each gives the multiplier of a block that passes, from its threshold over its norm, which is
-# between 0 and 1. A block that fails is dropped.
+# Each rule maps threshold / norm, which is between 0 and 1, to the multiplier of a block that
+# exceeds its threshold. All other blocks are set to zero.
 RULES: dict[str, Callable[[Array], Array]] = {
     "hard": hard,
     "soft": soft,
     "adaptive_lasso": adaptive_lasso,
 }
 
-# A user's rule gives the multiplier of any block, from its norm and its threshold.
+# A user-defined rule maps the norm and the threshold of any block to its multiplier.
 Rule = Callable[[Array, Array], Array]
 
 
 @dataclasses.dataclass(frozen=True)
 class OwnRule:
-    """The user's rule, with a digest of what it computes at present: the key to compiled code."""
+    """A user-defined thresholding rule, with a fingerprint of what it currently computes.
+
+    The fingerprint, `behaviour`, is part of the cache key for compiled code.
+    """
 
     function: Rule
     behaviour: Hashable
 
     @classmethod
     def of(cls, function: Rule) -> "OwnRule":
-        """Take the digests of a function and, if it has one, of its derivative."""
+        """Wrap ``function`` with its fingerprint and, if it is differentiable, its gradient's."""
         number = jax.ShapeDtypeStruct((), jnp.result_type(float))
         behaviour = [fingerprint(function, number, number)]
         with contextlib.suppress(TypeError, ValueError, NotImplementedError):
@@ -100,30 +111,36 @@ class OwnRule:
 
 
 def drops_failures(rule: str | Rule) -> bool:
-    """Whether a rule is known to drop every block that fails its test. A user's own need not."""
+    """Return whether the rule is known to set every block below its threshold to zero.
+
+    This holds for the built-in rules, but need not hold for a user-defined function.
+    """
     return isinstance(rule, str)
 
 
 def is_graded(rule: str | Rule) -> bool:
-    """Whether it matters to a rule by how much a block passes."""
+    """Return whether the rule's multiplier may depend on how far a norm exceeds its threshold."""
     return rule != "hard"
 
 
 def _named_multiplier(name: str, norm: Array, threshold: Array) -> Array:
-    # In units of the norm, the derivatives cannot overflow. Multiply by its reciprocal, since XLA
-    # would turn a quotient of quotients into one of products.
+    # Rescale by the norm, so that the derivatives cannot overflow. Multiply by its reciprocal,
+    # because XLA would rewrite (a / b) / (c / d) as (a * d) / (b * c).
     per_norm = lax.stop_gradient(1 / norm)
     norm = norm * per_norm
     threshold = threshold * per_norm
     passes = norm > threshold
-    # A block that fails gets a harmless ratio: an infinite slope at 1 would make gradients NaN.
+    # Blocks below the threshold get a dummy ratio: an infinite slope at 1 would give NaN gradients.
     ratio = jnp.where(passes, threshold, 0.5) / norm
     return jnp.where(passes, RULES[name](ratio), 0)
 
 
 def multiplier(rule: str | Rule, norm: Array, threshold: Array) -> Array:
-    """What each block is multiplied by; NaN where its norm or its threshold is not valid."""
-    empty = norm == 0  # a rule never sees a zero norm, so it may divide by it
+    """Return the factor by which the thresholding rule multiplies each block.
+
+    The factor is NaN where the norm is not finite, or where the threshold is negative or NaN.
+    """
+    empty = norm == 0  # a rule is never passed a zero norm, so it may divide by the norm
     if isinstance(rule, str):
         found = _named_multiplier(rule, nonzero(norm), threshold)
     else:

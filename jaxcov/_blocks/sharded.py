@@ -1,4 +1,7 @@
-"""`Stretch`: one device's rows of a band, as a smaller problem whose partition starts elsewhere."""
+"""Applies the block partition to a band matrix whose rows are sharded across devices.
+
+Each device treats its rows as a smaller problem, in which the partition has a different offset.
+"""
 
 import dataclasses
 
@@ -15,13 +18,13 @@ from jaxcov._runtime.meshes import halo
 
 @dataclasses.dataclass(frozen=True)
 class Stretch:
-    """The rows of a band that one device owns, and the margins that their blocks need.
+    """One device's shard of the rows of a band, with the halo rows that its blocks need.
 
     Attributes:
-        layout: That of the whole matrix.
-        devices: The mesh axes that split the band's rows.
-        own: How many rows each device has.
-        margin_after: How many rows it borrows from its right.
+        layout: The block layout of the whole matrix.
+        devices: The mesh axes along which the rows of the band are sharded.
+        own: The number of rows on each device.
+        margin_after: The number of halo rows that a device receives from the devices after it.
     """
 
     layout: Layout
@@ -31,38 +34,41 @@ class Stretch:
 
     @property
     def _before(self) -> int:
-        """How many rows it borrows from its left: those of one largest block."""
+        """The number of halo rows before this device's rows, which is the largest block size."""
         return max(self.layout.sizes, default=self.layout.k0)
 
     @property
     def _zeros_after(self) -> int:
-        """How many rows of zeros complete its last pairs of block rows."""
+        """The number of zero rows that are appended to complete the last pairs of block rows."""
         return 4 * self._before
 
     @property
     def _start(self) -> Array:
-        """The first row that this device owns."""
+        """The index, in the whole matrix, of this device's first row."""
         return self.own * lax.axis_index(self.devices)
 
     @property
     def cutter(self) -> LineCutter:
-        """The cutter of a band that has been `extended`."""
+        """The `LineCutter` for this device's rows, after `extended` has added the halo rows."""
         p = self._before + self.own + self.margin_after + self._zeros_after
         local = dataclasses.replace(self.layout, p=p, whole=self.layout.p)
         return LineCutter(local, jnp.asarray(self.layout.offsets) + (self._start - self._before))
 
     def extended(self, own_rows: Array) -> Array:
-        """This device's rows of a band, with their margins."""
+        """Add halo rows from the neighbouring devices, and zero padding, to this device's rows."""
         before = halo(own_rows, self._before, 0, self.devices, -1)
         after = halo(own_rows, self.margin_after, 0, self.devices, 1)
         return jnp.pad(jnp.concatenate([before, own_rows, after]), [(0, self._zeros_after), (0, 0)])
 
     def without_margins(self, rows: Array) -> Array:
-        """The inverse of `extended`."""
+        """Remove the halo rows and the padding that `extended` added."""
         return rows[self._before : self._before + self.own]
 
     def of_all_blocks(self, values: PerBlock) -> PerBlock:
-        """A value for every block of the whole matrix, each from the device that owns it."""
+        """Gather the devices' per-block ``values`` into one array for the whole matrix.
+
+        Each value comes from the device that holds the first row of the block's pair of block rows.
+        """
         layout = self.layout
         cutter = self.cutter
         offsets = layout.offsets[:, None]

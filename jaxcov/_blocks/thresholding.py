@@ -1,12 +1,12 @@
-"""Block thresholding of a sample covariance, in the paper's steps.
+"""Applies block thresholding to a sample covariance matrix.
 
-1. `subject_of` says what is tested: a band, and the rows that each block has.
-2. `measure` finds each block's `Evidence`.
-3. `apply_rule` compares each norm with its threshold, and gives the `Decisions`.
-4. `multiply_blocks` applies them.
+1. `subject_of` prepares the band to be tested and the effective number of rows for each block.
+2. `measure` computes the norm, scale and side length of each block.
+3. `apply_rule` compares each norm with its threshold, and computes the block's multiplier.
+4. `multiply_blocks` multiplies each block by its multiplier.
 
-`threshold_sample` is the first three, and every fit goes through it. The tuner takes them one
-by one, since it measures once and then applies the rule at many λ₀.
+`threshold_sample` runs the first three steps, and every fit calls it. Tuning calls the steps
+separately, because it computes the norms once and then applies the rule at many values of λ₀.
 """
 
 import dataclasses
@@ -31,20 +31,21 @@ from jaxcov._linalg.numerics import nonzero
 from jaxcov._runtime.tracing import Scalar, Size, static
 from jaxcov._statistics.sample import Sample
 
-# Rounding must not put a block that is exactly as large as allowed past the cap.
+# A tolerance, so that rounding cannot exclude a block of exactly the maximum size.
 _CAP_SLACK = 1 + 1e-6
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Subject:
-    """What the test looks at.
+    """The matrix whose blocks are tested, with its effective sample size.
 
     Attributes:
-        band: The sample covariance, or with ``standardize`` its correlations.
-        n: The effective number of rows: one for all blocks or, with gaps, one for each.
-        capped: Whether blocks that are too large for that many rows are still to be dropped. The
-            layout has dropped those that are too large for the most rows that there could be.
+        band: The band of the sample covariance, or of the sample correlation with ``standardize``.
+        n: The effective number of rows. It is a scalar, or has one entry per block if there are
+            missing values.
+        capped: Whether blocks of side greater than ``n / log n`` must still be set to zero. The
+            layout omits only the blocks that are too large for the largest possible ``n``.
     """
 
     band: Band
@@ -53,7 +54,7 @@ class Subject:
 
 
 class Evidence(NamedTuple):
-    """All that the test needs to know of each block: its `Measurements`, and `Subject.n`."""
+    """The inputs of each block's test: its `Measurements` and its effective number of rows."""
 
     norm: PerBlock
     scale: PerBlock
@@ -62,7 +63,7 @@ class Evidence(NamedTuple):
 
 
 class Decisions(NamedTuple):
-    """The outcome of each block's test."""
+    """The norm, the threshold and the resulting multiplier of each block."""
 
     norm: PerBlock
     threshold: PerBlock
@@ -70,7 +71,10 @@ class Decisions(NamedTuple):
 
 
 class Deferred(NamedTuple):
-    """The outcome of tests that bounds have settled. `exact_decisions` finds the norms later."""
+    """Block multipliers that were determined from bounds on the norms, and the tested matrix.
+
+    `exact_decisions` computes the exact norms from the matrix when they are needed.
+    """
 
     multiplier: PerBlock
     subject: Subject
@@ -80,14 +84,17 @@ Outcome = Decisions | Deferred
 
 
 def cutter_for(layout: AnyLayout) -> Cutter:
-    """The cutter for this kind of layout."""
+    """Return the `Cutter` that maps between a band and the blocks of a line or grid layout."""
     if isinstance(layout, GridLayout):
         return GridCutter(layout)
     return LineCutter(layout, jnp.asarray(layout.offsets))
 
 
 def _covered(S: Band, layout: AnyLayout) -> Band:
-    """The diagonals of ``S`` that the blocks touch, with zeros between sites of two groups."""
+    """Return the diagonals of ``S`` that the blocks cover.
+
+    For scattered sites, the entries between sites of different groups are set to zero.
+    """
     S = S[:, : layout.width]
     if isinstance(layout.space, Sites):
         return jnp.where(windows.same_group(layout.space, layout.width), S, 0)
@@ -95,7 +102,11 @@ def _covered(S: Band, layout: AnyLayout) -> Band:
 
 
 def _rows_of_blocks(pair_rows: Band, n: Array, cutter: Cutter) -> PerBlock:
-    """The harmonic mean of the rows of each block's pairs, as a variance goes with 1 / rows."""
+    """Return each block's effective number of rows, for data with missing values.
+
+    It is the harmonic mean of ``pair_rows`` over the block's observed pairs of columns, and at most
+    ``n``. The mean is harmonic because the variance of an entry is proportional to ``1 / rows``.
+    """
     observed = pair_rows > 0
     pairs = cutter.sums(observed.astype(pair_rows.dtype))
     noise = cutter.sums(jnp.where(observed, 1 / nonzero(pair_rows), 0))
@@ -103,7 +114,7 @@ def _rows_of_blocks(pair_rows: Band, n: Array, cutter: Cutter) -> PerBlock:
 
 
 def subject_of(sample: Sample, options: Options, cutter: Cutter) -> Subject:
-    """What there is to test in a sample."""
+    """Prepare the band to be tested, and the effective number of rows for each of its blocks."""
     band = _covered(sample.S, cutter.layout)
     if options.standardize:
         band = banded.correlation(band)
@@ -115,7 +126,10 @@ def subject_of(sample: Sample, options: Options, cutter: Cutter) -> Subject:
 
 
 def _too_large(subject: Subject, cutter: Cutter) -> Array:
-    """Which blocks are dropped for their size, whatever their norm."""
+    """Return a mask of the blocks that are too large for their effective number of rows.
+
+    These blocks are set to zero regardless of their norm.
+    """
     sides = cutter.sides(subject.band.dtype)
     if not subject.capped:
         return jnp.zeros_like(sides, bool)
@@ -123,15 +137,20 @@ def _too_large(subject: Subject, cutter: Cutter) -> Array:
 
 
 def measure(subject: Subject, options: Options, cutter: Cutter, bar: Bar | None = None) -> Evidence:
-    """The evidence for each block. It is exact unless it only has to settle a `Bar`."""
+    """Compute the norm, scale, side length and effective number of rows of each block.
+
+    With a stopping criterion ``bar``, the norms and scales may be bounds that are only tight enough
+    to decide each block's test. Otherwise they are exact.
+    """
     layout = cutter.layout
     if layout.levels:
         norm, scale, d = cutter.measure(subject.band, options, bar)
     else:
-        nothing = jnp.zeros((layout.shifts, layout.slots), subject.band.dtype)
-        norm, scale, d = Measurements(nothing, nothing, nothing)
+        zeros = jnp.zeros((layout.shifts, layout.slots), subject.band.dtype)
+        norm, scale, d = Measurements(zeros, zeros, zeros)
     if subject.n.ndim:
-        # Pairs of columns with gaps need not form a covariance, which `rules.can_pass` assumes.
+        # With missing values, the pairwise covariance need not be positive semi-definite. Enforce
+        # norm <= scale, which `rules.can_pass` assumes.
         norm = jnp.minimum(norm, scale)
     if subject.capped:
         norm = jnp.where(_too_large(subject, cutter), 0, norm)
@@ -139,7 +158,7 @@ def measure(subject: Subject, options: Options, cutter: Cutter, bar: Bar | None 
 
 
 def thresholds(evidence: Evidence, lambda0: Scalar, p: Size) -> PerBlock:
-    """Each block's threshold, in a matrix of ``p`` columns."""
+    """Return the threshold of each block, for a covariance matrix with ``p`` columns."""
     columns = p if isinstance(p, int) else p.astype(evidence.d.dtype)
     return jnp.asarray(
         rules.threshold(lambda0, scale=evidence.scale, d=evidence.d, n=evidence.n, p=columns)
@@ -147,20 +166,24 @@ def thresholds(evidence: Evidence, lambda0: Scalar, p: Size) -> PerBlock:
 
 
 def apply_rule(evidence: Evidence, lambda0: Scalar, p: Size, rule: str | Rule) -> Decisions:
-    """Test every block at one λ₀."""
+    """Compare each block's norm with its threshold at ``lambda0``, and compute its multiplier."""
     threshold = thresholds(evidence, lambda0, p)
     multiplier = rules.multiplier(rule, evidence.norm, threshold)
     return Decisions(evidence.norm, threshold, multiplier)
 
 
-def _bounds_will_do(options: Options, layout: AnyLayout) -> bool:
-    """Whether these are blocks of a plain line, and the norms of those that fail do not matter."""
+def _bounds_suffice(options: Options, layout: AnyLayout) -> bool:
+    """Return whether bounds on the block norms can replace the exact norms in a fit.
+
+    This requires columns without a geometry, spectral norms computed by repeated squaring, and a
+    rule that sets every block below its threshold to zero.
+    """
     on_a_line = layout.space is None and bool(layout.levels)
     return on_a_line and options.by_squaring and rules.drops_failures(options.rule)
 
 
 def _bar(subject: Subject, lambda0: Scalar, p: Size, rule: str | Rule, cutter: Cutter) -> Bar:
-    """What there is to settle at this λ₀: the thresholds, in units of each block's scale."""
+    """Return the stopping criterion for the norms: each block's threshold divided by its scale."""
     sides = cutter.sides(subject.band.dtype)
     ones = jnp.ones_like(sides)
     ratio = thresholds(Evidence(norm=ones, scale=ones, d=sides, n=subject.n), lambda0, p)
@@ -171,10 +194,14 @@ def _bar(subject: Subject, lambda0: Scalar, p: Size, rule: str | Rule, cutter: C
 def threshold_sample(
     sample: Sample, lambda0: Scalar, options: Options, cutter: Cutter, *, exact: bool
 ) -> Outcome:
-    """Test every block of a sample. Unless its norms are to be ``exact``, bounds may stand in."""
+    """Test every block of a sample covariance against its threshold, and return the multipliers.
+
+    If ``exact`` is false, the tests may be decided from bounds on the norms. The result is then a
+    `Deferred` instead of a `Decisions`.
+    """
     subject = subject_of(sample, options, cutter)
     bar = None
-    if not exact and _bounds_will_do(options, cutter.layout):
+    if not exact and _bounds_suffice(options, cutter.layout):
         bar = _bar(subject, lambda0, sample.p, options.rule, cutter)
     evidence = measure(subject, options, cutter, bar)
     decisions = apply_rule(evidence, lambda0, sample.p, options.rule)
@@ -182,7 +209,7 @@ def threshold_sample(
 
 
 def exact_decisions(deferred: Deferred, lambda0: Array, *, layout: AnyLayout) -> Decisions:
-    """The norms and thresholds behind the multipliers of a deferred outcome."""
+    """Compute the exact norms and thresholds for tests that were decided from bounds."""
     evidence = measure(deferred.subject, Options(), cutter_for(layout))
     return Decisions(evidence.norm, thresholds(evidence, lambda0, layout.p), deferred.multiplier)
 
