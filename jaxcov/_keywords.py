@@ -1,6 +1,6 @@
-"""`Keywords`: what the user passed to a public function, checked once.
+"""Validates the keyword arguments of the public functions, and collects them in `Keywords`.
 
-A new option is a key of `FitKeywords`, a field of `Keywords`, and a line of `read_keywords`.
+To add an option, add a key to `FitKeywords`, a field to `Keywords`, and a line to `read_keywords`.
 """
 
 import dataclasses
@@ -26,7 +26,7 @@ LOSS_NAMES = ("likelihood", "frobenius")
 
 
 class Transformation(Protocol):
-    """An optax optimiser. optax is slow to import, so its own type is not used."""
+    """The interface of an optax optimiser, declared here because optax is slow to import."""
 
     @property
     def init(self) -> Callable[..., Any]: ...
@@ -36,7 +36,7 @@ class Transformation(Protocol):
 
 
 class BlockKeywords(TypedDict, total=False):
-    """The keywords that say how blocks are tested, and what the result is shrunk toward."""
+    """The keyword arguments that control block thresholding and shrinkage."""
 
     rule: str | Rule | None
     norm: str | None
@@ -54,7 +54,7 @@ class BlockKeywords(TypedDict, total=False):
 
 
 class FitKeywords(BlockKeywords, total=False):
-    """The keywords of a fit to rows at a given λ₀. Weights may come in any kind of container."""
+    """The keyword arguments of a fit to data at a given λ₀. Weights may be any array-like."""
 
     nan_policy: str | None
     fweights: Any
@@ -62,7 +62,7 @@ class FitKeywords(BlockKeywords, total=False):
 
 
 class AllKeywords(FitKeywords, total=False):
-    """The keywords of a fit, and those of tuning. Folds may come in any kind of container."""
+    """The keyword arguments of fitting and of tuning. ``folds`` may be any kind of container."""
 
     loss: str | None
     folds: Any
@@ -77,12 +77,13 @@ FOR_TUNING = tuple(AllKeywords.__annotations__)
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Keywords:
-    """The checked keywords of one call. A field is ``None`` if it was not given.
+    """The validated keyword arguments of one call. A field is ``None`` if it was not given.
 
     Attributes:
-        target: A `Target`, which has no more than ``factors``; or ``"diagonal"``.
-        table: The keywords that describe the table and not the estimator.
-        folds: Not yet checked, since that takes the table.
+        target: The shrinkage target: either ``"diagonal"``, or a `Target` whose parts have at most
+            ``factors`` factors.
+        table: The arguments that describe the input data: its missing values, weights and geometry.
+        folds: The cross-validation folds. They are validated later, because that requires the data.
     """
 
     rule: str | Rule | None
@@ -104,17 +105,21 @@ class Keywords:
     progress: bool | None
 
     def options(self, defaults: Options | None = None) -> Options:
-        """The options that were given, and the defaults for the others."""
+        """Return the thresholding options, using ``defaults`` for those that were not given."""
         defaults = defaults or Options()
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(Options)}
         given = {name: value for name, value in values.items() if value is not None}
         return dataclasses.replace(defaults, **given)
 
     def fixed_target(self) -> Target | None:
-        """The target of a fit at a given λ₀; ``None`` for the plain diagonal."""
+        """Return the shrinkage target for a fit at a given λ₀, or ``None`` if it is the diagonal.
+
+        Warns if a target or factors were given without a shrinkage.
+        """
         if isinstance(self.factors, str):
             raise ValueError(
-                'factors="auto" works only together with lambda0="auto". Otherwise pass a count.'
+                'factors="auto" works only together with lambda0="auto". With a fixed lambda0, '
+                "pass the number of factors as an integer."
             )
         target = self.target if isinstance(self.target, Target) else read_target(None, self.factors)
         if target is None or target._parts == (DIAGONAL,):
@@ -122,22 +127,23 @@ class Keywords:
         if self.shrinkage is None:
             warn(
                 "target and factors describe what the estimate is shrunk toward, so they have no "
-                'effect without a shrinkage. Pass one, or lambda0="auto".',
+                'effect without a shrinkage. Pass a value for shrinkage, or lambda0="auto".',
             )
         return target
 
 
-def _refuse_unknown(names: Collection[str], allowed: Collection[str]) -> None:
+def _check_option_names(names: Collection[str], allowed: Collection[str]) -> None:
+    """Raise ``TypeError``, with a suggestion, if any of the option ``names`` is not allowed."""
     for name in names:
         if name in allowed:
             continue
         close = difflib.get_close_matches(name, allowed, n=1)
         if name in FOR_TUNING and name not in FOR_FITS:
-            hint = 'It belongs to tuning: pass it to tune, or with lambda0="auto".'
+            hint = 'This option applies only to tuning. Pass it to tune, or use lambda0="auto".'
         elif close:
             hint = f"Did you mean {close[0]!r}?"
         else:
-            hint = f"Use {', '.join(allowed)}."
+            hint = f"The valid options are {', '.join(allowed)}."
         raise TypeError(f"Unknown option {name!r}. {hint}")
 
 
@@ -147,9 +153,9 @@ def _read_rule(name: str, rule: str | Rule) -> str | Rule:
     return one_of(name, rule, RULES, ", or a function of (norm, threshold)")
 
 
-def _read_cap(name: str, cap: float) -> float:
+def _read_max_block_size(name: str, cap: float) -> float:
     if is_traced(cap):
-        raise TypeError(f"{name} sets array shapes, so under jit it must be static.")
+        raise TypeError(f"{name} determines array shapes, so under jit it must be static.")
     return real_number(name, cap, math.inf)
 
 
@@ -173,8 +179,8 @@ def _read_target(
 
 
 def read_keywords(given: Mapping[str, Any], allowed: Collection[str]) -> Keywords:
-    """Check whatever the user passed, which may have only the ``allowed`` names."""
-    _refuse_unknown(given, allowed)
+    """Validate the user's keyword arguments ``given``, whose names must be in ``allowed``."""
+    _check_option_names(given, allowed)
 
     def checked(name: str, check: Callable[..., T], *limits: float | Collection[str]) -> T | None:
         value = given.get(name)
@@ -186,7 +192,7 @@ def read_keywords(given: Mapping[str, Any], allowed: Collection[str]) -> Keyword
         rule=checked("rule", _read_rule),
         norm=checked("norm", one_of, NORMS),
         k0=checked("k0", whole_number),
-        max_block_size=checked("max_block_size", _read_cap),
+        max_block_size=checked("max_block_size", _read_max_block_size),
         standardize=checked("standardize", flag),
         shrinkage=checked("shrinkage", scalar, 1),
         shifts=checked("shifts", whole_number),

@@ -1,5 +1,7 @@
-"""What an estimate is shrunk toward: a weighted mean of parts made from the sample covariance.
+"""Builds the shrinkage target, a weighted mean of regularised versions of the sample covariance.
 
-A part is a *base* times a taper. A base is made by its `Family` from the sample covariance, less
-any factors, which are kept whole. The families are listed in `parts`.
+Each matrix in the mean is called a *part*, and is the entrywise product of a *base* matrix and a
+taper. A `Family` computes the base from the sample covariance, after any factors (leading principal
+components) are removed. The factors are added back without tapering. The module `parts` lists the
+families.
 """

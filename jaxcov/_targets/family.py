@@ -1,4 +1,7 @@
-"""`Family`: a kind of part. All that the rest of the package knows of one comes through here."""
+"""Defines `Family`, the interface to each kind of matrix that a shrinkage target can contain.
+
+The rest of the package uses a family only through this interface.
+"""
 
 import abc
 import math
@@ -15,12 +18,14 @@ from jaxcov._targets.tapers import Taper
 
 
 class Base(NamedTuple):
-    """A matrix made from the sample, which a taper turns into a part.
+    """Describes a matrix computed from the data, which is tapered to give one part of a target.
 
     Attributes:
-        family: One of the `Family.names`.
-        span: How far it pools, if its family has spans; on a grid, perhaps a tuple for the axes.
-        factors: How many principal components were taken out first, to be kept whole.
+        family: The kind of matrix, as one of the `Family.names`.
+        span: For pooled matrices, the shift at which the averaging weights fall to zero. On a grid
+            it may be a tuple with one entry per axis.
+        factors: The number of principal components that are removed first, and added back without
+            tapering.
     """
 
     family: str = "sample"
@@ -29,16 +34,17 @@ class Base(NamedTuple):
 
 
 class Family(abc.ABC):
-    """A way to make semi-definite bases.
+    """A method of computing positive semi-definite *bases*, the untapered matrices of a target.
 
     Attributes:
-        names: What users call its bases, without a comma. They share the family's compiled code.
-        has_spans: Whether a name goes on with "over" and a span.
-        needs_rows: Whether it is made from `Sample.rows`.
-        is_parametric: Whether its correlations come from a formula and not from the data.
-            Tuning then keeps its tapers
-            near the distances at which it can check them.
-        tapered: If not, its bases are variances alone, and `build` gives one diagonal.
+        names: The user-facing names of the family's bases, which must not contain a comma. All of
+            them share the family's compiled code.
+        has_spans: Whether a name is followed by "over" and a pooling span.
+        needs_rows: Whether the bases are computed from `Sample.rows`.
+        is_parametric: Whether its correlations come from a formula and not from the data. Tuning
+            then limits its taper lengths to about the distances at which it can validate them.
+        tapered: Whether the bases can be tapered. If not, they are diagonal matrices, and `build`
+            returns a single diagonal.
     """
 
     names: tuple[str, ...]
@@ -49,48 +55,52 @@ class Family(abc.ABC):
 
     @abc.abstractmethod
     def candidates(self, ranks: Sequence[int], space: Space | None) -> Iterator[Base]:
-        """The bases that tuning weighs, given the counts of factors that it may take out."""
+        """Yield the base matrices of this family that tuning considers.
+
+        ``ranks`` lists the numbers of principal components that may be removed first.
+        """
 
     @abc.abstractmethod
     def build(self, band: Band, sample: Sample, bases: Sequence[Base], which: Array) -> Band:
-        """The band of ``bases[which]``, with the shape of ``band``.
+        """Compute the band of the base matrix ``bases[which]``, with the same shape as ``band``.
 
-        It must hold the first diagonals of a semi-definite matrix, with zeros past the last column
-        and in the padding, which is the columns from ``sample.p`` on.
+        The result must hold the first diagonals of a positive semi-definite matrix. It must be zero
+        past the last column and in the padding, which is the columns from ``sample.p`` on.
 
         Args:
-            band: What is left of the sample's band without the base's factors.
-            sample: The whole sample.
-            bases: Those of this family that the target uses.
-            which: Traced, so that all of them compile as one. See `value_of_base`.
+            band: The band of the sample covariance, after the base's factors are subtracted.
+            sample: The sample statistics, with no factors subtracted.
+            bases: The bases of this family that the target uses.
+            which: The index into ``bases``. It is traced, so that all the bases share one compiled
+                program. See `value_of_base`.
         """
 
     def keeps_variances(self, base: Base) -> bool:
-        """Whether each column keeps its own variance, so that its units do not matter."""
+        """Return whether ``base`` keeps each column's variance, so that units do not matter."""
         return False
 
     def refusal(self, base: Base, space: Space | None) -> str | None:
-        """Why the base cannot be made for these columns; ``None`` if it can."""
+        """Return the reason why ``base`` is invalid for the geometry ``space``, or ``None``."""
         return None
 
     def is_new(self, base: Base, taper: Taper) -> bool:
-        """Whether this taper makes a part of the base that tuning does not weigh already."""
+        """Return whether ``base`` times ``taper`` differs from the other candidates in tuning."""
         if not self.tapered:
             return taper.is_diagonal
         return not (taper.is_diagonal and self.keeps_variances(base))
 
     def roughness(self, taper: Taper, space: Space | None) -> float:
-        """About how far a part lifts the least eigenvalues of smooth data."""
+        """Estimate how much tapering raises the smallest eigenvalues for smooth data."""
         return max(taper.roughness(space), 1e-9)
 
 
 def value_of_base(values: Sequence[int], which: Array) -> Array:
-    """``values[which]``, where each base has one of the ``values`` and ``which`` is traced."""
+    """Return ``values[which]`` for a traced index ``which`` into a list of Python integers."""
     return jnp.asarray(values, jnp.int32)[which]
 
 
 class Plain(Family):
-    """The sample covariance itself."""
+    """The family whose base matrix is the sample covariance itself."""
 
     names = ("sample",)
 
@@ -104,5 +114,5 @@ class Plain(Family):
         return True
 
     def is_new(self, base: Base, taper: Taper) -> bool:
-        # With no taper, the factors and what they leave add up to the sample again.
+        # With no taper, the factors plus the residual covariance equal the sample covariance.
         return taper.width != math.inf or not base.factors

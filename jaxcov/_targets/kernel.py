@@ -1,4 +1,4 @@
-"""Parts whose correlations owe nothing to the sample: a taper by itself is a stationary kernel."""
+"""Defines the parts of a shrinkage target that use a taper as a stationary correlation function."""
 
 from collections.abc import Iterator, Sequence
 
@@ -14,7 +14,10 @@ from jaxcov._targets.family import Base, Family
 
 
 class Kernel(Family):
-    """Correlations of one, in each column's own scale."""
+    """The family whose base matrix has the sample variances and all correlations equal to one.
+
+    After tapering, the correlations equal the taper's weights, and do not depend on the data.
+    """
 
     names = ("kernel",)
     is_parametric = True

@@ -1,4 +1,7 @@
-"""From a sample to the weighted mean of some parts."""
+"""Computes the shrinkage target from a sample, as a weighted mean of its parts.
+
+Each part is a base matrix, computed from the sample, multiplied entrywise by a taper.
+"""
 
 import functools
 from typing import NamedTuple
@@ -27,12 +30,12 @@ Shares = Float[Array, " parts"]
 
 
 class Built(NamedTuple):
-    """Every base of some parts, kept so that many weights can be tried.
+    """The untapered base matrices of a target, cached so that tuning can try many weights.
 
     Attributes:
-        bands: The bases that are bands, as `Tapers.store` has them.
-        variances: The bases that are variances alone.
-        loadings: The sample's factors.
+        bands: The bases that are band matrices, in the form that `Tapers.store` returns.
+        variances: The diagonals of the bases that are diagonal matrices.
+        loadings: The loadings of the sample's leading principal components, if any.
     """
 
     bands: PyTree[Array]
@@ -41,14 +44,17 @@ class Built(NamedTuple):
 
 
 class _Bases(NamedTuple):
-    """The distinct bases of some parts: those that are bands, and those that are variances."""
+    """The distinct base matrices of a target, divided into band matrices and diagonal matrices."""
 
     bands: list[Base]
     variances: list[Base]
 
 
 def _bases_of(parts: Parts) -> _Bases:
-    """The bases of these parts. The sample itself always comes first, so there is some band."""
+    """Return the distinct base matrices that the ``parts`` of a target use.
+
+    The sample covariance is always listed first, so that there is at least one band matrix.
+    """
     distinct = dict.fromkeys([Base(), *(part.base for part in parts)])
     return _Bases(
         bands=[base for base in distinct if family_of(base).tapered],
@@ -57,7 +63,7 @@ def _bases_of(parts: Parts) -> _Bases:
 
 
 def _without_factors(sample: Sample, bases: list[Base], which: Array) -> Band:
-    """What is left of the sample's band without the factors of ``bases[which]``."""
+    """Subtract the principal components of ``bases[which]`` from the sample covariance band."""
     if sample.loadings is None or not any(base.factors for base in bases):
         return sample.S
     rank = value_of_base([base.factors for base in bases], which)
@@ -68,7 +74,10 @@ def _without_factors(sample: Sample, bases: list[Base], which: Array) -> Band:
 
 
 def _build(sample: Sample, bases: list[Base], which: Array) -> Band:
-    """The band of ``bases[which]``. With ``which`` traced, each family compiles once."""
+    """Compute the band of the base matrix ``bases[which]``.
+
+    ``which`` is traced, so the code of each family is compiled only once.
+    """
     residual = _without_factors(sample, bases, which)
 
     def by_one_of(families: list[Family]) -> Band:
@@ -84,7 +93,7 @@ def _build(sample: Sample, bases: list[Base], which: Array) -> Band:
 
 
 def _build_variances(sample: Sample, bases: list[Base]) -> Float[Array, "bases p"]:
-    """Each of these bases, which are variances alone."""
+    """Compute the diagonal of each of the ``bases``, which must all be diagonal matrices."""
     if not bases:
         return jnp.zeros((0, len(sample.S)), sample.S.dtype)
     diagonal = sample._replace(S=sample.S[:, :1])
@@ -92,7 +101,7 @@ def _build_variances(sample: Sample, bases: list[Base]) -> Float[Array, "bases p
 
 
 def _membership(parts: Parts, bases: list[Base], dtype: DTypeLike) -> np.ndarray:
-    """A matrix with a one where a base, by row, is that of a part, by column."""
+    """Return a 0/1 matrix whose entry ``(i, j)`` is 1 if ``parts[j]`` uses ``bases[i]``."""
     rows = [[part.base == base for part in parts] for base in bases]
     return np.array(rows, dtype).reshape(len(bases), len(parts))
 
@@ -100,7 +109,10 @@ def _membership(parts: Parts, bases: list[Base], dtype: DTypeLike) -> np.ndarray
 def _with_variances_and_factors(
     band: Band, variances: Array, loadings: Loadings | None, parts: Parts, weights: Shares
 ) -> BandMatrix:
-    """The whole mixture, given the sum of its tapered bands."""
+    """Complete the target by adding its weighted diagonal parts and low-rank factors to ``band``.
+
+    ``band`` is the weighted sum of the tapered parts.
+    """
     shares = matmul(_membership(parts, _bases_of(parts).variances, weights.dtype), weights)
     band = banded.with_diagonal(band, band[:, 0] + jnp.sum(shares[:, None] * variances, axis=0))
     if loadings is None:
@@ -111,10 +123,10 @@ def _with_variances_and_factors(
 
 
 def _taper_shares(parts: Parts, tapers: Tapers, weights: Shares) -> TaperShares:
-    """The weight of each base that is a band, with each taper."""
+    """Arrange the weights of the tapered parts in a matrix indexed by base matrix and taper."""
     rows = {base: row for row, base in enumerate(_bases_of(parts).bands)}
     columns = {taper: column for column, taper in enumerate(tapers.tapers)}
-    # The bases that are variances go to a spare last row, which is dropped.
+    # The weights of diagonal bases go to an extra last row, which is dropped.
     spare = len(rows)
     slots = [rows.get(part.base, spare) * len(columns) + columns[part.taper] for part in parts]
     segments = opaque(jnp.asarray(np.array(slots, np.int32)))
@@ -123,14 +135,15 @@ def _taper_shares(parts: Parts, tapers: Tapers, weights: Shares) -> TaperShares:
 
 
 def _within(sample: Sample, tapers: Tapers) -> Sample:
-    """The sample, cut down to the entries that these tapers leave."""
+    """Truncate the sample covariance to the diagonals on which some taper is nonzero."""
     return sample._replace(S=sample.S[:, : tapers.width], space=tapers.space)
 
 
 def build_all(sample: Sample, parts: Parts, most: Array) -> tuple[Built, Float[Array, "parts p"]]:
-    """The bases of these parts, and the main diagonal of each part.
+    """Compute the untapered base matrices of the ``parts``, and the main diagonal of each part.
 
-    A base whose variances exceed the ``most`` is kept as zeros, so that it cannot overflow.
+    ``most`` is an upper limit on each column's variance. A base that exceeds it in any column is
+    stored as zeros, so that it cannot cause an overflow.
     """
     tapers = tapers_of(parts, sample.space, len(sample.S))
     sample = _within(sample, tapers)
@@ -151,14 +164,17 @@ def build_all(sample: Sample, parts: Parts, most: Array) -> tuple[Built, Float[A
 
 
 def blend(built: Built, space: Space | None, parts: Parts, weights: Shares) -> BandMatrix:
-    """The weighted sum of the parts, from the bases that `build_all` kept."""
+    """Return the weighted sum of a target's parts, from the matrices cached by `build_all`."""
     tapers = tapers_of(parts, space, built.variances.shape[1])
     band = tapers.blend(built.bands, _taper_shares(parts, tapers, weights))
     return _with_variances_and_factors(band, built.variances, built.loadings, parts, weights)
 
 
 def mix(sample: Sample, parts: Parts, weights: Shares) -> BandMatrix:
-    """The weighted sum of the parts, from a sample. It holds one base at a time."""
+    """Compute the weighted sum of a target's parts directly from a sample.
+
+    Only one base matrix is in memory at a time.
+    """
     tapers = tapers_of(parts, sample.space, len(sample.S))
     sample = _within(sample, tapers)
     bases = _bases_of(parts)

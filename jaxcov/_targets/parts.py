@@ -1,4 +1,4 @@
-"""`Part`: one term of a target. The families of parts are listed here."""
+"""Defines `Part`, one term of a shrinkage target, and lists the parts that tuning considers."""
 
 import functools
 import math
@@ -30,17 +30,20 @@ _RANKS = (1, 3, 8)
 
 
 def family_of(base: Base) -> Family:
-    """The family that makes a base."""
+    """Return the `Family` that computes the matrix described by ``base``."""
     return next(family for family in FAMILIES if base.family in family.names)
 
 
-def _sizes_in_words(sizes: PerAxis) -> str:
-    """A width or a span as it is in a name, such as ``8 x all``."""
+def _format_sizes(sizes: PerAxis) -> str:
+    """Format a taper length or a pooling span for the name of a part, such as ``8 x all``."""
     return " x ".join("all" if size == math.inf else f"{size:.0f}" for size in np.ravel(sizes))
 
 
 def _read_sizes(words: str) -> PerAxis:
-    """The width or span in a name. Sizes that are all 1, or all "all", become a single one."""
+    """Parse a taper length or a pooling span, such as ``8 x all``, from the name of a part.
+
+    "all" means infinity. If the sizes are all 1, or all infinite, a single number is returned.
+    """
     sizes = tuple(math.inf if word == "all" else int(word) for word in words.split(" x "))
     if len(sizes) == 1 or set(sizes) in ({1}, {math.inf}):
         return sizes[0]
@@ -48,7 +51,7 @@ def _read_sizes(words: str) -> PerAxis:
 
 
 def _read_taper(found: re.Match[str]) -> Taper:
-    """The taper in a name that matched `_NAME`."""
+    """Return the taper that a part's name specifies, given its match with the pattern `_NAME`."""
     flat = bool(found["flat"])
     if found["by"]:
         return Taper(float(found["radius"]), flat, found["by"])
@@ -58,7 +61,10 @@ def _read_taper(found: re.Match[str]) -> Taper:
 
 
 def _read_base(found: re.Match[str]) -> Base | None:
-    """The base in a name that matched `_NAME`; ``None`` if no family makes it."""
+    """Return the base matrix that a part's name specifies, given its match with `_NAME`.
+
+    The result is ``None`` if no family has such a base.
+    """
     for family in FAMILIES:
         if found["family"] in family.names and family.has_spans == bool(found["span"]):
             span = _read_sizes(found["span"]) if family.has_spans else 0
@@ -67,7 +73,11 @@ def _read_base(found: re.Match[str]) -> Base | None:
 
 
 class Part(NamedTuple):
-    """A base times a `Taper`, whose fields follow. By default, the diagonal."""
+    """One term of a shrinkage target: a base matrix multiplied entrywise by a taper.
+
+    ``width``, ``flat`` and ``by`` are the fields of the `Taper`. The default part is the diagonal
+    of the sample covariance.
+    """
 
     base: Base = Base()
     width: PerAxis = 1
@@ -76,20 +86,20 @@ class Part(NamedTuple):
 
     @property
     def family(self) -> Family:
-        """The family of the part's base."""
+        """The `Family` that computes this part's base matrix."""
         return family_of(self.base)
 
     @property
     def taper(self) -> Taper:
-        """The part's taper."""
+        """The taper by which this part's base matrix is multiplied."""
         return Taper(self.width, self.flat, self.by)
 
     @property
     def name(self) -> str:
-        """The name that users see, and may pass back."""
+        """The name of the part, as shown to users and as accepted in the ``target`` argument."""
         words = self.base.family
         if self.family.has_spans:
-            words += f" over {_sizes_in_words(self.base.span)}"
+            words += f" over {_format_sizes(self.base.span)}"
 
         flat = "flat " if self.flat else ""
         if self.by:
@@ -97,7 +107,7 @@ class Part(NamedTuple):
         elif self.width == 1 and self.family.tapered:
             words = "diagonal" if words == "sample" else f"{words}, diagonal"
         elif self.width not in (1, math.inf):
-            words += f", {flat}taper {_sizes_in_words(self.width)}"
+            words += f", {flat}taper {_format_sizes(self.width)}"
 
         if self.base.factors == 0:
             return words
@@ -106,14 +116,14 @@ class Part(NamedTuple):
 
     @classmethod
     def named(cls, name: str) -> "Part":
-        """The part with this name."""
+        """Parse a name such as ``"sample, taper 16"``, or raise ``ValueError`` if invalid."""
         in_full = re.sub(r"(^|\+ )diagonal$", r"\1sample, diagonal", str(name))
         found = _NAME.fullmatch(in_full)
         base = None if found is None else _read_base(found)
         if found is not None and base is not None:
             if family_of(base).tapered:
                 return cls(base, *_read_taper(found))
-            if name == base.family:  # variances take neither a taper nor factors
+            if name == base.family:  # diagonal bases take neither a taper nor factors
                 return cls(base)
         bases = ", ".join(repr(known) for family in FAMILIES for known in family.names)
         raise ValueError(
@@ -124,29 +134,37 @@ class Part(NamedTuple):
         )
 
     def within(self, width: float, factors: float) -> "Part":
-        """The nearest part with no more factors than these, and on a line no more diagonals."""
+        """Return this part with at most ``factors`` factors and a taper length at most ``width``.
+
+        A taper that has one length per grid axis is left unchanged.
+        """
         base = self.base._replace(factors=int(min(self.base.factors, factors)))
         if isinstance(self.width, tuple):
             return self._replace(base=base)
         return self._replace(base=base, width=min(self.width, width))
 
     def along_axis(self, axis: int, dimensions: int) -> "Part":
-        """The same part on a plain line, which is one axis of a grid whose others have one cell."""
+        """Convert a part for a grid to a part for a line, by keeping only its sizes for ``axis``.
+
+        The grid has ``dimensions`` axes, and all the other axes have a single cell.
+        """
 
         def single(sizes: PerAxis) -> float:
             if not isinstance(sizes, tuple):
                 return sizes
             if len(sizes) != dimensions:
-                raise _unsuited(self, f"the grid has {dimensions} axes")
+                raise _geometry_error(
+                    self, f"the grid has {dimensions} axes, so give one size per axis"
+                )
             return sizes[axis]
 
         base = self.base._replace(span=single(self.base.span))
         return self._replace(base=base, width=single(self.width))
 
 
-def _unsuited(part: Part, reason: str) -> ValueError:
-    """The error for a part that the geometry cannot have."""
-    return ValueError(f"The part {part.name!r} of target does not suit the geometry: {reason}.")
+def _geometry_error(part: Part, reason: str) -> ValueError:
+    """Return the ``ValueError`` for a part of the target that is invalid for the geometry."""
+    return ValueError(f"The part {part.name!r} of target is invalid for this geometry: {reason}.")
 
 
 Parts = tuple[Part, ...]
@@ -156,20 +174,24 @@ DIAGONAL = Part()
 
 @functools.lru_cache(32)
 def tapers_of(parts: Parts, space: Space | None, p: int) -> Tapers:
-    """The distinct tapers of these parts. Any part that does not suit the columns is refused."""
+    """Return the distinct tapers of the ``parts``, prepared for ``p`` columns in ``space``.
+
+    Raises:
+        ValueError: If a part is invalid for the geometry.
+    """
     kind = tapers_for(space)
-    # A grid's thousands of parts have few bases and tapers, so one part is checked for each.
+    # On a grid, thousands of parts share a few bases and tapers, so check one part for each.
     by_base = {part.base: part for part in parts}
     by_taper = {part.taper: part for part in parts}
     for part in (*by_base.values(), *by_taper.values()):
         reason = part.family.refusal(part.base, space) or kind.refusal(part.taper, space)
         if reason:
-            raise _unsuited(part, reason)
+            raise _geometry_error(part, reason)
     return kind(list(by_taper), space, p)
 
 
 def needs_of(parts: Parts, space: Space | None, p: int) -> Needs:
-    """What these parts need of a sample."""
+    """Return which sample statistics are needed to compute the ``parts`` of a target."""
     bases = {part.base for part in parts}
     return Needs(
         width=tapers_of(parts, space, p).width,
@@ -179,7 +201,10 @@ def needs_of(parts: Parts, space: Space | None, p: int) -> Needs:
 
 
 def ranks_up_to(most: int | None, n: int, p: int) -> tuple[int, ...]:
-    """The counts of factors to try: up to ``most``, or up to what ``n`` and ``p`` can support."""
+    """Return the numbers of factors that tuning tries, for ``n`` rows and ``p`` columns.
+
+    ``most`` is the user's maximum. If it is ``None``, the maximum is ``min(n, p) / 3``.
+    """
     if most is None:
         return tuple(rank for rank in _RANKS if 3 * rank <= min(n, p))
     most = min(most, n, p)
@@ -190,7 +215,11 @@ def ranks_up_to(most: int | None, n: int, p: int) -> tuple[int, ...]:
 
 
 class _Catalogue(Parts):
-    """Parts that keep their hash: a grid has thousands, which key the program of every step."""
+    """A tuple of parts that caches its hash.
+
+    On a grid there are thousands of parts, and every tuning step hashes them to look up its
+    compiled program.
+    """
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -212,15 +241,16 @@ def catalogue(
     flat: bool,
     has_rows: bool = True,
 ) -> Parts:
-    """The parts that tuning weighs, the diagonal first.
+    """Return the candidate parts of the shrinkage target for tuning, starting with the diagonal.
 
     Args:
-        tapers: What to multiply each base by.
-        space: Where the columns lie.
-        ranks: The counts of factors.
-        unit_free: Leave out the parts that pool columns' variances, which depend on their units.
-        flat: Add flat-topped tapers, which may make the result indefinite.
-        has_rows: Whether there are rows, for the families that need them.
+        tapers: The tapers to combine with each base matrix.
+        space: The geometry of the columns; ``None`` if they are evenly spaced along a line.
+        ranks: The numbers of factors to try.
+        unit_free: Whether to omit the parts that average the variances of different columns,
+            because those parts depend on the columns' units.
+        flat: Whether to add flat-topped tapers, which may make the target indefinite.
+        has_rows: Whether the rows of the data are available. Some families need them.
     """
     parts = []
     for family in FAMILIES:
@@ -241,7 +271,7 @@ def catalogue(
 
 @functools.lru_cache(32)
 def without_parametric(parts: Parts, tapers: tuple[Taper, ...]) -> Parts:
-    """A catalogue in which no family that guesses its correlations has any of these tapers."""
+    """Remove the parts that combine a parametric correlation model with one of the ``tapers``."""
     return _Catalogue(
         part
         for part in parts

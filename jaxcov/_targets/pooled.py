@@ -1,6 +1,7 @@
-"""Entries averaged along their diagonals, for structure that changes slowly with position.
+"""Pools a covariance matrix by averaging along its diagonals, for nearly stationary data.
 
-The average is one of shifted copies of the matrix, mirrored at its ends, so it stays semi-definite.
+The result is a weighted mean of shifted copies of the matrix, reflected at its ends, so it remains
+positive semi-definite. The *span* is the shift at which the weights fall to zero.
 """
 
 import math
@@ -25,40 +26,53 @@ from jaxcov._statistics.sample import Sample
 from jaxcov._targets.family import Base, Family, value_of_base
 from jaxcov._targets.tapers.on_lattice import refusal_on_axes
 
-# Spans quadruple, so that a mix reaches any between. What the factors leave gets one span only.
+# The spans grow by factors of four, and a weighted mean of two approximates any span between them.
+# The residual covariance after removing factors is pooled with one span only.
 _SPANS = (5, 21, 81)
 _SPAN_AFTER_FACTORS = 41
-# A grid has many neighbours at each step. It is also pooled along one axis at a time.
+# On a grid a given span covers many more cells, so the spans are shorter. A grid is also pooled
+# along one axis at a time.
 _GRID_SPANS = (2, 5, 21)
 _GRID_SPAN_AFTER_FACTORS = 5
 _ONE_AXIS_SPANS = (9, math.inf)
-# Stands for a span of a whole axis, among spans that are traced integers.
+# Encodes an infinite span, which averages over a whole axis, in an array of traced integers.
 _WHOLE_AXIS = 0
 
 
 def _mirrored(index: Array, p: Size) -> Array:
-    """Indices past either end of ``p`` columns, reflected back inside."""
+    """Reflect indices that lie outside ``[0, p)`` back into that range."""
     period = jnp.maximum(2 * p - 2, 1)
     index = jnp.abs(index) % period
     return jnp.minimum(index, period - index)
 
 
-def _triangles(span: Array, longest: int, tile: int, dtype: DTypeLike) -> tuple[Array, Array]:
-    """The places near a tile, and for each of the tile's own, their triangular weights."""
+def _triangular_weights(
+    span: Array, longest: int, tile: int, dtype: DTypeLike
+) -> tuple[Array, Array]:
+    """Return the triangular averaging weights for ``tile`` consecutive positions.
+
+    Returns:
+        The neighbouring positions, from ``-longest`` to ``tile + longest - 1``, and a matrix whose
+            row ``i`` gives position ``j`` the weight ``max(span - |i - j|, 0) / span²``.
+    """
     near = jnp.arange(-longest, tile + longest)
     weights = jnp.maximum(span - jnp.abs(near[None, :] - jnp.arange(tile)[:, None]), 0)
     return near, weights.astype(dtype) / jnp.square(nonzero(span).astype(dtype))
 
 
 def _pool_line(band: Band, span: Array, p: Size, longest: int) -> Band:
-    """Average a line's band along its diagonals. Running sums would cancel, so this multiplies."""
+    """Average a band along its diagonals, with triangular weights that reach zero at ``span``.
+
+    ``longest`` is a static upper bound on ``span``. The average is computed as a matrix product,
+    because running sums would suffer from cancellation.
+    """
     rows, width = band.shape
     tile = min(sizes.now().tile_within_budget(width), rows)
-    near, weights = _triangles(span, longest, tile, band.dtype)
+    near, weights = _triangular_weights(span, longest, tile, band.dtype)
     lag = jnp.arange(width)[None, :]
 
     def rows_from(top: Array) -> Array:
-        # Once for each column: XLA would otherwise divide for each entry.
+        # Reflect once per column. XLA would otherwise do an integer division for each entry.
         columns = opaque(_mirrored(top + jnp.arange(-longest, tile + longest + width), p))
         i = columns[: len(near), None]
         j = banded.take(columns, longest + near[:, None] + lag)
@@ -70,38 +84,46 @@ def _pool_line(band: Band, span: Array, p: Size, longest: int) -> Band:
 
 
 def _lags_within(axis: Axis, extent: int) -> range:
-    """The signed lags between cells whose internal indices differ by less than ``extent``."""
+    """Return the signed lags of cells whose internal indices differ by less than ``extent``."""
     if axis.kind != "circle":
         return range(1 - extent, extent)
     if extent == axis.size:
         return range(-(axis.size // 2), axis.size - axis.size // 2)
-    reach = (extent + 1) // 2  # a circle's extent is in folded steps
-    return range(1 - reach, reach)
+    lag_limit = (extent + 1) // 2  # the internal order of a circle doubles each lag
+    return range(1 - lag_limit, lag_limit)
 
 
-class _Stretch(NamedTuple):
-    """An ``axis`` of a `Crop`, which is the part of a ``whole`` one from its position ``start``."""
+class _CroppedAxis(NamedTuple):
+    """One axis of the bounding box of a grid's unmasked cells.
+
+    Attributes:
+        axis: The axis of the bounding box.
+        extent: An exclusive upper bound on the difference of internal indices within a pair.
+        whole: The corresponding axis of the full grid.
+        start: The position along ``whole`` at which the box starts.
+    """
 
     axis: Axis
     extent: int
     whole: Axis
     start: int
 
-    def brought_inside(self, position: Array) -> Array:
-        """Positions past the ends of the whole axis, wrapped around it or mirrored."""
+    def wrap_or_reflect(self, position: Array) -> Array:
+        """Map positions beyond the full axis into it: wrap on a circle, or else reflect."""
         if self.whole.kind == "circle":
             return position % self.whole.size
         return _mirrored(position + self.start, self.whole.size) - self.start
 
 
-def _pool_axis(pairs: Array, stretch: _Stretch, spans: list[int], which: Array) -> Array:
-    """Average the first axis of a tensor of `windows` over ``spans[which]``.
+def _pool_axis(pairs: Array, cropped: _CroppedAxis, spans: list[int], which: Array) -> Array:
+    """Average covariances over shifts along one grid axis, with the span ``spans[which]``.
 
-    Over the `_WHOLE_AXIS` it is the mean along each diagonal with zeros past the ends: mirrored
-    copies would cancel any lead of one channel over another.
+    ``pairs`` has the tensor form of the module `windows`, with the axis to be pooled first. For the
+    span `_WHOLE_AXIS`, the result is the mean along each diagonal, with zeros beyond the ends.
+    Reflection is not used there, because it would cancel any time lead of one channel over another.
     """
-    axis = stretch.axis
-    extent = stretch.extent
+    axis = cropped.axis
+    extent = cropped.extent
     size = axis.size
     is_circle = axis.kind == "circle"
     rest = pairs.shape[1]
@@ -109,7 +131,7 @@ def _pool_axis(pairs: Array, stretch: _Stretch, spans: list[int], which: Array) 
     longest = max(spans)
     tile = min(sizes.now().tile, size)
     lags = _lags_within(axis, extent)
-    near, weights = _triangles(span, longest, tile, pairs.dtype)
+    near, weights = _triangular_weights(span, longest, tile, pairs.dtype)
 
     def entries(i: Array, j: Array) -> Array:
         number, found = windows.pair_number(axis.folded(i), axis.folded(j), size, extent)
@@ -124,8 +146,8 @@ def _pool_axis(pairs: Array, stretch: _Stretch, spans: list[int], which: Array) 
             return jnp.broadcast_to(matmul(equal_weights, entries(i, j)), (size, rest))
 
         def rows_from(top: Array) -> Array:
-            i = stretch.brought_inside(top + near)
-            j = stretch.brought_inside(top + near + lag)
+            i = cropped.wrap_or_reflect(top + near)
+            j = cropped.wrap_or_reflect(top + near + lag)
             return matmul(weights, entries(i, j))
 
         def over_span() -> Array:
@@ -152,23 +174,26 @@ def _pool_axis(pairs: Array, stretch: _Stretch, spans: list[int], which: Array) 
 
 
 def _pool_lattice(band: Band, lattice: Lattice, spans: Sequence[PerAxis], which: Array) -> Band:
-    """Average a lattice's band over ``spans[which]``, one axis at a time."""
+    """Average a grid's covariance band over shifts within ``spans[which]``, one axis at a time."""
     box, starts = lattice.crop
     tensor = windows.from_band(band, box)
-    stretches = map(_Stretch, box.axes, box.extents, lattice.axes, starts)
+    cropped_axes = map(_CroppedAxis, box.axes, box.extents, lattice.axes, starts)
     by_axis = zip(*(lattice.per_axis(span, otherwise=1) for span in spans), strict=True)
-    for stretch, own in zip(stretches, by_axis, strict=True):
-        size = stretch.axis.size
-        pairs = tensor.reshape(size * windows.window(size, stretch.extent), -1)
-        longest = stretch.whole.size
+    for cropped, own in zip(cropped_axes, by_axis, strict=True):
+        size = cropped.axis.size
+        pairs = tensor.reshape(size * windows.window(size, cropped.extent), -1)
+        longest = cropped.whole.size
         finite = [_WHOLE_AXIS if span == math.inf else int(min(span, longest)) for span in own]
-        # Transposing brings the next axis to the front, and at last the first again.
-        tensor = _pool_axis(pairs, stretch, finite, which).T
+        # Transposing brings the next axis to the front. The last transpose restores the order.
+        tensor = _pool_axis(pairs, cropped, finite, which).T
     return windows.to_band(tensor, box, band.shape[1])
 
 
 def _spans_on_lattice(lattice: Lattice) -> tuple[list[PerAxis], int]:
-    """The spans that tuning tries on a lattice, and the one for what the factors leave."""
+    """Return the pooling spans that tuning tries on a grid.
+
+    The second result is the single span that is used after factors have been removed.
+    """
     ordered = [axis for axis in lattice.axes if axis.ordered]
     longest = max((axis.size for axis in ordered), default=0)
     several = len(ordered) > 1
@@ -185,7 +210,10 @@ def _spans_on_lattice(lattice: Lattice) -> tuple[list[PerAxis], int]:
 
 
 class Pooled(Family):
-    """Pools the covariances, or else the correlations, which keeps each column's own variance."""
+    """The family that averages covariances or correlations along the diagonals of the matrix.
+
+    When the correlations are averaged, each column keeps its own variance.
+    """
 
     names = ("correlation", "covariance")
     has_spans = True
@@ -194,16 +222,22 @@ class Pooled(Family):
         if isinstance(space, Lattice):
             return refusal_on_axes(base.span, space, unordered=(1,))
         if isinstance(space, Sites) and space.coordinates.shape[1] > 1:
-            return "scattered sites have no direction to pool along"
+            return (
+                "pooling needs a direction to average along, which sites with several coordinates "
+                "do not have. Use a part without 'over' in its name"
+            )
         if not isinstance(base.span, int):
-            return "such a span needs a Grid, and not a plain line"
+            return (
+                "a span of 'all', or one span per axis, needs a Grid as the geometry, but the "
+                "columns lie on a plain line"
+            )
         return None
 
     def candidates(self, ranks: Sequence[int], space: Space | None) -> Iterator[Base]:
         spans: Sequence[PerAxis] = _SPANS
         after_factors = _SPAN_AFTER_FACTORS
         if isinstance(space, Lattice):
-            if space.is_thin:  # nearly all the work would go to cells that do not exist
+            if space.is_thin:  # nearly all the work would be spent on masked cells
                 return iter(())
             spans, after_factors = _spans_on_lattice(space.crop.lattice)
         bases = [Base(name, span) for name in self.names for span in spans]
@@ -218,23 +252,28 @@ class Pooled(Family):
         spans = [base.span for base in bases]
         width = band.shape[1]
         on_correlation = value_of_base([self.keeps_variances(base) for base in bases], which) > 0
-        # Variances that the factors leave below this are rounding, and so are their correlations.
+        # Residual variances below this floor are rounding error, and so are their correlations.
         variance = jnp.maximum(band[:, 0], 1000 * jnp.finfo(band.dtype).eps * sample.S[:, 0])
-        down = jnp.where(on_correlation, banded.inverse_scale(variance), 1)
-        scaled = band * banded.outer(down, width)
+        inverse_std = jnp.where(on_correlation, banded.inverse_scale(variance), 1)
+        scaled = band * banded.outer(inverse_std, width)
 
         if isinstance(sample.space, Lattice):
             mean = _pool_lattice(scaled, sample.space, spans, which)
-            # Masked and constant cells count as zeros, so the mean is divided by the others' share.
+            # Masked and constant cells count as zeros, so divide by the total weight of the others.
             diagonal = sample.space.within([1] * len(sample.space.axes))
             share = _pool_lattice(jnp.sign(variance)[:, None], diagonal, spans, which)[:, 0]
-            up = banded.inverse_scale(share) * jnp.where(on_correlation, safe_sqrt(variance), 1)
-            return mean * banded.outer(up, width)
+            rescale = banded.inverse_scale(share) * jnp.where(
+                on_correlation, safe_sqrt(variance), 1
+            )
+            return mean * banded.outer(rescale, width)
 
         counts = [span for span in spans if isinstance(span, int)]
-        assert len(counts) == len(spans), "a line refuses other spans"
+        assert len(counts) == len(spans), "spans on a line must be integers"
         span = value_of_base(counts, which)
         mean = _pool_line(scaled, span, sample.p, longest=max(counts))
-        # Constant columns count as zeros in the mean, and the diagonal must come back to 1.
-        up = safe_sqrt(variance) * lax.rsqrt(jnp.maximum(mean[:, 0], 0.1 / span.astype(band.dtype)))
-        return mean * banded.outer(jnp.where(on_correlation, up, 1), width)
+        # Constant columns count as zeros in the mean, so rescale the mean correlation to a unit
+        # diagonal.
+        rescale = safe_sqrt(variance) * lax.rsqrt(
+            jnp.maximum(mean[:, 0], 0.1 / span.astype(band.dtype))
+        )
+        return mean * banded.outer(jnp.where(on_correlation, rescale, 1), width)

@@ -1,4 +1,7 @@
-"""The Kronecker product of one matrix for each axis of a grid, by sweeps of maximum likelihood."""
+"""Fits a separable covariance, a Kronecker product of one matrix for each axis of a grid.
+
+The matrices are estimated by alternating maximum likelihood.
+"""
 
 import functools
 import math
@@ -19,35 +22,38 @@ from jaxcov._statistics.sample import Sample
 from jaxcov._targets.family import Base, Family, value_of_base
 
 _SWEEPS = 4
-# The share of each diagonal entry that is added to it, so that every axis's matrix has a root.
+# The fraction by which each diagonal entry is increased, so that every axis's matrix has a Cholesky
+# factor.
 _RIDGE = 1e-4
-# Each axis has a dense matrix.
-_LONGEST = 1024
+# The maximum length of an axis, since each axis needs a dense matrix.
+_MAX_AXIS_LENGTH = 1024
 
 
 class _Estimates(NamedTuple):
-    """For each axis, its matrix ``C`` so far and a whitener ``W``, with ``W C Wᵀ = I``."""
+    """Each axis's current covariance ``C``, and a whitening matrix ``W`` with ``W C Wᵀ = I``."""
 
     matrices: list[Array]
     whiteners: list[Array]
 
 
 def _multiply_along(matrix: Array, cells: Array, axis: int) -> Array:
-    """The matrix times every vector that lies along one axis of ``cells``."""
+    """Multiply ``matrix`` with every vector that lies along the given axis of ``cells``."""
     return jnp.moveaxis(matmul(jnp.moveaxis(cells, axis, -1), matrix.T), -1, axis)
 
 
 def _whitener(C: Array) -> Array:
-    """The inverse of the Cholesky factor of ``C``, found on the correlation scale."""
+    """Return the inverse of the Cholesky factor of ``C``, computed on the correlation scale."""
     scale = lax.rsqrt(jnp.diagonal(C))
     lower = lapack.cholesky(C * scale[:, None] * scale[None, :])
     return lapack.solve_lower(lower, jnp.diag(scale))
 
 
 def _axis_matrices(rows: Array, lattice: Lattice) -> list[Array]:
-    """A matrix for each axis of the lattice's crop, each in turn the best given the others.
+    """Estimate one covariance matrix per grid axis, by alternating maximum likelihood.
 
-    Patches count as rows.
+    The matrices cover the box ``lattice.crop``, which contains all unmasked cells. If the lattice
+    consists of several patches (subgrids used for tuning), they are treated as further
+    observations.
     """
     box = lattice.crop.lattice
     shape = [axis.size for axis in box.axes if axis.kind != "apart"]
@@ -75,9 +81,9 @@ def _axis_matrices(rows: Array, lattice: Lattice) -> list[Array]:
 
 
 def _kronecker_band(matrices: list[Array], lattice: Lattice, width: int) -> Band:
-    """The band of the Kronecker product of the axes' matrices."""
+    """Return the first ``width`` diagonals of the Kronecker product of the per-axis matrices."""
     pairs, inside = windows.indices(lattice, width)
-    # From the last axis, since a first one that counts patches has no matrix.
+    # Start from the last axis, because a leading axis that indexes patches has no matrix.
     entries = (
         banded.take(matrix, i, j)
         for matrix, (i, j) in zip(reversed(matrices), reversed(pairs), strict=False)
@@ -86,9 +92,9 @@ def _kronecker_band(matrices: list[Array], lattice: Lattice, width: int) -> Band
 
 
 class Separable(Family):
-    """A Kronecker product fitted to the covariances, or to the correlations.
+    """The family that fits a Kronecker product to the covariances or to the correlations.
 
-    The second keeps each column's own variance.
+    When it is fitted to the correlations, each column keeps its own variance.
     """
 
     names = ("separable correlation", "separable covariance")
@@ -96,11 +102,14 @@ class Separable(Family):
 
     def refusal(self, base: Base, space: Space | None) -> str | None:
         if not isinstance(space, Lattice) or sum(axis.kind != "apart" for axis in space.axes) < 2:
-            return "it needs a Grid of two or more axes"
-        if max(space.crop.lattice.shape) > _LONGEST:
-            return f"it has a matrix for each axis, so none may be longer than {_LONGEST}"
+            return "a separable part needs a Grid of two or more axes"
+        if max(space.crop.lattice.shape) > _MAX_AXIS_LENGTH:
+            return (
+                "a separable part stores a dense matrix for each axis, so no axis may be longer "
+                f"than {_MAX_AXIS_LENGTH} cells"
+            )
         if base.factors:
-            return "it is made from the rows with their factors in"
+            return "a separable part cannot have factors, so remove them from its name"
         return None
 
     def candidates(self, ranks: Sequence[int], space: Space | None) -> Iterator[Base]:
@@ -118,7 +127,7 @@ class Separable(Family):
         width = band.shape[1]
         on_correlation = value_of_base([self.keeps_variances(base) for base in bases], which) > 0
 
-        # Scale each column so that its squares add up to 1, or to its share of the mean variance.
+        # Scale each column so that its sum of squares is 1, or else variance / mean variance.
         mean_variance = jnp.sum(variance / len(variance))
         wanted = jnp.where(on_correlation, jnp.sign(variance), variance / nonzero(mean_variance))
         rows = sample.rows * banded.inverse_scale(variance)[None, :]
@@ -127,7 +136,7 @@ class Separable(Family):
         matrices = _axis_matrices(rows, lattice)
         product = _kronecker_band(matrices, lattice.crop.lattice, width)
 
-        # Cells that are masked or constant counted as zeros.
+        # Masked and constant cells were counted as zeros, so correct for their fraction.
         share = jnp.sum(jnp.sign(variance)) / math.prod(lattice.shape)
         own_scale = safe_sqrt(variance) * banded.inverse_scale(product[:, 0])
         common_scale = safe_sqrt(mean_variance / nonzero(share))

@@ -1,4 +1,4 @@
-"""`Target`: named weights of parts, and the arguments ``target`` and ``factors``."""
+"""Defines `Target`, the shrinkage target, and parses the arguments ``target`` and ``factors``."""
 
 import dataclasses
 import math
@@ -22,16 +22,17 @@ from jaxcov._targets.parts import DIAGONAL, Part, Parts
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Target(Mapping[str, AnyArray]):
-    """What an estimate is shrunk toward: a weighted mean of parts, as given by `Tuning.target`.
+    """The shrinkage target: a weighted mean of named matrices, as returned by `Tuning.target`.
 
-    It is an immutable pytree, and a mapping from each part's name to its weight. Any such mapping
-    may be passed as ``target``. Its parts are made anew from whatever rows it is used with.
+    The matrices are called its *parts*. A `Target` is an immutable pytree, and a mapping from the
+    name of each part to its weight. Any such mapping may be passed as ``target``. The parts
+    themselves are recomputed from the data in each fit.
     """
 
-    _weights: AnyArray  # its last axis is the parts
+    _weights: AnyArray  # the last axis indexes the parts
     _parts: Parts = static()
 
-    # Only for printing. It is no field, so that it stays out of the pytree's structure.
+    # Used only for printing. It is not a field, so that it does not affect the pytree structure.
     _shows_degrees = False
 
     def __getitem__(self, name: str) -> AnyArray:
@@ -52,7 +53,7 @@ class Target(Mapping[str, AnyArray]):
 
 
 def shown_on(target: Target, geometry: Geometry | None) -> Target:
-    """The same target, which prints its radii with their unit if the geometry has one."""
+    """Return the target, set to print its taper radii in degrees if the sites are on a sphere."""
     if not (isinstance(geometry, Points) and geometry._are_on_sphere):
         return target
     shown = Target(target._weights, target._parts)
@@ -60,20 +61,23 @@ def shown_on(target: Target, geometry: Geometry | None) -> Target:
     return shown
 
 
-def _shown(target: Target, place: int) -> str:
-    """A part's name as it is printed."""
+def _printed_name(target: Target, place: int) -> str:
+    """Return the printed name of the target's part at the index ``place``."""
     part = target._parts[place]
     return f"{part.name} degrees" if part.by and target._shows_degrees else part.name
 
 
 def mean_weights(target: Target) -> dict[str, float]:
-    """A target's weights above zero by printed name, largest first; for a batch, their means."""
+    """Return a target's nonzero weights, keyed by printed name and sorted from the largest.
+
+    For a batch of targets, the weights are averaged over the batch.
+    """
     means = np.reshape(to_host(target._weights), (-1, len(target))).mean(axis=0)
-    return {_shown(target, i): float(means[i]) for i in np.argsort(-means) if means[i] != 0}
+    return {_printed_name(target, i): float(means[i]) for i in np.argsort(-means) if means[i] != 0}
 
 
 def table(weights: Mapping[str, float]) -> list[str]:
-    """A line of text for each named weight."""
+    """Format each named weight as one line of text."""
     lines = []
     for name, weight in weights.items():
         style = ".3f" if weight == 0 or weight >= 1e-3 else ".0e"
@@ -82,15 +86,18 @@ def table(weights: Mapping[str, float]) -> list[str]:
 
 
 def only_diagonal(batch: tuple[int, ...] = ()) -> Target:
-    """The target of the paper's estimator with shrinkage."""
+    """Return the default shrinkage target, which is the diagonal of the sample covariance."""
     return Target(np.ones((*batch, 1), np.float32), (DIAGONAL,))
 
 
 def _from_mapping(given: Target | Mapping[str, Scalar]) -> Target:
-    """The target with these named weights, which must add up to 1."""
+    """Build a `Target` from part names and weights, which must be non-negative and sum to 1."""
     if isinstance(given, Target):
         if given._weights.ndim > 1:
-            raise TypeError("target is a batch of targets. Use jax.vmap, or pick one of them.")
+            raise TypeError(
+                "target is a batch of targets, but a single target is needed. Map over the batch "
+                "with jax.vmap, or select one target from it."
+            )
         parts = given._parts
         weights = given._weights
     else:
@@ -101,16 +108,17 @@ def _from_mapping(given: Target | Mapping[str, Scalar]) -> Target:
         known = to_host(weights)
         if not ((known >= 0).all() and abs(known.sum() - 1) < 1e-3):
             raise ValueError(
-                f"The weights in target must be at least 0 and add up to 1, not {known.sum():g}."
+                "The weights in target must be at least 0 and add up to 1. Their sum is "
+                f"{known.sum():g}."
             )
     return Target(weights, parts)
 
 
 def read_factors(factors: int | str) -> int:
-    """A checked count of factors."""
+    """Validate the argument ``factors`` as a non-negative integer, and return it."""
     if isinstance(factors, str):
         raise ValueError(
-            f'factors must be a count, or "auto" together with lambda0="auto"; got {factors!r}.'
+            f'factors must be an integer, or "auto" together with lambda0="auto"; got {factors!r}.'
         )
     return whole_number("factors", factors, minimum=0)
 
@@ -118,7 +126,10 @@ def read_factors(factors: int | str) -> int:
 def read_target(
     target: Target | Mapping[str, Scalar] | str | None, factors: int | None = None
 ) -> Target | None:
-    """The target that two arguments describe; ``None`` for the plain diagonal."""
+    """Build a `Target` from the user's arguments ``target`` and ``factors``.
+
+    The result is ``None`` if the target is just the diagonal of the sample covariance.
+    """
     count = None if factors is None else read_factors(factors)
     if target is None or (isinstance(target, str) and target == "diagonal"):
         target = {Part(Base(factors=count or 0)).name: 1}
@@ -136,10 +147,11 @@ def read_target(
 
 
 def on_geometry(target: Target, geometry: Geometry | None) -> Target:
-    """The target as the estimator takes it on this geometry.
+    """Adapt the target to a grid that is fitted as a line, and otherwise return it unchanged.
 
-    A grid with one long axis, such as ``Grid((1, 8))``, is fitted as a plain line. Of a width or a
-    span for each axis, only that of the long axis is then kept.
+    A grid with only one axis longer than one cell, such as ``Grid((1, 8))``, is fitted as a line.
+    Where a part has a taper length or a pooling span for each axis, only the value for the long
+    axis is kept.
     """
     if not isinstance(geometry, Grid) or geometry._line_axis is None:
         return target
@@ -149,5 +161,5 @@ def on_geometry(target: Target, geometry: Geometry | None) -> Target:
 
 
 def within(target: Target, width: float, factors: float) -> Target:
-    """The nearest target with no more diagonals and factors than these."""
+    """Limit each part of the target to the taper length ``width`` and to ``factors`` factors."""
     return Target(target._weights, tuple(part.within(width, factors) for part in target._parts))

@@ -1,4 +1,7 @@
-"""Variances pooled over all columns, for columns whose own say little: rare events, few rows."""
+"""Defines the diagonal parts of a shrinkage target that use the mean variance of all columns.
+
+They help when individual variances are poorly estimated, as with rare events or few rows.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -12,9 +15,9 @@ from jaxcov._targets.family import Base, Family, value_of_base
 
 
 class MeanVariance(Family):
-    """The mean of all variances, given to every column or to the constant ones alone.
+    """The family that assigns the mean variance to every column, or only to constant columns.
 
-    The second costs the other columns nothing, whatever their units.
+    The second form does not affect the other columns, whatever their units.
     """
 
     names = ("mean variance", "constant columns")
@@ -27,7 +30,7 @@ class MeanVariance(Family):
         variances = band[:, :1]
         for_all = value_of_base([base.family == "mean variance" for base in bases], which) > 0
         mean = jnp.sum(variances / jnp.asarray(sample.p, band.dtype))
-        # Only a plain line has its padding at the end.
+        # The padding is at the end only if the columns have no geometry.
         real_columns = sample.p if sample.space is None else len(band)
         is_real = jnp.arange(len(band))[:, None] < real_columns
         return jnp.where(is_real & (for_all | (variances == 0)), mean, 0)

@@ -1,7 +1,7 @@
-"""Weights that fall with distance, on each kind of space.
+"""Provides tapers, weights that decrease with distance, for lines, grids and scattered sites.
 
-A `Taper` says how wide one is, and `curves` has the formulas. `Tapers` multiplies bands by several
-at once, and has one kind for each kind of space.
+A `Taper` describes the length and shape of one taper, and `curves` has the formulas. `Tapers`
+multiplies band matrices by several tapers at once, and has one subclass for each kind of geometry.
 """
 
 from jaxcov._columns.geometry import Space
@@ -16,7 +16,7 @@ __all__ = ["RADIUS", "ROUGH", "Taper", "Tapers", "parzen", "tapers_for"]
 
 
 def tapers_for(space: Space | None) -> type[Tapers]:
-    """The kind of tapers that columns in this space have."""
+    """Return the subclass of `Tapers` for the geometry ``space``, where ``None`` means a line."""
     if space is None:
         return OnLine
     return OnLattice if isinstance(space, Lattice) else AtSites

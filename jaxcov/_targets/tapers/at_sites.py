@@ -1,4 +1,4 @@
-"""Tapers at scattered sites."""
+"""Applies tapers to the covariance matrix of scattered sites."""
 
 import functools
 import math
@@ -28,14 +28,18 @@ from jaxcov._targets.tapers.taper import (
 
 
 class StoredAtSites(NamedTuple):
-    """The bases, and each taper's weight at every entry of the band."""
+    """The untapered base matrices, and the weight of each taper at every entry of the band."""
 
     bands: tuple[Band, ...]
     weights: Float[Array, "tapers entries"]
 
 
 class AtSites(Tapers[Sites, StoredAtSites]):
-    """Tapers at sites: functions of distance, or along one axis of the count of columns between."""
+    """Tapers for scattered sites, as functions of the distance between two sites.
+
+    If the sites have a single coordinate, a taper may instead be a function of the lag between
+    their columns in sorted order.
+    """
 
     def __init__(self, tapers: Sequence[Taper], space: Sites, p: int) -> None:
         super().__init__(tapers, space, p)
@@ -47,7 +51,7 @@ class AtSites(Tapers[Sites, StoredAtSites]):
         if taper.by or taper.width in (1, math.inf):
             return None
         if space.coordinates.shape[1] > 1:
-            return "scattered sites take a radius"
+            return "sites with several coordinates need a taper radius, as in 'sample, radius 2.5'"
         return OnLine.refusal(taper, None)
 
     @staticmethod
@@ -68,25 +72,25 @@ class AtSites(Tapers[Sites, StoredAtSites]):
                 break
             radii.append(radius)
             if in_patches.diagonals(radius / 4) >= diagonals:
-                break  # longer ones would look alike on what is seen
+                break  # longer radii would be indistinguishable on the patches
         for by in (RADIUS, ROUGH):
             for radius in radii:
                 yield Taper(radius, by=by)
 
     @staticmethod
     def exceeds_limit(taper: Taper, space: Sites, in_patches: Sites, diagonals: int) -> bool:
-        if taper.by:  # the radii double, so the longest that is left is about twice a patch
+        if taper.by:  # radii double, so the longest one kept is about twice the size of a patch
             return in_patches.diagonals(taper.single_width / 3) >= diagonals
         return taper.single_width > 2 * diagonals
 
     def _diagonals(self, taper: Taper) -> float:
-        """How many diagonals a taper leaves."""
+        """Return the number of diagonals on which the taper can be nonzero."""
         if taper.by:
             return self.space.diagonals(taper.single_width)
         return min(taper.single_width, self.space.diagonals(math.inf))
 
     def _weights(self, distance: Band) -> Iterator[Band]:
-        """Each taper's weight at every entry of a band of distances, regardless of groups."""
+        """Yield each taper's weights for a band of distances, ignoring the groups of the sites."""
         lag = np.arange(self.width)[None, :]
         for taper in self.tapers:
             if taper.by:
@@ -97,17 +101,17 @@ class AtSites(Tapers[Sites, StoredAtSites]):
                 yield jnp.broadcast_to(weights.astype(distance.dtype), distance.shape)
 
     def _within_groups(self, band: Band) -> Band:
-        """The band with zeros between sites of different groups."""
+        """Set the entries of ``band`` between sites of different groups to zero."""
         return jnp.where(windows.same_group(self.space, self.width), band, 0)
 
     def profiles(self, shares: TaperShares) -> Array:
-        # A sum of tapers is as large as a band here, so it is left for `apply` to form.
+        # A weighted sum of tapers is as large as a band here, so `apply` computes it when needed.
         return shares
 
     def apply(self, band: Band, profile: Array) -> Band:
         band = self._within_groups(band)
         distance = windows.distances(self.space, self.width, band.dtype)
-        # Tied to the profile, or XLA would keep a band for each taper outside the loop over bases.
+        # Without this barrier, XLA would hoist one band per taper out of the loop over the bases.
         distance, profile = lax.optimization_barrier((distance, profile))
         weighted = map(jnp.multiply, profile, self._weights(distance))
         return band * functools.reduce(jnp.add, weighted)

@@ -1,9 +1,9 @@
-"""The curves of tapers, as functions of ``u``: the distance as a share of the taper's width.
+"""Defines the taper functions in terms of ``u``, the distance divided by the taper length.
 
-Parzen's window is a positive definite function on a line, and so are its products on a grid and its
-wrapped form on a circle. At sites, Gaspari and Cohn's function and ``(1 - u)²`` are. By Schur's
-theorem each keeps a matrix semi-definite. The flat-topped one of Cai, Zhang and Zhou does not, and
-has less bias.
+The Parzen window is a positive definite function on a line, and so are its products on a grid and
+its wrapped form on a circle. For scattered sites, the Gaspari-Cohn function and ``(1 - u)²`` are
+positive definite. By the Schur product theorem, each of these keeps a matrix positive
+semi-definite. The flat-topped taper of Cai, Zhang and Zhou does not, but it has less bias.
 """
 
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 
 def by_lag(u: NDArray[np.floating], flat: bool) -> NDArray[np.float64]:
-    """The weights of a taper that counts columns: Parzen's window, or the flat-topped one."""
+    """Evaluate the Parzen window, or with ``flat`` the flat-topped one, at ``u = lag / length``."""
     u = np.minimum(u, 1)
     if flat:
         return np.minimum(2 - 2 * u, 1)
@@ -21,7 +21,11 @@ def by_lag(u: NDArray[np.floating], flat: bool) -> NDArray[np.float64]:
 
 
 def by_distance(u: Array, *, flat: bool, rough: bool) -> Array:
-    """The weights of a taper with a radius: Gaspari and Cohn's, unless it is flat or rough."""
+    """Evaluate a radial taper at ``u = distance / radius``; it is zero for ``u ≥ 1``.
+
+    The default is the Gaspari-Cohn function. ``flat`` selects ``min(2 - 2 u, 1)``, and ``rough``
+    selects ``(1 - u)²``.
+    """
     u = jnp.minimum(u, 1)
     if flat:
         return jnp.minimum(2 - 2 * u, 1)
@@ -35,5 +39,5 @@ def by_distance(u: Array, *, flat: bool, rough: bool) -> Array:
 
 
 def parzen(width: float, diagonals: int) -> NDArray[np.float64]:
-    """The weight of each diagonal under Parzen's window of this width."""
+    """Return the Parzen window of length ``width`` at the lags 0 to ``diagonals - 1``."""
     return by_lag(np.arange(diagonals) / width, flat=False)

@@ -1,4 +1,4 @@
-"""Tapers on a grid: products of one for each axis."""
+"""Applies tapers to the covariance matrix of a grid, as products of one taper for each axis."""
 
 import functools
 import itertools
@@ -24,9 +24,10 @@ from jaxcov._targets.tapers import curves
 from jaxcov._targets.tapers.on_line import OnLine
 from jaxcov._targets.tapers.taper import Bands, Taper, Tapers, TaperShares, doubling_widths
 
-# A grid's tapers are products, so with more than this many their widths quadruple.
+# Tuning tries every combination of per-axis taper lengths. If there are more combinations than
+# this, the lengths grow by factors of four instead of two.
 _MOST_PRODUCTS = 350
-# Entries with the same lags are stored together, this many to a bucket.
+# Entries with the same lag on every axis are stored together, in buckets of this size.
 _BUCKET = 32
 # A taper is wrapped around a circle no more than this many times.
 _MOST_TURNS = 1000
@@ -35,14 +36,17 @@ InBuckets = Float[Array, "buckets bases entries"]
 
 
 class _Buckets(NamedTuple):
-    """A band's entries, sorted into buckets that each hold entries of one class.
+    """Index tables that sort a band's entries into fixed-size buckets by their lags.
 
-    A taper's gradient is then a sum along buckets, where XLA would scatter one entry at a time.
+    All entries of a bucket are in one *class*: they have the same lag on every axis. The gradient
+    for a taper is then a sum within buckets, which avoids XLA's scatter of one entry at a time.
 
     Attributes:
-        entries: For each slot of each bucket, its place in the flattened band, or past the end.
+        entries: For each position in each bucket, the index into the flattened band. Padding has an
+            out-of-range index.
         classes: The class of each bucket.
-        slots: For each place in the flattened band, its slot, or past the end.
+        slots: For each entry of the flattened band, its position in the buckets. Entries that are
+            not stored have an out-of-range position.
     """
 
     entries: Indices
@@ -51,20 +55,30 @@ class _Buckets(NamedTuple):
 
 
 def refusal_on_axes(value: PerAxis, lattice: Lattice, unordered: Sequence[float]) -> str | None:
-    """Why a width or a span does not suit a grid, whose ``unordered`` axes take only these."""
+    """Return the reason why a taper length or pooling span is invalid for a grid, or ``None``.
+
+    ``unordered`` lists the values that are allowed on an unordered axis.
+    """
     if not isinstance(value, tuple):
         return None
     if len(value) != lattice.dimensions:
-        return f"the grid has {lattice.dimensions} axes"
+        return f"the grid has {lattice.dimensions} axes, so give one size per axis"
     for axis, size in zip(lattice.axes, lattice.per_axis(value, 1), strict=True):
         if axis.kind == "unordered" and size not in unordered:
             allowed = " or ".join("all" if x == math.inf else str(x) for x in unordered)
-            return f"axis {axis.number} is unordered, so it takes {allowed}"
+            return f"axis {axis.number} is unordered, so its size in the name must be {allowed}"
     return None
 
 
 def _candidate_widths(axis: Axis, side: int, taper_length: float, dense: bool) -> list[float]:
-    """The widths to try along an axis, of which tuning sees ``side`` cells."""
+    """Return the taper lengths that tuning tries along one axis of a grid.
+
+    Args:
+        axis: The axis.
+        side: The number of cells along the axis in the subgrids that tuning uses.
+        taper_length: The longest taper allowed.
+        dense: Whether the band may hold the whole matrix.
+    """
     if not axis.ordered:
         return [1, math.inf]
     if dense or (axis.size <= taper_length and side == axis.size):
@@ -74,7 +88,7 @@ def _candidate_widths(axis: Axis, side: int, taper_length: float, dense: bool) -
 
 
 def _weights_along(axis: Axis, lags: int, width: float, flat: bool) -> NDArray[np.float64]:
-    """A taper's weight at each of the first ``lags`` along one axis."""
+    """Return the weights of a taper of length ``width`` at lags 0 to ``lags - 1`` along an axis."""
     if not axis.ordered:
         links_cells = width > 1 and axis.kind != "apart"
         return np.array([1.0, float(links_cells)])
@@ -87,7 +101,7 @@ def _weights_along(axis: Axis, lags: int, width: float, flat: bool) -> NDArray[n
 
 
 class OnLattice(Tapers[Lattice, InBuckets]):
-    """Tapers on a grid, with a weight for each *class*: entries with the same lag on every axis."""
+    """Tapers for a grid, stored as one weight per *class* of entries with equal per-axis lags."""
 
     def __init__(self, tapers: Sequence[Taper], space: Lattice, p: int) -> None:
         self._widths = [
@@ -95,7 +109,7 @@ class OnLattice(Tapers[Lattice, InBuckets]):
             for taper in tapers
         ]
         widest = np.max(self._widths, axis=0).tolist()
-        # How many lags are told apart on each axis. The last stands for all longer ones.
+        # The number of distinct lags on each axis. The last one represents all longer lags too.
         self._lags = [
             int(min(width + 1, axis.size)) if axis.ordered else 2
             for axis, width in zip(space.crop.lattice.axes, widest, strict=True)
@@ -136,7 +150,7 @@ class OnLattice(Tapers[Lattice, InBuckets]):
         )
 
     def _table(self, dtype: DTypeLike) -> np.ndarray:
-        """Each taper's weight for each class."""
+        """Return the weights, with a row per taper and a column per combination of lags."""
         rows = []
         for taper, widths in zip(self.tapers, self._widths, strict=True):
             by_axis = [
@@ -147,7 +161,10 @@ class OnLattice(Tapers[Lattice, InBuckets]):
         return np.array(rows, dtype)
 
     def _classes(self, pairs: Sequence[tuple[IndexArray, IndexArray]]) -> IndexArray:
-        """The class of each entry, given its two cells' indices on each axis."""
+        """Encode the per-axis lags of each matrix entry as a single integer, its class.
+
+        ``pairs`` holds, for each axis, the indices of the entry's two cells.
+        """
         xp = jnp if isinstance(pairs[0][0], Array) else np
         classes = xp.zeros((), np.int32)
         for axis, lags, (i, j) in zip(self.space.axes, self._lags, pairs, strict=True):
@@ -173,7 +190,7 @@ class OnLattice(Tapers[Lattice, InBuckets]):
         indices = np.unravel_index(cells, self.space.shape)
         classes = self._classes([(index[row], index[column]) for index in indices])
 
-        # Only the entries that some taper leaves are stored, class by class.
+        # Store only the entries at which some taper is nonzero, sorted by class.
         has_weight = self._table(float).any(axis=0)
         used = np.flatnonzero((row + lag < self.p) & np.take(has_weight, classes))
         used = used[np.argsort(classes[used], kind="stable")]

@@ -1,4 +1,4 @@
-"""Tapers on a plain line."""
+"""Applies tapers to the covariance matrix of columns that are evenly spaced along a line."""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -14,7 +14,7 @@ from jaxcov._targets.tapers.taper import Bands, Taper, Tapers, TaperShares, doub
 
 
 class OnLine(Tapers[None, tuple[Band, ...]]):
-    """Tapers on a plain line, where each has one weight for each diagonal."""
+    """Tapers for evenly spaced columns on a line, stored as one weight per diagonal."""
 
     def __init__(self, tapers: Sequence[Taper], space: None, p: int) -> None:
         super().__init__(tapers, space, p)
@@ -24,9 +24,12 @@ class OnLine(Tapers[None, tuple[Band, ...]]):
     @staticmethod
     def refusal(taper: Taper, space: None) -> str | None:
         if taper.by:
-            return "a radius needs Points"
+            return "a taper with a radius needs Points as the geometry"
         if isinstance(taper.width, tuple):
-            return "such a width needs a Grid, and not a plain line"
+            return (
+                "one taper length per axis needs a Grid as the geometry, but the columns lie on "
+                "a plain line"
+            )
         return None
 
     @staticmethod
@@ -49,5 +52,6 @@ class OnLine(Tapers[None, tuple[Band, ...]]):
 
     def blend(self, stored: tuple[Band, ...], shares: TaperShares) -> Band:
         tapered = map(self.apply, stored, self.profiles(shares))
-        # Written out, this is one pass; a CPU is ten times slower to sum along the first axis.
+        # Explicit additions fuse into one pass. On a CPU, a sum along the first axis is ten times
+        # slower.
         return functools.reduce(jnp.add, tapered)

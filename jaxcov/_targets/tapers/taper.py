@@ -1,4 +1,4 @@
-"""`Taper`: one taper's size and shape. `Tapers`: what every kind of space does with several."""
+"""Defines `Taper`, which describes one taper, and `Tapers`, the interface for applying several."""
 
 import abc
 import math
@@ -16,7 +16,7 @@ RADIUS = "radius"
 ROUGH = "rough radius"
 
 Bands = Float[Array, "bases p width"]
-# The weight in a mixture of each base with each taper.
+# The weight in the target of each combination of a base matrix and a taper.
 TaperShares = Float[Array, "bases tapers"]
 
 SpaceT = TypeVar("SpaceT", bound=Space | None)
@@ -24,12 +24,13 @@ StoredT = TypeVar("StoredT")
 
 
 class Taper(NamedTuple):
-    """Weights that fall from one on the diagonal to zero.
+    """Describes weights that decrease with distance, from one on the diagonal to zero.
 
     Attributes:
-        width: Where they reach zero: a count of columns, one for each axis of a grid, or a radius.
-        flat: Whether they stay at one for half of that way.
-        by: `RADIUS` or `ROUGH` if the width is a radius, and empty if it counts columns.
+        width: The taper length, at which the weights reach zero. It is a number of columns, a tuple
+            with one length per grid axis, or a radius.
+        flat: Whether the weights stay at one for the first half of that length.
+        by: `RADIUS` or `ROUGH` if ``width`` is a radius, and empty if it counts columns.
     """
 
     width: PerAxis = 1
@@ -38,24 +39,24 @@ class Taper(NamedTuple):
 
     @property
     def single_width(self) -> float:
-        """The width, on a space that has refused any with one for each axis."""
+        """The taper length as a single number. It must not be a tuple of per-axis lengths."""
         assert not isinstance(self.width, tuple)
         return self.width
 
     @property
     def is_diagonal(self) -> bool:
-        """Whether the taper leaves only the main diagonal."""
+        """Whether the taper is zero everywhere except on the main diagonal."""
         return self.width == 1 and not self.by
 
     @property
     def has_a_flat_form(self) -> bool:
-        """Whether a flat top makes another taper of this one."""
+        """Whether this taper has a flat-topped variant that is a distinct candidate for tuning."""
         if self.by:
             return self.by == RADIUS
         return any(width not in (1, math.inf) for width in np.ravel(self.width))
 
     def roughness(self, space: Space | None) -> float:
-        """About how far the taper lifts the least eigenvalues of smooth data."""
+        """Estimate how much the taper raises the smallest eigenvalues for smooth data."""
         steps = self.width
         if self.by and space is not None:
             steps = 2 * self.single_width / space.taper_lengths[0]
@@ -64,16 +65,17 @@ class Taper(NamedTuple):
 
 
 class Tapers(abc.ABC, Generic[SpaceT, StoredT]):
-    """Some tapers on one space, ready to multiply bands by.
+    """A set of tapers for one geometry, prepared for multiplying band matrices entrywise.
 
-    A single mixture takes `profiles`, and then `apply` for one base at a time. Tuning tries many
-    weights on the same bases, so it calls `store` once and `blend` for each.
+    To compute a single target, call `profiles` and then `apply` for one base (untapered) matrix at
+    a time. Tuning tries many weights with the same bases, so it calls `store` once and `blend` for
+    each set of weights.
 
     Attributes:
-        tapers: The tapers, in the order of the columns of any shares.
-        space: The part of the space that the bases need to cover.
+        tapers: The tapers, in the same order as the columns of the ``shares`` arguments.
+        space: The geometry, restricted to the pairs of columns that the bases must cover.
         p: The number of columns.
-        width: How many diagonals the widest taper leaves.
+        width: The number of diagonals on which the longest taper can be nonzero.
     """
 
     width: int
@@ -86,49 +88,58 @@ class Tapers(abc.ABC, Generic[SpaceT, StoredT]):
     @staticmethod
     @abc.abstractmethod
     def refusal(taper: Taper, space: SpaceT) -> str | None:
-        """Why a taper does not suit this space; ``None`` if it does."""
+        """Return the reason why ``taper`` is invalid for the geometry ``space``, or ``None``."""
 
     @staticmethod
     @abc.abstractmethod
     def candidates(
         space: SpaceT, in_patches: SpaceT, taper_length: float, diagonals: int, dense: bool
     ) -> Iterator[Taper]:
-        """The tapers that tuning weighs, the diagonal first.
+        """Yield the tapers that tuning considers, starting with the one that keeps the diagonal.
 
         Args:
-            space: Where all the columns lie.
-            in_patches: The patches of that space which tuning looks at.
+            space: The geometry of all the columns.
+            in_patches: The geometry of the patches, the subsets of columns that tuning uses.
             taper_length: The longest taper allowed.
-            diagonals: How many diagonals that takes in what is seen.
+            diagonals: The number of diagonals that this length covers within the patches.
             dense: Whether the band may hold the whole matrix.
         """
 
     @staticmethod
     def exceeds_limit(taper: Taper, space: SpaceT, in_patches: SpaceT, diagonals: int) -> bool:
-        """Whether a taper leaves much at distances that no patch holds. See `candidates`."""
+        """Return whether the taper is too long for tuning to validate on its subsets of columns.
+
+        Such a taper has substantial weight at distances that occur in no patch. `candidates`
+        describes the arguments.
+        """
         return taper.single_width > 2 * diagonals
 
     @abc.abstractmethod
     def profiles(self, shares: TaperShares) -> Array:
-        """For each base, the weighted sum of its tapers, in the form that `apply` takes."""
+        """Return a weighted sum of the tapers for each base matrix, in the form `apply` takes.
+
+        ``shares[i, j]`` is the weight of taper ``j`` for base ``i``.
+        """
 
     @abc.abstractmethod
     def apply(self, band: Band, profile: Array) -> Band:
-        """A base times its row of the `profiles`."""
+        """Multiply ``band`` entrywise by a weighted sum of tapers, given as a row of `profiles`."""
 
     @abc.abstractmethod
     def store(self, bands: Bands) -> StoredT:
-        """The bases, in the form in which `blend` is quickest."""
+        """Convert the untapered base matrices ``bands`` to the form in which `blend` is fastest."""
 
     @abc.abstractmethod
     def blend(self, stored: StoredT, shares: TaperShares) -> Band:
-        """The weighted sum of every stored base times every taper."""
+        """Return the sum of ``shares[i, j] * base[i] * taper[j]`` over stored bases and tapers."""
 
 
 def doubling_widths(most: int, dense: bool) -> list[float]:
-    """Widths that double, so that a mix reaches any between.
+    """Return the taper lengths 1, 2, 4, ..., ending at ``most``.
 
-    They end at ``most``. For a ``dense`` matrix they go one step past it, and end with no taper.
+    A weighted mean of two such tapers approximates any length between them. If ``dense`` is true,
+    the list instead ends with the first power of two that is at least ``most``, and then infinity,
+    which means no tapering.
     """
     widths: list[float] = [2**k for k in range(most.bit_length() + 1) if 2**k < most]
     if dense and widths:
