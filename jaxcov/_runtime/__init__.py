@@ -1,1 +1,1 @@
-"""How work is run: compiled programs, batches, meshes, threads, memory limits and progress."""
+"""Infrastructure for running computations: compilation, batching, sharding and resource limits."""

@@ -1,4 +1,8 @@
-"""All that a compiled program depends on, as plain values that are the same in any process."""
+"""Computes the keys under which compiled programs are stored in the on-disk cache.
+
+A key is a hash of everything that a program depends on, described by plain Python values that are
+the same in every process.
+"""
 
 import contextlib
 import dataclasses
@@ -29,8 +33,8 @@ _LIBRARIES = ("jax", "jaxlib", "optax", "numpy", "scipy")
 # The plugins that compile for an accelerator, and the libraries that its programs call.
 _ACCELERATOR_LIBRARIES = re.compile(r"jax[-_](cuda|rocm|oneapi|metal)|libtpu|nvidia|rocm", re.I)
 _FLAG_VARIABLES = ("XLA_", "LIBTPU_", "TF_")
-# These settings report or forbid what happens around a program, and change nothing in it.
-_WATCHING = (
+# These JAX settings only log or forbid events, and do not affect the compiled program.
+_DIAGNOSTIC_SETTINGS = (
     "jax_no_tracing",
     "jax_no_execution",
     "jax_log_compiles",
@@ -48,11 +52,14 @@ _WATCHING = (
 
 
 class Unstorable(Exception):
-    """A program that cannot be described, such as one with the user's data or code in it."""
+    """Raised when no reliable key exists for a program, so that it must not be cached on disk.
+
+    An example is a program that contains the user's data or code.
+    """
 
 
 class _Stamp(NamedTuple):
-    """What shows that a source file has changed, without reading it."""
+    """A source file's path, modification time and size, used to detect changes to the file."""
 
     path: Path
     modified: int
@@ -60,7 +67,10 @@ class _Stamp(NamedTuple):
 
 
 def _stamp(path: Path) -> _Stamp | None:
-    """A file's stamp; ``None`` for a folder, a link to nothing, or a file that has gone."""
+    """Return a file's modification time and size.
+
+    The result is ``None`` for a directory, a broken link or a missing file.
+    """
     try:
         status = path.stat()
     except OSError:
@@ -71,7 +81,11 @@ def _stamp(path: Path) -> _Stamp | None:
 
 
 def _modules() -> list[_Stamp]:
-    """The stamp of each module. Editors' locks and copies lie among them, under other names."""
+    """Return the path, modification time and size of each source file of the package.
+
+    Files whose names are not valid module names, such as editors' lock files and backups, are
+    skipped.
+    """
     stamps = []
     for path in sorted(_PACKAGE.rglob("*.py")):
         names = path.relative_to(_PACKAGE).with_suffix("").parts
@@ -85,12 +99,15 @@ _AS_IMPORTED = _modules()
 
 
 def _runs_its_source() -> bool:
-    """Whether the files are as they were imported. An editable install may change meanwhile."""
+    """Return whether the package's source files are unchanged since they were imported.
+
+    The files of an editable install can change while the process runs.
+    """
     return bool(_AS_IMPORTED) and all(_stamp(stamp.path) == stamp for stamp in _AS_IMPORTED)
 
 
 def _processor() -> list[str]:
-    """The processor's model and features, or the machine's name where nothing lists them."""
+    """Return the CPU's model and features, or the host name if they are not available."""
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
         first_core = itertools.takewhile(str.strip, file)
         features = [line for line in first_core if re.match("model|flags|Features|CPU", line)]
@@ -101,7 +118,10 @@ def _processor() -> list[str]:
 
 @functools.cache
 def _installation() -> dict[str, object]:
-    """Our source, the libraries, and the processor, since a home folder may be shared."""
+    """Describe the installation: a hash of this package's source, library versions and the CPU.
+
+    The CPU is included because several machines may share a home directory, and hence the cache.
+    """
     source = b"\0".join(stamp.path.read_bytes() for stamp in _AS_IMPORTED)
     return {
         "source": hashlib.sha256(source).hexdigest(),
@@ -122,18 +142,18 @@ def _accelerator_libraries() -> list[tuple[str, str]]:
 
 
 def _target(device: Device) -> dict[str, object]:
-    """The device, and whatever compiles for it and runs on it."""
-    jaxs_key = jax_internals.cache_key_of_nothing(device)
+    """Describe a device and the versions of its compiler and libraries, for use in a cache key."""
+    jax_key = jax_internals.cache_key_of_nothing(device)
     target: dict[str, object] = {
         "platform": device.platform,
         "version": device.client.platform_version,
         "kind": device.device_kind,
         "id": device.id,
-        "jax's key": jaxs_key,
+        "jax's key": jax_key,
     }
     if device.platform == "cpu":
         return target
-    if jaxs_key is None:  # nothing else describes an accelerator's topology
+    if jax_key is None:  # only JAX's cache key describes an accelerator's topology
         raise Unstorable
     target["capability"] = getattr(device, "compute_capability", None)
     target["installed"] = _accelerator_libraries()
@@ -143,9 +163,9 @@ def _target(device: Device) -> dict[str, object]:
 
 
 def program_settings() -> Settings:
-    """JAX's settings in this thread, less those that are known to change no program."""
+    """Return this thread's JAX settings, except those known not to affect compiled programs."""
     settings = dict(jax.config.values)
-    for name in _WATCHING:
+    for name in _DIAGNOSTIC_SETTINGS:
         settings.pop(name, None)
     return settings
 
@@ -163,7 +183,11 @@ def _configuration() -> dict[str, object]:
 
 
 def _described(x: Any) -> object:
-    """Plain values that stand for a static one in any process. Anything unknown is `Unstorable`."""
+    """Convert a static argument to plain Python values that identify it in any process.
+
+    Raises:
+        Unstorable: If the value has a type that cannot be described reliably.
+    """
     if hasattr(x, "stored_as"):
         return type(x).__name__, _described(x.stored_as)
     if x is None or isinstance(x, (bool, int, float, str, np.dtype, np.number, np.bool_)):
@@ -185,7 +209,10 @@ def _described(x: Any) -> object:
 
 
 def digest(program: object, device: Device) -> str:
-    """A name for the program that these static values describe, as compiled here and now.
+    """Return the hash that identifies a compiled program in the on-disk cache.
+
+    The hash covers ``program`` (the static values that define the program), the installed software,
+    the device and the current JAX and XLA settings.
 
     Raises:
         Unstorable: If something that could change the program cannot be described.

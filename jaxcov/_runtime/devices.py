@@ -1,4 +1,4 @@
-"""Where an array lies: on which kind of device, and how it is split over a mesh."""
+"""Utilities that find an array's device and sharding, and move arrays to the host or one device."""
 
 import contextlib
 import dataclasses
@@ -23,7 +23,11 @@ Device: TypeAlias = jax.Device
 
 
 def device_of(tree: PyTree) -> Device:
-    """The device that work on these arrays will run on. Traced ones do not tell: the default."""
+    """Return the device on which a computation with the arrays in ``tree`` will run.
+
+    The default device is returned if no array is committed to a device, or if the arrays are traced
+    and their device is unknown.
+    """
     for leaf in jax.tree.leaves(tree):
         array = unbatched(leaf).whole if isinstance(leaf, Tracer) else leaf
         if not isinstance(array, Tracer) and isinstance(array, Array) and array.committed:
@@ -34,7 +38,14 @@ def device_of(tree: PyTree) -> Device:
 
 @dataclasses.dataclass(frozen=True)
 class Placement:
-    """The mesh axes that split each batch axis, the rows and the columns of an array."""
+    """The sharding of a batch of matrices over a device mesh.
+
+    Attributes:
+        mesh: The device mesh, or ``None`` if the array is not sharded.
+        batch: For each batch axis, the names of the mesh axes over which it is sharded.
+        row_axes: The names of the mesh axes over which the rows are sharded.
+        column_axes: The names of the mesh axes over which the columns are sharded.
+    """
 
     mesh: Mesh | AbstractMesh | None = None
     batch: tuple[Axes, ...] = ()
@@ -42,17 +53,20 @@ class Placement:
     column_axes: Axes = ()
 
     def parts(self, *axes: Axes) -> int:
-        """Into how many pieces the batch and these ``axes`` cut an array."""
+        """Return the number of shards made by the batch's mesh axes and the mesh axes ``axes``."""
         names = [name for group in (*self.batch, *axes) for name in group]
         return math.prod(self.mesh.shape[name] for name in names) if self.mesh else 1
 
     def spec(self, *core: Axes) -> P:
-        """The partition of an array with this batch and these trailing axes."""
+        """Return the ``PartitionSpec`` of an array whose batch axes have this sharding.
+
+        ``core`` gives the mesh axes for each array axis that follows the batch axes.
+        """
         return P(*(axes or None for axes in (*self.batch, *core)))
 
 
 def axes_of(sharding: NamedSharding, ndim: int) -> list[Axes]:
-    """The mesh axes that split each of an array's axes."""
+    """Return, for each of an array's ``ndim`` axes, the mesh axes over which it is sharded."""
     split: list[Axes] = []
     for entry in sharding.spec:
         if isinstance(entry, str):
@@ -69,10 +83,15 @@ def axes_of(sharding: NamedSharding, ndim: int) -> list[Axes]:
 def _choose_automatic_axes(
     split: list[Axes], shape: tuple[int, ...], mesh: Mesh | AbstractMesh
 ) -> None:
-    """Add each automatic axis of a mesh to the ``split`` of the first array axis that it divides.
+    """Choose how a traced array is sharded over the automatic axes of a mesh.
 
-    A tracer does not say how automatic axes split it, and left alone the compiler gathers it to
-    slice tiles. Choosing a split costs at most an all-to-all exchange.
+    Each automatic mesh axis is assigned to the first array axis that it divides evenly: the batch
+    axes are tried first, and then the longer matrix axis. ``split`` lists the mesh axes of each
+    array axis, and is updated in place.
+
+    A tracer does not reveal its sharding over automatic axes, and without this choice the compiler
+    gathers the whole array in order to slice tiles from it. Choosing a sharding costs at most an
+    all-to-all exchange.
     """
     batch_axes = range(len(shape) - 2)
     longer_first = (-2, -1) if shape[-2] > shape[-1] else (-1, -2)
@@ -87,7 +106,7 @@ def _choose_automatic_axes(
 
 
 def sharding_of(x: Leaf) -> NamedSharding | None:
-    """How an array lies on a mesh, outside any ``shard_map``."""
+    """Return the ``NamedSharding`` of ``x``, or ``None`` if it has none or is in ``shard_map``."""
     sharding = jax.typeof(x).sharding if is_traced(x) else getattr(x, "sharding", None)
     if not isinstance(sharding, NamedSharding) or AxisType.Manual in sharding.mesh.axis_types:
         return None
@@ -95,9 +114,11 @@ def sharding_of(x: Leaf) -> NamedSharding | None:
 
 
 def on_their_mesh(tree: PyTree) -> contextlib.AbstractContextManager[object]:
-    """Trace with these arrays' explicit mesh, which is part of the type even of a replicated one.
+    """Return a context manager that activates the explicit mesh of the arrays in ``tree``.
 
-    A constant would otherwise have another type than they have.
+    An explicit mesh is part of an array's type, even if the array is replicated. Without this
+    context, constants created during tracing would have a different type from the arrays. The
+    context does nothing if a mesh is already active or if the arrays have no explicit mesh.
     """
     if jax.sharding.get_abstract_mesh().empty:
         for leaf in jax.tree.leaves(tree):
@@ -108,7 +129,7 @@ def on_their_mesh(tree: PyTree) -> contextlib.AbstractContextManager[object]:
 
 
 def placement(x: Leaf) -> Placement:
-    """Where an array with two trailing axes lies."""
+    """Return how the batch axes, rows and columns of ``x`` are sharded over a device mesh."""
     sharding = sharding_of(x)
     if sharding is None or sharding.mesh.size <= 1:
         return Placement()
@@ -122,13 +143,16 @@ def placement(x: Leaf) -> Placement:
 
 
 def is_in_host_memory(x: Array) -> bool:
-    """Whether NumPy can read the array where it lies."""
+    """Return whether ``x`` is on a single CPU device, so that NumPy can read it without a copy."""
     devices: set[Device] = x.sharding.device_set
     return len(devices) == 1 and next(iter(devices)).platform == "cpu"
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An array that the CPU backend will adopt. It copies any that is not aligned to 64 bytes."""
+    """Return a NumPy array of zeros whose memory is aligned to 64 bytes.
+
+    JAX's CPU backend uses an aligned array directly, whereas it copies an unaligned one.
+    """
     size = math.prod(shape) * dtype.itemsize
     raw = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
@@ -140,7 +164,10 @@ def _identity(x: Array) -> Array:
 
 
 def to_host(x: AnyArray) -> np.ndarray:
-    """The whole array, even if other processes hold parts of it; they must make the same call."""
+    """Return ``x`` as a NumPy array, gathering any shards that other processes hold.
+
+    If ``x`` is sharded over several processes, all of them must make this call.
+    """
     if (
         isinstance(x, Array)
         and not x.is_fully_addressable
@@ -151,20 +178,24 @@ def to_host(x: AnyArray) -> np.ndarray:
 
 
 def on_one_device(tree: T) -> T:
-    """The same arrays, with those that are spread over devices gathered onto one."""
+    """Return ``tree`` with each array that spans several devices gathered onto one device."""
 
     def move(x: Array) -> Array:
-        spread = isinstance(x, Array) and not is_traced(x) and len(x.sharding.device_set) > 1
-        if not spread:
+        spans_devices = isinstance(x, Array) and not is_traced(x) and len(x.sharding.device_set) > 1
+        if not spans_devices:
             return x
-        own = device_of(x)
-        is_of_default_kind = own.platform == device_of(()).platform
-        return jax.device_put(to_host(x), None if is_of_default_kind else own)
+        device = device_of(x)
+        is_of_default_kind = device.platform == device_of(()).platform
+        return jax.device_put(to_host(x), None if is_of_default_kind else device)
 
     return jax.tree.map(move, tree)
 
 
 def band_placement(band: Array) -> Placement:
-    """Where a band lies, in terms of the data: its rows are the data's columns."""
+    """Return the sharding of a band matrix, expressed as a sharding of the data matrix.
+
+    Each row of the band corresponds to a column of the data, so the mesh axes that shard the band's
+    rows are returned as ``column_axes``.
+    """
     place = placement(band)
     return Placement(place.mesh, place.batch, column_axes=place.row_axes)

@@ -1,7 +1,7 @@
-"""Recognise a user's function by what it computes now.
+"""Identifies a user's function by a hash of its traced computation, for caching compiled code.
 
-Its identity will not do as the key to compiled code. An equal closure made afresh would compile
-again, and one whose captured values have changed would be served a stale program.
+The identity of the function object is not a suitable cache key. An equivalent new closure would be
+compiled again, and a closure whose captured values have changed would get a stale program.
 """
 
 import dataclasses
@@ -29,12 +29,13 @@ from jaxtyping import PyTree
 
 from jaxcov._runtime.tracing import AnyArray, is_traced
 
-# These carry Python rules for transformations. Tracing has applied those that it needed.
-_WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
-_RULE_FREE = ("call_jaxpr", "call", "num_consts")
-_FEW_INDICES = 16
-_ALSO_KNOWN = ("jaxcov_", "platform_index")
-_JAXS_OWN = {
+# These primitives carry Python functions as transformation rules. Tracing has already applied the
+# rules that it needed, so only the parameters in `_HASHED_PARAMS` are hashed.
+_CUSTOM_RULE_PRIMITIVES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
+_HASHED_PARAMS = ("call_jaxpr", "call", "num_consts")
+_MAX_INDEX_ARRAY_SIZE = 16
+_KNOWN_PREFIXES = ("jaxcov_", "platform_index")
+_JAX_PRIMITIVES = {
     x
     for module in (primitives, jax.lax, jax.lax.linalg)
     for x in vars(module).values()
@@ -43,20 +44,23 @@ _JAXS_OWN = {
 
 
 def count_operations(program: Jaxpr | ClosedJaxpr) -> int:
-    """How many primitive operations a traced program holds, those in its loops included."""
+    """Count the primitive operations in a jaxpr, including nested ones such as loop bodies."""
     count = len(program.eqns)
     for step in program.eqns:
         count += sum(map(count_operations, jaxprs_in_params(step.params)))
     return count
 
 
-@functools.lru_cache(4096)  # printing one is slow, and a program has few that differ
+@functools.lru_cache(4096)  # repr is slow, and a program has few distinct types
 def _describe_type(aval: jax.core.AbstractValue) -> str:
     return repr(aval)
 
 
 def _describe_jaxpr(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[object]:
-    """A program's steps, with its variables numbered in the order in which they appear."""
+    """Yield plain values that describe a jaxpr's equations, for hashing.
+
+    Variables are numbered in order of appearance, so equivalent jaxprs have the same description.
+    """
     numbers: dict[Var, int] = {}
 
     def name(variables: Sequence[Var | Literal]) -> Iterator[object]:
@@ -73,15 +77,15 @@ def _describe_jaxpr(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[object]:
         yield step.primitive.name
         yield from name([*step.invars, *step.outvars])
         for key, value in step.params.items():
-            if step.primitive.name not in _WITH_RULES or key in _RULE_FREE:
+            if step.primitive.name not in _CUSTOM_RULE_PRIMITIVES or key in _HASHED_PARAMS:
                 yield key
                 yield from _describe(value)
     yield from name(jaxpr.outvars)
 
 
 def _describe(value: Any) -> Iterator[object]:
-    """Plain values that stand for anything that a program holds or is given as a parameter."""
-    if hasattr(value, "eqns"):  # a jaxpr, with or without the values that it captured
+    """Yield plain values that describe a constant or parameter of a jaxpr, for hashing."""
+    if hasattr(value, "eqns"):  # a jaxpr, with or without captured constants
         yield from _describe_jaxpr(value)
         yield from _describe(getattr(value, "consts", ()))
     elif isinstance(value, (tuple, list)):
@@ -89,17 +93,18 @@ def _describe(value: Any) -> Iterator[object]:
         for item in value:
             yield from _describe(item)
     elif is_traced(value) or (isinstance(value, Array) and not value.is_fully_addressable):
-        yield uuid.uuid4()  # its values cannot be read, so it equals nothing
+        yield uuid.uuid4()  # the values cannot be read, so the hash must match no other
     elif isinstance(value, Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         yield from _describe(jax.random.key_data(value))
     elif hasattr(value, "__array__") and not isinstance(value, type):
         yield hashlib.sha256(np.asarray(value).tobytes()).digest()
-    elif isinstance(value, jax.sharding.Mesh):  # which is callable, and prints without its devices
+    # A mesh is callable, so it must be handled before callbacks. Its repr omits the devices.
+    elif isinstance(value, jax.sharding.Mesh):
         yield value, () if value.empty else value.device_ids.tolist()
     elif isinstance(value, jax.sharding.NamedSharding):
         yield from _describe((value.mesh, repr(value)))
     elif callable(value) and not isinstance(value, type):
-        yield uuid.uuid4()  # a callback, which cannot be looked into
+        yield uuid.uuid4()  # a callback cannot be inspected, so the hash must match no other
     else:
         yield value
 
@@ -109,20 +114,27 @@ def _digest(description: Iterator[object]) -> str:
 
 
 def fingerprint(f: Callable[..., PyTree], *args: PyTree) -> str:
-    """A digest of what ``f`` computes on arguments like these, captured values included."""
-    # Through a new lambda, or JAX would reuse an earlier trace.
+    """Return a hash of the computation that ``f`` performs, including the values that it captures.
+
+    ``f`` is traced with the shapes and dtypes of ``args``.
+    """
+    # Wrap `f` in a new lambda, because JAX would otherwise reuse an earlier trace.
     return _digest(_describe(jax.make_jaxpr(lambda *xs: f(*xs))(*args)))
 
 
 def _is_known(operation: Primitive) -> bool:
-    return operation in _JAXS_OWN or operation.name.startswith(_ALSO_KNOWN)
+    return operation in _JAX_PRIMITIVES or operation.name.startswith(_KNOWN_PREFIXES)
 
 
 def _holds_only_code(jaxpr: Jaxpr | ClosedJaxpr) -> bool:
-    """Whether a program has no array in it but a few indices, and no other library's operation."""
+    """Return whether a jaxpr is free of embedded data and of third-party primitives.
+
+    The only array constants allowed are scalars and small int32 index arrays. The only primitives
+    allowed are those of JAX and of this package.
+    """
     literals = [x.val for step in jaxpr.eqns for x in step.invars if isinstance(x, Literal)]
     arrays = [x for x in (*literals, *getattr(jaxpr, "consts", ())) if np.size(x) > 1]
-    if any(x.dtype != np.int32 or x.size > _FEW_INDICES for x in arrays):
+    if any(x.dtype != np.int32 or x.size > _MAX_INDEX_ARRAY_SIZE for x in arrays):
         return False
     inner = [x for step in jaxpr.eqns for x in jax.tree.leaves(step.params) if hasattr(x, "eqns")]
     known = all(_is_known(step.primitive) for step in jaxpr.eqns)
@@ -131,9 +143,10 @@ def _holds_only_code(jaxpr: Jaxpr | ClosedJaxpr) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Trace:
-    """A function as it was when traced. It equals every other trace that computes the same.
+    """A traced function that compares equal to any other trace of the same computation.
 
-    Call it with the arguments, then the arrays that it captured.
+    Call it with the function's arguments, followed by the list of arrays that the function
+    captured.
     """
 
     jaxpr: Jaxpr = dataclasses.field(compare=False)
@@ -142,14 +155,22 @@ class Trace:
 
     @property
     def stored_as(self) -> tuple[str, PyTreeDef] | Jaxpr:
-        """What stands for it in the name of a stored program; the jaxpr itself rules that out."""
+        """The value that represents this trace in the key of the on-disk program cache.
+
+        It is the hash and the output structure if the trace may be cached. Otherwise it is the
+        jaxpr, which cannot be part of a key and so prevents caching on disk.
+        """
         return (self.digest, self.outputs) if _holds_only_code(self.jaxpr) else self.jaxpr
 
     @classmethod
     def of(cls, f: Callable[..., PyTree], *args: PyTree) -> tuple["Trace", list[AnyArray]]:
-        """The trace of ``f`` on arguments like these, and the arrays that it captured."""
+        """Trace ``f`` with the shapes and dtypes of ``args``.
+
+        Returns:
+            The trace, and the list of arrays that ``f`` captured.
+        """
         closed, shapes = jax.make_jaxpr(lambda *xs: f(*xs), return_shape=True)(*args)
-        # Without the captured arrays, which would live for as long as the compiled program.
+        # Drop the captured arrays, which would otherwise stay in memory as long as the program.
         jaxpr = Jaxpr(
             closed.constvars,
             closed.invars,
@@ -162,6 +183,6 @@ class Trace:
         return cls(jaxpr, digest, jax.tree.structure(shapes)), list(closed.consts)
 
     def __call__(self, *args: PyTree) -> PyTree:
-        *own, captured = args
-        results = jax.core.eval_jaxpr(self.jaxpr, captured, *jax.tree.leaves(own))
+        *arguments, captured = args
+        results = jax.core.eval_jaxpr(self.jaxpr, captured, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(self.outputs, results)

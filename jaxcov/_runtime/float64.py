@@ -1,4 +1,7 @@
-"""Float64 results that outlive the x64 mode in which they were made."""
+"""Conversions between float32 and float64 that account for JAX's x64 mode.
+
+They allow a float64 result to be used after the x64 mode in which it was computed is turned off.
+"""
 
 import contextlib
 import functools
@@ -18,50 +21,63 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def is_too_wide(x: Leaf) -> bool:
-    """Whether this is a float64 JAX array, with x64 mode off."""
+    """Return whether ``x`` is a float64 JAX array while JAX's x64 mode is off."""
     return isinstance(x, Array) and x.dtype == np.float64 and not jax.enable_x64.value
 
 
 def in_present_precision(tree: T) -> T:
-    """Round float64 arrays to float32 if x64 mode is off, where JAX fails on a mix of the two."""
+    """Cast the float64 JAX arrays in ``tree`` to float32 if JAX's x64 mode is off.
+
+    With x64 mode off, JAX fails on operations that mix the two dtypes.
+    """
     return tree if jax.enable_x64.value else jax.tree.map(as_float32, tree)
 
 
 def is_all_float32(leaves: list[Leaf]) -> bool:
-    """Whether x64 mode is on, and yet these arguments' data is float32."""
+    """Return whether x64 mode is on although the data arrays among ``leaves`` are float32.
+
+    At least one data array must be float32, and none may be float64.
+    """
     if not jax.enable_x64.value:
         return False
-    # The data is the first argument, and any matrix. Other scalars and vectors are settings.
+    # The first leaf and all matrices count as data. Other scalars and vectors are settings.
     first = [x for x in leaves[:1] if hasattr(x, "dtype")]
     data = first + [x for x in leaves if np.ndim(x) > 1]
     return any(x.dtype == np.float32 for x in data) and all(x.dtype != np.float64 for x in data)
 
 
 def as_float32(x: Leaf) -> Leaf:
-    """A float64 JAX array as float32; anything else as it is."""
+    """Cast ``x`` to float32 if it is a float64 JAX array, and otherwise return it unchanged."""
     return x.astype(np.float32) if isinstance(x, Array) and x.dtype == np.float64 else x
 
 
 def as_float64(tree: T) -> T:
-    """Widen every float32 array to float64, for use inside `float64_if`."""
+    """Cast every float32 array in ``tree`` to float64. Call this inside a `float64_if` context."""
     return jax.tree.map(lambda x: x.astype(np.float64) if x.dtype == np.float32 else x, tree)
 
 
 def float64_if(wanted: bool) -> contextlib.AbstractContextManager[object]:
-    """Turn on x64 mode for this thread and for now, if the device has float64."""
+    """Return a context manager that enables JAX's x64 mode in this thread if ``wanted`` is true.
+
+    The context does nothing if the default device is a TPU, which has no float64 hardware.
+    """
     if wanted and device_of(()).platform != "tpu":
         return jax.enable_x64(True)
     return contextlib.nullcontext()
 
 
 def on_device(tree: T) -> T:
-    """NumPy arrays as JAX's, without rounding them."""
+    """Convert the NumPy arrays in ``tree`` to JAX arrays, without rounding float64 to float32."""
     with float64_if(True):
         return jax.tree.map(lambda x: jax.device_put(x) if isinstance(x, np.ndarray) else x, tree)
 
 
 def in_own_precision(method: Method) -> Method:
-    """Let a float64 object's method compute in float64, and round only the array it returns."""
+    """Decorate a method so that an object with float64 arrays computes in float64.
+
+    If x64 mode is off and the call is not traced, the method runs with x64 mode temporarily on. A
+    result that is an array is then cast to float32, and any other result is returned unchanged.
+    """
 
     @functools.wraps(method)
     def call(self: PyTree, *args: Any, **keywords: Any) -> Any:

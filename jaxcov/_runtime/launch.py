@@ -1,4 +1,7 @@
-"""`run`: compile a function of one data set, and apply it wherever a batch of them lies."""
+"""Compiles a function of one data set and applies it to a batch, on one device or on a mesh.
+
+The main entry point is `run`.
+"""
 
 import math
 from collections.abc import Callable, Hashable
@@ -41,7 +44,11 @@ def _on_one_device(
 
 
 def _find_mesh(batched: tuple[PyTree, ...], shared: tuple[PyTree, ...]) -> Placement:
-    """How the batch is split; or, if it is not, the mesh of any matrix that is."""
+    """Return the sharding of the first batched array.
+
+    If that array is not sharded, return the mesh of any other sharded matrix among the arguments,
+    or an empty `Placement` if there is none.
+    """
     place = placement(first_array(batched))
     if place.mesh is not None:
         return place
@@ -61,17 +68,19 @@ def run(
     entries: int | None = None,
     **static: Hashable,
 ) -> T:
-    """``kernel(*batched, *shared, **static)`` for each data set in a batch.
+    """Compile ``kernel`` and evaluate ``kernel(*batched, *shared, **static)`` for each data set.
 
-    A batch that is split over a mesh stays so, and each device sees whole data sets.
+    A batch that is sharded over a mesh stays sharded, and each device processes whole data sets.
 
     Args:
-        kernel: A module-level function, so that its compilations are found again.
-        batched: Arguments that lead with the batch's axes. Their first array has two more,
-            which tells the batch's shape.
-        shared: Arguments common to the batch.
-        entries: The size of one data set's work, if the first argument does not show it.
-        **static: Hashable arguments that the kernel is compiled for.
+        kernel: A function of one data set. It must be defined at module level, so that its compiled
+            programs are found in the cache.
+        batched: Arguments whose leading axes are the batch axes. The first array must have exactly
+            two further axes, which determines the batch shape.
+        shared: Arguments that are the same for all data sets.
+        entries: The number of array elements needed to process one data set. The default is the
+            size of one matrix of the first array.
+        **static: Hashable arguments that are compile-time constants.
     """
     entries = entries or math.prod(first_array(batched).shape[-2:])
     place = _find_mesh(batched, shared)
@@ -93,14 +102,17 @@ def as_it_is_now(
     entries: int | None = None,
     effort: int = 1,
 ) -> Callable[..., T]:
-    """`run` for a kernel with the user's code in it, as a function of arguments like ``batched``.
+    """Trace a kernel that contains user code, and return a compiled function that maps it.
 
-    The kernel is traced afresh, and compiled only if no earlier one computed the same.
+    The returned function takes arguments with the shapes of ``batched``, and applies the kernel to
+    each data set as `run` does. The kernel is traced again on each call of ``as_it_is_now``, so
+    that it uses the current values of any captured variables. It is compiled only if no earlier
+    trace had the same computation. ``effort`` is LLVM's optimisation level on a CPU.
     """
     entries = entries or math.prod(first_array(batched).shape[-2:])
     place = _find_mesh(batched, shared)
 
-    def whole(*arrays: PyTree) -> T:
+    def batched_kernel(*arrays: PyTree) -> T:
         if place.mesh is None:
             return over_batch(lambda *one: kernel(*one, *shared), arrays, entries)
         spec = place.spec()
@@ -115,24 +127,34 @@ def as_it_is_now(
         )
 
     with sizes.using(sizes.for_arrays(batched)):
-        trace, captured = Trace.of(whole, *batched)
+        trace, captured = Trace.of(batched_kernel, *batched)
     replay = compiled(_replay, effort=effort, ours=False)
     return lambda *arrays: replay(arrays, captured, trace=trace)
 
 
-# The entries in one thread's part. Fewer do not pay for it, and more would be much to hold twice.
+# The minimum and maximum number of array elements in one thread's chunk. A smaller chunk is not
+# worth a thread, and a larger one would take too much memory, since it is held twice.
 _LEAST = 2**21
-_MOST = 2**23
+_MAX_CHUNK_ENTRIES = 2**23
 
 
 def _part_size(count: int, entries: int, arguments: PyTree) -> int:
-    """How many data sets a thread takes at a time; all of them, if there are to be no threads."""
+    """Return how many of the ``count`` data sets one thread should process at a time.
+
+    Each data set needs ``entries`` array elements. The result is ``count`` if threads should not be
+    used.
+    """
     cores = min(core_count(), count, count * entries // _LEAST)
-    if cores < 2 or entries > _MOST or not is_eager(arguments) or sizes.for_arrays(arguments).wide:
+    if (
+        cores < 2
+        or entries > _MAX_CHUNK_ENTRIES
+        or not is_eager(arguments)
+        or sizes.for_arrays(arguments).wide
+    ):
         return count
     if not all(is_in_host_memory(x) for x in jax.tree.leaves(arguments) if isinstance(x, Array)):
         return count
-    rounds = math.ceil(count * entries / (cores * _MOST))
+    rounds = math.ceil(count * entries / (cores * _MAX_CHUNK_ENTRIES))
     return math.ceil(count / (cores * rounds))
 
 
@@ -151,10 +173,11 @@ def run_on_cores(
     entries: int,
     **static: Hashable,
 ) -> T:
-    """`run`, for a kernel that does much more work than it takes to copy its results.
+    """Apply ``kernel`` to each data set as `run` does, but divide a large batch among CPU threads.
 
-    A large batch is shared among a CPU's cores. XLA spreads one operation over them, and most of
-    those of one data set are too small for that.
+    XLA parallelises only within an operation, and most operations on one data set are too small to
+    benefit. The threads' results must be copied, so use this function only for kernels that cost
+    much more than that copy.
     """
     batch = first_array(batched).shape[:-2]
     count = math.prod(batch)
@@ -167,16 +190,18 @@ def run_on_cores(
         arrays = jax.tree.map(lambda x, host: _placed_like(x, host[part]), batched, flat)
         return jax.block_until_ready(run(kernel, arrays, shared, entries=entries, **static))
 
-    # The last part slides back, so that one program serves all.
-    tops = [*range(0, count - size, size), count - size]
-    parts = [slice(top, top + size) for top in tops]
-    whole: PyTree = None
+    # The last chunk overlaps the previous one, so that all have one shape and compile only once.
+    starts = [*range(0, count - size, size), count - size]
+    parts = [slice(start, start + size) for start in starts]
+    combined: PyTree = None
     with on_every_core() as each:
-        for part, found in zip(parts, each(of_part, parts), strict=True):
-            if whole is None:
-                whole = jax.tree.map(lambda x: aligned_zeros((count, *x.shape[1:]), x.dtype), found)
-            for host, x in zip(jax.tree.leaves(whole), jax.tree.leaves(found), strict=True):
+        for part, result in zip(parts, each(of_part, parts), strict=True):
+            if combined is None:
+                combined = jax.tree.map(
+                    lambda x: aligned_zeros((count, *x.shape[1:]), x.dtype), result
+                )
+            for host, x in zip(jax.tree.leaves(combined), jax.tree.leaves(result), strict=True):
                 np.copyto(host[part], x)
     return jax.tree.map(
-        lambda x, host: _placed_like(x, host.reshape(batch + x.shape[1:])), found, whole
+        lambda x, host: _placed_like(x, host.reshape(batch + x.shape[1:])), result, combined
     )

@@ -1,4 +1,7 @@
-"""Refuse at once what cannot fit in memory, rather than be killed some minutes later."""
+"""Checks that a computation will fit in memory before it starts.
+
+An immediate ``MemoryError`` is better than having the process killed some minutes later.
+"""
 
 import contextlib
 import math
@@ -19,7 +22,7 @@ VARIABLE = "JAXCOV_MAX_BYTES"
 DENSE_COPIES = 1.5
 EIGH_COPIES = 5
 BAND_COPIES = 4
-SPARSE_COPIES = 9  # SciPy passes through two 64-bit indices an entry
+SPARSE_COPIES = 9  # SciPy temporarily holds two 64-bit indices for each entry
 
 _OVERHEAD = 6e8
 
@@ -28,24 +31,26 @@ _CGROUPS = Path("/sys/fs/cgroup")
 
 
 def _cgroup_files() -> Iterator[Path]:
-    """Where the limits of this process's control group, and of all above it, would be.
+    """Yield the paths of files that may hold a memory limit for this process's Linux cgroup.
 
-    Slurm and systemd put the limit on a group above the process's own. In a container the path may
-    not exist, and the limit is at the root.
+    The parent groups are included, because Slurm and systemd set the limit on a group above that of
+    the process. In a container the group's path may not exist, and the limit is at the root.
     """
-    groups = {"": "/", "memory": "/"}  # by controller; version 2 names none
+    groups = {"": "/", "memory": "/"}  # paths by controller; cgroup v2 uses the empty name
     with contextlib.suppress(OSError, ValueError):
         for line in _MEMBERSHIP.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             groups |= dict.fromkeys(controllers.split(","), path)
     for controller, name in [("", "memory.max"), ("memory", "memory.limit_in_bytes")]:
-        own = Path(groups[controller].lstrip("/"))
-        yield from (_CGROUPS / controller / group / name for group in (own, *own.parents))
+        own_group = Path(groups[controller].lstrip("/"))
+        yield from (
+            _CGROUPS / controller / group / name for group in (own_group, *own_group.parents)
+        )
 
 
 def _host_memory() -> float:
     if sys.platform == "win32":
-        return 2**34  # the standard library cannot tell
+        return 2**34  # assume 16 GiB, since the standard library cannot query the memory size
     import resource
 
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
@@ -57,7 +62,10 @@ def _host_memory() -> float:
 
 
 def memory_limit(arrays: PyTree = ()) -> float:
-    """The bytes that the device of these arrays may use."""
+    """Return the memory limit, in bytes, of the device that holds ``arrays``.
+
+    The environment variable ``JAXCOV_MAX_BYTES`` overrides the detected limit.
+    """
     setting = os.environ.get(VARIABLE)
     if not setting:
         statistics = device_of(arrays).memory_stats() or {}
@@ -66,11 +74,16 @@ def memory_limit(arrays: PyTree = ()) -> float:
         limit = float(setting)
         if limit > 0:
             return limit
-    raise ValueError(f"{VARIABLE} must be a positive number of bytes, such as 8e9: {setting!r}.")
+    raise ValueError(
+        f"{VARIABLE} must be a positive number of bytes, such as 8e9; got {setting!r}."
+    )
 
 
 def overhead(arrays: PyTree) -> float:
-    """The bytes of the limit to leave for JAX itself, its programs and the tuner's folds."""
+    """Return the number of bytes to reserve for JAX, compiled programs and cross-validation folds.
+
+    The result is at most half of the memory limit of the device that holds ``arrays``.
+    """
     return min(_OVERHEAD, memory_limit(arrays) / 2)
 
 
@@ -88,23 +101,34 @@ def _require(
     if size * copies > limit:
         raise MemoryError(
             f"{what} of shape {shape} takes {_readable(size)} in {np.dtype(dtype)}, and computing "
-            f"it about {_readable(size * copies)} on a device, but the limit is "
+            f"it needs about {_readable(size * copies)} on one device, but the memory limit is "
             f"{_readable(limit)}. {remedy} To raise the limit, set the environment variable "
             f"{VARIABLE}."
         )
 
 
 def require_file(size: int, needed: int) -> None:
-    """Refuse a file that expands to ``size`` bytes, if the bytes ``needed`` would not fit."""
+    """Raise ``MemoryError`` if loading a file would exceed the memory limit.
+
+    ``size`` is the uncompressed size of the file, and ``needed`` is the peak memory needed to load
+    it. Both are in bytes.
+    """
     copies = needed / max(size, 1)
-    _require("This file's content", (size,), np.uint8, copies, "It was not read.")
+    _require("This file's content", (size,), np.uint8, copies, "The file was not read.")
 
 
 def require_dense(
     batch: tuple[int, ...], p: int, dtype: DTypeLike, copies: float = DENSE_COPIES, *, on: PyTree
 ) -> None:
-    """Refuse a dense result whose working ``copies`` would not fit ``on`` some arrays' device."""
-    remedy = "Use jaxcov.fit, whose banded Estimate multiplies, solves and scores without it."
+    """Raise ``MemoryError`` if a batch of dense ``p x p`` matrices would exceed the memory limit.
+
+    ``copies`` is the peak memory as a multiple of the result's size. The limit is that of the
+    device that holds the arrays ``on``.
+    """
+    remedy = (
+        "Use jaxcov.fit instead. It returns a banded Estimate, which computes products, solves "
+        "linear systems and evaluates likelihoods without forming the dense matrix."
+    )
     _require("A dense result", (*batch, p, p), dtype, copies, remedy, on)
 
 
@@ -118,9 +142,15 @@ def require_band(
     on: PyTree,
     note: str = "",
 ) -> None:
-    """Refuse a band whose working ``copies`` would not fit on a device, with any further note."""
+    """Raise ``MemoryError`` if a batch of band matrices would exceed the memory limit.
+
+    Each matrix has ``p`` rows and ``width`` stored diagonals. ``copies`` is the peak memory as a
+    multiple of the result's size. The limit is that of the device that holds the arrays ``on``.
+    ``note`` is appended to the advice in the error message.
+    """
     remedy = (
-        "Pass a smaller max_block_size: the band is up to six times as wide as that. On a "
-        "geometry it also grows with the tapers, and shrinks with fewer cells across."
+        "Pass a smaller max_block_size: the bandwidth is up to six times max_block_size. With a "
+        "geometry, you can also reduce the bandwidth by using shorter taper lengths, or fewer "
+        "cells in a cross-section of the grid."
     )
-    _require("A band", (*batch, p, width), dtype, copies, remedy + note, on)
+    _require("A band matrix", (*batch, p, width), dtype, copies, remedy + note, on)

@@ -1,4 +1,4 @@
-"""Run a function on each device's share of sharded arrays, and borrow edges from neighbours."""
+"""Runs a function on each device's shard of an array, and exchanges boundaries between shards."""
 
 import math
 from collections.abc import Callable, Hashable
@@ -19,27 +19,30 @@ from jaxcov._runtime.tracing import Leaf
 T = TypeVar("T")
 
 
-def _explicitly(x: PyTree, spec: PyTree, mesh: Mesh | AbstractMesh) -> PyTree:
-    """Reshard ``x`` along a mesh's explicit axes, which ``shard_map`` will not do for us."""
+def _reshard_explicit_axes(x: PyTree, spec: PyTree, mesh: Mesh | AbstractMesh) -> PyTree:
+    """Reshard ``x`` as ``spec`` prescribes, along the explicit axes of ``mesh`` only.
+
+    ``shard_map`` does not reshard its inputs along explicit axes.
+    """
     kinds = dict(zip(mesh.axis_names, mesh.axis_types, strict=True))
     if AxisType.Explicit not in kinds.values():
         return x
     if not isinstance(spec, P):
-        return jax.tree.map(lambda one, part: _explicitly(part, one, mesh), spec, x)
+        return jax.tree.map(lambda one, part: _reshard_explicit_axes(part, one, mesh), spec, x)
     split = axes_of(NamedSharding(mesh, spec), 0)
     kept = (tuple(a for a in axes if kinds[a] == AxisType.Explicit) or None for axes in split)
     return jax.sharding.reshard(x, NamedSharding(mesh, P(*kept)))
 
 
 def whole_along(x: Leaf, axes: int) -> Leaf:
-    """An array whose last so many axes are split by no explicit axis of a mesh."""
+    """Reshard ``x`` so that its last ``axes`` axes are not sharded over any explicit mesh axis."""
     sharding = sharding_of(x)
     if sharding is None:
         return x
     split = axes_of(sharding, x.ndim)
     if not any(split[-axes:]):
         return x
-    return _explicitly(x, P(*(names or None for names in split[:-axes])), sharding.mesh)
+    return _reshard_explicit_axes(x, P(*(names or None for names in split[:-axes])), sharding.mesh)
 
 
 def on_mesh(
@@ -52,16 +55,22 @@ def on_mesh(
     entries: int,
     **static: Hashable,
 ) -> PyTree:
-    """Apply ``kernel`` to the data sets in each device's share. `run_sharded` compiles this."""
+    """Apply ``kernel`` to each data set in each device's shard, using ``jax.shard_map``.
+
+    ``inputs`` and ``outputs`` are the partition specs of ``batched`` and of the results. The
+    ``shared`` arguments are replicated. `run_sharded` compiles this function.
+    """
 
     def local(batched: tuple[PyTree, ...], shared: tuple[PyTree, ...]) -> PyTree:
         return over_batch(lambda *one: kernel(*one, *shared, **static), batched, entries)
 
-    batched = tuple(_explicitly(x, spec, mesh) for x, spec in zip(batched, inputs, strict=True))
-    spread = jax.shard_map(
+    batched = tuple(
+        _reshard_explicit_axes(x, spec, mesh) for x, spec in zip(batched, inputs, strict=True)
+    )
+    sharded = jax.shard_map(
         local, mesh=mesh, in_specs=(inputs, P()), out_specs=outputs, check_vma=False
     )
-    return spread(batched, _explicitly(shared, P(), mesh))
+    return sharded(batched, _reshard_explicit_axes(shared, P(), mesh))
 
 
 def run_sharded(
@@ -76,10 +85,11 @@ def run_sharded(
     entries: int | None = None,
     **static: Hashable,
 ) -> T:
-    """`launch.run` on a mesh.
+    """Compile ``kernel`` and apply it to each data set of a batch that is sharded over a mesh.
 
-    ``inputs`` and ``outputs`` say how ``batched`` and the results are split. By default only the
-    batch is, so that each device sees whole data sets.
+    This is the multi-device version of `launch.run`. ``place`` gives the mesh and the sharding of
+    the batch. ``inputs`` and ``outputs`` are the partition specs of ``batched`` and of the results.
+    By default only the batch axes are sharded, so that each device processes whole data sets.
     """
     assert place.mesh is not None
     return compiled(on_mesh)(
@@ -95,13 +105,18 @@ def run_sharded(
 
 
 def halo(x: Array, count: int, axis: int, devices: Axes, side: int) -> Array:
-    """The ``count`` slices after (``side=1``) or before (``-1``) this device's, or zeros."""
-    own = x.shape[axis]
+    """Fetch the ``count`` slices along ``axis`` that adjoin this device's shard ``x``.
+
+    The slices come from the neighbouring devices along the mesh axes ``devices``. They follow the
+    shard if ``side=1``, and precede it if ``side=-1``. Slices beyond the ends of the full array are
+    zero.
+    """
+    shard_size = x.shape[axis]
     total = lax.axis_size(devices)
     parts = [lax.slice_in_dim(x, 0, 0, axis=axis)]
-    for hop in range(1, math.ceil(count / own) + 1):
-        size = min(own, count - (hop - 1) * own)
-        start = 0 if side > 0 else own - size
+    for hop in range(1, math.ceil(count / shard_size) + 1):
+        size = min(shard_size, count - (hop - 1) * shard_size)
+        start = 0 if side > 0 else shard_size - size
         edge = lax.slice_in_dim(x, start, start + size, axis=axis)
         routes = [(i + side * hop, i) for i in range(total) if 0 <= i + side * hop < total]
         parts.append(lax.ppermute(edge, devices, routes) if routes else jnp.zeros_like(edge))

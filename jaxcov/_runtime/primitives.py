@@ -1,7 +1,8 @@
-"""Operations whose derivative and batching are ours to choose, under any transformation.
+"""Defines JAX primitives with custom derivative and batching rules.
 
-``jax.custom_jvp`` is not enough: differentiating a scan discards the rules inside it, so a second
-derivative would reach the LAPACK call or the while loop underneath. A primitive keeps its rules.
+``jax.custom_jvp`` is not sufficient. Differentiating a scan discards the custom rules inside it, so
+a second derivative would differentiate the underlying LAPACK call or while loop. A primitive keeps
+its rules under every transformation.
 """
 
 import functools
@@ -20,12 +21,12 @@ from jaxcov._runtime.sizes import Sizes
 
 InAxes = tuple[int | None, ...]
 Operation = Callable[..., Array]
-# The axes of each ``vmap`` that an operation is in, from the innermost out.
+# The ``in_axes`` of each ``vmap`` that encloses an operation, from the innermost to the outermost.
 Vmaps = tuple[InAxes, ...]
 
 
 def _one_at_a_time(f: Operation, axes: InAxes) -> Operation:
-    """``jax.vmap`` as a loop."""
+    """Return the equivalent of ``jax.vmap(f, axes)``, computed by a sequential loop."""
 
     def looped(*args: Array) -> Array:
         pairs = zip(args, axes, strict=True)
@@ -55,21 +56,22 @@ def primitive(
     derivative: Operation | None = None,
     looped_on_cpu: bool = False,
 ) -> Operation:
-    """``f`` as a primitive.
+    """Wrap the function ``f`` in a new JAX primitive, and return a function that calls it.
 
     Args:
-        name: What traces call it.
-        f: A function of arrays that returns one.
-        like: A cheap function whose result has the shape and type of ``f``'s.
-        derivative: The result's tangent, from ``(result, argument, its tangent)``, for an ``f`` of
-            one argument. It must itself be differentiable.
-        looped_on_cpu: Whether a CPU takes a batch one element at a time.
+        name: The name of the primitive in jaxprs, where it gets the prefix ``jaxcov_``.
+        f: A function that takes arrays and returns one array.
+        like: A cheap function whose result has the same shape and dtype as that of ``f``.
+        derivative: A function of ``(result, argument, tangent of the argument)`` that returns the
+            tangent of the result. It must itself be differentiable, and ``f`` must take one
+            argument.
+        looped_on_cpu: Whether ``vmap`` becomes a sequential loop over the batch on a CPU.
     """
     operation = Primitive(f"jaxcov_{name}")
 
     def apply(on_cpu: bool, *args: Array, vmaps: Vmaps, present: Sizes) -> Array:
         looped = on_cpu and looped_on_cpu and not present.forced
-        # It is lowered after the trace has ended, so what held then is set again.
+        # Lowering happens after tracing has ended, so restore the x64 mode and sizes of the trace.
         with jax.enable_x64(any(x.dtype == np.float64 for x in args)), sizes.using(present):
             return _mapped(f, _one_at_a_time if looped else jax.vmap, vmaps, *args)
 

@@ -1,8 +1,10 @@
-"""Compiled programs, kept within a budget, and in the `store` where they may be.
+"""A replacement for ``jax.jit`` that keeps compiled programs in a bounded in-memory cache.
 
-``jax.jit`` keeps a function's programs for as long as the function lives. On a CPU each holds
-memory maps, and Linux ends a process that needs more than 65,530. So every signature gets a ``jit``
-of its own, and dropping that frees its programs and nobody else's.
+Programs are also cached on disk by `store` where that is possible.
+
+``jax.jit`` keeps a function's programs for as long as the function exists. On a CPU each program
+holds memory maps, and a Linux process crashes if it needs more than 65,530 of them. Each call
+signature therefore gets a separate ``jit``, so that evicting it frees only its own programs.
 """
 
 import collections
@@ -35,29 +37,35 @@ from jaxcov._runtime.workarounds import jax_internals
 Arguments = ParamSpec("Arguments")
 T = TypeVar("T")
 
-# The operations in all kept programs, which their memory follows. A fit has about a thousand.
+# The maximum total number of operations in all cached programs, which is a proxy for their memory
+# use. One fit has about a thousand operations.
 _MOST_OPERATIONS = 60_000
-# What it costs to keep a program at all, in operations.
+# The fixed cost of caching a program, expressed as a number of operations.
 _OVERHEAD = 100
-# Past this many maps in the process, whoever made them, half of the programs go.
+# If the process has more memory maps than this, from any source, half of the cache is evicted.
 _MOST_MAPS = 30_000
-# So many of the latest always stay, so that no single call evicts what it is about to reuse.
+# This many recently used programs are never evicted, so that no call evicts a program that it is
+# about to reuse.
 _LEAST_KEPT = 24
-# With these settings a call needs the `jit` around its program.
+# These debugging settings work only if the program is called through `jit`.
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_debug_key_reuse")
 
-CompilerOptions = dict[str, Any]  # each has its own type
-# The class of a Python number; or an array's shape, its dtype, and whether that is weak.
+CompilerOptions = dict[str, Any]  # the type of the value depends on the option
+# The class of a Python number, or an array's shape, dtype and weak-type flag.
 _Type = type | tuple[tuple[int, ...], np.dtype | str, bool]
 
 
 class _Signature(NamedTuple):
-    """What a function is traced for, and how it is compiled.
+    """The function, argument types and options that determine how a call is traced and compiled.
 
     Attributes:
-        structure: That of the positional arguments, whose leaves have the ``types``.
-        keywords: The static arguments, as pairs of a name and a value.
-        donate: The positional arguments whose memory the results may take.
+        function: The function to compile.
+        structure: The pytree structure of the positional arguments.
+        types: The type of each leaf of the positional arguments.
+        keywords: The static arguments, as ``(name, value)`` pairs.
+        sizes: The tile and chunk sizes to trace with.
+        donate: The positions of the arguments whose buffers may be reused for the results.
+        effort: LLVM's optimisation level on a CPU.
     """
 
     function: Callable[..., PyTree]
@@ -70,9 +78,10 @@ class _Signature(NamedTuple):
 
 
 class _PlainCall(NamedTuple):
-    """All else that ``jit`` would look at in an eager call on one device.
+    """The device, memory layouts and JAX settings of an untraced call on a single device.
 
-    Such a call needs nothing around its program, which may therefore be a stored one.
+    Together with the `_Signature`, these are everything that ``jit`` would use to select a program.
+    Such a call can therefore bypass ``jit`` and run an executable loaded from the on-disk cache.
     """
 
     device: Device
@@ -82,14 +91,15 @@ class _PlainCall(NamedTuple):
 
 
 class _Key(NamedTuple):
-    """What tells one kept program from another."""
+    """The key of a program in the in-memory cache."""
 
     signature: _Signature
     eager: bool
     plain: _PlainCall | None
 
 
-_programs: collections.OrderedDict[_Key, Program] = collections.OrderedDict()  # the oldest first
+# The in-memory cache, ordered from the least to the most recently used program.
+_programs: collections.OrderedDict[_Key, Program] = collections.OrderedDict()
 _building: "weakref.WeakValueDictionary[_Key, threading.RLock]" = weakref.WeakValueDictionary()
 _lock = threading.Lock()
 
@@ -104,7 +114,11 @@ def _is_known(options: CompilerOptions) -> bool:
 
 @functools.cache
 def _quick_compilation() -> CompilerOptions:
-    """XLA's older CPU emitters, if it has them: half the compile time, and far fewer maps."""
+    """Return the XLA options that speed up compilation for a CPU, if this XLA supports them.
+
+    They select XLA's older CPU emitters, which halve the compile time and need far fewer memory
+    maps, and they generate code in parallel.
+    """
     wanted: CompilerOptions = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
@@ -128,18 +142,18 @@ def _memory_maps() -> int:
 
 
 def _keep(key: _Key, program: Program) -> None:
-    """Keep a program, and drop the least recently used ones that are over the budget."""
-    crowded = _memory_maps() > _MOST_MAPS
+    """Add a program to the in-memory cache, and evict the least recently used if it is too full."""
+    too_many_maps = _memory_maps() > _MOST_MAPS
     with _lock:
         _programs[key] = program
         total = sum(kept.cost for kept in _programs.values())
-        budget = min(total // 2 if crowded else total, _MOST_OPERATIONS)
+        budget = min(total // 2 if too_many_maps else total, _MOST_OPERATIONS)
         before = len(_programs)
         while total > budget and len(_programs) > _LEAST_KEPT:
             oldest = next(iter(_programs))
             total -= _programs.pop(oldest).cost
         dropped = len(_programs) < before
-    if crowded and dropped:
+    if too_many_maps and dropped:
         gc.collect()
 
 
@@ -159,26 +173,34 @@ def _type_of(x: Leaf) -> _Type:
 
 
 def _layout_of(x: Leaf) -> str | None:
-    """How a matrix lies in memory, or ``None`` if it is row by row or ``jit`` would not ask."""
-    is_asked = isinstance(x, Array) and x.committed and x.ndim > 1
-    return jax_internals.layout_of(x) if is_asked else None
+    """Return a description of the memory layout of ``x``, for use in a cache key.
+
+    The result is ``None`` if the layout is row-major, or if ``x`` is not a matrix committed to a
+    device, in which case ``jit`` ignores the layout.
+    """
+    layout_matters = isinstance(x, Array) and x.committed and x.ndim > 1
+    return jax_internals.layout_of(x) if layout_matters else None
 
 
 def _plain_call(leaves: list[Leaf]) -> _PlainCall | None:
-    """What an eager call depends on; ``None`` if it is being debugged, or not on one device."""
+    """Return the device, memory layouts and JAX settings of an untraced call with these arguments.
+
+    The result is ``None`` if a JAX debugging option is on, if a mesh is active, or if the arrays
+    are not all on one device.
+    """
     settings = program_settings()
     if any(settings[name] for name in _DEBUGGING) or not jax.sharding.get_abstract_mesh().empty:
         return None
     arrays = [x for x in leaves if isinstance(x, Array)]
     device = device_of(arrays)
-    alone = jax.sharding.make_single_device_sharding(device)
-    if any(x.sharding != alone for x in arrays):
+    single_device = jax.sharding.make_single_device_sharding(device)
+    if any(x.sharding != single_device for x in arrays):
         return None
     committed = any(x.committed for x in arrays)
     values: Hashable = tuple(settings.values())
     try:
         hash(values)
-    except TypeError:  # other libraries add settings of their own
+    except TypeError:  # other libraries may register unhashable settings
         values = repr(values)
     layouts = tuple(map(_layout_of, leaves)) if committed else ()
     return _PlainCall(device, committed, layouts, settings=values)
@@ -187,7 +209,7 @@ def _plain_call(leaves: list[Leaf]) -> _PlainCall | None:
 def _jitted(
     signature: _Signature, name: str, options: CompilerOptions | None
 ) -> jax.stages.Wrapped:
-    """A signature's function under ``jit``, as a function of its arguments' leaves."""
+    """Wrap the signature's function in ``jax.jit``, as a function of the flattened arguments."""
 
     def flat(*leaves: Leaf) -> PyTree:
         args = jax.tree.unflatten(signature.structure, leaves)
@@ -205,13 +227,13 @@ def _jitted(
 
 
 def _name(signature: _Signature) -> str:
-    """What profiles call the program: by its kernel, if it only launches one."""
+    """Return the program's name for profilers: that of its ``kernel``, or else its function."""
     kernel = dict(signature.keywords).get("kernel")
     return getattr(kernel, "__name__", signature.function.__name__)
 
 
 def _build(key: _Key, leaves: list[Leaf]) -> Program:
-    """Load the program for a key, or else trace it."""
+    """Load the program for ``key`` from the on-disk cache, or else create it by tracing."""
     signature, eager, plain = key
     name = _name(signature)
     entry = None
@@ -222,7 +244,7 @@ def _build(key: _Key, leaves: list[Leaf]) -> Program:
             if stored is not None:
                 return stored
             name = store.name_for(name, entry)
-    # Only the outermost program may have options.
+    # JAX accepts compiler options only on the outermost `jit`.
     options = _compiler_options(signature.effort, leaves) if eager else None
     jitted = _jitted(signature, name, options)
     traced = jitted.trace(*leaves)
@@ -233,7 +255,10 @@ def _build(key: _Key, leaves: list[Leaf]) -> Program:
 
 
 def _first_call(key: _Key, leaves: list[Leaf]) -> PyTree:
-    """Build a program and run it. Other threads wait for this compilation, and do not repeat it."""
+    """Build, run and cache a program that is not yet in the in-memory cache.
+
+    Other threads that need the same program wait for this compilation instead of repeating it.
+    """
     with _lock:
         building = _building.setdefault(key, threading.RLock())
     with building:
@@ -252,13 +277,17 @@ def compiled(
     effort: int = 1,
     ours: bool = True,
 ) -> Callable[Arguments, T]:
-    """``jax.jit(f)``, within the budget. Positional arguments are traced, and keywords static.
+    """Compile ``f`` like ``jax.jit``, but keep its programs in this package's bounded cache.
+
+    Positional arguments of the returned function are traced, and keyword arguments are static.
 
     Args:
-        f: A module-level function, so that its compilations are found again.
-        donate: The positions of the arguments whose memory the results may take.
-        effort: LLVM's optimisation level on a CPU. Above 1, only random draws run faster.
-        ours: Whether none of ``f`` is the user's code, which keeps x64 mode even on float32 data.
+        f: The function to compile. It must be defined at module level, so that its compiled
+            programs are found in the cache.
+        donate: The positions of the arguments whose buffers may be reused for the results.
+        effort: LLVM's optimisation level on a CPU. Levels above 1 speed up only random sampling.
+        ours: Whether ``f`` contains no user code. If so, x64 mode is turned off for calls with
+            float32 data. User code keeps the x64 mode that the user set.
     """
 
     @functools.wraps(f)
@@ -267,7 +296,8 @@ def compiled(
         leaves, structure = jax.tree.flatten(args)
         if any(map(is_too_wide, leaves)):
             return call(*in_present_precision(args), **keywords)
-        if ours and is_all_float32(leaves):  # or Python's floats would be lowered as float64
+        # In x64 mode Python floats would be lowered as float64, so turn it off for float32 data.
+        if ours and is_all_float32(leaves):
             args = jax.tree.map(as_float32, args)
             with jax.enable_x64(False):
                 return call(*args, **keywords)
@@ -291,5 +321,8 @@ def compiled(
 
 
 def lightly_compiled(f: Callable[Arguments, T]) -> Callable[Arguments, T]:
-    """`compiled`, for a function that does so little work that optimising it would take longer."""
+    """Compile ``f`` with `compiled`, but with LLVM's optimisations turned off.
+
+    Use this for functions so cheap that optimising them would take more time than it saves.
+    """
     return compiled(f, effort=0)

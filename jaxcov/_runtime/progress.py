@@ -1,4 +1,4 @@
-"""A progress bar that shows on a terminal or in a notebook, and stays out of logs."""
+"""A progress bar that by default appears on a terminal or in a notebook, but not in log files."""
 
 import contextlib
 import sys
@@ -26,18 +26,18 @@ _COMPILING = (
 
 
 def silent(steps: int) -> None:
-    """A tick that shows nothing."""
+    """Ignore a progress update. This is the callback used when no progress bar is shown."""
 
 
 def _is_watched() -> bool:
-    """Whether standard error goes to a notebook or a terminal."""
+    """Return whether standard error goes to a notebook or a terminal."""
     if "ipykernel" in sys.modules:
         return True
     return hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
 
 
 class _Bar:
-    """A bar that says "compiling" from the start of a compilation until the next step is done."""
+    """A progress bar that shows "compiling" from the start of a compilation until the next step."""
 
     def __init__(self, bar: "tqdm") -> None:
         self._bar = bar
@@ -46,7 +46,7 @@ class _Bar:
     def on_event(self, event: str, value: float, **details: str | int) -> None:
         if event in _COMPILING and not self._is_compiling:
             self._is_compiling = True
-            self._bar.delay = 0  # or tqdm would take the bar for unseen, and not erase it
+            self._bar.delay = 0  # otherwise tqdm assumes the bar was not drawn, and never erases it
             self._bar.set_postfix_str("compiling")
 
     def tick(self, steps: int) -> None:
@@ -58,9 +58,10 @@ class _Bar:
 
 @contextlib.contextmanager
 def progress_bar(show: bool | None, label: str, unit: str, total: int | None) -> Iterator[Tick]:
-    """Yield a function to call with each number of steps done. ``None`` shows it if watched.
+    """Open a progress bar, and yield a callback that advances it by a given number of steps.
 
-    The bar appears as soon as JAX starts to compile, which may be long before the first step.
+    If ``show`` is ``None``, the bar is shown only on a terminal or in a notebook. It appears as
+    soon as JAX starts to compile, which may be long before the first step.
     """
     is_shown = _is_watched() if show is None else flag("progress", show)
     if not is_shown:

@@ -1,7 +1,8 @@
-"""How work is cut up: to stay in a CPU's cache, or to fill an accelerator within a memory bound.
+"""Device-dependent tile and chunk sizes.
 
-Every size that depends on the device is chosen here. Code asks `now` while it is traced, and
-`programs.compiled` sets the answer from where its arguments lie.
+On a CPU the sizes keep the working set in the cache. On an accelerator they keep the device busy
+within a memory budget. Every size that depends on the device is chosen here. Code calls `now` while
+it is being traced, and `programs.compiled` sets the result from the device of its arguments.
 """
 
 import contextlib
@@ -20,37 +21,46 @@ from jaxcov._runtime.workarounds.jax_internals import unbatched
 
 VARIABLE = "JAXCOV_SIZES"
 
-# The entries that an accelerator works on at once, shared out among nested batches. With their
-# temporaries they stay under 1 GiB.
+# The number of array elements that an accelerator processes at once, divided among nested batches.
+# Including temporaries, they take less than 1 GiB.
 _BUDGET = 2**25
-# A TPU keeps an array's last axis in runs of this many entries.
+# A TPU stores the last axis of an array in groups of this many elements.
 LANES = 128
-# The entries of an array that stays in a TPU's fast memory, beside another like it.
+# The number of elements of an array such that two such arrays fit in a TPU's fast memory.
 TPU_RESIDENT = 7 * 2**21
-# A band saves time on a table that is this many times as wide.
+# Band storage is faster than dense storage if the number of columns is at least this many times the
+# bandwidth.
 BAND_SAVING = 2.5
-# Up to so many columns, a dense factor's extra flops should cost an accelerator less than steps.
-_MOST_DENSE = 512
+# Up to this many columns, an accelerator is expected to be faster with a dense Cholesky
+# factorisation, despite its extra flops, than with the sequential steps of a banded one.
+_MAX_DENSE_COLUMNS = 512
 
 
 @dataclasses.dataclass(frozen=True)
 class Sizes:
-    """The sizes for one kind of device.
+    """The tile sizes, chunk sizes and choice of algorithms for one kind of device.
 
     Attributes:
-        wide: Whether independent work runs side by side, bands are cut by moving whole rows and
-            not by picking entries, and are factored by cyclic reduction.
-        tile: Rows in a tile of a band. Its product wastes ``tile / width`` of its work.
-        factor_tile: The least side of a tile of a Cholesky factor.
-        small_block: Blocks up to this side are multiplied entry by entry, with all of a batch side
-            by side. In a TPU's matrix unit each would take as long as one of 128 x 128.
-        mean_columns: The columns to average at once. A CPU sums down long rows ten times slower.
-        batch: The entries of data sets, or of other independent items, to take at once.
-        products: The entries to take at once of the columns whose products are being summed.
-        blocks: The entries of blocks to take at once. Squaring goes on until the slowest is done.
-        study: The entries of a study's replicates to take at once.
-        share: How many copies of the present work run at once, in the batches around it.
-        forced: Whether the environment chose these, so that a CPU runs the batched kernels too.
+        wide: Whether to use the algorithms for accelerators. These vectorise independent work,
+            extract blocks from a band by shifting whole rows instead of gathering single entries,
+            and factor band matrices by cyclic reduction.
+        tile: The number of rows in a tile of a band matrix. A product with a tile wastes a fraction
+            ``tile / width`` of its work.
+        factor_tile: The minimum side of a tile of a Cholesky factor.
+        small_block: Blocks up to this side are multiplied with elementwise operations, vectorised
+            over the batch. In a TPU's matrix unit, each would take as long as a 128 x 128 block.
+        mean_columns: The number of columns whose means are computed at once. A CPU is ten times
+            slower at summing over rows when the rows are long.
+        batch: The budget, in array elements, for a chunk of data sets or other independent items.
+        products: The budget, in array elements, for a chunk of columns whose cross-products are
+            being summed.
+        blocks: The budget, in array elements, for a chunk of blocks whose norms are being computed.
+            The iteration on a chunk continues until its slowest block has converged.
+        study: The budget, in array elements, for a chunk of replicates of a simulation study.
+        share: The number of copies of the current computation that enclosing batches run at once.
+            Each budget is divided by this number.
+        forced: Whether ``JAXCOV_SIZES`` selected the accelerator sizes. If so, even a CPU runs the
+            batched kernels.
     """
 
     wide: bool
@@ -66,24 +76,35 @@ class Sizes:
     forced: bool = False
 
     def at_once(self, budget: int, entries: int) -> int:
-        """How many items of so many entries to take together."""
+        """Return how many items of ``entries`` array elements each fit in ``budget`` elements.
+
+        The budget is first divided among the enclosing batches. The result is at least 1.
+        """
         return max(budget // (self.share * max(entries, 1)), 1)
 
     def tile_within_budget(self, width: int) -> int:
-        """`tile`, or less if a batch of small data sets could not hold a few strips each."""
+        """Return the number of rows per tile for a band matrix with ``width`` diagonals.
+
+        This is normally `tile`. On an accelerator that runs a large batch of small data sets, it is
+        halved until a few dense strips per data set fit the memory budget, or it is at most
+        ``width``.
+        """
         tile = self.tile
         while self.wide and tile > width and self.at_once(self.products, 16 * tile**2) == 1:
             tile //= 2
         return tile
 
     def prefers_dense(self, p: int, width: int) -> bool:
-        """Whether to factor a band as a dense matrix: at once, but with more flops."""
-        small = self.wide and p <= _MOST_DENSE and self.at_once(self.batch, 4 * p**2) > 1
+        """Return whether to factor a ``p x p`` matrix with ``width`` diagonals as a dense matrix.
+
+        A dense factorisation needs more flops than a banded one, but takes a single call.
+        """
+        small = self.wide and p <= _MAX_DENSE_COLUMNS and self.at_once(self.batch, 4 * p**2) > 1
         return small or p < BAND_SAVING * width
 
     def divided(self, copies: int) -> "Sizes":
-        """The sizes inside a batch of so many."""
-        if copies == 1:  # as in every eager call, which this keeps quick
+        """Return these sizes with the memory budgets divided among a batch of ``copies`` items."""
+        if copies == 1:  # a fast path, taken by every untraced call
             return self
         return dataclasses.replace(self, share=self.share * copies)
 
@@ -111,16 +132,20 @@ ACCELERATOR = Sizes(
     study=_BUDGET,
 )
 
-_present: contextvars.ContextVar[Sizes | None] = contextvars.ContextVar("sizes", default=None)
+_current: contextvars.ContextVar[Sizes | None] = contextvars.ContextVar("sizes", default=None)
 
 
 def padded(rows: int, columns: int) -> int:
-    """How many entries a TPU holds for a matrix, which it stores in pieces of 8 x 128."""
+    """Return how many elements a TPU stores for a matrix, after padding to 8 x 128 tiles."""
     return 8 * math.ceil(rows / 8) * LANES * math.ceil(columns / LANES)
 
 
 def for_device(device: Device) -> Sizes:
-    """The sizes for a device, unless the environment asks for others."""
+    """Return the tile and chunk sizes for a device.
+
+    Setting the environment variable ``JAXCOV_SIZES`` to ``cpu`` or ``accelerator`` overrides the
+    choice.
+    """
     setting = os.environ.get(VARIABLE)
     if setting:
         named = {"cpu": CPU, "accelerator": dataclasses.replace(ACCELERATOR, forced=True)}
@@ -129,15 +154,19 @@ def for_device(device: Device) -> Sizes:
 
 
 def now() -> Sizes:
-    """The sizes of the work that is being traced."""
-    return _present.get() or for_device(device_of(()))
+    """Return the tile and chunk sizes in effect, or those of the default device if none are set."""
+    return _current.get() or for_device(device_of(()))
 
 
 def for_arrays(tree: PyTree) -> Sizes:
-    """The sizes for work on these arrays, less the share of any ``vmap`` that they are in."""
-    present = _present.get()
-    if present is not None:
-        return present
+    """Return the tile and chunk sizes for a computation on the arrays in ``tree``.
+
+    Sizes set by `using` take precedence. Otherwise the sizes are those of the arrays' device, with
+    the memory budgets divided by the batch size of any enclosing ``vmap``.
+    """
+    current = _current.get()
+    if current is not None:
+        return current
     tracers = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
     copies = max((unbatched(leaf).copies for leaf in tracers), default=1)
     return for_device(device_of(tree)).divided(copies)
@@ -145,9 +174,9 @@ def for_arrays(tree: PyTree) -> Sizes:
 
 @contextlib.contextmanager
 def using(sizes: Sizes) -> Iterator[None]:
-    """Trace with these sizes."""
-    token = _present.set(sizes)
+    """Make ``sizes`` the current tile and chunk sizes for the duration of a ``with`` block."""
+    token = _current.set(sizes)
     try:
         yield
     finally:
-        _present.reset(token)
+        _current.reset(token)

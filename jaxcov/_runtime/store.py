@@ -1,8 +1,8 @@
-"""Compiled programs, kept on disk between processes.
+"""The on-disk cache of compiled programs, which lets later processes skip compilation.
 
-An entry is machine code. So it is loaded only from a file and a folder that no other user can
-write, under a name that covers all that could change it, and after its checksum has been verified.
-Whatever goes wrong here costs only time: the program is then compiled.
+A cache entry contains machine code. It is therefore loaded only if no other user can write to its
+file or directory, if its name matches a hash of everything that could change the program, and if
+its checksum is correct. Any failure here costs only time, because the program is then compiled.
 """
 
 import contextlib
@@ -27,34 +27,41 @@ from jaxcov._runtime.workarounds import executables
 VARIABLE = "JAXCOV_CACHE_DIR"
 _MOST_BYTES = 2**29
 _CHECKSUM_BYTES = 32
-_ENTRY = re.compile(r"[0-9a-f]{64}\.program.*")  # with the draft of a writer that was killed
-# Without O_NONBLOCK, a pipe in an entry's place would be waited on for ever.
+# also matches the temporary file of a killed writer
+_ENTRY = re.compile(r"[0-9a-f]{64}\.program.*")
+# Without O_NONBLOCK, opening an entry that is a named pipe would block forever.
 _OPEN_FLAGS = os.O_RDONLY | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
 
 
 class Program(NamedTuple):
-    """A function of its arguments' leaves, and what it costs to keep, in operations."""
+    """A compiled function of flattened arguments, with its cost in the in-memory cache.
+
+    The cost is measured as a number of primitive operations.
+    """
 
     call: jax.stages.Compiled | jax.stages.Wrapped
     cost: int
 
 
 def _is_private(status: os.stat_result) -> bool:
-    if sys.platform == "win32":  # where only the user's own cache folder is known to be
+    if sys.platform == "win32":  # on Windows, only the default cache directory is trusted
         return VARIABLE not in os.environ
     others_may_write = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
     return status.st_uid == os.geteuid() and not others_may_write
 
 
 def entry_for(program: object, device: Device) -> Path | None:
-    """The file for the program that these static values describe; ``None`` if it is not stored."""
+    """Return the path of a program's file in the on-disk cache, or ``None`` if it cannot be cached.
+
+    ``program`` holds the static values that define the program. The file need not exist yet.
+    """
     with contextlib.suppress(descriptions.Unstorable, OSError, ImportError, RuntimeError):
-        place = os.environ.get(VARIABLE)
-        if place is None:
-            place = platformdirs.user_cache_dir(descriptions.PACKAGE_NAME)
-        if not place:
+        location = os.environ.get(VARIABLE)
+        if location is None:
+            location = platformdirs.user_cache_dir(descriptions.PACKAGE_NAME)
+        if not location:
             return None
-        folder = Path(place).expanduser()
+        folder = Path(location).expanduser()
         entry = folder / f"{descriptions.digest(program, device)}.program"
         folder.mkdir(0o700, parents=True, exist_ok=True)
         if _is_private(folder.stat()) and (os.access(folder, os.W_OK) or entry.exists()):
@@ -63,10 +70,12 @@ def entry_for(program: object, device: Device) -> Path | None:
 
 
 def name_for(name: str, entry: Path) -> str:
-    """What to call the function of an entry, so that JAX's own cache has it only if we had it.
+    """Return the function name under which to compile the program for the cache file ``entry``.
 
-    A program from that cache cannot be stored. Under its plain name it would come from there after
-    every upgrade of this package, and be traced again by every process.
+    If JAX's persistent compilation cache is on, part of the entry's hash is appended to ``name``,
+    so that a new entry is also a miss in JAX's cache. This matters because a program loaded from
+    JAX's cache cannot be saved in ours. With an unchanged name, the program would come from JAX's
+    cache after every upgrade of this package, and every process would have to trace it again.
     """
     return f"{name}_{entry.stem[:16]}" if executables.jax_has_a_cache() else name
 
@@ -76,7 +85,10 @@ def _checksum(entry: Path, content: bytes) -> bytes:
 
 
 def _read(entry: Path) -> bytes | None:
-    """An entry's content, if it is private and whole."""
+    """Return the content of a cache file, or ``None`` if it is unsafe or corrupt.
+
+    The file must be a regular file that no other user can write to, and its checksum must match.
+    """
     with open(os.open(entry, _OPEN_FLAGS), "rb") as file:
         status = os.fstat(file.fileno())
         if not (stat.S_ISREG(status.st_mode) and _is_private(status)):
@@ -87,7 +99,7 @@ def _read(entry: Path) -> bytes | None:
 
 
 def load(entry: Path, device: Device) -> Program | None:
-    """The stored program, unless the entry is missing or damaged."""
+    """Load a compiled program from the cache file ``entry``, or return ``None`` if that fails."""
     with contextlib.suppress(Exception):
         content = _read(entry)
         if content is None:
@@ -98,17 +110,17 @@ def load(entry: Path, device: Device) -> Program | None:
             code, inputs, outputs, device.client, [device]
         )
         with contextlib.suppress(OSError):
-            os.utime(entry)  # so that it is the last to go
+            os.utime(entry)  # mark the entry as recently used, so that it is evicted last
         return Program(executable, cost)
     return None
 
 
 def _make_room(folder: Path, needed: int) -> None:
-    """Delete the least recently used entries, until so many bytes fit beside the rest."""
+    """Delete the least recently used cache files until ``needed`` more bytes fit the size limit."""
     statuses = {}
     for path in folder.iterdir():
         if _ENTRY.fullmatch(path.name):
-            with contextlib.suppress(FileNotFoundError):  # another process is at work here too
+            with contextlib.suppress(FileNotFoundError):  # another process may have deleted it
                 statuses[path] = path.stat()
     total = needed
     for path in sorted(statuses, key=lambda path: -statuses[path].st_mtime):
@@ -118,14 +130,14 @@ def _make_room(folder: Path, needed: int) -> None:
 
 
 def _write(entry: Path, content: bytes) -> None:
-    """Write an entry whole or not at all."""
-    handle, draft = tempfile.mkstemp(prefix=f"{entry.name}.", dir=entry.parent)
+    """Write a cache file atomically, as a checksum followed by ``content``."""
+    handle, temporary = tempfile.mkstemp(prefix=f"{entry.name}.", dir=entry.parent)
     try:
         with open(handle, "wb") as file:
             file.write(_checksum(entry, content) + content)
-        os.replace(draft, entry)
+        os.replace(temporary, entry)
     finally:
-        Path(draft).unlink(missing_ok=True)
+        Path(temporary).unlink(missing_ok=True)
 
 
 def _save(entry: Path, executable: jax.stages.Compiled, cost: int) -> None:
@@ -140,7 +152,7 @@ def _save(entry: Path, executable: jax.stages.Compiled, cost: int) -> None:
 
 
 def compile_and_save(entry: Path, lowered: jax.stages.Lowered, cost: int) -> Program:
-    """Compile a program, and store it if that can be done."""
+    """Compile a lowered program, and save it to the cache file ``entry`` if possible."""
     executable, has_its_code = executables.compile_for_saving(lowered)
     if has_its_code:
         with contextlib.suppress(Exception):

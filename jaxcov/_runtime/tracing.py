@@ -1,4 +1,4 @@
-"""Telling concrete values from traced ones."""
+"""Utilities that distinguish concrete values from values that JAX is tracing."""
 
 import dataclasses
 from typing import Any, TypeAlias
@@ -12,25 +12,25 @@ from jaxcov._runtime.forks import refuse_if_forked
 
 Scalar = float | Array
 Size = int | Array
-# For code that runs on the host with concrete values, and in a program with traced ones.
+# For code that runs both on the host with concrete values and under `jit` with traced values.
 AnyArray = Array | np.ndarray
 # A leaf of a pytree: an array, a tracer, a Python number, or whatever else a user put there.
 Leaf: TypeAlias = Any
 
 
 def is_traced(*values: PyTree) -> bool:
-    """Whether any leaf of ``values`` is a tracer, whose value Python cannot look at."""
+    """Return whether any leaf of ``values`` is a JAX tracer, whose value Python cannot inspect."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
 def is_eager(*values: PyTree) -> bool:
-    """Whether work on ``values`` would run at once, outside every JAX transformation."""
+    """Return whether operations on ``values`` would run eagerly, outside any JAX transformation."""
     refuse_if_forked()
-    # Even a constant comes out as a tracer while the caller is being compiled. This one has no
-    # operand, so nothing is sent to the device.
+    # While the calling code is traced for compilation, even a new constant is a tracer. `iota` has
+    # no operand, so this test transfers nothing to the device.
     return not is_traced(values) and not is_traced(lax.iota(np.int32, 0))
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
-    """A field of a dataclass that is part of its pytree's structure, and no leaf."""
+    """Declare a dataclass field that is static pytree metadata, and not a leaf."""
     return dataclasses.field(default=default, metadata={"static": True})

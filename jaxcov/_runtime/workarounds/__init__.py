@@ -1,16 +1,17 @@
-"""Everything that reaches into JAX's internals, into Python's frames or into the whole process.
+"""Workarounds that depend on JAX's internals, Python's call stack or process-wide state.
 
-These are the first suspects when a new release of JAX or Python breaks something. Each says why
-there is no public way, and what happens when the thing that it reaches for is gone.
-``tests/runtime/test_workarounds.py`` tries those fallbacks, and keeps such code out of other files.
+Check these first when a new release of JAX or Python breaks something. Each workaround documents
+why no public API is sufficient, and what it falls back to if the internal feature is removed.
+``tests/runtime/test_workarounds.py`` tests those fallbacks, and checks that no other file contains
+such code.
 
 =================  ============================================================
-``frames``         who called us, and who made a function
-``jax_internals``  what JAX knows and does not tell
-``executables``    what it takes to move a compiled program to another process
-``forks``          hooks that notice a fork
-``blas``           the limit on BLAS's threads
-``interrupts``     the handler of Ctrl-C
+``frames``         inspection of the call stack and of closures
+``jax_internals``  information that JAX does not expose publicly
+``executables``    serialisation of compiled programs for other processes
+``forks``          hooks that detect a fork
+``blas``           the limit on the number of BLAS threads
+``interrupts``     deferral of Ctrl-C
 =================  ============================================================
 """
 

@@ -1,8 +1,8 @@
-"""Holding BLAS to one thread while the package's own threads use the cores.
+"""Limits BLAS to one thread while this package's thread pools are running.
 
-Idle BLAS threads spin after each factorisation, on the cores that other calls need, and OpenBLAS
-has only one limit for the whole process. A library that threadpoolctl does not find, or whose limit
-belongs to each thread, is left as it is. That costs only time.
+Idle BLAS threads busy-wait after each factorisation, on cores that other calls need, and OpenBLAS
+has only one thread limit for the whole process. A library is left unchanged if threadpoolctl does
+not find it or if its limit is thread-local, which only costs time.
 """
 
 import contextlib
@@ -15,8 +15,10 @@ from concurrent.futures import ThreadPoolExecutor
 from threadpoolctl import LibController, ThreadpoolController
 
 _lock = threading.Lock()
-_pools: set[ThreadPoolExecutor] = set()  # those that are at work
-_held: dict[LibController, int] = {}  # each library that is held, and how many threads it had
+_pools: set[ThreadPoolExecutor] = set()  # the pools that are currently running
+_original_counts: dict[
+    LibController, int
+] = {}  # each limited library, with its original thread count
 
 
 @functools.cache
@@ -27,44 +29,51 @@ def _controller() -> ThreadpoolController:
 
 
 def _set_threads(counts: dict[LibController, int]) -> None:
-    # threadpoolctl ignores all other threads until the one that set a limit leaves a `with`. So
-    # leave one at once, which keeps the new counts, and any thread may then change them.
+    # threadpoolctl ignores all other threads until the thread that set a limit exits a `with`
+    # block. Entering and exiting an empty block keeps the new counts, and lets any thread change
+    # them later.
     for library, count in counts.items():
         library.set_num_threads(count)
     with _controller().limit():
         pass
 
 
-def _hold(pool: ThreadPoolExecutor) -> None:
+def _limit_threads(pool: ThreadPoolExecutor) -> None:
     for library in _controller().lib_controllers:
-        _held[library] = library.num_threads
-    _set_threads(dict.fromkeys(_held, 1))
-    # MKL and OpenMP limit only this thread: no help to the pool, and no other thread can undo it.
-    unaffected = pool.submit(lambda: [x for x in _held if x.num_threads != 1]).result()
-    _set_threads({library: _held.pop(library) for library in unaffected})
+        _original_counts[library] = library.num_threads
+    _set_threads(dict.fromkeys(_original_counts, 1))
+    # The limits of MKL and OpenMP apply only to this thread. They do not help the pool, and no
+    # other thread could undo them, so restore them now.
+    unaffected = pool.submit(lambda: [x for x in _original_counts if x.num_threads != 1]).result()
+    _set_threads({library: _original_counts.pop(library) for library in unaffected})
 
 
-def _release() -> None:
-    if _held:  # a count that is no longer 1 is the user's, set in the meantime
-        _set_threads({library: n for library, n in _held.items() if library.num_threads == 1})
-    _held.clear()
+def _restore_threads() -> None:
+    if _original_counts:  # a count other than 1 was set by the user in the meantime, and is kept
+        _set_threads(
+            {library: n for library, n in _original_counts.items() if library.num_threads == 1}
+        )
+    _original_counts.clear()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_release)
+    os.register_at_fork(after_in_child=_restore_threads)
 
 
 @contextlib.contextmanager
 def single_threaded_blas(pool: ThreadPoolExecutor) -> Iterator[None]:
-    """Hold BLAS to one thread from the first pool's entry to the last one's exit."""
+    """Limit BLAS to one thread while the thread pool ``pool`` is in use.
+
+    If several pools overlap in time, the original limit is restored when the last one exits.
+    """
     try:
         with _lock:
             _pools.add(pool)
             if len(_pools) == 1:
-                _hold(pool)
+                _limit_threads(pool)
         yield
     finally:
         with _lock:
             _pools.discard(pool)
             if not _pools:
-                _release()
+                _restore_threads()

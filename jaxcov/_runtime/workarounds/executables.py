@@ -1,4 +1,4 @@
-"""What it takes for a compiled program to work in another process."""
+"""Workarounds needed to serialise a compiled program and load it in another process."""
 
 import contextlib
 import copyreg
@@ -32,12 +32,12 @@ def _default_layout_pickled_by_name(array_type: jax.core.AbstractValue) -> Itera
 
 @contextlib.contextmanager
 def pickling_types() -> Iterator[bool]:
-    """Let the types of arrays be pickled, and yield whether they will come back equal.
+    """Make JAX's array types picklable, and yield whether they are equal after a round trip.
 
-    JAX 0.12 pickles its marker of a default layout as a copy, which ``lax.cond`` and ``lax.scan``
-    take for another layout. JAX serialises with a pickler of its own, which takes no dispatch
-    table, so the marker is in the process's table for as long as this block lasts. If the types
-    still differ, the program must not be stored.
+    JAX 0.12 unpickles its default-layout marker as a copy, which ``lax.cond`` and ``lax.scan``
+    treat as a different layout. JAX serialises with its own pickler, which accepts no dispatch
+    table, so the marker is registered in the process-wide table for the duration of the ``with``
+    block. If the yielded value is false, the program must not be saved.
     """
     array_type = jax.typeof(np.zeros(1, np.float32))
     with _default_layout_pickled_by_name(array_type):
@@ -46,54 +46,55 @@ def pickling_types() -> Iterator[bool]:
 
 @functools.cache
 def prepare_lapack() -> None:
-    """Make jaxlib find its LAPACK kernels, by lowering one.
+    """Initialise jaxlib's LAPACK kernels by lowering a small Cholesky factorisation.
 
-    It does so only when a program is lowered, which a stored one skips. This takes public calls
-    alone, and is harmless where it is not needed.
+    jaxlib initialises them only during lowering, which is skipped for a program that is loaded from
+    disk. This function uses only public APIs, and is harmless where it is not needed.
     """
     traced = jax.jit(jax.lax.linalg.cholesky).trace(np.eye(2, dtype=np.float32))
     traced.lower(lowering_platforms=("cpu",))
 
 
 class _CacheEvents(threading.local):
-    """What JAX's own cache has reported in this thread, since the set was last emptied."""
+    """A thread-local record of the events that JAX's persistent compilation cache has reported."""
 
     def __init__(self) -> None:
         self.names: set[str] = set()
 
     def note(self, event: str, **_: str | int) -> None:
-        """Take note of one of JAX's events."""
+        """Record the name of a JAX monitoring event if it comes from the compilation cache."""
         if event.startswith("/jax/compilation_cache/"):
             self.names.add(event.rpartition("/")[2])
 
 
 @functools.cache
 def _cache_events() -> _CacheEvents:
-    # It stays registered: taking it out could make another thread skip a listener.
+    # The listener is never unregistered, because that could make another thread skip a listener.
     events = _CacheEvents()
     jax.monitoring.register_event_listener(events.note)
     return events
 
 
 def jax_has_a_cache() -> bool:
-    """Whether the user has turned on JAX's own cache of compiled programs."""
+    """Return whether the user has enabled JAX's persistent compilation cache."""
     settings = jax.config.values
     return bool(settings["jax_compilation_cache_dir"] and settings["jax_enable_compilation_cache"])
 
 
 class Compilation(NamedTuple):
-    """An executable, and whether serialising it will include its machine code."""
+    """A compiled executable, and whether serialising it will include its machine code."""
 
     executable: jax.stages.Compiled
     has_its_code: bool
 
 
 def compile_for_saving(lowered: jax.stages.Lowered) -> Compilation:
-    """Compile a program, and tell whether it may be saved.
+    """Compile a lowered program, and report whether the executable can be saved to disk.
 
-    One that came from JAX's own cache is serialised without its code, and fails only when it is
-    loaded and run. All that shows where it came from is an event to the process's listeners. If
-    that cache is on and no event is heard, the program is taken to have come from it.
+    An executable that came from JAX's persistent compilation cache is serialised without its
+    machine code, and fails only when it is later loaded and run. A cache hit can be detected only
+    through JAX's monitoring events. If that cache is enabled and no event is received, the
+    executable is assumed to have come from it.
     """
     events = _cache_events()
     events.names.clear()

@@ -1,8 +1,8 @@
-"""Noticing that this process was forked after JAX had started, which leaves JAX without threads.
+"""Detects that this process was forked after JAX had started, which leaves JAX without threads.
 
-JAX only warns in the parent, and hangs in the child. Hooks on every fork of the process are the one
-way to know. If JAX no longer tells whether it has started, the package's own use of it stands in
-for that. A system without these hooks has no fork.
+JAX only warns in the parent process, and hangs in the child. The only way to detect this is to
+register hooks that run on every fork. If a future JAX does not reveal whether it has started, it is
+assumed to have started once this package has used it. Systems without these hooks cannot fork.
 """
 
 import dataclasses
@@ -15,7 +15,10 @@ _THREADS = "/proc/self/task"
 
 @dataclasses.dataclass
 class _Process:
-    """What is known of this process. A child inherits it."""
+    """Records whether this process has used JAX, and whether a fork has cost it JAX's threads.
+
+    A forked child inherits a copy of this state.
+    """
 
     lost_threads: bool
     used_jax: bool = False
@@ -23,7 +26,10 @@ class _Process:
 
 
 def _was_forked_before_import() -> bool:
-    """Whether JAX has started and its threads are gone, which is all that shows an earlier fork."""
+    """Return whether JAX has started although this process has only one thread.
+
+    That is the only evidence of a fork that happened before this package was imported.
+    """
     if not jax_internals.jax_has_started() or not os.path.isdir(_THREADS):
         return False
     return len(os.listdir(_THREADS)) == 1
@@ -33,7 +39,8 @@ _process = _Process(lost_threads=_was_forked_before_import())
 
 
 def _before_fork() -> None:
-    started = jax_internals.jax_has_started()  # it takes a lock, which a child could find held
+    # Ask before the fork, because the query takes a lock that could stay held in the child.
+    started = jax_internals.jax_has_started()
     _process.started_before_fork = _process.used_jax if started is None else started
 
 
@@ -46,6 +53,9 @@ if hasattr(os, "register_at_fork"):
 
 
 def claim_jax() -> bool:
-    """Note that the package is about to use JAX, and return whether JAX has its threads."""
+    """Record that this package is about to use JAX, and return whether doing so is safe.
+
+    The result is false if the process was forked after JAX had started.
+    """
     _process.used_jax = True
     return not _process.lost_threads

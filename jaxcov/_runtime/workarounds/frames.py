@@ -1,4 +1,4 @@
-"""Looking into Python's call stack, and into closures."""
+"""Inspection of Python's call stack and of closures."""
 
 import inspect
 from types import FrameType, FunctionType
@@ -6,14 +6,17 @@ from typing import Any, NamedTuple
 
 
 class Caller(NamedTuple):
-    """The nearest frame outside this package, and how many of the package's lie above it."""
+    """The nearest stack frame outside this package, and its distance in frames from `caller`."""
 
     frame: FrameType | None
     depth: int
 
 
 def caller() -> Caller:
-    """Who called into this package. The frame is ``None`` in a Python that shows no frames."""
+    """Return the stack frame of the code that called this package, and its depth in the stack.
+
+    The frame is ``None`` if the Python implementation does not expose stack frames.
+    """
     frame = inspect.currentframe()
     depth = 0
     while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxcov."):
@@ -23,24 +26,26 @@ def caller() -> Caller:
 
 
 def users_stack_level() -> int:
-    """The ``stacklevel`` with which the function that asks makes a warning point at the user.
+    """Return the ``stacklevel`` that attributes a warning to the user's code.
 
-    Python shows a warning once for each line that it points at, so that line must be the user's.
-    ``skip_file_prefixes`` would find it, but needs Python 3.12. Without frames, the warning points
-    one call up.
+    The value is for a call of ``warnings.warn`` in the function that calls this one. Python shows a
+    warning once for each line to which it is attributed, so that line must be the user's.
+    ``skip_file_prefixes`` would do the same, but needs Python 3.12. If stack frames are not
+    available, the warning is attributed to the code one call up.
     """
     found = caller()
     if found.depth == 0:
         return 2
-    return found.depth - 1  # less `caller` and this function, and counted from 1
+    return found.depth - 1  # exclude `caller` and this function; stacklevel counts from 1
 
 
 def pandas_left_operand() -> Any | None:
-    """The series or frame whose ``dot`` is asking for our array, or else ``None``.
+    """Return the pandas Series or DataFrame whose ``dot`` method called this package, or ``None``.
 
-    pandas never hands a product over to its right operand. Its ``dot`` asks that for an array and
-    multiplies by position, so the only place to find the labels is among the callers. Where they
-    cannot be found, the product is by position, as it is with any array.
+    pandas never delegates a matrix product to its right operand. Its ``dot`` method converts that
+    operand to an array and multiplies by position, so the labels of the left operand can be found
+    only on the call stack. If they are not found, the product matches columns by position, as it
+    does for any array.
     """
     frame = caller().frame
     if frame is None or frame.f_code.co_name != "dot":
@@ -50,10 +55,10 @@ def pandas_left_operand() -> Any | None:
 
 
 def values_used_by(function: FunctionType) -> list[object]:
-    """What a function captures, the globals that it names, and its defaults.
+    """Return the values of a function's closure variables, globals and default arguments.
 
-    Only these can show a random generator that a user's function draws from. The list is empty
-    while the function captures a variable that has no value yet.
+    These values are the only way to detect a random generator that a user's function draws from.
+    The list is empty if the function captures a variable that has not been assigned yet.
     """
     try:
         names = inspect.getclosurevars(function)

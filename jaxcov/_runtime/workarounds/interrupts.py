@@ -1,4 +1,4 @@
-"""Putting off Ctrl-C for a moment."""
+"""Defers Ctrl-C until a critical section of code has finished."""
 
 import contextlib
 import signal
@@ -9,14 +9,14 @@ from types import FrameType
 
 @contextlib.contextmanager
 def uninterrupted() -> Iterator[None]:
-    """Hand Ctrl-C to the process's handler only when this block has ended.
+    """Defer the handling of Ctrl-C until the end of a ``with`` block.
 
-    A stream's sums are updated in place, so a chunk that is half added cannot be taken back. To
-    commit it in one assignment would take a second copy of every fold's band, and the bands are
-    what limits a stream's width.
+    The running sums of streamed data are updated in place, so a partly added chunk cannot be rolled
+    back. An atomic update would need a second copy of the band matrix of every fold, and the memory
+    for those matrices is what limits the bandwidth for streamed data.
 
-    Nothing is changed in another thread than the main one, or if the handler is not Python's. No
-    ``KeyboardInterrupt`` arrives then.
+    The context does nothing outside the main thread, or if the signal handler is not a Python
+    function. No ``KeyboardInterrupt`` is raised in those cases.
     """
     handler = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(handler):

@@ -1,4 +1,4 @@
-"""What JAX knows, and has no public way to ask."""
+"""Queries for information that JAX has but does not expose through a public API."""
 
 import contextlib
 import importlib
@@ -9,7 +9,7 @@ import numpy as np
 
 
 def _private(module: str, name: str) -> Any:
-    """An attribute of one of JAX's private modules, or ``None`` if either is gone."""
+    """Return an attribute of one of JAX's private modules, or ``None`` if either is missing."""
     try:
         return getattr(importlib.import_module(f"jax._src.{module}"), name, None)
     except ImportError:
@@ -20,9 +20,10 @@ _backends_are_initialized = _private("xla_bridge", "backends_are_initialized")
 
 
 def jax_has_started() -> bool | None:
-    """Whether JAX has started its threads, or ``None`` if it no longer tells.
+    """Return whether JAX has initialised its backends, and so started its threads.
 
-    Every public question about JAX's devices starts them.
+    The result is ``None`` if this version of JAX lacks the private function that reports this. No
+    public function can be used, because every public query about devices initialises the backends.
     """
     if _backends_are_initialized is None:
         return None
@@ -30,18 +31,19 @@ def jax_has_started() -> bool | None:
 
 
 class Unbatched(NamedTuple):
-    """The value under any ``vmap``, and how many of the mapped value it holds."""
+    """The full array behind a value that ``vmap`` is mapping over, and the total batch size."""
 
     whole: Any
     copies: int
 
 
 def unbatched(x: Any) -> Unbatched:
-    """Look under the tracers of any ``vmap`` that the leaf ``x`` is in.
+    """Unwrap any ``vmap`` tracers around ``x``, and return the full array and the batch size.
 
-    A mapped value shows neither the size of its batch, among which the memory budget is shared,
-    nor its device. A tracer that cannot be looked under counts as one value on the default device,
-    as any does under ``jit``. The results are then the same, and may take more memory.
+    A ``vmap`` tracer exposes neither its device nor its batch size, which is needed to divide the
+    memory budget. A tracer that cannot be unwrapped is treated as a single value on the default
+    device, as every tracer is under ``jit``. The results are then the same, but may need more
+    memory.
     """
     whole = x
     while isinstance(whole, jax.core.Tracer) and hasattr(whole, "batch_dim"):
@@ -54,7 +56,7 @@ def unbatched(x: Any) -> Unbatched:
     return Unbatched(whole, max(whole.size // max(x.size, 1), 1))
 
 
-_layouts: dict[str, str | None] = {}  # by the runtime's own name for each
+_layouts: dict[str, str | None] = {}  # a cache, keyed by the runtime's string for each layout
 
 
 def _described_layout(x: jax.Array) -> str | None:
@@ -65,11 +67,12 @@ def _described_layout(x: jax.Array) -> str | None:
 
 
 def layout_of(x: jax.Array) -> str | None:
-    """How an array lies in memory, or ``None`` if that is row by row.
+    """Return a description of an array's memory layout, or ``None`` if the layout is row-major.
 
-    Every call asks this of its arguments. The public ``format`` takes several times as long as
-    the private layout that it is made from, so it is read once for each of those, and every time
-    only if they are gone.
+    This runs for the arguments of every compiled call, so it must be fast. Reading the public
+    ``format`` attribute takes several times as long as reading the private layout from which it is
+    derived. The result is therefore cached for each private layout, and ``format`` is read every
+    time only if the private attribute is missing.
     """
     try:
         name = str(x._pjrt_layout)  # type: ignore[attr-defined]
@@ -81,11 +84,12 @@ def layout_of(x: jax.Array) -> str | None:
 
 
 def cache_key_of_nothing(device: jax.Device) -> str | None:
-    """The key that JAX's own cache would give an empty program, or ``None`` if it cannot be had.
+    """Return JAX's compilation cache key for an empty program, or ``None`` if it is unavailable.
 
-    It covers all that JAX knows to change a program but the computation: the backend's version,
-    XLA's flags as they were parsed, the compiler's options and the device's topology. Without it,
-    programs are stored only for a CPU, which the rest of their description covers.
+    The key covers everything apart from the computation that JAX knows to affect a program: the
+    backend's version, the parsed XLA flags, the compiler options and the device topology. Without
+    the key, programs are cached on disk only for a CPU, which the rest of our own key describes
+    fully.
     """
     try:
         from jax.extend.backend import get_compile_options
@@ -99,10 +103,11 @@ def cache_key_of_nothing(device: jax.Device) -> str | None:
 
 
 def cuda_versions() -> dict[str, int]:
-    """The versions of the CUDA driver and libraries that are loaded, as far as JAX tells.
+    """Return the versions of the loaded CUDA driver and libraries, as far as JAX reports them.
 
-    They may be the system's, and so belong to no Python package. JAX lowers some operations by
-    them. One that cannot be asked is left out, and only the packages' versions then stand for it.
+    JAX's lowering of some operations depends on these versions. The libraries may be installed on
+    the system, outside any Python package. A version that cannot be queried is omitted, and the
+    cache key then relies on the versions of the Python packages alone.
     """
     plugin = _private("lib", "cuda_versions")
     versions = {}
