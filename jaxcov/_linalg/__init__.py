@@ -1,1 +1,1 @@
-"""Linear algebra on bands and small dense matrices. It knows nothing of data or estimators."""
+"""Linear algebra for band matrices and small dense matrices, independent of any estimator."""

@@ -18,25 +18,31 @@ from jaxcov._runtime.sizes import Sizes
 
 BandCholesky = Triangular | Cyclic
 
-# With fewer tiles than this, cyclic reduction saves too few steps for its extra work.
-_LEAST_TILES = 8
+# With fewer tiles than this, cyclic reduction saves too few steps to justify its extra flops.
+_MIN_CYCLIC_TILES = 8
 
 
 def _cyclic_tile(p: int, width: int, present: Sizes) -> int | None:
     size = max(width - 1, present.factor_tile)
-    return size if present.wide and p >= _LEAST_TILES * size else None
+    return size if present.wide and p >= _MIN_CYCLIC_TILES * size else None
 
 
 def entries_per_row(p: int, width: int, present: Sizes) -> int:
-    """How much `factorize` holds at its peak, for each row of the band."""
+    """Return the peak memory of `factorize`, in array elements per row of the band matrix.
+
+    The matrix has ``p`` rows and ``width`` stored diagonals, and ``present`` holds the tile sizes
+    of the device.
+    """
     size = _cyclic_tile(p, width, present)
     return 7 * size if size else 2 * min(max(width, sizes.CPU.factor_tile), p)
 
 
 def factorize(band: Band, in_order: bool = False) -> BandCholesky:
-    """Factor a band; ``in_order``, if the root must be triangular.
+    """Compute a factor ``L`` such that ``L Lᵀ`` equals the symmetric band matrix ``band``.
 
-    If it is not positive definite, the factor says so and is meaningless.
+    On an accelerator, a large matrix is factored by cyclic reduction, whose factor is not
+    triangular. Pass ``in_order=True`` to get the triangular Cholesky factor on every device. If the
+    matrix is not positive definite, the result has ``definite=False`` and is otherwise meaningless.
     """
     size = None if in_order else _cyclic_tile(len(band), band.shape[1], sizes.now())
     return cyclic.reduce(band, size) if size else triangular_cholesky(band)
@@ -45,8 +51,8 @@ def factorize(band: Band, in_order: bool = False) -> BandCholesky:
 class BandMatrix(NamedTuple):
     """The symmetric matrix ``Σ = B + V Vᵀ``, where ``B`` is banded and ``V`` has few columns.
 
-    The methods are written for one matrix. The arrays of a batch have the batch's axes in front,
-    and `launch.run` maps a method over them.
+    The methods are written for one matrix. In a batch of matrices the arrays have leading batch
+    axes, and `launch.run` maps a method over those axes.
 
     Attributes:
         band: The diagonals of ``B``: ``band[i, d]`` is its entry ``(i, i + d)``.
@@ -92,7 +98,9 @@ class BandMatrix(NamedTuple):
         return self._replace(band=banded.with_diagonal(self.band, self.band[:, 0] + d))
 
     def factor(self, in_order: bool = False) -> "BandFactor":
-        """Factor ``Σ``. The result is meaningless unless the band is positive definite.
+        """Return the Cholesky factorisation of the band, with a Woodbury update for the loadings.
+
+        The result is meaningless unless the band by itself is positive definite.
 
         Args:
             in_order: Whether the band's Cholesky factor must be triangular, as in `factorize`.
@@ -104,12 +112,15 @@ class BandMatrix(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """``Σ⁻¹ b`` for some vectors ``b``, with what would cancel if it were computed from that.
+    """The solution of ``Σ x = b`` for several vectors ``b``, with two derived quantities.
+
+    The derived quantities are computed during the solve, because computing them from the solution
+    would lose precision by cancellation.
 
     Attributes:
         solution: ``Σ⁻¹ b``.
-        squares: ``bᵀ Σ⁻¹ b`` for each vector.
-        along_factors: ``loadingsᵀ Σ⁻¹ b``; it has no rows if there are no loadings.
+        squares: The quadratic form ``bᵀ Σ⁻¹ b`` for each vector.
+        along_factors: ``loadingsᵀ Σ⁻¹ b``, which has no rows if ``Σ`` has no low-rank term.
     """
 
     solution: Vectors
@@ -118,11 +129,11 @@ class Solved(NamedTuple):
 
 
 class BandFactor(NamedTuple):
-    """The factorisation of a `BandMatrix`.
+    """The factorisation of a band plus low-rank matrix ``Σ``, used for solves and determinants.
 
     Attributes:
         cholesky: The Cholesky factor of the band.
-        update: The Woodbury update that accounts for the loadings, if there are any.
+        update: The Woodbury update that accounts for the low-rank term, if there is one.
     """
 
     cholesky: BandCholesky
@@ -130,16 +141,16 @@ class BandFactor(NamedTuple):
 
     @property
     def definite(self) -> Array:
-        """Whether the band is positive definite. If it is not, the methods return nonsense."""
+        """Whether the band is positive definite. If not, the methods' results are meaningless."""
         return self.cholesky.definite
 
     def logdet(self) -> Array:
-        """The matrix's log-determinant."""
+        """Return the log-determinant of the factored matrix ``Σ``."""
         extra = 0 if self.update is None else woodbury.logdet(self.update)
         return self.cholesky.logdet() + extra
 
     def solve(self, b: Vectors) -> Solved:
-        """Solve ``Σ x = b``."""
+        """Solve ``Σ x = b`` for each column of ``b``, where ``Σ`` is the factored matrix."""
         z = self.cholesky.solve(b)
         along = z[:0]
         if self.update is not None:
@@ -148,13 +159,13 @@ class BandFactor(NamedTuple):
         return Solved(self.cholesky.solve_transposed(z), squares, along)
 
     def squared_norms(self, b: Vectors) -> Float[Array, " k"]:
-        """``bᵀ Σ⁻¹ b`` for each column."""
+        """Return the quadratic form ``bᵀ Σ⁻¹ b`` for each column of ``b``."""
         z = self.cholesky.solve(b)
         if self.update is None:
             return jnp.sum(z * z, axis=0)
         return woodbury.squared_norms(self.update, z)
 
     def colour(self, noise: Vectors) -> Vectors:
-        """Columns with this covariance, from ones with the identity."""
+        """Transform columns of white noise into columns whose covariance is the factored matrix."""
         noise = noise if self.update is None else woodbury.multiply_square_root(self.update, noise)
         return self.cholesky.multiply(noise)

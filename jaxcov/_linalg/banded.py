@@ -1,7 +1,9 @@
-"""Symmetric band matrices, stored by diagonals: ``band[i, d]`` is entry ``(i, i + d)``.
+"""Operations on symmetric band matrices that are stored by diagonals.
 
-Positions with ``i + d >= p`` hold zeros. The form knows nothing of blocks, so one band serves every
-level and shift, narrows by slicing, and splits across devices by rows.
+In this *band storage*, ``band[i, d]`` is the matrix entry ``(i, i + d)``, and positions with
+``i + d >= p`` hold zeros. The format does not depend on the block partition, so one band serves all
+block sizes and all shifts of the partition. A band can be narrowed by slicing its columns, and
+sharded across devices by rows.
 """
 
 import math
@@ -22,12 +24,15 @@ Band = Float[Array, "p width"]
 
 
 def take(array: Array, *index: Array) -> Array:
-    """``array[index]``, with indices out of range on either side moved to the nearest end."""
+    """Return ``array[index]``, with negative and too large indices clipped to the valid range."""
     return array.at[index].get(mode="clip", wrap_negative_indices=False)
 
 
 def entries(band: Band, i: Int[Array, "..."], j: Int[Array, "..."]) -> Array:
-    """The entries ``(i, j)``, broadcast together; zero outside the band and outside the matrix."""
+    """Return the entries ``(i, j)`` of a symmetric band matrix, broadcasting ``i`` against ``j``.
+
+    Entries outside the band or outside the matrix are zero.
+    """
     p, width = band.shape
     row = jnp.minimum(i, j)
     distance = jnp.abs(i - j)
@@ -35,7 +40,10 @@ def entries(band: Band, i: Int[Array, "..."], j: Int[Array, "..."]) -> Array:
 
 
 def unskew(band: Float[Array, "rows width"], columns: int) -> Float[Array, "rows columns"]:
-    """Rows of a band as so many columns of a dense strip: ``strip[a, a + d] = band[a, d]``."""
+    """Convert rows in band storage to a dense strip, with ``strip[a, a + d] = band[a, d]``.
+
+    The strip has ``columns`` columns, and its other entries are zero.
+    """
     if sizes.now().wide:
         return shear.lowered(band.T, columns).T
     rows, width = band.shape
@@ -45,9 +53,13 @@ def unskew(band: Float[Array, "rows width"], columns: int) -> Float[Array, "rows
 
 
 def skew(strip: Float[Array, "rows columns"], width: int) -> Float[Array, "rows width"]:
-    """The band of a matrix, or of its first rows, without picking out single entries."""
+    """Convert a dense matrix, or its first rows, to band storage: ``band[a, d] = strip[a, a + d]``.
+
+    The conversion uses reshapes or row shifts, and never gathers single entries.
+    """
     if sizes.now().wide:
-        # Fused with the product that made the strip, it takes a TPU five times as long to compile.
+        # Prevent fusion with the product that made the strip, which makes compilation for a TPU
+        # five times slower.
         return shear.raised(opaque(strip).T, width).T
     rows, columns = strip.shape
     flat = jnp.pad(strip, [(0, 0), (0, width)]).reshape(-1)
@@ -55,13 +67,16 @@ def skew(strip: Float[Array, "rows columns"], width: int) -> Float[Array, "rows 
 
 
 def rows_at(band: Band, index: Array) -> Array:
-    """Whole rows of a band; zeros outside the matrix."""
+    """Return the rows ``band[index]``, with rows of zeros for indices that are out of range."""
     inside = (index >= 0) & (index < len(band))
     return jnp.where(inside[..., None], take(band, index), 0)
 
 
 def _upper_strip(band: Band, top: int | Array, rows: int, start: int, stop: int) -> Array:
-    """The upper triangle in some rows, from column ``top + start`` up to ``top + stop``."""
+    """Return a dense block of the upper triangle of a band matrix, with zeros below the diagonal.
+
+    The block covers the rows ``top:top + rows`` and the columns ``top + start:top + stop``.
+    """
     if stop <= 0:
         return jnp.zeros((rows, stop - start), band.dtype)
     strip = unskew(rows_at(band[:, :stop], top + jnp.arange(rows)), stop)
@@ -69,9 +84,10 @@ def _upper_strip(band: Band, top: int | Array, rows: int, start: int, stop: int)
 
 
 def block(band: Band, top: int | Array, shape: tuple[int, int], right: int = 0) -> Array:
-    """The dense block whose corner is ``(top, top + right)``; zero outside the matrix.
+    """Extract the dense block of a band matrix whose top left entry is ``(top, top + right)``.
 
-    A CPU is quickest to pick its entries out. A TPU is slow at that, and moves whole rows.
+    Entries outside the matrix are zero. On a CPU the entries are gathered individually, which is
+    fastest there. Gathers are slow on a TPU, so accelerators shift whole rows instead.
     """
     rows, columns = shape
     i = jnp.arange(rows)[:, None]
@@ -90,7 +106,10 @@ def block(band: Band, top: int | Array, shape: tuple[int, int], right: int = 0) 
 def blocks(
     band: Band, corner: Array, tops: np.ndarray, lefts: np.ndarray, size: int
 ) -> Float[Array, "k size size"]:
-    """Square blocks at these offsets from ``(corner, corner)``, picked out entry by entry."""
+    """Extract several dense ``size x size`` blocks of a band matrix by gathering their entries.
+
+    The top left entry of block ``k`` is ``(corner + tops[k], corner + lefts[k])``.
+    """
     within = jnp.arange(size, dtype=jnp.int32)
     top = corner + jnp.asarray(tops)[:, None, None]
     left = corner + jnp.asarray(lefts)[:, None, None]
@@ -100,7 +119,11 @@ def blocks(
 def from_strip(
     strip: Float[Array, "rows columns"], width: int, top: int | Array, left: int | Array
 ) -> Float[Array, "rows width"]:
-    """The band of a strip whose diagonal passes through ``(top, left)``, entry by entry."""
+    """Gather ``width`` diagonals of a dense strip of a matrix into band storage.
+
+    The matrix's main diagonal passes through ``strip[top, left]``, so the result is
+    ``band[i, d] = strip[top + i, left + i + d]``, or zero beyond the strip's last column.
+    """
     rows, columns = strip.shape
     i = jnp.arange(rows)[:, None]
     j = left + i + jnp.arange(width)[None, :]
@@ -108,14 +131,14 @@ def from_strip(
 
 
 def from_dense(matrix: Float[Array, "p p"], width: int) -> Band:
-    """The band of a matrix."""
+    """Return the first ``width`` upper diagonals of a dense matrix, in band storage."""
     if sizes.now().wide:
         return skew(matrix, width)
     return from_strip(matrix, width, top=0, left=0)
 
 
 def _dense_by_rows(band: Band) -> Float[Array, "p p"]:
-    """The whole matrix, by writing each row of the band into zeros."""
+    """Convert a band matrix to a dense matrix by scattering its rows into a matrix of zeros."""
     p, width = band.shape
     span = 2 * width - 1
     i = jnp.arange(p, dtype=jnp.int32)[:, None]
@@ -127,16 +150,19 @@ def _dense_by_rows(band: Band) -> Float[Array, "p p"]:
 
 
 def _dense_by_repeating(band: Band) -> Float[Array, "p p"]:
-    """The whole matrix, written in one pass.
+    """Convert a band matrix to a dense matrix in one pass, without a scatter.
 
-    No column has entries in more than ``period`` rows. So the matrix folds into so many rows with
-    no two entries in one place, and is copies of those, with zeros outside the band.
+    The nonzero entries of each column lie within ``period`` consecutive rows. Taking row indices
+    modulo ``period`` therefore folds the matrix into ``period`` rows without collisions. The dense
+    matrix is a vertical stack of copies of those rows, with the entries outside the band set to
+    zero.
     """
     p, width = band.shape
     period = sizes.LANES * math.ceil((2 * width - 1) / sizes.LANES)
     copies = math.ceil(p / period)
     above = shear.lowered(band, p)[:, :0:-1]
-    columns = jnp.hstack([above, band]).T  # each from its entry width - 1 above the diagonal
+    # Each column starts at the entry that is `width - 1` rows above the diagonal.
+    columns = jnp.hstack([above, band]).T
     columns = jnp.pad(columns, [(0, 0), (0, copies * period - p)])
 
     def folded(square: Array) -> Array:
@@ -151,7 +177,7 @@ def _dense_by_repeating(band: Band) -> Float[Array, "p p"]:
 
 
 def to_dense(band: Band) -> Float[Array, "p p"]:
-    """The whole matrix."""
+    """Convert a symmetric matrix from band storage to a dense ``p x p`` array."""
     p, width = band.shape
     if p < 2 * max(2 * width - 1, sizes.CPU.tile):
         return symmetrize(unskew(band, p)) if sizes.now().wide else block(band, 0, (p, p))
@@ -159,7 +185,11 @@ def to_dense(band: Band) -> Float[Array, "p p"]:
 
 
 def product_with(band: Band, often: bool = False) -> Callable[[Array], Array]:
-    """``v -> matrix @ v``. If it will be used ``often``, its dense strips are cut out only once."""
+    """Return a function that multiplies the symmetric band matrix ``band`` by a matrix ``v``.
+
+    Pass ``often=True`` if the function will be called many times. The dense strips that the product
+    uses are then extracted from the band once, instead of on every call.
+    """
     p, width = band.shape
     tile = min(sizes.now().tile_within_budget(width), p)
     span = tile + 2 * width - 2
@@ -186,12 +216,15 @@ def product_with(band: Band, often: bool = False) -> Callable[[Array], Array]:
 
 
 def multiply(band: Band, v: Float[Array, "p k"]) -> Float[Array, "p k"]:
-    """The matrix times ``v``."""
+    """Return the product of the symmetric band matrix ``band`` and the dense matrix ``v``."""
     return product_with(band)(v)
 
 
 def partners(v: Float[Array, " p"], width: int) -> Band:
-    """``v[j]`` at each entry ``(i, j)`` of a band."""
+    """Return the array ``result[i, d] = v[i + d]`` with ``width`` columns, zero if ``i + d >= p``.
+
+    In band storage, this places ``v[j]`` at each matrix entry ``(i, j)``.
+    """
     p = len(v)
     if sizes.now().wide:
         lanes = min(width, sizes.LANES)
@@ -203,41 +236,48 @@ def partners(v: Float[Array, " p"], width: int) -> Band:
 
 
 def outer(v: Float[Array, " p"], width: int) -> Band:
-    """The band of ``v vᵀ``."""
+    """Return the first ``width`` diagonals of the outer product ``v vᵀ``, in band storage."""
     return v[:, None] * partners(v, width)
 
 
 def with_diagonal(band: Band, diagonal: Float[Array, " p"]) -> Band:
-    """The band with its main diagonal replaced."""
+    """Return a copy of a band matrix with its main diagonal replaced by ``diagonal``."""
     return jnp.where(jnp.arange(band.shape[1])[None, :] == 0, diagonal[:, None], band)
 
 
 def inverse_scale(variance: Float[Array, " p"]) -> Float[Array, " p"]:
-    """One over each standard deviation; zero for a constant variable."""
+    """Return ``1 / sqrt(variance)``, or zero where the variance is zero."""
     return jnp.where(variance == 0, 0, 1 / nonzero(safe_sqrt(variance)))
 
 
 def fill_constant(variance: Float[Array, " p"]) -> Float[Array, " p"]:
-    """Give constant variables a millionth of the least other variance, or 1e-6 if there is none."""
+    """Replace each zero variance by 1e-6 times the smallest positive variance.
+
+    If no variance is positive, zeros are replaced by 1e-6.
+    """
     least = jnp.min(jnp.where(variance > 0, variance, jnp.inf))
     tiny = jnp.maximum(1e-6 * jnp.where(least < jnp.inf, least, 1), jnp.finfo(variance.dtype).tiny)
     return jnp.where(variance == 0, tiny, variance)
 
 
 def correlation(band: Band) -> Band:
-    """The band on the correlation scale. A constant variable's row and column stay zero."""
-    # The second scaling is by 1. It carries the derivative, which the first could overflow.
+    """Convert a covariance matrix in band storage to a correlation matrix in band storage.
+
+    The row and column of a variable with zero variance stay zero.
+    """
+    # The first scaling is not differentiated, because its derivative could overflow. The second
+    # scaling has the value 1, and supplies the derivative.
     fixed = lax.stop_gradient(inverse_scale(band[:, 0]))
     width = band.shape[1]
     return band * outer(fixed, width) * outer(inverse_scale(band[:, 0] * fixed * fixed), width)
 
 
 def inner(a: Band, b: Band) -> Float[Array, ""]:
-    """The sum of the entrywise products of two whole matrices."""
+    """Return the Frobenius inner product of two symmetric band matrices, over both triangles."""
     by_diagonal = jnp.sum(a * b, axis=0)
     return 2 * jnp.sum(by_diagonal) - by_diagonal[0]
 
 
 def widen(band: Band, width: int) -> Band:
-    """The same matrix, stored with ``width`` diagonals."""
+    """Pad a band matrix with diagonals of zeros, so that it has ``width`` stored diagonals."""
     return jnp.pad(band, [(0, 0), (0, width - band.shape[1])])

@@ -1,8 +1,9 @@
-"""A Gaussian with a band plus low-rank covariance, given some of its entries.
+"""Conditional distributions of a Gaussian vector whose covariance is banded plus low-rank.
 
-With the other rows and columns replaced by the identity's, the covariance of the entries that were
-seen has the same structure. So each pattern of gaps costs one more factorisation, linear in ``p``.
-Noise on the entries that were seen only adds to its diagonal.
+If the rows and columns of the missing entries are replaced by those of the identity matrix, the
+covariance of the observed entries is again banded plus low-rank. Each pattern of missing values
+therefore costs one more factorisation, in time linear in ``p``. Measurement noise on the observed
+entries only adds to the diagonal.
 """
 
 from collections.abc import Callable
@@ -25,11 +26,14 @@ T = TypeVar("T")
 
 
 class Given(NamedTuple):
-    """What follows for each row from the entries ``O`` that were seen.
+    """The results of conditioning a Gaussian with covariance ``Σ`` on each row's observed entries.
+
+    ``O`` denotes the set of observed entries of a row, and each row has ``k`` vectors ``b``.
 
     Attributes:
-        expected: ``Σ[:, O] Σ[O, O]⁻¹ b[O]`` for each of the row's vectors ``b``.
-        distance: ``b[O]ᵀ Σ[O, O]⁻¹ b[O]`` for the first of them.
+        expected: The conditional mean ``Σ[:, O] Σ[O, O]⁻¹ b[O]`` for each of the row's vectors.
+        distance: The squared Mahalanobis distance ``b[O]ᵀ Σ[O, O]⁻¹ b[O]`` of the row's first
+            vector.
         logdet: ``log det Σ[O, O]``.
     """
 
@@ -39,7 +43,11 @@ class Given(NamedTuple):
 
 
 def restricted(matrix: BandMatrix, observed: Bool[Array, " p"], noise: Scalar = 0) -> BandMatrix:
-    """The matrix of the entries that were seen, with the identity's rows for the others."""
+    """Return the covariance of the observed entries, embedded in a ``p x p`` identity matrix.
+
+    The rows and columns of ``matrix`` where ``observed`` is false are replaced by those of the
+    identity. The variance ``noise`` is added to the diagonal of the observed entries.
+    """
     band, loadings = matrix
     band = band * banded.outer(observed.astype(band.dtype), band.shape[1])
     band = banded.with_diagonal(band, jnp.where(observed, matrix.band[:, 0] + noise, 1))
@@ -47,9 +55,10 @@ def restricted(matrix: BandMatrix, observed: Bool[Array, " p"], noise: Scalar = 
 
 
 def _times_solution(matrix: BandMatrix, solution: Vectors, along_factors: Array) -> Vectors:
-    """The matrix times a `Solved.solution`.
+    """Return ``matrix @ solution``, given ``along_factors = loadingsᵀ solution`` from `Solved`.
 
-    That is nearly orthogonal to a strong factor, so their product would be all rounding.
+    The solution is nearly orthogonal to the loadings of a strong factor, so recomputing
+    ``along_factors`` here would give only rounding error.
     """
     product = banded.multiply(matrix.band, solution)
     if matrix.loadings is None:
@@ -63,10 +72,17 @@ def condition(
     vectors: Float[Array, "n p k"],
     observed: Bool[Array, "n p"],
 ) -> Given:
-    """Condition each row's vectors on its own pattern. ``whole`` is the matrix, factored."""
+    """Compute each row's conditional means and Gaussian density terms from its observed entries.
+
+    Args:
+        matrix: The covariance matrix.
+        whole: The factorisation of ``matrix``, which is reused for rows without missing values.
+        vectors: For each of ``n`` rows, ``k`` centred vectors with the same missing values.
+        observed: Whether each entry of each row is observed.
+    """
     n, p, k = vectors.shape
 
-    @jax.checkpoint  # or a gradient would keep every row's factor
+    @jax.checkpoint  # otherwise a gradient would store the Cholesky factor of every row
     def of_row(b: Vectors, pattern: Array) -> tuple[Solved, Array]:
         def using(factored: BandFactor) -> tuple[Solved, Array]:
             return factored.solve(jnp.where(pattern[:, None], b, 0)), factored.logdet()
@@ -77,12 +93,12 @@ def condition(
             lambda: using(restricted(matrix, pattern).factor()),
         )
 
-    def side_by_side(by_row: Array) -> Array:
+    def as_columns(by_row: Array) -> Array:
         return by_row.swapaxes(0, 1).reshape(by_row.shape[1], n * k)
 
     solved, logdet = over_batch(of_row, (vectors, observed), 8 * matrix.band.size)
     expected = _times_solution(
-        matrix, side_by_side(solved.solution), side_by_side(solved.along_factors)
+        matrix, as_columns(solved.solution), as_columns(solved.along_factors)
     )
     return Given(expected.reshape(p, n, k).swapaxes(0, 1), solved.squares[:, 0], logdet)
 
@@ -90,9 +106,13 @@ def condition(
 def _by_pattern(
     prepare: Callable[[Array], T], use: Callable[[T, Array], Array], rows: Array, observed: Array
 ) -> Array:
-    """``use(prepare(pattern), some rows)`` for one or more rows. Each pattern is prepared once."""
+    """Process rows with missing values, calling ``prepare`` once per distinct missingness pattern.
 
-    def at_once() -> Array:
+    The result for each row is that of ``use(prepare(pattern), rows with that pattern)``, where
+    ``pattern`` is the matching row of ``observed``. There must be at least one row.
+    """
+
+    def single_pattern() -> Array:
         return use(prepare(observed[0]), rows)
 
     def step(prepared: T, item: tuple[Array, Array, Array]) -> tuple[T, Array]:
@@ -100,22 +120,27 @@ def _by_pattern(
         prepared = loops.cond(is_new, lambda: prepare(pattern), lambda: prepared)
         return prepared, use(prepared, row[None])[0]
 
-    def in_turn() -> Array:
+    def row_by_row() -> Array:
         order = jnp.argsort(first_equal(observed.astype(jnp.float32)))
         patterns = observed[order]
         is_new = jnp.any(patterns != jnp.roll(patterns, 1, axis=0), axis=1)
         shapes = jax.eval_shape(prepare, observed[0])
         blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        _, found = loops.scan(step, blank, (is_new, patterns, rows[order]))
-        return found[jnp.argsort(order)]
+        _, results = loops.scan(step, blank, (is_new, patterns, rows[order]))
+        return results[jnp.argsort(order)]
 
     if len(rows) == 1:
-        return at_once()
-    return loops.cond(jnp.all(observed == observed[:1]), at_once, in_turn)
+        return single_pattern()
+    return loops.cond(jnp.all(observed == observed[:1]), single_pattern, row_by_row)
 
 
 def expected(matrix: BandMatrix, noise: Array, rows: Float[Array, "n p"], observed: Array) -> Array:
-    """`Given.expected` of each row, whose entries were seen with noise of these variances."""
+    """Return the conditional mean of each row of a zero-mean Gaussian, given its observed entries.
+
+    ``matrix`` is the covariance ``Σ``, and ``noise`` holds the variances of the measurement noise.
+    For a row ``x`` with observed entries ``O``, the result is
+    ``Σ[:, O] (Σ + diag(noise))[O, O]⁻¹ x[O]``.
+    """
     n, p = rows.shape
     if not n:
         return rows
@@ -123,36 +148,42 @@ def expected(matrix: BandMatrix, noise: Array, rows: Float[Array, "n p"], observ
     def factor(pattern: Array) -> BandFactor:
         return restricted(matrix, pattern, noise).factor()
 
-    def solve(factored: BandFactor, some: Array) -> Array:
-        solved = factored.solve(some.T)
-        both = jnp.vstack([solved.solution, solved.along_factors])
-        return nan_unless(factored.definite, both.T)
+    def solve(factored: BandFactor, selected: Array) -> Array:
+        solved = factored.solve(selected.T)
+        stacked = jnp.vstack([solved.solution, solved.along_factors])
+        return nan_unless(factored.definite, stacked.T)
 
-    both = _by_pattern(factor, solve, jnp.where(observed, rows, 0), observed).T
-    return _times_solution(matrix, solution=both[:p], along_factors=both[p:]).T
+    stacked = _by_pattern(factor, solve, jnp.where(observed, rows, 0), observed).T
+    return _times_solution(matrix, solution=stacked[:p], along_factors=stacked[p:]).T
 
 
 def variances(
     matrix: BandMatrix, noise: Array, observed: Bool[Array, "n p"]
 ) -> Float[Array, "n p"]:
-    """Each entry's variance given those of its row that were seen."""
+    """Return the conditional variance of each entry, given the observed entries of its row.
+
+    ``matrix`` is the covariance of a row, and ``noise`` holds the variances of the measurement
+    noise.
+    """
     band, loadings = matrix
     zeros = jnp.zeros(observed.shape, band.dtype)
     if not len(observed):
         return zeros
 
     def of_pattern(pattern: Array) -> Array:
-        root, update = restricted(matrix, pattern, noise).factor(in_order=True)
-        assert isinstance(root, Triangular)
-        left = jnp.maximum(band[:, 0] - root.squared_norms_of(band, pattern), 0)
-        if update is not None and loadings is not None:  # what is unknown of the factors
-            weights = jnp.where(pattern[:, None], root.solve_transposed(update.basis), 0)
+        cholesky, update = restricted(matrix, pattern, noise).factor(in_order=True)
+        assert isinstance(cholesky, Triangular)
+        variance = jnp.maximum(band[:, 0] - cholesky.squared_norms_of(band, pattern), 0)
+        # Add the variance that comes from the uncertainty about the latent factors.
+        if update is not None and loadings is not None:
+            weights = jnp.where(pattern[:, None], cholesky.solve_transposed(update.basis), 0)
             unexplained = loadings - banded.multiply(band, weights)
-            unknown = lapack.solve_lower(update.inner, unexplained.T)
-            left += jnp.sum(unknown * unknown, axis=0)
-        # What is left at an entry that was seen is at most its noise, which may be below rounding.
+            factor_term = lapack.solve_lower(update.inner, unexplained.T)
+            variance += jnp.sum(factor_term * factor_term, axis=0)
+        # The conditional variance of an observed entry is at most its noise variance, which may be
+        # smaller than the rounding error.
         rounding = 32 * jnp.finfo(band.dtype).eps * band[:, 0]
-        where_seen = jnp.minimum(jnp.maximum(left, rounding), noise)
-        return nan_unless(root.definite, jnp.where(pattern, where_seen, left))
+        if_observed = jnp.minimum(jnp.maximum(variance, rounding), noise)
+        return nan_unless(cholesky.definite, jnp.where(pattern, if_observed, variance))
 
-    return _by_pattern(of_pattern, lambda found, some: found[None, :] + some, zeros, observed)
+    return _by_pattern(of_pattern, lambda result, rows: result[None, :] + rows, zeros, observed)

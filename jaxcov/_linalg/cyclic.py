@@ -1,10 +1,11 @@
-"""Cyclic reduction: a block-tridiagonal matrix factored in logarithmic depth.
+"""Factorisation of a block-tridiagonal matrix by cyclic reduction, in logarithmic depth.
 
-Each stage eliminates every other tile that is left, and leaves a block-tridiagonal matrix of half
-the size. That is a Cholesky factorisation of the matrix with its tiles reordered, so it is as
-stable, and takes about 2.7 times the flops. Its root ``L`` is not triangular.
+Each stage eliminates every second remaining tile, which leaves a block-tridiagonal matrix of half
+the size. This is a Cholesky factorisation of the matrix with its tiles reordered, so it is equally
+stable. It takes about 2.7 times as many flops, and its factor ``L`` is not triangular.
 
-The stages are cut into steps of one shape, so that one loop runs them and is compiled only once.
+The stages are divided into steps of equal shape, so that a single loop runs all of them and its
+body is compiled only once.
 """
 
 import functools
@@ -26,35 +27,42 @@ from jaxcov._runtime import loops, sizes
 
 Squares = Float[Array, "tiles size size"]
 
-# A step takes this share of the tiles. Wider steps waste more on the late stages, which have few.
-_SHARE = 1 / 8
+# The fraction of the tiles that one step eliminates. Larger steps waste more work in the late
+# stages, which have few tiles.
+_STEP_FRACTION = 1 / 8
 
 
 class _Step(NamedTuple):
-    """Some tiles of one stage. A number past the last tile's stands for none.
+    """The indices of the tiles that take part in one step of cyclic reduction.
+
+    An index beyond the last tile is padding, and refers to no tile.
 
     Attributes:
-        own: The tiles that the step eliminates.
-        around: The tiles that are left before, between and after those.
+        eliminated: The tiles that the step eliminates.
+        around: The remaining tiles that lie before, between and after the eliminated tiles.
     """
 
-    own: Int[Array, " count"]
+    eliminated: Int[Array, " count"]
     around: Int[Array, " count+1"]
 
 
 def _steps(tiles: int, entries: int) -> _Step:
-    """Every step in order, along a first axis. The work on one tile has so many entries."""
-    present = sizes.now()
-    count = min(math.ceil(_SHARE * tiles), present.at_once(present.batch, entries))
-    runs = []
+    """Return the tile indices of all steps of cyclic reduction, stacked in order along axis 0.
+
+    ``tiles`` is the number of tiles. ``entries`` is the number of array elements needed to process
+    one tile, which limits the number of tiles in a step.
+    """
+    current = sizes.now()
+    count = min(math.ceil(_STEP_FRACTION * tiles), current.at_once(current.batch, entries))
+    steps = []
     for stage in range(tiles.bit_length()):
-        apart = 2**stage
-        for first in range(apart - 1, tiles, 2 * apart * count):
-            runs.append(first + apart * np.arange(-1, 2 * count, dtype=np.int64))
-    index = np.array(runs)
-    nowhere = tiles + np.arange(2 * count + 1)
-    index = np.where((index >= 0) & (index < tiles), index, nowhere).astype(np.int32)
-    return _Step(own=jnp.asarray(index[:, 1::2]), around=jnp.asarray(index[:, ::2]))
+        stride = 2**stage
+        for first in range(stride - 1, tiles, 2 * stride * count):
+            steps.append(first + stride * np.arange(-1, 2 * count, dtype=np.int64))
+    index = np.array(steps)
+    padding = tiles + np.arange(2 * count + 1)
+    index = np.where((index >= 0) & (index < tiles), index, padding).astype(np.int32)
+    return _Step(eliminated=jnp.asarray(index[:, 1::2]), around=jnp.asarray(index[:, ::2]))
 
 
 def _get(x: Tiles, index: Array) -> Tiles:
@@ -65,15 +73,19 @@ def _set(x: Tiles, index: Array, values: Tiles) -> Tiles:
     return x.at[index].set(values, mode="drop", unique_indices=True)
 
 
-def _update(x: Tiles, step: _Step, own: Tiles, before: Tiles, after: Tiles) -> Tiles:
-    """``x`` with a step's ``own`` tiles replaced, and something added on each side of them."""
+def _update(x: Tiles, step: _Step, eliminated: Tiles, before: Tiles, after: Tiles) -> Tiles:
+    """Return ``x`` with the tiles that ``step`` eliminates replaced, and their neighbours updated.
+
+    The eliminated tiles are set to ``eliminated``. ``before`` is added to the preceding neighbour
+    of each, and ``after`` to the following neighbour.
+    """
     added = jnp.pad(before, [(0, 1), (0, 0), (0, 0)]) + jnp.pad(after, [(1, 0), (0, 0), (0, 0)])
-    values = jnp.concatenate([own, _get(x, step.around) + added])
-    return _set(x, jnp.concatenate([step.own, step.around]), values)
+    values = jnp.concatenate([eliminated, _get(x, step.around) + added])
+    return _set(x, jnp.concatenate([step.eliminated, step.around]), values)
 
 
 def _get_squares(x: Squares, index: Array) -> Squares:
-    """`_get`, with the identity where there is no tile."""
+    """Return the tiles ``x[index]``, with the identity for each index beyond the last tile."""
     eye = jnp.eye(x.shape[1], dtype=x.dtype)[None]
     return jnp.where((index < len(x))[:, None, None], banded.take(x, index), eye)
 
@@ -83,13 +95,16 @@ _solve_upper = jax.vmap(functools.partial(lapack.solve_lower, transpose=True))
 
 
 class Cyclic(NamedTuple):
-    """``L`` in ``L Lᵀ``. The last tile is padded with the identity.
+    """A non-triangular factor ``L`` of a band matrix ``L Lᵀ``, computed by cyclic reduction.
+
+    The last tile is padded with the identity.
 
     Attributes:
-        lower: The factor of each tile, as it was when it was eliminated.
-        before: That factor's inverse, times the tile's coupling to its neighbour before it.
-        after: The same for its neighbour after it.
-        definite: Whether the matrix is positive definite. If not, the rest means nothing.
+        lower: The Cholesky factor of each diagonal tile at the time of its elimination.
+        before: For each tile, the inverse of ``lower`` times the off-diagonal tile that couples it
+            to its preceding neighbour.
+        after: The same product for the following neighbour.
+        definite: Whether the matrix is positive definite. If not, the other fields are meaningless.
     """
 
     lower: Squares
@@ -98,45 +113,53 @@ class Cyclic(NamedTuple):
     definite: Bool[Array, ""]
 
     def logdet(self) -> Float[Array, ""]:
-        """The log-determinant of ``L Lᵀ``."""
+        """Return the log-determinant of ``L Lᵀ``."""
         return 2 * jnp.sum(jnp.log(jnp.abs(jnp.diagonal(self.lower, axis1=1, axis2=2))))
 
     def solve(self, b: Vectors) -> Vectors:
-        """``L⁻¹ b``, with each tile's part in that tile's place."""
+        """Return ``L⁻¹ b``, with the tiles in their original order and not in elimination order."""
 
         def forward(x: Tiles, step: _Step) -> Tiles:
-            z = _solve_lower(_get_squares(self.lower, step.own), _get(x, step.own))
-            return _update(x, step, z, *self._passed_on(step, -z))
+            z = _solve_lower(_get_squares(self.lower, step.eliminated), _get(x, step.eliminated))
+            return _update(x, step, z, *self._neighbour_terms(step, -z))
 
         return self._sweep(forward, b, reverse=False)
 
     def solve_transposed(self, b: Vectors) -> Vectors:
-        """``L⁻ᵀ b``."""
+        """Return ``L⁻ᵀ b``, computed by running the elimination steps in reverse."""
 
         def backward(x: Tiles, step: _Step) -> Tiles:
             around = _get(x, step.around)
             neighbours = jnp.concatenate([around[:-1], around[1:]], axis=1)
-            rest = _get(x, step.own) - matmul(self._couplings(step), neighbours)
-            return _set(x, step.own, _solve_upper(_get_squares(self.lower, step.own), rest))
+            rest = _get(x, step.eliminated) - matmul(self._couplings(step), neighbours)
+            return _set(
+                x, step.eliminated, _solve_upper(_get_squares(self.lower, step.eliminated), rest)
+            )
 
         return self._sweep(backward, b, reverse=True)
 
     def multiply(self, z: Vectors) -> Vectors:
-        """``L z``, which undoes `solve` step by step."""
+        """Return the product ``L z``, computed by reversing the steps of `solve`."""
 
         def undo(x: Tiles, step: _Step) -> Tiles:
-            own = _get(x, step.own)
-            product = matmul(_get(self.lower, step.own), own)
-            return _update(x, step, product, *self._passed_on(step, own))
+            eliminated = _get(x, step.eliminated)
+            product = matmul(_get(self.lower, step.eliminated), eliminated)
+            return _update(x, step, product, *self._neighbour_terms(step, eliminated))
 
         return self._sweep(undo, z, reverse=True)
 
     def _couplings(self, step: _Step) -> Float[Array, "count size 2*size"]:
-        return jnp.concatenate([_get(self.before, step.own), _get(self.after, step.own)], axis=2)
+        return jnp.concatenate(
+            [_get(self.before, step.eliminated), _get(self.after, step.eliminated)], axis=2
+        )
 
-    def _passed_on(self, step: _Step, own: Tiles) -> list[Tiles]:
-        """What ``L`` makes of a step's ``own`` entries in the rows before them, and after."""
-        return jnp.split(matmul(self._couplings(step).mT, own), 2, axis=1)
+    def _neighbour_terms(self, step: _Step, eliminated: Tiles) -> list[Tiles]:
+        """Return what a step's eliminated tiles add to their neighbours' rows of ``L z``.
+
+        ``eliminated`` holds the rows of ``z`` in those tiles. The two results are for the preceding
+        and the following neighbours.
+        """
+        return jnp.split(matmul(self._couplings(step).mT, eliminated), 2, axis=1)
 
     def _sweep(self, f: Callable[[Tiles, _Step], Tiles], b: Vectors, reverse: bool) -> Vectors:
         tiles, size, _ = self.lower.shape
@@ -147,7 +170,7 @@ class Cyclic(NamedTuple):
 
 
 def _tiles_of(band: Band, size: int) -> tuple[Squares, Squares]:
-    """The tiles on the diagonal, and those to their right."""
+    """Split a band matrix into its dense diagonal tiles and the tiles directly to their right."""
     p = len(band)
     tiles = math.ceil(p / size)
     strips = jax.vmap(lambda rows: banded.unskew(rows, 2 * size))(cut(band, tiles, size))
@@ -156,29 +179,36 @@ def _tiles_of(band: Band, size: int) -> tuple[Squares, Squares]:
     return symmetrize(strips[:, :, :size]) + identity, strips[:, :, size:]
 
 
-def _eliminate(root: Cyclic, step: _Step) -> tuple[Cyclic, None]:
-    """One step. Until a tile's turn, `lower` holds the tile itself and `after` its coupling."""
-    size = root.lower.shape[1]
+def _eliminate(factor: Cyclic, step: _Step) -> tuple[Cyclic, None]:
+    """Perform one step of cyclic reduction, which eliminates the tiles in ``step.eliminated``.
+
+    For a tile that has not yet been eliminated, ``factor.lower`` holds the diagonal tile itself,
+    and ``factor.after`` holds its coupling to the next remaining tile.
+    """
+    size = factor.lower.shape[1]
     earlier = step.around[:-1]
-    lower = jax.vmap(lapack.cholesky)(_get_squares(root.lower, step.own))
-    # One call for both sides: two independent ones could deadlock a CPU.
-    sides = [_get(root.after, earlier).mT, _get(root.after, step.own)]
+    lower = jax.vmap(lapack.cholesky)(_get_squares(factor.lower, step.eliminated))
+    # Solve for both neighbours in one call, because two independent calls could deadlock on a CPU.
+    sides = [_get(factor.after, earlier).mT, _get(factor.after, step.eliminated)]
     solved = _solve_lower(lower, jnp.concatenate(sides, axis=2))
     before, after = jnp.split(solved, 2, axis=2)
     change = -matmul(solved.mT, solved)
     couplings = jnp.concatenate([after, change[:, :size, size:]])
-    following = root._replace(
-        lower=_update(root.lower, step, lower, change[:, :size, :size], change[:, size:, size:]),
-        before=_set(root.before, step.own, before),
-        after=_set(root.after, jnp.concatenate([step.own, earlier]), couplings),
+    updated = factor._replace(
+        lower=_update(factor.lower, step, lower, change[:, :size, :size], change[:, size:, size:]),
+        before=_set(factor.before, step.eliminated, before),
+        after=_set(factor.after, jnp.concatenate([step.eliminated, earlier]), couplings),
     )
-    return following, None
+    return updated, None
 
 
 def reduce(band: Band, size: int) -> Cyclic:
-    """Factor a band in tiles of this size, which its width exceeds by at most one."""
+    """Factor a symmetric band matrix by cyclic reduction, using tiles of side ``size``.
+
+    The band may have at most ``size + 1`` stored diagonals.
+    """
     diagonal, coupling = _tiles_of(band, size)
     start = Cyclic(diagonal, jnp.zeros_like(diagonal), coupling, definite=jnp.array(True))
-    root, _ = loops.scan(_eliminate, start, _steps(len(diagonal), entries=12 * size**2))
-    pivots = jnp.diagonal(root.lower, axis1=1, axis2=2).ravel()[: len(band)]
-    return root._replace(definite=lapack.is_definite(pivots, band[:, 0]))
+    factor, _ = loops.scan(_eliminate, start, _steps(len(diagonal), entries=12 * size**2))
+    pivots = jnp.diagonal(factor.lower, axis1=1, axis2=2).ravel()[: len(band)]
+    return factor._replace(definite=lapack.is_definite(pivots, band[:, 0]))

@@ -1,9 +1,10 @@
-"""Taking dominant eigenvectors out of a matrix, so that its small eigenvalues can be found.
+"""Deflation: projecting out dominant eigenvectors, so that small eigenvalues can be computed.
 
-An eigensolver errs by a rounding of the largest eigenvalue. If some columns are in far larger units
-than the rest, that is more than the later eigenvalues, though the entries determine those well. So
-the dominant vectors are *locked*: made accurate even in their tiny entries, and projected out. What
-is left is a matrix of its own scale.
+The error of an eigensolver is about machine epsilon times the largest eigenvalue. If some columns
+have much larger variances than the others, this error exceeds the smaller eigenvalues, even though
+the matrix entries determine them accurately. The dominant eigenvectors are therefore *locked*: they
+are refined until even their tiny entries are accurate, and are then projected out. The error for
+the remaining matrix is relative to its own, smaller norm.
 """
 
 from collections.abc import Callable
@@ -18,14 +19,19 @@ from jaxcov._runtime import loops
 
 Product = Callable[[Vectors], Vectors]
 
-# Each projection leaves a rounding of what it took out. Three span the range of float32.
+# Each projection leaves a residue of about machine epsilon times the component that it removed.
+# Three projections cover the whole range of float32.
 _PROJECTIONS = 3
-# A product moves an eigenvector less than this, unless its eigenvalue is all rounding.
-_MOST_MOVE = 1e-2
+# One step of power iteration changes an eigenvector by less than this, unless its eigenvalue is
+# dominated by rounding error.
+_MAX_CORRECTION = 1e-2
 
 
 def without(locked: Vectors, V: Vectors) -> Vectors:
-    """``V`` less its parts along ``locked``, whose columns are orthonormal or zero."""
+    """Project the columns of ``V`` onto the orthogonal complement of the columns of ``locked``.
+
+    The nonzero columns of ``locked`` must be orthonormal.
+    """
 
     def project(_: Array, V: Vectors) -> Vectors:
         return V - matmul(locked, matmul(V.T, locked).T)
@@ -34,29 +40,38 @@ def without(locked: Vectors, V: Vectors) -> Vectors:
 
 
 def lock(times: Product, locked: Vectors, V: Vectors, values: Array, chosen: Array) -> Vectors:
-    """The ``chosen`` eigenvectors in ``V``, made fit to project out; zeros for the other columns.
+    """Refine and orthonormalise selected eigenvectors, so that they can be projected out.
 
-    They must be orthogonal to those that are already ``locked``. One product shrinks their errors
-    along each lesser eigenvector by the ratio of the eigenvalues.
+    One step of power iteration reduces a vector's error along each smaller eigenvector by the ratio
+    of the two eigenvalues.
+
+    Args:
+        times: A function that multiplies the matrix by a set of column vectors.
+        locked: The eigenvectors that have already been projected out. The selected vectors must be
+            orthogonal to them.
+        V: Approximate eigenvectors, as columns.
+        values: The eigenvalue of each column of ``V``.
+        chosen: Whether to refine each column of ``V``. The other columns of the result are zero.
     """
     V = jnp.where(chosen[None, :], V, 0)
     stepped = without(locked, times(V)) / nonzero(values)[None, :]
-    is_near = jnp.linalg.norm(stepped - V, axis=0) < _MOST_MOVE
+    is_near = jnp.linalg.norm(stepped - V, axis=0) < _MAX_CORRECTION
     V = jnp.where(is_near[None, :], stepped, V)
     gram = matmul(V.T, V) + jnp.diag((~chosen).astype(V.dtype))
     return lapack.solve_lower(lapack.cholesky(gram), V.T).T
 
 
 def least_variance(variances: Array) -> Array:
-    """The least variance above zero, or zero if there is none."""
+    """Return the smallest positive variance, or zero if all the variances are zero."""
     return jnp.min(jnp.where(variances > 0, variances, jnp.max(variances)))
 
 
 def own_scales(variances: Array, V: Vectors) -> Array:
-    """For each vector, the mean variance of the columns that it lies on.
+    """Return the weighted mean variance ``sum(|variances| * v²)`` for each column ``v`` of ``V``.
 
-    Rounding the matrix's entries moves an eigenvalue by about a rounding of this. Constant columns
-    have nothing to find, so a vector on them gets the least variance of the others.
+    Rounding the entries of the matrix changes the eigenvalue of ``v`` by about machine epsilon
+    times this scale. The result is at least the smallest positive variance, because an eigenvector
+    on constant variables has nothing to be resolved.
     """
     scales = jnp.sum(jnp.abs(variances)[:, None] * V * V, axis=0)
     return jnp.maximum(scales, least_variance(variances))

@@ -1,8 +1,9 @@
-"""Reshapes of long vectors, in a form that a TPU's compiler is quick over.
+"""Interleaving of long vectors, written so that it compiles quickly for a TPU.
 
-A TPU keeps an array's last axis in runs of 128. Its compiler writes out entry by entry any reshape
-that breaks those runs, which takes a minute for a million entries. So a vector is cut into whole
-runs and transposed, and the reshape then falls on the other axes.
+A TPU stores the last axis of an array in groups of 128 elements. Its compiler generates separate
+code for each element of a reshape that splits those groups, which takes a minute for a million
+elements. These functions therefore divide a vector into whole groups and transpose it, so that the
+reshape affects only the other axes.
 """
 
 import math
@@ -14,27 +15,27 @@ from jaxtyping import Float
 from jaxcov._linalg.numerics import opaque
 from jaxcov._runtime.sizes import LANES
 
-# Up to so many columns, the plain reshape is quick too.
-_FEW = 4 * LANES
+# Up to this many columns, a plain reshape also compiles quickly.
+_MAX_PLAIN_COLUMNS = 4 * LANES
 
 
 def interleaved(rows: Float[Array, "k count"]) -> Float[Array, " count*k"]:
-    """``rows.T.ravel()``."""
+    """Return ``rows.T.ravel()``, computed in a way that compiles quickly for a TPU."""
     k, count = rows.shape
-    if count <= _FEW:
+    if count <= _MAX_PLAIN_COLUMNS:
         return rows.T.ravel()
-    runs = math.ceil(count / LANES)
-    in_runs = jnp.pad(rows, [(0, 0), (0, runs * LANES - count)]).reshape(k, runs, LANES)
-    columns = opaque(in_runs.transpose(2, 0, 1).reshape(LANES * k, runs))
+    groups = math.ceil(count / LANES)
+    grouped = jnp.pad(rows, [(0, 0), (0, groups * LANES - count)]).reshape(k, groups, LANES)
+    columns = opaque(grouped.transpose(2, 0, 1).reshape(LANES * k, groups))
     return columns.T.ravel()[: count * k]
 
 
 def deinterleaved(vector: Float[Array, " count*k"], k: int) -> Float[Array, "k count"]:
-    """``vector.reshape(-1, k).T``, the inverse of `interleaved`."""
+    """Return ``vector.reshape(-1, k).T``, which reverses `interleaved`."""
     count = len(vector) // k
-    if count <= _FEW:
+    if count <= _MAX_PLAIN_COLUMNS:
         return vector.reshape(count, k).T
-    runs = math.ceil(count / LANES)
-    in_runs = jnp.pad(vector, (0, (runs * LANES - count) * k)).reshape(runs, LANES * k)
-    columns = opaque(in_runs.T).reshape(LANES, k, runs)
-    return columns.transpose(1, 2, 0).reshape(k, runs * LANES)[:, :count]
+    groups = math.ceil(count / LANES)
+    grouped = jnp.pad(vector, (0, (groups * LANES - count) * k)).reshape(groups, LANES * k)
+    columns = opaque(grouped.T).reshape(LANES, k, groups)
+    return columns.transpose(1, 2, 0).reshape(k, groups * LANES)[:, :count]

@@ -1,9 +1,10 @@
-"""Dense factorisations that are safe to batch.
+"""Dense matrix factorisations and triangular solves that cannot deadlock under ``vmap``.
 
-On the CPU, a batched LAPACK call spreads its matrices over XLA's thread pool and blocks until they
-are done (``jaxlib/cpu/lapack_kernels.cc``). When independent calls take every thread, they all wait
-for ever. Levels, folds and a user's own estimators are such calls, so under ``vmap`` these
-functions take one matrix at a time on the CPU. Other backends get the batched kernel.
+On a CPU, a batched LAPACK call distributes its matrices over XLA's thread pool and blocks until
+they are done (``jaxlib/cpu/lapack_kernels.cc``). If independent calls occupy every thread, they
+deadlock. The computations for different block sizes, folds and user-supplied estimators are such
+independent calls. Under ``vmap``, these functions therefore process one matrix at a time on a CPU.
+Other backends use the batched kernel.
 """
 
 import functools
@@ -22,19 +23,23 @@ _lapack = functools.partial(primitive, looped_on_cpu=True)
 
 
 class Eigensystem(NamedTuple):
-    """A symmetric matrix's eigenvalues, rising, and their vectors as columns."""
+    """The eigenvalues of a symmetric matrix in ascending order, and its eigenvectors as columns."""
 
     values: Float[Array, " m"]
     vectors: Float[Array, "m m"]
 
 
 def _symmetric_eigh(a: Array) -> Array:
-    """The eigenvalues as a row above the eigenvectors, since a primitive of ours has one result."""
+    """Return the eigenvalues of ``a`` as the first row of an array, above the eigenvectors.
+
+    The two are stacked because `primitive` supports only one result.
+    """
     values, vectors = jnp.linalg.eigh(a, symmetrize_input=False)
     return jnp.concatenate([values[None, :], vectors])
 
 
-# These three have no derivative: callers supply one that survives repeated values.
+# These three primitives have no derivative rule. The code that uses them supplies one that stays
+# finite when eigenvalues or singular values are repeated.
 singular_values = _lapack("svd", lambda a: lax.linalg.svd(a, compute_uv=False), like=jnp.diagonal)
 eigenvalues = _lapack(
     "eigvalsh", lambda a: jnp.linalg.eigvalsh(a, symmetrize_input=False), like=jnp.diagonal
@@ -43,7 +48,11 @@ _eigh = _lapack("eigh", _symmetric_eigh, like=lambda a: jnp.pad(a, [(1, 0), (0, 
 
 
 def eigh(a: Float[Array, "m m"]) -> Eigensystem:
-    """Eigenvalues and eigenvectors at any scale. NaN in, NaN out: LAPACK never sees it."""
+    """Compute the eigendecomposition of a symmetric matrix, rescaled to avoid overflow.
+
+    If the matrix has a non-finite entry, it is not passed to LAPACK, and the eigenvalues are NaN.
+    No gradient flows through this function.
+    """
     a = lax.stop_gradient(a)
     finite = jnp.all(jnp.isfinite(a))
     scale = magnitude(a)
@@ -65,7 +74,7 @@ _backward = _substitution(transpose=True)
 def solve_lower(
     lower: Float[Array, "m m"], b: Float[Array, "m k"], transpose: bool = False
 ) -> Float[Array, "m k"]:
-    """Solve with a lower-triangular matrix or with its transpose."""
+    """Solve the triangular system ``lower @ x = b``, or ``lower.T @ x = b`` if ``transpose``."""
     if b.size == 0:
         return b
     lower, b = loops.vary_like((lower, b))
@@ -85,7 +94,7 @@ def _factor_or_fail(a: Array) -> Array:
 
 
 def factor_tangent(lower: Array, _: Array, change: Array) -> Array:
-    """How a Cholesky factor moves with its matrix."""
+    """Return the derivative of the Cholesky factor ``lower`` as its matrix moves by ``change``."""
     inner = solve_lower(lower, solve_lower(lower, change).T)
     return matmul(lower, jnp.tril(inner) / (1 + jnp.eye(len(lower), dtype=lower.dtype)))
 
@@ -94,22 +103,24 @@ _cholesky = _lapack("cholesky", _factor_or_fail, like=jnp.negative, derivative=f
 
 
 def cholesky(a: Float[Array, "m m"]) -> Float[Array, "m m"]:
-    """The lower Cholesky factor, or minus the identity if there is none.
+    """Return the lower Cholesky factor of ``a``, or ``-I`` if ``a`` is not positive definite.
 
-    The sign marks the failure, and `succeeded` reads it. NaN in its place would leak into the
-    gradients of whatever else is in the same batch or sum.
+    Use `succeeded` to test the result. Failure is not marked by NaN, because NaN would spread to
+    the gradients of the other matrices in the same batch or sum.
     """
     return _cholesky(a)
 
 
 def succeeded(lower: Float[Array, "m m"]) -> Bool[Array, ""]:
-    """Whether a result of `cholesky` is a factor, and not the mark of a failure."""
+    """Return whether a result of `cholesky` is a valid factor, and not the failure marker."""
     return lower[0, 0] > 0
 
 
 def is_definite(pivots: Array, variances: Array) -> Array:
-    """Whether a factor's diagonal shows its matrix to be positive definite to working precision.
+    """Return whether a matrix is positive definite to working precision, from its Cholesky factor.
 
-    A duplicated column can leave a pivot a few roundings above zero, which counts as zero.
+    ``pivots`` is the diagonal of the factor, and ``variances`` is the diagonal of the matrix. Every
+    pivot must exceed ``sqrt(8 * eps * variance)``, because rounding error can give a duplicated
+    column a slightly positive pivot.
     """
     return jnp.all(pivots > jnp.sqrt(8 * jnp.finfo(pivots.dtype).eps) * jnp.sqrt(variances))

@@ -1,4 +1,4 @@
-"""Small numerical tools: full-precision products, zero-safe functions and compensated sums."""
+"""Small numerical utilities: full-precision products, zero-safe functions and compensated sums."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,39 +9,49 @@ from jaxcov._runtime.tracing import AnyArray
 
 
 def matmul(a: ArrayLike, b: ArrayLike) -> Array:
-    """``a @ b`` in full precision; by default GPUs round the factors to TF32, TPUs to bfloat16."""
+    """Return ``a @ b``, computed in full precision.
+
+    By default, GPUs round the operands to TF32 and TPUs round them to bfloat16.
+    """
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def nonzero(x: Array) -> Array:
-    """``x`` with ones in place of zeros, so that it is safe to divide by."""
+    """Return ``x`` with zeros replaced by ones, so that it is safe to divide by."""
     return jnp.where(x == 0, 1, x)
 
 
 def safe_sqrt(x: Array) -> Array:
-    """The square root, with derivative 0 at 0."""
+    """Return the square root of ``x``, with the derivative at 0 defined as 0."""
     return jnp.where(x == 0, 0, jnp.sqrt(nonzero(x)))
 
 
 def magnitude(matrices: Array) -> Array:
-    """Each matrix's largest entry, or 1: dividing by it keeps squares within range."""
+    """Return the largest absolute entry of each matrix, or 1 for a matrix of zeros.
+
+    Dividing a matrix by this value prevents overflow and underflow when its entries are squared.
+    """
     return lax.stop_gradient(nonzero(jnp.max(jnp.abs(matrices), axis=(-2, -1))))
 
 
 def nan_unless(valid: Array, x: Array) -> Array:
-    """``x``, or NaN: how compiled code reports a fault, since it cannot raise."""
-    # A root, because ``jax_debug_nans`` would stop at a NaN that was written out and never chosen.
+    """Return ``x`` where ``valid`` is true, and NaN elsewhere.
+
+    Compiled code reports errors in this way, because it cannot raise exceptions.
+    """
+    # Produce the NaN as sqrt(-1), because ``jax_debug_nans`` would stop at a literal NaN even if it
+    # were never selected.
     return x * jnp.sqrt(jnp.where(valid, np.ones((), x.dtype), np.full((), -1, x.dtype)))
 
 
 def symmetrize(matrix: Array) -> Array:
-    """The upper triangle mirrored into the lower, which is symmetric to the last bit."""
+    """Copy the upper triangle of a matrix into its lower triangle, making it exactly symmetric."""
     index = jnp.arange(matrix.shape[-1])
     return jnp.where(index[:, None] <= index[None, :], matrix, matrix.mT)
 
 
 def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
-    """The rounded sum and exactly what rounding lost (Knuth)."""
+    """Return the floating-point sum ``a + b`` and its exact rounding error (Knuth's TwoSum)."""
     a = opaque(a)
     b = opaque(b)
     total = a + b
@@ -50,26 +60,33 @@ def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
 
 
 def opaque(x: Array) -> Array:
-    """``x``, hidden from XLA's algebra.
+    """Return ``x`` behind an optimisation barrier, which prevents algebraic rewrites by XLA.
 
-    If a user's ``jit`` closes over both, XLA turns ``(x - high) - low`` into ``x - (high + low)``.
+    For example, XLA rewrites ``(x - high) - low`` as ``x - (high + low)`` if a user's ``jit``
+    closes over both ``high`` and ``low``.
     """
     return lax.optimization_barrier(x)
 
 
 def with_symmetric_tangent(matrices: Array) -> Array:
-    """The same values, whose gradient is shared equally between the two triangles."""
+    """Return the matrices unchanged, but with a gradient ``G`` replaced by ``(G + Gᵀ) / 2``."""
     change = matrices - lax.stop_gradient(matrices)
     return lax.stop_gradient(matrices) + (change + change.mT) / 2
 
 
 def permuted(x: Array, order: ArrayLike) -> Array:
-    """``x[order]``, or zero past its end, for an order without repeats."""
+    """Return ``x[order]``, with zeros for indices beyond the end of ``x``.
+
+    ``order`` must not contain repeated indices.
+    """
     return jnp.take(x, opaque(jnp.asarray(order)), mode="fill", fill_value=0, unique_indices=True)
 
 
 def first_equal(X: AnyArray) -> AnyArray:
-    """For each row, the first with the same bits, found by a hash."""
+    """Return, for each row of ``X``, the index of the first row that is identical to it.
+
+    Rows are compared by a 32-bit hash of their bits.
+    """
     xp = X.__array_namespace__()
     bits = xp.where(X == 0, 0, X).reshape(-1).view(np.uint32).reshape(len(X), -1)
     odd = np.random.default_rng(0).integers(2**32, size=(1, bits.shape[1]), dtype=np.uint32) | 1
@@ -80,7 +97,11 @@ def first_equal(X: AnyArray) -> AnyArray:
 
 
 def fixed_noise(p: int, rank: int, dtype: DTypeLike) -> Array:
-    """Noise that depends on position alone, so that padding changes nothing."""
+    """Return a deterministic ``p x rank`` matrix of pseudo-random numbers between -1 and 1.
+
+    Each entry depends only on its row and column index, so padding does not change the existing
+    entries.
+    """
     rows = jnp.arange(p, dtype=jnp.uint32)[:, None]
     columns = jnp.arange(rank, dtype=jnp.uint32)[None, :]
     x = rows * 7919 + columns

@@ -1,7 +1,8 @@
-"""How blocks lie in a batch of matrices: one in each, or several along each one's diagonal.
+"""Layouts of blocks in a batch of matrices: one block per matrix, or several along each diagonal.
 
-A product of block-diagonal matrices is that of their blocks. So blocks of several sizes can share
-one batched product, and only their sums and scalings need to tell them apart.
+The product of block-diagonal matrices consists of the products of their blocks. Blocks of several
+sizes can therefore share one batched matrix product, and only reductions and scalings need to treat
+the blocks separately.
 """
 
 from collections.abc import Callable
@@ -19,23 +20,23 @@ from jaxcov._runtime import sizes
 
 
 class Packing(Protocol):
-    """Goes between matrices and one number for each of their blocks."""
+    """An interface for per-block reductions and scaling of blocks stored in a batch of matrices."""
 
     def largest(self, matrices: Array) -> Array:
-        """Each block's largest entry in magnitude, or 1 if it is all zeros."""
+        """Return the largest absolute entry of each block, or 1 for a block of zeros."""
 
     def total(self, matrices: Array) -> Array:
-        """The sum of each block's entries."""
+        """Return the sum of the entries of each block."""
 
     def trace(self, matrices: Array) -> Array:
-        """Each block's trace."""
+        """Return the trace of each block."""
 
     def divide(self, matrices: Array, by: Array) -> Array:
-        """Each block over its own number."""
+        """Divide each block by the corresponding element of ``by``."""
 
 
 class OneEach:
-    """The `Packing` in which each matrix is one block."""
+    """The block layout (`Packing`) in which each matrix of the batch is a single block."""
 
     def largest(self, matrices: Float[Array, "count rows columns"]) -> Float[Array, " count"]:
         return magnitude(matrices)
@@ -63,20 +64,22 @@ Reduce = Callable[..., Array]
 
 
 class AlongDiagonal(NamedTuple):
-    """The `Packing` of block-diagonal matrices, where those of one kind have blocks of one side.
+    """The block layout (`Packing`) in which each matrix holds several blocks along its diagonal.
 
-    Every side is a whole number of *cells*, and a block's number is repeated for each of its cells.
+    The first array axis indexes *kinds* of matrices, and all blocks of one kind have the same side.
+    The diagonal is divided into *cells* of equal length, and every side is a whole number of cells.
+    A per-block value, such as a trace, is stored once for each cell that the block covers.
 
     Attributes:
-        sides: The side of each kind's blocks.
-        cell: The side of a cell.
+        sides: The side of the blocks, for each kind of matrix.
+        cell: The length of a cell.
     """
 
     sides: tuple[int, ...]
     cell: int
 
     def _same_block(self, cells: int) -> NDArray[np.bool_]:
-        """Whether two cells lie in one block, for each kind."""
+        """Return, for each block size, whether each pair of diagonal cells is in one block."""
         block = self.cell * np.arange(cells) // np.array(self.sides)[:, None]
         return block[:, None, :, None] == block[:, None, None, :]
 
@@ -86,12 +89,16 @@ class AlongDiagonal(NamedTuple):
         return reduce(jnp.where(same_block, by_cell[..., None], 0), axis=-2)
 
     def masked(self, matrices: Packed) -> Packed:
-        """The matrices with zeros outside their blocks."""
+        """Return the matrices with all entries outside their diagonal blocks set to zero."""
         block = jnp.asarray(np.arange(matrices.shape[-1]) // np.array(self.sides)[:, None])
         return jnp.where(block[:, None, :, None] == block[:, None, None, :], matrices, 0)
 
     def each(self, f: Callable[[Float[Array, "blocks side side"]], T], matrices: Packed) -> T:
-        """Apply a function that gives numbers for a batch of blocks to those of each kind."""
+        """Apply ``f`` to the diagonal blocks of ``matrices``, with one call for each block size.
+
+        ``f`` takes a batch of blocks and returns one value per block, or a pytree of such values.
+        In the result, each value is repeated for every cell that its block covers.
+        """
         _, count, size, _ = matrices.shape
 
         def of_kind(kind: Array, side: int) -> T:

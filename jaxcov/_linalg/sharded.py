@@ -1,4 +1,4 @@
-"""The dense matrix of a band whose rows are split over devices."""
+"""Converts a band matrix whose rows are sharded over devices to a sharded dense matrix."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,21 +10,24 @@ from jaxcov._runtime.meshes import halo, run_sharded
 
 
 def _dense_rows(band: Band, *, columns: Axes) -> Array:
-    """This device's rows of the dense matrix. ``columns`` are the mesh axes that split them."""
+    """Return the rows of the dense matrix that correspond to this device's shard of ``band``.
+
+    ``columns`` names the mesh axes over which the rows of the band are sharded.
+    """
     if not columns:
         return banded.to_dense(band)
-    own, width = band.shape
-    start = own * lax.axis_index(columns)
+    shard_rows, width = band.shape
+    start = shard_rows * lax.axis_index(columns)
     band = jnp.concatenate([halo(band, width - 1, 0, columns, side=-1), band])
-    p = own * lax.axis_size(columns)
-    strip = banded.block(band, width - 1, (own, own + 2 * width - 2), right=1 - width)
-    rows = jnp.zeros((own, p + 2 * width - 2), band.dtype)
+    p = shard_rows * lax.axis_size(columns)
+    strip = banded.block(band, width - 1, (shard_rows, shard_rows + 2 * width - 2), right=1 - width)
+    rows = jnp.zeros((shard_rows, p + 2 * width - 2), band.dtype)
     rows = lax.dynamic_update_slice_in_dim(rows, strip, start, axis=1)
     return rows[:, width - 1 : width - 1 + p]
 
 
 def dense_on_mesh(band: Array, place: Placement) -> Array:
-    """Each band as a dense matrix, whose rows are split as the band's are."""
+    """Convert a batch of sharded band matrices to dense matrices with the same row sharding."""
     spec = place.spec(place.column_axes)
     return run_sharded(
         _dense_rows,

@@ -1,7 +1,8 @@
-"""Functions of a symmetric matrix's eigenvalues: clipping them, and inverting them.
+"""Eigenvalue clipping, inversion and square roots of dense symmetric matrices.
 
-Derivatives of eigenvectors are NaN wherever eigenvalues repeat, as they do in the identity. So all
-derivatives here, of any order, come from that of the projector onto the positive eigenspace.
+The derivatives of eigenvectors are NaN wherever eigenvalues are repeated, as in the identity
+matrix. All derivatives of clipping, of any order, are therefore derived from the derivative of the
+projector onto the eigenvectors with positive eigenvalues.
 """
 
 import math
@@ -22,18 +23,18 @@ Matrix = Float[Array, "p p"]
 
 
 def _compose(vectors: Matrix, values: Float[Array, " p"]) -> Matrix:
-    """The symmetric matrix with these eigenvectors and eigenvalues."""
+    """Return the symmetric matrix ``vectors @ diag(values) @ vectors.T``."""
     return symmetrize(matmul(vectors * values[None, :], vectors.T))
 
 
 def _project(M: Matrix) -> Matrix:
-    """The projector onto the eigenvectors of ``M`` whose values are positive."""
+    """Return the orthogonal projector onto the eigenvectors of ``M`` with positive eigenvalues."""
     values, vectors = lapack.eigh(M)
     return _compose(vectors, nan_unless(jnp.isfinite(values), (values > 0).astype(M.dtype)))
 
 
 def _projector_tangent(projector: Matrix, M: Matrix, change: Matrix) -> Matrix:
-    # The projector commutes with M. Differentiated, that is a Lyapunov equation in |M|.
+    # The projector P satisfies P M = M P. Differentiating this gives a Lyapunov equation in |M|.
     values, vectors = lapack.eigh(M)
     sums = jnp.abs(values)[:, None] + jnp.abs(values)[None, :]
     sums = jnp.maximum(sums, jnp.finfo(M.dtype).eps * magnitude(M))
@@ -55,19 +56,20 @@ _projector = primitive("projector", _project, like=jnp.negative, derivative=_pro
 
 
 def _inverse(lower: Matrix) -> Matrix:
-    """The inverse of the matrix that has this Cholesky factor."""
+    """Return the inverse of ``lower @ lower.T``, given its Cholesky factor ``lower``."""
     half = lapack.solve_lower(lower, jnp.eye(len(lower), dtype=lower.dtype))
     return symmetrize(matmul(half.T, half))
 
 
 def _clipping(invert: bool) -> Callable[[Array], Matrix]:
-    """The primitive behind `clip`.
+    """Build the JAX primitive that clips a matrix's eigenvalues, and inverts it if ``invert``.
 
-    It takes ``A`` with a row of floors beneath it, since a derivative has one argument.
+    The primitive takes the matrix with one extra row that holds the eigenvalue floor, because
+    `primitive` supports derivatives only for functions of one argument.
     """
 
     def by_eigenvalues(A: Matrix, floor: Array) -> Matrix:
-        # In falling order of scale, small eigenvalues lose fewer digits to the large ones.
+        # Sort the variables by decreasing variance, which makes small eigenvalues more accurate.
         order = jnp.argsort(-jnp.abs(jnp.diagonal(A)))
         values, vectors = lapack.eigh(A[order][:, order])
         vectors = vectors[jnp.argsort(order)]
@@ -78,7 +80,8 @@ def _clipping(invert: bool) -> Callable[[Array], Matrix]:
     def clipped(stacked: Array) -> Matrix:
         A = stacked[:-1]
         floor = stacked[-1]
-        # Whatever the columns' units, a factorisation tells whether there is anything to clip.
+        # A Cholesky factorisation of A - floor * I shows whether any eigenvalue needs clipping,
+        # regardless of the units of the columns.
         rounding = 0 if invert else 8 * math.sqrt(len(A)) * jnp.finfo(A.dtype).eps * jnp.diagonal(A)
         empty = jnp.all(A == 0, axis=0) & (floor == 0)
         lowered = A + jnp.diag(jnp.where(empty, 1, rounding - floor))
@@ -106,14 +109,21 @@ _clipped_inverse = _clipping(invert=True)
 
 
 def clip(A: Matrix, floor: Scalar, *, invert: bool = False) -> Matrix:
-    """``A``, or its inverse, with eigenvalues below ``floor`` raised to it."""
+    """Return the symmetric matrix ``A`` with all eigenvalues below ``floor`` raised to ``floor``.
+
+    If ``invert`` is true, return the inverse of that matrix. A negative ``floor`` gives NaN.
+    """
     floors = jnp.broadcast_to(jnp.asarray(floor, A.dtype), (1, len(A)))
     operation = _clipped_inverse if invert else _clipped
     return nan_unless(floors[0, 0] >= 0, operation(jnp.concatenate([A, floors])))
 
 
 def invert_correlation(A: Matrix, floor: Scalar) -> Matrix:
-    """The inverse of ``A``, with the floor applied to its correlation matrix."""
+    """Invert the covariance ``A`` after clipping the eigenvalues of its correlation matrix.
+
+    Eigenvalues of the correlation matrix below ``floor`` are raised to ``floor``. The inverse is
+    then scaled back to the units of ``A``.
+    """
     scale = jax.lax.rsqrt(banded.fill_constant(jnp.diagonal(A)))
     scales = scale[:, None] * scale[None, :]
     correlation = jnp.where(jnp.eye(len(A), dtype=bool), 1, A * scales)
@@ -121,7 +131,11 @@ def invert_correlation(A: Matrix, floor: Scalar) -> Matrix:
 
 
 def invert(A: Matrix, floor: Scalar | None) -> Matrix:
-    """The inverse of a positive definite ``A``; of any other, `invert_correlation` or else NaN."""
+    """Invert the symmetric matrix ``A``, with a fallback if it is not positive definite.
+
+    The fallback is `invert_correlation`, which raises the eigenvalues of the correlation matrix to
+    at least ``floor``. If ``floor`` is ``None``, the fallback is a matrix of NaN.
+    """
     lower = lapack.cholesky(A)
     inverse = _inverse(lower)
     definite = lapack.is_definite(jnp.diagonal(lower), jnp.diagonal(A))
@@ -131,7 +145,10 @@ def invert(A: Matrix, floor: Scalar | None) -> Matrix:
 
 
 def square_root(products: Float[Array, "p p"]) -> Float[Array, "p p"]:
-    """``L`` with ``L Lᵀ`` equal to a semi-definite matrix."""
+    """Return ``L`` such that ``L Lᵀ`` equals the positive semi-definite matrix ``products``.
+
+    ``L`` comes from an eigendecomposition, and is not triangular.
+    """
     scale = banded.inverse_scale(jnp.diagonal(products))
     values, vectors = lapack.eigh(products * scale[:, None] * scale[None, :])
     L = vectors * jnp.sqrt(jnp.maximum(values, 0))[None, :]

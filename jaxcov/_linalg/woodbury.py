@@ -1,7 +1,8 @@
-"""Algebra with ``I + W Wᵀ`` for a tall ``W``, through the small matrix ``I + Wᵀ W``.
+"""Solves, determinants and square roots of ``I + W Wᵀ`` for a tall ``W``, by the Woodbury identity.
 
-A band ``L Lᵀ`` plus ``V Vᵀ`` is ``L (I + W Wᵀ) Lᵀ`` with ``W = L⁻¹ V``, so these steps go between
-the band's two triangular solves. Zero columns of ``W`` are harmless.
+Only the small matrix ``I + Wᵀ W`` is factored. A band matrix ``L Lᵀ`` plus a low-rank term ``V Vᵀ``
+equals ``L (I + W Wᵀ) Lᵀ`` with ``W = L⁻¹ V``, so these operations are applied between the two
+triangular solves with ``L``. ``W`` may have columns of zeros.
 """
 
 from typing import NamedTuple
@@ -16,40 +17,49 @@ from jaxcov._linalg.numerics import matmul
 
 
 class Update(NamedTuple):
-    """``W``, and the Cholesky factor ``K`` of ``I + Wᵀ W``."""
+    """The factored form of the matrix ``I + W Wᵀ``, a low-rank update of the identity.
+
+    Attributes:
+        basis: The tall matrix ``W``.
+        inner: The lower Cholesky factor ``K`` of ``I + Wᵀ W``.
+    """
 
     basis: Float[Array, "p r"]
     inner: Float[Array, "r r"]
 
     @property
     def shifted(self) -> Float[Array, "r r"]:
-        """``I + K``. With it, ``M = I + W (I + K)⁻¹ Wᵀ`` satisfies ``M Mᵀ = I + W Wᵀ``."""
+        """The matrix ``I + K``, where ``K`` is the Cholesky factor of ``I + Wᵀ W``.
+
+        It defines the square root ``M = I + W (I + K)⁻¹ Wᵀ``, which satisfies ``M Mᵀ = I + W Wᵀ``.
+        """
         return self.inner + jnp.eye(len(self.inner), dtype=self.inner.dtype)
 
 
 def update_by(basis: Float[Array, "p r"]) -> Update:
-    """Factor ``I + Wᵀ W`` for the ``W`` that is given as ``basis``."""
+    """Return the factored form of ``I + W Wᵀ`` for ``W = basis``, by factoring ``I + Wᵀ W``."""
     gram = matmul(basis.T, basis)
-    # Nearly parallel columns must not fail to factor when they are long enough to swamp the 1.
+    # Inflate the diagonal slightly. Otherwise the factorisation could fail for nearly parallel
+    # columns whose norms are so large that the identity is lost to rounding.
     unit = 1 + 4 * jnp.finfo(gram.dtype).eps * jnp.diagonal(gram)
     return Update(basis, lapack.cholesky(gram + jnp.diag(unit)))
 
 
 def logdet(update: Update) -> Float[Array, ""]:
-    """``log det (I + W Wᵀ)``."""
+    """Return ``log det (I + W Wᵀ)``, where ``W`` is ``update.basis``."""
     return 2 * jnp.sum(jnp.log(jnp.diagonal(update.inner)))
 
 
 def split(update: Update, z: Vectors) -> tuple[Vectors, Float[Array, "r k"]]:
-    """``(I + W Wᵀ)⁻¹ z``, and the coefficients ``a`` for which that is ``z - W a``.
+    """Return ``x = (I + W Wᵀ)⁻¹ z`` and the coefficients ``a`` such that ``x = z - W a``.
 
-    The squares of the two add up to ``zᵀ (I + W Wᵀ)⁻¹ z``, without the cancellation of the usual
-    formula.
+    ``W`` is ``update.basis``. For each column, ``‖x‖² + ‖a‖² = zᵀ (I + W Wᵀ)⁻¹ z``, which avoids
+    the cancellation in the usual Woodbury formula.
     """
     W = update.basis
     K = update.inner
     a = jnp.zeros((len(K), z.shape[1]), z.dtype)
-    for _ in range(2):  # the second pass takes out what rounding left along W
+    for _ in range(2):  # the second pass is iterative refinement, to remove rounding error along W
         step = lapack.solve_lower(K, lapack.solve_lower(K, matmul(W.T, z) - a), transpose=True)
         z = z - matmul(W, step)
         a = a + step
@@ -57,17 +67,23 @@ def split(update: Update, z: Vectors) -> tuple[Vectors, Float[Array, "r k"]]:
 
 
 def squared_norms(update: Update, z: Vectors) -> Float[Array, " k"]:
-    """``zᵀ (I + W Wᵀ)⁻¹ z`` for each column."""
-    rest, a = split(update, z)
-    return jnp.sum(rest * rest, axis=0) + jnp.sum(a * a, axis=0)
+    """Return ``zᵀ (I + W Wᵀ)⁻¹ z`` for each column of ``z``, where ``W`` is ``update.basis``."""
+    residual, a = split(update, z)
+    return jnp.sum(residual * residual, axis=0) + jnp.sum(a * a, axis=0)
 
 
 def multiply_square_root(update: Update, z: Vectors) -> Vectors:
-    """``M z``, for the root ``M`` of ``I + W Wᵀ`` that `Update.shifted` defines."""
+    """Return ``M z``, where ``M Mᵀ = I + W Wᵀ`` and ``W`` is ``update.basis``.
+
+    `Update.shifted` defines the square root ``M``.
+    """
     return z + matmul(update.basis, lapack.solve_lower(update.shifted, matmul(update.basis.T, z)))
 
 
 def solve_square_root(update: Update, z: Vectors) -> Vectors:
-    """``M⁻¹ z`` for the root ``M`` of ``I + W Wᵀ``, computed as ``Mᵀ (I + W Wᵀ)⁻¹ z``."""
-    rest, a = split(update, z)
-    return rest + matmul(update.basis, lapack.solve_lower(update.shifted, a, transpose=True))
+    """Return ``M⁻¹ z``, where ``M Mᵀ = I + W Wᵀ`` and ``W`` is ``update.basis``.
+
+    The result is computed as ``Mᵀ (I + W Wᵀ)⁻¹ z``.
+    """
+    residual, a = split(update, z)
+    return residual + matmul(update.basis, lapack.solve_lower(update.shifted, a, transpose=True))
