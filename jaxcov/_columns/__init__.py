@@ -1,1 +1,1 @@
-"""What is known of the columns without their values: their labels, and where they lie."""
+"""Describes the columns of a data set apart from their values: their labels and positions."""

@@ -1,4 +1,4 @@
-"""`Columns`: what rows, moments and estimates know of their columns, apart from the values."""
+"""Defines `Columns`, the metadata that data, moments and estimates carry about their columns."""
 
 import dataclasses
 from collections.abc import Hashable, Iterable
@@ -21,7 +21,7 @@ from jaxcov._runtime.tracing import AnyArray, is_traced
 
 T = TypeVar("T")
 A = TypeVar("A", Array, np.ndarray)
-# The values of a result's static fields.
+# The values of the static fields of a result's pytree.
 Structure = tuple[Hashable, ...]
 
 
@@ -31,8 +31,8 @@ def _take(x: Array, order: AnyArray, *, axes: tuple[int, ...]) -> Array:
     return x
 
 
-def _taken(x: A, order: Indices, axes: tuple[int, ...]) -> A:
-    """A NumPy or JAX array with these axes in this order."""
+def _take_along_axes(x: A, order: Indices, axes: tuple[int, ...]) -> A:
+    """Index a NumPy or JAX array by ``order`` along each of ``axes``."""
     if isinstance(x, np.ndarray):
         for axis in axes:
             x = np.take(x, order, axis)
@@ -50,14 +50,15 @@ class _Changes(TypedDict, total=False):
 
 @dataclasses.dataclass(frozen=True)
 class Columns:
-    """The labels and the geometry of some columns, and the policy for their gaps.
+    """The labels and the geometry of a data set's columns, and its policy for missing values.
 
-    It is static in a pytree. Labels are no part of its equality, so new ones compile nothing.
+    The object is static in a pytree. Equality ignores the labels, so that new labels do not cause a
+    recompilation.
 
     Attributes:
-        omit: Whether NaN marks a gap, as with ``nan_policy="omit"``.
-        form: The dimensions along which they lay, if they came in an xarray. Like the labels, it is
-            no part of equality.
+        omit: Whether NaN marks a missing value, as with ``nan_policy="omit"``.
+        form: The xarray dimensions that the columns lay along, if the data was an xarray. Equality
+            ignores this field too.
     """
 
     labels: Labels | None = dataclasses.field(default=None, compare=False)
@@ -67,40 +68,49 @@ class Columns:
 
     @property
     def space(self) -> Space | None:
-        """Where the columns lie once they are in the internal order; ``None`` on a plain line."""
+        """The columns' positions in the internal order; ``None`` for an evenly spaced line."""
         return None if self.geometry is None else self.geometry._space
 
     def replace(self, **changes: Unpack[_Changes]) -> "Columns":
-        """A copy with some fields changed."""
+        """Return a copy with the given fields replaced."""
         return dataclasses.replace(self, **changes)
 
     def merged(self, other: "Columns") -> "Columns":
-        """The columns of two bands that are added up, and so cannot be reordered."""
+        """Return the column metadata for the sum of two `Moments`, after checking compatibility.
+
+        A band cannot be reordered, so this raises if the geometries differ, or if the two have the
+        same labels in different orders.
+        """
         if self.labels and other.labels:
             _check_same_labels(self.labels, other.labels)
         if self.geometry != other.geometry:
             raise ValueError(
                 f"Cannot merge Moments of different geometries: {self.geometry} and "
-                f"{other.geometry}. Gather both with the same one, down to its mask or its sites."
+                f"{other.geometry}. Compute both with the same geometry, including its mask or its "
+                "site coordinates."
             )
         labelled = self if self.labels else other
         return labelled.replace(omit=self.omit or other.omit)
 
     def labelled_by_geometry(self) -> "Columns":
-        """Columns that have no labels, with those of the mask or the sites if they are named."""
+        """Return the columns with the labels of their geometry, if they have none of their own.
+
+        A geometry's labels come from its mask or its coordinates, and are used only if their index
+        levels have names.
+        """
         labels = None if self.geometry is None else self.geometry._column_labels
         if self.geometry is None or self.labels or not (labels and labels.names):
             return self
         return self.replace(labels=labels, form=self.geometry._form)
 
     def unlabelled(self) -> "Columns":
-        """The columns without all that their equality overlooks."""
+        """Return a copy without labels or xarray dimensions, the fields that equality ignores."""
         return Columns(
             None, self.omit, None if self.geometry is None else self.geometry._unlabelled()
         )
 
     def selected(self, kept: Indices) -> "Columns":
-        """The columns at these rising positions."""
+        """Return the metadata of the columns at the increasing indices ``kept``."""
         is_of_grid = self.form is not None and self.form.shape == getattr(self.geometry, "shape", 0)
         return Columns(
             labels=None if self.labels is None else self.labels.at(kept),
@@ -110,7 +120,7 @@ class Columns:
         )
 
     def name(self, index: int) -> str:
-        """How an error names the column at a position."""
+        """Describe the column at ``index`` for an error message, with its label and grid cell."""
         name = name_column(self.labels, index)
         if isinstance(self.geometry, Grid):
             cell = np.unravel_index(self.geometry._cells[index], self.geometry.shape)
@@ -118,63 +128,81 @@ class Columns:
         return name
 
     def why_wide(self) -> str:
-        """What to add when a band is refused, if a stray site is to blame for its width."""
+        """Return text for an error about a band's width, if a remote site caused that width.
+
+        The text names the site and the remedies. It is empty if no remote site is the cause.
+        """
         remote = None if self.geometry is None else self.geometry._misleading_remote_site
         if remote is None:
             return ""
         return (
-            f" The site of {self.name(remote)} is an outpost, far from all others. The blocks "
-            "sort the sites in its direction, which widens the band. Check its coordinates, drop "
-            'it, or fit the rows with lambda0="auto" or shrinkage=1, which need no blocks.'
+            f" The site of {self.name(remote)} is far from all other sites. Block thresholding "
+            "sorts the sites along the direction of that site, which widens the band. Check its "
+            'coordinates, drop the column, or fit the data with lambda0="auto" or shrinkage=1, '
+            "which do not need block thresholding."
         )
 
     def inward(self, x: A, *axes: int) -> A:
-        """An array whose columns lie along these axes, in the internal order."""
+        """Permute the ``axes`` of ``x`` from the user's column order to the internal order."""
         if self.geometry is None or self.space is None:
             return x
-        return _taken(x, self.geometry._order, axes)
+        return _take_along_axes(x, self.geometry._order, axes)
 
     def outward(self, x: A, *axes: int) -> A:
-        """An array whose columns lie along these axes, back in the user's order."""
+        """Permute the ``axes`` of ``x`` from the internal column order to the user's order."""
         if self.geometry is None or self.space is None:
             return x
-        return _taken(x, self.geometry._places, axes)
+        return _take_along_axes(x, self.geometry._places, axes)
 
 
 def _check_same_labels(first: Labels, second: Labels) -> None:
+    """Check the column labels of two `Moments` that are being merged.
+
+    Raises if the labels are the same but in different orders, and warns of any other difference.
+    """
     difference = first.difference(second)
     if difference is None:
         return
     if first.has_those_of(second):
         raise ValueError(
             f"Cannot merge Moments whose columns are in different orders: the second has "
-            f"{difference}. A band cannot be reordered, so gather both in the same order."
+            f"{difference}. A band cannot be reordered, so compute both with the columns in "
+            "the same order."
         )
-    warn(f"These Moments have other labels, such as {difference}. They merge by position.")
+    warn(
+        f"These Moments have different column labels: the second has {difference}. They are "
+        "merged by position. Check that both describe the same columns."
+    )
 
 
 class HasColumns:
-    """A result with `Columns`, to be registered by `pytree_with_columns`."""
+    """Mixin that gives a result class the public properties ``columns`` and ``geometry``.
+
+    A subclass must be registered as a pytree with `pytree_with_columns`.
+    """
 
     _columns: Columns
 
     @property
     def columns(self) -> list[Hashable] | None:
-        """The columns' labels, if the rows had any. They do not follow a result into ``jit``."""
+        """The column labels of the data, or ``None`` if the data had no labels.
+
+        The labels are dropped when a result is passed into a function compiled with ``jit``.
+        """
         return None if self._columns.labels is None else list(self._columns.labels.values)
 
     @property
     def geometry(self) -> Geometry | None:
-        """The `Grid` or `Points` that the columns lie on, if one was given."""
+        """The `Grid` or `Points` with the columns' positions, or ``None`` if none was given."""
         geometry = self._columns.geometry
         return None if geometry is None else geometry._sorted_for(blocks=True)
 
 
 def pytree_with_columns(cls: type[T]) -> type[T]:
-    """``register_dataclass``, for a class with the field ``_columns``.
+    """Register a dataclass that has a ``_columns`` field as a pytree, like ``register_dataclass``.
 
-    One trace serves every list of labels, so an object that enters a trace leaves its own outside:
-    a cached result would otherwise come back with those of an earlier call.
+    The column labels are dropped when an instance is rebuilt from traced arrays. JAX reuses one
+    trace for all labels, so a result would otherwise come back with the labels of an earlier call.
     """
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
     static = [x.name for x in fields if x.metadata.get("static") or x.name == "_columns"]

@@ -1,7 +1,7 @@
-"""The entries of an xarray that hold the fill value which its attributes declare.
+"""Masks the entries of an xarray that equal the fill value declared in its attributes.
 
-xarray turns those into NaN when it reads a file, unless it is told not to decode it. Rasters are
-often read that way.
+xarray converts fill values to NaN when it reads a file, unless decoding is turned off. Rasters are
+often read without decoding.
 """
 
 from typing import Any
@@ -11,17 +11,23 @@ import numpy as np
 FILL_ATTRIBUTES = ("_FillValue", "missing_value")
 
 
-def _declared(X: Any) -> list[np.ndarray]:
-    """The finite numbers that an xarray declares as missing. An attribute may list several."""
+def _declared_fill_values(X: Any) -> list[np.ndarray]:
+    """Return the finite fill values that an xarray declares, as one array per attribute.
+
+    An attribute may list several values. The list is empty if ``X`` is not an xarray.
+    """
     attributes = getattr(X, "attrs", {}) if hasattr(X, "dims") else {}
     listed = [np.ravel(attributes[name]) for name in FILL_ATTRIBUTES if name in attributes]
     return [values[np.isfinite(values)] for values in listed if values.dtype.kind in "iuf"]
 
 
 def with_fill_masked(X: Any) -> Any:
-    """``X``, or a masked array of its values if it is an xarray that holds its own fill value."""
-    declared = _declared(X)
-    # The result of a comparison may have inherited the attributes, but has no fill value.
+    """Return ``X`` as a masked array if it is an xarray that contains its declared fill value.
+
+    The entries that equal a fill value are masked. Any other input is returned unchanged.
+    """
+    declared = _declared_fill_values(X)
+    # A boolean result of a comparison may inherit the attributes, but contains no fill values.
     if not any(values.size for values in declared) or X.dtype.kind not in "iuf":
         return X
     array = np.asarray(X)

@@ -1,4 +1,4 @@
-"""`Form`: the named dimensions of an xarray along which columns lie, and their coordinates."""
+"""Defines `Form`, which records the xarray dimensions and coordinates of a data set's columns."""
 
 import dataclasses
 import itertools
@@ -14,31 +14,34 @@ if TYPE_CHECKING:
 
 
 def is_xarray(X: Any) -> bool:
-    """Whether ``X`` is an ``xarray.DataArray``, or like one. An HDF5 array has ``dims`` too."""
+    """Return whether ``X`` is an ``xarray.DataArray`` or behaves like one.
+
+    Checking for ``dims`` alone is not enough, because an HDF5 array has that attribute too.
+    """
     return all(hasattr(X, name) for name in ("dims", "ndim", "transpose"))
 
 
 def coordinates_of(X: Any) -> Mapping[Hashable, Any]:
-    """An xarray's coordinates; a bare ``Variable`` has none."""
+    """Return the coordinates of an xarray, or an empty mapping for a bare ``xarray.Variable``."""
     return getattr(X, "coords", {})
 
 
 def index_of(X: Any, dim: Hashable) -> "pandas.Index | None":
-    """The index of one of an xarray's dimensions, if it has one."""
-    # `X.indexes` fails if any index, such as a tree on 2-D coordinates, is not one of pandas.
+    """Return the pandas index of an xarray's dimension ``dim``, or ``None`` if it has no index."""
+    # `X.indexes` fails if any index, such as a tree on 2-D coordinates, is not a pandas index.
     return X.get_index(dim) if dim in getattr(X, "xindexes", ()) else None
 
 
 class Coordinate(NamedTuple):
-    """One coordinate, with its values in the C order of its dimensions."""
+    """One coordinate of an xarray, with its values flattened in the C order of its dimensions."""
 
     name: Hashable
     dims: tuple[Hashable, ...]
     values: tuple[Hashable, ...]
 
 
-def _is_plain(values: np.ndarray) -> bool:
-    """Whether an array holds numbers or text, which can be compared and saved."""
+def _holds_numbers_or_text(values: np.ndarray) -> bool:
+    """Return whether an array holds only numbers or text, which can be compared and saved."""
     if values.dtype.kind == "O":
         return all(isinstance(x, str) for x in values.flat)
     return values.dtype.kind in "biufU"
@@ -46,11 +49,13 @@ def _is_plain(values: np.ndarray) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Form:
-    """Some dimensions of an xarray, free of the array itself.
+    """The names, sizes and coordinates of some dimensions of an xarray, without its data.
 
     Attributes:
-        coordinates: Those that lie along these dimensions only. An index has its dimension's name.
-        stacked: If the one dimension is several that were stacked, the coordinates of those.
+        coordinates: The coordinates that depend only on these dimensions. A dimension's index is
+            the coordinate that has the dimension's name.
+        stacked: If there is one dimension and it has a ``MultiIndex``, as after ``stack``, the
+            names of the index's levels.
     """
 
     dims: tuple[Hashable, ...]
@@ -60,7 +65,7 @@ class Form:
 
     @classmethod
     def of(cls, X: Any, dims: Sequence[Hashable]) -> "Form":
-        """These dimensions of an xarray."""
+        """Record the names, sizes and coordinates of the dimensions ``dims`` of an xarray."""
         coordinates = []
         stacked: tuple[Hashable, ...] = ()
         for dim in dims:
@@ -74,26 +79,27 @@ class Form:
         for name in sorted(set(coordinates_of(X)) - {*dims, *stacked}, key=str):
             variable = X.coords[name].variable
             along = tuple(dim for dim in dims if dim in variable.dims)
-            if along and len(along) == variable.ndim and _is_plain(variable.values):
+            if along and len(along) == variable.ndim and _holds_numbers_or_text(variable.values):
                 values = variable.transpose(*along).values.ravel().tolist()
                 coordinates.append(Coordinate(name, along, tuple(values)))
         return cls(tuple(dims), tuple(X.sizes[dim] for dim in dims), tuple(coordinates), stacked)
 
     @property
     def are_named(self) -> bool:
-        """Whether it says more than an array's shape does."""
+        """Whether there are any coordinates, or any names other than xarray's default ``dim_0``."""
         has_default_names = all(str(dim).startswith("dim_") for dim in self.dims)
         return bool(self.coordinates) or not has_default_names
 
     @property
     def is_indexed(self) -> bool:
-        """Whether some dimension has an index."""
+        """Whether at least one of the dimensions has an xarray index."""
         return bool(self.stacked) or any(x.name in self.dims for x in self.coordinates)
 
     def identifying(self) -> list[Coordinate]:
-        """What tells the cells apart: each dimension's index, or else its other coordinates.
+        """Return the coordinates whose values together identify each cell of these dimensions.
 
-        A dimension that has neither gets its positions.
+        For each dimension, this is its index if it has one, and otherwise its other coordinates. A
+        dimension with neither gets the coordinate 0, 1, 2 and so on.
         """
         by_name = {x.name: x for x in self.coordinates}
         found = {name: by_name[name] for name in self.stacked}
@@ -105,31 +111,34 @@ class Form:
                 found |= {x.name: x for x in along}
         return list(found.values())
 
-    def _places_in(self, coordinate: Coordinate) -> np.ndarray:
-        """For each cell, the place of its value in a coordinate."""
+    def _indices_into(self, coordinate: Coordinate) -> np.ndarray:
+        """Return, for each cell in C order, the index of its value in ``coordinate.values``."""
         sizes = zip(self.dims, self.shape, strict=True)
         shape = [size if dim in coordinate.dims else 1 for dim, size in sizes]
         return np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), self.shape).ravel()
 
     def cells(self) -> tuple[Hashable, ...]:
-        """A label for each cell in C order: the values of its `identifying` coordinates."""
+        """Return a label for each cell in C order, made of its `identifying` coordinate values."""
         levels = self.identifying()
         if len(levels) == len(self.dims) == 1:
             return levels[0].values
         if [level.dims for level in levels] == [(dim,) for dim in self.dims]:
             return tuple(itertools.product(*(level.values for level in levels)))
-        by_level = [map(x.values.__getitem__, self._places_in(x).tolist()) for x in levels]
+        by_level = [map(x.values.__getitem__, self._indices_into(x).tolist()) for x in levels]
         return tuple(zip(*by_level, strict=True)) if len(levels) > 1 else tuple(by_level[0])
 
     def at(self, places: Sequence[int] | np.ndarray) -> "Form":
-        """A form of one dimension, at these positions."""
+        """Return this one-dimensional form, restricted to the integer positions ``places``."""
         coordinates = [
             x._replace(values=tuple(x.values[place] for place in places)) for x in self.coordinates
         ]
         return dataclasses.replace(self, shape=(len(places),), coordinates=tuple(coordinates))
 
     def holding(self, values: np.ndarray, leading: Sequence[Hashable]) -> "xarray.DataArray":
-        """An xarray of values whose axes are the ``leading`` dimensions, and then these."""
+        """Wrap ``values`` in a ``DataArray`` with this form's dimensions and coordinates.
+
+        The form's dimensions are the last axes of ``values``, and ``leading`` names the other axes.
+        """
         import pandas
         import xarray
 

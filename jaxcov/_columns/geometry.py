@@ -1,7 +1,9 @@
-"""Where columns lie: `Geometry` as users give it, and `Space` as the estimator works with it.
+"""Defines the base classes that describe the positions of the columns.
 
-Inside the package the columns of a geometry are in an *internal order* that keeps the band narrow.
-Rows are put in that order when they are loaded, and results go back when they are handed over.
+`Geometry` holds the positions as the user gives them, and `Space` holds them as the estimator uses
+them. Inside the package, the columns of a geometry are permuted into an *internal order* that keeps
+the band of the covariance matrix narrow. Data is permuted into that order when it is loaded, and
+results are permuted back before they are returned.
 """
 
 import abc
@@ -17,28 +19,34 @@ from jaxcov._columns.forms import Form
 from jaxcov._columns.labels import Labels
 
 Indices = NDArray[np.int32]
-# A width or a span: one for all ordered axes, or one for each of a grid's. Infinity is all of one.
+# A taper length or a pooling span: one value for all ordered axes, or one value per axis of a grid.
+# Infinity means the whole axis.
 PerAxis = float | tuple[float, ...]
-# What a geometry or a space is compared by.
+# The values that determine the equality and the hash of a geometry or a space.
 Fields = tuple[Hashable | np.ndarray, ...]
 
-# The columns in one patch, and in all of them, when tuning cannot look at a whole geometry.
+# When a geometry is too large to tune on as a whole, tuning uses patches: small sets of
+# neighbouring columns. These are the maximum numbers of columns in one patch and in all patches
+# together.
 PATCH = 400
 ALL_PATCHES = 1200
 
 
 def _hashable(field: Hashable | np.ndarray) -> Hashable:
-    """A field, or for an array its shape and a digest of its values."""
+    """Make ``field`` hashable, by replacing an array with its shape and a digest of its values."""
     if isinstance(field, np.ndarray):
         return field.shape, hashlib.sha256(field.tobytes()).digest()
     return field
 
 
 class ByValue:
-    """Immutable, and equal to any other with the same fields and arrays. So it can be static."""
+    """Base class for immutable objects that are compared and hashed by value, arrays included.
+
+    Such an object can be a static argument of a compiled function.
+    """
 
     def _set(self, **attributes: Any) -> None:
-        """Give a new object its attributes. Arrays are copied, and made read-only."""
+        """Set the attributes of a new object, storing arrays as read-only copies."""
         for name, value in attributes.items():
             if isinstance(value, np.ndarray):
                 value = value.copy()
@@ -46,12 +54,12 @@ class ByValue:
             vars(self)[name] = value
 
     def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"A {type(self).__name__} cannot be changed. Make a new one.")
+        raise AttributeError(f"A {type(self).__name__} cannot be changed. Create a new one.")
 
     @property
     @abc.abstractmethod
     def _fields(self) -> Fields:
-        """All that tells this object from others of its class."""
+        """The values that determine this object's equality and hash."""
 
     @functools.cached_property
     def _key(self) -> tuple[Hashable, ...]:
@@ -59,7 +67,11 @@ class ByValue:
 
     @property
     def stored_as(self) -> Fields:
-        """What stands for the object in the name of a stored program. Arrays rule that out."""
+        """The values that identify this object in the key of the disk cache of compiled programs.
+
+        If any of the values is an array, a program that depends on the object is not stored on
+        disk.
+        """
         return self._fields
 
     def __eq__(self, other: object) -> bool:
@@ -70,11 +82,14 @@ class ByValue:
 
 
 class Space(ByValue, abc.ABC):
-    """Columns in the internal order, and how far apart they are. On a plain line there is none.
+    """The positions of the columns, after the columns are permuted into the internal order.
+
+    Columns that are evenly spaced along a line, which is the default, have no `Space`.
 
     Attributes:
-        p: How many columns there are.
-        copies: Into how many equal patches it falls, of which none is near another.
+        p: The number of columns.
+        copies: The number of equally sized, mutually distant patches that the space consists of. It
+            is 1 unless the space was made by `patches`.
     """
 
     p: int
@@ -83,27 +98,35 @@ class Space(ByValue, abc.ABC):
     @property
     @abc.abstractmethod
     def taper_lengths(self) -> Sequence[float]:
-        """Distances that double, from about twice that between neighbours to past the longest."""
+        """Candidate taper lengths, in a sequence that doubles at each step.
+
+        They run from about twice the distance between neighbours to beyond the longest distance.
+        """
 
     @abc.abstractmethod
     def diagonals(self, taper_length: float) -> int:
-        """How wide a band holds every pair of columns that are less than this far apart."""
+        """Return the band width that covers all pairs of columns closer than ``taper_length``."""
 
     @abc.abstractmethod
     def patches(self, diagonals: int) -> tuple[Indices, Self]:
-        """Some well spread patches, each within so many diagonals: their columns, and their space.
+        """Choose a few patches (small sets of neighbouring columns) spread over the whole space.
 
-        A column of -1 is padding.
+        Args:
+            diagonals: The width of a band that must contain every pair of columns within a patch.
+
+        Returns:
+            The concatenated column indices of the patches, in which -1 is padding, and the `Space`
+                of those columns.
         """
 
 
 class Geometry(ByValue, abc.ABC):
-    """What `Grid` and `Points` share.
+    """Base class of `Grid` and `Points`, which describe the positions of the columns.
 
     Attributes:
-        _order: The user's column at each place of the internal order.
-        _space: The columns in that order; ``None`` if they are a plain line.
-        _form: The dimensions of the mask or of the sites, if those were an xarray.
+        _order: For each position in the internal order, the index of the user's column.
+        _space: The columns' positions in the internal order; ``None`` for an evenly spaced line.
+        _form: The xarray dimensions of the mask or of the coordinates, if given as an xarray.
     """
 
     _order: Indices
@@ -115,54 +138,68 @@ class Geometry(ByValue, abc.ABC):
 
     @functools.cached_property
     def _places(self) -> Indices:
-        """The place of each of the user's columns."""
+        """The position of each of the user's columns in the internal order; inverts `_order`."""
         return np.argsort(self._order).astype(np.int32)
 
     @abc.abstractmethod
     def _embedding(self) -> tuple[NDArray[np.float64], Indices]:
-        """Points whose Euclidean distances are the columns', in the user's order; their groups."""
+        """Return Euclidean coordinates and a group number for each column, in the user's order.
+
+        The distances between the returned points are the distances between the columns.
+        """
 
     @abc.abstractmethod
     def _selected(self, kept: Indices) -> "Geometry":
-        """The geometry of the columns at these rising positions, in the same internal order."""
+        """Return the geometry of the columns at the increasing indices ``kept``.
+
+        The selected columns keep their relative internal order.
+        """
 
     @property
     @abc.abstractmethod
     def _column_labels(self) -> Labels | None:
-        """The labels that came with the mask or the sites."""
+        """The column labels taken from a grid's mask or from the sites' coordinates, if any."""
 
     @abc.abstractmethod
     def _unlabelled(self) -> Self:
-        """An equal geometry that was made without labels."""
+        """Return an equal geometry without column labels or xarray dimensions."""
 
     def _with(self, **attributes: Any) -> Self:
-        """A copy with other values for attributes that equality overlooks."""
+        """Return a copy with the given attributes replaced. They must not affect equality."""
         copy = type(self).__new__(type(self))
         vars(copy).update(vars(self), **attributes)
         return copy
 
     def _for_labels(self, labels: Labels | None) -> Self:
-        """The geometry of a table with these labels."""
+        """Return the geometry, reordered if necessary to match a table with these column labels."""
         return self
 
     def _sorted_for(self, *, blocks: bool) -> Self:
-        """The geometry in the order that defines its blocks, or else in a narrower one if any."""
+        """Return the geometry with the internal order that suits a fit with or without blocks.
+
+        With ``blocks=True``, this is the order that defines the partition of block thresholding.
+        With ``blocks=False``, it is an order that gives a narrower band, if one is known.
+        """
         return self
 
     @property
     def _misleading_remote_site(self) -> int | None:
-        """A column so far off that it set the present order, to the cost of all the others."""
+        """The index of a remote site that widens the band, or ``None`` if there is no such site.
+
+        A site far from all others can determine the coordinate by which all sites are sorted,
+        although another coordinate would give a narrower band.
+        """
         return None
 
 
 def spread_evenly(count: int, among: int) -> NDArray[np.intp]:
-    """So many of the numbers below ``among``, far from each other and from the ends."""
+    """Return up to ``count`` evenly spaced integers in ``range(among)``, avoiding both ends."""
     count = min(count, among)
     return ((np.arange(count) + 0.5) * among / count).astype(np.intp)
 
 
 def read_geometry(geometry: Any) -> Geometry | None:
-    """The argument ``geometry``, checked for its type."""
+    """Return the ``geometry`` argument, or raise unless it is a `Grid`, `Points` or ``None``."""
     if geometry is not None and not isinstance(geometry, Geometry):
         raise TypeError(
             f"geometry must be a Grid or Points, got {type(geometry).__name__}. "

@@ -1,4 +1,4 @@
-"""`Grid`: columns that are the cells of a box, as the user describes it."""
+"""Defines `Grid`, the public geometry for columns that are the cells of a rectangular grid."""
 
 import functools
 import math
@@ -15,22 +15,25 @@ from jaxcov._columns.lattice import Axis, Lattice
 from jaxcov._runtime.arguments import whole_number
 from jaxcov._runtime.tracing import is_traced
 
-_MOST_AXES = 4
+_MAX_AXES = 4
 
 
 def _read_shape(given: Any) -> tuple[int, ...]:
-    """The argument ``shape``, which may be a single size."""
+    """Validate the ``shape`` argument of `Grid`, which may be one integer, and return a tuple."""
     sizes = np.ravel(np.array(given, object))
     shape = tuple(whole_number("Each size in shape", size) for size in sizes)
-    if not 1 <= len(shape) <= _MOST_AXES or math.prod(shape) >= 2**31:
+    if not 1 <= len(shape) <= _MAX_AXES or math.prod(shape) >= 2**31:
         raise ValueError(
-            f"A grid has 1 to {_MOST_AXES} axes and under 2³¹ cells; got the shape {shape}."
+            f"A grid must have 1 to {_MAX_AXES} axes and under 2³¹ cells; got the shape {shape}."
         )
     return shape
 
 
 def _read_axes(name: str, given: Any, count: int) -> tuple[int, ...]:
-    """The axes that an argument lists, sorted and counted from the first of ``count``."""
+    """Validate the axes listed in the argument ``name``, for a grid with ``count`` axes.
+
+    Returns the distinct axes in increasing order, with negative indices converted to positive ones.
+    """
     if given is None:
         return ()
     listed = given if np.iterable(given) else [given]
@@ -43,9 +46,12 @@ def _read_axes(name: str, given: Any, count: int) -> tuple[int, ...]:
 
 
 def _read_mask(mask: Any, shape: tuple[int, ...]) -> NDArray[np.bool_] | None:
-    """Which cells exist, in the grid's shape; ``None`` if all do."""
+    """Validate a grid's mask, and return it as a boolean array of the grid's shape.
+
+    The mask is true for the cells that exist. The result is ``None`` if it is true everywhere.
+    """
     if is_traced(mask):
-        raise TypeError("mask sets array shapes, so make the Grid outside jit.")
+        raise TypeError("mask determines array shapes, so create the Grid outside jit.")
     mask = np.asarray(np.ma.filled(with_fill_masked(mask), 0))
     if mask.shape not in (shape, (math.prod(shape),)):
         hint = " It looks transposed." if mask.shape == shape[::-1] else ""
@@ -53,31 +59,34 @@ def _read_mask(mask: Any, shape: tuple[int, ...]) -> NDArray[np.bool_] | None:
     if mask.dtype.kind not in "biuf" or not np.isin(mask, (0, 1)).all():
         raise ValueError("mask must be true or false for each cell, such as np.isfinite(X[0]).")
     if not mask.any():
-        raise ValueError("mask leaves no cells. It is true for the cells that exist.")
+        raise ValueError("mask leaves no cells. It must be true for the cells that have data.")
     return None if mask.all() else mask.astype(bool).reshape(shape)
 
 
 def _sorting_key(axis: Axis) -> tuple[bool, float]:
-    """What sorts axes for a narrow band: ordered ones first, the longest first.
+    """Return the key that sorts a grid's axes so that the covariance band is narrow.
 
-    A circle counts half, since folding doubles the distance between neighbours.
+    Ordered axes come before unordered ones, and longer axes before shorter ones. A periodic axis
+    counts as half its length, because interleaving its two halves (see `Axis.position`) doubles the
+    index distance between neighbours.
     """
     length = axis.size / 2 if axis.kind == "circle" else axis.size
     return not axis.ordered, -length
 
 
 class Grid(Geometry):
-    """Columns that are the cells of a grid, in C order: a map, an image, or channels by time.
+    """A geometry whose columns are the cells of a grid: a map, an image, or channels by time.
 
-    Rows may come as ``(..., n, p)``, with a column for each cell that exists, or as
-    ``(..., n, *shape)``, in which case whatever lies outside the mask is ignored.
+    The data may have shape ``(..., n, p)``, with one column for each cell inside the mask, in C
+    order. It may also have shape ``(..., n, *shape)``, and values outside the mask are then
+    ignored.
 
     Args:
         shape: The number of cells along each of up to four axes.
         periodic: The axes whose two ends are neighbours, such as longitudes or days of the year.
-        unordered: The axes whose order means nothing, such as channels or variables.
-        mask: True for the cells that exist; all by default. If it is an xarray, the dimensions and
-            coordinates of labelled rows are aligned to its own.
+        unordered: The axes that have no meaningful order, such as channels or variables.
+        mask: A boolean array that is true for the cells that have data; by default, all cells. If
+            the mask is an xarray, labelled data is aligned to its dimensions and coordinates.
 
     Examples:
         >>> grid = jaxcov.Grid((10, 10))
@@ -90,7 +99,7 @@ class Grid(Geometry):
     periodic: tuple[int, ...]
     unordered: tuple[int, ...]
     mask: NDArray[np.bool_] | None
-    _labels: Labels | None = None  # of the cells that exist, from the mask
+    _labels: Labels | None = None  # labels of the cells inside the mask, taken from the mask
 
     def __init__(
         self, shape: Any, *, periodic: Any = (), unordered: Any = (), mask: Any = None
@@ -107,7 +116,7 @@ class Grid(Geometry):
             self._read_labels(mask)
 
     def _read_labels(self, mask: Any) -> None:
-        """Keep the labels of a mask that has the grid's shape."""
+        """Store the labels and xarray dimensions of a mask that has the grid's shape, if any."""
         labels = Labels.along(mask, -1) if len(self.shape) == 1 else None
         form = Form.of(mask, mask.dims) if is_xarray(mask) else None
         if form is not None and form.are_named:
@@ -132,13 +141,16 @@ class Grid(Geometry):
 
     @functools.cached_property
     def _cells(self) -> Indices:
-        """The number of each column's cell."""
+        """The index of each column's cell in the flattened grid."""
         exists = np.ones(self.shape, bool) if self.mask is None else self.mask
         return np.flatnonzero(exists).astype(np.int32)
 
     @functools.cached_property
     def _axes(self) -> list[Axis]:
-        """The axes that have several cells, in the internal order: so time before channels."""
+        """The axes that have more than one cell, sorted so that the covariance band is narrow.
+
+        Ordered axes come first, so that time precedes channels, for example.
+        """
         kinds = dict.fromkeys(self.periodic, "circle") | dict.fromkeys(self.unordered, "unordered")
         axes = [
             Axis(size, kinds.get(number, "line"), number)
@@ -149,7 +161,10 @@ class Grid(Geometry):
 
     @functools.cached_property
     def _internal_cells(self) -> NDArray[np.intp]:
-        """The number of each column's cell in the box of the `_axes`."""
+        """The flat index of each column's cell, with the axes sorted as in `_axes`.
+
+        The cells of a periodic axis are interleaved as described in `Axis.position`.
+        """
         positions = np.unravel_index(self._cells, self.shape)
         indices = [axis.folded(positions[axis.number]) for axis in self._axes]
         return np.ravel_multi_index(indices, [axis.size for axis in self._axes])
@@ -167,7 +182,10 @@ class Grid(Geometry):
 
     @property
     def _line_axis(self) -> int | None:
-        """The one axis that has several cells, if that makes the grid a plain line."""
+        """The index of the only axis with several cells, if the grid is just a line; else ``None``.
+
+        The grid is a line if it has no mask, and that axis is neither periodic nor unordered.
+        """
         return self._axes[0].number if self._space is None else None
 
     def _selected(self, kept: Indices) -> "Grid":

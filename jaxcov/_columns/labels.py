@@ -1,4 +1,7 @@
-"""The labels along one axis of a table, and `align`: the one way in which two are matched."""
+"""Represents the labels along one axis of a table, and aligns two sets of labels.
+
+All alignment by label in the package goes through `align`.
+"""
 
 import collections
 import dataclasses
@@ -22,19 +25,19 @@ ArrayT = TypeVar("ArrayT", bound=AnyArray)
 
 
 def is_null(label: Any) -> bool:
-    """Whether this is one of the libraries' marks for nothing."""
+    """Return whether a label is a null value, such as ``None``, NaN, ``NaT`` or ``pandas.NA``."""
     return label is None or type(label).__name__ == "NAType" or label != label
 
 
 def _key(label: Any) -> Any:
-    """A label as it is compared, with ``None`` for every kind of null."""
+    """Normalize a label for comparison, by replacing every kind of null value with ``None``."""
     if isinstance(label, tuple):
         return tuple(map(_key, label))
     return None if is_null(label) else label
 
 
 def _index_along(X: Any, axis: int) -> Any:
-    """A container's own labels along an axis that is counted from the last; else ``None``."""
+    """Return the index or column names of a container along a negative ``axis``, or ``None``."""
     if hasattr(X, "iloc"):  # pandas
         return X.axes[axis] if X.ndim >= -axis else None
     if is_xarray(X):
@@ -48,13 +51,14 @@ def _index_along(X: Any, axis: int) -> Any:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Labels:
-    """Labels, and the names of their levels.
+    """The labels along one axis of a table, and the names of their index levels.
 
     Attributes:
-        values: A tuple, or a container's own index, which is not unpacked until it has to be.
-        names: The name of each level, if any has one.
-        implied: Whether they are an xarray's coordinates or positions, for want of an index. They
-            are then compared only with labels that share the name of a level.
+        values: The labels, as a tuple or as the container's index object. An index is converted to
+            a tuple only when necessary.
+        names: The name of each index level, or ``None`` if no level has a name.
+        implied: Whether the labels were derived from an xarray's coordinates or positions, because
+            it has no index. Such labels are compared only with labels that share a level name.
     """
 
     values: Any
@@ -63,13 +67,13 @@ class Labels:
 
     @classmethod
     def of(cls, form: Form) -> "Labels":
-        """The labels of a form's cells."""
+        """Return labels for the cells of the xarray dimensions in ``form``, in C order."""
         names = tuple(coordinate.name for coordinate in form.identifying())
         return cls(form.cells(), names, implied=not form.is_indexed)
 
     @classmethod
     def along(cls, X: Any, axis: int) -> "Labels | None":
-        """The labels of a container's last (-1) or second last (-2) axis, if it has any."""
+        """Return the labels of axis -1 or -2 of the container ``X``, or ``None`` if it has none."""
         index = _index_along(X, axis)
         if index is None and is_xarray(X) and len(X.dims) >= -axis:
             form = Form.of(X, [X.dims[axis]])
@@ -81,16 +85,16 @@ class Labels:
         return cls(index, names if is_named else None)
 
     def unpacked(self) -> "Labels":
-        """The same labels, free of the container that they came from."""
+        """Return a copy that stores the labels as a tuple, not as a container's index object."""
         return dataclasses.replace(self, values=tuple(self.values))
 
     def at(self, places: Iterable[int]) -> "Labels":
-        """The labels at these positions."""
+        """Return the labels at the integer positions ``places``."""
         values = tuple(self.values)
         return dataclasses.replace(self, values=tuple(values[place] for place in places))
 
     def to_pandas(self) -> "pandas.Index":
-        """The labels as an index, with a level for each item of a tuple."""
+        """Convert the labels to a pandas index. Tuples become the levels of a ``MultiIndex``."""
         import pandas
 
         levels = self.names is None or len(self.names) > 1
@@ -99,24 +103,27 @@ class Labels:
 
     @functools.cached_property
     def keys(self) -> list[Any]:
-        """The labels as they are compared: one null equals another, at any level."""
+        """The labels normalized for comparison, with every null value at any level as ``None``."""
         return list(map(_key, self.values))
 
     @property
     def are_positions(self) -> bool:
-        """Whether the labels are 0, 1, 2 and so on, as pandas fills in when it is given none."""
+        """Whether the labels are 0, 1, 2 and so on, like the default index of pandas."""
         return self.keys == list(range(len(self.keys)))
 
     @property
     def keyed(self) -> Keyed:
-        """The `keys`, with the names of their levels."""
+        """The normalized labels (`keys`) together with the names of their index levels."""
         return Keyed(self.keys, self.names)
 
     def _paired_with(self, other: "Labels") -> list[Level]:
         return paired_levels(self.keyed, other.keyed, by_any_name=self.implied or other.implied)
 
-    def _is_plainly(self, other: "Labels") -> bool:
-        """Whether both are the same as they stand. An index knows that without being unpacked."""
+    def _equals_exactly(self, other: "Labels") -> bool:
+        """Return whether both sets of labels are exactly equal, without any pairing of levels.
+
+        This is a fast path: two pandas indexes are compared without converting them to tuples.
+        """
         if self.names != other.names and shared_names(self.names, other.names):
             return False
         if hasattr(self.values, "equals") and self.values.equals(other.values):
@@ -124,12 +131,18 @@ class Labels:
         return self.values is other.values or self.keys == other.keys
 
     def is_comparable_to(self, other: "Labels") -> bool:
-        """Whether both seem to label the same things: by a level's name, or by their values."""
+        """Return whether two sets of labels appear to describe the same things.
+
+        They do if they share the name of an index level, or contain the same labels in any order.
+        """
         return bool(shared_names(self.names, other.names)) or self.has_those_of(other)
 
     def difference(self, other: "Labels | None") -> str | None:
-        """Where other labels first differ from these, in words; ``None`` if they do not."""
-        if other is None or self._is_plainly(other):
+        """Describe the first difference between ``other`` and these labels, for use in a message.
+
+        The result is ``None`` if the labels agree, or if there is nothing to compare.
+        """
+        if other is None or self._equals_exactly(other):
             return None
         if (self.implied or other.implied) and not shared_names(self.names, other.names):
             return None
@@ -141,19 +154,22 @@ class Labels:
         return None
 
     def _keys_of_both(self, other: "Labels") -> tuple[list[Hashable], list[Hashable]]:
-        """These labels and the others, spelt so that those which match are equal."""
+        """Return these labels and ``other`` as two lists of keys, with equal keys for matches."""
         levels = self._paired_with(other)
         own = zip(*(level.own for level in levels), strict=True)
         others = zip(*(level.other for level in levels), strict=True)
         return list(own), list(others)
 
     def has_those_of(self, other: "Labels") -> bool:
-        """Whether both have the same labels, in whatever order."""
+        """Return whether ``other`` contains the same set of labels, in any order."""
         own, others = self._keys_of_both(other)
         return set(own) == set(others)
 
     def places_of(self, wanted: "Labels") -> Order | None:
-        """Where each wanted label is among these; ``None`` unless each has one place of its own."""
+        """Return the position of each ``wanted`` label among these labels.
+
+        The result is ``None`` if a wanted label is absent, or is repeated in either set of labels.
+        """
         own, others = self._keys_of_both(wanted)
         counts = collections.Counter(own)
         if len(set(others)) < len(others) or any(counts[key] != 1 for key in others):
@@ -162,27 +178,36 @@ class Labels:
         return np.array([places[key] for key in others], np.intp)
 
 
-# The labels of one axis. For a batch whose members each have their own, an array of those.
+# The labels of one axis, or an object array of `Labels` if each table in a batch has different
+# ones.
 BatchLabels = Labels | NDArray[np.object_] | None
 
 
 def name_column(labels: Labels | None, index: int) -> str:
-    """How an error names a column."""
+    """Describe the column at ``index`` for an error message, with its label if it has one."""
     if labels is None:
         return f"column {index}"
     return f"column {tuple(labels.values)[index]!r} at position {index}"
 
 
 def warn_unmatched(name: str, reason: str) -> None:
-    """Say that some labels go unused."""
+    """Warn that the labels of the argument ``name`` cannot be aligned, and will be ignored.
+
+    ``reason`` describes the mismatch, and follows the words "it has" in the message.
+    """
     warn(
-        f"The labels of {name} cannot be matched one to one: it has {reason}. They are ignored, "
-        "and it is used by position. Change the index, or pass a plain array to silence this."
+        f"The labels of {name} cannot be matched one to one: it has {reason}. The labels are "
+        "ignored, and its entries are matched by position. Correct the labels, or pass a plain "
+        "array to silence this warning."
     )
 
 
-def _order(own: Labels | None, other: Labels | None, name: str) -> list[int] | None:
-    """Where each of one set of labels is in another; ``None`` to go by position."""
+def _matching_order(own: Labels | None, other: Labels | None, name: str) -> list[int] | None:
+    """Return the position in ``other`` of each label in ``own``, or ``None`` to keep the order.
+
+    The result is ``None`` if either set is absent, if the two already agree, or if they cannot be
+    matched one to one. The last case gives a warning about the argument ``name``.
+    """
     if own is None or other is None:
         return None
     difference = own.difference(other)
@@ -196,12 +221,14 @@ def _order(own: Labels | None, other: Labels | None, name: str) -> list[int] | N
 
 
 def align(own: BatchLabels, other: BatchLabels, name: str) -> Order | None:
-    """Where each label of ``own`` is in ``other``; ``None`` to go by position.
+    """Return the indices that reorder an axis labelled ``other`` into the order of ``own``.
 
-    Labels that cannot be matched are warned of. The axes of any batch lead the result.
+    The result is ``None`` if no reordering applies, so that entries are matched by position. If the
+    labels cannot be matched one to one, a warning names the argument ``name``. For a batch of
+    labels, the batch axes come first in the result.
     """
     pairs = np.broadcast(np.asarray(own, object), np.asarray(other, object))
-    orders = [_order(mine, theirs, name) for mine, theirs in pairs]
+    orders = [_matching_order(mine, theirs, name) for mine, theirs in pairs]
     changed = [order for order in orders if order]
     if not changed:
         return None
@@ -210,7 +237,10 @@ def align(own: BatchLabels, other: BatchLabels, name: str) -> Order | None:
 
 
 def reordered(array: ArrayT, order: Order | None, axis: int = -1) -> ArrayT:
-    """A NumPy or JAX array with its last or second last axis in this order."""
+    """Index axis -1 or -2 of a NumPy or JAX array by ``order``, as returned by `align`.
+
+    The array is returned unchanged if ``order`` is ``None``.
+    """
     if order is None:
         return array
     if order.ndim == 1:
@@ -218,7 +248,7 @@ def reordered(array: ArrayT, order: Order | None, axis: int = -1) -> ArrayT:
         return picked  # type: ignore[return-value]  # indexing keeps the kind of array
     if axis == -2:
         order = order[..., None]
-    # Each member of a batch has its own order, so the two need the same number of axes.
+    # Each member of a batch has its own order, so `order` and `array` need the same number of axes.
     ndim = max(order.ndim, array.ndim)
     order = order.reshape((1,) * (ndim - order.ndim) + order.shape)
     members = array.reshape((1,) * (ndim - array.ndim) + array.shape)

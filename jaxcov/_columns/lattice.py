@@ -1,4 +1,4 @@
-"""`Lattice`: the cells of a `Grid` in the internal order."""
+"""Defines `Lattice`, which holds the cells of a `Grid` sorted into the internal order."""
 
 import functools
 import math
@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 
 from jaxcov._columns.geometry import ALL_PATCHES, PATCH, Fields, Indices, PerAxis, Space
 
-# Indices of cells, on the host or in a program.
+# Cell indices, as a NumPy array or as a JAX array inside a compiled function.
 IndexArray = TypeVar("IndexArray", np.ndarray, jax.Array)
 
-# A tile may be a patch if it has this share of the cells of the fullest.
+# A tile can serve as a patch if it has at least this fraction of the fullest tile's unmasked cells.
 _MOSTLY_FULL = 0.7
 _GOLDEN_STEP = 0.618034
-# A mask is sparse if it leaves at most one cell in so many of the whole box. It is thin if it
-# leaves under one in so many even of the box around its own cells.
+# A mask is "sparse" if it keeps at most 1 / _SPARSE of the grid's cells. It is "thin" if it keeps
+# less than 1 / _THIN of the cells even in the bounding box of the cells that it keeps.
 _SPARSE = 4
 _THIN = 8
 
@@ -27,9 +27,11 @@ class Axis(NamedTuple):
     """One axis of a lattice.
 
     Attributes:
-        size: How many cells it has.
-        kind: ``"line"``, ``"circle"`` or ``"unordered"``; ``"apart"`` if it counts patches.
-        number: Which of the user's axes it is; -1 if it counts patches.
+        size: The number of cells along the axis.
+        kind: ``"line"``, ``"circle"`` (periodic) or ``"unordered"``. It is ``"apart"`` for the
+            extra axis that enumerates patches, the separate small pieces of a grid that tuning
+            uses.
+        number: The index of this axis in the user's grid; -1 for the axis that enumerates patches.
     """
 
     size: int
@@ -38,13 +40,14 @@ class Axis(NamedTuple):
 
     @property
     def ordered(self) -> bool:
-        """Whether distance along the axis means anything."""
+        """Whether distance along the axis is meaningful, as it is on a line or a circle."""
         return self.kind in ("line", "circle")
 
     def position(self, index: IndexArray) -> IndexArray:
-        """The position of the cell at an internal index.
+        """Convert an internal index along this axis to the cell's position in the user's grid.
 
-        A circle is folded, so that neighbours stay close: first, last, second, and so on.
+        The two differ only on a periodic axis. Its cells are stored in the interleaved order first,
+        last, second, second last and so on, so that neighbours on the circle have close indices.
         """
         if self.kind != "circle":
             return index
@@ -52,54 +55,62 @@ class Axis(NamedTuple):
         return index // 2 + is_from_the_end * (self.size - index)
 
     def folded(self, position: IndexArray) -> IndexArray:
-        """The internal index of the cell at a position."""
+        """Convert a cell's position along this axis to its internal index; inverts `position`."""
         if self.kind != "circle":
             return position
         in_second_half = 2 * position >= self.size
         return 2 * position + in_second_half * (2 * self.size - 1 - 4 * position)
 
     def cut(self, size: int) -> "Axis":
-        """A run of so many of the axis's cells. Part of a circle is a line."""
+        """Return the axis shortened to ``size`` cells. A shortened periodic axis becomes a line."""
         if self.ordered and size < self.size:
             return self._replace(size=size, kind="line")
         return self._replace(size=size)
 
     def extent(self, width: float) -> int:
-        """A bound that the internal indices of cells under ``width`` apart differ by less than."""
+        """Return a strict upper bound on the index difference of cells less than ``width`` apart.
+
+        The bound is for internal indices, so it is about ``2 * width`` on a periodic axis.
+        """
         if self.kind == "apart" or width == 1:
             return 1
-        spread = {"line": width, "circle": 2 * width - 1, "unordered": math.inf}[self.kind]
-        return int(min(spread, self.size))
+        bound = {"line": width, "circle": 2 * width - 1, "unordered": math.inf}[self.kind]
+        return int(min(bound, self.size))
 
 
 class _Run(NamedTuple):
-    """Consecutive positions along an axis, which on a circle may pass its last."""
+    """A range of consecutive positions along an axis, which may wrap around a periodic axis."""
 
     start: int
     length: int
 
 
-def _run_around(positions: NDArray[np.intp], axis: Axis) -> _Run:
-    """The shortest run that holds these positions, if the axis may be cut to it; else all of it."""
+def _enclosing_run(positions: NDArray[np.intp], axis: Axis) -> _Run:
+    """Return the shortest range of consecutive cells along ``axis`` that contains ``positions``.
+
+    The whole axis is returned if it cannot be cropped: if it is unordered, or if it is periodic and
+    the range would cover more than half of it.
+    """
     distinct = np.unique(positions).tolist()
     if axis.kind == "line":
         return _Run(distinct[0], distinct[-1] - distinct[0] + 1)
     if axis.kind == "circle":
         steps = np.diff(distinct, prepend=distinct[-1] - axis.size)
-        after_gap = int(np.argmax(steps))
-        length = axis.size - int(steps[after_gap]) + 1
-        if 2 * length <= axis.size:  # so that no two cells are nearer the other way round
-            return _Run(distinct[after_gap], length)
+        first = int(np.argmax(steps))
+        length = axis.size - int(steps[first]) + 1
+        if 2 * length <= axis.size:  # no two cells are then closer the other way round
+            return _Run(distinct[first], length)
     return _Run(0, axis.size)
 
 
 class Crop(NamedTuple):
-    """The box around the cells that exist.
+    """A masked lattice cropped to the bounding box of its unmasked cells.
 
     Attributes:
-        lattice: The same columns in that box. They keep their order, so where part of a circle has
-            become a line its ``cells`` do not rise, and it has no ``width`` of its own.
-        starts: The position of the box's first cell on each of the whole lattice's axes.
+        lattice: The same columns, indexed within the bounding box. The columns keep their order. So
+            if cropping turned a periodic axis into a line, ``lattice.cells`` is not increasing and
+            ``lattice.width`` is not valid.
+        starts: The position of the box's first cell along each axis of the uncropped lattice.
     """
 
     lattice: "Lattice"
@@ -108,14 +119,15 @@ class Crop(NamedTuple):
 
 @jax.tree_util.register_static
 class Lattice(Space):
-    """The cells of a box that exist, in C order along axes that are sorted for a narrow band.
+    """The unmasked cells of a grid in C order, with the axes sorted to keep the band narrow.
 
     Attributes:
-        axes: The box's axes. The user's that have one cell are left out.
-        shape: Their sizes.
-        cells: The number of each column's cell in the box; ``None`` if all exist.
-        extents: Only pairs whose indices differ by less than these are of interest.
-        dimensions: How many axes the user's grid has.
+        axes: The sorted axes. Axes of the user's grid that have only one cell are left out.
+        shape: The size of each axis.
+        cells: The flat index of each column's cell; ``None`` if there is no mask.
+        extents: One bound per axis. A pair of cells is needed only if its internal indices differ
+            by less than the bound along every axis.
+        dimensions: The number of axes of the user's grid.
     """
 
     axes: tuple[Axis, ...]
@@ -149,27 +161,31 @@ class Lattice(Space):
         return self.axes, self.cells, self.dimensions, self.extents
 
     def within(self, extents: Sequence[int]) -> "Lattice":
-        """The same lattice with other `extents`."""
+        """Return a copy of the lattice with new `extents`, the per-axis bounds on cell pairs."""
         return Lattice(self.axes, self.cells, self.dimensions, extents)
 
     def per_axis(self, value: PerAxis, otherwise: float) -> tuple[float, ...]:
-        """The user's width or span, for each of the `axes`.
+        """Expand a user's taper length or pooling span to one value for each of the `axes`.
 
-        A single value is for the ordered axes, and the others get ``otherwise``.
+        A tuple is reordered from the user's axes to the lattice's. A scalar applies to the ordered
+        axes, and the other axes get the value ``otherwise``.
         """
         if isinstance(value, tuple):
             return tuple(value[axis.number] if axis.number >= 0 else 1 for axis in self.axes)
         return tuple(value if axis.ordered else otherwise for axis in self.axes)
 
     def for_user(self, values: Sequence[float]) -> PerAxis:
-        """A width or a span as the user would give it, from one for each of the `axes`."""
+        """Reorder per-axis taper lengths or pooling spans from the lattice's axes to the user's.
+
+        This inverts `per_axis`. The result is a scalar if the user's grid has one axis.
+        """
         by_number = {axis.number: value for axis, value in zip(self.axes, values, strict=True)}
         in_order = tuple(by_number.get(number, 1) for number in range(self.dimensions))
         return in_order[0] if self.dimensions == 1 else in_order
 
     @functools.cached_property
     def width(self) -> int:
-        """How many diagonals hold the pairs within the `extents`."""
+        """The number of diagonals of a band that contains all cell pairs within the `extents`."""
         furthest = int(np.ravel_multi_index([extent - 1 for extent in self.extents], self.shape))
         if self.cells is None:
             return furthest + 1
@@ -178,22 +194,28 @@ class Lattice(Space):
 
     @property
     def is_sparse(self) -> bool:
-        """Whether so few cells exist that no work may be spent on the whole box."""
+        """Whether the mask keeps so few cells that computing on the full grid would be wasteful."""
         return _SPARSE * self.p <= math.prod(self.shape)
 
     @property
     def is_thin(self) -> bool:
-        """Whether even the `crop` is mostly empty, as around a coastline or scattered cells."""
+        """Whether even the bounding box of the unmasked cells is mostly empty, as for a coastline.
+
+        The same happens if the unmasked cells are scattered over the grid.
+        """
         return _THIN * self.p < math.prod(self.crop.lattice.shape)
 
     @functools.cached_property
     def occupied(self) -> tuple[tuple[int, ...], ...]:
-        """For each axis, the rising internal indices at which some cell exists."""
+        """For each axis, the sorted internal indices at which there is an unmasked cell."""
         return tuple(tuple(np.unique(index).tolist()) for index in self._indices())
 
     @functools.cached_property
     def crop(self) -> Crop:
-        """The box around a sparse lattice's cells. Any other lattice keeps its whole box."""
+        """The lattice cropped to the bounding box of its unmasked cells.
+
+        A lattice is cropped only if `is_sparse` is true. Otherwise the result is the whole lattice.
+        """
         if not self.is_sparse:
             return Crop(self, starts=(0,) * len(self.axes))
         axes = []
@@ -201,7 +223,7 @@ class Lattice(Space):
         extents = []
         indices = []
         for whole, extent, positions in zip(self.axes, self.extents, self.positions(), strict=True):
-            run = _run_around(positions, whole)
+            run = _enclosing_run(positions, whole)
             axis = whole.cut(run.length)
             is_unfolded = axis.kind != whole.kind
             axes.append(axis)
@@ -217,7 +239,7 @@ class Lattice(Space):
         return [2**k for k in range(1, longest.bit_length() + 2)]
 
     def within_widths(self, widths: Sequence[float]) -> "Lattice":
-        """The lattice of the pairs that are less than these widths apart along each axis."""
+        """Return the lattice restricted to cell pairs less than ``widths`` apart on each axis."""
         per_axis = zip(self.axes, widths, self.crop.lattice.shape, strict=True)
         return self.within([axis.extent(min(width, side)) for axis, width, side in per_axis])
 
@@ -225,20 +247,21 @@ class Lattice(Space):
         return self.within_widths([taper_length] * len(self.axes)).width
 
     def _indices(self) -> tuple[NDArray[np.intp], ...]:
-        """Each column's internal index along each axis."""
+        """Return, for each axis, the internal index of every column's cell along that axis."""
         cells = np.arange(self.p) if self.cells is None else self.cells
         return np.unravel_index(cells, self.shape)
 
     def positions(self) -> NDArray[np.intp]:
-        """Each column's position along each axis, with a row for each axis."""
+        """Return the grid position of every column's cell, as an array of shape ``(axes, p)``."""
         per_axis = zip(self.axes, self._indices(), strict=True)
         return np.array([axis.position(index) for axis, index in per_axis])
 
     def _corners(self, positions: NDArray[np.intp], sides: Sequence[int]) -> NDArray[np.intp]:
-        """The first corner of each patch, given the positions of the cells that exist.
+        """Choose rectangular patches of the grid, and return the lowest corner of each as a row.
 
-        Tiles with these sides cover the box, overlapping as little as they can. The patches are
-        some of the tiles that lie mostly inside the mask.
+        The grid is covered by tiles of shape ``sides`` that overlap as little as possible. The
+        patches are a subset of the tiles that lie mostly inside the mask. ``positions`` holds the
+        positions of the unmasked cells, with one row per axis.
         """
         shape = np.array(self.shape)
         tiles = -(-shape // sides)
@@ -248,7 +271,8 @@ class Lattice(Space):
         filled = np.bincount(tile_of_cell)
         full = np.flatnonzero(filled >= _MOSTLY_FULL * filled.max())
 
-        # In steps of the golden ratio, so that they do not all fall into one row or column.
+        # Step through the tiles by the golden ratio, so that the patches do not all fall into one
+        # row or column of the grid.
         steps = (0.5 + _GOLDEN_STEP * np.arange(4 * ALL_PATCHES)) % 1 * len(full)
         visited = list(dict.fromkeys(full[steps.astype(int)]))
         chosen = visited[: ALL_PATCHES // math.prod(sides)]
@@ -256,7 +280,12 @@ class Lattice(Space):
         return places * (shape - sides) // np.maximum(tiles - 1, 1)
 
     def _patches_with(self, sides: Sequence[int]) -> tuple[Indices, "Lattice"]:
-        """Patches with these sides: a row of columns for each, and the lattice of them all."""
+        """Choose rectangular patches of the grid that have the shape ``sides``.
+
+        Returns:
+            The column indices, with one row per patch and -1 for masked cells, and a lattice that
+                stacks the patches along a new first axis.
+        """
         positions = self.positions()
         column_at = np.full(self.shape, -1, np.int32)
         column_at[*positions] = np.arange(self.p)
@@ -280,6 +309,7 @@ class Lattice(Space):
             patches, space = box._patches_with(sides)
             if all(np.ptp(columns[columns >= 0]) < diagonals for columns in patches):
                 return patches.ravel(), space
-            # A step along the first axis crosses the most diagonals.
+            # A patch does not fit in the band. Shorten its first axis, since a step along that axis
+            # crosses the most diagonals.
             first = next(number for number, side in enumerate(sides) if side > 1)
             sides[first] = sides[first] * 7 // 8

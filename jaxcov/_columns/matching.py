@@ -1,4 +1,7 @@
-"""When two labels are the same: levels go by name, and numbers are equal up to rounding."""
+"""Decides which labels of two indexes are the same.
+
+The levels of a multi-level index are paired by name, and numbers are compared up to rounding.
+"""
 
 import math
 import numbers
@@ -11,21 +14,25 @@ import numpy as np
 Keys = list[Hashable]
 Names = tuple[Hashable, ...]
 
-# How far float32 may have moved a coordinate: this share of the largest, but never half a unit.
+# The tolerance for float32 rounding of a coordinate is `_ROUNDING` times the largest magnitude,
+# capped at `_MAX_ROUNDING` so that it stays below half a unit.
 _ROUNDING = 4e-7
-_MOST_ROUNDING = 0.4
+_MAX_ROUNDING = 0.4
 _LONGITUDE = re.compile(r"(^|[\W_]|^x)lon(g|s|gitudes?)?($|[\W_\d])", re.IGNORECASE)
 _FULL_CIRCLE = 360.0
 
 
 class Keyed(NamedTuple):
-    """Labels as they are compared, and the names of their levels if they have any."""
+    """Labels normalized for comparison, with the names of their index levels if they have any."""
 
     keys: Keys
     names: Names | None
 
     def levels(self) -> list[Sequence[Hashable]]:
-        """Each level's values. Labels that are not all tuples of one length are one level."""
+        """Split the labels into one sequence of values per level, as for a pandas ``MultiIndex``.
+
+        Labels that are not all tuples of the same length form a single level.
+        """
         lengths = {len(key) if isinstance(key, tuple) else 0 for key in self.keys}
         is_named_as_one = self.names is not None and len(self.names) == 1
         if is_named_as_one or len(lengths) != 1 or lengths == {0}:
@@ -34,7 +41,14 @@ class Keyed(NamedTuple):
 
 
 class Level(NamedTuple):
-    """One level of two sets of labels, with the other's values spelt as ours where they are."""
+    """The values of one index level in two sets of labels that are being compared.
+
+    Attributes:
+        name: The name of the level, or ``None``.
+        own: The values in the reference labels.
+        other: The values in the other labels. `paired_levels` replaces a number here by its
+            counterpart in ``own`` if the two differ only by rounding.
+    """
 
     name: Hashable
     own: Sequence[Hashable]
@@ -45,47 +59,48 @@ def _is_finite_number(value: Hashable) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def _respelt(level: Level) -> Level:
-    """The level with each of the other's numbers replaced by ours, if rounding is all that differs.
+def _snap_to_own_values(level: Level) -> Level:
+    """Replace numbers in ``level.other`` by those in ``level.own`` that match up to rounding.
 
-    Longitudes that are a full circle apart are the same too.
+    Numbers without such a counterpart are left unchanged. If the level's name indicates longitude,
+    values that differ by 360 degrees also count as equal.
     """
     known = set(level.own)
-    strays = list(filter(_is_finite_number, set(level.other) - known))
-    own = list(filter(_is_finite_number, known)) if strays else []
+    unmatched = list(filter(_is_finite_number, set(level.other) - known))
+    own = list(filter(_is_finite_number, known)) if unmatched else []
     if not own:
         return level
     positions = np.array(own, float)
-    wanted = np.array(strays, float)
+    wanted = np.array(unmatched, float)
     largest = np.abs(positions).max()
     if _LONGITUDE.search(str(level.name)):
         largest = max(largest, _FULL_CIRCLE)
         wanted %= _FULL_CIRCLE
-        turns = _FULL_CIRCLE * np.arange(-1, 2)[:, None]
-        positions = (positions % _FULL_CIRCLE + turns).ravel()
+        offsets = _FULL_CIRCLE * np.arange(-1, 2)[:, None]
+        positions = (positions % _FULL_CIRCLE + offsets).ravel()
     order = np.argsort(positions)
-    rising = positions[order]
-    nearest = np.searchsorted((rising[1:] + rising[:-1]) / 2, wanted)
-    is_close = np.abs(rising[nearest] - wanted) <= min(_ROUNDING * largest, _MOST_ROUNDING)
-    is_close &= np.abs(wanted) < 2**53  # or whole numbers that differ could be one float
-    spelling: dict[Hashable, Hashable] = {
-        strays[i]: own[order[nearest[i]] % len(own)] for i in np.flatnonzero(is_close)
+    ascending = positions[order]
+    nearest = np.searchsorted((ascending[1:] + ascending[:-1]) / 2, wanted)
+    is_close = np.abs(ascending[nearest] - wanted) <= min(_ROUNDING * largest, _MAX_ROUNDING)
+    is_close &= np.abs(wanted) < 2**53  # larger integers can round to the same float
+    replacements: dict[Hashable, Hashable] = {
+        unmatched[i]: own[order[nearest[i]] % len(own)] for i in np.flatnonzero(is_close)
     }
-    return level._replace(other=[spelling.get(x, x) for x in level.other])
+    return level._replace(other=[replacements.get(x, x) for x in level.other])
 
 
 def shared_names(own: Names | None, other: Names | None) -> list[Hashable]:
-    """The names of the levels that both have, once each."""
+    """Return the index level names that occur exactly once in both ``own`` and ``other``."""
     if own is None or other is None:
         return []
     return [x for x in own if x is not None and own.count(x) == other.count(x) == 1]
 
 
 def paired_levels(own: Keyed, other: Keyed, by_any_name: bool) -> list[Level]:
-    """The levels on which two sets of labels are compared.
+    """Pair the index levels of two sets of labels, so that they can be compared level by level.
 
-    They go by name if one set has all the names of the other or, with ``by_any_name``, if they
-    share any. Otherwise they go by position.
+    Levels are paired by name if one set has all the level names of the other or, with
+    ``by_any_name``, if the two share any name. Otherwise they are paired by position.
     """
     own_levels = own.levels()
     other_levels = other.levels()
@@ -102,4 +117,4 @@ def paired_levels(own: Keyed, other: Keyed, by_any_name: bool) -> list[Level]:
         levels = list(map(Level, own_names, own_levels, other_levels))
     else:
         levels = [Level(None, own.keys, other.keys)]
-    return list(map(_respelt, levels))
+    return list(map(_snap_to_own_values, levels))

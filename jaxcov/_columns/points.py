@@ -1,4 +1,4 @@
-"""`Points`: columns at scattered sites, as the user describes them."""
+"""Defines `Points`, the public geometry for columns that are measured at scattered sites."""
 
 import functools
 import math
@@ -16,14 +16,17 @@ from jaxcov._columns.labels import Labels, Order, align, is_null, reordered
 from jaxcov._columns.sites import Coordinates, Sites, remote_sites
 from jaxcov._runtime.tracing import is_traced
 
-# A latitude this many degrees past a pole is the pole: float32 steps by 8e-6 there.
-_PAST_THE_POLE = 1e-4
+# A latitude up to this many degrees beyond ±90 is treated as rounding error and clipped. The
+# spacing of float32 values is 8e-6 there.
+_POLE_TOLERANCE = 1e-4
 
 
 def _read_coordinates(given: Any, name: str) -> Coordinates:
-    """An argument as finite floats, in whatever shape it has."""
+    """Convert the argument ``name`` to a float array, and raise unless all values are finite."""
     if is_traced(given):
-        raise TypeError(f"{name} set array shapes, so make the Points outside jit.")
+        raise TypeError(
+            f"The values of {name} determine array shapes, so create the Points outside jit."
+        )
     if np.ma.is_masked(with_fill_masked(given)):
         raise ValueError(
             f"{name} must be finite, but some are masked or fill values. Drop those columns."
@@ -44,9 +47,10 @@ def _read_coordinates(given: Any, name: str) -> Coordinates:
 
 
 def _group_of(label: Any, labels: set[Any]) -> Any:
-    """The label that a site's group goes by: a number's text, if that is among the ``labels``.
+    """Return the string form of a numeric group label if ``labels`` has it, and else the label.
 
-    A long column of chromosomes is read in pieces, and so may come with both 2 and "2".
+    This merges the groups 2 and "2". A long column of chromosome names can contain both, because
+    file readers infer the type of each chunk separately.
     """
     if not isinstance(label, numbers.Real):
         return label
@@ -57,82 +61,98 @@ def _group_of(label: Any, labels: set[Any]) -> Any:
 
 
 def _read_groups(groups: Any, labels: Labels | None, p: int) -> Indices:
-    """The number of each site's group, for ``p`` sites with these labels."""
+    """Validate the ``groups`` argument, and return an integer group code for each of ``p`` sites.
+
+    If ``groups`` has an index, it is first aligned to ``labels``, the labels of the sites.
+    """
     if groups is None:
         return np.zeros(p, np.int32)
     values = np.asarray(groups, object)
     if values.shape != (p,):
-        raise ValueError(f"groups must have {p} labels, one a site; got shape {values.shape}.")
+        raise ValueError(f"groups must have {p} labels, one per site; got shape {values.shape}.")
     names = reordered(values, align(labels, Labels.along(groups, -1), "groups")).tolist()
     if np.ma.is_masked(with_fill_masked(groups)) or any(map(is_null, names)):
-        raise ValueError("groups has a missing label. Give every site one.")
+        raise ValueError("groups has a missing label. Assign every site to a group.")
     distinct = set(names)
     group_of = {name: _group_of(name, distinct) for name in distinct}
     codes = {group: code for code, group in enumerate(sorted(set(group_of.values()), key=str))}
     return np.array([codes[group_of[name]] for name in names], np.int32)
 
 
-def _within_poles(latitude: Coordinates, longitude: Coordinates) -> Coordinates:
-    """Latitudes from -90 to 90. Those that are past a pole by more than rounding are refused."""
+def _clip_latitudes(latitude: Coordinates, longitude: Coordinates) -> Coordinates:
+    """Clip latitudes to [-90, 90], and raise if any is outside by more than rounding error.
+
+    ``longitude`` is used only to suggest, in the error, that the two arguments were swapped.
+    """
     furthest = latitude[np.abs(latitude).argmax()]
-    if abs(furthest) > 90 + _PAST_THE_POLE:
+    if abs(furthest) > 90 + _POLE_TOLERANCE:
         hint = ""
-        if np.abs(longitude).max() <= 90 + _PAST_THE_POLE:
-            hint = " They look swapped: longitude comes first."
+        if np.abs(longitude).max() <= 90 + _POLE_TOLERANCE:
+            hint = " The two arguments look swapped: longitude comes first."
         raise ValueError(f"latitude must be from -90 to 90, got {furthest:g}.{hint}")
     return np.clip(latitude, -90, 90)
 
 
 def _order_for(columns: Labels | None, own: Labels | None) -> Order | None:
-    """Where each of a table's columns is among sites labelled ``own``; ``None`` for by position."""
+    """Return the position of each of a table's column labels among the site labels ``own``.
+
+    The result is ``None`` if the sites are to be matched to the columns by position.
+    """
     if columns is None or own is None:
         return None
-    # An index of 0, 1, 2 was most likely never meant, unless the columns have it too.
+    # A default index 0, 1, 2, ... is probably not meant as labels, unless the columns have it too.
     if own.are_positions and not own.has_those_of(columns):
         return None
     return align(columns, own, "the geometry")
 
 
-def _axes_by_spread(coordinates: Coordinates) -> list[int]:
-    """The numbers of the coordinates, from the one along which the sites spread most."""
-    spread = np.std(coordinates / (np.abs(coordinates).max() or 1), axis=0)
-    return np.argsort(-np.round(spread, 9), kind="stable").tolist()
+def _axes_by_std(coordinates: Coordinates) -> list[int]:
+    """Return the indices of the coordinate axes, by decreasing standard deviation of the sites."""
+    std = np.std(coordinates / (np.abs(coordinates).max() or 1), axis=0)
+    return np.argsort(-np.round(std, 9), kind="stable").tolist()
 
 
 def _order_along(axis: int, coordinates: Coordinates, groups: Indices) -> NDArray[np.intp]:
-    """The sites by group, and within one by a coordinate."""
+    """Return the indices that sort the sites by group, and then by the coordinate ``axis``."""
     return np.lexsort((*coordinates.T, coordinates[:, axis], groups))
 
 
 class _SortingAxes(NamedTuple):
-    """The coordinate that varies most: among all the sites, and among those that are no outposts.
+    """Two choices of the coordinate axis by which to sort the sites.
 
-    The blocks follow the order along the first. The second gives the narrower band.
+    Attributes:
+        of_all: The axis with the largest standard deviation over all sites. Block thresholding uses
+            the order along this axis.
+        of_bulk: The axis with the largest standard deviation when remote sites are left out.
+            Sorting along this axis gives the narrower band.
     """
 
     of_all: int
     of_bulk: int
 
 
-def _rises(coordinate: Coordinates, groups: Indices) -> bool:
-    """Whether sites are sorted by group, and within each group by this coordinate."""
+def _is_sorted(coordinate: Coordinates, groups: Indices) -> bool:
+    """Return whether the sites are sorted by group, and by ``coordinate`` within each group."""
     group_steps = np.diff(groups)
     within_group = (group_steps == 0) & (np.diff(coordinate) >= 0)
     return bool(np.all((group_steps > 0) | within_group))
 
 
 class Points(Geometry):
-    """Columns at scattered sites: weather stations, depths, or positions along chromosomes.
+    """A geometry whose columns are scattered sites: weather stations, depths, or genetic loci.
 
     Args:
-        coordinates: ``p`` positions, or ``p x d`` with ``d`` up to 3, in one unit. They may be in
-            any order, and repeat. A pandas or xarray index is aligned to the table's columns.
-        groups: A label for each site. Sites of different groups are infinitely far apart, so only
-            factors link them. A number and its text, such as 2 and "2", are one group.
+        coordinates: The position of each column's site, with shape ``(p,)``, or ``(p, d)`` with
+            ``d`` up to 3. All coordinates must be in the same unit. The sites may be in any order,
+            and may repeat. A pandas or xarray index is aligned to the column labels of the data.
+        groups: A group label for each site, such as its chromosome. Sites in different groups are
+            treated as infinitely far apart, so only factors can give them a nonzero covariance. A
+            number and its string form, such as 2 and "2", denote the same group.
 
     Attributes:
-        coordinates: They are ``p x d``. On the sphere they are in space, in degrees of its surface.
-        groups: The number of each site's group.
+        coordinates: The positions, with shape ``(p, d)``. For `on_sphere`, these are Cartesian
+            coordinates in three dimensions, scaled so that one degree of arc has length 1.
+        groups: The integer code of each site's group.
 
     Examples:
         >>> depths = jaxcov.Points(np.sqrt(np.arange(100)))
@@ -143,21 +163,22 @@ class Points(Geometry):
     coordinates: Coordinates
     groups: Indices
     _space: Sites
-    _labels: tuple[Labels | None, Labels | None]  # of the coordinates, and of the groups
+    _labels: tuple[Labels | None, Labels | None]  # the labels of the coordinates and of the groups
 
     def __init__(self, coordinates: Any, *, groups: Any = None) -> None:
         values = _read_coordinates(coordinates, "coordinates")
         if not values.size or values.ndim not in (1, 2) or values[0].size > 3:
             hint = " It looks transposed." if values.ndim == 2 and 0 < len(values) <= 3 else ""
             raise ValueError(
-                f"coordinates must be (p,) or (p, d) with d up to 3, got {values.shape}.{hint}"
+                "coordinates must have shape (p,) or (p, d) with d up to 3, "
+                f"got {values.shape}.{hint}"
             )
         labels = Labels.along(coordinates, -values.ndim)
         self._read(values.reshape(len(values), -1), labels, groups)
         self._keep_form(coordinates)
 
     def _keep_form(self, coordinates: Any) -> Self:
-        """Note the dimension along which an xarray has the sites."""
+        """Record the sites' dimension if ``coordinates`` is an xarray, and return ``self``."""
         form = Form.of(coordinates, coordinates.dims[:1]) if is_xarray(coordinates) else None
         if form is not None and form.are_named:
             self._set(_form=form)
@@ -174,11 +195,14 @@ class Points(Geometry):
 
     @classmethod
     def _blank(cls) -> Self:
-        """Points with no sites yet, for `_read` or `_place` to fill in."""
+        """Return an uninitialized instance, to be filled in by `_read` or `_place`."""
         return cls.__new__(cls)
 
     def _read(self, coordinates: Coordinates, labels: Labels | None, groups: Any) -> Self:
-        """Fill in checked coordinates that have these labels, and the user's ``groups``."""
+        """Initialize the instance from validated coordinates, their labels and raw ``groups``.
+
+        ``groups`` is the user's argument, and is validated here. Returns ``self``.
+        """
         codes = _read_groups(groups, labels, len(coordinates))
         group_labels = labels or Labels.along(groups, -1)
         return self._place(coordinates, codes, (labels, group_labels))
@@ -190,16 +214,20 @@ class Points(Geometry):
         labels: Sequence[Labels | None],
         order: NDArray[np.integer] | None = None,
     ) -> Self:
-        """Fill in checked sites, and sort them unless their internal ``order`` is given.
+        """Initialize the instance from validated coordinates and group codes, and return ``self``.
 
-        That order is kept and not derived again, since a stored band depends on every tie in it.
+        The sites are sorted into the internal order, unless that permutation is passed as
+        ``order``. A given order is not recomputed, because a stored band depends on how its ties
+        were broken. ``labels`` holds the labels of the coordinates and the labels of the groups.
         """
-        axes = _axes_by_spread(coordinates)
+        axes = _axes_by_std(coordinates)
         if order is None:
             order = _order_along(axes[0], coordinates, groups)
-        sorted_along = [axis for axis in axes if _rises(coordinates[order, axis], groups[order])]
+        sorted_along = [
+            axis for axis in axes if _is_sorted(coordinates[order, axis], groups[order])
+        ]
         if not sorted_along:
-            raise ValueError("its order does not sort its sites")
+            raise ValueError("the stored order of the sites is not sorted along any coordinate")
         self._set(
             coordinates=coordinates,
             groups=groups,
@@ -211,16 +239,23 @@ class Points(Geometry):
 
     @classmethod
     def on_sphere(cls, longitude: Any, latitude: Any, *, groups: Any = None) -> "Points":
-        """Sites on a globe, in degrees. Distances are chords: for near sites, degrees of arc."""
+        """Create a geometry of sites on a globe, from longitudes and latitudes in degrees.
+
+        Distances are measured along chords, and are approximately degrees of arc for nearby sites.
+        """
         lon = _read_coordinates(longitude, "longitude")
         lat = _read_coordinates(latitude, "latitude")
         if lon.ndim != 1 or lon.shape != lat.shape or not lon.size:
             raise ValueError(
-                f"longitude and latitude must be (p,) each, got {lon.shape} and {lat.shape}."
+                "longitude and latitude must both have shape (p,), "
+                f"got {lon.shape} and {lat.shape}."
             )
-        lat = _within_poles(lat, lon)
+        lat = _clip_latitudes(lat, lon)
         if str(getattr(longitude, "name", "")).lower() in ("lat", "latitude"):
-            raise ValueError(f"longitude is named {longitude.name!r}, so the two look swapped.")
+            raise ValueError(
+                f"longitude is named {longitude.name!r}, so the two arguments look swapped. "
+                "Pass longitude first, and latitude second."
+            )
         labels = Labels.along(longitude, -1)
         lon = np.radians(lon % 360)
         lat = np.radians(reordered(lat, align(labels, Labels.along(latitude, -1), "latitude")))
@@ -229,7 +264,7 @@ class Points(Geometry):
 
     @functools.cached_property
     def _are_on_sphere(self) -> bool:
-        """Whether the sites lie on the sphere of `on_sphere`, whose radius is a radian."""
+        """Whether all sites lie on the sphere that `on_sphere` uses, whose radius is 180 / π."""
         if self.coordinates.shape[1] != 3:
             return False
         return np.allclose(np.hypot.reduce(self.coordinates, axis=1), np.degrees(1))
@@ -260,7 +295,7 @@ class Points(Geometry):
     @functools.cached_property
     def _sorting_axes(self) -> _SortingAxes:
         bulk = self.coordinates[~remote_sites(self.coordinates)]
-        return _SortingAxes(_axes_by_spread(self.coordinates)[0], _axes_by_spread(bulk)[0])
+        return _SortingAxes(_axes_by_std(self.coordinates)[0], _axes_by_std(bulk)[0])
 
     def _sorted_for(self, *, blocks: bool) -> Self:
         axes = self._sorting_axes

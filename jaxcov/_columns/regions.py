@@ -1,4 +1,7 @@
-"""Regions of neighbouring columns, and the contrasts between them from the coarsest on."""
+"""Divides the columns into regions of neighbouring columns, and builds contrasts of the regions.
+
+The contrasts form a Haar basis, ordered from the coarsest to the finest.
+"""
 
 import collections
 import functools
@@ -11,7 +14,7 @@ from jaxcov._columns.geometry import Geometry, Indices
 
 
 class _Split(NamedTuple):
-    """The regions from ``first`` up to ``stop``, which part in two before ``middle``."""
+    """A split of the regions ``first:stop`` into ``first:middle`` and ``middle:stop``."""
 
     first: int
     middle: int
@@ -19,20 +22,24 @@ class _Split(NamedTuple):
 
 
 def _splits(count: int) -> list[_Split]:
-    """The halvings that lead from all regions to single ones, level by level."""
+    """Return the splits that bisect ``count`` regions down to single ones, breadth first."""
     splits = []
-    waiting = collections.deque([(0, count)])
-    while waiting:
-        first, stop = waiting.popleft()
+    queue = collections.deque([(0, count)])
+    while queue:
+        first, stop = queue.popleft()
         if stop - first > 1:
             middle = (first + stop) // 2
             splits.append(_Split(first, middle, stop))
-            waiting += [(first, middle), (middle, stop)]
+            queue += [(first, middle), (middle, stop)]
     return splits
 
 
 def contrasts(count: int) -> NDArray[np.float64]:
-    """Haar's orthonormal basis, as columns: the total, one half less the other, and so on."""
+    """Return the orthonormal Haar basis for ``count`` regions, as the columns of a square matrix.
+
+    The first column is constant, the second contrasts one half of the regions with the other half,
+    and each later column contrasts the two halves of a smaller range of regions.
+    """
     basis = np.zeros((count, count))
     basis[:, 0] = 1
     for column, (first, middle, stop) in enumerate(_splits(count), start=1):
@@ -42,25 +49,32 @@ def contrasts(count: int) -> NDArray[np.float64]:
 
 
 def levels(count: int) -> NDArray[np.int64]:
-    """The level of each contrast. Levels 0 and 1 have one, and each next twice as many."""
+    """Return the resolution level of each of the ``count`` Haar contrasts, with 0 the coarsest.
+
+    Levels 0 and 1 have one contrast each, and each further level has twice as many as the last.
+    """
     return np.array([contrast.bit_length() for contrast in range(count)])
 
 
 @functools.lru_cache(8)
 def region_of_each(geometry: Geometry | None, p: int, count: int) -> Indices:
-    """Each column's region, in the internal order. All have nearly the same number of columns.
+    """Assign ``p`` columns to ``count`` regions of neighbouring columns, of nearly equal size.
 
-    A set of columns is halved between its groups if it has several, and else across its longest
-    side.
+    The columns are bisected recursively. A set of columns is split by group if it has several
+    groups of sites, and otherwise across the longest side of its bounding box. Without a geometry,
+    the regions are runs of consecutive columns.
+
+    Returns:
+        The region number of each column, with the columns in the internal order.
     """
     ends = p * np.arange(count + 1) // count
-    in_turn = np.repeat(np.arange(count, dtype=np.int32), np.diff(ends))
+    consecutive = np.repeat(np.arange(count, dtype=np.int32), np.diff(ends))
     if geometry is None or geometry._space is None:
-        return in_turn
-    places, groups = geometry._embedding()
-    columns = np.lexsort((*places.T, groups))  # so that ties do not depend on the user's order
+        return consecutive
+    coordinates, groups = geometry._embedding()
+    columns = np.lexsort((*coordinates.T, groups))  # so that ties do not depend on the user's order
     for split in _splits(count):
-        own = columns[ends[split.first] : ends[split.stop]]
-        longest = np.ptp(places[own], axis=0).round(9).argmax()
-        own[:] = own[np.lexsort((places[own, longest], groups[own]))]
-    return in_turn[np.argsort(columns)][geometry._order]
+        members = columns[ends[split.first] : ends[split.stop]]
+        longest = np.ptp(coordinates[members], axis=0).round(9).argmax()
+        members[:] = members[np.lexsort((coordinates[members, longest], groups[members]))]
+    return consecutive[np.argsort(columns)][geometry._order]

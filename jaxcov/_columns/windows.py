@@ -1,9 +1,12 @@
-"""A band on a lattice as a tensor with one axis for each of the lattice's, and back.
+"""Converts between the band of a covariance matrix on a lattice and a tensor of pairs of cells.
 
-Along an axis, each cell is paired with a *window* of the cells around it. What is done axis by
-axis, such as pooling, or looking up a block, then acts on one axis of the tensor.
+The *pair tensor* has one axis for each axis of the lattice. Along a lattice axis, each cell is
+paired with a *window* of the cells around it, and the tensor's axis enumerates those pairs. An
+operation that works axis by axis, such as pooling or looking up a block, then acts on one axis of
+the tensor.
 
-At sites, the entries of a band are told apart by their groups and their distances instead.
+Scattered sites have no such tensor. For them, this module computes the distance between the two
+sites of each band entry, and whether the two are in the same group.
 """
 
 import jax.numpy as jnp
@@ -19,42 +22,58 @@ from jaxcov._linalg.numerics import opaque
 
 
 def window(size: int, extent: int) -> int:
-    """How many cells a window has, on an axis of this size that pairs cells within ``extent``."""
+    """Return the number of cells that each cell is paired with on an axis of ``size`` cells.
+
+    This window covers all cells whose index differs from the cell's by less than ``extent``.
+    """
     return min(2 * extent - 1, size)
 
 
 def shape_of(lattice: Lattice) -> list[int]:
-    """The shape of the tensor of a lattice's pairs."""
+    """Return the shape of the tensor that has an entry for each pair of nearby lattice cells.
+
+    The length of each axis is its number of cells times the number of cells in a `window`.
+    """
     per_axis = zip(lattice.shape, lattice.extents, strict=True)
     return [size * window(size, extent) for size, extent in per_axis]
 
 
-def _start(i: Array, size: int, extent: int) -> Array:
-    """The first cell in the window of cell ``i``, which slides to stay inside the axis."""
+def _window_start(i: Array, size: int, extent: int) -> Array:
+    """Return the first index of the window around cell ``i``, shifted to stay inside the axis."""
     return jnp.clip(i - (extent - 1), 0, size - window(size, extent))
 
 
 def pairs_along(size: int, extent: int) -> tuple[Array, Array]:
-    """The two cells of each pair on one axis."""
+    """Return the index arrays ``(i, j)`` that pair each cell of an axis with each in its window.
+
+    The axis has ``size`` cells. The window of cell ``i`` covers all ``j`` with ``|i - j| <
+    extent``.
+    """
     length = window(size, extent)
     i, k = jnp.divmod(jnp.arange(size * length, dtype=jnp.int32), length)
-    return i, _start(i, size, extent) + k
+    return i, _window_start(i, size, extent) + k
 
 
 def pair_number(i: Array, j: Array, size: int, extent: int) -> tuple[Array, Array]:
-    """The place of two cells among the `pairs_along` an axis, and whether they are such a pair."""
+    """Return the position of the cell pair ``(i, j)`` in the list that `pairs_along` returns.
+
+    The second result says whether the pair is in that list. If not, the position is meaningless.
+    """
     length = window(size, extent)
-    k = j - _start(i, size, extent)
+    k = j - _window_start(i, size, extent)
     return i * length + k, (k >= 0) & (k < length)
 
 
 def on_axis(x: Array, number: int, count: int) -> Array:
-    """A vector, shaped to lie along one of so many axes."""
+    """Reshape the vector ``x`` to ``count`` dimensions, so that it lies along axis ``number``."""
     return x.reshape([-1 if k == number else 1 for k in range(count)])
 
 
 def _columns_of(cells: Array, lattice: Lattice) -> Array:
-    """The column of each of these cells of the box; -1 for -1, and for masked ones."""
+    """Convert flat indices of lattice cells to column indices.
+
+    The result is -1 for a cell index of -1, and for a cell that the grid's mask excludes.
+    """
     if lattice.cells is None:
         return cells
     column_at = np.full(1 + np.prod(lattice.shape), -1, np.int32)
@@ -63,12 +82,16 @@ def _columns_of(cells: Array, lattice: Lattice) -> Array:
 
 
 def entries(band: Band, lattice: Lattice, first: Array, second: Array) -> Array:
-    """The entries of pairs of cells, by their numbers in the box; zero for -1 and masked ones."""
+    """Look up the band's entries for the pairs of lattice cells ``(first, second)``.
+
+    Cells are given as flat indices into the full grid. An entry is zero if either index is -1, or
+    is that of a cell that the grid's mask excludes.
+    """
     return banded.entries(band, _columns_of(first, lattice), _columns_of(second, lattice))
 
 
 def in_box(rows: Array, lattice: Lattice) -> Array:
-    """Rows with a column for every cell of the box, and zeros in the masked ones."""
+    """Expand data rows to one column per cell of the full grid, with zeros in masked cells."""
     if lattice.cells is None:
         return rows
     columns = _columns_of(jnp.arange(np.prod(lattice.shape), dtype=jnp.int32), lattice)
@@ -76,7 +99,11 @@ def in_box(rows: Array, lattice: Lattice) -> Array:
 
 
 def from_band(band: Band, lattice: Lattice) -> Array:
-    """A band's entries as the tensor of the pairs within the lattice's extents."""
+    """Rearrange a band matrix into a tensor with an entry for each pair of nearby lattice cells.
+
+    Each axis of the tensor enumerates the pairs of cells that `pairs_along` gives for that axis of
+    the lattice and its entry in ``lattice.extents``.
+    """
     count = len(lattice.axes)
     first = jnp.zeros((1,) * count, jnp.int32)
     second = first
@@ -88,7 +115,13 @@ def from_band(band: Band, lattice: Lattice) -> Array:
 
 
 def indices(lattice: Lattice, width: int) -> tuple[list[tuple[Array, Array]], Array]:
-    """For a band's entries: the two cells' indices on each axis, and which are in the matrix."""
+    """Return the lattice indices of the two cells of every entry in a band of ``width`` diagonals.
+
+    Returns:
+        A list with a pair of index arrays for each lattice axis: for the cell of the entry's row,
+            and for the cell of its column. Also a boolean array that is true for the entries that
+            lie inside the matrix, and false for the band's padding.
+    """
     cells = jnp.arange(lattice.p, dtype=jnp.int32) if lattice.cells is None else lattice.cells
     each = [opaque(x) for x in jnp.unravel_index(opaque(jnp.asarray(cells)), lattice.shape)]
     inside = jnp.arange(lattice.p)[:, None] + jnp.arange(width)[None, :] < lattice.p
@@ -96,7 +129,10 @@ def indices(lattice: Lattice, width: int) -> tuple[list[tuple[Array, Array]], Ar
 
 
 def to_band(tensor: Array, lattice: Lattice, width: int) -> Band:
-    """The band that holds the entries of a tensor of pairs, as made by `from_band`."""
+    """Convert a tensor of pairs of cells back to a band of ``width`` diagonals.
+
+    This is the inverse of `from_band`. Entries that the tensor does not hold are zero.
+    """
     pairs, inside = indices(lattice, width)
     flat = jnp.int32(0)
     for (i, j), size, extent in zip(pairs, lattice.shape, lattice.extents, strict=True):
@@ -107,7 +143,10 @@ def to_band(tensor: Array, lattice: Lattice, width: int) -> Band:
 
 
 def same_group(sites: Sites, width: int) -> Array | bool:
-    """Which entries of a band are of two sites of one group."""
+    """Return a mask of the band entries whose two sites belong to the same group.
+
+    The band has ``width`` diagonals. If there is only one group, the result is the scalar ``True``.
+    """
     if sites.groups[0] == sites.groups[-1]:
         return True
     groups = opaque(jnp.asarray(sites.groups)) + 1
@@ -115,17 +154,21 @@ def same_group(sites: Sites, width: int) -> Array | bool:
 
 
 def _differences(values: np.ndarray, width: int, dtype: DTypeLike) -> Band:
-    """``values[i] - values[j]`` at each entry ``(i, j)`` of a band."""
+    """Return a band of ``width`` diagonals whose entry ``(i, j)`` is ``values[i] - values[j]``."""
     on_device = opaque(jnp.asarray(values, dtype))
     return on_device[:, None] - banded.partners(on_device, width)
 
 
 def distances(sites: Sites, width: int, dtype: DTypeLike) -> Band:
-    """The distance at each entry of a band, in units of the least of `Space.reaches`."""
+    """Return the band of ``width`` diagonals whose entry ``(i, j)`` is the distance of two sites.
+
+    The distance between sites ``i`` and ``j`` is in units of the shortest of `Space.taper_lengths`.
+    """
     centred = sites.coordinates - sites.coordinates.mean(axis=0)
     squares = jnp.zeros((sites.p, width), dtype)
     for coordinate in centred.T / sites.taper_lengths[0]:
-        # In two floats, since positions along a genome have more digits than one can hold.
+        # Split each coordinate into high + low, because positions along a genome have more digits
+        # than a single float can hold.
         high = coordinate.astype(dtype)
         low = coordinate - high
         step = _differences(high, width, dtype) + _differences(low, width, dtype)
