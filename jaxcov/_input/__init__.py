@@ -1,1 +1,1 @@
-"""From whatever the user passed to checked rows or moments, read once."""
+"""Reads and validates the user's input, and converts it to data rows or accumulated moments."""

@@ -1,4 +1,4 @@
-"""Refuse values that would give a wrong number: NaN, infinity, and scales out of range."""
+"""Raises errors for data that would give wrong results: NaN, infinity and extreme scales."""
 
 import math
 from typing import NamedTuple
@@ -17,14 +17,14 @@ from jaxcov._runtime.tracing import AnyArray, is_eager, is_traced
 from jaxcov._statistics.data import MORE_THAN_ONE, Weights, too_few
 
 _FILL_REMEDY = ' If that is a fill value, replace it with NaN and pass nan_policy="omit".'
-_WEIGHTED = (
-    " With weights it is their effective number that counts: one value may outweigh the others, or "
-    "all may weigh too little beside the other rows."
+_WEIGHTS_NOTE = (
+    " With weights, the effective number of values is what counts. It is too small if one value "
+    "has nearly all the weight, or if all of the column's observed rows have negligible weight."
 )
 
 
 class Ranges(NamedTuple):
-    """Each column's least and greatest value in each data set, and whether any are missing."""
+    """The minimum and maximum of each column of each data set, and whether any value is missing."""
 
     low: np.ndarray
     high: np.ndarray
@@ -32,12 +32,12 @@ class Ranges(NamedTuple):
 
     @property
     def peak(self) -> np.ndarray:
-        """Each column's greatest magnitude."""
+        """The largest absolute value in each column."""
         return np.maximum(-self.low, self.high)
 
     @property
     def spread(self) -> np.ndarray:
-        """How far each column's values lie apart."""
+        """The range of each column: its maximum minus its minimum."""
         return self.high - self.low
 
 
@@ -48,11 +48,11 @@ def _extremes_on_device(array: Array) -> tuple[Array, Array, Array]:
 
 
 def _extremes(array: AnyArray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each column's least and greatest value apart from NaN, and whether it has a NaN."""
+    """Return each column's minimum and maximum ignoring NaN, and whether it contains a NaN."""
     if isinstance(array, Array) and not is_in_host_memory(array):
         low, high, missing = map(to_host, _extremes_on_device(array))
         return low, high, missing
-    array = np.asarray(array)  # NumPy is quicker down the rows than XLA, and compiles nothing
+    array = np.asarray(array)  # NumPy reduces over rows faster than XLA, and needs no compilation
     with np.errstate(all="ignore"):
         low = array.min(axis=-2)
         missing = np.isnan(low)
@@ -62,17 +62,21 @@ def _extremes(array: AnyArray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _at_least_float64(values: np.ndarray) -> np.ndarray:
-    """Floats in float64, unless they are wider."""
+    """Cast floats to float64, unless their dtype is already wider."""
     return values if values.itemsize > 8 else values.astype(np.float64)
 
 
 def _first_column(bad: NDArray[np.bool_]) -> int:
-    """The first column that is marked in any data set."""
+    """Return the index of the first column for which ``bad`` is true in any data set."""
     return int(bad.reshape(-1, bad.shape[-1]).any(axis=0).argmax())
 
 
 def check_finite(table: Table) -> Ranges:
-    """Refuse infinity, and NaN unless it is to be omitted. Unknown ranges are zeros."""
+    """Raise if the table contains infinity, or contains NaN while missing values are not allowed.
+
+    Returns the range of each column. The ranges are zero where they are not computed: for empty,
+    non-float or traced arrays.
+    """
     array = table.array
     zeros = np.zeros(table.shape[-1])
     if not array.size or not jnp.issubdtype(array.dtype, jnp.floating):
@@ -88,15 +92,18 @@ def check_finite(table: Table) -> Ranges:
     if infinite.any():
         raise ValueError(
             f"Found infinity in {table.column(_first_column(infinite))}, which is never a missing "
-            "value. Replace it with NaN if it stands for one."
+            "value. If it stands for a missing value, replace it with NaN."
         )
     return Ranges(low, high, has_missing=bool(missing.any()))
 
 
-def _refuse_scale(
+def _check_scale(
     table: Table, sizes: np.ndarray, bad: NDArray[np.bool_], dtype: DTypeLike, remedy: str = ""
 ) -> None:
-    """Refuse the first column that is marked ``bad``, if any, and say which size it has."""
+    """Raise if any column is flagged in ``bad`` as having a scale that ``dtype`` cannot handle.
+
+    The message names the first such column, gives its entry in ``sizes``, and ends in ``remedy``.
+    """
     if not np.any(bad):
         return
     column = _first_column(bad)
@@ -109,30 +116,36 @@ def _refuse_scale(
 
 
 def check_squares(table: Table, dtype: np.dtype | None = None, rows: float = 0) -> Ranges:
-    """Refuse values that are not finite, or whose squares would overflow, summed over ``rows``."""
+    """Raise if any value is not finite, or if a sum of squares over ``rows`` rows could overflow.
+
+    NaN is allowed if the table allows missing values. Returns the range of each column.
+    """
     ranges = check_finite(table)
     if dtype is None:
         dtype = table.dtype
     with np.errstate(over="ignore"):
         size = np.maximum(ranges.peak, ranges.spread * math.sqrt(rows))
     overflows = size > math.sqrt(np.finfo(dtype).max)
-    _refuse_scale(table, ranges.peak, overflows, dtype, _FILL_REMEDY)
+    _check_scale(table, ranges.peak, overflows, dtype, _FILL_REMEDY)
     return ranges
 
 
 def check_spread(table: Table, ranges: Ranges, rows: int) -> None:
-    """Refuse a column that varies, but by so little that its squares would vanish."""
+    """Raise if a non-constant column has so small a range that its squares would underflow."""
     info = np.finfo(table.dtype)
-    least = math.sqrt(max(400, 2 * rows) * float(info.tiny))
-    whole_spread = np.fmax.reduce(ranges.high, None) - np.fmin.reduce(ranges.low, None)
-    if whole_spread < math.sqrt(info.tiny / info.eps):
-        least = math.inf  # a whole table needs room below it, for its small eigenvalues
+    min_range = math.sqrt(max(400, 2 * rows) * float(info.tiny))
+    table_range = np.fmax.reduce(ranges.high, None) - np.fmin.reduce(ranges.low, None)
+    if table_range < math.sqrt(info.tiny / info.eps):
+        min_range = math.inf  # the whole table is tiny, so its small eigenvalues would underflow
     spread = ranges.spread
-    _refuse_scale(table, spread, (spread > 0) & (spread < least), table.dtype)
+    _check_scale(table, spread, (spread > 0) & (spread < min_range), table.dtype)
 
 
 def check_rows(table: Table, weights: Weights[AnyArray] | None) -> Ranges:
-    """Refuse a whole data set whose values are not finite, too large, or too close together."""
+    """Raise if a data set has non-finite values, or a variance that would overflow or underflow.
+
+    NaN is allowed if the table allows missing values. Returns the range of each column.
+    """
     rows = table.shape[-2]
     total_weight: float = rows
     if weights is not None and not is_traced(weights):
@@ -143,29 +156,36 @@ def check_rows(table: Table, weights: Weights[AnyArray] | None) -> Ranges:
 
 
 def check_matrix(table: Table) -> None:
-    """Refuse a matrix that is not finite, or that the float type cannot hold."""
+    """Raise if a matrix is not finite, or if it would overflow or underflow its float dtype."""
     peak = check_finite(table).peak
     info = np.finfo(table.dtype)
     overflows = peak > float(info.max)
-    vanishes = (peak > 0) & (peak.max() < float(info.tiny))
-    _refuse_scale(table, peak, overflows | vanishes, table.dtype)
+    underflows = (peak > 0) & (peak.max() < float(info.tiny))
+    _check_scale(table, peak, overflows | underflows, table.dtype)
 
 
 def check_counts(counts: AnyArray, columns: Columns, whose: str, weighted: bool) -> None:
-    """Refuse a column that has no variance, given each one's effective number of values."""
+    """Raise if a column has too few observed values to estimate its variance.
+
+    Args:
+        counts: The effective number of observed values in each column.
+        columns: The column metadata, used to name the column in the message.
+        whose: The name of the data in the message.
+        weighted: Whether the rows have weights, which adds an explanation to the message.
+    """
     if is_traced(counts):
         return
     bad = too_few(to_host(counts), counts.dtype)
     if bad.any():
-        note = _WEIGHTED if weighted else ""
+        note = _WEIGHTS_NOTE if weighted else ""
         raise ValueError(
             f"Found fewer than two values in {columns.name(_first_column(bad))} of {whose}, "
-            f"so it has no variance. Drop the column, or on a grid mask it.{note}"
+            f"so it has no variance. Drop the column, or exclude it with the grid's mask.{note}"
         )
 
 
 def check_effective_rows(rows: AnyArray | float, dtype: DTypeLike) -> None:
-    """Refuse weights that leave next to nothing beside one row."""
+    """Raise if the row weights give an effective sample size ``rows`` of about 1 or less."""
     if is_traced(rows):
         return
     least = np.min(rows)
@@ -173,5 +193,6 @@ def check_effective_rows(rows: AnyArray | float, dtype: DTypeLike) -> None:
         wider = ", or turn on JAX's x64 mode and pass float64" if least >= MORE_THAN_ONE else ""
         raise ValueError(
             f"The weights leave only one sample, or none: the effective number of rows is "
-            f"{least:.6g}, and a covariance needs at least 2 rows that count. Even them out{wider}."
+            f"{least:.6g}, and a covariance needs at least 2 rows with non-negligible weight. "
+            f"Make the weights more even{wider}."
         )

@@ -1,7 +1,8 @@
-"""What is particular to each library's container: its columns' types, and making one like it.
+"""Handles the differences between pandas, polars, Arrow and xarray containers.
 
-None of those libraries is imported. narwhals would not replace this file: it refuses repeated
-labels, and knows neither xarray nor masked arrays.
+It checks the dtypes of their columns, and wraps results in a container like the input. None of
+those libraries is imported. narwhals could not replace this module, because it rejects duplicate
+labels, and supports neither xarray nor masked arrays.
 """
 
 import re
@@ -14,13 +15,14 @@ from jaxcov._columns.fill_values import FILL_ATTRIBUTES
 from jaxcov._columns.forms import is_xarray
 from jaxcov._columns.labels import Labels
 
-# polars and Arrow would hand dates and durations over as numbers.
+# Dtypes are checked by name, because polars and Arrow would convert dates and durations to numbers.
 _NUMERIC = re.compile(r"u?int|(half)?float|double|bool|decimal|null", re.IGNORECASE)
 _INDEX = re.compile(r"__index_level_\d+__")
 
-# An xarray's attributes that hold for its own values only. Readers hide values by them.
-_OF_OWN_VALUES = (*FILL_ATTRIBUTES, "valid_range", "valid_min", "valid_max", "actual_range")
-# What of a file's encoding suits any values. The rest says how to pack or round them.
+# xarray attributes that describe the input's values, and must not be copied to a result. File
+# readers use them to mask values.
+_VALUE_ATTRIBUTES = (*FILL_ATTRIBUTES, "valid_range", "valid_min", "valid_max", "actual_range")
+# The keys of an xarray's file encoding that are safe for any values. Other keys pack or round them.
 _LOSSLESS_ENCODING = ("grid_mapping", "zlib", "complevel", "shuffle")
 
 
@@ -37,7 +39,10 @@ def _is_polars_frame(X: Any) -> bool:
 
 
 def refuse_other_containers(X: Any, name: str) -> None:
-    """Say what to pass in place of a container that is not one dense table."""
+    """Raise a ``TypeError`` for a sparse matrix, an ``xarray.Dataset`` or a lazy polars frame.
+
+    The message says what to pass in place of the argument ``name``.
+    """
     if hasattr(X, "todense"):
         raise TypeError(f"{name} is sparse, and centring makes it dense. Pass {name}.todense().")
     if hasattr(X, "data_vars"):
@@ -50,7 +55,10 @@ def refuse_other_containers(X: Any, name: str) -> None:
 
 
 def _stored_index(X: Any) -> list[str]:
-    """The columns in which pandas kept its index, on the way to Arrow or Parquet."""
+    """Return the names of the columns of an Arrow or polars table that hold a pandas index.
+
+    pandas adds such columns when it converts a dataframe to Arrow or Parquet.
+    """
     if _is_arrow(X):
         metadata = getattr(X.schema, "pandas_metadata", None) or {}
         listed = metadata.get("index_columns", ())
@@ -61,7 +69,7 @@ def _stored_index(X: Any) -> list[str]:
 
 
 def split_off_index(X: Any) -> tuple[Any, Labels | None]:
-    """The container's variables, and the labels of its rows."""
+    """Return ``X`` without any columns that hold a stored pandas index, and its row labels."""
     stored = _stored_index(X)
     if not stored:
         return X, Labels.along(X, -2)
@@ -76,14 +84,14 @@ def split_off_index(X: Any) -> tuple[Any, Labels | None]:
 
 
 def _holds_real_numbers(dtype: Any) -> bool:
-    """Whether a column of this type, which may be any library's, can hold real numbers."""
+    """Return whether a NumPy, pandas, polars or Arrow dtype can hold real numbers."""
     if hasattr(dtype, "kind"):
         return dtype.kind in "biufO"
     return _NUMERIC.match(str(dtype)) is not None
 
 
 def first_not_numeric(X: Any) -> tuple[int, str] | None:
-    """The position and type of a dataframe's first column that cannot hold real numbers."""
+    """Return the position and dtype of a dataframe's first non-numeric column, or ``None``."""
     if not hasattr(X, "columns"):
         return None
     types = X.schema.types if _is_arrow(X) else getattr(X, "dtypes", ())
@@ -94,7 +102,10 @@ def first_not_numeric(X: Any) -> tuple[int, str] | None:
 
 
 def is_sequence_of_containers(X: Any) -> bool:
-    """Whether ``np.asarray`` would drop the masks or labels of a sequence's items."""
+    """Return whether ``X`` is a sequence whose items have masks or labels.
+
+    Such a sequence must be read item by item, because ``np.asarray`` would drop both.
+    """
     if not isinstance(X, Sequence) or isinstance(X, (str, bytes)) or not X:
         return False
     if isinstance(X[0], (int, float, np.generic)) or X[0] is np.ma.masked:
@@ -106,18 +117,22 @@ def is_sequence_of_containers(X: Any) -> bool:
 
 
 def _like_xarray(X: Any, values: np.ndarray, are_deviations: bool) -> Any:
-    """``values`` with an xarray's coordinates, and without what would spoil them in a file."""
+    """Wrap ``values`` in an xarray with the dimensions and coordinates of ``X``.
+
+    Attributes and encodings that would corrupt the new values in a file are dropped.
+    ``are_deviations`` says that the values are standard deviations.
+    """
     result = X.copy(data=values)
     result.encoding = {key: X.encoding[key] for key in _LOSSLESS_ENCODING if key in X.encoding}
-    # An array that was never unpacked has its scale and offset among its attributes. Values in the
-    # same units need both, but the offset does not apply to a difference.
-    unsuited = (*_OF_OWN_VALUES, "add_offset") if are_deviations else _OF_OWN_VALUES
-    result.attrs = {key: value for key, value in result.attrs.items() if key not in unsuited}
+    # An array that was read without decoding has its scale and offset among its attributes. Values
+    # in the same units need both, but the offset does not apply to a standard deviation.
+    dropped = (*_VALUE_ATTRIBUTES, "add_offset") if are_deviations else _VALUE_ATTRIBUTES
+    result.attrs = {key: value for key, value in result.attrs.items() if key not in dropped}
     return result
 
 
 def _like_arrow(X: Any, values: np.ndarray) -> Any:
-    """``values`` as an Arrow table like ``X``, with any index that pandas stored in that."""
+    """Wrap ``values`` in an Arrow table like ``X``, keeping any pandas index stored in ``X``."""
     stored = _stored_index(X)
     columns = iter(values.T)
     arrays = [X[name] if name in stored else next(columns) for name in X.column_names]
@@ -126,9 +141,11 @@ def _like_arrow(X: Any, values: np.ndarray) -> Any:
 
 
 def of_the_same_kind(X: Any, values: np.ndarray, are_deviations: bool = False) -> Any:
-    """``values`` with the labels of ``X``, if that is a labelled container of their shape.
+    """Wrap ``values`` in a container with the same type and labels as ``X``.
 
-    ``are_deviations`` says that they are standard deviations, and not values such as ``X`` holds.
+    ``values`` is returned unchanged unless ``X`` is a labelled container of the same shape.
+    ``are_deviations`` says that the values are standard deviations, to which an xarray's
+    ``add_offset`` attribute does not apply.
     """
     if not hasattr(X, "shape"):
         return values

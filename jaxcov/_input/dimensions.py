@@ -1,4 +1,4 @@
-"""Which of an xarray's dimensions are the columns, and which the rows."""
+"""Decides which dimensions of an xarray are the columns (variables), and which are the rows."""
 
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -8,13 +8,28 @@ from jaxcov._columns.forms import coordinates_of, is_xarray
 from jaxcov._columns.grid import Grid
 from jaxcov._runtime.arguments import warn
 
-_TIMES = ("time", "times", "valid_time", "date", "day", "month", "year", "t")
-# The usual names of a dimension whose entries are observations, though they are no times.
-_DRAWS = ("member", "ens", "realization", "realisation", "number", "sample", "draw", "obs", "trial")
+_TIME_DIMS = ("time", "times", "valid_time", "date", "day", "month", "year", "t")
+# Common name prefixes of dimensions that enumerate observations but are not time.
+_OBSERVATION_DIMS = (
+    "member",
+    "ens",
+    "realization",
+    "realisation",
+    "number",
+    "sample",
+    "draw",
+    "obs",
+    "trial",
+)
 
 
 class Arranged(NamedTuple):
-    """An input with its columns' dimensions last, and the transpose that would undo that."""
+    """An input that was transposed so that the dimensions of its columns come last.
+
+    Attributes:
+        X: The transposed input.
+        back: The permutation of axes that restores the original order; empty if nothing was moved.
+    """
 
     X: Any
     back: tuple[int, ...] = ()
@@ -22,11 +37,14 @@ class Arranged(NamedTuple):
 
 def _is_time(X: Any, dim: Hashable) -> bool:
     has_dates = dim in coordinates_of(X) and X.coords[dim].dtype.kind == "M"
-    return has_dates or str(dim).lower() in _TIMES
+    return has_dates or str(dim).lower() in _TIME_DIMS
 
 
-def _named_by(columns: Columns, X: Any) -> tuple[Hashable, ...]:
-    """The dimensions of ``X`` that the columns or their geometry name; none if it lacks any."""
+def _column_dims_by_name(columns: Columns, X: Any) -> tuple[Hashable, ...]:
+    """Return the dimensions of ``X`` that ``columns`` or its geometry names as column dimensions.
+
+    The result is empty if there are no such names, or if ``X`` lacks any of them.
+    """
     geometry = columns.geometry
     forms = [columns.form, None if geometry is None else geometry._form]
     labels = [columns.labels, None if geometry is None else geometry._column_labels]
@@ -38,8 +56,12 @@ def _named_by(columns: Columns, X: Any) -> tuple[Hashable, ...]:
     return ()
 
 
-def _fitting_shape(columns: Columns, X: Any) -> tuple[Hashable, ...]:
-    """The dimensions that have the geometry's shape once time is set aside, if the last do not."""
+def _column_dims_by_shape(columns: Columns, X: Any) -> tuple[Hashable, ...]:
+    """Find the column dimensions of the xarray ``X`` by matching sizes with the geometry.
+
+    Returns the last dimensions other than time, if they have the geometry's shape. The result is
+    empty if they do not, or if the trailing dimensions of ``X`` already have that shape.
+    """
     geometry = columns.geometry
     if geometry is None:
         return ()
@@ -55,10 +77,14 @@ def _fitting_shape(columns: Columns, X: Any) -> tuple[Hashable, ...]:
 
 
 def arranged(X: Any, columns: Columns) -> Arranged:
-    """An xarray with the dimensions of these columns last, and in their order."""
+    """Transpose an xarray so that the dimensions of ``columns`` come last, in their order.
+
+    Any other input is left unchanged. The result includes the permutation that undoes the
+    transpose.
+    """
     if not is_xarray(X):
         return Arranged(X)
-    dims = _named_by(columns, X) or _fitting_shape(columns, X)
+    dims = _column_dims_by_name(columns, X) or _column_dims_by_shape(columns, X)
     if not dims or X.dims[-len(dims) :] == dims:
         return Arranged(X)
     ordered = X.transpose(..., *dims)
@@ -66,9 +92,12 @@ def arranged(X: Any, columns: Columns) -> Arranged:
 
 
 def with_rows_in_place(X: Any, column_axes: int, name: str) -> Any:
-    """An arranged xarray of observations, checked for a time that would be taken as a batch.
+    """Check that an xarray's time dimension is not mistaken for a batch of separate data sets.
 
-    Time becomes the rows if there would be only one row otherwise.
+    The last ``column_axes`` dimensions of ``X`` are the columns, and the dimension before them is
+    taken as the rows. If time comes earlier and there would be only one row, ``X`` is transposed to
+    make time the rows. If there would be several rows, a warning is given, unless the name of the
+    row dimension suggests observations, as "member" does.
     """
     if not is_xarray(X) or X.ndim < column_axes + 2:
         return X
@@ -78,11 +107,11 @@ def with_rows_in_place(X: Any, column_axes: int, name: str) -> Any:
         return X
     if X.sizes[rows] == 1:
         return X.transpose(..., times[-1], *X.dims[-column_axes:])
-    if not str(rows).lower().startswith(_DRAWS):
+    if not str(rows).lower().startswith(_OBSERVATION_DIMS):
         warn(
             f"The rows of {name} are taken along {rows!r}, with one estimate for each "
             f"{times[-1]!r}. For one estimate for each {rows!r}, pass {name}.transpose({rows!r}, "
-            f"...); to estimate across it, add it to the grid. If this is what you meant, rename "
-            "it to 'member'."
+            f"...). To estimate covariances along {rows!r}, make it an axis of the grid. If the "
+            f"rows are as you intended, rename {rows!r} to 'member' to silence this warning."
         )
     return X

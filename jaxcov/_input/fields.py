@@ -1,4 +1,7 @@
-"""`read_on`: a table for some columns, flattened if it comes in the shape of their grid."""
+"""Reads input as a `Table` for given columns, flattening it if it has the shape of their grid.
+
+A *field* is an array whose last axes have the shape of the grid, such as one map or one image.
+"""
 
 import math
 from collections.abc import Sequence
@@ -19,36 +22,46 @@ from jaxcov._runtime.arguments import warn
 from jaxcov._runtime.meshes import whole_along
 
 
-def _has_fields(geometry: Geometry | None) -> TypeGuard[Grid]:
-    """Whether this is a grid whose own shape is not simply a row of its columns."""
+def _needs_flattening(geometry: Geometry | None) -> TypeGuard[Grid]:
+    """Return whether ``geometry`` is a `Grid` whose shape differs from a flat row, ``(p,)``."""
     return isinstance(geometry, Grid) and geometry.shape != (len(geometry),)
 
 
 def is_field(X: Any, geometry: Geometry | None, after: int = 0) -> bool:
-    """Whether the last axes of ``X``, but for so many ``after`` them, have a grid's shape."""
-    if not _has_fields(geometry):
+    """Return whether ``geometry`` is a grid and the shape of ``X`` ends in the grid's shape.
+
+    The last ``after`` axes of ``X`` are ignored. The result is false if the grid's shape is just
+    ``(p,)``, since there is then nothing to flatten.
+    """
+    if not _needs_flattening(geometry):
         return False
     shape = tuple(X.shape)[: len(X.shape) - after]
     if shape == geometry.shape and shape[-1] == len(geometry) and geometry.mask is not None:
-        return False  # these could be a few rows, or one field
+        return False  # ambiguous: this shape fits both flattened rows and a single field
     return shape[-len(geometry.shape) :] == geometry.shape
 
 
 def column_axes(X: Any, geometry: Geometry | None) -> int:
-    """Along how many of the last axes of ``X`` the columns lie."""
-    return len(geometry.shape) if _has_fields(geometry) and is_field(X, geometry) else 1
+    """Return the number of trailing axes of ``X`` that index columns.
+
+    This is the number of grid axes if ``X`` has the shape of the grid, and otherwise 1.
+    """
+    return len(geometry.shape) if _needs_flattening(geometry) and is_field(X, geometry) else 1
 
 
 def as_observations(X: Any, columns: Columns, name: str = "X") -> Any:
-    """``X`` with its rows' dimension before its columns', if it is an xarray."""
+    """Transpose an xarray to ``(..., rows, *column dimensions)``; return other input unchanged."""
     if not is_xarray(X):
         return X
     ordered = arranged(X, columns).X
     return with_rows_in_place(ordered, column_axes(ordered, columns.geometry), name)
 
 
-def _listed(items: Sequence[Any], name: str, columns: Columns) -> Table:
-    """`read_whole` for a list of containers. All are laid out as the first with labels is."""
+def _read_list(items: Sequence[Any], name: str, columns: Columns) -> Table:
+    """Read a list of containers with `read_whole`, and stack them into one table.
+
+    Every item is aligned to the dimensions and labels of the first item that has labels.
+    """
     parts = [read_whole(item, name, columns) for item in items]
     first = next((part for part in parts if part.labels), parts[0])
     axes = column_axes(first, columns.geometry)
@@ -68,11 +81,15 @@ def _listed(items: Sequence[Any], name: str, columns: Columns) -> Table:
 
 
 def read_whole(X: Any, name: str, columns: Columns) -> Table:
-    """``X`` with its columns' dimensions last. A field keeps its shape, and labels every cell."""
-    # Outside a mask, anything goes.
+    """Read ``X`` as a table with the dimensions of its columns last, without flattening them.
+
+    Input in the shape of a grid keeps that shape. If it is labelled, the table has a label for
+    every cell, including cells outside the mask.
+    """
+    # Allow missing values on a grid for now, because cells outside its mask are ignored.
     omit = columns.omit or isinstance(columns.geometry, Grid)
     if is_sequence_of_containers(X):
-        return _listed(X, name, columns.replace(omit=omit))
+        return _read_list(X, name, columns.replace(omit=omit))
     ordered, back = arranged(X, columns)
     table = as_table(ordered, name, omit).replace(back=back)
     axes = column_axes(table, columns.geometry)
@@ -87,7 +104,10 @@ def read_whole(X: Any, name: str, columns: Columns) -> Table:
 
 
 def _flattened(table: Table, grid: Grid, columns: Columns) -> Table:
-    """A field with a column for each cell that exists, found by its label if it has one."""
+    """Flatten a table in the shape of ``grid`` to one column for each cell inside the mask.
+
+    The cells are matched by label if the table has labels, and otherwise by position.
+    """
     given = table.labels
     known = columns.labels or grid._labels
     cells = grid._cells
@@ -101,7 +121,7 @@ def _flattened(table: Table, grid: Grid, columns: Columns) -> Table:
         elif (places := given.places_of(known)) is not None:
             cells = places.astype(np.int32)
             labels = known
-        elif columns.labels is None:  # or else the caller warns, when it aligns the table
+        elif columns.labels is None:  # otherwise the caller warns when it aligns the table
             reason = f"other coordinates than the grid's mask: {known.difference(labels)}"
             warn_unmatched(table.name, reason)
             form = table.form
@@ -113,7 +133,10 @@ def _flattened(table: Table, grid: Grid, columns: Columns) -> Table:
 
 
 def _check_stacking(table: Table, grid: Grid) -> None:
-    """Warn of stacked cells that are not in the order of a grid without labels."""
+    """Warn if a table's multi-level column labels are not in the C order of the grid's axes.
+
+    This is for a grid without labels, to which the columns can be matched only by position.
+    """
     levels = table.labels.keyed.levels() if table.labels else []
     if len(levels) != len(grid.shape) or len(levels) == 1:
         return
@@ -122,14 +145,17 @@ def _check_stacking(table: Table, grid: Grid) -> None:
         if len(set(zip(along.tolist(), level, strict=True))) > len(set(along.tolist())):
             warn(
                 f"The columns of {table.name} are labelled by {len(levels)} levels, which do not "
-                f"run as the axes of {grid} do. They are taken as its cells in C order. Stack them "
-                "in that order, or give the grid a labelled mask."
+                f"follow the order of the axes of {grid}. The columns are taken as the grid's "
+                "cells in C order. Stack them in that order, or give the grid a labelled mask."
             )
             return
 
 
 def _in_order_of_mask(table: Table, grid: Grid) -> Table:
-    """Rows with a column for each cell, in the order of the mask's labels if they have those."""
+    """Reorder the columns of an already flat table to match the labels of the grid's mask.
+
+    The table is returned unchanged if its labels cannot be matched to those of the mask.
+    """
     if table.labels is None or table.shape[-1] != len(grid):
         return table
     if grid._labels is None:
@@ -146,7 +172,10 @@ def _in_order_of_mask(table: Table, grid: Grid) -> Table:
 
 
 def read_on(X: Any, name: str, columns: Columns) -> Table:
-    """Read ``X`` as a table, with a column for each cell that exists if it has a grid's shape."""
+    """Read ``X`` as a `Table` for the given ``columns``, calling it ``name`` in errors.
+
+    If ``X`` has the shape of the columns' grid, it is flattened to one column per unmasked cell.
+    """
     if isinstance(X, Table):
         return X
     table = read_whole(X, name, columns).replace(omit=columns.omit)
@@ -157,7 +186,11 @@ def read_on(X: Any, name: str, columns: Columns) -> Table:
 
 
 def read_observations(X: Any, name: str, columns: Columns) -> Table:
-    """`read_on`, for rows that an estimate is to be made from."""
+    """Read the data for a fit as a `Table`, with observations as rows.
+
+    In addition to what `read_on` does, this finds an xarray's row dimension, and aligns labelled
+    columns to a grid's mask.
+    """
     table = read_on(as_observations(X, columns, name), name, columns)
     if isinstance(columns.geometry, Grid) and table.field is None and not isinstance(X, Table):
         return _in_order_of_mask(table, columns.geometry)
@@ -165,20 +198,20 @@ def read_observations(X: Any, name: str, columns: Columns) -> Table:
 
 
 def or_fields(geometry: Geometry | None) -> str:
-    """What to add to an error about an operand's shape."""
-    if not _has_fields(geometry):
+    """Return a sentence for shape errors that gives the grid's shape, or "" if none applies."""
+    if not _needs_flattening(geometry):
         return ""
-    return f" A field must end in the grid's shape, {geometry.shape}."
+    return f" A gridded array's shape must end in the grid's shape, {geometry.shape}."
 
 
 def columns_on(table: Table, geometry: Geometry | None) -> Columns:
-    """The columns of rows that were read for a geometry, refused if it does not match them."""
+    """Return the `Columns` metadata of a table, and raise if it does not fit ``geometry``."""
     labels = None if table.labels is None else table.labels.unpacked()
     if geometry is None:
         return Columns(labels, table.omit, form=table.form)
     if table.shape[-1] != len(geometry):
         forms = f"(..., n, {len(geometry)})"
-        if _has_fields(geometry):
+        if _needs_flattening(geometry):
             forms += f" or (..., n, {', '.join(map(str, geometry.shape))})"
         last = "" if table.form is None else f", whose last dimension is {table.form.dims[-1]!r}"
         raise ValueError(

@@ -1,7 +1,9 @@
-"""The other operand of an estimate's method: check it, and match it to the estimate's batch.
+"""Validates the array argument of an estimate's method, and broadcasts it over a batch.
 
-A *kernel* is a method of one data set's ``own`` pytree, whose first array has two axes after the
-batch's. It takes the operand in the internal order.
+The argument is called the *operand*. A *kernel* is the function that does the computation for a
+single estimate. Its first argument, ``own``, is a pytree of the estimate's arrays, whose first
+array has two axes after any batch axes. It takes the operand with the columns in the internal
+order.
 """
 
 import math
@@ -35,8 +37,13 @@ def _batch_of(own: PyTree) -> tuple[int, ...]:
     return first_array(own).shape[:-2]
 
 
-def _with_operand_first(operand: Array, lost: Array | None, own: PyTree, *, step: Kernel) -> Array:
-    """Call a kernel, with every float in the widest type among them."""
+def _with_operand_first(
+    operand: Array, rounding_error: Array | None, own: PyTree, *, step: Kernel
+) -> Array:
+    """Call ``step(own, operand)``, after promoting all floats to their widest common dtype.
+
+    If the operand's ``rounding_error`` is given, it is passed as a third argument.
+    """
     leaves = jax.tree.leaves((operand, own))
     dtype = np.result_type(*(x.dtype for x in leaves if x.dtype != bool))
 
@@ -44,9 +51,9 @@ def _with_operand_first(operand: Array, lost: Array | None, own: PyTree, *, step
         return x if x.dtype == bool else x.astype(dtype)
 
     own = jax.tree.map(promoted, own)
-    if lost is None:
+    if rounding_error is None:
         return step(own, promoted(operand))
-    return step(own, promoted(operand), promoted(lost))
+    return step(own, promoted(operand), promoted(rounding_error))
 
 
 def _broadcast(tree: PyTree, old: tuple[int, ...], batch: tuple[int, ...]) -> PyTree:
@@ -55,31 +62,39 @@ def _broadcast(tree: PyTree, old: tuple[int, ...], batch: tuple[int, ...]) -> Py
     return jax.tree.map(lambda x: jnp.broadcast_to(x, batch + x.shape[len(old) :]), tree)
 
 
-def _apply(kernel: Kernel, own: PyTree, operand: Array, lost: Array | None = None) -> Array:
-    """Run a kernel on each pair of members of two batches that broadcast together."""
+def _apply(
+    kernel: Kernel, own: PyTree, operand: Array, rounding_error: Array | None = None
+) -> Array:
+    """Run ``kernel(own, operand)`` for each member of a batch, broadcasting their batch axes.
+
+    If the operand's ``rounding_error`` is given, it is passed to the kernel as a third argument.
+    """
     own_batch = _batch_of(own)
     operand_batch = operand.shape[:-2]
     entries = 4 * math.prod(operand.shape[-2:])
     if not own_batch:
-        return run(_with_operand_first, (operand, lost), (own,), entries=entries, step=kernel)
+        return run(
+            _with_operand_first, (operand, rounding_error), (own,), entries=entries, step=kernel
+        )
     try:
         batch = np.broadcast_shapes(own_batch, operand_batch)
     except ValueError:
         raise ValueError(
             f"A batch of estimates of shape {own_batch} does not match a batch of shape "
-            f"{operand_batch}. The argument's last two axes are a matrix, and those before them "
-            "its batch."
+            f"{operand_batch}. The argument's last two axes are a matrix, and any earlier axes "
+            "are batch axes, which must broadcast with the batch of estimates."
         ) from None
     entries += sum(x.size for x in jax.tree.leaves(own)) // max(math.prod(own_batch), 1)
-    operand, lost = _broadcast((operand, lost), operand_batch, batch)
+    operand, rounding_error = _broadcast((operand, rounding_error), operand_batch, batch)
     own = _broadcast(own, own_batch, batch)
-    return run(_with_operand_first, (operand, lost, own), entries=entries, step=kernel)
+    return run(_with_operand_first, (operand, rounding_error, own), entries=entries, step=kernel)
 
 
 def aligned(table: Table, columns: Columns, axis: int = -1, by_column: bool = False) -> Table:
-    """An operand in the order of these columns, which lie along one of its last two axes.
+    """Reorder axis -1 or -2 of a labelled operand to match the labels of an estimate's columns.
 
-    A new order is warned of if the result, which has no labels, has a value ``by_column``.
+    Set ``by_column`` if the caller's result has one value per column. Reordering then gives a
+    warning, because that result has no labels to show its order.
     """
     order = align(columns.labels, table.labels if axis == -1 else table.index, table.name)
     if order is None:
@@ -88,7 +103,8 @@ def aligned(table: Table, columns: Columns, axis: int = -1, by_column: bool = Fa
         warn(
             f"The labels of {table.name} are in another order than the estimate's columns, so it "
             "was aligned. The result has no labels and is in the estimate's order: do not combine "
-            "the two by position. To silence this, reorder it first, as in v[est.columns]."
+            "the two by position. To silence this warning, reorder the input first, as in "
+            "v[est.columns]."
         )
     array = reordered(table.array, order, axis)
     if axis == -1:
@@ -97,23 +113,33 @@ def aligned(table: Table, columns: Columns, axis: int = -1, by_column: bool = Fa
 
 
 def warn_if_relaid(table: Table) -> None:
-    """Say so if a result cannot be laid out as each field of its operand was."""
+    """Warn if the input was a list of gridded arrays that had to be aligned to the first one.
+
+    The result then has the layout of the first array, and not that of each array in the list.
+    """
     if table.relaid:
         warn(
             f"The fields in {table.name} have their dimensions or coordinates in different orders, "
-            "so they were aligned. Every field of the result is laid out as the first of them is."
+            "so they were aligned. Every field of the result is laid out as the first input field."
         )
 
 
 def restored(values: Array, table: Table, columns: Columns) -> Array:
-    """Rows with a value for each column, in their operand's form."""
+    """Convert per-column results from the internal order to the layout of the input ``table``.
+
+    This restores the user's column order, any grid shape, and any order of xarray dimensions.
+    """
     values = columns.outward(values, -1)
     warn_if_relaid(table)
     return transposed(values if table.field is None else table.field.restore(values), table.back)
 
 
 def _apply_to_vectors(kernel: Kernel, own: PyTree, table: Table, columns: Columns) -> Array:
-    """For one vector, one for each member of the batch, or else any number along the last axis."""
+    """Apply a kernel to an operand whose vectors lie along its last axis.
+
+    The operand is one vector, one vector per member of the batch, or a stack of any number of
+    vectors. The result has the layout of the operand.
+    """
     vectors = aligned(table, columns, by_column=True).array
     if table.field is not None:  # while an error can still name the cell
         check_finite(table.replace(array=table.array[None]))
@@ -123,7 +149,7 @@ def _apply_to_vectors(kernel: Kernel, own: PyTree, table: Table, columns: Column
     return restored(result[..., 0] if single else result.mT, table, columns)
 
 
-def _misshapen(table: Table, p: int, columns: Columns) -> ValueError:
+def _shape_error(table: Table, p: int, columns: Columns) -> ValueError:
     message = f"The right-hand side must have shape ({p},) or (..., {p}, k), got {table.shape}."
     if table.shape[-1] == p:
         message += " It looks transposed: each vector must be a column."
@@ -133,10 +159,11 @@ def _misshapen(table: Table, p: int, columns: Columns) -> ValueError:
 
 
 def apply_to_columns(kernel: Kernel, own: PyTree, b: Any, p: int, columns: Columns) -> Array:
-    """``kernel(own, b)`` for a vector or matrices ``b``, with the shapes of ``A @ b``.
+    """Compute ``kernel(own, b)`` for a vector or matrices ``b``, with the shapes of ``A @ b``.
 
-    A batch also takes one vector for each member, unless that shape could be a matrix's. On a grid,
-    vectors may be fields ``(..., *shape)``, and a matrix ``(*shape, k)``.
+    ``own`` holds the arrays of a ``p x p`` estimate ``A``. A batch of estimates also accepts one
+    vector per member, unless that shape could be a matrix's. On a grid, vectors may have the shape
+    ``(..., *grid.shape)``, and a matrix ``(*grid.shape, k)``.
     """
     refuse_if_forked()
     table = read_on(b, "the right-hand side", columns.replace(omit=False))
@@ -152,16 +179,19 @@ def apply_to_columns(kernel: Kernel, own: PyTree, b: Any, p: int, columns: Colum
         before_grid = -1 - len(grid.shape)
         fields = table.array.__array_namespace__().moveaxis(table.array, -1, before_grid)
         return jnp.moveaxis(apply_to_columns(kernel, own, fields, p, columns), before_grid, -1)
-    raise _misshapen(table, p, columns)
+    raise _shape_error(table, p, columns)
 
 
 def read_operand(X: Any, p: int, columns: Columns, name: str = "X") -> Table:
-    """One row, or data sets, to go with an estimate of ``p`` columns."""
+    """Read one row or several rows as a `Table`, and raise unless it has ``p`` columns."""
     refuse_if_forked()
     table = read_on(X, name, columns)
     note = or_fields(columns.geometry)
     if table.labels and columns.labels and table.shape[-1] < p:
-        note += " For some of the columns, reindex it with NaN in the rest, or use Estimate.select."
+        note += (
+            " If you have only some of the columns, reindex the input with NaN in the rest, or use "
+            "Estimate.select."
+        )
     table.require_columns(p, "the estimate", note)
     return table
 
@@ -169,7 +199,12 @@ def read_operand(X: Any, p: int, columns: Columns, name: str = "X") -> Table:
 def apply_to_rows(
     kernel: Kernel, own: PyTree, table: Table, columns: Columns, if_missing: Kernel | None = None
 ) -> Array:
-    """``kernel(own, values, lost)``, or ``if_missing`` in its place if some values may be NaN."""
+    """Validate the rows of ``table``, and compute ``kernel(own, values, rounding_error)`` on them.
+
+    ``own`` holds the estimate's arrays. The rounding error of the values is passed only if their
+    conversion to floats was inexact. If some values may be NaN, the function ``if_missing`` is used
+    in place of ``kernel``.
+    """
     single = len(table.shape) == 1
     if single:
         table = table.replace(array=table.array[None, :])
@@ -178,34 +213,40 @@ def apply_to_rows(
     ).has_missing
     if has_missing and if_missing is not None:
         kernel = if_missing
-    values, lost = jax.tree.map(lambda x: columns.inward(x, -1), split(table))
-    result = _apply(kernel, own, values, lost)
+    values, rounding_error = jax.tree.map(lambda x: columns.inward(x, -1), split(table))
+    result = _apply(kernel, own, values, rounding_error)
     return jnp.squeeze(result, len(_batch_of(own))) if single else result
 
 
 def apply_with_noise(kernel: Kernel, own: PyTree, has_missing: Array, key: Array, n: int) -> Array:
-    """``kernel(own, white, white + gaps)`` for ``n`` draws of each row, along a new first axis."""
+    """Make ``n`` random draws for each row, by applying ``kernel`` to standard normal noise.
+
+    The call is ``kernel(own, z1, z2 + has_missing)``, where ``z1`` and ``z2`` are independent
+    noise. ``has_missing`` has the shape of the rows, and is NaN at missing entries and zero at
+    observed ones. The draws lie along a new first axis.
+    """
     rows = jnp.atleast_2d(has_missing)
     batch = np.broadcast_shapes(_batch_of(own), rows.shape[:-2])
     count, p = rows.shape[-2:]
-    white, more = jax.random.normal(key, (2, *batch, count, n, p), rows.dtype)
-    # The draws of one row stay together, so that they share its factorisation.
+    prior_noise, measurement_noise = jax.random.normal(key, (2, *batch, count, n, p), rows.dtype)
+    # Keep the draws of each row adjacent, so that they share that row's matrix factorisation.
     flat_shape = (*batch, count * n, p)
-    with_missing = more + jnp.broadcast_to(rows, (*batch, count, p))[..., None, :]
-    found = (
-        white
+    with_missing = measurement_noise + jnp.broadcast_to(rows, (*batch, count, p))[..., None, :]
+    flat_draws = (
+        prior_noise
         if n == 0
-        else _apply(kernel, own, white.reshape(flat_shape), with_missing.reshape(flat_shape))
+        else _apply(kernel, own, prior_noise.reshape(flat_shape), with_missing.reshape(flat_shape))
     )
-    draws = jnp.moveaxis(found.reshape(white.shape), -2, 0)
+    draws = jnp.moveaxis(flat_draws.reshape(prior_noise.shape), -2, 0)
     return draws[..., 0, :] if has_missing.ndim == 1 else draws
 
 
 def as_pandas_would_multiply(matrix: np.ndarray, columns: Columns) -> np.ndarray:
-    """The dense matrix; in ``series @ estimate``, with its rows in the order of the series.
+    """Return the dense matrix, with its rows aligned to the series in ``series @ estimate``.
 
-    pandas never hands a product over to its right operand. It asks that for an array, and
-    multiplies by position.
+    pandas never defers a product to its right operand. It converts that operand to an array, and
+    multiplies by position, so the alignment must happen during the conversion. Outside such a
+    product, the matrix is returned unchanged.
     """
     left = pandas_left_operand()
     if left is None or left.shape[-1] != matrix.shape[-1]:

@@ -1,4 +1,4 @@
-"""What is given for an estimate's columns: a number for each, or a choice among them."""
+"""Validates arguments that refer to an estimate's columns: per-column values, and selections."""
 
 from collections.abc import Hashable, Set
 from typing import Any
@@ -24,7 +24,7 @@ def _is_one_number(given: Any) -> bool:
     return np.isscalar(given) or getattr(given, "shape", None) == ()
 
 
-def _refuse_non_finite(table: Table, dtype: np.dtype) -> None:
+def _check_finite_in(table: Table, dtype: np.dtype) -> None:
     values = to_host(table.array).reshape(-1, table.shape[-1])
     bad = ~(np.abs(values) <= np.finfo(dtype).max)
     if bad.any():
@@ -38,14 +38,17 @@ def _refuse_non_finite(table: Table, dtype: np.dtype) -> None:
 def read_numbers(
     given: Any, name: str, shape: tuple[int, ...], dtype: np.dtype, columns: Columns
 ) -> Float[Array, "*batch 2 p"]:
-    """A finite number for each column, as a centre in the internal order.
+    """Validate one finite number per column, and return the numbers in the internal order.
 
     Args:
-        given: One number, one for each column, or one such row for each member of the batch.
-        name: What errors call it.
-        shape: The batch's shape and the number of columns.
-        dtype: The float type of the result.
-        columns: What labels are aligned to.
+        given: A scalar, one number per column, or one such row for each member of the batch.
+        name: The name of the argument in error messages.
+        shape: The batch's shape, followed by the number of columns.
+        dtype: The float dtype of the result.
+        columns: The columns to whose labels the numbers are aligned.
+
+    Returns:
+        Two rows whose sum is the numbers: their rounded values, and the rounding errors.
     """
     p = shape[-1]
     if _is_one_number(given):
@@ -56,15 +59,15 @@ def read_numbers(
         if table.shape not in ((p,), shape):
             shapes = f"({p},)" if len(shape) == 1 else f"({p},) or {shape}"
             raise ValueError(
-                f"{name} must be one number, or have one for each column and the shape {shapes}; "
+                f"{name} must be one number, or one number per column with shape {shapes}; "
                 f"got {table.shape}.{or_fields(columns.geometry)}"
             )
         table = aligned(table, columns)
     if not is_traced(table.array):
-        _refuse_non_finite(table, dtype)
-    rounded, lost = split(table.replace(array=table.array[..., None, :]))
+        _check_finite_in(table, dtype)
+    rounded, rounding_error = split(table.replace(array=table.array[..., None, :]))
     high = rounded.astype(dtype)
-    low = rounded - high if lost is None else rounded - high + lost
+    low = rounded - high if rounding_error is None else rounded - high + rounding_error
     both = jnp.concatenate([high, low.astype(dtype)], axis=-2)
     return columns.inward(jnp.broadcast_to(both, (*shape[:-1], 2, p)), -1)
 
@@ -80,7 +83,7 @@ def _from_mask(mask: Any, p: int, columns: Columns) -> np.ndarray:
 
 
 def _from_positions(items: list[Any], p: int) -> Indices | None:
-    """The items as positions, if they all are."""
+    """Return the items as indices into ``p`` columns, or ``None`` unless all are valid indices."""
     for item in items:
         is_whole = isinstance(item, (int, np.integer)) and not isinstance(item, bool)
         if not (is_whole and -p <= item < p):
@@ -89,7 +92,7 @@ def _from_positions(items: list[Any], p: int) -> Indices | None:
 
 
 def _from_labels(items: list[Any], labels: Labels | None) -> Indices | None:
-    """The positions of the columns that have these labels, if they all are labels."""
+    """Return the positions of the columns labelled ``items``, or ``None`` if any is not a label."""
     if labels is None or not all(isinstance(item, Hashable) for item in items):
         return None
     places: dict[Hashable, list[int]] = {}
@@ -112,7 +115,7 @@ def _from_items(items: list[Any], p: int, labels: Labels | None, are_labels: boo
         if ambiguous and not are_labels:
             warn(
                 "These numbers are both labels and positions of columns, and were taken as labels. "
-                "To say which, pass a pandas.Index of labels, or a boolean mask."
+                "To avoid the ambiguity, pass a pandas.Index of labels, or a boolean mask."
             )
         return by_label
     if by_position is not None and not (are_labels and labels):
@@ -121,11 +124,11 @@ def _from_items(items: list[Any], p: int, labels: Labels | None, are_labels: boo
         if _from_labels([item], labels) is None and _from_positions([item], p) is None:
             kinds = f"a position below {p}" + (", nor a label" if labels else "")
             raise ValueError(f"Cannot select {item!r}: it is not {kinds}.")
-    raise ValueError("columns must be all labels or all positions, and some of these are not.")
+    raise ValueError("columns must be all labels or all positions, but it mixes the two.")
 
 
-def _listed(given: Any, labels: Labels | None) -> list[Any]:
-    """The positions or labels in a container; or the single one that was given."""
+def _as_list(given: Any, labels: Labels | None) -> list[Any]:
+    """Convert a container of column positions or labels, or a single one, to a list."""
     is_one_label = isinstance(given, tuple) and _from_labels([given], labels) is not None
     if is_one_label or isinstance(given, (str, bytes)) or not np.iterable(given):
         return [given.item() if isinstance(given, (Array, np.ndarray)) else given]
@@ -143,16 +146,21 @@ def _is_mask(given: Any) -> bool:
 
 
 def read_selection(given: Any, p: int, columns: Columns) -> Indices:
-    """The rising positions of the columns that a mask, a slice, positions or labels choose."""
+    """Convert a selection of columns to an increasing array of column indices.
+
+    The selection may be a boolean mask, a slice, integer positions or labels.
+    """
     if is_traced(given):
-        raise TypeError("columns sets array shapes, so under jit it must be static or from NumPy.")
+        raise TypeError(
+            "columns determines array shapes, so under jit it must be static or a NumPy array."
+        )
     kept: np.ndarray
     if isinstance(given, slice):
         kept = np.arange(p)[given]
     elif _is_mask(given):
         kept = _from_mask(given, p, columns)
     else:
-        items = _listed(given, columns.labels)
+        items = _as_list(given, columns.labels)
         is_index = hasattr(given, "get_loc")
         kept = _from_items(items, p, columns.labels, is_index) if items else np.arange(0)
     if isinstance(given, Set):

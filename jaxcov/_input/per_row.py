@@ -1,4 +1,7 @@
-"""What is given for each row, such as a weight or a fold: checked, and in the rows' order."""
+"""Validates arguments that have one value per row, and aligns them to the rows of the data.
+
+These arguments are row weights, and the labels of folds or groups.
+"""
 
 from typing import Any
 
@@ -17,9 +20,9 @@ from jaxcov._statistics.data import Weights
 
 
 def _traced_weights(values: Array, whole: bool) -> Array:
-    """Weights that cannot be refused, with NaN for those that are negative or not finite.
+    """Replace negative or non-finite traced weights by NaN, since tracing cannot raise for them.
 
-    If they must be ``whole`` numbers, it is NaN for any others too.
+    If ``whole`` is true, weights that are not integers also become NaN.
     """
     good = jnp.isfinite(values) & (values >= 0)
     if whole:
@@ -28,24 +31,27 @@ def _traced_weights(values: Array, whole: bool) -> Array:
 
 
 def _check_weights(values: np.ndarray, name: str, whole: bool) -> None:
-    """Refuse weights that are negative, not finite, or not ``whole`` where they must be."""
-    faults = {"finite": ~np.isfinite(values), "at least zero, not negative": values < 0}
+    """Raise unless all weights are finite and non-negative, and integers if ``whole`` is true."""
+    violations = {"finite": ~np.isfinite(values), "at least zero, not negative": values < 0}
     if whole:
-        faults["whole numbers; for others use aweights"] = values != np.round(values)
-    for wanted, bad in faults.items():
+        violations["whole numbers; for fractional weights use aweights"] = values != np.round(
+            values
+        )
+    for requirement, bad in violations.items():
         if bad.any():
             first = np.argwhere(bad)[0]
-            raise ValueError(f"{name} must be {wanted}. Row {first[-1]} has {values[*first]}.")
+            raise ValueError(f"{name} must be {requirement}. Row {first[-1]} has {values[*first]}.")
 
 
 def read_weight_vector(given: Any, name: str) -> tuple[AnyArray, BatchLabels]:
-    """Checked weights of any length, and their labels in the form that `align` takes.
+    """Validate row weights of any length, and return them with their labels for `align`.
 
-    They are float64 on the host. Traced bad ones become NaN.
+    Concrete weights are returned as a float64 NumPy array. Invalid traced weights become NaN.
+    ``name`` is the name of the argument. If it is "fweights", the weights must be integers.
     """
     if np.isscalar(given):
-        raise ValueError(f"{name} must have one entry a row, got the single value {given!r}.")
-    if is_sequence_of_containers(given):  # each goes with its own table, not with the others
+        raise ValueError(f"{name} must have one entry per row, got the single value {given!r}.")
+    if is_sequence_of_containers(given):  # each item is aligned to its own table, separately
         vectors, labels = zip(*(read_weight_vector(item, name) for item in given), strict=True)
         return as_table(vectors, name).array, np.array(labels, object)
     table = as_table(given, name, omit=True)
@@ -60,7 +66,10 @@ def read_weight_vector(given: Any, name: str) -> tuple[AnyArray, BatchLabels]:
 def read_row_weights(
     given: Any, name: str, shape: tuple[int, ...], index: BatchLabels
 ) -> AnyArray | None:
-    """One weight for each row of a table with this shape and index; ``None`` for none."""
+    """Validate row weights, and align them to a table with the given ``shape`` and row ``index``.
+
+    The result has shape ``(*batch, n)``, or is ``None`` if no weights were given.
+    """
     if given is None:
         return None
     values, labels = read_weight_vector(given, name)
@@ -69,8 +78,8 @@ def read_row_weights(
         shapes = f"({n},) or {(*batch, n)}" if batch else f"({n},)"
         hint = ""
         if values.shape == (p,):
-            hint = " There is one for each column: is the table transposed?"
-        raise ValueError(f"{name} must have shape {shapes}, one a row; got {values.shape}.{hint}")
+            hint = " There is one weight per column: is the table transposed?"
+        raise ValueError(f"{name} must have shape {shapes}, one per row; got {values.shape}.{hint}")
     if not is_traced(values) and not np.all(values.any(axis=-1)):
         raise ValueError(f"{name} must not be all zero: no row would be left.")
     values = reordered(values, align(index, labels, name))
@@ -79,21 +88,28 @@ def read_row_weights(
 
 
 def read_row_labels(given: Any, name: str, table: Table) -> np.ndarray:
-    """The fold or group of each row. A list of tables may each have them in its own order."""
+    """Validate one fold or group label per row, and align the labels to the table's row index.
+
+    If the table was stacked from a list of tables, each may get the labels in a different order.
+    """
     values = np.asarray(given)
     n = table.shape[-2]
     if values.shape != (n,):
-        raise ValueError(f"{name} must have {n} labels, one a row; got shape {values.shape}.")
+        raise ValueError(f"{name} must have {n} labels, one per row; got shape {values.shape}.")
     if any(map(is_null, np.asarray(given, object).tolist())):
-        raise ValueError(f"{name} has a missing label. Give every row one.")
+        raise ValueError(f"{name} has a missing label. Give every row a label.")
     return reordered(values, align(table.index, Labels.along(given, -1), name))
 
 
 def weights_of(f: AnyArray | None, a: AnyArray | None, dtype: DTypeLike) -> Weights | None:
-    """The rows' weights, from checked frequencies and reliabilities. Either may be ``None``."""
+    """Combine validated frequency weights ``f`` and reliability weights ``a`` into `Weights`.
+
+    Either may be ``None``, and the result is ``None`` if both are. Traced weights are cast to
+    ``dtype``.
+    """
     if f is None and a is None:
         return None
-    # Those on the host stay in float64 until they are in a unit that float32 can hold.
+    # Concrete weights stay in float64 until they have been rescaled into the range of float32.
     if f is not None and is_traced(f):
         f = f.astype(dtype)
     if a is not None and is_traced(a):

@@ -1,4 +1,7 @@
-"""Values for an estimate's columns, put into the kind of container that its rows came in."""
+"""Wraps per-column values in the kind of container that the estimate was fitted to.
+
+It also extends labelled input that has only some of the estimate's columns to all of them.
+"""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -18,7 +21,7 @@ from jaxcov._runtime.tracing import is_traced
 
 
 def _on_grid(values: ArrayT, grid: Grid) -> ArrayT:
-    """The values in the grid's shape, with NaN outside its mask."""
+    """Unflatten the last axis of ``values`` to the grid's shape, with NaN outside its mask."""
     return Field(grid._cells, grid.shape).restore(values)
 
 
@@ -40,7 +43,11 @@ def _as_pandas(values: np.ndarray, labels: Labels, index: Any = None) -> Any:
 
 
 def as_rows(given: Any, p: int, columns: Columns) -> Any:
-    """`Estimate.as_rows`."""
+    """Wrap values for an estimate's ``p`` columns in the kind of container it was fitted to.
+
+    The result is an xarray, a pandas object, an array in the shape of the grid, or a plain array.
+    This implements `Estimate.as_rows`.
+    """
     table = as_table(given, "values", omit=True)
     table.require_columns(p, "the estimate")
     values = table.aligned_to(columns.labels).array
@@ -53,7 +60,11 @@ def as_rows(given: Any, p: int, columns: Columns) -> Any:
 
 
 def with_draws(mean: Any, draws: np.ndarray) -> Any:
-    """Some draws along a first axis, in the container of their mean if it can have another."""
+    """Wrap random ``draws``, stacked along their first axis, in a container like ``mean``.
+
+    An xarray gains a dimension for the draws, and a pandas series becomes a dataframe. For any
+    other ``mean``, the draws are returned as a plain array.
+    """
     if is_xarray(mean):
         dim = "draw" if "draw" not in mean.dims else "posterior_draw"
         return mean.expand_dims({dim: len(draws)}).copy(data=draws)
@@ -63,7 +74,7 @@ def with_draws(mean: Any, draws: np.ndarray) -> Any:
 
 
 def _form_for(labels: Labels, dim: Hashable) -> Form:
-    """One dimension with these labels as its index."""
+    """Describe a single xarray dimension that is named ``dim`` and is indexed by ``labels``."""
     count = len(labels.keys)
     if labels.names is None or len(labels.names) == 1:
         return Form((dim,), (count,), (Coordinate(dim, (dim,), tuple(labels.values)),))
@@ -73,11 +84,14 @@ def _form_for(labels: Labels, dim: Hashable) -> Form:
 
 
 def _with_every_column(values: np.ndarray, given: Labels, columns: Columns) -> np.ndarray | None:
-    """Values with NaN in the columns that they lack; ``None`` if they have any unknown one."""
+    """Expand values for the columns labelled ``given`` to all ``columns``, filling with NaN.
+
+    The result is ``None`` if the given labels cannot all be matched to known columns.
+    """
     known = columns.labels
     cells: slice | np.ndarray = slice(None)
     if isinstance(columns.geometry, Grid) and columns.form and len(columns.form.dims) > 1:
-        known = Labels.of(columns.form)  # a part of a field may have cells outside the mask
+        known = Labels.of(columns.form)  # the input may include cells outside the grid's mask
         cells = columns.geometry._cells
     if known is None or (given.implied and not known.is_comparable_to(given)):
         return None
@@ -89,7 +103,7 @@ def _with_every_column(values: np.ndarray, given: Labels, columns: Columns) -> n
     return whole[..., cells]
 
 
-def _completed_pandas(X: Any, p: int, columns: Columns) -> Any:
+def _reindex_pandas(X: Any, p: int, columns: Columns) -> Any:
     given = Labels.along(X, -1)
     if X.shape[-1] >= p or given is None or columns.labels is None or given.are_positions:
         return X
@@ -97,7 +111,7 @@ def _completed_pandas(X: Any, p: int, columns: Columns) -> Any:
     return X if whole is None else _as_pandas(whole, columns.labels, X.index)
 
 
-def _completed_xarray(X: Any, p: int, columns: Columns) -> Any:
+def _reindex_xarray(X: Any, p: int, columns: Columns) -> Any:
     ordered = arranged(X, columns).X
     dims = ordered.dims[-1:]
     if columns.form and ordered.dims[-len(columns.form.dims) :] == columns.form.dims:
@@ -118,7 +132,11 @@ def _completed_xarray(X: Any, p: int, columns: Columns) -> Any:
 
 
 def completed(X: Any, p: int, columns: Columns) -> Any:
-    """Labelled rows that have some of the columns, with NaN in the rest; else ``X`` as it is."""
+    """Reindex labelled data that has only some of the ``p`` columns, with NaN in the absent ones.
+
+    ``X`` is returned unchanged unless it is a pandas or xarray object whose labels are a proper
+    subset of the labels in ``columns``.
+    """
     if is_xarray(X) and X.ndim:
-        return _completed_xarray(X, p, columns)
-    return _completed_pandas(X, p, columns) if hasattr(X, "iloc") else X
+        return _reindex_xarray(X, p, columns)
+    return _reindex_pandas(X, p, columns) if hasattr(X, "iloc") else X

@@ -1,4 +1,4 @@
-"""`Source`: what an estimate is made from, read and checked once. It is rows, or their moments."""
+"""Defines `Source`, the validated input of a fit: either data rows or accumulated `Moments`."""
 
 import abc
 import copy
@@ -46,10 +46,12 @@ T = TypeVar("T")
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class TableOptions:
-    """What the user says of a table. Weights are as they came, since checking them takes it.
+    """The user's options that describe a data set: missing values, row weights and geometry.
+
+    The weights are not yet validated, because validating them requires the data.
 
     Attributes:
-        omit: Whether NaN marks a gap, as with ``nan_policy="omit"``.
+        omit: Whether NaN marks a missing value, as with ``nan_policy="omit"``.
     """
 
     omit: bool = False
@@ -59,18 +61,22 @@ class TableOptions:
 
 
 class Source(abc.ABC):
-    """Rows or moments. Its attributes are known without reading the values.
+    """The validated input of a fit: either data rows or accumulated moments.
+
+    All attributes are available without loading the values.
 
     Attributes:
-        array: An array that lies where the values do, and leads with the batch's axes.
-        place: How the values are split over a mesh.
-        count: The number of rows, which is all that their sums need if they have no weights.
-        effective_rows: What the rows are worth: with weights, an array with the batch's shape.
-        unbounded: Whether traced weights could make the rows worth more than their count.
-        width: How many diagonals of the sample covariance it can give.
-        max_block_size: The largest blocks that it was gathered for.
-        has_rows: Whether it gives `Data`, and not only `Sums`.
-        needs_float64: Whether gaps meet weights that are too far apart for float32.
+        array: An array on the same devices as the values, whose leading axes are the batch axes.
+        place: The sharding of the values over a device mesh.
+        count: The number of rows. Without weights, the sums need no other normalization.
+        effective_rows: The effective sample size. With weights, it is an array of the batch's
+            shape.
+        unbounded: Whether traced weights could make the effective sample size exceed ``count``.
+        width: The number of diagonals of the sample covariance that are available.
+        max_block_size: The largest block size that the moments were accumulated for.
+        has_rows: Whether the rows themselves (`Data`) are available, and not only their `Sums`.
+        needs_float64: Whether there are both missing values and weights whose range is too wide for
+            float32.
     """
 
     columns: Columns
@@ -88,24 +94,37 @@ class Source(abc.ABC):
 
     @abc.abstractmethod
     def sums(self, width: int) -> Sums:
-        """The sums of all the rows, at least this wide."""
+        """Return the `Sums` of all rows, with at least ``width`` diagonals of cross-products."""
 
     def for_fit(self, needs: Needs, *, movable: bool, with_target: bool) -> Data | Sums:
-        """What a fit had best start from. It must be ``movable`` to be taken about another mean."""
+        """Return the rows or their `Sums`, whichever is the better starting point for a fit.
+
+        Args:
+            needs: The statistics that the fit requires.
+            movable: Whether the sums must allow recentring about a different mean.
+            with_target: Whether the fit shrinks towards a target.
+        """
         return self.sums(needs.width)
 
     @property
     def imputes(self) -> bool:
-        """Whether it has rows that may have gaps, which a fit to a target completes by EM."""
+        """Whether there are rows with possibly missing values, which a fit can impute by EM.
+
+        Only a fit that shrinks towards a target imputes them.
+        """
         return False
 
     def without_blocks(self) -> "Source":
-        """The source for a fit that gives the blocks no weight, and so is free of their order."""
+        """Return the source to use for a fit in which block thresholding has zero weight.
+
+        Such a fit does not depend on the column order that defines the blocks, so the result may
+        use an internal order that gives a narrower band.
+        """
         return self
 
     @property
     def space(self) -> Space | None:
-        """Where the columns that it loads lie."""
+        """The columns' positions in the internal order; ``None`` for an evenly spaced line."""
         return self.columns.space
 
     @property
@@ -115,25 +134,28 @@ class Source(abc.ABC):
 
     @property
     def n(self) -> int:
-        """The most effective rows in the batch, rounded up. If they are traced, the most rows."""
+        """The largest effective sample size in the batch, rounded up to an integer.
+
+        If the effective sample size is traced, this is the largest number of rows.
+        """
         if is_traced(self.effective_rows):
-            return self._most_rows
+            return self._max_rows
         rows = np.asarray(self.effective_rows)
         rounding = MORE_THAN_ONE if np.any(rows % 1) else 1
         return math.ceil(rows.max() / rounding)
 
     @property
-    def _most_rows(self) -> int:
-        """How many rows there are, with as many repeats as are known."""
+    def _max_rows(self) -> int:
+        """The largest number of rows in the batch, counting frequency weights where known."""
         return self.count
 
     def require_band(self, width: int) -> None:
-        """Refuse a band that the source does not hold, or that would not fit in memory."""
+        """Raise if a band of ``width`` diagonals is unavailable, or would not fit in memory."""
         if width > self.width:
             raise ValueError(
                 f"This needs {width} diagonals, but the moments were gathered with max_block_size="
-                f"{self.max_block_size:g} and hold {self.width}. Gather them with a larger one, or "
-                f"ask for smaller blocks.{self.columns.why_wide()}"
+                f"{self.max_block_size:g} and hold {self.width}. Recompute them with a larger "
+                f"max_block_size, or ask for smaller blocks.{self.columns.why_wide()}"
             )
         copies = 2 * memory.BAND_COPIES if self.columns.omit else memory.BAND_COPIES
         devices = self.place.parts(self.place.column_axes)
@@ -148,11 +170,11 @@ class Source(abc.ABC):
         )
 
     def require_dense(self, copies: float) -> None:
-        """Refuse a dense result of which so many copies would not fit in memory."""
+        """Raise if ``copies`` dense ``p x p`` matrices per data set would not fit in memory."""
         memory.require_dense(self.batch, self.p, self.dtype, copies, on=self.array)
 
     def computing(self, work: Callable[[], T]) -> T:
-        """``work()``, in float64 if the weights need that, and rounded to `dtype` after."""
+        """Call ``work()``, in float64 if the weights need it, and round the result to `dtype`."""
         with float64_if(self.needs_float64):
             result = work()
         if self.needs_float64 and self.dtype == np.float32:
@@ -161,11 +183,12 @@ class Source(abc.ABC):
 
 
 class FromRows(Source):
-    """Data sets, with checked weights in the order of their rows.
+    """A source that holds one or more data sets, with validated weights aligned to their rows.
 
     Attributes:
-        frequencies: The ``fweights``.
-        bucketed: Whether a fit pads the rows to a round number, as `load` can.
+        frequencies: The frequency weights, ``fweights``.
+        bucketed: Whether a fit pads the number of rows to a round number, as `load` can, so that
+            similar numbers of rows share a compiled program.
     """
 
     has_rows = True
@@ -189,7 +212,7 @@ class FromRows(Source):
         self.count, self.p = table.shape[-2:]
         self.width = self.p
         self.place = placement(table.array)
-        if self.space is not None:  # its order mixes the columns, so each device needs them all
+        if self.space is not None:  # columns get permuted, so each device needs all of them
             self.place = dataclasses.replace(self.place, column_axes=())
         self.effective_rows = self.count
         if self.weights is not None:
@@ -200,7 +223,7 @@ class FromRows(Source):
             self.needs_float64 = far_apart(np.asarray(aweights)) and check_finite(table).has_missing
 
     @property
-    def _most_rows(self) -> int:
+    def _max_rows(self) -> int:
         if isinstance(self.frequencies, np.ndarray):
             return int(self.frequencies.sum(axis=-1).max())
         return self.count
@@ -221,11 +244,13 @@ class FromRows(Source):
         return source
 
     def load(self, bucketed: bool = False, whole: bool = True) -> Data:
-        """The checked values, on the device and in the internal order.
+        """Validate the values, and move them to the device with the columns in internal order.
 
         Args:
-            bucketed: Pad the rows to a round number, so that nearby counts share programs.
-            whole: These are all the rows, so every column must have values.
+            bucketed: Whether to pad the number of rows to a round number, so that similar numbers
+                of rows share a compiled program.
+            whole: Whether these rows are the complete data set. If so, every column must have at
+                least two observed values.
         """
         has_missing = check_rows(self.table, self.weights).has_missing
         table = self.table
@@ -235,7 +260,7 @@ class FromRows(Source):
         if data.observed is not None and whole:
             counts = run(values_in_each_column, (data,))
             check_counts(counts, self.columns, table.name, self.weights is not None)
-            if is_traced(counts):  # a column with too few must then come out as NaN
+            if is_traced(counts):  # cannot raise, so make columns with too few values NaN
                 data = data._replace(
                     observed=data.observed | too_few(counts, counts.dtype)[..., None, :]
                 )
@@ -254,38 +279,49 @@ class FromRows(Source):
         )
 
     def sums(self, width: int, data: Data | None = None, movable: bool = True) -> Sums:
-        """The sums of all the rows, or of some ``data`` that lies where they do."""
+        """Compute the `Sums` of the rows, with ``width`` diagonals of cross-products.
+
+        Args:
+            width: The number of diagonals.
+            data: Rows to sum in place of the source's own. They must have the same sharding.
+            movable: Whether the sums must allow recentring and merging when values are missing.
+        """
         if data is None:
             data = self.load()
         if data.observed is None:
-            movable = False  # it would make no difference but to compile again
+            movable = False  # irrelevant without missing values, so avoid a recompilation
         if self.place.mesh is not None:
             return sums_on_mesh(data, width, movable, self.place)
         return run(Sums.of, (data,), entries=footprint(data, width), width=width, movable=movable)
 
     def for_fit(self, needs: Needs, *, movable: bool, with_target: bool) -> Data | Sums:
-        """The rows, so that one program can reuse the memory of their sums.
+        """Return the loaded rows for a fit, or their `Sums` if summing separately is better.
 
-        They are summed apart if a new bucket then compiles only that step, or if they would
-        otherwise be gathered from a mesh. Some parts and EM need the rows all the same.
+        Returning the rows lets one compiled program sum and fit them, and reuse the memory of the
+        sums. They are summed separately if they are bucketed, so that a new number of rows
+        recompiles only the summation, or if they would otherwise be gathered from a device mesh.
+        Even then the rows are returned if EM or a part of the shrinkage target needs them.
         """
         data = self.load(self.bucketed)
-        better_apart = self.bucketed or (with_target and self.place.mesh is not None)
+        sum_separately = self.bucketed or (with_target and self.place.mesh is not None)
         needs_rows = needs.beyond_band or (with_target and data.observed is not None)
-        if better_apart and not needs_rows:
+        if sum_separately and not needs_rows:
             return self.sums(needs.width, data, movable)
         return data
 
 
-def _values_in_all_parts(parts: list[Sums], counts: list[float]) -> Array:
-    """Each column's effective number of values, in sums with gaps."""
+def _observed_counts(parts: list[Sums], counts: list[float]) -> Array:
+    """Return each column's effective number of observed values, totalled over ``parts``.
+
+    ``parts`` holds the sums of data with missing values, and ``counts`` their numbers of rows.
+    """
     each = [part.pairs for part in alike(parts, counts)]
     pairs = jax.tree.map(lambda *bands: sum(bands), *each)
     return pairs.effective_rows[:, 0]
 
 
 def _effective_rows(parts: Sequence[Moments]) -> AnyArray:
-    """What the rows of some moments are worth together, if any of them has weights."""
+    """Return the combined effective sample size of several `Moments`, some of them weighted."""
     totals = []
     for part in parts:
         count = np.asarray(float(part.count))
@@ -300,7 +336,7 @@ def _effective_rows(parts: Sequence[Moments]) -> AnyArray:
 
 
 class FromMoments(Source):
-    """One `Moments`, or for tuning one a fold."""
+    """A source that holds one `Moments` object, or one per cross-validation fold for tuning."""
 
     has_rows = False
 
@@ -332,18 +368,18 @@ class FromMoments(Source):
         if len(geometry) != self.p or geometry._for_labels(self.columns.labels) != own:
             raise ValueError(
                 f"These moments were gathered with geometry={own}, and a band cannot be "
-                f"reordered. Pass {geometry} to jaxcov.moments."
+                f"reordered. Recompute them, passing geometry={geometry} to jaxcov.moments."
             )
 
     def load(self) -> list[Sums]:
-        """The checked sums of each part."""
+        """Return the `Sums` of each `Moments`, after checking that every column has enough data."""
         parts = [part._sums for part in self.parts]
         if self.needs_float64:
             parts = as_float64(parts)
         if any(part.pairs for part in parts) and is_eager(parts):
             diagonals = [part.bands(lambda band: band[..., :1]) for part in parts]
             counts = [float(part.count) for part in self.parts]
-            values = self.columns.outward(run(_values_in_all_parts, (diagonals,), (counts,)), -1)
+            values = self.columns.outward(run(_observed_counts, (diagonals,), (counts,)), -1)
             check_counts(values, self.columns, "these moments", self._weighted)
         return parts
 
@@ -353,7 +389,7 @@ class FromMoments(Source):
 
 
 def read_rows(X: Any, options: TableOptions, name: str = "X", min_rows: int = 2) -> FromRows:
-    """Check data sets, and the weights of their rows."""
+    """Validate one or more data sets and their row weights, and return them as a source."""
     table = read_observations(X, name, Columns(None, options.omit, options.geometry))
     table = require_rows(table, min_rows if options.fweights is None else 1)
     fweights = read_row_weights(options.fweights, "fweights", table.shape, table.index)
@@ -365,20 +401,29 @@ def read_rows(X: Any, options: TableOptions, name: str = "X", min_rows: int = 2)
 
 
 def read_source(X: Any, options: TableOptions, *, for_tuning: bool = False) -> Source:
-    """Check rows or moments."""
+    """Validate ``X``, which is data or `Moments`, and return it as a `Source`.
+
+    With ``for_tuning``, moments must be given as a list with one `Moments` per fold.
+    """
     if isinstance(X, Source):
         return X
     per_fold = isinstance(X, (list, tuple)) and any(isinstance(part, Moments) for part in X)
     if not (per_fold or isinstance(X, Moments)):
         return read_rows(X, options)
     if per_fold and not for_tuning:
-        raise TypeError('A list of Moments is for lambda0="auto". To pool them, pass sum(X).')
+        raise TypeError(
+            'A list of Moments is accepted only with lambda0="auto". To combine them, pass sum(X).'
+        )
     if for_tuning and not per_fold:
         raise ValueError(
-            "Tuning holds rows out, so it needs one Moments a fold: pass moments(..., folds=5)."
+            "Tuning uses cross-validation, so it needs one Moments per fold. "
+            "Pass moments(..., folds=5)."
         )
     if per_fold and not all(isinstance(x, Moments) and x.scatter.ndim == 2 for x in X):
-        raise TypeError("To tune from moments, pass a list with one unbatched Moments a fold.")
+        raise TypeError("To tune from moments, pass a list with one unbatched Moments per fold.")
     if options.fweights is not None or options.aweights is not None:
-        raise TypeError("Moments keep no rows to weigh. Give the weights to jaxcov.moments.")
+        raise TypeError(
+            "Moments keep no rows, so row weights cannot be applied to them. "
+            "Pass the weights to jaxcov.moments."
+        )
     return FromMoments(X if per_fold else [X], options.omit, options.geometry)

@@ -1,4 +1,4 @@
-"""Moments in one pass over rows that need not fit in memory."""
+"""Accumulates `Moments` in a single pass over data that need not fit in memory."""
 
 import copy
 import functools
@@ -28,53 +28,65 @@ from jaxcov._statistics.sums import Sums, merge
 
 
 class Gathering(NamedTuple):
-    """What to gather: a band of ``width(p)`` diagonals, for each fold if there are any."""
+    """The settings for accumulating `Moments` from data.
+
+    Attributes:
+        max_block_size: The largest block size that the moments must support.
+        width: A function from the number of columns to the number of diagonals to accumulate.
+        folds: The number of cross-validation folds to accumulate separately, or ``None``.
+    """
 
     max_block_size: float
     width: Callable[[int], int]
     folds: int | None
 
     def result(self, parts: list[Moments]) -> Moments | list[Moments]:
-        """What the user gets."""
+        """Return the list of per-fold moments, or its only item if no folds were requested."""
         return parts[0] if self.folds is None else parts
 
 
-def _counted(row_count: int, fweights: AnyArray | None) -> int:
-    """How many rows these stand for, with their repeats; in a batch, the most of any data set."""
+def _observation_count(row_count: int, fweights: AnyArray | None) -> int:
+    """Return the number of observations: the sum of ``fweights`` if known, else ``row_count``.
+
+    For a batch of data sets, this is the largest sum. Traced weights count as unknown.
+    """
     if fweights is None or is_traced(fweights):
         return row_count
     return int(fweights.sum(axis=-1).max())
 
 
 class _Running(NamedTuple):
-    """The sums so far, and what their scatter has lost to rounding.
+    """The running sums of a stream, and the rounding error of their scatter matrix.
 
-    That loss goes into the next batch's, so that a long stream does not drift.
+    The error is added to the next batch's scatter, as in Kahan summation, so that it does not
+    accumulate over a long stream.
     """
 
     total: Sums
-    lost: Band
+    rounding_error: Band
 
 
 @compiled
-def _first(data: Data, *, width: int) -> _Running:
+def _start_sums(data: Data, *, width: int) -> _Running:
+    """Start the running sums from the first batch of rows, with ``width`` diagonals."""
     sums = Sums.of(data, width)
-    return _Running(total=sums, lost=jnp.zeros_like(sums.scatter))
+    return _Running(total=sums, rounding_error=jnp.zeros_like(sums.scatter))
 
 
 @functools.partial(compiled, donate=(0,))
-def _absorb(running: _Running, data: Data, earlier_count: float, new_count: float) -> _Running:
-    total, lost = running
-    part = Sums.of(data, lost.shape[1])
+def _add_to_sums(running: _Running, data: Data, earlier_count: float, new_count: float) -> _Running:
+    """Add a batch of ``new_count`` rows to the running sums of ``earlier_count`` rows."""
+    total, rounding_error = running
+    part = Sums.of(data, rounding_error.shape[1])
     if total.totals and part.totals:
-        lost = jnp.where(total.totals.unit == part.totals.unit, lost, 0)
-    part = part._replace(scatter=part.scatter + lost)
-    total, lost = merge(total, part, earlier_count, new_count)
-    return _Running(total, lost)
+        rounding_error = jnp.where(total.totals.unit == part.totals.unit, rounding_error, 0)
+    part = part._replace(scatter=part.scatter + rounding_error)
+    total, rounding_error = merge(total, part, earlier_count, new_count)
+    return _Running(total, rounding_error)
 
 
 class _Accumulator:
-    """One fold's running moments, and the rows that wait to fill a batch."""
+    """Accumulates the moments of one fold, buffering rows until they fill a batch."""
 
     def __init__(self, like: Chunk, width: int, reader: ChunkReader) -> None:
         p = like.rows.shape[1]
@@ -86,35 +98,35 @@ class _Accumulator:
         )
         self._width = width
         self._reader = reader
-        self._waiting = 0  # rows in the buffer
-        self._count = 0  # rows in the sums, with their repeats
+        self._buffered = 0  # rows in the buffer
+        self._count = 0  # rows in the sums, counted with their frequency weights
         self._running: _Running | None = None
 
     def add(self, chunk: Chunk) -> None:
-        """Take in a chunk, and sum each batch that it fills."""
+        """Append a chunk's rows to the buffer, and add the buffer to the sums whenever it fills."""
         if len(chunk.rows):
             self._widen_buffer_for(chunk.rows.dtype)
-        top = 0
-        while top < len(chunk.rows):
-            count = min(self._batch_size - self._waiting, len(chunk.rows) - top)
+        start = 0
+        while start < len(chunk.rows):
+            count = min(self._batch_size - self._buffered, len(chunk.rows) - start)
             for buffer, given in zip(self._buffer, chunk, strict=True):
                 if buffer is not None and given is not None:
-                    buffer[self._waiting : self._waiting + count] = given[top : top + count]
-            self._waiting += count
-            top += count
-            if self._waiting == self._batch_size:
+                    buffer[self._buffered : self._buffered + count] = given[start : start + count]
+            self._buffered += count
+            start += count
+            if self._buffered == self._batch_size:
                 self._flush()
 
     def _widen_buffer_for(self, given: np.dtype) -> None:
-        """Let the rows wait in a type that holds these, and all earlier ones, exactly."""
+        """Promote the buffer's dtype so that it holds both earlier rows and ``given`` exactly."""
         dtype = given if given.itemsize > 2 else np.dtype(np.float32)
-        has_had_rows = self._running is not None or self._waiting > 0
+        has_had_rows = self._running is not None or self._buffered > 0
         earlier = self._buffer.rows.dtype if has_had_rows else dtype
         rows = self._buffer.rows.astype(np.promote_types(earlier, dtype), copy=False)
         self._buffer = self._buffer._replace(rows=rows)
 
     def _on_device(self, batch: Chunk) -> Data:
-        """The rows in their internal order, padded to a full batch."""
+        """Move rows to the device, padded to a full batch and with columns in internal order."""
         reader = self._reader
         rows = reader.columns.inward(batch.rows, -1)
         table = Table(as_float64(rows) if reader.needs_float64 else rows)
@@ -124,32 +136,35 @@ class _Accumulator:
         return jax.device_put(data, reader.device) if reader.device else data
 
     def _flush(self) -> None:
-        """Add the waiting rows to the sums."""
-        batch = self._buffer.pick(slice(self._waiting))
+        """Add the buffered rows to the running sums, and empty the buffer."""
+        batch = self._buffer.pick(slice(self._buffered))
         device = self._reader.device or jax.default_device.value
         with float64_if(self._reader.needs_float64), jax.default_device(device):
             data = self._on_device(batch)
             if self._running is None:
-                self._running = _first(data, width=self._width)
+                self._running = _start_sums(data, width=self._width)
             else:
-                # Reading may run one batch ahead of the device, and no more: each is in memory.
+                # Wait for the previous batch. Reading may run only one batch ahead of the device,
+                # because every pending batch occupies memory.
                 running = jax.block_until_ready(self._running)
                 running = jax.tree.map(lambda x: x.astype(data.values.dtype), running)
-                self._running = _absorb(running, data, float(self._count), float(self._waiting))
-        self._count += _counted(self._waiting, batch.fweights)
-        self._waiting = 0
+                self._running = _add_to_sums(
+                    running, data, float(self._count), float(self._buffered)
+                )
+        self._count += _observation_count(self._buffered, batch.fweights)
+        self._buffered = 0
 
     def copy(self) -> "_Accumulator":
-        """An accumulator that has had the same rows, and shares no memory with this one."""
-        twin = copy.copy(self)
-        twin._buffer = copy.deepcopy(self._buffer)
+        """Return a copy of the accumulator that shares no buffer or sums with the original."""
+        duplicate = copy.copy(self)
+        duplicate._buffer = copy.deepcopy(self._buffer)
         with float64_if(self._reader.needs_float64):
-            twin._running = copy.deepcopy(self._running)
-        return twin
+            duplicate._running = copy.deepcopy(self._running)
+        return duplicate
 
     def moments(self, max_block_size: float) -> Moments:
-        """The moments of all rows so far."""
-        if self._waiting:
+        """Return the `Moments` of all rows added so far, including those still in the buffer."""
+        if self._buffered:
             self._flush()
         if self._running is None:
             p = self._buffer.rows.shape[1]
@@ -159,27 +174,30 @@ class _Accumulator:
         return moments_of(sums, self._count, max_block_size, self._reader.columns)
 
 
-def _every(data: Data, *, step: int, start: int) -> Data:
+def _strided_rows(data: Data, *, step: int, start: int) -> Data:
     return data.pick_rows(lambda x: x[start::step])
 
 
 def gather_array(source: FromRows, plan: Gathering) -> Moments | list[Moments]:
-    """The moments of data sets that are in memory, summed where they lie."""
+    """Compute the `Moments` of in-memory data, on the devices that already hold it.
+
+    If ``plan`` asks for folds, row ``i`` goes to fold ``i % folds``, and the result is a list.
+    """
     n = source.count
     folds = plan.folds or 1
     width = plan.width(source.p)
     if n < folds:
-        raise ValueError(f"Cannot deal {n} rows to {folds} folds. Use fewer folds.")
+        raise ValueError(f"Cannot assign {n} rows to {folds} folds. Use fewer folds.")
     source.require_band(width)
 
     def of_fold(data: Data, fold: int) -> Moments:
         chosen = np.arange(n) % folds == fold
-        if folds > 1 and source.place.mesh:  # picking rows would move them between devices
+        if folds > 1 and source.place.mesh:  # mask rows: slicing moves them between devices
             data = data.only(jnp.asarray(np.broadcast_to(chosen, (*source.batch, n))))
         elif folds > 1:
-            data = run(_every, (data,), step=folds, start=fold)
+            data = run(_strided_rows, (data,), step=folds, start=fold)
         fweights = None if source.frequencies is None else source.frequencies[..., fold::folds]
-        count = _counted(int(chosen.sum()), fweights)
+        count = _observation_count(int(chosen.sum()), fweights)
         return moments_of(source.sums(width, data), count, plan.max_block_size, source.columns)
 
     with float64_if(source.needs_float64):
@@ -187,11 +205,12 @@ def gather_array(source: FromRows, plan: Gathering) -> Moments | list[Moments]:
         return plan.result([of_fold(data, fold) for fold in range(folds)])
 
 
-class _Tallies:
-    """An accumulator for each fold, or two.
+class _FoldAccumulators:
+    """The accumulators of a stream: one per fold, or two while the weights' order is undecided.
 
-    Whether labelled weights match the rows' index is known only at the end. So from the first that
-    is out of place there are two tallies: by position, and by label.
+    Whether labelled weights match the rows' index is known only at the end of the stream. So, from
+    the first weight whose label differs from its row's, two sets of accumulators are kept. One
+    matches weights to rows by position, and the other by label.
     """
 
     def __init__(self, first: Chunk, reader: ChunkReader, plan: Gathering) -> None:
@@ -207,48 +226,52 @@ class _Tallies:
         self._by_label: list[_Accumulator] | None = None
 
     def add(self, reading: Reading) -> None:
-        """Take in the chunk that the reader has just read."""
+        """Add the chunk that the reader has just read to the accumulators of the folds."""
         if not self._reader.by_label:
             self._by_label = None
         elif self._by_label is None and reading.by_label is not None:
             self._by_label = [accumulator.copy() for accumulator in self._by_position]
-        self._deal(reading.by_position, self._by_position)
+        self._assign_to_folds(reading.by_position, self._by_position)
         if self._by_label is not None:
-            self._deal(reading.by_label or reading.by_position, self._by_label)
+            self._assign_to_folds(reading.by_label or reading.by_position, self._by_label)
 
-    def _deal(self, chunk: Chunk, tally: list[_Accumulator]) -> None:
-        """Deal rows to the folds in turn, going on from where the last chunk stopped."""
+    def _assign_to_folds(self, chunk: Chunk, per_fold: list[_Accumulator]) -> None:
+        """Assign a chunk's rows to the folds cyclically, continuing from the previous chunk."""
         earlier = self._reader.row_count - len(chunk.rows)
-        for fold, accumulator in enumerate(tally):
-            first = (fold - earlier) % len(tally)
-            accumulator.add(chunk.pick(slice(first, None, len(tally))))
+        for fold, accumulator in enumerate(per_fold):
+            first = (fold - earlier) % len(per_fold)
+            accumulator.add(chunk.pick(slice(first, None, len(per_fold))))
 
     def result(self) -> Moments | list[Moments]:
-        """The moments of the chunks so far."""
-        tally = self._by_label or self._by_position
+        """Return the moments of the chunks added so far, as a list if there are folds."""
+        per_fold = self._by_label or self._by_position
         with uninterrupted(), float64_if(self._reader.needs_float64):
-            return self._plan.result([fold.moments(self._plan.max_block_size) for fold in tally])
+            return self._plan.result([fold.moments(self._plan.max_block_size) for fold in per_fold])
 
 
 def gather_chunks(
     chunks: Iterable[Any], reader: ChunkReader, plan: Gathering, tick: Tick
 ) -> Moments | list[Moments]:
-    """The moments of a stream. An exception on the way carries those of the chunks before it."""
-    tallies = None
+    """Compute the `Moments` of a stream of row chunks, calling ``tick`` to report progress.
+
+    If an exception interrupts the stream, the moments of the chunks that were already added are
+    stored in the exception's ``moments`` attribute.
+    """
+    accumulators = None
     try:
         for position, given in enumerate(chunks):
             reading = reader.read(given, position)
             if reading is None:
                 continue
             with uninterrupted():
-                if tallies is None:
-                    tallies = _Tallies(reading.by_position, reader, plan)
-                tallies.add(reading)
+                if accumulators is None:
+                    accumulators = _FoldAccumulators(reading.by_position, reader, plan)
+                accumulators.add(reading)
                 tick(len(reading.by_position.rows))
         reader.finish()
-        assert tallies is not None  # or the reader would have refused an empty stream
-        return tallies.result()
+        assert accumulators is not None  # reader.finish() raises for an empty stream
+        return accumulators.result()
     except BaseException as error:
-        vars(error)["moments"] = None if tallies is None else tallies.result()
-        error.add_note("The moments of the chunks before it are in this exception's .moments.")
+        vars(error)["moments"] = None if accumulators is None else accumulators.result()
+        error.add_note("The moments of the chunks read so far are in this exception's .moments.")
         raise

@@ -1,4 +1,4 @@
-"""`Table`: whatever the user passed, as a real array of the right rank with its labels."""
+"""Defines `Table`, which holds any accepted input as an array of real numbers with its labels."""
 
 import dataclasses
 import math
@@ -27,22 +27,26 @@ from jaxcov._runtime.float64 import is_too_wide
 from jaxcov._runtime.tracing import AnyArray
 
 NAN_POLICIES = ("raise", "omit")
-NO_MASK = " Cells that never have a value belong outside the mask: pass Grid(shape, mask=...)."
+NO_MASK = " To exclude cells that are always missing, pass Grid(shape, mask=...)."
 
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """An array whose type and shape are known to be good. Its values have not been read.
+    """An input array with a validated dtype and shape, and its labels. Its values are unchecked.
 
     Attributes:
-        name: What errors call it.
-        labels: The labels of its last axis.
-        omit: Whether NaN marks a gap. Masks, fill values and nulls have then become NaN.
-        index: The labels of its second last axis; for a list of tables, an array with each one's.
-        field: The `Field` that it was flattened from, if any.
-        form: The dimensions of its columns, if it was an xarray.
-        back: If those were moved to the end, the transpose of its last axes that undoes that.
-        relaid: Whether it was a list of fields, some of which had to be laid out as the first was.
+        name: The name of the input in error messages.
+        labels: The labels of the last axis, the columns.
+        omit: Whether NaN marks a missing value. If so, masked entries, fill values and nulls have
+            been converted to NaN.
+        index: The labels of the second last axis, the rows. For a list of tables, this is an object
+            array with the row labels of each.
+        field: How the input was flattened from the shape of a grid, if it was.
+        form: The dimensions of the columns, if the input was an xarray.
+        back: If the dimensions of the columns were moved to the end, the permutation of the last
+            axes that restores the input's order.
+        relaid: Whether the input was a list of gridded arrays, of which some had to be transposed
+            or reordered to match the first.
     """
 
     array: AnyArray
@@ -56,7 +60,7 @@ class Table:
     relaid: bool = False
 
     def replace(self, **changes: Any) -> "Table":
-        """A copy with some fields changed."""
+        """Return a copy with the given fields replaced."""
         return dataclasses.replace(self, **changes)
 
     @property
@@ -66,13 +70,13 @@ class Table:
 
     @property
     def dtype(self) -> np.dtype:
-        """The float type to compute in: at least float32, and float64 only where JAX allows it."""
+        """The float dtype to compute in: at least float32, and float64 only in JAX's x64 mode."""
         given = self.array.dtype
         wide = given.itemsize >= (8 if jnp.issubdtype(given, jnp.floating) else 4)
         return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32))
 
     def column(self, index: int) -> str:
-        """How an error names a column."""
+        """Describe the column at ``index`` for an error message, with its label and grid cell."""
         words = f"{name_column(self.labels, index)} of {self.name}"
         if self.field is None:
             return words
@@ -80,30 +84,34 @@ class Table:
         return f"{words}, the cell {tuple(map(int, cell))}"
 
     def missing(self, index: int, what: str) -> ValueError:
-        """The error for a column with gaps."""
+        """Return the error for missing values in column ``index``, described as ``what``."""
         hint = "" if self.field is None else NO_MASK
         return ValueError(
-            f"Found {what} in {self.column(index)}. Drop or impute those entries; where it is "
-            'offered, nan_policy="omit" takes NaN, masks, declared fill values and nulls as '
-            f"missing values.{hint}"
+            f"Found {what} in {self.column(index)}. Drop or impute those entries. In functions "
+            'that accept it, nan_policy="omit" treats NaN, masked entries, declared fill values '
+            f"and nulls as missing values.{hint}"
         )
 
     def not_numeric(self, index: int, what: str) -> TypeError:
-        """The error for a column that is not real numbers."""
+        """Return the error for column ``index`` holding ``what`` in place of real numbers."""
         remedy = "Drop the column or convert it to numbers."
         if "complex" in what:
             remedy = "Pass real and imaginary parts as separate columns."
         return TypeError(f"Expected real numbers in {self.column(index)}, found {what}. {remedy}")
 
     def aligned_to(self, labels: Labels | None) -> "Table":
-        """The table with its columns in this order, if it has the same labels."""
+        """Reorder the table's columns to match ``labels``, if it has the same set of labels."""
         order = align(labels, self.labels, self.name)
         if order is None:
             return self
         return self.replace(array=self.array[..., order], labels=labels)
 
     def require_columns(self, p: int, whose: str, note: str = "") -> None:
-        """Refuse another number of columns, with a guess at the cause."""
+        """Raise unless the table has ``p`` columns, suggesting the likely cause in the message.
+
+        ``whose`` names the object that has ``p`` columns. ``note`` is the hint to give if no cause
+        is recognized.
+        """
         if self.shape[-1] == p:
             return
         hint = note
@@ -119,19 +127,25 @@ class Table:
 
 
 def omits(nan_policy: str) -> bool:
-    """Whether the user's ``nan_policy`` allows missing values."""
+    """Validate ``nan_policy``, and return whether it allows missing values."""
     return one_of("nan_policy", nan_policy, NAN_POLICIES) == "omit"
 
 
 def _is_real(kind: type) -> bool:
-    """Whether objects of this type are real numbers. NumPy counts durations as integers."""
+    """Return whether a Python type is a type of real numbers.
+
+    ``np.timedelta64`` is excluded, although NumPy counts it as an integer type.
+    """
     if issubclass(kind, np.timedelta64):
         return False
     return issubclass(kind, (numbers.Real, np.bool_)) or kind.__name__ == "Decimal"
 
 
 def _from_objects(table: Table) -> NDArray[np.float64]:
-    """A table of objects as floats. NumPy alone would parse text, and not say where it failed."""
+    """Convert a table of dtype ``object`` to float64, raising for entries that are not numbers.
+
+    NumPy's own conversion would parse strings, and would not say in which column it failed.
+    """
     result = np.empty(table.shape)
     for index in range(table.shape[-1]):
         column = np.asarray(table.array[..., index])
@@ -148,14 +162,14 @@ def _from_objects(table: Table) -> NDArray[np.float64]:
 
 
 def _not_rectangular(name: str) -> ValueError:
-    """The error for rows or tables of unequal sizes."""
+    """Return the error for an input whose rows or tables have unequal sizes."""
     return ValueError(f"{name} is not rectangular: its rows must be equally long.")
 
 
 def _to_numpy(X: Any, name: str) -> np.ndarray:
-    """``X`` as a NumPy array, which is masked if ``X`` is."""
+    """Convert ``X`` to a NumPy array, preserving its mask if it has one."""
     try:
-        array = np.asanyarray(X)  # a netCDF variable, for one, gives a masked array
+        array = np.asanyarray(X)  # a netCDF variable, for example, gives a masked array
     except ValueError as error:
         raise _not_rectangular(name) from error
     if array.dtype.kind in "US" and isinstance(X, Sequence):
@@ -165,7 +179,7 @@ def _to_numpy(X: Any, name: str) -> np.ndarray:
 
 
 def stacked(parts: Sequence[Table], name: str, omit: bool) -> Table:
-    """Some tables as one, with their columns in the order of the first with labels."""
+    """Stack tables along a new first axis, aligning their columns to the first labelled table."""
     if len({part.shape for part in parts}) > 1:
         raise _not_rectangular(name)
     labels = next((part.labels for part in parts if part.labels), None)
@@ -178,15 +192,18 @@ def stacked(parts: Sequence[Table], name: str, omit: bool) -> Table:
 
 
 def _check_dtype(table: Table) -> None:
-    """Refuse an array whose type holds neither real numbers nor objects."""
+    """Raise unless the table's dtype is floating-point, integer, boolean or ``object``."""
     dtype = table.array.dtype
     real = any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_))
     if dtype.kind in "mM" or not (real or dtype.kind == "O"):
         raise table.not_numeric(0, "text" if dtype.kind in "UST" else str(dtype))
 
 
-def _unmasked(table: Table, masked: NDArray[np.bool_], what: str) -> Table:
-    """The table with NaN for its masked entries, which an error calls ``what``."""
+def _masked_to_nan(table: Table, masked: NDArray[np.bool_], what: str) -> Table:
+    """Replace the ``masked`` entries with NaN, or raise if missing values are not allowed.
+
+    ``what`` describes the masked entries in the error message.
+    """
     if not table.omit:
         column = masked.reshape(-1, table.shape[-1]).any(axis=0).argmax()
         raise table.missing(int(column), what)
@@ -194,9 +211,11 @@ def _unmasked(table: Table, masked: NDArray[np.bool_], what: str) -> Table:
 
 
 def as_table(X: Any, name: str = "X", omit: bool = False) -> Table:
-    """Check that ``X`` is a dense array of real numbers with at least one axis.
+    """Convert ``X`` to a `Table`, raising unless it is a dense real array with at least one axis.
 
-    All input comes through here: data, chunks, operands, weights and scikit-learn's.
+    All input passes through this function: data, chunks, operands, weights, and the input of the
+    scikit-learn estimators. ``name`` is used in error messages, and ``omit`` says whether missing
+    values are allowed.
     """
     if isinstance(X, Table):
         return X
@@ -209,7 +228,8 @@ def as_table(X: Any, name: str = "X", omit: bool = False) -> Table:
     if not_numeric is not None:
         raise Table(np.empty(0), name, labels).not_numeric(*not_numeric)
 
-    # Float64 left on the device from x64 mode is rounded as carefully as any from the host.
+    # A float64 JAX array outside x64 mode is copied to the host, so that it is rounded to float32
+    # as carefully as a NumPy array.
     stays_on_device = isinstance(X, Array) and not is_too_wide(X)
     array = X if stays_on_device else _to_numpy(with_fill_masked(X), name)
     table = Table(array if stays_on_device else np.asarray(array), name, labels, omit, index)
@@ -218,19 +238,22 @@ def as_table(X: Any, name: str = "X", omit: bool = False) -> Table:
     _check_dtype(table)
     if isinstance(array, np.ma.MaskedArray) and np.ma.is_masked(array):
         what = "the declared fill value" if is_xarray(X) else "masked entries"
-        table = _unmasked(table, np.ma.getmaskarray(array), what)
+        table = _masked_to_nan(table, np.ma.getmaskarray(array), what)
     if array.dtype.kind == "O":
         table = table.replace(array=_from_objects(table))
     return table
 
 
 def require_rows(table: Table, min_rows: int = 2) -> Table:
-    """Check that a table is one or more data sets, with rows as observations."""
+    """Return the table, and raise unless it has shape ``(..., n, p)`` with ``n >= min_rows``."""
     name = table.name
     if 0 in table.shape:
         raise ValueError(f"{name} is empty, with shape {table.shape}. Pass rows of observations.")
     if len(table.shape) == 1 and table.field is not None:
-        raise ValueError(f"{name} is a single field. Stack the observations along a first axis.")
+        raise ValueError(
+            f"{name} is a single field, that is, one observation of the grid. Stack several "
+            "observations along a first axis."
+        )
     if len(table.shape) == 1:
         raise ValueError(
             f"{name} is one-dimensional, but needs rows of observations and columns of variables. "
@@ -239,15 +262,17 @@ def require_rows(table: Table, min_rows: int = 2) -> Table:
     if table.shape[-2] < min_rows:
         raise ValueError(
             f"{name} has only one row, and a covariance needs at least 2 rows. "
-            "Rows are observations: transpose it if they are in its columns."
+            f"Rows are observations, so transpose {name} if the observations are its columns."
         )
     return table
 
 
 def _rows_go_by_position(matrix: Table) -> bool:
-    """Whether a square matrix has an axis of 0, 1, 2 that was most likely never labelled.
+    """Return whether a square matrix's rows should be matched to its columns by position.
 
-    Those numbers do count as labels if the matrix needs them to be symmetric.
+    This is so if one axis has the default index 0, 1, 2, ..., which was probably not meant as
+    labels. That index does count as labels if the other axis has the same numbers and the matrix is
+    not symmetric as it stands.
     """
     if not isinstance(matrix.index, Labels) or matrix.labels is None:
         return False
@@ -259,7 +284,7 @@ def _rows_go_by_position(matrix: Table) -> bool:
 
 
 def read_square(S: Any, name: str) -> Table:
-    """Check that ``S`` is one or more square matrices, and put the rows in the columns' order."""
+    """Read ``S`` as one or more square matrices, with the rows aligned to the column labels."""
     table = as_table(S, name)
     if len(table.shape) < 2 or table.shape[-1] != table.shape[-2] or 0 in table.shape:
         raise ValueError(

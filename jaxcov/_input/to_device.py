@@ -1,4 +1,4 @@
-"""From a table to floats on the device: check the values, then round them without losing any."""
+"""Converts a validated table to floating-point arrays on the device, preserving its precision."""
 
 import jax
 import jax.numpy as jnp
@@ -16,47 +16,59 @@ from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.tracing import AnyArray, is_traced
 from jaxcov._statistics.data import ArrayT, Data, Weights
 
-# How far S[i, j] may be from S[j, i], as a share of the entries' scale. Rounding stays well below.
+# The tolerance for |S[i, j] - S[j, i]|, relative to the entries' scale. It is well above rounding.
 ASYMMETRY = 1e-4
-# An integer as wide as a float is exact in it once so many of its low bits are cleared.
+# After this many low bits are cleared, an integer converts exactly to a float of the same bit
+# width.
 _LOW_BITS = 12
 
 
 def bucket(rows: int) -> int:
-    """A round number at or above ``rows``: four sizes to each doubling."""
+    """Round a number of rows up, so that similar numbers share one compiled program.
+
+    There are four sizes between successive powers of two, and every size is a multiple of 32.
+    """
     step = max(32, 1 << max(rows.bit_length() - 3, 0))
     return -(-rows // step) * step
 
 
 def _converts_exactly(given: np.dtype, wanted: np.dtype) -> bool:
-    """Whether every value of one type is also a value of a float type."""
+    """Return whether the float dtype ``wanted`` represents every value of ``given`` exactly."""
     return given == wanted or given.itemsize < wanted.itemsize
 
 
 def _without_low_bits(integers: ArrayT) -> ArrayT:
-    """Integers rounded down to ones that a float as wide holds exactly."""
+    """Clear the low bits of integers, so that a float of the same width holds them exactly."""
     return integers >> _LOW_BITS << _LOW_BITS
 
 
 def _first_values(
     array: np.ndarray, weights: Weights | None, observed: NDArray[np.bool_] | None
 ) -> np.ndarray:
-    """Each column's first value that counts: one that is seen, in a row that has weight."""
-    counts = observed
+    """Return each column's first observed value among the rows that have positive weight."""
+    usable = observed
     if weights is not None and not is_traced(weights):
         has_weight = weights.each[..., None] > 0
-        counts = has_weight if observed is None else has_weight & observed
-    if counts is None:
+        usable = has_weight if observed is None else has_weight & observed
+    if usable is None:
         return array[..., :1, :]
-    first = counts.argmax(axis=-2, keepdims=True)
+    first = usable.argmax(axis=-2, keepdims=True)
     return np.nan_to_num(np.take_along_axis(array, first, axis=-2))
 
 
 def _subtract_base(
     array: np.ndarray, weights: Weights | None, observed: NDArray[np.bool_] | None, out: np.ndarray
 ) -> np.ndarray:
-    """Round each column into ``out``, less one of its own values. Return those, as a centre."""
-    if array.dtype.kind in "iu":  # distances from the least are exact as unsigned integers
+    """Subtract an offset from each column, and write the rounded differences to ``out``.
+
+    The offset is one of the column's own values, so rounding preserves the differences within the
+    column.
+
+    Returns:
+        The offsets, as two rows ``high`` and ``low`` in the dtype of ``out`` that sum to each
+            offset.
+    """
+    if array.dtype.kind in "iu":  # differences from the minimum are exact as unsigned integers
         origin = array.min(axis=-2, keepdims=True)
         np.subtract(array, origin, out=out, dtype=f"u{array.dtype.itemsize}", casting="unsafe")
     else:
@@ -68,7 +80,10 @@ def _subtract_base(
 
 
 def _from_host(table: Table, weights: Weights | None, rows: int | None, has_missing: bool) -> Data:
-    """A table on the host as data on the device, padded to ``rows`` and without its weights."""
+    """Copy a NumPy table to the device as `Data`, padded to ``rows`` rows if that is given.
+
+    ``weights`` only guides the choice of each column's offset, and is not stored in the result.
+    """
     array = np.asarray(table.array)
     *batch, n, p = table.shape
     # Always a copy: JAX runs asynchronously, and the user may reuse the array once we return.
@@ -83,8 +98,8 @@ def _from_host(table: Table, weights: Weights | None, rows: int | None, has_miss
     if n == 0 or _converts_exactly(array.dtype, table.dtype):
         values[..., :n, :] = array
     else:
-        seen_in_table = None if observed is None else observed[..., :n, :]
-        base = _subtract_base(array, weights, seen_in_table, out=values[..., :n, :])
+        observed_unpadded = None if observed is None else observed[..., :n, :]
+        base = _subtract_base(array, weights, observed_unpadded, out=values[..., :n, :])
 
     mask = None if rows is None else np.broadcast_to(np.arange(rows) < n, (*batch, rows))
     on_host = Data(values, base, mask, observed=observed)  # type: ignore[arg-type]
@@ -93,10 +108,10 @@ def _from_host(table: Table, weights: Weights | None, rows: int | None, has_miss
 
 @compiled
 def _from_device(array: Array, *, dtype: np.dtype) -> Data:
-    """An array of another type, which is on the device already, as data of this float type."""
+    """Convert an array that is already on the device to `Data` of the float type ``dtype``."""
     if not array.size or _converts_exactly(array.dtype, dtype):
         return Data(array.astype(dtype))
-    # What is left are integers as wide as the float.
+    # The only remaining case is an integer dtype with the same bit width as the float.
     origin = _without_low_bits(jnp.min(array, axis=-2, keepdims=True))
     values = (array - origin).astype(f"uint{8 * array.dtype.itemsize}").astype(dtype)
     high = origin.astype(dtype)
@@ -105,7 +120,7 @@ def _from_device(array: Array, *, dtype: np.dtype) -> Data:
 
 @compiled
 def _padded(data: Data, *, rows: int) -> Data:
-    """The data with masked rows of zeros added, up to so many."""
+    """Pad the data with zeros to ``rows`` rows, and mask the added rows."""
     *batch, n, _ = data.values.shape
     batch_padding = [(0, 0)] * len(batch)
     values = jnp.pad(data.values, [*batch_padding, (0, rows - n), (0, 0)])
@@ -118,7 +133,7 @@ def _is_observed(values: Array) -> Array:
 
 
 def _padded_weights(weights: Weights, rows: int, dtype: np.dtype) -> Weights:
-    """The weights in this float type, with zeros added up to so many rows."""
+    """Pad the row weights with zeros to length ``rows``, and cast them to ``dtype``."""
 
     def pad(x: AnyArray) -> AnyArray:
         batch_padding = [(0, 0)] * (x.ndim - 1)
@@ -131,9 +146,10 @@ def _padded_weights(weights: Weights, rows: int, dtype: np.dtype) -> Weights:
 def convert(
     table: Table, weights: Weights | None = None, rows: int | None = None, has_missing: bool = False
 ) -> Data:
-    """Move checked rows to the device, padded to ``rows`` if that is given.
+    """Move a validated table to the device as `Data`, padded to ``rows`` rows if that is given.
 
-    Values wider than the float type have one of their own taken off before they are rounded.
+    If the values have more precision than the float dtype, one of each column's values is
+    subtracted from that column before rounding, and is stored in ``Data.base``.
     """
     array = table.array
     if isinstance(array, Array):
@@ -150,7 +166,7 @@ def convert(
 
 
 def _split_integers(array: ArrayT, *, dtype: np.dtype) -> tuple[ArrayT, ArrayT]:
-    """Integers rounded to a float type, and what the rounding took from each."""
+    """Round integers to the float type ``dtype``, and return them with their rounding errors."""
     rounded = array.astype(dtype)
     # The high bits and the low bits are each exact as floats.
     high = _without_low_bits(array).astype(dtype if isinstance(array, Array) else np.float64)
@@ -159,10 +175,11 @@ def _split_integers(array: ArrayT, *, dtype: np.dtype) -> tuple[ArrayT, ArrayT]:
 
 
 def split(table: Table) -> tuple[Array, Array | None]:
-    """Move checked rows to the device as rounded values and, if anything, what each one lost.
+    """Move a validated table to the device, as rounded values and their rounding errors.
 
-    Rows that are scored one by one cannot share a base as in `convert`: one outlier would take
-    the digits of the others.
+    The errors are ``None`` if the conversion is exact. Rows that are scored one by one cannot share
+    a per-column offset as in `convert`, because an outlier used as the offset would destroy the
+    precision of the other rows.
     """
     array = table.array
     dtype = table.dtype
@@ -171,15 +188,17 @@ def split(table: Table) -> tuple[Array, Array | None]:
     if isinstance(array, Array):
         return compiled(_split_integers)(array, dtype=dtype)
     if array.dtype.kind in "iu":
-        high, lost = _split_integers(array, dtype=dtype)
+        high, rounding_error = _split_integers(array, dtype=dtype)
     else:
         high = array.astype(dtype)
-        lost = np.subtract(array, high, out=np.empty(array.shape, dtype), casting="unsafe")
-    return jnp.asarray(high), jnp.asarray(lost, dtype)
+        rounding_error = np.subtract(
+            array, high, out=np.empty(array.shape, dtype), casting="unsafe"
+        )
+    return jnp.asarray(high), jnp.asarray(rounding_error, dtype)
 
 
 def load_matrix(table: Table) -> Array:
-    """Check a matrix's values and move it to the device, uncentred."""
+    """Validate a matrix's values and move it to the device, without subtracting any offset."""
     refuse_if_forked()
     check_matrix(table)
     array = table.array if isinstance(table.array, Array) else np.asarray(table.array)
@@ -187,14 +206,17 @@ def load_matrix(table: Table) -> Array:
 
 
 def is_symmetric(S: Array) -> Array:
-    """Whether a matrix is finite and, up to rounding, symmetric."""
-    root = jnp.sqrt(jnp.abs(jnp.diagonal(S)))
-    scale = root[:, None] * root[None, :] + jnp.abs(S)
+    """Return whether a matrix is finite, and symmetric up to rounding error."""
+    std = jnp.sqrt(jnp.abs(jnp.diagonal(S)))
+    scale = std[:, None] * std[None, :] + jnp.abs(S)
     return jnp.all(jnp.abs(S - S.T) - ASYMMETRY * scale <= 0)
 
 
 def load_symmetric(table: Table) -> Array:
-    """Move a matrix to the device, and refuse an asymmetric one. Under ``jit`` it becomes NaN."""
+    """Move a matrix to the device, and raise if it is not symmetric.
+
+    Under ``jit``, where raising is impossible, an asymmetric matrix is replaced by NaN.
+    """
     S = load_matrix(table)
     symmetric = run(is_symmetric, (S,))
     if is_traced(symmetric):
