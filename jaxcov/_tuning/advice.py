@@ -1,4 +1,4 @@
-"""The advice that tuning gives, and the checks on the columns and the tapers that lead to it."""
+"""Diagnose data that suits the tuned estimate badly, and write the advice shown to the user."""
 
 import math
 from collections.abc import Iterator
@@ -28,57 +28,66 @@ from jaxcov._tuning.rows import plain_rows, standardized
 
 WILD_ROW = (
     "Row {} is far larger than the others{} and dominates the estimate. Check it for a fill value "
-    "or other units. Drop such rows, or pass aweights=jaxcov.robust_weights(X) to discount them."
+    "or different units. Drop such outliers, or downweight them by passing "
+    "aweights=jaxcov.robust_weights(X)."
 )
 UNORDERED = (
     "Neighbouring columns are no more correlated than distant ones, so their order seems to carry "
-    "no information. If they have a natural order, restore it. If not, compare with "
-    'factors="auto", sklearn.covariance.LedoitWolf or, if few pairs are correlated, '
-    "jaxcov.sparse_threshold."
+    "no information. If they have a natural order, restore it. If not, compare this estimate "
+    'with those from factors="auto", from sklearn.covariance.LedoitWolf or, if few pairs of '
+    "columns are correlated, from jaxcov.sparse_threshold."
 )
 NOT_BANDABLE = (
-    "Distant columns stay correlated, so the data does not look bandable, and this estimate is a "
-    'band. Tune on the rows with factors="auto", or pass a larger max_block_size.'
+    "Distant columns stay correlated, so the data does not look bandable, but this estimate is a "
+    'band matrix and omits those correlations. Pass factors="auto" (which needs the data rows, not '
+    "Moments), or pass a larger max_block_size."
 )
 FLATTENED = (
-    "Columns {0} apart are much more alike than those between, as in a flattened grid or a stack "
-    "of channels. If that is what they are, pass geometry=jaxcov.Grid({1}), and list any axis of "
-    "channels in its unordered=."
+    "Columns {0} apart are much more correlated than those at intermediate distances, as in a "
+    "flattened grid or a stack of channels. If the data has such a layout, pass "
+    "geometry=jaxcov.Grid({1}), and list any channel axis in the Grid's unordered argument."
 )
 CUT_SHORT = (
-    "Tuning wanted wider tapers than it was allowed: even the widest cuts strong "
-    "correlations short, so the estimate is poorer than it could be. The limit follows from the "
-    "number of columns, from the memory (JAXCOV_MAX_BYTES) and from any max_block_size. Fit a "
-    "smaller region or fewer columns across it, or pass a larger max_block_size or a target with "
-    'wider tapers. If all columns move together, pass factors="auto".'
+    "Tuning wanted wider tapers than it was allowed: even the longest taper cuts off strong "
+    "correlations, so the estimate is less accurate than it could be. The taper length is limited "
+    "by the number of columns, by the memory limit (JAXCOV_MAX_BYTES) and by max_block_size if you "
+    "passed it. Fit a smaller area or use a coarser resolution, or pass a larger max_block_size or "
+    'a target with longer tapers. If all columns are correlated, pass factors="auto".'
 )
 REGIONS_OFF = (
-    "Sums of many neighbouring columns vary clearly more or less in the rows than this estimate "
-    "says, so do not use it for the variance of a total or of a regional mean. To correct those, "
-    "pass regions=16, which on a wide table adds as many factors."
+    "For sums of many neighbouring columns, the variance under this estimate differs clearly from "
+    "the sample variance, so do not use the estimate for the variance of a total or of a regional "
+    "mean. To correct those variances, pass regions=16. If the data has many columns, that adds 16 "
+    "low-rank factors to the estimate."
 )
 NEEDS_FLOAT64 = (
-    "The columns are so nearly dependent that float32 limits the estimate. Turn on JAX's x64 mode, "
-    'with jax.config.update("jax_enable_x64", True), and pass float64 data.'
+    "The columns are so nearly collinear that float32 limits the accuracy of the estimate. Turn on "
+    'JAX\'s x64 mode with jax.config.update("jax_enable_x64", True), and pass float64 data.'
 )
 
 
 class AdviceWarning(UserWarning):
-    """Tuning found something to act on. The text is that of `Tuning.advice`."""
+    """Warning that tuning found a problem with the data. Its text is that of `Tuning.advice`."""
 
 
 class Diagnosis(NamedTuple):
-    """The findings, for each data set. Those about distance are false if a band is too narrow.
+    """The results of the diagnostic checks made during tuning, with one entry for each data set.
+
+    The checks that concern distant columns give false if the band of the sample covariance has too
+    few diagonals to run them.
 
     Attributes:
-        unordered: Whether the columns' order seems to mean nothing.
-        not_bandable: Whether the estimate leaves out strong correlations of distant columns.
-        outliers: Up to three rows that dwarf the others, padded with -1.
-        floor_binds: Whether a wider float type would do better.
+        unordered: Whether the order of the columns seems to carry no information.
+        not_bandable: Whether the estimate omits strong correlations between distant columns.
+        outliers: The indices of up to three rows that are far larger than the others, padded with
+            -1.
+        floor_binds: Whether the lower bound on the diagonal's weight in float32 makes the loss
+            worse, so that float64 would give a better estimate.
         period: The lag at which the columns look like a flattened grid, or 0.
-        cut_short: Whether a geometry's tapers were limited, and wider ones would do better.
+        cut_short: Whether the taper length on a geometry was limited, and longer tapers would give
+            a better estimate.
         regions_off: Whether the variances of regional means were left uncorrected, and are wrong.
-        rows_are_moderate: Whether any ``outliers`` are too small to spoil the other findings.
+        rows_are_moderate: Whether the ``outliers`` are too small to invalidate the other checks.
     """
 
     unordered: Flag = np.False_
@@ -91,10 +100,13 @@ class Diagnosis(NamedTuple):
     rows_are_moderate: AnyArray | None = None
 
     def advice(self, p: int) -> str | None:
-        """What to say. A huge row makes all columns look alike, so it hides the other findings."""
+        """Return the advice for data with ``p`` columns, or ``None`` if no check found a problem.
+
+        An extreme outlier makes all columns look correlated, so it suppresses all other advice.
+        """
         sentences = []
         if self.outliers is not None and np.any(np.asarray(self.outliers) >= 0):
-            sentences.append(_of_outliers(np.asarray(self.outliers)))
+            sentences.append(_outlier_message(np.asarray(self.outliers)))
             if self.rows_are_moderate is None or not np.all(self.rows_are_moderate):
                 return sentences[0]
         lag = 0 if self.period is None else int(np.max(np.asarray(self.period)))
@@ -114,8 +126,8 @@ class Diagnosis(NamedTuple):
         return " ".join(sentences) or None
 
 
-def _of_outliers(rows: np.ndarray) -> str:
-    """The words for the first data set that has any."""
+def _outlier_message(rows: np.ndarray) -> str:
+    """Return the message that names the outlying rows of the first data set that has outliers."""
     *member, _ = np.argwhere(rows >= 0)[0].tolist()
     first, *others = (str(row) for row in rows[*member] if row >= 0)
     if member:
@@ -127,34 +139,36 @@ def _of_outliers(rows: np.ndarray) -> str:
     return WILD_ROW.format(first, also)
 
 
-# Standard errors by which a difference must stand out; squared correlations are far from normal.
-_CLEAR = 4.0
-# Correlations of this size between distant columns are too much to leave out.
-_STRONG = 0.2
-# A column has a partner if their correlation is this large, after the factors and beyond noise.
-_PARTNER = 0.5
-# A period is a lag at which the mean correlation has a peak this high, which rises this far above
-# the trough before it.
-_PEAK = 0.3
-_RISE = 0.25
-# So many rows, and so many columns in the middle, are enough to show a period.
+# A difference is significant if it exceeds this many standard errors. The value is high because
+# squared correlations are far from normally distributed.
+_MIN_Z_SCORE = 4.0
+# Correlations of this size between distant columns are too large for an estimate to omit.
+_STRONG_CORRELATION = 0.2
+# A pair of columns is strongly correlated if its correlation, after the factors are removed,
+# exceeds both this value and the noise level.
+_PAIR_CORRELATION = 0.5
+# A period is a lag at which the mean correlation has a peak higher than _MIN_PEAK, and more than
+# _MIN_RISE above the trough before it.
+_MIN_PEAK = 0.3
+_MIN_RISE = 0.25
+# The check for a period uses at most this many rows, and this many columns from the middle.
 _PERIOD_ROWS = 48
 _PERIOD_COLUMNS = 2**14
 
 
 class Bandability(NamedTuple):
-    """The two fields of a `Diagnosis` that come from the correlations in a band."""
+    """The two flags of a `Diagnosis` that are computed from the band of sample correlations."""
 
     unordered: Array
     not_bandable: Array
 
 
 class _Lags(NamedTuple):
-    """The pairs of scored columns in a band, to average over.
+    """The pairs of columns in a band over which correlations are averaged, arranged by lag.
 
     Attributes:
-        pairs: 1 for each such pair, and 0 elsewhere.
-        available: How many lags have any.
+        pairs: A band with 1 where both columns count in the loss, and 0 elsewhere.
+        available: The number of lags (diagonals) in the band that lie inside the matrix.
     """
 
     pairs: Band
@@ -169,34 +183,44 @@ class _Lags(NamedTuple):
         return self.lag >= self.available // 2
 
     def pairs_at(self, chosen: Array) -> Array:
-        """How many pairs the chosen lags have, or 1."""
+        """Return the number of pairs at the lags in the mask ``chosen``, or 1 if there are none."""
         return jnp.maximum(jnp.sum(jnp.where(chosen, jnp.sum(self.pairs, axis=0), 0)), 1)
 
     def mean(self, values: Band, chosen: Array) -> Array:
-        """The mean of a band's values at the chosen lags."""
+        """Return the mean of a band's entries over the pairs at the lags in the mask ``chosen``."""
         by_lag = jnp.sum(values * self.pairs, axis=0)
         return jnp.sum(jnp.where(chosen, by_lag, 0)) / self.pairs_at(chosen)
 
 
 def _are_ordered(R: Band, lags: _Lags, k0: int) -> Array:
-    """Whether correlations near the diagonal stand out from those in the band's outer half."""
+    """Return whether nearby columns are significantly more correlated than distant columns.
 
-    def stands_out(values: Band, distance: Array) -> Array:
+    ``R`` is the band of sample correlations, and the distant pairs are those in its outer half.
+    ``k0`` is the smallest block size, which sets the lags that count as nearby.
+    """
+
+    def is_significant(values: Band, distance: Array) -> Array:
         far = lags.mean(values, lags.outer_half)
         variance = lags.mean((values - far) ** 2, lags.outer_half)
         near = (lags.lag > 0) & (lags.lag <= distance)
-        clear = lags.mean(values, near) - far > _CLEAR * jnp.sqrt(variance / lags.pairs_at(near))
-        return clear & (distance <= jnp.maximum(k0, lags.available // 4))
+        significant = lags.mean(values, near) - far > _MIN_Z_SCORE * jnp.sqrt(
+            variance / lags.pairs_at(near)
+        )
+        return significant & (distance <= jnp.maximum(k0, lags.available // 4))
 
-    # Interleaved series are correlated only at their period, so look at several distances. In a
-    # cycle, such as a day, distant columns may be as strongly correlated, with the other sign.
+    # Interleaved series are correlated only at their period, so test several distances. In periodic
+    # data, such as a daily cycle, distant columns may be as strongly correlated as nearby ones but
+    # with the opposite sign, so test the signed correlations as well as their squares.
     distances = jnp.array([1, k0, 2 * k0, 4 * k0])
-    at_each = jax.vmap(stands_out, (None, 0))
+    at_each = jax.vmap(is_significant, (None, 0))
     return jnp.any(at_each(R * R, distances) | at_each(R, distances))
 
 
 def _typical_rows(sample: Sample) -> Array:
-    """The number of rows; with gaps, the harmonic mean of the pairs', which sets their noise."""
+    """Return the sample size that determines the noise in the sample correlations.
+
+    With missing values, this is the harmonic mean of the sample sizes of the pairs of columns.
+    """
     rows = sample.pair_rows
     if rows is None:
         return jnp.asarray(sample.n)
@@ -212,15 +236,15 @@ def bandability(
     k0: int,
     may_fill: bool,
 ) -> Bandability:
-    """Whether the columns look unordered, and whether the estimate is too narrow.
+    """Check whether the columns look unordered, and whether the estimate's band is too narrow.
 
     Args:
-        sample: That of the columns that were looked at, of ``all_columns`` in the table.
-        scored: Which of them count.
-        kept_factors: The estimate's loadings.
-        all_columns: How many the whole table has.
+        sample: The sample statistics of the columns that tuning used.
+        scored: A mask of the columns in ``sample`` that count in the loss.
+        kept_factors: The loadings of the estimate's low-rank term, if it has one.
+        all_columns: The number of columns in the full data.
         k0: The side of the smallest blocks.
-        may_fill: Whether the estimate was free to fill the whole matrix.
+        may_fill: Whether the estimate was allowed to be a dense matrix.
     """
     S = sample.S
     width = S.shape[1]
@@ -230,30 +254,42 @@ def bandability(
     R = banded.correlation(S)
     ordered = _are_ordered(R, lags, k0)
 
-    left_over = R * R
+    unexplained = R * R
     if kept_factors is not None:
-        rest = S - products.gram(kept_factors.T, width)
-        left_over = (rest * banded.outer(banded.inverse_scale(sample.variances), width)) ** 2
-    noise = 2 / (_typical_rows(sample) - 1)  # twice what independent columns give
-    too_narrow = (lags.mean(left_over, lags.outer_half) > _STRONG**2 + noise) & (not may_fill)
+        residual = S - products.gram(kept_factors.T, width)
+        unexplained = (residual * banded.outer(banded.inverse_scale(sample.variances), width)) ** 2
+    # This is twice the expected squared correlation of independent columns.
+    noise = 2 / (_typical_rows(sample) - 1)
+    too_narrow = (lags.mean(unexplained, lags.outer_half) > _STRONG_CORRELATION**2 + noise) & (
+        not may_fill
+    )
 
-    # Where the order says nothing, only pairs that no part can pick out are worth a word. The band
-    # shows a share of all pairs, and so that share of them.
+    # If the order carries no information, advice is useful only when there are strongly correlated
+    # pairs that no part of the target can capture. The band contains a fraction of all pairs, and
+    # so about the same fraction of the strongly correlated ones.
     beyond_noise = (2 * jnp.log(jnp.asarray(sample.p, S.dtype)) + 2) * noise
-    is_partner = (left_over > jnp.maximum(_PARTNER**2, beyond_noise)) & (lags.lag > 0)[None, :]
-    partners = jnp.sum(is_partner & (lags.pairs > 0), dtype=S.dtype)
-    share_shown = jnp.minimum(lags.available / all_columns, 1)
-    many_partners = partners > jnp.maximum(jnp.sum(lags.pairs[:, 0]) * share_shown / 4, 2)
+    is_strong_pair = (unexplained > jnp.maximum(_PAIR_CORRELATION**2, beyond_noise)) & (
+        lags.lag > 0
+    )[None, :]
+    strong_pairs = jnp.sum(is_strong_pair & (lags.pairs > 0), dtype=S.dtype)
+    fraction_in_band = jnp.minimum(lags.available / all_columns, 1)
+    many_strong_pairs = strong_pairs > jnp.maximum(
+        jnp.sum(lags.pairs[:, 0]) * fraction_in_band / 4, 2
+    )
 
     wide_enough = lags.available >= 3 * k0 + 2
     return Bandability(
-        unordered=wide_enough & ~ordered & (too_narrow | many_partners),
+        unordered=wide_enough & ~ordered & (too_narrow | many_strong_pairs),
         not_bandable=wide_enough & ordered & too_narrow,
     )
 
 
 def period(X: AnyArray, p: int) -> AnyArray:
-    """The lag at which these of ``p`` columns are alike again, as in a flattened grid; or 0."""
+    """Return the lag at which the correlation between columns peaks again, or 0 if there is none.
+
+    Such a peak suggests that the columns are a flattened grid. ``X`` holds consecutive columns of a
+    data set that has ``p`` columns in total.
+    """
     xp = X.__array_namespace__()
     n, count = X.shape
     lag = np.arange(count // 2 + 2)
@@ -264,20 +300,23 @@ def period(X: AnyArray, p: int) -> AnyArray:
     mean = xp.mean(by_row, axis=0)
     lowest = np.minimum.accumulate(mean) if xp is np else lax.cummin(mean)
 
-    is_peak = (mean >= xp.roll(mean, 1)) & (mean >= xp.roll(mean, -1)) & (mean > _PEAK)
-    # It must come round three times, or halve the table exactly.
-    is_peak &= (mean - lowest > _RISE) & (lag > 1) & ((3 * lag <= count) | (2 * lag == p))
+    is_peak = (mean >= xp.roll(mean, 1)) & (mean >= xp.roll(mean, -1)) & (mean > _MIN_PEAK)
+    # The period must repeat at least three times, or be exactly half the number of columns.
+    is_peak &= (mean - lowest > _MIN_RISE) & (lag > 1) & ((3 * lag <= count) | (2 * lag == p))
     highest = xp.argmax(xp.where(is_peak, mean, 0))
     trough = xp.argmin(xp.where(lag < highest, mean, 1))
     rises = by_row[:, highest] - by_row[:, trough]
-    clear = xp.mean(rises) > _CLEAR * xp.std(rises) / n**0.5
-    # In a stack of channels, the two that are most alike may be several apart.
+    significant = xp.mean(rises) > _MIN_Z_SCORE * xp.std(rises) / n**0.5
+    # In a stack of channels, the two most correlated channels may be several periods apart.
     first = xp.argmax(is_peak & (highest % np.maximum(lag, 1) == 0) & (2 * mean > mean[highest]))
-    return xp.where(clear, first, 0).astype(np.int32)
+    return xp.where(significant, first, 0).astype(np.int32)
 
 
 def period_of(table: Data, count: int) -> AnyArray | None:
-    """The `period` of a line of columns with so many rows; ``None`` if it is too short for one."""
+    """Return the `period` of the columns of a data set that has ``count`` rows.
+
+    The result is ``None`` if there are fewer than four columns, which is too few to have a period.
+    """
     p = table.values.shape[1]
     if p < 4:
         return None
@@ -286,56 +325,65 @@ def period_of(table: Data, count: int) -> AnyArray | None:
     return period(rows.values, p)
 
 
-# At half of its reach no taper leaves a correlation above a quarter. One this strong is cut.
+# At half the taper length, a tapered correlation is at most 1/4. A mean sample correlation above
+# this value at that distance therefore shows that the taper is too short.
 _STRONG_AT_HALF_LENGTH = 1 / 3
-# Sites count as half the reach apart if they are within this share of it.
+# Two sites count as half a taper length apart if the error is below this fraction of the length.
 _TOLERANCE = 0.1
-# The share of the estimate that must lie at the limit, in the longest tapers or in the blocks.
-_MOST = 0.5
-# So many pairs of columns are enough for a mean correlation.
+# The longest tapers and the thresholded blocks must together have more than this weight.
+_MIN_WEIGHT_AT_LIMIT = 0.5
+# The number of pairs of columns over which a mean correlation is taken.
 _PAIRS = 256
 
 
 class _Pairs(NamedTuple):
-    """The two columns of each of some pairs."""
+    """Pairs of columns, stored as two parallel arrays of column indices."""
 
     first: NDArray[np.intp]
     second: NDArray[np.intp]
 
 
 def _pairs_on_lattice(whole: Lattice, in_patches: Lattice, taper_length: float) -> Iterator[_Pairs]:
-    """For each axis that is longer than the reach, the pairs half of it apart along that axis."""
+    """Yield the pairs of grid cells that are half a taper length apart, for one axis at a time.
+
+    Only ordered axes of the full grid ``whole`` that are longer than the taper are used. The
+    indices refer to ``in_patches``, the subset of the grid that tuning uses.
+    """
     lag = math.ceil(taper_length / 2)
     long_axes = [x.number for x in whole.crop.lattice.axes if x.ordered and x.size > taper_length]
     positions = in_patches.positions()
-    for place, axis in enumerate(in_patches.axes):
+    for index, axis in enumerate(in_patches.axes):
         if axis.number not in long_axes:
             continue
         moved = positions.copy()
-        moved[place] += lag
-        room = np.add(in_patches.shape, lag * (np.arange(len(in_patches.axes)) == place))
+        moved[index] += lag
+        padded_shape = np.add(in_patches.shape, lag * (np.arange(len(in_patches.axes)) == index))
         _, first, second = np.intersect1d(
-            np.ravel_multi_index(tuple(moved), room),
-            np.ravel_multi_index(tuple(positions), room),
+            np.ravel_multi_index(tuple(moved), padded_shape),
+            np.ravel_multi_index(tuple(positions), padded_shape),
             return_indices=True,
         )
         yield _Pairs(first, second)
 
 
 def _pairs_at_sites(in_patches: Sites, taper_length: float) -> _Pairs:
-    """Some sites, each with one of its group that is about half the reach from it."""
+    """Pair a subset of the sites each with a site of its group about half a taper length away."""
     first = spread_evenly(_PAIRS, in_patches.p)
     distances = np.linalg.norm(
         in_patches.coordinates[first, None] - in_patches.coordinates, axis=-1
     )
     same_group = in_patches.groups[first, None] == in_patches.groups
-    misses = np.where(same_group, np.abs(distances / taper_length - 0.5), np.inf)
-    found = misses.min(axis=1) < _TOLERANCE
-    return _Pairs(first[found], misses.argmin(axis=1)[found])
+    errors = np.where(same_group, np.abs(distances / taper_length - 0.5), np.inf)
+    found = errors.min(axis=1) < _TOLERANCE
+    return _Pairs(first[found], errors.argmin(axis=1)[found])
 
 
 def _far_pairs(whole: Space, in_patches: Space, taper_length: float) -> list[_Pairs]:
-    """For each direction that has any, equally many pairs that are half the reach apart."""
+    """Return pairs of columns that are half a taper length apart, in one set for each direction.
+
+    All sets have the same size, and directions with no such pairs are omitted. ``whole`` holds the
+    positions of all columns, and ``in_patches`` those of the columns that tuning uses.
+    """
     if isinstance(whole, Lattice) and isinstance(in_patches, Lattice):
         directions = list(_pairs_on_lattice(whole, in_patches, taper_length))
     else:
@@ -350,18 +398,21 @@ def _far_pairs(whole: Space, in_patches: Space, taper_length: float) -> list[_Pa
 
 
 def _at_limit(parts: Parts, whole: Space, taper_length: float) -> NDArray[np.bool_]:
-    """Which parts have the longest taper allowed, and no factors that reach further."""
-    most_columns = whole.diagonals(taper_length) if isinstance(whole, Sites) else taper_length
+    """Return a mask of the target's parts that have the longest allowed taper and no factors.
+
+    Parts with factors are excluded because factors model correlation beyond the taper length.
+    """
+    max_diagonals = whole.diagonals(taper_length) if isinstance(whole, Sites) else taper_length
     longest = {
         taper
         for taper in {part.taper for part in parts}
-        if (taper_length if taper.by else most_columns) in np.ravel(taper.width)
+        if (taper_length if taper.by else max_diagonals) in np.ravel(taper.width)
     }
     return np.array([part.taper in longest and not part.base.factors for part in parts])
 
 
 @lightly_compiled
-def _wants_longer(
+def _needs_longer_tapers(
     S: Band, pairs: AnyArray, at_limit: AnyArray, weights: AnyArray, shrinkage: AnyArray
 ) -> Array:
     first = pairs[:, 0]
@@ -372,7 +423,7 @@ def _wants_longer(
     varying = jnp.maximum(jnp.sum(correlations != 0, axis=1, dtype=S.dtype), 1)
     is_strong = jnp.any(jnp.abs(jnp.sum(correlations, axis=1)) / varying > _STRONG_AT_HALF_LENGTH)
     share = 1 - shrinkage + shrinkage * jnp.sum(jnp.where(at_limit, weights, 0))
-    return is_strong & (share > _MOST)
+    return is_strong & (share > _MIN_WEIGHT_AT_LIMIT)
 
 
 def cut_short(
@@ -385,19 +436,23 @@ def cut_short(
     weights: AnyArray,
     shrinkage: AnyArray,
 ) -> Array | None:
-    """Whether tuning went to the limit of its reach, and the tapers there cut strong correlations.
+    """Return whether the limit on the taper length made tuning cut off strong correlations.
+
+    That is so if most of the weight went to the longest tapers or to the thresholded blocks, and
+    the sample correlation is still strong at half the longest taper length.
 
     Args:
-        S: The sample covariance of the columns that were looked at.
-        whole: Where all the columns lie.
-        in_patches: Where those that were looked at lie.
-        taper_length: The longest taper that was allowed.
-        parts: The parts that were weighed.
-        weights: What they were given.
-        shrinkage: What they were given together.
+        S: The band of the sample covariance of the columns that tuning used.
+        whole: The positions of all columns.
+        in_patches: The positions of the columns that tuning used.
+        taper_length: The longest taper length that was allowed.
+        parts: The matrices whose weighted mean is the shrinkage target.
+        weights: The tuned weights of those parts within the target.
+        shrinkage: The tuned weight of the whole target.
 
     Returns:
-        ``None`` if the reach set no limit that those columns can show.
+        A boolean scalar, or ``None`` if the taper length was not limited or if no two columns that
+        tuning used are half that length apart.
     """
     pairs = (
         _far_pairs(whole, in_patches, taper_length)
@@ -407,4 +462,4 @@ def cut_short(
     if not pairs:
         return None
     at_limit = _at_limit(parts, whole, taper_length)
-    return _wants_longer(S, np.array(pairs, np.int32), at_limit, weights, shrinkage)
+    return _needs_longer_tapers(S, np.array(pairs, np.int32), at_limit, weights, shrinkage)

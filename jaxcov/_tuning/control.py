@@ -1,7 +1,7 @@
-"""`Control`: who runs the search's loops, so that it is written once for both.
+"""Provide loops and branches that let the same tuning code run eagerly or under ``jit``.
 
-On concrete values Python strings compiled steps together: each compiles alone, steps can be skipped
-and progress shown. Under a trace the loops are ``lax``'s.
+With concrete values, Python loops call separately compiled steps, so that steps can be skipped and
+progress can be shown. With traced values, the loops are those of ``jax.lax``.
 """
 
 import abc
@@ -23,36 +23,36 @@ T = TypeVar("T")
 X = TypeVar("X")
 Y = TypeVar("Y")
 
-# A truth value on the host, or in a program.
+# A boolean, which may be a Python or NumPy value or a traced array.
 Flag = AnyArray | np.bool_ | bool
 
 
 def member(stacked: T, index: AnyArray | np.integer | int | slice) -> T:
-    """One member of a stacked pytree, or some of them."""
+    """Index or slice every leaf of a pytree along its first axis."""
     return jax.tree.map(lambda x: x[index], stacked)
 
 
 def unstack(stacked: T) -> list[T]:
-    """All the members of a stacked pytree."""
+    """Split a pytree along the first axis of its leaves into a list of pytrees."""
     return [member(stacked, i) for i in range(len(first_array(stacked)))]
 
 
 def stack(xp: ModuleType, members: Sequence[T]) -> T:
-    """One pytree with a new first axis for these members, by NumPy or ``jax.numpy``."""
+    """Stack pytrees along a new first axis, using ``xp`` (NumPy or ``jax.numpy``)."""
     return jax.tree.map(lambda *leaves: xp.stack(leaves), *members)
 
 
 def pick(xp: ModuleType, condition: Flag, if_true: T, if_false: T) -> T:
-    """``where``, leaf by leaf."""
+    """Apply ``xp.where`` to each pair of leaves of two pytrees, keeping ``if_false``'s dtypes."""
     return jax.tree.map(lambda a, b: xp.where(condition, a, b).astype(b.dtype), if_true, if_false)
 
 
 class Control(abc.ABC):
-    """Loops and branches.
+    """An interface for loops and branches, implemented both in Python and with ``jax.lax``.
 
     Attributes:
-        xp: NumPy or ``jax.numpy``, for the small arrays between the steps.
-        tick: Counts steps of progress.
+        xp: The array module, NumPy or ``jax.numpy``, for the small arrays passed between steps.
+        tick: A callback that advances the progress bar.
     """
 
     xp: ModuleType
@@ -60,27 +60,30 @@ class Control(abc.ABC):
 
     @abc.abstractmethod
     def while_loop(self, running: Callable[[T], Flag], step: Callable[[T], T], state: T) -> T:
-        """``while running(state): state = step(state)``."""
+        """Repeat ``state = step(state)`` while ``running(state)``, and return the final state."""
 
     @abc.abstractmethod
     def scan(self, f: Callable[[T, X], tuple[T, Y]], carry: T, xs: X) -> tuple[T, Y]:
-        """``lax.scan``."""
+        """Loop ``f`` over the first axis of ``xs`` while carrying a state, as ``lax.scan`` does."""
 
     @abc.abstractmethod
     def cond(self, condition: Flag, f: Callable[[], T], otherwise: T) -> T:
-        """``f() if condition else otherwise``."""
+        """Return ``f()`` if ``condition`` is true, and ``otherwise`` if it is false."""
 
     @abc.abstractmethod
     def choose(self, condition: Flag, if_true: T, if_false: T) -> T:
-        """`pick`, for values that should stay on their device."""
+        """Return one of two pytrees, depending on ``condition``, without copying to the host."""
 
     @abc.abstractmethod
     def placeholder(self, f: Callable[[], T]) -> T | None:
-        """What stands for ``f``'s result in a loop's state, until the first step has one."""
+        """Return a dummy for the result of ``f()``, to initialise the state of a loop.
+
+        A traced loop needs zeros of the right shapes and dtypes, and a Python loop uses ``None``.
+        """
 
 
 class InPython(Control):
-    """The `Control` for concrete values."""
+    """Loops and branches that run eagerly in Python, for concrete values."""
 
     xp = np
 
@@ -110,7 +113,7 @@ class InPython(Control):
 
 
 class InProgram(Control):
-    """The `Control` for traced values."""
+    """Loops and branches that are built from ``jax.lax`` operations, for traced values."""
 
     xp = jnp
 
@@ -121,7 +124,7 @@ class InProgram(Control):
         return loops.scan(f, carry, xs)
 
     def cond(self, condition: Flag, f: Callable[[], T], otherwise: T) -> T:
-        # A loop of at most one step, since in a batch a cond would always take both branches.
+        # Use a loop of at most one step, because under vmap a cond always runs both branches.
         def is_pending(state: tuple[Array, T]) -> Array:
             pending, _ = state
             return pending

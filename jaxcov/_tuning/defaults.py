@@ -1,6 +1,7 @@
-"""Turn the keywords of `tune` into a `Spec`, with a default for all that the user leaves open.
+"""Turn the keywords of `tune` into a `Spec`, with defaults for the settings that are not given.
 
-The most important default is the bandwidth, since the cost of a band grows with its square.
+The most important default is the bandwidth, because the cost of working with a band matrix grows
+with the square of its bandwidth.
 """
 
 import dataclasses
@@ -39,61 +40,74 @@ _DEFAULTS = {
     "likelihood": Options(rule="soft", standardize=True, shifts=8),
     "frobenius": Options(rule="adaptive_lasso", standardize=True, shifts=8),
 }
-# On a line that is too long for a dense target, no band is wider than this unless it is asked for.
-_WIDEST = 1024
-# On a geometry the band may have this many entries. Tapers of up to this many doublings, or this
-# many diagonals, are allowed whatever that takes, if the memory limit lets them.
+# For columns in one dimension that are too many for a dense target, this is the largest bandwidth
+# used unless the user asks for more.
+_MAX_DEFAULT_WIDTH = 1024
+# On a geometry, the band may have up to _ENTRIES entries. The first _LEAST_DOUBLINGS taper lengths
+# (each twice the last) and _LEAST_WIDTH diagonals are allowed even if they need more entries,
+# provided that they fit in the memory limit.
 _ENTRIES = 2**25
 _LEAST_DOUBLINGS = 4
 _LEAST_WIDTH = 128
-# Pooling also works on the masked cells around those that exist, in a tensor of up to this size.
+# Pooling on a grid also processes the masked cells around the unmasked ones. The array that it uses
+# may have up to this many entries.
 _WINDOW_ENTRIES = 8 * _ENTRIES
 
 
-class _Held(NamedTuple):
-    """The parts and the weights that the user has settled; ``None`` for what is left to tuning."""
+class _FixedTarget(NamedTuple):
+    """The target's parts and weights as fixed by the user, each ``None`` if tuning chooses it."""
 
     parts: Parts | None = None
     weights: AnyArray | None = None
 
 
 def _ranks(given: Keywords, by_default: bool, source: Source) -> tuple[int, ...]:
-    """The counts of factors to try."""
-    most = given.factors if isinstance(given.factors, int) else None
-    if most and not source.has_rows:
-        raise ValueError("Factors are found from rows, which Moments do not keep. Pass the rows.")
+    """Return the numbers of factors (principal components) that tuning should try in the target.
+
+    ``by_default`` says whether to try factors even if the user did not pass ``factors``.
+    """
+    max_rank = given.factors if isinstance(given.factors, int) else None
+    if max_rank and not source.has_rows:
+        raise ValueError(
+            "Factors are computed from the data rows, which Moments do not keep. Pass the data "
+            "matrix in place of the Moments, or omit factors."
+        )
     if source.has_rows and (by_default or given.factors is not None):
-        return ranks_up_to(most, source.n, source.p)
+        return ranks_up_to(max_rank, source.n, source.p)
     return ()
 
 
-def _held(given: Keywords, ranks: tuple[int, ...], source: Source) -> _Held:
+def _fixed_target(given: Keywords, ranks: tuple[int, ...], source: Source) -> _FixedTarget:
     target = given.target
     if isinstance(given.shrinkage, float) and given.shrinkage == 0:
-        return _Held(parts=(DIAGONAL,))
+        return _FixedTarget(parts=(DIAGONAL,))
     if target is None:
-        return _Held()
+        return _FixedTarget()
     if not isinstance(target, Target):
-        return _Held(parts=tuple(Part(Base(factors=rank)) for rank in (0, *ranks)))
+        return _FixedTarget(parts=tuple(Part(Base(factors=rank)) for rank in (0, *ranks)))
     if target._parts == (DIAGONAL,):
-        return _Held(parts=(DIAGONAL,))
+        return _FixedTarget(parts=(DIAGONAL,))
     target = on_geometry(target, source.columns.geometry)
     if not source.has_rows:
         is_narrow_line = source.width < source.p and source.space is None
         target = within(target, source.width if is_narrow_line else math.inf, 0)
     xp = jnp if is_traced(target) else np
-    return _Held(
+    return _FixedTarget(
         parts=(DIAGONAL, *target._parts), weights=xp.append(0, xp.asarray(target._weights))
     )
 
 
-def _whole_parts(spec: Spec) -> Parts:
-    """The parts that the fit to the whole table may have."""
+def _parts_for_all_columns(spec: Spec) -> Parts:
+    """Return the parts that the shrinkage target may have in the final fit to all columns."""
     return spec.parts_for(spec.p, spec.patches().space)
 
 
 def _narrowed(spec: Spec, width: int, taper_length: float) -> Spec:
-    """The spec with no tapers past a reach and, unless the user's, no blocks past a width."""
+    """Return ``spec`` with the target limited to ``width`` diagonals and to ``taper_length``.
+
+    Block sizes that need more than ``width`` diagonals are also removed, unless the user set
+    ``max_block_size``.
+    """
     spec = dataclasses.replace(spec, width=min(width, spec.p - 1), taper_length=taper_length)
     while not spec.bounded and spec.layout.levels and spec.layout.width > width:
         options = spec.options.replace(max_block_size=spec.layout.sizes[-1] - 1.0)
@@ -101,21 +115,26 @@ def _narrowed(spec: Spec, width: int, taper_length: float) -> Spec:
     return spec
 
 
-def _is_affordable(spec: Spec, least_taper_length: float, source: Source) -> bool:
-    parts = _whole_parts(spec)
-    may_shorten = spec.parts is None and spec.taper_length > least_taper_length
+def _fits_in_memory(spec: Spec, min_taper_length: float, source: Source) -> bool:
+    parts = _parts_for_all_columns(spec)
+    may_shorten = spec.parts is None and spec.taper_length > min_taper_length
     if may_shorten and window_entries(parts, spec.layout) > _WINDOW_ENTRIES:
         return False
     return Peak.of(source, parts, spec.layout, tuned=True).fits(math.prod(source.batch))
 
 
-def _within_reach(spec: Spec, space: Space, source: Source) -> Spec:
-    """The spec with the longest tapers that a geometry can afford, and no blocks beyond them."""
+def _limit_taper_length(spec: Spec, space: Space, source: Source) -> Spec:
+    """Return ``spec`` with the longest taper length that the size and memory limits allow.
+
+    ``space`` holds the positions of the columns. Block sizes that need a wider band than the
+    allowed one are removed, unless the user set ``max_block_size``.
+    """
     if isinstance(space, Lattice) and space.is_thin and not spec.bounded:
-        # Its blocks are mostly masked cells, which cost as much as any and seldom pass the test.
+        # The blocks of a mostly masked grid consist mainly of masked cells. They cost as much as
+        # full blocks and seldom pass the thresholding test.
         spec = dataclasses.replace(spec, options=spec.options.replace(max_block_size=1.0))
-    least_taper_length = space.taper_lengths[:_LEAST_DOUBLINGS][-1]
-    wanted = max(_ENTRIES // spec.p, space.diagonals(least_taper_length), _LEAST_WIDTH)
+    min_taper_length = space.taper_lengths[:_LEAST_DOUBLINGS][-1]
+    wanted = max(_ENTRIES // spec.p, space.diagonals(min_taper_length), _LEAST_WIDTH)
     width = min(spec.layout.width if spec.bounded else wanted, source.width)
     if width >= spec.p and not spec.bounded:
         spec = dataclasses.replace(spec, width=spec.p)
@@ -128,32 +147,36 @@ def _within_reach(spec: Spec, space: Space, source: Source) -> Spec:
         spec = _narrowed(spec, width, max(fitting, default=space.taper_lengths[0]))
 
     steps = list(space.taper_lengths)
-    if isinstance(space, Lattice):  # its tapers may end at any number of cells
+    # On a grid, the taper length can be any number of cells, so add intermediate lengths.
+    if isinstance(space, Lattice):
         steps += [3 * taper_length // 2 for taper_length in space.taper_lengths[:-1]]
     shorter = sorted(taper_length for taper_length in steps if taper_length < spec.taper_length)
-    while shorter and not _is_affordable(spec, least_taper_length, source):
+    while shorter and not _fits_in_memory(spec, min_taper_length, source):
         taper_length = shorter.pop()
         spec = _narrowed(spec, space.diagonals(taper_length), taper_length)
     return spec
 
 
 def _require_sample(spec: Spec, source: Source) -> None:
-    """Refuse parts that the source could not make for the whole table."""
-    parts = _whole_parts(spec)
+    """Raise if the target needs more diagonals, memory or raw data rows than are available."""
+    parts = _parts_for_all_columns(spec)
     needs = needs_for(parts, spec.layout)
     source.require_band(needs.width)
     if source.space is not None:
         Peak.of(source, parts, spec.layout, tuned=True).require()
     if needs.with_rows and not source.has_rows:
         raise ValueError(
-            "A separable part is tuned on rows, which Moments do not keep. Pass the rows."
+            "Tuning a target with a separable part needs the data rows, which Moments do not keep. "
+            "Pass the data matrix in place of the Moments."
         )
 
 
 def in_best_order(source: Source, given: Keywords) -> Source:
-    """The source, free of the blocks' order if they cannot get any weight.
+    """Return the data source, reordered to narrow the band if block thresholding gets no weight.
 
-    Beside a target they get none at scattered sites that are tuned on patches.
+    Scattered sites are normally sorted in an order that suits the blocks. That order is not needed
+    if the user fixed the shrinkage at 1. Nor is it needed if the target is more than the diagonal
+    and tuning uses only a subset of the sites, because the blocks then get no weight.
     """
     if source.p <= AFFORDABLE_P:
         return source
@@ -167,7 +190,10 @@ def in_best_order(source: Source, given: Keywords) -> Source:
 
 
 def spec_for(source: Source, given: Keywords, brief: bool = False) -> Spec:
-    """What to do with this source and these keywords."""
+    """Return the complete tuning settings for a data source and the user's keywords ``given``.
+
+    ``brief`` means that the caller needs only the estimated matrix, and not λ₀ or the loss curve.
+    """
     n = source.n
     p = source.p
     bounded = given.max_block_size is not None
@@ -177,10 +203,10 @@ def spec_for(source: Source, given: Keywords, brief: bool = False) -> Spec:
         options = options.replace(max_block_size=min(options.cap(n), source.max_block_size))
     layout = options.layout(n, p, None, source.space)
     ranks = _ranks(given, dense and given.target is None, source)
-    held = _held(given, ranks, source)
+    fixed = _fixed_target(given, ranks, source)
     spec = Spec(
         shrinkage=given.shrinkage,
-        weights=held.weights,
+        weights=fixed.weights,
         n=n,
         p=p,
         count=source.count,
@@ -188,7 +214,7 @@ def spec_for(source: Source, given: Keywords, brief: bool = False) -> Spec:
         loss=given.loss,
         floor=FLOOR[source.dtype.itemsize] if given.loss == "likelihood" else 0.0,
         optimizer=None if given.optimizer is None else Optimizer.of(given.optimizer),
-        parts=held.parts,
+        parts=fixed.parts,
         ranks=ranks,
         width=source.width if dense else layout.width,
         bounded=bounded,
@@ -199,9 +225,9 @@ def spec_for(source: Source, given: Keywords, brief: bool = False) -> Spec:
         brief=brief,
     )
     if source.space is not None:
-        spec = _within_reach(spec, source.space, source)
-    elif not (dense or bounded) and spec.width > _WIDEST:
-        spec = spec.within_width(max(_WIDEST, layout.k0))
+        spec = _limit_taper_length(spec, source.space, source)
+    elif not (dense or bounded) and spec.width > _MAX_DEFAULT_WIDTH:
+        spec = spec.within_width(max(_MAX_DEFAULT_WIDTH, layout.k0))
     _require_sample(spec, source)
     regions = Regions.for_tuning(
         given,
@@ -213,23 +239,26 @@ def spec_for(source: Source, given: Keywords, brief: bool = False) -> Spec:
     return dataclasses.replace(spec, regions=regions)
 
 
-# Lags count as correlated when their mean squared correlation is this many times pure noise's.
+# A lag counts as correlated if its mean squared correlation is this many times the value expected
+# for independent columns.
 _ABOVE_NOISE = 1.5
-# A taper is about this many times as wide as the correlations that it should keep.
+# The taper length should be about this many times the correlation range.
 _TAPER_PER_LAG = 4
-_NARROWEST = 64
-# A band saves time only on a table with at least so many columns.
-_LEAST_P = 256
-# Up to this many columns the whole matrix is looked at, on the host, which compiles nothing.
+_MIN_REDUCED_WIDTH = 64
+# Reducing the bandwidth saves time only if the data has at least this many columns.
+_MIN_P_FOR_BAND = 256
+# With up to this many columns, the correlation range is estimated from the full correlation matrix
+# in NumPy, which needs no compilation.
 _SMALL_P = 512
-# A single lag or pair counts if it stands out by this many standard errors, and is this large.
-_CLEAR_ERRORS = 4.0
-_SLIGHT = 0.05
+# A single lag or pair of columns counts as correlated if it is _MIN_Z_SCORE standard errors from
+# zero. The mean correlation at a lag must also exceed _MIN_CORRELATION in absolute value.
+_MIN_Z_SCORE = 4.0
+_MIN_CORRELATION = 0.05
 _POWER_STEPS = 16
 
 
 def _width_for(lag: int) -> int:
-    return max(1 << (_TAPER_PER_LAG * lag - 1).bit_length(), _NARROWEST)
+    return max(1 << (_TAPER_PER_LAG * lag - 1).bit_length(), _MIN_REDUCED_WIDTH)
 
 
 def _last_true(flags: NDArray[np.bool_]) -> int:
@@ -238,12 +267,15 @@ def _last_true(flags: NDArray[np.bool_]) -> int:
 
 @compiled
 def _above_noise(data: Data, count: float, *, width: int) -> Array:
-    """Each lag's mean squared correlation, as a multiple of pure noise's."""
+    """Return the mean squared correlation at each lag, over its expectation under independence.
+
+    ``count`` is the number of rows, and ``width`` is the number of lags.
+    """
     sample = sample_of(data, count, Needs(width), assume_centered=False)
     R = banded.correlation(sample.S)
-    freedom = (count if sample.counts is None else sample.counts) - 1
+    dof = (count if sample.counts is None else sample.counts) - 1
     pairs = jnp.sum(R != 0, axis=0, dtype=R.dtype)
-    return jnp.sum(R * R * freedom, axis=0) / jnp.maximum(pairs, 1)
+    return jnp.sum(R * R * dof, axis=0) / jnp.maximum(pairs, 1)
 
 
 def _width_on_patches(spec: Spec, table: Data) -> int:
@@ -252,11 +284,13 @@ def _width_on_patches(spec: Spec, table: Data) -> int:
     return _width_for(_last_true(above_noise > _ABOVE_NOISE))
 
 
-def _last_lag(S: NDArray[np.float64], freedom: int) -> int:
-    """Up to which lag a covariance matrix has correlations.
+def _last_lag(S: NDArray[np.float64], dof: int) -> int:
+    """Return the largest lag at which the sample covariance ``S`` shows significant correlation.
 
-    Each lag has few pairs here, so they are judged an octave at a time. That would hide one strong
-    pair, or a weak cycle, which pooling could find.
+    ``dof`` is the degrees of freedom of ``S``. Each lag has few pairs of columns, so the squared
+    correlations are tested in groups of lags from ``2**k`` to ``2**(k + 1) - 1``. That test would
+    miss one strongly correlated pair, or a weak periodic correlation that pooling could estimate,
+    so single pairs and the mean at each lag are also tested.
     """
     p = len(S)
     varies = S.diagonal() > 1e-9
@@ -268,13 +302,16 @@ def _last_lag(S: NDArray[np.float64], freedom: int) -> int:
     sums = np.bincount(lag, r)
     mean = sums / np.maximum(pairs, 1)
 
-    # Near columns are alike, so a lag's pairs are worth fewer independent ones (Bartlett).
-    alike = 1 + 2 * np.sum(mean[:_NARROWEST] ** 2)
-    found = (np.abs(mean) > _SLIGHT) & (mean * sums * freedom > _CLEAR_ERRORS**2 * alike)
-    is_strong_pair = r * r * freedom > _CLEAR_ERRORS**2 + 2 * np.log(len(r))
+    # Nearby columns are correlated, which inflates the variance of the mean correlation at a lag
+    # (Bartlett's formula).
+    variance_inflation = 1 + 2 * np.sum(mean[:_MIN_REDUCED_WIDTH] ** 2)
+    found = (np.abs(mean) > _MIN_CORRELATION) & (
+        mean * sums * dof > _MIN_Z_SCORE**2 * variance_inflation
+    )
+    is_strong_pair = r * r * dof > _MIN_Z_SCORE**2 + 2 * np.log(len(r))
     found[lag[is_strong_pair]] = True
     _, octave = np.frexp(np.arange(p))
-    excess = np.bincount(octave, np.bincount(lag, r * r) * freedom - _ABOVE_NOISE * pairs)
+    excess = np.bincount(octave, np.bincount(lag, r * r) * dof - _ABOVE_NOISE * pairs)
     return _last_true(found | (excess > 0)[octave])
 
 
@@ -285,26 +322,30 @@ def _without_first_factor(S: NDArray[np.float64]) -> NDArray[np.float64]:
     return S - np.outer(S @ v, S @ v) / (v @ S @ v)
 
 
-def _width_on_whole(spec: Spec, table: Data) -> int:
+def _width_on_all_columns(spec: Spec, table: Data) -> int:
     rows = plain_rows(table, spec.count)
     Z = np.asarray(standardized(rows.values[rows.live], spec.p))
     S = (Z.T @ Z).astype(float) / len(Z)
-    lag = _last_lag(S, freedom=len(Z) - 1)
-    if spec.ranks and S.any():  # what a factor can hold, such as a trend, needs no width
-        lag = min(lag, _last_lag(_without_first_factor(S), freedom=len(Z) - 2))
+    lag = _last_lag(S, dof=len(Z) - 1)
+    # Correlation that one factor can explain, such as a trend, does not need a wide band.
+    if spec.ranks and S.any():
+        lag = min(lag, _last_lag(_without_first_factor(S), dof=len(Z) - 2))
     width = _width_for(lag)
     return width if BAND_SAVING * width <= spec.p else spec.width
 
 
 def no_wider_than_useful(spec: Spec, table: Data) -> Spec:
-    """The spec with no more diagonals than these concrete rows call for."""
-    if spec.bounded or spec.space or spec.p < _LEAST_P:
+    """Return ``spec`` with the bandwidth reduced to suit the correlation range of the data.
+
+    The data ``table`` must be concrete, not traced.
+    """
+    if spec.bounded or spec.space or spec.p < _MIN_P_FOR_BAND:
         return spec
     if spec.p > _SMALL_P:
         width = _width_on_patches(spec, table)
     elif spec.parts or table.weights is not None:
         return spec
     else:
-        width = _width_on_whole(spec, table)
+        width = _width_on_all_columns(spec, table)
     width = max(width, spec.layout.k0)
     return spec.within_width(width) if width < spec.width else spec

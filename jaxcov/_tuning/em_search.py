@@ -1,9 +1,11 @@
-"""The search on rows with gaps, in rounds of EM.
+"""Tune on data with missing values, by repeating the search in rounds of the EM algorithm.
 
-In each round every fold completes its rows under its own model, the search runs on those, and what
-it chooses becomes the folds' next models. A model has never seen the rows that it is scored on.
-The search lowers a bound on the loss of the entries that those rows do have, and that loss itself
-decides which round is kept.
+In each round, every fold imputes its missing values under its own Gaussian model, and the search
+runs on the completed data. The estimates that the search chooses become the folds' next models. A
+fold's model is never fitted to the held-out rows on which it is scored.
+
+The search minimises an upper bound on the negative log-likelihood of the observed held-out entries.
+That negative log-likelihood itself decides which round is kept.
 """
 
 import functools
@@ -31,12 +33,18 @@ from jaxcov._tuning.search import Search, search
 from jaxcov._tuning.spec import Spec
 from jaxcov._tuning.splits import Splits
 
-_MOST_ROUNDS = 8
-_LEAST_GAIN = 2e-3
+_MAX_ROUNDS = 8
+_MIN_IMPROVEMENT = 2e-3
 
 
-class _Tested(NamedTuple):
-    """A fold's held-out rows as its model completes them, their spread, and their loss."""
+class _CompletedHeldOut(NamedTuple):
+    """A fold's held-out rows, with their missing values imputed under the fold's model.
+
+    Attributes:
+        rows: The rows, with conditional means in place of the missing values.
+        spread: Vectors whose outer products add up to about the rows' conditional covariances.
+        total: The negative log-likelihood of the observed entries, and their number.
+    """
 
     rows: Data
     spread: Rows
@@ -44,24 +52,27 @@ class _Tested(NamedTuple):
 
 
 class _Round(NamedTuple):
-    """The state after some rounds.
+    """The state of the EM loop after a round of imputation and search.
 
     Attributes:
-        gain: How much the last round lowered the loss.
-        loss: That of the entries seen, in the best round.
-        best: That round's search.
+        rounds: The number of rounds completed.
+        gain: How much the last round reduced the loss.
+        models: Each fold's current Gaussian model.
+        tests: Each fold's held-out rows, completed under that model.
+        loss: The loss on the observed held-out entries in the best round.
+        best: The result of the search in the best round.
     """
 
     rounds: AnyArray
     gain: AnyArray
     models: Folds[Model]
-    tests: Folds[_Tested]
+    tests: Folds[_CompletedHeldOut]
     loss: AnyArray
     best: Search | None
 
     @property
-    def is_gaining(self) -> Flag:
-        return self.gain > _LEAST_GAIN
+    def is_improving(self) -> Flag:
+        return self.gain > _MIN_IMPROVEMENT
 
 
 @compiled
@@ -71,13 +82,15 @@ def _first_model(data: Data, split: Splits, *, needs: Needs, assume_centered: bo
 
 
 @compiled
-def _test(data: Data, split: Splits, model: Model, inside: AnyArray) -> _Tested:
+def _complete_held_out(
+    data: Data, split: Splits, model: Model, inside: AnyArray
+) -> _CompletedHeldOut:
     training, held_out = divide(data, split)
     assert held_out.observed is not None
     scored = inside & (values_in_each_column(training) >= MORE_THAN_ONE)
     held_out = held_out._replace(observed=held_out.observed & scored[None, :])
     completed = em.complete(held_out, model)
-    return _Tested(
+    return _CompletedHeldOut(
         rows=Data(completed.means, model.centre, em.with_values(held_out), held_out.weights),
         spread=em.weighted_spread(held_out, completed),
         total=completed.total_loss(held_out),
@@ -86,7 +99,13 @@ def _test(data: Data, split: Splits, model: Model, inside: AnyArray) -> _Tested:
 
 @compiled
 def _completed_fold(
-    data: Data, split: Splits, model: Model, tested: _Tested, *, needs: Needs, assume_centered: bool
+    data: Data,
+    split: Splits,
+    model: Model,
+    tested: _CompletedHeldOut,
+    *,
+    needs: Needs,
+    assume_centered: bool,
 ) -> Fold:
     training = divide(data, split).training
     pairwise = training_sample(training, Needs(needs.width), assume_centered)
@@ -105,20 +124,24 @@ def _next_model(objective: Objective, choice: Choice, prepared: Prepared, earlie
     return em.next_model(earlier, matrix, prepared.fold.sample.centre)
 
 
-def _ending_at(loss: AnyArray, found: Search, earlier: Search | None) -> Search:
-    """A search with its losses moved to end at this one. If brief, it takes the earlier scan."""
+def _with_final_loss(loss: AnyArray, found: Search, earlier: Search | None) -> Search:
+    """Return the search result ``found`` with its losses shifted so that the best equals ``loss``.
 
-    def moved(path: Path, end: AnyArray) -> Path:
+    If ``found`` skipped the grid search over λ₀, the loss curve and λ₀ are taken from ``earlier``,
+    the result of an earlier round of EM.
+    """
+
+    def shifted(path: Path, end: AnyArray) -> Path:
         return path._replace(loss=loss + (path.loss - end))
 
     trial = found.best.trial
     if found.curve is not None:
-        found = found._replace(curve=moved(found.curve, trial.loss))
+        found = found._replace(curve=shifted(found.curve, trial.loss))
     elif earlier is not None and earlier.curve is not None and earlier.paper is not None:
-        curve = moved(earlier.curve, earlier.best.trial.loss)
+        curve = shifted(earlier.curve, earlier.best.trial.loss)
         found = found._replace(curve=curve, paper=earlier.paper)
         trial = trial._replace(choice=trial.choice._replace(lambda0=earlier.paper.choice.lambda0))
-    history = moved(found.best.history, trial.loss)
+    history = shifted(found.best.history, trial.loss)
     leader = found.best._replace(trial=trial._replace(loss=loss), history=history)
     return found._replace(leader=leader)
 
@@ -131,7 +154,11 @@ def search_in_rounds(
     splits: Folds[Splits],
     drifting: Flag,
 ) -> Search:
-    """The best round's search, with its losses moved to end at that of the entries seen."""
+    """Alternate between imputing missing values and tuning, and return the best round's result.
+
+    The reported losses are shifted by a constant, so that the final one is the loss on the observed
+    held-out entries. ``drifting`` says whether the rows are serially dependent.
+    """
     xp = control.xp
     needs = spec.needs(patches)
     centered = spec.options.assume_centered
@@ -140,10 +167,12 @@ def search_in_rounds(
     first_model = functools.partial(_first_model, data, needs=needs, assume_centered=centered)
     completed_fold = functools.partial(_completed_fold, data, needs=needs, assume_centered=centered)
 
-    def tests_of(models: Folds[Model]) -> Folds[_Tested]:
-        return splits.map(lambda split, model: _test(data, split, model, patches.inside), models)
+    def tests_of(models: Folds[Model]) -> Folds[_CompletedHeldOut]:
+        return splits.map(
+            lambda split, model: _complete_held_out(data, split, model, patches.inside), models
+        )
 
-    def problem_of(models: Folds[Model], tests: Folds[_Tested]) -> Problem:
+    def problem_of(models: Folds[Model], tests: Folds[_CompletedHeldOut]) -> Problem:
         return Problem(spec, patches, control, splits.map(completed_fold, models, tests), drifting)
 
     def one_round(last: _Round) -> _Round:
@@ -163,23 +192,23 @@ def search_in_rounds(
             models=models,
             tests=tests,
             loss=control.choose(is_best, loss, last.loss),
-            best=control.choose(is_best, _ending_at(loss, found, last.best), last.best),
+            best=control.choose(is_best, _with_final_loss(loss, found, last.best), last.best),
         )
 
     models = splits.map(first_model)
     tests = tests_of(models)
-    worst = np.asarray(np.inf, data.values.dtype)
+    infinity = np.asarray(np.inf, data.values.dtype)
     start = _Round(
         rounds=np.zeros((), np.int32),
-        gain=worst,
+        gain=infinity,
         models=models,
         tests=tests,
-        loss=worst,
+        loss=infinity,
         best=control.placeholder(lambda: search(problem_of(models, tests))),
     )
     end = control.while_loop(
-        lambda now: (now.rounds < _MOST_ROUNDS) & now.is_gaining, one_round, start
+        lambda now: (now.rounds < _MAX_ROUNDS) & now.is_improving, one_round, start
     )
     assert end.best is not None
-    steps = xp.where(end.is_gaining, em.MOST_STEPS, xp.maximum(end.rounds - 1, 1))
+    steps = xp.where(end.is_improving, em.MOST_STEPS, xp.maximum(end.rounds - 1, 1))
     return end.best._replace(em_steps=steps.astype(np.int32))

@@ -1,4 +1,4 @@
-"""Compute each fold's training sample and held-out statistics, and map work over the folds."""
+"""Compute the training and held-out statistics of each fold, and map functions over the folds."""
 
 import abc
 import contextlib
@@ -35,13 +35,14 @@ from jaxcov._tuning.splits import Splits
 
 
 class HeldOut(NamedTuple):
-    """Rows about the training mean, in the data's units.
+    """Statistics of a fold's held-out rows, centred at the training mean and not standardised.
 
     Attributes:
-        weight: How many rows there are, or what they weigh.
+        weight: The number of rows, or their total weight.
         squares: Each column's mean square.
-        vectors: The rows as columns, or fewer vectors with the same products.
-        products: The band of the rows' mean products.
+        vectors: A matrix ``V`` whose columns are the centred rows, or a matrix with fewer columns
+            and the same ``V Vᵀ``.
+        products: The band of the mean of the rows' outer products.
     """
 
     weight: Float[Array, ""]
@@ -51,14 +52,17 @@ class HeldOut(NamedTuple):
 
 
 class Fold(NamedTuple):
-    """One split. The first of a set of folds is the fit to all rows, and holds nothing out."""
+    """The training statistics and the held-out statistics of one cross-validation fold.
+
+    The first fold in a set is special: it trains on all rows and holds none out.
+    """
 
     sample: Sample
     held_out: HeldOut
 
 
 class Divided(NamedTuple):
-    """The rows of one fold."""
+    """The data of one cross-validation fold, divided into training rows and held-out rows."""
 
     training: Data
     held_out: Data
@@ -72,30 +76,37 @@ def _total_weight(data: Data) -> Array:
 
 
 def hold_out(data: Data, centre: Centre, width: int | None, spread: Rows | None = None) -> HeldOut:
-    """The chosen rows, and if a ``width`` is given that band of their products.
+    """Compute the statistics of the held-out rows ``data`` that the losses need.
 
-    With gaps, each mean is over the rows that have it. ``spread`` adds to the rows' products.
+    With missing values, each mean is taken over the rows in which its entries are observed.
+
+    Args:
+        data: The held-out rows.
+        centre: The training mean, which is subtracted from the rows.
+        width: The number of diagonals of the mean outer product to compute, or ``None`` to skip it.
+        spread: Extra vectors whose outer products are added to those of the rows. They represent
+            the conditional covariance of imputed values.
     """
     weight = _total_weight(data)
     rows = weighted_deviations(data, centre)
     if spread is not None:
         rows = jnp.vstack([rows, spread])
     vectors = rows.T
-    of_pairs = of_columns = weight
+    pair_weights = column_weights = weight
     if data.observed is not None:
-        of_pairs = band_of(data, centre, width or 1, ones, ones)
-        of_columns = of_pairs[:, 0]
-        vectors = vectors * (weight / nonzero(of_columns))[:, None]
+        pair_weights = band_of(data, centre, width or 1, ones, ones)
+        column_weights = pair_weights[:, 0]
+        vectors = vectors * (weight / nonzero(column_weights))[:, None]
     return HeldOut(
         weight=weight,
-        squares=jnp.sum(rows * rows, axis=0) / nonzero(of_columns),
+        squares=jnp.sum(rows * rows, axis=0) / nonzero(column_weights),
         vectors=vectors,
-        products=None if width is None else gram(rows, width) / nonzero(of_pairs),
+        products=None if width is None else gram(rows, width) / nonzero(pair_weights),
     )
 
 
 def divide(data: Data, split: Splits) -> Divided:
-    """The rows that train in one fold, and those that it holds out."""
+    """Divide a data set into the training rows and the held-out rows of one fold."""
     index = jnp.asarray(split.held_out)
     return Divided(
         training=data._replace(mask=jnp.asarray(split.training)),
@@ -104,7 +115,11 @@ def divide(data: Data, split: Splits) -> Divided:
 
 
 def with_few_vectors(held_out: HeldOut) -> HeldOut:
-    """Every candidate is scored on the held-out vectors, so replace very many by ``p``."""
+    """Replace more than ``4 * p`` held-out vectors by ``p`` with the same sum of outer products.
+
+    Here ``p`` is the number of columns. Every candidate estimate is scored on these vectors, so
+    having fewer saves time.
+    """
     vectors = held_out.vectors
     if vectors is None or vectors.shape[1] <= 4 * len(vectors):
         return held_out
@@ -112,7 +127,7 @@ def with_few_vectors(held_out: HeldOut) -> HeldOut:
 
 
 def training_sample(training: Data, needs: Needs, assume_centered: bool) -> Sample:
-    """The sample of a fold's training rows."""
+    """Compute the sample covariance and other statistics in ``needs`` from the training rows."""
     assert training.mask is not None
     count = jnp.sum(training.mask, dtype=training.values.dtype)
     return sample_of(training, count, needs, assume_centered=assume_centered)
@@ -122,7 +137,11 @@ def training_sample(training: Data, needs: Needs, assume_centered: bool) -> Samp
 def fold_of_rows(
     data: Data, split: Splits, *, needs: Needs, assume_centered: bool, with_products: bool
 ) -> Fold:
-    """One fold of a data set."""
+    """Compute the training and held-out statistics of one fold from the data rows.
+
+    ``with_products`` adds the band of the held-out rows' mean outer product, which the Frobenius
+    loss needs.
+    """
     rows = divide(data, split)
     sample = training_sample(rows.training, needs, assume_centered)
     held_out = hold_out(rows.held_out, sample.centre, needs.width if with_products else None)
@@ -133,33 +152,36 @@ def _held_out_products(part: Sums, count: Array, centre: Centre, definite: bool)
     offset = centres.difference(part.centre, centre)
     if part.pairs is None or not definite:
         return part.mean_products(count, offset)
-    # A likelihood is unbounded on the pairs' own means. These understate the correlations by the
-    # share that is missing, and are semi-definite.
+    # Pairwise-complete means of products can be indefinite, which makes the likelihood unbounded.
+    # The products used here are positive semi-definite, but understate the correlations by the
+    # fraction of values that are missing.
     scale = banded.inverse_scale(part.pairs.weight[:, 0])
     scatter, _ = part.pairs.moved(part.scatter, offset)
     return scatter * banded.outer(scale, scatter.shape[1])
 
 
-class _Counted(NamedTuple):
-    """Sums, with the number of their rows."""
+class _SumsWithCount(NamedTuple):
+    """The sufficient statistics of a set of rows, together with the number of those rows."""
 
     sums: Sums
     row_count: Array
 
 
-def _pooled_without(parts: _Counted, index: Array) -> _Counted:
-    """The sums of all the stacked parts but one."""
+def _pooled_without(parts: _SumsWithCount, index: Array) -> _SumsWithCount:
+    """Merge the stacked sufficient statistics of all folds except the fold at ``index``."""
 
-    def add(total: _Counted, step: tuple[_Counted, Array]) -> tuple[_Counted, None]:
-        part, share = step
-        count = part.row_count * share
-        sums, _ = merge(total.sums, part.sums.scaled(share), total.row_count, count)
-        return _Counted(sums, total.row_count + count), None
+    def add(
+        total: _SumsWithCount, step: tuple[_SumsWithCount, Array]
+    ) -> tuple[_SumsWithCount, None]:
+        part, included = step
+        count = part.row_count * included
+        sums, _ = merge(total.sums, part.sums.scaled(included), total.row_count, count)
+        return _SumsWithCount(sums, total.row_count + count), None
 
     first = member(parts, 0)
-    nothing = _Counted(first.sums.scaled(0.0), jnp.zeros_like(first.row_count))
-    shares = (jnp.arange(len(parts.row_count)) != index).astype(parts.row_count.dtype)
-    total, _ = loops.scan(add, nothing, (parts, shares))
+    empty = _SumsWithCount(first.sums.scaled(0.0), jnp.zeros_like(first.row_count))
+    is_included = (jnp.arange(len(parts.row_count)) != index).astype(parts.row_count.dtype)
+    total, _ = loops.scan(add, empty, (parts, is_included))
     return total
 
 
@@ -174,26 +196,39 @@ def fold_of_sums(
     definite: bool,
     dense: bool,
 ) -> Fold:
-    """The fold that holds out one of these sums; none of them if ``index`` is -1."""
-    p, held_width = parts[0].scatter.shape
-    # Products beyond the band serve the likelihood, with less and less effect.
-    if dense or held_width == p <= max(4 * width, 64):
-        reach = p
+    """Compute the training and held-out statistics of one fold from sufficient statistics.
+
+    Args:
+        parts: The sufficient statistics of each fold's rows.
+        counts: The number of rows in each fold.
+        index: The fold to hold out, or -1 to train on all folds.
+        width: The number of diagonals of the training covariance.
+        assume_centered: Whether the mean is taken to be zero.
+        definite: Whether the held-out products must be positive semi-definite.
+        dense: Whether to keep all diagonals of the held-out products.
+    """
+    p, stored_width = parts[0].scatter.shape
+    # The likelihood also depends on products outside the estimate's band, but less so the further
+    # out they are.
+    if dense or stored_width == p <= max(4 * width, 64):
+        scored_width = p
     else:
-        reach = min(held_width, max(2 * width, 64))
+        scored_width = min(stored_width, max(2 * width, 64))
     parts = alike(parts, list(counts))
     counts = jnp.asarray(counts, parts[0].scatter.dtype)
     narrow = stack(jnp, [part.first_diagonals(width) for part in parts])
-    training = _pooled_without(_Counted(narrow, counts), index)
+    training = _pooled_without(_SumsWithCount(narrow, counts), index)
     sample = sample_of(
         training.sums, training.row_count, Needs(width), assume_centered=assume_centered
     )
 
-    tested = member(stack(jnp, parts), index).first_diagonals(reach)
+    tested = member(stack(jnp, parts), index).first_diagonals(scored_width)
     weight = jnp.where(index < 0, 0, tested.weight(counts[index]))
     products = _held_out_products(tested, counts[index], sample.centre, definite)
     products = jnp.where(weight > 0, products, 0)
-    vectors = spectrum.square_root(banded.to_dense(products) * weight) if reach == p else None
+    vectors = (
+        spectrum.square_root(banded.to_dense(products) * weight) if scored_width == p else None
+    )
     return Fold(sample, HeldOut(weight, squares=products[:, 0], vectors=vectors, products=products))
 
 
@@ -204,11 +239,14 @@ R = TypeVar("R")
 
 
 class Folds(abc.ABC, Generic[T]):
-    """One member a fold. The first is the fit to all rows, which holds nothing out.
+    """A collection with one pytree for each cross-validation fold.
+
+    The first member belongs to the fit to all rows, which holds no rows out.
 
     Attributes:
-        members: A list of them, or one pytree in which they are stacked.
-        batched: Whether they go through a program together, which then takes every branch.
+        members: A list of the pytrees, or one pytree in which they are stacked.
+        batched: Whether the folds are processed together by ``vmap``, which evaluates both branches
+            of every conditional.
     """
 
     members: T | list[T]
@@ -217,45 +255,58 @@ class Folds(abc.ABC, Generic[T]):
     @property
     @abc.abstractmethod
     def first(self) -> T:
-        """The first member."""
+        """The first member, which belongs to the fit to all rows."""
 
     @abc.abstractmethod
     def map(self, f: Callable[..., R], *others: "Folds[PyTree]") -> "Folds[R]":
-        """``f`` of each member, and of the same fold's member in the others."""
+        """Apply ``f`` to each fold's member, with that fold's members of ``others`` as arguments.
+
+        The member of this collection is the first argument.
+        """
 
     def map_both(
         self, f: Callable[[T], A], g: Callable[[T], B], join: Callable[[A, B], R]
     ) -> "Folds[R]":
-        """``join(f(x), g(x))`` of each member, where ``f`` and ``g`` may compile side by side."""
+        """Return ``join(f(x), g(x))`` for each member ``x``.
+
+        The functions ``f`` and ``g`` may be compiled in parallel.
+        """
         return self.map(lambda x: join(f(x), g(x)))
 
     @abc.abstractmethod
     def gather(self, f: Callable[[T], R]) -> R:
-        """Small results for each member: stacked, and on the host unless they are traced."""
+        """Apply ``f`` to each fold's member, and stack the results, which should be small.
+
+        The results are NumPy arrays unless they are traced.
+        """
 
 
 class MakeFolds(Protocol):
-    """Makes `Folds` of a stacked pytree."""
+    """A function that builds a `Folds` from a pytree whose first axis runs over the folds."""
 
     def __call__(self, stacked: T, /) -> Folds[T]: ...
 
 
 def _vmapped(f: Callable[[A], R], items: A, entries: int) -> R:
-    """`map_independent` outside a program, where a loop of ``lax``'s would compile each time."""
-    present = sizes.now()
+    """Map ``f`` over the first axis of ``items`` with ``vmap``, in chunks that fit in memory.
+
+    ``entries`` is the number of array entries that one item needs. This is the eager counterpart of
+    `map_independent`, whose ``lax`` loop would be compiled again on every call outside ``jit``.
+    """
+    limits = sizes.now()
     count = len(first_array(items))
-    chunks = math.ceil(count / present.at_once(present.batch, entries))
+    chunks = math.ceil(count / limits.at_once(limits.batch, entries))
     size = math.ceil(count / chunks)
-    with sizes.using(present.divided(size)):
+    with sizes.using(limits.divided(size)):
         if size == count:
             return jax.vmap(f)(items)
-        wrapped_round = np.resize(np.arange(count), (math.ceil(count / size), size))
-        found = [jax.vmap(f)(member(items, chunk)) for chunk in wrapped_round]
+        chunk_indices = np.resize(np.arange(count), (math.ceil(count / size), size))
+        found = [jax.vmap(f)(member(items, chunk)) for chunk in chunk_indices]
     return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:count], *found)
 
 
 def fetched(tree: R) -> R:
-    """Small results on the host, unless they are traced."""
+    """Copy a pytree of small arrays to the host, or return it unchanged if it is traced."""
     return tree if is_traced(tree) else jax.device_get(tree)
 
 
@@ -267,11 +318,12 @@ def _first_of(members: T) -> T:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Stacked(Folds[T]):
-    """The `Folds` of an accelerator, and of any program.
+    """Per-fold values that are stacked in one pytree, for accelerators and for traced code.
 
     Attributes:
-        entries: The size of one member's work.
-        in_program: Whether the work is traced as a whole, and not launched step by step.
+        entries: The number of array entries needed to process one fold.
+        in_program: Whether the whole computation is traced, as opposed to run one compiled step at
+            a time.
     """
 
     members: T
@@ -295,10 +347,12 @@ class Stacked(Folds[T]):
 
 @dataclasses.dataclass(frozen=True)
 class Listed(Folds[T]):
-    """The `Folds` of a CPU's cores. No member is ever copied out of a stack.
+    """Per-fold values that are kept in a list, and processed in parallel threads on a CPU.
+
+    A list avoids copying each fold's arrays out of a stacked array.
 
     Attributes:
-        on_cores: A ``map`` that runs in threads.
+        on_cores: A ``map`` function that runs its tasks in threads.
     """
 
     members: list[T]
@@ -328,10 +382,14 @@ class Listed(Folds[T]):
 
 @contextlib.contextmanager
 def folds_beside(arrays: PyTree, entries: int) -> Iterator[MakeFolds]:
-    """What makes `Folds` for the device of these concrete arrays."""
-    present = sizes.for_arrays(arrays)
-    with sizes.using(present):
-        if present.wide:
+    """Yield a function that builds the kind of `Folds` that suits the device of ``arrays``.
+
+    The folds are stacked on an accelerator, and run in threads on a CPU. ``arrays`` must be
+    concrete, and ``entries`` is the number of array entries needed to process one fold.
+    """
+    limits = sizes.for_arrays(arrays)
+    with sizes.using(limits):
+        if limits.wide:
             yield functools.partial(Stacked, entries=entries, in_program=False)
         else:
             with on_every_core() as on_cores:

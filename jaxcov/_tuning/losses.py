@@ -1,4 +1,7 @@
-"""The likelihood and Frobenius losses of a matrix on held-out rows, per row and per variable."""
+"""Compute the likelihood loss and the Frobenius loss of a covariance estimate on held-out rows.
+
+Both losses are averaged over the rows and divided by the number of variables.
+"""
 
 from typing import NamedTuple
 
@@ -28,12 +31,12 @@ from jaxcov._tuning.folds import HeldOut, hold_out
 
 
 class Scoring(NamedTuple):
-    """How the columns enter a loss.
+    """The scale of each column in a loss, and the mask of the columns that the loss includes.
 
     Attributes:
-        unit: What each column is divided by.
-        scored: Which columns count at all.
-        pairs: The band of the outer product of `per_unit`, if it is worth keeping.
+        unit: The scale by which each column is divided.
+        scored: A mask of the columns that the loss includes.
+        pairs: A cache of the band of the outer product of `per_unit` with itself, or ``None``.
     """
 
     unit: Float[Array, " p"]
@@ -42,27 +45,31 @@ class Scoring(NamedTuple):
 
     @classmethod
     def of(cls, variance: Float[Array, " p"], standardize: bool, p: Size) -> "Scoring":
-        """Score every column that is not constant, in its own unit or in one for all."""
+        """Return a `Scoring` that includes every column with a nonzero variance.
+
+        With ``standardize``, each column is divided by its own standard deviation. Otherwise all
+        ``p`` columns are divided by the square root of their mean variance.
+        """
         mean = jnp.sum(variance / jnp.asarray(p, variance.dtype))
         unit = safe_sqrt(variance if standardize else jnp.full_like(variance, mean))
         return cls(nonzero(unit), scored=variance != 0)
 
     @property
     def per_unit(self) -> Float[Array, " p"]:
-        """What to multiply each column by: zero for those that do not count."""
+        """The reciprocal of each column's scale, or zero for a column that the loss omits."""
         return jnp.where(self.scored, 1 / self.unit, 0)
 
     @property
     def variables(self) -> Array:
-        """How many columns count."""
+        """The number of columns that the loss includes, or 1 if there are none."""
         return jnp.maximum(jnp.sum(self.scored, dtype=self.unit.dtype), 1)
 
     def with_pairs(self, width: int) -> "Scoring":
-        """The scoring, ready to scale many bands up to this wide."""
+        """Return a copy that caches the factors for scaling bands of up to ``width`` diagonals."""
         return self._replace(pairs=banded.outer(self.per_unit, width))
 
     def scale(self, matrix: BandMatrix) -> BandMatrix:
-        """A matrix in these units."""
+        """Return ``D Σ D`` for the covariance matrix ``Σ``, where ``D = diag(per_unit)``."""
         band, loadings = matrix
         pairs = banded.outer(self.per_unit, band.shape[1]) if self.pairs is None else self.pairs
         if loadings is not None:
@@ -70,18 +77,25 @@ class Scoring(NamedTuple):
         return BandMatrix(band * pairs[:, : band.shape[1]], loadings)
 
     def vectors_of(self, held_out: HeldOut) -> Vectors:
-        """The held-out vectors in these units, scaled so that their products are the rows' mean."""
+        """Return the held-out rows as the columns of a matrix ``V``, with each variable rescaled.
+
+        ``V`` is normalised so that ``V Vᵀ`` is the mean outer product of the rescaled rows.
+        """
         assert held_out.vectors is not None
         return held_out.vectors * (self.per_unit * lax.rsqrt(nonzero(held_out.weight)))[:, None]
 
     def products_of(self, held_out: HeldOut) -> Band:
-        """The held-out rows' mean products in these units."""
+        """Return the band of the held-out rows' mean outer product, with each variable rescaled."""
         assert held_out.products is not None
         return self.scale(BandMatrix(held_out.products)).band
 
 
 def frobenius(matrix: BandMatrix, held_out: HeldOut, scoring: Scoring) -> Float[Array, ""]:
-    """``‖Σ - products‖²`` per variable, less the part that does not depend on ``Σ``."""
+    """Return the Frobenius loss ``‖Σ - P‖² - ‖P‖²``, divided by the number of variables.
+
+    ``Σ`` is the estimate ``matrix`` and ``P`` is the mean outer product of the held-out rows, both
+    rescaled by ``scoring``. The term ``‖P‖²`` is subtracted because it does not depend on ``Σ``.
+    """
     band, V = scoring.scale(matrix)
     width = band.shape[1]
     total = banded.inner(band, band - 2 * scoring.products_of(held_out)[:, :width])
@@ -89,19 +103,22 @@ def frobenius(matrix: BandMatrix, held_out: HeldOut, scoring: Scoring) -> Float[
         total += 2 * banded.inner(band, gram(V.T, width))
         total += jnp.sum(matmul(V.T, V) ** 2)
         vectors = scoring.vectors_of(held_out)
-        # Rows with gaps are scaled to give the right products off the diagonal only.
+        # Rows with missing values are scaled so that their off-diagonal products are right. Their
+        # squares are then too large, so correct the diagonal.
         squares = held_out.squares * scoring.per_unit * scoring.per_unit
         excess = jnp.sum(vectors * vectors, axis=1) - squares
         total -= 2 * (jnp.sum(matmul(V.T, vectors) ** 2) - jnp.sum(V * V * excess[:, None]))
     return total / scoring.variables
 
 
-class _Saved(NamedTuple):
-    """What the gradient needs of the value's work.
+class _Intermediates(NamedTuple):
+    """Intermediate results from the forward pass of `dense_fit` that its gradient reuses.
 
     Attributes:
-        lower: The band's Cholesky factor ``L``.
+        band: The band term of the covariance ``Σ``.
+        lower: The Cholesky factor ``L`` of the band term.
         rest: ``Lᵀ Σ⁻¹ vectors``.
+        update: The Woodbury update for the low-rank term of ``Σ``, if there is one.
         along_factors: ``loadingsᵀ Σ⁻¹ vectors``.
     """
 
@@ -112,9 +129,12 @@ class _Saved(NamedTuple):
     along_factors: Float[Array, "r m"]
 
 
-def _forward(band: Band, loadings: Vectors | None, vectors: Vectors) -> tuple[Array, _Saved]:
+def _forward(
+    band: Band, loadings: Vectors | None, vectors: Vectors
+) -> tuple[Array, _Intermediates]:
     p = len(band)
-    # The branch also keeps XLA from fusing all that made the band into the reshape, at a crawl.
+    # The cond also stops XLA from fusing the computation of the band into the reshape, which would
+    # be very slow.
     upper = loops.cond(
         jnp.all(band[:, 0] > 0),
         lambda: banded.unskew(band, p),
@@ -128,39 +148,43 @@ def _forward(band: Band, loadings: Vectors | None, vectors: Vectors) -> tuple[Ar
         update = None
         along_factors = rest[:0]
     else:
-        white = lapack.solve_lower(lower, jnp.hstack([loadings, vectors]))
-        update = woodbury.update_by(white[:, : loadings.shape[1]])
-        rest, along_factors = woodbury.split(update, white[:, loadings.shape[1] :])
+        whitened = lapack.solve_lower(lower, jnp.hstack([loadings, vectors]))
+        update = woodbury.update_by(whitened[:, : loadings.shape[1]])
+        rest, along_factors = woodbury.split(update, whitened[:, loadings.shape[1] :])
         logdet += woodbury.logdet(update)
     value = logdet + jnp.sum(along_factors * along_factors) + jnp.sum(rest * rest)
     value = jnp.where(lapack.is_definite(pivots, band[:, 0]), value, jnp.inf)
-    return value, _Saved(band, lower, rest, update, along_factors)
+    return value, _Intermediates(band, lower, rest, update, along_factors)
 
 
-def _backward(saved: _Saved, scale: Array) -> tuple[Band, Vectors | None, Vectors]:
-    # In Σ, the gradient is Σ⁻¹ - U Uᵀ with U = Σ⁻¹ vectors, and Σ⁻¹ is L⁻ᵀ L⁻¹ - Yᵀ Y.
+def _backward(saved: _Intermediates, scale: Array) -> tuple[Band, Vectors | None, Vectors]:
+    # The gradient with respect to Σ is Σ⁻¹ - U Uᵀ, where U = Σ⁻¹ vectors and Σ⁻¹ = L⁻ᵀ L⁻¹ - Yᵀ Y.
     p, width = saved.band.shape
     dtype = saved.band.dtype
-    inverse_root = lapack.solve_lower(saved.lower, jnp.eye(p, dtype=dtype))
-    U = matmul(inverse_root.T, saved.rest)
+    inverse_factor = lapack.solve_lower(saved.lower, jnp.eye(p, dtype=dtype))
+    U = matmul(inverse_factor.T, saved.rest)
     subtracted = U.T
-    by_loadings = None
+    grad_loadings = None
     if saved.update is not None:
         inner = saved.update.inner
-        Y = matmul(lapack.solve_lower(inner, saved.update.basis.T), inverse_root)
+        Y = matmul(lapack.solve_lower(inner, saved.update.basis.T), inverse_factor)
         subtracted = jnp.vstack([U.T, Y])
         solved_loadings = lapack.solve_lower(inner, Y, transpose=True).T
-        by_loadings = 2 * scale * (solved_loadings - matmul(U, saved.along_factors.T))
-    both = jnp.vstack([inverse_root, subtracted])
+        grad_loadings = 2 * scale * (solved_loadings - matmul(U, saved.along_factors.T))
+    both = jnp.vstack([inverse_factor, subtracted])
     signs = jnp.where(jnp.arange(len(both)) < p, 1, -1).astype(dtype)
-    by_matrix = banded.skew(matmul(both.T, signs[:, None] * both), width)
-    times_in_matrix = jnp.where(jnp.arange(width) == 0, 1, 2).astype(dtype)
-    return by_matrix * (scale * times_in_matrix)[None, :], by_loadings, 2 * scale * U
+    grad_matrix = banded.skew(matmul(both.T, signs[:, None] * both), width)
+    multiplicity = jnp.where(jnp.arange(width) == 0, 1, 2).astype(dtype)
+    return grad_matrix * (scale * multiplicity)[None, :], grad_loadings, 2 * scale * U
 
 
 @jax.custom_vjp
 def dense_fit(band: Band, loadings: Vectors | None, vectors: Vectors) -> Float[Array, ""]:
-    """``log det Σ + tr(vectorsᵀ Σ⁻¹ vectors)``; infinite if the band is not positive definite."""
+    """Return ``log det Σ + tr(vectorsᵀ Σ⁻¹ vectors)``, using a dense Cholesky factorisation.
+
+    Here ``Σ = band + loadings loadingsᵀ``. The result is infinite if ``band`` is not positive
+    definite.
+    """
     value, _ = _forward(band, loadings, vectors)
     return value
 
@@ -168,40 +192,48 @@ def dense_fit(band: Band, loadings: Vectors | None, vectors: Vectors) -> Float[A
 dense_fit.defvjp(_forward, _backward)
 
 
-def _by_windows(band: Band, products: Band) -> Array:
-    """``log det Σ + tr(Σ⁻¹ products)`` when only a band of the products is known.
+def _composite_likelihood(band: Band, products: Band) -> Array:
+    """Approximate ``log det Σ + tr(Σ⁻¹ P)`` when only a band of the matrix ``P`` is known.
 
-    The inverse is dense, so the trace cannot be had. Instead each half-window of variables is
-    scored given only the half-window before it. That composite likelihood is still a proper score,
-    and is the likelihood itself when one window covers the matrix.
+    ``band`` holds the covariance ``Σ``, and ``products`` holds the band of ``P``, the mean outer
+    product of the held-out rows. Since ``Σ⁻¹`` is dense, the trace cannot be computed exactly. The
+    variables are therefore covered by windows that overlap by half, and the second half of each
+    window is scored conditionally on its first half only. This composite likelihood is still a
+    proper scoring rule, and equals the likelihood if one window covers all variables.
     """
     p, width = products.shape
     step = width if width == p else max(width // 2, 1)
     size = width if width == p else min(2 * step, width)
 
-    def of_window(top: Array) -> Array:
-        index = top + jnp.arange(size)
+    def of_window(start: Array) -> Array:
+        index = start + jnp.arange(size)
         padding = jnp.diag(index >= p).astype(band.dtype)
-        lower = lapack.cholesky(banded.block(band, top, (size, size)) + padding)
-        half = lapack.solve_lower(lower, banded.block(products, top, (size, size)))
+        lower = lapack.cholesky(banded.block(band, start, (size, size)) + padding)
+        half = lapack.solve_lower(lower, banded.block(products, start, (size, size)))
         terms = jnp.diagonal(lapack.solve_lower(lower, half.T))
         terms += 2 * jnp.log(jnp.abs(jnp.diagonal(lower)))
-        is_new = (top == 0) | (index >= top + size - step)
+        is_new = (start == 0) | (index >= start + size - step)
         return jnp.sum(jnp.where(is_new, terms, 0))
 
-    tops = step * jnp.arange(1 - (size - p) // step)
-    total = jnp.sum(map_independent(of_window, tops, 4 * size**2))
+    starts = step * jnp.arange(1 - (size - p) // step)
+    total = jnp.sum(map_independent(of_window, starts, 4 * size**2))
     return jnp.where(factorize(band).definite, total, jnp.inf)
 
 
 def banded_fit(band: Band, loadings: Vectors | None, vectors: Vectors) -> Array:
-    """``log det Σ + tr(vectorsᵀ Σ⁻¹ vectors)``; infinite if the band is not positive definite."""
+    """Return ``log det Σ + tr(vectorsᵀ Σ⁻¹ vectors)``, using a banded Cholesky factorisation.
+
+    Here ``Σ = band + loadings loadingsᵀ``. The result is infinite if ``band`` is not positive
+    definite.
+    """
     factored = BandMatrix(band, loadings).factor()
     total = factored.logdet() + jnp.sum(factored.squared_norms(vectors))
     return jnp.where(factored.definite, total, jnp.inf)
 
 
-def _by_patches(matrix: BandMatrix, vectors: Vectors, patches: int, first_order: bool) -> Array:
+def _likelihood_by_patch(
+    matrix: BandMatrix, vectors: Vectors, patches: int, first_order: bool
+) -> Array:
     size = len(matrix.band) // patches
     is_dense = first_order and sizes.now().prefers_dense(size, matrix.band.shape[1])
     fit_of = dense_fit if is_dense else banded_fit
@@ -219,18 +251,20 @@ def likelihood(
     first_order: bool = False,
     patches: int = 1,
 ) -> Float[Array, ""]:
-    """The loss per row and per variable; infinite if the band is not positive definite.
+    """Return the Gaussian negative log-likelihood of the held-out rows, per row and per variable.
 
-    With ``first_order`` it may be quicker, and has no forward derivative. Columns that fall into
-    several ``patches`` are scored patch by patch.
+    The result is infinite if the band term of the covariance ``matrix`` is not positive definite.
+    ``first_order`` allows a faster method that does not support forward-mode differentiation. If
+    ``patches`` exceeds 1, the columns form that many consecutive groups of equal size, which are
+    scored independently.
     """
     band, loadings = scoring.scale(matrix)
     band = banded.with_diagonal(band, jnp.where(scoring.scored, band[:, 0], 1))
     if held_out.vectors is None:
-        fit = _by_windows(band, scoring.products_of(held_out))
+        fit = _composite_likelihood(band, scoring.products_of(held_out))
     else:
         vectors = scoring.vectors_of(held_out)
-        fit = _by_patches(BandMatrix(band, loadings), vectors, patches, first_order)
+        fit = _likelihood_by_patch(BandMatrix(band, loadings), vectors, patches, first_order)
     units = 2 * jnp.sum(jnp.log(jnp.where(scoring.scored, scoring.unit, 1)))
     return (LOG_2PI + (fit + units) / scoring.variables) / 2
 
@@ -238,7 +272,10 @@ def likelihood(
 def likelihood_of_observed(
     matrix: BandMatrix, rows: Data, centre: Centre, scoring: Scoring
 ) -> Array:
-    """The loss of the entries that rows with gaps have, per entry."""
+    """Return the Gaussian negative log-likelihood per observed entry of rows with missing values.
+
+    The Gaussian has the covariance ``matrix`` and the mean ``centre``.
+    """
     assert rows.observed is not None
     scaled = restricted(scoring.scale(matrix), scoring.scored)
     factored = scaled.factor()
@@ -252,9 +289,10 @@ def likelihood_of_observed(
 
 
 def loss_of_fit(training: Data, tested: Data, recipe: Recipe, *, loss: str) -> Array:
-    """The loss on the ``tested`` rows of the fit to one data set."""
+    """Fit an estimate to the ``training`` rows, and return its loss on the ``tested`` rows."""
     sample = sample_for(training, len(training.values), recipe, em_steps=steps_for(recipe.target))
-    # Exact norms do not depend on λ₀, so a vmap over many values of it measures only once.
+    # Exact block norms do not depend on λ₀, so a vmap over many values of λ₀ computes them only
+    # once.
     fitted = fit_sample(sample, recipe, exact=True)
     matrix = fitted.with_regions(training, len(training.values), recipe.regions).matrix
     scoring = Scoring.of(sample.variances, recipe.options.standardize, sample.p)

@@ -1,10 +1,13 @@
-"""The cross-validation loss as a function of one vector ``(log λ₀, z_blocks, z_1, ..., z_m)``.
+"""Define the cross-validation loss as a function of one parameter vector, with its gradient.
 
-The thresholded blocks and each of the ``m`` parts of the target get a weight proportional to
-``scale * z²``. Useful weights span ten orders of magnitude, which the fixed scales absorb. Most
-weights end at zero. That is an ordinary minimum in ``z``, whereas a logit would have to diverge.
+The vector is ``(log λ₀, z_blocks, z_1, ..., z_m)``. The estimate is a weighted mean of the block
+thresholding estimate (the "blocks") and the ``m`` matrices that make up the shrinkage target (its
+"parts"). Each gets a weight proportional to ``scale * z²``. Useful weights span ten orders of
+magnitude, which the fixed scales absorb. Most weights converge to zero. That is an ordinary minimum
+in ``z``, whereas a logit would have to diverge.
 
-All that does not depend on the vector is computed once for each fold, and kept in a `Prepared`.
+Everything that does not depend on the vector is computed once for each fold, and cached in a
+`Prepared`.
 """
 
 import dataclasses
@@ -43,27 +46,32 @@ from jaxcov._tuning.losses import Scoring, frobenius, likelihood
 from jaxcov._tuning.patches import Patches
 from jaxcov._tuning.spec import Spec
 
-# A column is left out of a fold's loss when its held-out mean square is this many times the most
-# variance that it could be given: by itself, or by pooling.
-_SURPRISE = 10.0
-_POOLED_SURPRISE = 1000.0
-# A part that multiplies some variance by more than this could have no useful weight.
-_OUT_OF_SCALE = 1e10
-# Where no fold can check a column's variance, a part may move it by this many standard errors,
-# unless it has so few values that their own variance says little.
-_UNCHECKED_ERRORS = 2.0
-_FEW_VALUES = 5
+# A column is omitted from a fold's loss if its held-out mean square is this many times the largest
+# variance that the estimate could assign to it. The first ratio applies to the column's own
+# training variance, and the second if variances are pooled across columns.
+_MAX_VARIANCE_RATIO = 10.0
+_MAX_POOLED_VARIANCE_RATIO = 1000.0
+# A part of the target that inflates some variance by more than this factor cannot have a useful
+# weight.
+_MAX_INFLATION = 1e10
+# If cross-validation cannot check a column's variance, a part may change it by at most
+# _MAX_STANDARD_ERRORS standard errors. Columns with fewer than _MIN_VALUES observed values are
+# exempt, because their sample variance is unreliable.
+_MAX_STANDARD_ERRORS = 2.0
+_MIN_VALUES = 5
 
 
 class WithParts(NamedTuple):
-    """A fold whose parts are made.
+    """A fold's statistics, together with the matrices from which its shrinkage target is formed.
 
     Attributes:
-        built: The bases of the parts.
-        scoring: The columns' units, and which count in this fold's loss.
-        scoring_alone: The same when the target is the diagonal.
-        inflation: The logarithm of how much each part inflates a typical variance; infinite for a
-            part that cannot be used.
+        sample: The statistics of the training rows.
+        held_out: The statistics of the held-out rows.
+        built: The untapered matrices (bases) from which the target's parts are formed.
+        scoring: The scales of the columns, and the mask of those included in this fold's loss.
+        scoring_alone: The scales and the mask to use when the target is only the diagonal.
+        inflation: The logarithm of the factor by which each part inflates a typical variance. It is
+            infinite for a part that cannot be used.
     """
 
     sample: Sample
@@ -75,7 +83,14 @@ class WithParts(NamedTuple):
 
 
 class Prepared(NamedTuple):
-    """A fold with its parts made and its blocks measured. The two compile side by side."""
+    """The quantities of one fold that do not depend on the parameters being tuned.
+
+    The two fields are computed by separate functions, so that they can be compiled in parallel.
+
+    Attributes:
+        fold: The fold's statistics and the parts of its shrinkage target.
+        evidence: The block norms of its training covariance.
+    """
 
     fold: WithParts
     evidence: Evidence
@@ -83,38 +98,49 @@ class Prepared(NamedTuple):
 
 @compiled
 def measure_blocks(sample: Sample, options: Options, *, layout: AnyLayout) -> Evidence:
-    """The exact evidence for a fold's blocks, which serves every λ₀."""
+    """Compute the exact block norms of a sample covariance, for thresholding at any λ₀."""
     cutter = thresholding.cutter_for(layout)
     return thresholding.measure(thresholding.subject_of(sample, options, cutter), options, cutter)
 
 
-def _unsurprising(held_out: HeldOut, variance: Array, scored: Array, limit: float) -> Array:
-    """Leave out the columns whose held-out rows dwarf any variance that they could be given.
+def _without_extreme_columns(
+    held_out: HeldOut, variance: Array, scored: Array, limit: float
+) -> Array:
+    """Return the mask ``scored`` without the columns whose held-out values are extremely large.
 
-    No choice can mend those, and one huge term would outweigh every other column's. The fit is not
-    touched.
+    A column is removed if its ``variance`` is zero, or if its held-out mean square exceeds
+    ``limit * variance``. No choice of parameters can fit such a column, and its one huge term would
+    dominate the loss. Only the loss is affected, not the estimate.
     """
     scored &= variance > 0
-    surprising = jnp.where(scored, held_out.squares / nonzero(variance), 0) > limit
-    # Unless that is true of most columns, as after a jump in the rows' mean.
-    are_few = 2 * jnp.sum(surprising) < jnp.sum(scored)
-    return scored & ~(surprising & are_few)
+    is_extreme = jnp.where(scored, held_out.squares / nonzero(variance), 0) > limit
+    # Keep the extreme columns if they are at least half of all columns, as after a jump in the
+    # mean.
+    are_few = 2 * jnp.sum(is_extreme) < jnp.sum(scored)
+    return scored & ~(is_extreme & are_few)
 
 
 def untrained(sample: Sample) -> Bool[Array, " p"]:
-    """Which columns have too few values in a sample with gaps to have a variance."""
+    """Return a mask of the columns with too few observed values to have a sample variance."""
     assert sample.pair_rows is not None
     return sample.pair_rows[:, 0] < MORE_THAN_ONE
 
 
-def _moves_unchecked(ratios: Array, sample: Sample, unchecked: AnyArray, parts: Parts) -> Array:
-    """Which parts would overrule the only evidence on some column's variance: its own values."""
+def _changes_unchecked_variance(
+    ratios: Array, sample: Sample, unchecked: AnyArray, parts: Parts
+) -> Array:
+    """Return a mask of the target's parts that change a variance which the folds cannot check.
+
+    ``unchecked`` marks the columns that lack training values in some fold. The only evidence on
+    such a column's variance is its own sample variance, so a part may not move far from that.
+    ``ratios[i, j]`` is the variance of column ``j`` in part ``i``, divided by its sample variance.
+    """
     assert sample.pair_rows is not None
     values = sample.pair_rows[:, 0]
-    allowed = _UNCHECKED_ERRORS * jnp.sqrt(2 / jnp.maximum(values - 1, 1))
-    allowed = jnp.where(unchecked & (values >= _FEW_VALUES), allowed, jnp.inf)
-    moves = jnp.any(jnp.abs(jnp.log(nonzero(ratios))) > allowed[None, :], axis=1)
-    return moves & np.array([not part.family.keeps_variances(part.base) for part in parts])
+    allowed = _MAX_STANDARD_ERRORS * jnp.sqrt(2 / jnp.maximum(values - 1, 1))
+    allowed = jnp.where(unchecked & (values >= _MIN_VALUES), allowed, jnp.inf)
+    changes = jnp.any(jnp.abs(jnp.log(nonzero(ratios))) > allowed[None, :], axis=1)
+    return changes & np.array([not part.family.keeps_variances(part.base) for part in parts])
 
 
 @compiled
@@ -128,37 +154,42 @@ def make_parts(
     loss: str,
     standardize: bool,
 ) -> WithParts:
-    """Make a fold's parts, and decide which of its columns are scored.
+    """Build the parts of a fold's shrinkage target, and decide which columns its loss includes.
 
     Args:
-        fold: Its sample and its held-out rows.
-        whole: The sample covariance of all rows, which sets the columns' units.
-        patches: The columns.
-        unchecked: With gaps, the columns that some fold could not train on.
-        parts: What to make.
+        fold: The fold's training and held-out statistics.
+        whole: The band of the sample covariance of all rows, which sets the columns' scales.
+        patches: The columns that tuning uses.
+        unchecked: With missing values, a mask of the columns that have too few training values in
+            some fold. Otherwise ``None``.
+        parts: The descriptions of the matrices whose weighted mean is the target.
         loss: The name of the loss.
-        standardize: Whether each column has its own unit.
+        standardize: Whether each column is scaled by its own standard deviation.
     """
     sample = fold.sample._replace(p=jnp.asarray(patches.real), space=patches.space)
     held_out = fold.held_out
     variance = whole[:, 0]
     usable = Scoring.of(variance, standardize, sample.p)
     usable = usable._replace(scored=usable.scored & patches.inside)
-    most = jnp.where(usable.scored, _OUT_OF_SCALE * variance, jnp.inf)
-    built, diagonals = mixture.build_all(sample, parts, most)
+    max_variance = jnp.where(usable.scored, _MAX_INFLATION * variance, jnp.inf)
+    built, diagonals = mixture.build_all(sample, parts, max_variance)
 
     trained = usable.scored if unchecked is None else usable.scored & ~untrained(sample)
     scored = scored_alone = trained
     if loss == "likelihood":
-        scored = scored_alone = _unsurprising(held_out, sample.variances, trained, _SURPRISE)
+        scored = scored_alone = _without_extreme_columns(
+            held_out, sample.variances, trained, _MAX_VARIANCE_RATIO
+        )
         if not all(part.family.tapered for part in parts):  # some part pools the variances
-            scored = _unsurprising(held_out, jnp.max(diagonals, axis=0), trained, _POOLED_SURPRISE)
+            scored = _without_extreme_columns(
+                held_out, jnp.max(diagonals, axis=0), trained, _MAX_POOLED_VARIANCE_RATIO
+            )
 
     ratios = jnp.where(usable.scored[None, :], diagonals / nonzero(variance)[None, :], 0)
     typical = jnp.sum(jnp.log1p(ratios), axis=1) / usable.variables - math.log(2)
-    useless = jnp.max(ratios, axis=1) > _OUT_OF_SCALE
+    useless = jnp.max(ratios, axis=1) > _MAX_INFLATION
     if unchecked is not None:
-        useless |= _moves_unchecked(ratios, sample, unchecked, parts)
+        useless |= _changes_unchecked_variance(ratios, sample, unchecked, parts)
 
     width = (sample.S if held_out.products is None else held_out.products).shape[1]
     return WithParts(
@@ -173,19 +204,22 @@ def make_parts(
 
 T = TypeVar("T")
 
-# Where the parts' ``z`` start in a vector. It stops there if their weights are held.
+# The index in the parameter vector of the first part's ``z``. If the parts' weights are fixed, the
+# vector has only this many entries.
 FIRST_PART = 2
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """What every fold's loss is a function of. Tables of nearby shapes have the same static part.
+    """The settings that define the loss, which are the same for every fold.
+
+    Data sets of similar shapes have the same static fields, and so share compiled code.
 
     Attributes:
-        p: The columns of the whole table, on which the thresholds depend.
-        shrinkage: The value to hold it at, or ``None`` to choose it.
-        weights: The values to hold the parts' weights at, or ``None`` to choose them.
+        p: The number of columns in the full data, on which the thresholds depend.
+        shrinkage: The fixed shrinkage, or ``None`` to tune it.
+        weights: The fixed weights of the target's parts, or ``None`` to tune them.
     """
 
     p: AnyArray
@@ -198,7 +232,7 @@ class Objective:
 
     @classmethod
     def of(cls, spec: Spec, patches: Patches) -> "Objective":
-        """The loss that a spec asks for, on these patches."""
+        """Return the objective for the settings ``spec``, on the columns in ``patches``."""
         return cls(
             p=np.asarray(spec.p, np.int32),
             shrinkage=spec.shrinkage,
@@ -221,14 +255,19 @@ class _ParametrizationChanges(TypedDict, total=False):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Parametrization:
-    """What gives a vector its meaning.
+    """The constants that map the optimiser's vector to the shrinkage and the target's weights.
+
+    Each term of the estimate gets a weight proportional to ``scale * z²``, where ``z`` is its entry
+    in the vector.
 
     Attributes:
-        blocks: The scale of the thresholded blocks; zero leaves them out.
-        parts: The scale of each part.
-        floor: The least weight of the diagonal.
-        held_out: What held-out rows are multiplied by. At zero the likelihood is a log-determinant.
-        alone: Whether this is the paper's estimator alone, whatever was given for the target.
+        blocks: The scale of the block thresholding term. Zero removes that term.
+        parts: The scale of each part of the shrinkage target.
+        floor: The lower bound on the weight of the diagonal.
+        held_out: A multiplier for the held-out rows. At zero, the likelihood loss reduces to the
+            log-determinant.
+        alone: Whether to use only block thresholding shrunk toward its diagonal, ignoring any other
+            target that was given.
     """
 
     blocks: AnyArray
@@ -238,12 +277,12 @@ class Parametrization:
     alone: bool = static()
 
     def replace(self, **changes: Unpack[_ParametrizationChanges]) -> "Parametrization":
-        """A copy with some fields changed."""
+        """Return a copy with the given fields changed."""
         return dataclasses.replace(self, **changes)
 
 
 class Choice(NamedTuple):
-    """What a vector means."""
+    """The values of λ₀, the shrinkage and the target's weights that a parameter vector encodes."""
 
     lambda0: AnyArray
     shrinkage: AnyArray
@@ -251,11 +290,14 @@ class Choice(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """A vector that has been tried.
+    """The result of evaluating the cross-validated loss at one parameter vector.
 
     Attributes:
-        gradient: The loss's gradient in the vector.
-        slopes: The loss's gradient in the weights of the parts.
+        vector: The optimiser's parameter vector.
+        choice: The λ₀, shrinkage and weights that the vector encodes.
+        loss: The mean loss over the held-out rows of all folds.
+        gradient: The gradient of the loss with respect to the vector.
+        slopes: The gradient of the loss with respect to the weights of the target's parts.
     """
 
     vector: AnyArray
@@ -266,7 +308,11 @@ class Trial(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """One fold's terms of a `Trial`, summed over the rows that it holds out, and their weight."""
+    """One fold's contribution to the cross-validated loss and to its gradients.
+
+    ``loss``, ``gradient`` and ``slopes`` are as in `Trial`, but summed over the fold's held-out
+    rows. ``weight`` is the total weight of those rows.
+    """
 
     weight: AnyArray
     choice: Choice
@@ -276,7 +322,12 @@ class Terms(NamedTuple):
 
 
 class Mode(NamedTuple):
-    """Which branches of `fold_terms` to take: `Frame.alone`, and whether to find the gradients."""
+    """Flags that select which branches `fold_terms` runs.
+
+    Attributes:
+        alone: Whether the shrinkage target is only the diagonal, as in `Parametrization.alone`.
+        gradient: Whether to compute the gradients.
+    """
 
     alone: Flag
     gradient: Flag
@@ -297,19 +348,21 @@ def _decode(
     if objective.loss == "frobenius":
         shrinkage = jnp.where(alone, 0, shrinkage)
     if objective.shrinkage is not None:
-        is_held = jnp.logical_or(jnp.logical_not(alone), len(objective.parts) == 1)
-        shrinkage = jnp.where(is_held, jnp.asarray(objective.shrinkage, x.dtype), shrinkage)
+        is_fixed = jnp.logical_or(jnp.logical_not(alone), len(objective.parts) == 1)
+        shrinkage = jnp.where(is_fixed, jnp.asarray(objective.shrinkage, x.dtype), shrinkage)
     weights = parts / total
     if chooses_weights:
-        lifted = parametrization.floor / jnp.maximum(
+        diagonal_floor = parametrization.floor / jnp.maximum(
             shrinkage, nonzero(jnp.asarray(parametrization.floor))
         )
-        weights = (1 - lifted) * weights + jnp.where(jnp.arange(len(parts)) == 0, lifted, 0)
+        weights = (1 - diagonal_floor) * weights + jnp.where(
+            jnp.arange(len(parts)) == 0, diagonal_floor, 0
+        )
     return Choice(jnp.exp(log_lambda0), shrinkage, weights)
 
 
 def thresholded(objective: Objective, prepared: Prepared, lambda0: AnyArray) -> Band:
-    """The paper's estimate on a fold's training rows."""
+    """Return the block thresholding estimate at ``lambda0`` from a fold's training rows."""
     p = jnp.asarray(objective.p)
     decisions = thresholding.apply_rule(prepared.evidence, jnp.asarray(lambda0), p, objective.rule)
     cutter = thresholding.cutter_for(objective.layout)
@@ -317,16 +370,23 @@ def thresholded(objective: Objective, prepared: Prepared, lambda0: AnyArray) -> 
 
 
 def blended(fold: WithParts, parts: Parts, weights: AnyArray) -> BandMatrix:
-    """The target with these weights, on a fold's training rows."""
+    """Return the shrinkage target of a fold: the mean of its ``parts`` with the given weights."""
     return mixture.blend(fold.built, fold.sample.space, parts, jnp.asarray(weights))
 
 
 def _mixed(
     fold: WithParts, parts: Parts, band: Band, shrinkage: Array, weights: Array, *, alone: bool
 ) -> BandMatrix:
-    """A thresholded band shrunk toward the target, at the width of the fold's sample."""
+    """Return ``(1 - shrinkage) * band + shrinkage * target``, for a thresholded ``band``.
+
+    The target is the weighted mean of ``parts``, or the diagonal if ``alone`` is true. The result
+    is padded to as many diagonals as the fold's sample covariance has. In the fit to all rows, the
+    target's band is multiplied by `MARGIN`, so that definiteness is checked with a safety margin.
+    """
     S = fold.sample.S
-    if alone:  # of the same shape as any other target, without the cost of reading every base
+    # The diagonal target gets the same pytree structure as any other, without the cost of reading
+    # every base matrix.
+    if alone:
         target = BandMatrix(S[:, :1], jax.tree.map(jnp.zeros_like, fold.sample.loadings))
     else:
         target = blended(fold, parts, weights)
@@ -342,7 +402,7 @@ def _total_loss(
     alone: Flag,
     matrix: BandMatrix,
 ) -> Array:
-    """The loss of a matrix, summed over a fold's held-out rows."""
+    """Return the loss of the covariance estimate ``matrix``, summed over a fold's held-out rows."""
     held_out = fold.held_out
     if held_out.vectors is not None:
         held_out = held_out._replace(vectors=held_out.vectors * parametrization.held_out)
@@ -365,18 +425,19 @@ def fold_terms(
     parametrization: Parametrization,
     mode: Mode,
 ) -> Terms:
-    """One fold's loss at a vector, and its gradients.
+    """Compute one fold's loss and gradients at the parameter vector ``x``.
 
-    The chain rule is written out, so that each branch is differentiated only if it is taken.
+    The chain rule is applied by hand, so that each branch is differentiated only if it is taken.
     """
     fold = prepared.fold
-    x = loops.vary_like(x, prepared)  # or shard_map would add up the gradients of all its data sets
+    # Without this, shard_map would sum the gradients over all the data sets in a batch.
+    x = loops.vary_like(x, prepared)
     choice, decode_backward = jax.vjp(
         lambda x: _decode(objective, x, parametrization, mode.alone), x
     )
     at_lambda0 = functools.partial(thresholded, objective, prepared)
 
-    def if_blocks_count(f: Callable[[], Band]) -> Band:
+    def if_blocks_have_weight(f: Callable[[], Band]) -> Band:
         zeros = jnp.zeros_like(fold.sample.S[:, : objective.layout.width])
         return loops.cond(choice.shrinkage < 1, f, lambda: zeros)
 
@@ -388,30 +449,31 @@ def fold_terms(
             lambda: use(functools.partial(mix, alone=False)),
         )
 
-    band = if_blocks_count(lambda: at_lambda0(choice.lambda0))
+    band = if_blocks_have_weight(lambda: at_lambda0(choice.lambda0))
     matrix = with_mix(lambda mix: mix(band, choice.shrinkage, choice.weights))
     loss_of = functools.partial(_total_loss, objective, fold, parametrization, mode.alone)
     loss, loss_backward = jax.vjp(loss_of, matrix)
 
     def slopes() -> Choice:
-        (by_matrix,) = loss_backward(jnp.ones_like(loss))
+        (grad_matrix,) = loss_backward(jnp.ones_like(loss))
 
         def mix_backward(mix: Callable[..., BandMatrix]) -> tuple[Array, Array, Array]:
             _, backward = jax.vjp(mix, band, choice.shrinkage, choice.weights)
-            return backward(by_matrix)
+            return backward(grad_matrix)
 
-        # λ₀ is one number, so it is cheaper to push forward than to pull back through every block.
+        # λ₀ is a scalar, so forward-mode differentiation through the blocks is cheaper than reverse
+        # mode.
         def band_forward() -> Band:
-            _, moved = jax.jvp(at_lambda0, (choice.lambda0,), (jnp.ones_like(choice.lambda0),))
-            return moved
+            _, tangent = jax.jvp(at_lambda0, (choice.lambda0,), (jnp.ones_like(choice.lambda0),))
+            return tangent
 
-        by_band, by_shrinkage, by_weights = with_mix(mix_backward)
-        by_lambda0 = jnp.sum(by_band * if_blocks_count(band_forward))
-        return Choice(by_lambda0, by_shrinkage, by_weights)
+        grad_band, grad_shrinkage, grad_weights = with_mix(mix_backward)
+        grad_lambda0 = jnp.sum(grad_band * if_blocks_have_weight(band_forward))
+        return Choice(grad_lambda0, grad_shrinkage, grad_weights)
 
     wanted = mode.gradient
     if wanted is not False:
         wanted = wanted & (fold.held_out.weight > 0) & (loss < jnp.inf)
-    by_choice = loops.cond(wanted, slopes, lambda: jax.tree.map(jnp.zeros_like, choice))
-    (gradient,) = decode_backward(by_choice)
-    return Terms(fold.held_out.weight, choice, loss, gradient, slopes=by_choice.weights)
+    grad_choice = loops.cond(wanted, slopes, lambda: jax.tree.map(jnp.zeros_like, choice))
+    (gradient,) = decode_backward(grad_choice)
+    return Terms(fold.held_out.weight, choice, loss, gradient, slopes=grad_choice.weights)

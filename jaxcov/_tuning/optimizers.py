@@ -1,4 +1,8 @@
-"""One interface to every optax optimiser, which compiled code finds again by what it computes."""
+"""Wrap any optax optimiser in one interface that can be a static argument of compiled functions.
+
+Two wrappers are equal if their optimisers perform the same computation, so an identical optimiser
+that is created again reuses the compiled code.
+"""
 
 import dataclasses
 import functools
@@ -13,24 +17,25 @@ from jaxtyping import PyTree
 from jaxcov._keywords import Transformation
 from jaxcov._runtime.fingerprints import fingerprint
 
-# What a call fails with if the optimiser wants to be called in another way.
-_MISFITS = (TypeError, ValueError, AttributeError, IndexError, AssertionError)
+# The exceptions that an optimiser may raise if it is called with the wrong convention.
+_CALLING_ERRORS = (TypeError, ValueError, AttributeError, IndexError, AssertionError)
 _DEFAULT = "default"
 
 
 class Convention(NamedTuple):
-    """How an optimiser wants to be called.
+    """The calling convention of an optax optimiser's ``update`` function.
 
     Attributes:
-        objective_names: The keywords under which it is given the objective.
-        looks_ahead: Whether it keeps a slow copy of the vector, as ``optax.lookahead`` does.
+        objective_names: The keywords under which the objective function is passed.
+        looks_ahead: Whether the optimiser keeps fast and slow copies of the parameters, as
+            ``optax.lookahead`` does.
     """
 
     objective_names: tuple[str, ...] = ("value_fn",)
     looks_ahead: bool = False
 
 
-# Sophia has a name of its own for the objective, which a line search would refuse.
+# The Sophia optimiser takes the objective as ``obj_fn``, a keyword that a line search would reject.
 _CONVENTIONS = (
     Convention(),
     Convention(("value_fn", "obj_fn")),
@@ -40,7 +45,7 @@ _CONVENTIONS = (
 
 
 class Move(NamedTuple):
-    """How far to move the vector, and the optimiser's memory after that."""
+    """The result of an optimiser step: the update to the parameters, and the optimiser's state."""
 
     change: Array
     memory: PyTree
@@ -48,7 +53,10 @@ class Move(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Optimizer:
-    """An optax optimiser over one vector. Two are equal if they compute the same."""
+    """A wrapper for an optax optimiser whose parameters are a single vector.
+
+    Two wrappers are equal if their optimisers perform the same computation.
+    """
 
     _transformation: Transformation = dataclasses.field(compare=False)
     _behaviour: str = ""
@@ -56,10 +64,11 @@ class Optimizer:
 
     @classmethod
     def of(cls, transformation: Transformation) -> "Optimizer":
-        """Find out how to call the user's optimiser, by one step on a stand-in objective."""
+        """Wrap an optax optimiser, finding its calling convention by tracing one trial step."""
         if not (hasattr(transformation, "init") and hasattr(transformation, "update")):
             raise TypeError(
-                f"optimizer must be an optax optimiser such as optax.adam(0.1): {transformation!r}"
+                "optimizer must be an optax optimiser such as optax.adam(0.1), but got "
+                f"{transformation!r}."
             )
         vector = jax.ShapeDtypeStruct((2,), jnp.float32)
         errors = []
@@ -67,11 +76,12 @@ class Optimizer:
             unchecked = cls(transformation, _convention=convention)
             try:
                 return cls(transformation, fingerprint(unchecked._first_step, vector), convention)
-            except _MISFITS as error:
+            except _CALLING_ERRORS as error:
                 errors.append(error)
         raise TypeError(
-            "This optimizer cannot tune: it must update a single vector of parameters, given only "
-            f"the loss and its gradient. It raised {type(errors[0]).__name__}: {errors[0]}"
+            "This optimizer cannot tune the estimate. Pass one that can update a single vector of "
+            "parameters given only the loss and its gradient, such as optax.adam(0.1). "
+            f"It raised {type(errors[0]).__name__}: {errors[0]}"
         ) from errors[0]
 
     def _first_step(self, x: Array) -> Move:
@@ -79,11 +89,15 @@ class Optimizer:
 
     @property
     def stored_as(self) -> str | Transformation:
-        """What stands for it in the name of a stored program. The user's own is not stored."""
+        """The value that identifies this optimiser in the key of the on-disk compilation cache.
+
+        It is a string for the default optimiser. For a user's optimiser it is the optax object
+        itself, and code that is compiled for that is not cached on disk.
+        """
         return _DEFAULT if self._behaviour == _DEFAULT else self._transformation
 
     def start(self, x: Array) -> PyTree:
-        """The optimiser's memory before its first step."""
+        """Return the optimiser's initial state for the parameter vector ``x``."""
         import optax  # slow to import, and only tuning needs it
 
         if self._convention.looks_ahead:
@@ -98,7 +112,11 @@ class Optimizer:
         gradient: Array,
         objective: Callable[[Array], Array] | None,
     ) -> Move:
-        """One step from ``x``, where the objective has this value and this gradient."""
+        """Compute one optimiser step from ``x``, given the loss ``value`` and its ``gradient``.
+
+        ``memory`` is the optimiser's state, and ``objective`` is the loss as a function, for
+        optimisers that evaluate it themselves.
+        """
         import optax
 
         update = functools.partial(
@@ -117,7 +135,7 @@ class Optimizer:
 
 @functools.cache
 def default_optimizer() -> Optimizer:
-    """L-BFGS's directions. The descent shortens a step that goes uphill, in place of a search."""
+    """Return L-BFGS without a line search. The caller backtracks if a step increases the loss."""
     import optax
 
     return Optimizer(optax.chain(optax.scale_by_lbfgs(20), optax.scale(-1.0)), _DEFAULT)

@@ -1,8 +1,9 @@
-"""The columns that tuning looks at.
+"""Select the subset of the columns on which tuning runs.
 
-It chooses a few dozen numbers, which a few thousand columns settle as well as a million. So a wide
-table is represented by evenly spread *patches* of itself, and a narrow one is padded to a round
-size. Either way, nearby shapes share their compiled programs.
+Tuning chooses a few dozen parameters, which a few thousand columns determine as well as a million
+do. Data with many columns is therefore represented by *patches*, which are evenly spaced groups of
+neighbouring columns. Data with few columns is padded to a round number of columns. In both cases,
+data sets of similar shapes share their compiled code.
 """
 
 import functools
@@ -21,19 +22,21 @@ from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.tracing import AnyArray
 from jaxcov._statistics.sums import Sums
 
-# The columns in all the patches of a line, and at least in each.
-_BUDGET = 3072
-_SHORTEST = 384
+# For columns in one dimension: the total number of columns in all patches, and the minimum number
+# in each patch.
+_TOTAL_PATCH_COLUMNS = 3072
+_MIN_PATCH_LENGTH = 384
 
 
 class Patches(NamedTuple):
-    """Columns of the table, side by side.
+    """The columns on which tuning runs: groups of neighbouring columns (patches), concatenated.
 
     Attributes:
-        columns: Each one's position in the table; -1 for padding.
-        inside: Which to score: not those so near an end that their neighbours are missing.
-        real: How many are not padding.
-        space: Where they lie, if the table has a geometry.
+        columns: The index of each selected column in the full data, or -1 for padding.
+        inside: A mask of the columns to include in the loss. It excludes padding, and columns so
+            close to the edge of a patch that some of their neighbours were not selected.
+        real: The number of columns that are not padding.
+        space: The positions of the selected columns, if the data has a geometry.
     """
 
     columns: AnyArray
@@ -48,13 +51,21 @@ def _patches(columns: np.ndarray, inside: np.ndarray, space: Space | None = None
 
 
 def choose_patches(p: int, width: int, pad: bool, gaps: bool = False) -> Patches:
-    """The patches of a line, for bands of this width: the whole of it, if it is short enough."""
-    length = max(_SHORTEST, bucket(3 * width))
-    count = max(_BUDGET // length, 2)
+    """Select evenly spaced groups of consecutive columns to tune on, or all columns if few.
+
+    Args:
+        p: The number of columns in the data.
+        width: The number of diagonals of the estimate, which sets the length of each group.
+        pad: Whether to pad to a round number of columns when all columns are selected.
+        gaps: Whether the data has missing values, in which case fewer groups are selected.
+    """
+    length = max(_MIN_PATCH_LENGTH, bucket(3 * width))
+    count = max(_TOTAL_PATCH_COLUMNS // length, 2)
     if p <= count * length:
         index = np.arange(bucket(p) if pad else p)
         return _patches(np.where(index < p, index, -1), inside=index < p)
-    if gaps:  # each row then costs a factorisation
+    # With missing values, each row needs its own factorisation, so use fewer patches.
+    if gaps:
         count = max(count // 2, 2)
     starts = ((np.arange(count) + 0.5) * p / count - length / 2).astype(np.int32)
     within = np.arange(length)
@@ -65,7 +76,11 @@ def choose_patches(p: int, width: int, pad: bool, gaps: bool = False) -> Patches
 
 @functools.lru_cache(8)
 def patches_of(space: Space, diagonals: int) -> Patches:
-    """A small geometry as it is; of a large one, patches that lie within so many diagonals."""
+    """Select the columns to tune on, for columns with the grid or site positions ``space``.
+
+    A small geometry is used in full. From a large one, groups of neighbouring columns are selected,
+    each small enough for its covariance to fit in a band of ``diagonals`` diagonals.
+    """
     if space.p <= min(AFFORDABLE_P, diagonals):
         return _patches(np.arange(space.p), np.ones(space.p, bool), space)
     columns, observed = space.patches(diagonals)
@@ -74,17 +89,20 @@ def patches_of(space: Space, diagonals: int) -> Patches:
 
 @compiled
 def select_sums(sums: Sums, patches: Patches) -> Sums:
-    """The sums of the patches' columns. Nothing is known of products between two patches."""
+    """Restrict the sufficient statistics ``sums`` to the columns selected in ``patches``.
+
+    Cross-products between columns of different patches are unknown, and are set to zero.
+    """
     index = jnp.asarray(patches.columns)
     space = patches.space
     lag = jnp.arange(sums.scatter.shape[1] if space is None else len(index))[None, :]
-    place = jnp.arange(len(index))[:, None]
-    partner = banded.take(jnp.pad(index, (0, 1), constant_values=-1), place + lag)
+    position = jnp.arange(len(index))[:, None]
+    partner = banded.take(jnp.pad(index, (0, 1), constant_values=-1), position + lag)
     if space is None:
         in_one_patch = partner == index[:, None] + lag
     else:
         size = len(index) // space.copies
-        in_one_patch = place // size == (place + lag) // size
+        in_one_patch = position // size == (position + lag) // size
 
     def picked(band: Band) -> Band:
         return jnp.where(in_one_patch, banded.entries(band, index[:, None], partner), 0)
@@ -95,7 +113,8 @@ def select_sums(sums: Sums, patches: Patches) -> Sums:
     if pairs is None or space is None:
         return chosen
     assert pairs.first is not None and pairs.second is not None
-    swapped = partner < index[:, None]  # a patch may have a pair's columns the other way round
+    # A patch may list the two columns of a pair in the opposite order to the full data.
+    swapped = partner < index[:, None]
     pairs = pairs._replace(
         first=jnp.where(swapped, pairs.second, pairs.first),
         second=jnp.where(swapped, pairs.first, pairs.second),

@@ -1,4 +1,4 @@
-"""`Problem`: the folds and their loss, as the stages of the search see them."""
+"""Combine the folds and their loss into the optimisation problem that the search solves."""
 
 import dataclasses
 import functools
@@ -45,12 +45,15 @@ def _trial(
     gradient: bool,
 ) -> Trial:
     mode = Mode(alone=parametrization.alone, gradient=gradient)
-    parametrization = parametrization.replace(alone=False)  # the mode says it
+    # The flag is passed in the mode instead.
+    parametrization = parametrization.replace(alone=False)
 
     def terms_of(prepared: Prepared) -> Terms:
-        if folds.batched:  # a batch would take both branches, so it is compiled for its mode
+        # Under vmap both branches would run, so compile separately for each mode.
+        if folds.batched:
             return _fold_terms(objective, prepared, x, parametrization, mode=mode)
-        traced_mode = jax.tree.map(np.bool_, mode)  # so that one program serves the whole search
+        # Pass the mode as traced flags, so that one compiled function serves the whole search.
+        traced_mode = jax.tree.map(np.bool_, mode)
         return _fold_terms(objective, prepared, x, parametrization, traced_mode)
 
     terms = folds.gather(terms_of)
@@ -65,22 +68,33 @@ def _trial(
 
 
 class Scorer(NamedTuple):
-    """What a loop over candidates needs: the folds, their loss, and who runs the loop."""
+    """An evaluator of the cross-validated loss, for use in loops over candidate parameters.
+
+    Attributes:
+        folds: The precomputed statistics of each fold.
+        objective: The settings that define the loss.
+        control: The implementation of loops, in Python or with ``jax.lax``.
+    """
 
     folds: Folds[Prepared]
     objective: Objective
     control: Control
 
     def trial(self, x: AnyArray, parametrization: Parametrization, gradient: bool) -> Trial:
-        """The loss over all held-out rows; infinite if any fold, or the whole, is indefinite."""
+        """Evaluate the mean loss over the held-out rows of all folds at the parameters ``x``.
+
+        The likelihood loss is infinite if the estimate is not positive definite in some fold, or in
+        the fit to all rows. ``gradient`` says whether to compute the gradients too.
+        """
         self.control.tick(1)
         return _trial(self.folds, self.objective, x, parametrization, gradient=gradient)
 
     def trials(self, vectors: AnyArray, parametrizations: Parametrization) -> Trial:
-        """The trials of some stacked candidates, without gradients.
+        """Evaluate the cross-validated loss, without gradients, for each of a stack of candidates.
 
-        They go one after another. A batch of candidates would be a new shape, and a TPU's compiler
-        reuses its work only where the shapes are the same.
+        Candidate ``i`` is ``vectors[i]`` with entry ``i`` of the stacked ``parametrizations``. The
+        candidates are evaluated sequentially. Batching them would create new array shapes, and the
+        TPU compiler reuses its work only for identical shapes.
         """
 
         def of_candidate(
@@ -109,7 +123,11 @@ def _in_one_program(
 def as_function(
     objective: Objective, members: Prepared | list[Prepared], parametrization: Parametrization
 ) -> Callable[[Array], Array]:
-    """The loss on the members of some `Folds`, for optimisers that call it themselves."""
+    """Return the cross-validated loss as a differentiable function of the parameter vector.
+
+    The function is for optimisers that evaluate the loss themselves, as a line search does.
+    ``members`` holds the folds' precomputed statistics, either stacked or in a list.
+    """
 
     def with_gradient(x: Array) -> tuple[Array, AnyArray]:
         stacked = stack(jnp, members) if isinstance(members, list) else members
@@ -145,14 +163,18 @@ def _prepared(spec: Spec, patches: Patches, folds: Folds[Fold]) -> Folds[Prepare
 
 
 class Problem:
-    """What to minimise, and with what. No gradient flows through it to the data.
+    """The optimisation problem of tuning: the folds' statistics and the loss to minimise.
+
+    Gradients do not flow from the loss back to the data.
 
     Attributes:
-        xp: That of the ``control``.
-        whole: The first of the ``folds``, through which gradients do flow.
-        has_blocks: Whether the blocks may join a target. Scattered sites follow each other in
-            another order in a patch than in the whole, so their blocks there tell nothing.
-        drifting: Whether neighbouring rows were found to be dependent.
+        xp: The array module of ``control``, either NumPy or ``jax.numpy``.
+        whole: The statistics of the fit to all rows, which is the first of ``folds``. Unlike
+            ``folds``, it is differentiable with respect to the data.
+        has_blocks: Whether block thresholding may be combined with the shrinkage target. It may not
+            if tuning uses a subset of scattered sites. The subset is ordered differently from the
+            full set, so its blocks say nothing about the blocks of the final fit.
+        drifting: Whether the rows were found to be serially dependent.
     """
 
     def __init__(
@@ -178,7 +200,7 @@ class Problem:
             self.folds = lax.stop_gradient(self.folds)
 
     def vector(self, lambda0: AnyArray) -> AnyArray:
-        """The vector with this λ₀, and ones."""
+        """Return the initial parameter vector, which is ``log(lambda0)`` followed by ones."""
         count = len(self.objective.parts)
         chooses_weights = count > 1 and self.objective.weights is None
         ones = np.ones(1 + count if chooses_weights else 1, self.dtype)
@@ -187,7 +209,13 @@ class Problem:
     def parametrization(
         self, blocks: AnyArray | float, parts: AnyArray, alone: bool = False
     ) -> Parametrization:
-        """A frame whose vector of ones gives the parts, together, a weight of 1 to the blocks'."""
+        """Return a parametrization in which a vector of ones gives the specified initial weights.
+
+        Args:
+            blocks: The ratio of the weight of block thresholding to that of the shrinkage target.
+            parts: The relative weights of the target's parts, which are normalised to sum to 1.
+            alone: Whether the target is only the diagonal.
+        """
         cast = functools.partial(self.xp.asarray, dtype=self.dtype)
         return Parametrization(
             blocks=cast(blocks),
@@ -198,15 +226,19 @@ class Problem:
         )
 
     def paper_parametrization(self, shrinkage: AnyArray) -> Parametrization:
-        """The frame in which a vector of ones is the paper's estimator with this shrinkage."""
+        """Return the parametrization for block thresholding that is shrunk toward its diagonal.
+
+        A parameter vector of ones then corresponds to the given ``shrinkage``.
+        """
         odds = (1 - shrinkage) / self.xp.maximum(shrinkage - self.spec.floor, 1e-12)
         only_diagonal = np.arange(len(self.objective.parts)) == 0
         return self.parametrization(odds, only_diagonal, alone=True)
 
     def run(self, f: Callable[..., T], *args: PyTree, **static: Hashable) -> T:
-        """``f(scorer, *args, **static)``, a piece of the search whose results are small.
+        """Call ``f(scorer, *args, **static)`` with this problem's `Scorer`, and return the result.
 
-        An accelerator gets each piece as one program, and so is waited for only once.
+        ``f`` is a step of the search, and should return only small arrays. On an accelerator it is
+        compiled as a whole, so that the host waits for the device only once.
         """
         if isinstance(self.folds, Stacked) and not self.folds.in_program:
             self.control.tick(1)
@@ -216,15 +248,15 @@ class Problem:
     def evaluate(
         self, x: AnyArray, parametrization: Parametrization, gradient: bool = True
     ) -> Trial:
-        """`Scorer.trial`."""
+        """Evaluate the cross-validated loss, and optionally its gradient, at parameters ``x``."""
         return self.run(Scorer.trial, x, parametrization, gradient=gradient)
 
     def evaluate_all(self, vectors: AnyArray, parametrizations: Parametrization) -> Trial:
-        """`Scorer.trials`."""
+        """Evaluate the cross-validated loss for each stacked vector and its parametrization."""
         return self.run(Scorer.trials, vectors, parametrizations)
 
     def in_each(self, parametrizations: Sequence[Parametrization], x: AnyArray) -> AnyArray:
-        """One vector's loss in each of these frames."""
+        """Return the cross-validated loss of the parameters ``x`` under each parametrization."""
         return self.evaluate_all(
             self.xp.stack([x] * len(parametrizations)), stack(self.xp, parametrizations)
         ).loss

@@ -1,4 +1,7 @@
-"""The estimate on all rows at the chosen values, positive definite if the loss asks for that."""
+"""Fit the final estimate to all rows, with the parameters that tuning chose.
+
+With the likelihood loss, the final estimate is also required to be positive definite.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -37,31 +40,45 @@ from jaxcov._tuning.spec import Spec
 
 
 class Whole(NamedTuple):
-    """All the rows and columns; and the first fold, if it has those very columns and padding."""
+    """The data for the final fit, which uses all rows and all columns.
+
+    Attributes:
+        table: The rows, or their sufficient statistics.
+        fold: The search's precomputed statistics of all rows, if they cover exactly the columns and
+            padding of ``table`` and so can be reused.
+    """
 
     table: Data | Sums
     fold: Prepared | None = None
 
 
 class Refit(NamedTuple):
-    """The tuned estimate, which knows nothing of its columns yet, its target, and any finding."""
+    """The result of the final fit with the tuned parameters.
+
+    Attributes:
+        estimate: The estimate, which has no column labels or geometry attached yet.
+        target: The chosen shrinkage target.
+        regions_off: Whether the uncorrected variances of regional means are clearly wrong, or
+            ``None`` if that was not checked.
+    """
 
     estimate: Estimate
     target: Target
     regions_off: AnyArray | None
 
 
-def _finished(fitted: Fitted, sample: Sample, valid: Array) -> Fitted:
-    """The estimate with the sample's constant columns set apart; NaN unless it is valid.
+def _with_constant_columns(fitted: Fitted, sample: Sample, valid: Array) -> Fitted:
+    """Return the estimate with a positive variance and zero covariances for each constant column.
 
-    They get some variance, and no covariance. Pooling lends them both, but no fold scores them, and
-    a borrowed covariance would let observations elsewhere move what never moves.
+    Pooling across columns can give a constant column both a variance and covariances. No fold's
+    loss checks those values, and a nonzero covariance would let observations of other columns
+    change the prediction of a constant. If ``valid`` is false, the band of the result is NaN.
     """
     band, loadings = fitted.matrix
     constant = sample.variances == 0
-    least = jnp.where(constant, banded.fill_constant(sample.variances), 0)
+    min_variance = jnp.where(constant, banded.fill_constant(sample.variances), 0)
     varying_pairs = banded.outer((~constant).astype(band.dtype), band.shape[1])
-    band = banded.with_diagonal(band * varying_pairs, jnp.maximum(band[:, 0], least))
+    band = banded.with_diagonal(band * varying_pairs, jnp.maximum(band[:, 0], min_variance))
     if loadings is not None:
         loadings = jnp.where(constant[:, None], 0, loadings)
     centre = jnp.where(constant[None, :], centres.portable(sample.centre), fitted.centre)
@@ -78,7 +95,11 @@ def _from_fold(
     layout: AnyLayout,
     rule: str | Rule,
 ) -> Fitted:
-    """The estimate from the very blocks and parts that the search checked for definiteness."""
+    """Build the final estimate from the statistics of all rows that the search precomputed.
+
+    The estimate is therefore the same matrix that the search checked for positive definiteness.
+    ``choice`` holds the tuned parameters, and the result is NaN if their ``loss`` is not finite.
+    """
     sample = prepared.fold.sample
     lambda0 = jnp.asarray(choice.lambda0)
     decisions = thresholding.apply_rule(prepared.evidence, lambda0, sample.p, rule)
@@ -86,7 +107,7 @@ def _from_fold(
     cutter = thresholding.cutter_for(layout)
     shrinkage = jnp.asarray(choice.shrinkage)
     fitted = assemble(sample, decisions, target, cutter, lambda0=lambda0, shrinkage=shrinkage)
-    return _finished(fitted, sample, jnp.isfinite(loss))
+    return _with_constant_columns(fitted, sample, jnp.isfinite(loss))
 
 
 @compiled
@@ -100,9 +121,12 @@ def _from_table(
     definite: bool,
     may_rise: bool,
 ) -> Fitted:
-    """The estimate of a table of which the search saw only patches, or other completions.
+    """Fit the final estimate to the full data, when the search's statistics cannot be reused.
 
-    Its blocks may be indefinite where the search's were not.
+    That is the case if the search used only a subset of the columns, or imputed the missing values
+    differently. The thresholded matrix may then be indefinite although those of the search were
+    not. If ``definite`` is true, such an estimate gets more shrinkage when ``may_rise`` is true,
+    and is NaN otherwise. The result is also NaN if the tuned ``loss`` is not finite.
     """
     sample = em.sample_for(
         table, count, recipe, None if em_steps is None else jnp.asarray(em_steps)
@@ -113,9 +137,10 @@ def _from_table(
         fitted = fit_sample(
             sample, recipe, exact=True, if_indefinite="shrink" if may_rise else "nan"
         )
-    if isinstance(table, Data) and table.observed is not None:  # EM makes constant columns vary
+    # Imputation by EM makes constant columns vary, so find them from the observed values.
+    if isinstance(table, Data) and table.observed is not None:
         sample = sample_of(table, count, Needs(1), assume_centered=recipe.options.assume_centered)
-    return _finished(fitted, sample, jnp.isfinite(loss))
+    return _with_constant_columns(fitted, sample, jnp.isfinite(loss))
 
 
 def _as_scalar(value: AnyArray) -> Scalar:
@@ -123,12 +148,17 @@ def _as_scalar(value: AnyArray) -> Scalar:
 
 
 def _fit_table(
-    spec: Spec, table: Data | Sums, found: Search, target: Target, layout: AnyLayout, whole: bool
+    spec: Spec,
+    table: Data | Sums,
+    found: Search,
+    target: Target,
+    layout: AnyLayout,
+    used_all_columns: bool,
 ) -> Fitted:
     trial = found.best.trial
     definite = spec.loss == "likelihood"
-    # A table that was seen whole gets what `fit` would give it.
-    em_steps = np.asarray(em.MOST_STEPS, np.int32) if whole else found.em_steps
+    # If tuning used all columns, allow as many EM steps as `fit` does, to get the same estimate.
+    em_steps = np.asarray(em.MOST_STEPS, np.int32) if used_all_columns else found.em_steps
     recipe = Recipe(
         lambda0=_as_scalar(trial.choice.lambda0),
         options=spec.shapeless.replace(shrinkage=_as_scalar(trial.choice.shrinkage)),
@@ -150,9 +180,18 @@ def _fit_table(
 def _cropped(
     fitted: Fitted, *, padded: AnyLayout, p: int, width: int, rank: int, added: int
 ) -> tuple[Fitted, Array]:
-    """An estimate without padding, or diagonals and factors of zeros; and whether it is NaN.
+    """Remove the padding columns, the zero diagonals and the zero factors from an estimate.
 
-    Its first ``rank`` loadings are the target's, and regions have ``added`` the last.
+    Args:
+        fitted: The padded estimate.
+        padded: The block partition of the padded columns.
+        p: The number of columns to keep.
+        width: The number of diagonals to keep.
+        rank: The number of leading factors to keep, which belong to the shrinkage target.
+        added: The number of trailing factors to keep, which come from the regional correction.
+
+    Returns:
+        The cropped estimate, and whether it is NaN.
     """
     band, loadings = fitted.matrix
     outcome = fitted.outcome
@@ -160,16 +199,19 @@ def _cropped(
         outcome = jax.tree.map(lambda x: x[:, padded.slots_within(p)], outcome)
     matrix = BandMatrix(band[:p, :width])
     if loadings is not None and rank + added:
-        of_regions = loadings[:p, loadings.shape[1] - added :]
-        matrix = matrix._replace(loadings=jnp.hstack([loadings[:p, :rank], of_regions]))
+        regional_loadings = loadings[:p, loadings.shape[1] - added :]
+        matrix = matrix._replace(loadings=jnp.hstack([loadings[:p, :rank], regional_loadings]))
     cropped = fitted._replace(matrix=matrix, centre=fitted.centre[:, :p], outcome=outcome)
     return cropped, jnp.isnan(band[0, 0])
 
 
-def _tidied(
+def _cropped_and_checked(
     fitted: Fitted, spec: Spec, layout: AnyLayout, target: Target, has_blocks: bool
 ) -> Fitted:
-    """A concrete estimate at its least size, refused if the search failed."""
+    """Crop a concrete estimate to its smallest size, or raise ``LinAlgError`` if tuning failed.
+
+    ``has_blocks`` says whether the block thresholding term has a nonzero weight.
+    """
     needs = needs_of(target._parts, spec.space, spec.p)
     width = max(needs.width, layout.width if has_blocks else 1)
     added = spec.corrected_regions
@@ -181,9 +223,9 @@ def _tidied(
     )
     if failed:
         raise np.linalg.LinAlgError(
-            "No candidate had a finite held-out loss: none was positive definite in every fold. "
-            "Leave shrinkage, target and standardize for the tuner to choose, or pass a larger "
-            "shrinkage."
+            "Tuning failed: no candidate estimate was positive definite in every fold, so none had "
+            "a finite held-out loss. Omit the options shrinkage, target and standardize so that "
+            "tuning can choose them, or pass a larger shrinkage."
         )
     return fitted
 
@@ -192,19 +234,25 @@ def _tidied(
 def _corrected_if_definite(
     fitted: Fitted, table: Data | Sums, count: Scalar, regions: Regions, *, definite: bool
 ) -> Fitted:
-    """The corrected estimate, unless it must be ``definite`` and rounding has undone that."""
+    """Correct the estimate's covariance of regional means toward their sample covariance.
+
+    If ``definite`` is true and rounding errors make the corrected matrix indefinite, the
+    uncorrected matrix is returned instead.
+    """
     found = fitted.with_regions(table, count, regions).matrix
     if definite and regions.fills:
         p = len(found.band)
-        as_it_was = fitted.matrix._replace(band=banded.widen(fitted.matrix.band[:, :p], p))
-        found = pick(jnp, factorize(found.band).definite, found, as_it_was)
+        uncorrected = fitted.matrix._replace(band=banded.widen(fitted.matrix.band[:, :p], p))
+        found = pick(jnp, factorize(found.band).definite, found, uncorrected)
     return fitted._replace(matrix=found)
 
 
 def refit(spec: Spec, patches: Patches, found: Search, whole: Whole) -> Refit:
-    """Fit the whole table at the values that were found, and correct or watch its regions.
+    """Fit the estimate to all rows and columns, with the tuned parameters in ``found``.
 
-    If those are concrete, parts of no weight and diagonals of zeros are left out.
+    The variances of regional means are then corrected or only checked, as ``spec`` asks. If the
+    parameters are concrete (not traced), the target's parts with zero weight and the diagonals that
+    are zero are removed.
     """
     trial = found.best.trial
     choice = trial.choice
@@ -225,21 +273,27 @@ def refit(spec: Spec, patches: Patches, found: Search, whole: Whole) -> Refit:
         )
     else:
         layout = options.layout(spec.n, spec.p, None, spec.space)
-        fitted = _fit_table(spec, table, found, target, layout, whole=spec.sees_all(patches))
+        fitted = _fit_table(
+            spec, table, found, target, layout, used_all_columns=spec.sees_all(patches)
+        )
 
     if spec.regions is not None:
         regions = spec.regions.for_target(target._parts, spec.space)
         spec = dataclasses.replace(spec, regions=regions.padded_to(len(fitted.matrix.band)))
     count = float(spec.count)
-    is_off = None
+    regions_off = None
     if spec.regions is not None and spec.regions.corrects:
         definite = spec.loss == "likelihood"
         fitted = _corrected_if_definite(fitted, table, count, spec.regions, definite=definite)
     elif spec.regions is not None:
-        is_off = compiled(is_clearly_off)(fitted.matrix, fitted.centre, table, count, spec.regions)
+        regions_off = compiled(is_clearly_off)(
+            fitted.matrix, fitted.centre, table, count, spec.regions
+        )
 
     if concrete:
-        fitted = _tidied(fitted, spec, layout, target, has_blocks=bool(choice.shrinkage < 1))
+        fitted = _cropped_and_checked(
+            fitted, spec, layout, target, has_blocks=bool(choice.shrinkage < 1)
+        )
     if isinstance(layout, Layout):
         layout = dataclasses.replace(layout, p=spec.p)
-    return Refit(fitted.as_estimate(layout, Columns()), target, is_off)
+    return Refit(fitted.as_estimate(layout, Columns()), target, regions_off)

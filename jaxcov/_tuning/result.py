@@ -1,4 +1,4 @@
-"""`Tuning`: what `tune` chose, and how it got there."""
+"""Define `Tuning`, the result of `tune`, which holds the chosen settings and the search history."""
 
 import dataclasses
 import textwrap
@@ -19,12 +19,15 @@ from jaxcov._targets.target import Target, mean_weights, only_diagonal, shown_on
 from jaxcov._tuning.advice import Diagnosis
 from jaxcov._tuning.splits import Scheme
 
-# How many of a target's parts a summary lists.
+# The number of the target's parts that the printed summary lists by name.
 _SHOWN = 4
 
 
 class Path(NamedTuple):
-    """Points tried in tuning, as parallel arrays."""
+    """The values of λ₀, the shrinkage and the loss at points tried in tuning, as parallel arrays.
+
+    Entry ``i`` of each array belongs to point ``i``.
+    """
 
     lambda0: AnyArray
     shrinkage: AnyArray
@@ -34,16 +37,20 @@ class Path(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tuning:
-    """The result of `tune`: an immutable pytree that prints as a summary.
+    """The result of `tune`: the tuned estimate, the chosen settings and the search history.
+
+    It is an immutable pytree, and prints as a summary.
 
     Attributes:
         estimate: The `Estimate` refitted on all rows.
-        loss: The held-out loss at the chosen values.
-        curve: The scan of the paper's estimator, as arrays ``lambda0``, ``shrinkage`` and ``loss``:
-            each λ₀ with the shrinkage toward the diagonal that suited it best.
-        history: The descent in the same form. Under ``jit`` or in a batch its length is fixed, and
-            its last point repeats.
-        converged: Whether the descent came to rest at a minimum or at the edge of definiteness.
+        loss: The cross-validated loss at the chosen settings.
+        curve: The results of the grid search for the block thresholding estimator, as arrays
+            ``lambda0``, ``shrinkage`` and ``loss``. Each λ₀ is paired with its best shrinkage
+            toward the diagonal.
+        history: The points visited by the optimiser, as the same three arrays. Under ``jit`` or in
+            a batch the arrays have a fixed length, and the last point is repeated to fill them.
+        converged: Whether the optimiser converged, either to a minimum or to the boundary beyond
+            which the estimate is not positive definite.
     """
 
     estimate: Estimate
@@ -60,34 +67,43 @@ class Tuning:
 
     @property
     def lambda0(self) -> Array:
-        """The chosen λ₀; if the blocks got no weight, the best for the paper's estimator."""
+        """The chosen threshold constant λ₀.
+
+        If block thresholding got no weight, this is the best λ₀ for the block thresholding
+        estimator when it is shrunk only toward its diagonal.
+        """
         return self.estimate.lambda0
 
     @property
     def shrinkage(self) -> Array:
-        """The chosen shrinkage: the weight of the target. The blocks have the rest."""
+        """The chosen weight of the target. Block thresholding has the weight ``1 - shrinkage``."""
         return self.estimate.shrinkage
 
     @property
     def target(self) -> Target:
-        """The chosen `Target`."""
+        """The chosen `Target`, which describes the matrix toward which the estimate is shrunk."""
         if self._target is None:
             return only_diagonal(np.shape(self.loss))
         return shown_on(self._target, self.estimate.geometry)
 
     @property
     def folds(self) -> str:
-        """Which folds were used: ``"interleaved"``, ``"runs"``, either with ``", copies
-        together"``, or ``"as given"``.
+        """A description of how the rows were assigned to cross-validation folds.
+
+        It is ``"interleaved"`` if successive rows went to different folds, ``"runs"`` if each fold
+        is a block of consecutive rows, and ``"as given"`` if you supplied the folds. The first two
+        are followed by ``", copies together"`` if duplicate rows were kept together.
         """
         return "as given" if self._scheme is None else str(self._scheme)
 
     @property
     def options(self) -> FitKeywords:
-        """Every option as used, so that ``fit(X, t.lambda0, **t.options)`` repeats the fit.
+        """The options that were used, so that ``fit(X, t.lambda0, **t.options)`` repeats the fit.
 
-        That holds for one data set, except that `fit` gives a constant column only what the target
-        does, and takes gaps pair by pair if that is the diagonal. Weights must be passed again.
+        This holds for a single data set, with two exceptions. First, `fit` gives a constant column
+        only the variance and covariances that the target gives it. Second, if the target is the
+        diagonal, `fit` handles missing values by pairwise deletion. Row weights are not included,
+        and must be passed again.
         """
         used = self._options
         options = FitKeywords(
@@ -112,30 +128,37 @@ class Tuning:
 
     @property
     def rule(self) -> str | Rule:
-        """The rule used."""
+        """The thresholding rule that was used, as a name or as the function that you passed."""
         rule = self._options.rule
         return rule.function if isinstance(rule, OwnRule) else rule
 
     @property
     def shifts(self) -> int:
-        """The number of shifts."""
+        """The number of shifted block partitions over which the thresholded estimate is averaged.
+
+        Averaging smooths the jumps at the boundaries of the blocks.
+        """
         return self._options.shifts
 
     @property
     def k0(self) -> int:
-        """The side of the smallest blocks."""
+        """The side length of the smallest blocks in the partition of the covariance matrix."""
         assert self._options.k0 is not None
         return self._options.k0
 
     @property
     def max_block_size(self) -> float:
-        """The cap on block size."""
+        """The upper limit on the side length of a block. Larger blocks are set to zero."""
         assert self._options.max_block_size is not None
         return float(self._options.max_block_size)
 
     @property
     def advice(self) -> str | None:
-        """What to act on, if anything: a wild row, the columns' layout, short tapers or float32."""
+        """A message about problems that tuning found and their remedies, or ``None``.
+
+        It reports outlying rows, columns whose order or layout does not suit a band matrix, tapers
+        that were too short, wrong variances of sums, and accuracy that is limited by float32.
+        """
         return self._findings.advice(self.estimate.shape[-1])
 
     def __repr__(self) -> str:
@@ -165,7 +188,11 @@ class Tuning:
 
 
 def shares(tuning: Tuning, most: int) -> dict[str, float]:
-    """The weight of the blocks, of the ``most`` heaviest parts, and of the rest together."""
+    """Return the weight of each term of a tuned estimate, by name.
+
+    The terms are block thresholding and the ``most`` parts of the target with the largest weights.
+    Any remaining parts are combined in one entry.
+    """
     shrinkage = to_host(tuning.shrinkage)
     target = tuning.target
     weights = to_host(target._weights) * shrinkage[..., None]

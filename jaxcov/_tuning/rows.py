@@ -1,6 +1,6 @@
-"""Rows as one plain matrix, for the quick checks that come before and after the search.
+"""Extract the data as a plain matrix, for the quick checks before and after the tuning search.
 
-They are NumPy arrays if they are concrete, so that checking them compiles nothing.
+Concrete data is converted to NumPy arrays, so that the checks need no compilation.
 """
 
 import math
@@ -14,18 +14,18 @@ from jaxcov._runtime.devices import is_in_host_memory
 from jaxcov._runtime.tracing import AnyArray, is_traced
 from jaxcov._statistics.data import Data
 
-# Distances between rows are as well judged on this many columns as on more.
-_COLUMNS = 512
+# This many columns are enough to measure the distances between rows.
+_MAX_COLUMNS = 512
 
 
 class PlainRows(NamedTuple):
-    """Some rows and columns of a data set.
+    """A subset of the rows and columns of a data set, with missing values imputed by the mean.
 
     Attributes:
-        values: The entries, with each column's mean in its gaps.
-        observed: Which entries are no gaps, if there are any gaps.
-        live: Which rows have a value and a weight.
-        weights: Each row's weight, if they have any.
+        values: The entries, with each missing value replaced by the mean of its column.
+        observed: A mask of the observed entries, or ``None`` if no value is missing.
+        live: A mask of the rows that have an observed value and a positive weight.
+        weights: The weight of each row, or ``None`` if the rows are unweighted.
     """
 
     values: AnyArray
@@ -34,20 +34,22 @@ class PlainRows(NamedTuple):
     weights: AnyArray | None = None
 
 
-def _without_missing(X: AnyArray, observed: AnyArray) -> AnyArray:
+def _mean_imputed(X: AnyArray, observed: AnyArray) -> AnyArray:
     xp = X.__array_namespace__()
     origin = xp.max(xp.where(observed, X, xp.nanmin(X)), axis=0, keepdims=True)
-    X = xp.where(observed, X - origin, 0)  # so that a constant column stays one
+    # Subtract an observed value first, so that a constant column stays exactly constant.
+    X = xp.where(observed, X - origin, 0)
     count = xp.maximum(xp.sum(observed, axis=0, keepdims=True, dtype=X.dtype), 1)
     return xp.where(observed, X, xp.sum(X, axis=0, keepdims=True) / count)
 
 
 def plain_rows(data: Data, count: int, columns: slice = slice(None)) -> PlainRows:
-    """The first ``count`` rows of a data set, in these columns."""
+    """Return the first ``count`` rows and the given columns of ``data``, with means imputed."""
     fetch = lax.stop_gradient if is_traced(data) else jax.device_get
     data = data._replace(mask=None)
     if is_traced(data) or is_in_host_memory(data.values):
-        data = fetch(data)  # which copies nothing, so that NumPy can do the slicing
+        # This makes no copy, and lets NumPy do the slicing.
+        data = fetch(data)
     data = fetch(data.pick_rows(lambda x: x[:count]).pick_columns(lambda x: x[:, columns]))
     present: AnyArray | None = data.observed
     if data.weights is not None:
@@ -57,11 +59,14 @@ def plain_rows(data: Data, count: int, columns: slice = slice(None)) -> PlainRow
         return PlainRows(data.values, observed=None, live=np.ones(count, bool))
     live = present.__array_namespace__().any(present, axis=1)
     weights = None if data.weights is None else data.weights.each
-    return PlainRows(_without_missing(data.values, present), data.observed, live, weights)
+    return PlainRows(_mean_imputed(data.values, present), data.observed, live, weights)
 
 
-def standardized(X: AnyArray, most: int = _COLUMNS) -> AnyArray:
-    """Up to so many evenly spaced columns, with mean 0 and variance 1 at any scale."""
+def standardized(X: AnyArray, most: int = _MAX_COLUMNS) -> AnyArray:
+    """Return up to ``most`` evenly spaced columns of ``X``, scaled to mean 0 and variance 1.
+
+    The computation avoids overflow and underflow, whatever the magnitude of the values.
+    """
     xp = X.__array_namespace__()
     Z = X[:, :: math.ceil(X.shape[1] / most)]
     Z = Z - Z[:1]

@@ -1,4 +1,9 @@
-"""Search for the best λ₀, shrinkage and weights on one set of folds, in the order of `STAGES`."""
+"""Search for the λ₀, shrinkage and target weights that minimise the cross-validated loss.
+
+The search runs the functions in `STAGES` in order, on one set of folds. Here "the paper's
+estimator" is Cai and Yuan's block thresholding estimate, shrunk only toward its diagonal. The
+"parts" are the matrices whose weighted mean is the shrinkage target.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -31,7 +36,7 @@ from jaxcov._tuning.problem import Problem, Scorer
 from jaxcov._tuning.result import Path
 from jaxcov._tuning.spec import FLOOR
 
-# Pure noise passes the test up to about λ₀ = 1, so the grid is densest there.
+# Blocks of pure noise pass the thresholding test up to about λ₀ = 1, so the grid is densest there.
 GRID = (0.02, 0.15, 0.3, 0.45, 0.6, 0.8, 1.0, 1.25, 1.6, 2.2, 3.5)
 SHRINKAGES = (
     1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-3, 4e-3, 0.012, 0.03, 0.06, 0.11, 0.18, 0.28, 0.4, 0.55, 0.7,
@@ -41,120 +46,157 @@ _FIRST_SHRINKAGE = 4e-3
 
 
 def lowest(path: Path) -> Path:
-    """The path's best point; of equals the last, which on a grid keeps the fewest blocks."""
+    """Return the point of ``path`` with the lowest loss.
+
+    Ties go to the last point, which on an increasing grid of λ₀ keeps the fewest blocks.
+    """
     return member(path, len(path.loss) - 1 - path.loss[::-1].argmin())
 
 
-class _Walk(NamedTuple):
-    """A walk on the ladder of shrinkages: the rung to try next, and the best so far."""
+class _ShrinkageSearch(NamedTuple):
+    """The state of a local search over a grid of shrinkage values.
 
-    next_rung: AnyArray
-    best_rung: AnyArray
+    Attributes:
+        next_index: The grid index to evaluate next. It is out of range once the search has ended.
+        best_index: The grid index with the lowest loss so far.
+        shrinkage: The shrinkage at that index.
+        loss: The loss at that index.
+    """
+
+    next_index: AnyArray
+    best_index: AnyArray
     shrinkage: AnyArray
     loss: AnyArray
 
 
-def _walk(scorer: Scorer, ladder: Parametrization, vector: AnyArray, start: AnyArray) -> _Walk:
-    """Go up while that helps or the bands are indefinite, and otherwise down while that helps."""
-    xp = scorer.control.xp
-    rungs = len(ladder.blocks)
+def _search_shrinkage(
+    scorer: Scorer, shrinkage_grid: Parametrization, vector: AnyArray, start: AnyArray
+) -> _ShrinkageSearch:
+    """Find the best shrinkage on a grid by a local search from the grid index ``start``.
 
-    def step(walk: _Walk) -> _Walk:
-        rung = walk.next_rung
-        trial = scorer.trial(vector, member(ladder, rung), gradient=False)
-        better = (trial.loss < walk.loss) | (walk.loss == np.inf)
-        onward = xp.where(rung < start, rung - 1, rung + 1)
-        started_at_top = (rung == start) & (onward == rungs)
-        turns_down = xp.where(better, started_at_top, rung == start + 1)
-        return _Walk(
-            next_rung=xp.where(turns_down, start - 1, xp.where(better, onward, -1)),
-            best_rung=xp.where(better, rung, walk.best_rung),
-            shrinkage=xp.where(better, trial.choice.shrinkage, walk.shrinkage),
-            loss=xp.minimum(trial.loss, walk.loss),
+    The search increases the shrinkage while the loss falls or the estimate is not positive
+    definite. If the first increase does not help, it decreases the shrinkage while the loss falls.
+    ``shrinkage_grid`` stacks one parametrization for each shrinkage, and ``vector`` sets λ₀.
+    """
+    xp = scorer.control.xp
+    grid_size = len(shrinkage_grid.blocks)
+
+    def step(state: _ShrinkageSearch) -> _ShrinkageSearch:
+        index = state.next_index
+        trial = scorer.trial(vector, member(shrinkage_grid, index), gradient=False)
+        better = (trial.loss < state.loss) | (state.loss == np.inf)
+        onward = xp.where(index < start, index - 1, index + 1)
+        started_at_top = (index == start) & (onward == grid_size)
+        turns_down = xp.where(better, started_at_top, index == start + 1)
+        return _ShrinkageSearch(
+            next_index=xp.where(turns_down, start - 1, xp.where(better, onward, -1)),
+            best_index=xp.where(better, index, state.best_index),
+            shrinkage=xp.where(better, trial.choice.shrinkage, state.shrinkage),
+            loss=xp.minimum(trial.loss, state.loss),
         )
 
-    def is_on_ladder(walk: _Walk) -> Flag:
-        return (walk.next_rung >= 0) & (walk.next_rung < rungs)
+    def is_on_grid(state: _ShrinkageSearch) -> Flag:
+        return (state.next_index >= 0) & (state.next_index < grid_size)
 
-    nothing = np.asarray(np.inf, vector.dtype)
-    return scorer.control.while_loop(is_on_ladder, step, _Walk(start, start, nothing, nothing))
-
-
-def _walks(
-    scorer: Scorer, ladder: Parametrization, vectors: AnyArray, first_rung: AnyArray
-) -> _Walk:
-    """One walk for each vector. Each starts where the last ended, as they want much the same."""
-
-    def at(start: AnyArray, vector: AnyArray) -> tuple[AnyArray, _Walk]:
-        walk = _walk(scorer, ladder, vector, start)
-        return walk.best_rung, walk
-
-    _, walks = scorer.control.scan(at, first_rung, vectors)
-    return walks
+    infinity = np.asarray(np.inf, vector.dtype)
+    return scorer.control.while_loop(
+        is_on_grid, step, _ShrinkageSearch(start, start, infinity, infinity)
+    )
 
 
-def _along(problem: Problem, grid: AnyArray) -> Path:
-    """The best shrinkage at each λ₀, and its loss."""
+def _search_shrinkages(
+    scorer: Scorer, shrinkage_grid: Parametrization, vectors: AnyArray, first_index: AnyArray
+) -> _ShrinkageSearch:
+    """Find the best shrinkage on a grid for each parameter vector in ``vectors``.
+
+    Each search starts at the best grid index of the previous one, because neighbouring values of λ₀
+    have similar optimal shrinkages. The first search starts at ``first_index``.
+    """
+
+    def at(start: AnyArray, vector: AnyArray) -> tuple[AnyArray, _ShrinkageSearch]:
+        state = _search_shrinkage(scorer, shrinkage_grid, vector, start)
+        return state.best_index, state
+
+    _, results = scorer.control.scan(at, first_index, vectors)
+    return results
+
+
+def _loss_curve(problem: Problem, grid: AnyArray) -> Path:
+    """Return the best shrinkage toward the diagonal, and its loss, at each λ₀ in ``grid``."""
     objective = problem.objective
     shrinkages = [x for x in SHRINKAGES if x > problem.spec.floor]
-    is_held = len(objective.parts) == 1 and objective.shrinkage is not None
-    if is_held or objective.loss == "frobenius":
-        shrinkages = [_FIRST_SHRINKAGE]  # the objective overrules it
+    is_fixed = len(objective.parts) == 1 and objective.shrinkage is not None
+    if is_fixed or objective.loss == "frobenius":
+        # The objective fixes the shrinkage in these cases, so this value is only a placeholder.
+        shrinkages = [_FIRST_SHRINKAGE]
     xp = problem.xp
-    ladder = stack(
+    shrinkage_grid = stack(
         xp, [problem.paper_parametrization(x) for x in np.array(shrinkages, problem.dtype)]
     )
     vectors = xp.stack([problem.vector(lambda0) for lambda0 in grid[::-1]])
-    first_rung = np.asarray(shrinkages.index(_FIRST_SHRINKAGE), np.int32)
-    walks = problem.run(_walks, ladder, vectors, first_rung)
-    return Path(grid, walks.shrinkage[::-1], walks.loss[::-1])
+    first_index = np.asarray(shrinkages.index(_FIRST_SHRINKAGE), np.int32)
+    results = problem.run(_search_shrinkages, shrinkage_grid, vectors, first_index)
+    return Path(grid, results.shrinkage[::-1], results.loss[::-1])
 
 
 @lightly_compiled
-def _least_lambda0_that_drops_all(evidence: Evidence, p: AnyArray) -> Array:
+def _min_lambda0_that_drops_all(evidence: Evidence, p: AnyArray) -> Array:
     at_one = thresholding.thresholds(evidence, 1.0, jnp.asarray(p))
     return jnp.max(evidence.norm / nonzero(at_one), initial=0)
 
 
 def scan_curve(problem: Problem) -> Path:
-    """The loss along a grid of λ₀, each with the shrinkage that suits it best.
+    """Evaluate the block thresholding estimator on a grid of λ₀, each with its best shrinkage.
 
-    The last λ₀ drops every block, and that estimate is always positive semi-definite. The hard rule
-    has no gradient to follow afterwards, so it gets a finer grid around the best.
+    The largest λ₀ sets every off-diagonal block to zero, so that at least one estimate is positive
+    semi-definite. The hard thresholding rule has no useful gradient for later refinement, so it
+    also gets a finer grid around the best λ₀.
     """
     xp = problem.xp
     p = problem.objective.p
-    by_fold = problem.folds.gather(lambda fold: _least_lambda0_that_drops_all(fold.evidence, p))
+    by_fold = problem.folds.gather(lambda fold: _min_lambda0_that_drops_all(fold.evidence, p))
     last = xp.maximum(1.01 * by_fold.max(), rules.PAPER_LAMBDA0)
-    curve = _along(problem, xp.append(np.array(GRID, problem.dtype), last))
+    curve = _loss_curve(problem, xp.append(np.array(GRID, problem.dtype), last))
     if rules.is_graded(problem.objective.rule):
         return curve
     finer = lowest(curve).lambda0 * np.geomspace(0.7, 1.4, 16).astype(problem.dtype)
-    both = jax.tree.map(xp.append, curve, _along(problem, finer))
+    both = jax.tree.map(xp.append, curve, _loss_curve(problem, finer))
     return member(both, xp.argsort(both.lambda0))
 
 
-# The first guesses give each part a weight that keeps its roughness below one of these.
+# Each initial guess at the weights keeps every part's weight times its roughness below one of these
+# bounds. A part's roughness is about how much it raises the smallest eigenvalues of smooth data.
 _SMOOTHNESS = (1.0, 1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
-# A tenth of what a part as large as the estimate has, in the units of the loss.
-_LEAST_TRACE = 0.05
-# The odds with which the blocks may join the target.
-_BLOCK_STARTS = (0.3, 0.02)
-# The share of its start that each part then gets back.
-_REVIVAL = 0.2
-# The blocks are worth tuning if, at the lesser of those odds and one of these λ₀, they gain this.
-_PROBES = (0.3, 0.6, 1.0, 1.8)
-_PROMISING = 2e-5
-# Weights that have fallen below these shares of their start are tried at zero.
-_SLIGHT = (1.0, 0.2, 0.02)
-# How much of the loss may be given up for a simpler estimate: far less than the folds can tell.
-_SPARE = 3e-4
-# The floor binds if doubling it costs this much.
-_BINDING = 0.005
+# A lower bound on the trace that is used to scale a part. It is a tenth of the value for a part
+# that equals the whole estimate, in the units of the loss.
+_MIN_TRACE = 0.05
+# The initial ratios of the weight of the thresholded blocks to the weight of the target.
+_INITIAL_BLOCK_ODDS = (0.3, 0.02)
+# When the blocks are added, each part gets this fraction of its initial weight added back.
+_RESTORED_FRACTION = 0.2
+# The blocks are tuned together with the target only if, at the smaller initial ratio and one of
+# these values of λ₀, they reduce the loss by more than _MIN_BLOCK_IMPROVEMENT.
+_PROBE_LAMBDA0S = (0.3, 0.6, 1.0, 1.8)
+_MIN_BLOCK_IMPROVEMENT = 2e-5
+# Pruning tries to remove the parts whose weights are below these fractions of their initial values.
+_PRUNING_RATIOS = (1.0, 0.2, 0.02)
+# The increase in the loss that is accepted for a simpler estimate. It is far smaller than the
+# sampling error of cross-validation.
+_PRUNING_TOLERANCE = 3e-4
+# The lower bound on the diagonal's weight limits the estimate if doubling the bound increases the
+# loss by more than this.
+_FLOOR_TOLERANCE = 0.005
 
 
 class Best(NamedTuple):
-    """The best trial so far, the frame that it is in, and the descent that led there."""
+    """The best candidate that the search has found so far.
+
+    Attributes:
+        trial: The candidate's parameter vector and loss.
+        parametrization: The map from that vector to the shrinkage and the weights.
+        history: The points visited by the optimisation that led to the candidate.
+        converged: Whether that optimisation converged.
+    """
 
     trial: Trial
     parametrization: Parametrization
@@ -163,14 +205,16 @@ class Best(NamedTuple):
 
 
 class Search(NamedTuple):
-    """What the stages have found so far. A brief search may end with no curve and no paper.
+    """The results that the stages of the tuning search have produced so far.
+
+    ``curve`` and ``paper`` may remain ``None`` in a search that needs only the final matrix.
 
     Attributes:
-        curve: The scan of the paper's estimator.
-        paper: The best trial of that estimator.
-        leader: The best of all, once there has been a descent.
-        diagnosis: What there is to advise.
-        em_steps: With gaps, how many steps of EM were worth taking.
+        curve: The loss of the block thresholding estimator on a grid of λ₀.
+        paper: The best candidate for block thresholding that is shrunk only toward its diagonal.
+        leader: The best candidate overall, or ``None`` before the first optimisation.
+        diagnosis: The results of the diagnostic checks.
+        em_steps: With missing values, the number of EM steps that improved the loss.
     """
 
     curve: Path | None = None
@@ -181,18 +225,18 @@ class Search(NamedTuple):
 
     @property
     def best(self) -> Best:
-        """The leader, for the stages that come after the first descent."""
+        """The best candidate so far. It is available only after the first optimisation."""
         assert self.leader is not None
         return self.leader
 
     def led_by(self, trial: Trial, parametrization: Parametrization) -> "Search":
-        """The search with another best trial, at the end of the same descent."""
+        """Return a copy with ``trial`` as the best candidate, keeping the optimisation history."""
         return self._replace(
             leader=self.best._replace(trial=trial, parametrization=parametrization)
         )
 
 
-def _descended(
+def _optimized(
     problem: Problem, state: Search, parametrization: Parametrization, lambda0: AnyArray
 ) -> Search:
     descent = descend(problem, parametrization, lambda0)
@@ -202,24 +246,27 @@ def _descended(
 
 
 def scan(problem: Problem, state: Search) -> Search:
-    """Try the paper's estimator on a grid of λ₀."""
+    """Evaluate the block thresholding estimator on a grid of λ₀, and record the loss curve."""
     return state._replace(curve=scan_curve(problem))
 
 
 def tune_paper(problem: Problem, state: Search) -> Search:
-    """Descend in the λ₀ and the shrinkage of the paper's estimator, from the best of the scan."""
+    """Optimise λ₀ and the shrinkage toward the diagonal, starting from the best grid point."""
     assert state.curve is not None
     start = lowest(state.curve)
-    state = _descended(
+    state = _optimized(
         problem, state, problem.paper_parametrization(start.shrinkage), start.lambda0
     )
     return state._replace(paper=state.best.trial)
 
 
 def _scales_of_parts(problem: Problem, vector: AnyArray) -> AnyArray:
-    """Weights that give all parts an equal share of ``tr(Σ⁻¹ Σ)``, so that all are equally steep.
+    """Return initial weights for the target's parts, such that the loss is equally steep in each.
 
-    That needs a ``Σ`` of about the right smoothness, which is picked from some guesses.
+    The estimate is ``Σ = sum(w_i T_i)``, with parts ``T_i`` and weights ``w_i``. The weights are
+    chosen to make the terms ``w_i tr(Σ⁻¹ T_i)`` about equal. That needs a pilot estimate of ``Σ``
+    with about the right smoothness, for which the best of several guesses is used. The guesses are
+    evaluated at the parameter vector ``vector``.
     """
     xp = problem.xp
     parts = problem.objective.parts
@@ -237,27 +284,34 @@ def _scales_of_parts(problem: Problem, vector: AnyArray) -> AnyArray:
     traces = problem.evaluate(
         vector, parametrization.replace(held_out=0 * parametrization.held_out)
     ).slopes
-    # A part that is nearly absent from this data must not take all the weight for that.
+    # Bound the traces from below, or a part that is nearly zero for this data would get all the
+    # weight.
     tapered = np.array([part.family.tapered for part in parts])
-    of_diagonal = traces[0]
-    least = xp.maximum(xp.where(tapered, 0, of_diagonal), _LEAST_TRACE)
-    scales = xp.where((traces > 0) & (parametrization.parts > 0), 1 / xp.maximum(traces, least), 0)
+    diagonal_trace = traces[0]
+    min_trace = xp.maximum(xp.where(tapered, 0, diagonal_trace), _MIN_TRACE)
+    scales = xp.where(
+        (traces > 0) & (parametrization.parts > 0), 1 / xp.maximum(traces, min_trace), 0
+    )
     return xp.where(xp.sum(scales) > 0, scales, parametrization.parts)
 
 
 def tune_target(problem: Problem, state: Search) -> Search:
-    """Descend in the weights of the target by itself.
+    """Optimise the weights of the shrinkage target's parts, with no weight on block thresholding.
 
-    Were they there from the start, the blocks would take all the weight before the target had found
-    its shape, and leave it no gradient to do so.
+    If the thresholded blocks were included from the start, they would take all the weight while the
+    target was still poor, and the gradient for improving the target would vanish.
     """
     lambda0 = np.ones((), problem.dtype) if state.paper is None else state.paper.choice.lambda0
     parametrization = problem.parametrization(0, _scales_of_parts(problem, problem.vector(lambda0)))
-    return _descended(problem, state, parametrization, lambda0)
+    return _optimized(problem, state, parametrization, lambda0)
 
 
 def _with_paper(problem: Problem, state: Search) -> Search:
-    """The search with the paper's estimator tuned, which a brief one puts off."""
+    """Run the two stages that tune the block thresholding estimator, if they were skipped earlier.
+
+    Those stages are the grid search over λ₀ and its refinement. The best overall candidate in
+    ``state`` is left unchanged.
+    """
     if state.paper is not None:
         return state
     tuned = tune_paper(problem, scan(problem, state))
@@ -265,15 +319,19 @@ def _with_paper(problem: Problem, state: Search) -> Search:
 
 
 def add_blocks(problem: Problem, state: Search) -> Search:
-    """If some weight on the blocks helps the target, descend in everything together."""
+    """Optimise λ₀, the shrinkage and the target's weights jointly, if block thresholding helps.
+
+    The joint optimisation runs only if adding a small weight on the block thresholding estimate to
+    the tuned target reduces the loss.
+    """
     if problem.objective.shrinkage is not None or not problem.has_blocks:
         return state
     xp = problem.xp
     cond = problem.control.cond
     target = state.best.trial
-    odds = np.array(_BLOCK_STARTS, problem.dtype)
+    odds = np.array(_INITIAL_BLOCK_ODDS, problem.dtype)
     parametrizations = [problem.parametrization(x, target.choice.weights) for x in odds]
-    probes = xp.stack([problem.vector(x) for x in np.array(_PROBES, problem.dtype)])
+    probes = xp.stack([problem.vector(x) for x in np.array(_PROBE_LAMBDA0S, problem.dtype)])
     probed = problem.evaluate_all(probes, stack(xp, [parametrizations[-1]] * len(probes)))
 
     def at_papers_lambda0() -> Search:
@@ -283,101 +341,118 @@ def add_blocks(problem: Problem, state: Search) -> Search:
         losses = problem.in_each(parametrizations, problem.vector(lambda0))
 
         def together() -> Search:
-            # Parts that had died out may be just what the blocks need.
-            revived = target.choice.weights + _REVIVAL * state.best.parametrization.parts
-            parametrization = problem.parametrization(xp.asarray(odds)[losses.argmin()], revived)
-            joint = _descended(problem, known, parametrization, lambda0)
+            # Parts whose weights fell to zero may be useful in combination with the blocks.
+            restored = target.choice.weights + _RESTORED_FRACTION * state.best.parametrization.parts
+            parametrization = problem.parametrization(xp.asarray(odds)[losses.argmin()], restored)
+            joint = _optimized(problem, known, parametrization, lambda0)
             return problem.control.choose(joint.best.trial.loss < target.loss, joint, known)
 
         return cond(losses.min() < target.loss, together, known)
 
-    return cond(target.loss - probed.loss.min() > _PROMISING, at_papers_lambda0, state)
+    return cond(target.loss - probed.loss.min() > _MIN_BLOCK_IMPROVEMENT, at_papers_lambda0, state)
 
 
-class _Cut(NamedTuple):
-    """What a simpler estimate keeps: the blocks or not, and which parts."""
+class _Simplification(NamedTuple):
+    """A candidate simplification of the estimate, described by the terms that it keeps.
+
+    Attributes:
+        blocks: Whether the block thresholding term is kept.
+        parts: A mask of the parts of the shrinkage target that are kept.
+    """
 
     blocks: Flag
     parts: AnyArray
 
 
-def _cuts(problem: Problem, best: Best) -> list[_Cut]:
+def _simplifications(problem: Problem, best: Best) -> list[_Simplification]:
     parts = problem.objective.parts
-    cuts = []
+    simplifications = []
     if problem.objective.shrinkage is None:
-        cuts.append(_Cut(blocks=np.False_, parts=np.ones(len(parts), bool)))
+        simplifications.append(_Simplification(blocks=np.False_, parts=np.ones(len(parts), bool)))
     z = best.trial.vector[FIRST_PART:]
     if len(z):
         ranks = np.array([part.base.factors for part in parts])
-        share_of_start = z**2 / problem.xp.sum(best.parametrization.parts * z**2)
-        cuts += [_Cut(np.True_, ranks <= most) for most in np.unique(ranks)[:-1]]
-        cuts += [_Cut(np.True_, share_of_start >= bound) for bound in _SLIGHT]
-    return cuts
+        ratio_to_initial = z**2 / problem.xp.sum(best.parametrization.parts * z**2)
+        simplifications += [
+            _Simplification(np.True_, ranks <= max_rank) for max_rank in np.unique(ranks)[:-1]
+        ]
+        simplifications += [
+            _Simplification(np.True_, ratio_to_initial >= bound) for bound in _PRUNING_RATIOS
+        ]
+    return simplifications
 
 
 def prune(problem: Problem, state: Search) -> Search:
-    """Drop whatever can be spared: the blocks, factors, and slight parts.
+    """Remove the terms of the estimate whose removal barely increases the loss.
 
-    Each costs the user something: width, density, or a line in the summary.
+    The candidates are the block thresholding term, which widens the band; the factors, which make
+    the matrix dense; and the target's parts with small weights, which lengthen the summary.
     """
     xp = problem.xp
     start = state.best.trial
 
-    def with_cut(kept: Best, cut: _Cut) -> tuple[Best, None]:
+    def try_simplification(kept: Best, simplification: _Simplification) -> tuple[Best, None]:
         old = kept.parametrization
         new = old.replace(
-            blocks=xp.where(cut.blocks, old.blocks, 0), parts=xp.where(cut.parts, old.parts, 0)
+            blocks=xp.where(simplification.blocks, old.blocks, 0),
+            parts=xp.where(simplification.parts, old.parts, 0),
         )
 
         def tried() -> Best:
             trial = problem.evaluate(start.vector, new, gradient=False)
             simpler = kept._replace(trial=trial, parametrization=new)
-            return pick(xp, trial.loss <= start.loss + _SPARE, simpler, kept)
+            return pick(xp, trial.loss <= start.loss + _PRUNING_TOLERANCE, simpler, kept)
 
         changed = (new.blocks != old.blocks) | xp.any(new.parts != old.parts)
         return problem.control.cond(changed, tried, kept), None
 
-    cuts = _cuts(problem, state.best)
-    if not cuts:
+    simplifications = _simplifications(problem, state.best)
+    if not simplifications:
         return state
-    pruned, _ = problem.control.scan(with_cut, state.best, stack(xp, cuts))
+    pruned, _ = problem.control.scan(try_simplification, state.best, stack(xp, simplifications))
     return state._replace(leader=pruned)
 
 
 def hedge(problem: Problem, state: Search) -> Search:
-    """At uneven positions with dependent rows, go halfway to the best target that pools nothing.
+    """Average the estimate with one that uses no pooling, if pooling may generalise badly.
 
-    Pooling takes the columns as evenly spaced. Where rows drift, new ones can break what that
-    assumes although every fold favours it. A mean of two covariances loses little to the better
-    one when the other is too cautious, and saves most of the loss when that is too bold.
+    Pooling averages the sample covariance along its diagonals, which assumes evenly spaced columns.
+    This stage applies if the columns are unevenly spaced and the rows are serially dependent.
+    Future rows can then violate the assumption even though every fold favours pooling. The mean of
+    the two estimates loses little when pooling is right, and avoids most of the extra loss when it
+    is wrong.
     """
     pools = np.array([part.family.has_spans for part in problem.objective.parts])
     may_pool_unevenly = isinstance(problem.spec.space, Sites) and pools.any()
     if not may_pool_unevenly or problem.objective.weights is not None:
         return state
-    bold = state.best.trial.choice
+    pooled = state.best.trial.choice
 
     def halfway() -> Search:
-        vector = problem.vector(bold.lambda0)
+        vector = problem.vector(pooled.lambda0)
         scales = _scales_of_parts(problem, vector) * (~pools).astype(problem.dtype)
         other = prune(
-            problem, _descended(problem, state, problem.parametrization(0, scales), bold.lambda0)
+            problem, _optimized(problem, state, problem.parametrization(0, scales), pooled.lambda0)
         )
-        cautious = other.best.trial.choice
-        odds = (1 - bold.shrinkage) / (1 + bold.shrinkage)
+        unpooled = other.best.trial.choice
+        odds = (1 - pooled.shrinkage) / (1 + pooled.shrinkage)
         parametrization = problem.parametrization(
-            odds, bold.shrinkage * bold.weights + cautious.weights
+            odds, pooled.shrinkage * pooled.weights + unpooled.weights
         )
         return state.led_by(
             problem.evaluate(vector, parametrization, gradient=False), parametrization
         )
 
-    wanted = problem.drifting & problem.xp.any(pools & (bold.weights > 0))
+    wanted = problem.drifting & problem.xp.any(pools & (pooled.weights > 0))
     return problem.control.cond(wanted, halfway, state)
 
 
 def check_floor(problem: Problem, state: Search) -> Search:
-    """Find out whether a wider float type would do better."""
+    """Record whether float64 would give a noticeably better estimate than float32.
+
+    That is so if the diagonal's weight is near its lower bound for float32 (the floor), and
+    doubling the bound increases the loss.
+    """
     if problem.spec.floor != FLOOR[np.dtype(np.float32).itemsize]:
         return state
     trial = state.best.trial
@@ -385,7 +460,10 @@ def check_floor(problem: Problem, state: Search) -> Search:
 
     def binds() -> Flag:
         doubled = parametrization.replace(floor=2 * parametrization.floor)
-        return problem.evaluate(trial.vector, doubled, gradient=False).loss > trial.loss + _BINDING
+        return (
+            problem.evaluate(trial.vector, doubled, gradient=False).loss
+            > trial.loss + _FLOOR_TOLERANCE
+        )
 
     on_diagonal = trial.choice.shrinkage * trial.choice.weights[0]
     is_near_floor = on_diagonal <= 2 * problem.spec.floor
@@ -393,25 +471,31 @@ def check_floor(problem: Problem, state: Search) -> Search:
     return state._replace(diagnosis=state.diagnosis._replace(floor_binds=found))
 
 
-def _scores_alike(prepared: Prepared) -> Flag:
-    """Whether a fold scores the same columns with the target as without."""
+def _scores_same_columns(prepared: Prepared) -> Flag:
+    """Return whether a fold's loss includes the same columns for the full and diagonal targets."""
     both = (prepared.fold.scoring.scored, prepared.fold.scoring_alone.scored)
     return jnp.array_equal(*both) if is_traced(both) else np.bool_(np.array_equal(*both))
 
 
 def settle(problem: Problem, state: Search) -> Search:
-    """Make the choice, which is never worse than the paper's estimator on the same columns."""
+    """Choose between the best candidate so far and the tuned block thresholding estimator.
+
+    The block thresholding estimator, shrunk toward its diagonal, is chosen if its loss is lower and
+    the two losses include the same columns.
+    """
     xp = problem.xp
     objective = problem.objective
     trial = state.best.trial
     paper = trial if state.paper is None else state.paper
-    # With no weight on the blocks the loss is flat in λ₀. The useful one is the paper's own.
+    # If the blocks have no weight, the loss does not depend on λ₀. Report the λ₀ that is best for
+    # the paper's estimator.
     lambda0 = xp.where(trial.choice.shrinkage == 1, paper.choice.lambda0, trial.choice.lambda0)
     trial = trial._replace(choice=trial.choice._replace(lambda0=lambda0))
     if objective.shrinkage is None and objective.weights is None and problem.has_blocks:
-        comparable = xp.all(problem.folds.gather(_scores_alike))
+        comparable = xp.all(problem.folds.gather(_scores_same_columns))
         trial = pick(xp, comparable & (paper.loss < trial.loss), paper, trial)
-    # The history ends at the choice, and leaves out the last gains if they were given up for it.
+    # End the history at the final choice. Points with a lower loss, which were given up for that
+    # choice, are replaced by it.
     end = Path(trial.choice.lambda0, trial.choice.shrinkage, trial.loss)
     history = jax.tree.map(xp.append, state.best.history, end)
     history = pick(xp, history.loss <= trial.loss, end, history)
@@ -430,7 +514,10 @@ def _bandability(
 
 
 def advise(problem: Problem, state: Search) -> Search:
-    """Judge whether the columns of a line suit a band at all."""
+    """Record whether the columns look unordered, or correlated beyond the estimate's band.
+
+    The check is skipped if the data has a geometry.
+    """
     spec = problem.spec
     objective = problem.objective
     if spec.space is not None:
@@ -451,7 +538,7 @@ def advise(problem: Problem, state: Search) -> Search:
 
 
 def check_reach(problem: Problem, state: Search) -> Search:
-    """Judge whether the tapers that a geometry could afford were too short."""
+    """Record whether the longest tapers allowed on a geometry cut off strong correlations."""
     spec = problem.spec
     sample = problem.folds.first.fold.sample
     if spec.space is None or sample.space is None or spec.parts is not None:
@@ -486,7 +573,8 @@ STAGES = (
 
 
 def _skipped(problem: Problem, brief: bool) -> tuple[Stage, ...]:
-    if len(problem.objective.parts) == 1:  # the paper's estimator is all there is to tune
+    # The target is only the diagonal, so there are no weights to tune.
+    if len(problem.objective.parts) == 1:
         return (tune_target, add_blocks, prune)
     if brief and problem.objective.shrinkage is None and isinstance(problem.control, InPython):
         return (scan, tune_paper)
@@ -494,9 +582,10 @@ def _skipped(problem: Problem, brief: bool) -> tuple[Stage, ...]:
 
 
 def search(problem: Problem, brief: bool = False) -> Search:
-    """The best λ₀, shrinkage and weights.
+    """Run the stages of the search, and return the best λ₀, shrinkage and target weights.
 
-    A ``brief`` search finds the same estimate, but tunes the paper's estimator only if it has to.
+    With ``brief``, the search finds the same estimate, but tunes the block thresholding estimator
+    by itself only if that is needed for the estimate.
     """
     skipped = _skipped(problem, brief)
     state = Search()

@@ -1,4 +1,4 @@
-"""`Spec`: what one call of `tune` is to do, and the shapes that it calls for."""
+"""Define `Spec`, the settings of one call of `tune`, and derive the array shapes from them."""
 
 import dataclasses
 import math
@@ -21,17 +21,20 @@ from jaxcov._targets.tapers import tapers_for
 from jaxcov._tuning.optimizers import Optimizer
 from jaxcov._tuning.patches import Patches, choose_patches, patches_of
 
-# The least weight of the diagonal, by bytes in a float. Rounding moves the eigenvalues of a
-# correlation matrix by some tens of its unit, and they must stay above zero.
+# The lower bound on the weight of the diagonal, keyed by the number of bytes in a float. Rounding
+# perturbs the eigenvalues of a correlation matrix by some tens of machine epsilons, and they must
+# stay positive.
 FLOOR = {4: 1e-5, 8: 1e-13}
-# A candidate on a fold counts as this many bands, in deciding how many folds to take at once.
+# Evaluating one candidate on one fold is taken to need the memory of this many band matrices. That
+# determines how many folds are processed at once.
 BANDS_AT_WORK = 3
-# Bands held at once for each fold, besides the bases: its sample, its products and a candidate.
+# The number of band matrices stored for each fold, besides the target's base matrices. They hold
+# the sample covariance, the held-out products and a candidate estimate.
 _BANDS_PER_FOLD = 4
 
 
 class FoldShape(NamedTuple):
-    """How many bands each fold holds, and their shape."""
+    """The number of band matrices stored for each fold, and their columns and diagonals."""
 
     bands: int
     p: int
@@ -41,25 +44,32 @@ class FoldShape(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Spec:
-    """One call of `tune`, without its data.
+    """The complete settings of one call of `tune`, without the data.
 
     Attributes:
-        shrinkage: The value to hold it at, or ``None`` to choose it. It may be traced.
-        weights: The values to hold the weights of ``parts`` at, or ``None`` to choose them.
-        n: The effective number of rows, of which there are ``count``.
-        options: With ``k0`` and the cap filled in, and no shrinkage.
-        floor: The least weight of the diagonal.
-        optimizer: The user's own, if any.
-        parts: Those of a given target, the diagonal first; ``None`` to weigh the catalogue's.
-        ranks: The counts of factors in that catalogue.
-        width: How many diagonals the target may have.
-        bounded: Whether the user set that width.
-        unit_free: Whether the result must not depend on the columns' units.
-        has_rows: Whether the source has rows, and not only moments.
-        source_width: How many diagonals the source has.
-        taper_length: On a geometry, the longest taper allowed.
-        brief: Whether only the matrix is wanted, with no λ₀ and no curve.
-        regions: The regions whose means are corrected or checked, if any.
+        shrinkage: The fixed shrinkage, which may be traced, or ``None`` to tune it.
+        weights: The fixed weights of ``parts``, or ``None`` to tune them.
+        n: The effective number of rows.
+        p: The number of columns.
+        count: The actual number of rows.
+        options: The thresholding options, with ``k0`` and ``max_block_size`` filled in and the
+            shrinkage set to zero.
+        loss: The name of the loss.
+        floor: The lower bound on the weight of the diagonal.
+        optimizer: The user's optimiser, or ``None`` for the default.
+        parts: The matrices that make up a given shrinkage target, with the diagonal first, or
+            ``None`` to use the default candidates.
+        ranks: The numbers of factors in the default candidates.
+        width: The maximum number of diagonals of the target.
+        bounded: Whether the user set that maximum, by passing ``max_block_size``.
+        unit_free: Whether the result must not depend on the units of the columns.
+        has_rows: Whether the data rows are available, and not only their moments.
+        source_width: The number of diagonals of the sample covariance that the input can provide.
+        space: The positions of the columns, if the data has a geometry.
+        taper_length: The longest taper length allowed on a geometry.
+        brief: Whether the caller needs only the estimated matrix, and not λ₀ or the loss curve.
+        regions: The groups of neighbouring columns for which the covariance of the group means is
+            corrected or checked, if any.
     """
 
     shrinkage: Scalar | None
@@ -85,37 +95,49 @@ class Spec:
 
     @property
     def corrected_regions(self) -> int:
-        """How many regions' means are corrected."""
+        """The number of regions (groups of columns) whose means get a corrected covariance."""
         return self.regions.count if self.regions is not None and self.regions.corrects else 0
 
     @property
     def layout(self) -> AnyLayout:
-        """The partition of the whole table."""
+        """The block partition of the covariance matrix of all columns."""
         return self.options.layout(self.n, self.p, None, self.space)
 
     @property
     def shapeless(self) -> Options:
-        """The options less those that depend on ``n`` and ``p``, for programs that others share."""
+        """The thresholding options without ``k0`` and ``max_block_size``.
+
+        Those two depend on the shape of the data, so resetting them lets data sets of different
+        shapes share compiled code.
+        """
         return self.options.replace(k0=None, max_block_size=math.inf)
 
     def within_width(self, width: int) -> "Spec":
-        """The spec with blocks and tapers that fit in this many diagonals."""
+        """Return a copy whose blocks and tapers fit in a band of ``width`` diagonals."""
         cap = min(self.options.cap(self.n), (width + 3 * self.layout.k0) / 6)
         options = self.options.replace(max_block_size=cap)
         return dataclasses.replace(self, options=options, width=width)
 
     def patches(self, pad: bool = False, has_missing: bool = False) -> Patches:
-        """The columns that the search sees."""
+        """Select the columns to tune on: all of them, or groups of neighbours if there are many.
+
+        ``pad`` allows padding to a round number of columns. ``has_missing`` says that the data has
+        missing values, in which case fewer groups are selected.
+        """
         if self.space is not None:
             return patches_of(self.space, self.source_width)
         return choose_patches(self.p, max(self.width, self.layout.width), pad, has_missing)
 
     def sees_all(self, patches: Patches) -> bool:
-        """Whether these patches are the whole table."""
+        """Return whether the columns selected for tuning, ``patches``, are all of the columns."""
         return bool(patches.real == self.p) and patches.space == self.space
 
     def parts_for(self, columns: int, in_patches: Space | None) -> Parts:
-        """The parts for a table of which so many columns, in this space, are looked at."""
+        """Return the candidate matrices (parts) whose weighted mean is the shrinkage target.
+
+        ``columns`` is the number of columns that tuning uses, and ``in_patches`` holds their
+        positions if the data has a geometry.
+        """
         if self.parts:
             return self.parts
         dense = self.width >= self.p
@@ -132,19 +154,19 @@ class Spec:
         parts = catalogue(tapers, self.space, self.ranks, self.unit_free, flat, self.has_rows)
         if in_patches is None or in_patches == self.space:
             return parts
-        unseen = [
+        too_long = [
             x
             for x in tapers
             if tapers_for(in_patches).exceeds_limit(x, self.space, in_patches, width)
         ]
-        return without_parametric(parts, tuple(unseen))
+        return without_parametric(parts, tuple(too_long))
 
     def parts_on(self, patches: Patches) -> Parts:
-        """The parts that the search weighs on these patches."""
+        """Return the candidate parts of the shrinkage target for the columns in ``patches``."""
         return self.parts_for(len(patches.columns), patches.space)
 
     def layout_on(self, patches: Patches) -> AnyLayout:
-        """The partition of these patches."""
+        """Return the block partition of the covariance matrix of the columns in ``patches``."""
         layout = self.layout
         columns = len(patches.columns)
         if isinstance(layout, Layout) and not isinstance(patches.space, Lattice):
@@ -152,12 +174,12 @@ class Spec:
         return self.options.layout(self.n, columns, None, patches.space)
 
     def needs(self, patches: Patches) -> Needs:
-        """What the search needs of the sample of these patches."""
+        """Return which sample statistics the search needs for the columns in ``patches``."""
         return needs_for(self.parts_on(patches), self.layout_on(patches))
 
     @property
     def fold_shape(self) -> FoldShape:
-        """The size of what each fold holds."""
+        """The number and the shape of the band matrices that are stored for each fold."""
         patches = self.patches()
         bases = {part.base for part in self.parts_on(patches)}
         return FoldShape(
@@ -168,6 +190,6 @@ class Spec:
 
     @property
     def entries(self) -> int:
-        """The size of one fold's work."""
+        """The approximate number of array entries needed to process one fold."""
         shape = self.fold_shape
         return shape.p * (BANDS_AT_WORK * shape.width + min(self.count, ROWS_PER_SUM))

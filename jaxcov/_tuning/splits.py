@@ -1,8 +1,8 @@
-"""Assign the rows to cross-validation folds, as the user asks or by default.
+"""Assign the rows to cross-validation folds, as the user specifies or by default.
 
-The default folds keep copies of a row together, and are runs of consecutive rows if neighbouring
-rows are dependent. Those checks take NumPy arrays, which compiles nothing, or traced arrays. So
-the sizes of the default folds depend on ``n`` alone.
+The default folds keep duplicate rows together, and are blocks of consecutive rows if the rows are
+serially dependent. The checks for both accept NumPy arrays, which need no compilation, and traced
+arrays. To allow tracing, the sizes of the default folds depend only on the number of rows.
 """
 
 import math
@@ -25,11 +25,13 @@ MIN_TRAINING_ROWS = 4
 
 
 class Splits(NamedTuple):
-    """One entry a fold, after a first entry that trains on every row and holds none out.
+    """The training rows and the held-out rows of each cross-validation fold.
+
+    Both arrays have an extra first entry, which trains on every row and holds none out.
 
     Attributes:
-        training: A mask over the rows.
-        held_out: Row numbers, padded with -1.
+        training: For each fold, a mask of its training rows.
+        held_out: For each fold, the indices of its held-out rows, padded with -1.
     """
 
     training: AnyArray
@@ -37,26 +39,35 @@ class Splits(NamedTuple):
 
     @property
     def folds(self) -> int:
-        """How many folds there are."""
+        """The number of folds, not counting the first entry that trains on all rows."""
         return self.training.shape[-2] - 1
 
     def padded(self, rows: int) -> "Splits":
-        """The same splits for data padded to ``rows``, with shapes that nearby sizes share."""
-        most = self.held_out.shape[1]
-        room = max(bucket(most), math.ceil(rows / self.folds))
+        """Return the same splits for data that is padded to ``rows`` rows.
+
+        The held-out indices are padded to a round length, so that data sets of similar sizes share
+        compiled code.
+        """
+        length = self.held_out.shape[1]
+        padded_length = max(bucket(length), math.ceil(rows / self.folds))
         return Splits(
             training=np.pad(self.training, [(0, 0), (0, rows - self.training.shape[1])]),
-            held_out=np.pad(self.held_out, [(0, 0), (0, room - most)], constant_values=-1),
+            held_out=np.pad(
+                self.held_out, [(0, 0), (0, padded_length - length)], constant_values=-1
+            ),
         )
 
 
 def check_sizes(training: Sequence[int], held_out: Sequence[int], n: int) -> None:
-    """Refuse folds with too little to fit or nothing to score."""
+    """Raise ``ValueError`` if a fold has too few training rows or no held-out rows.
+
+    ``training`` and ``held_out`` give the numbers of rows in each fold, out of ``n`` in total.
+    """
     if len(training) == 0 or min(training) < MIN_TRAINING_ROWS or min(held_out) < 1:
         raise ValueError(
-            f"Too few rows to tune: with n={n}, each of the {len(training)} folds must hold out a "
-            f"row and keep at least {MIN_TRAINING_ROWS} to fit. Use more rows, other folds, or a "
-            "fixed lambda0."
+            f"Too few rows to tune: with n={n}, each of the {len(training)} folds must hold out at "
+            f"least one row and keep at least {MIN_TRAINING_ROWS} rows for training. Use more "
+            "rows, different folds, or a fixed lambda0."
         )
 
 
@@ -65,11 +76,14 @@ def _row_numbers(chosen: ArrayLike, n: int) -> np.ndarray:
     try:
         return np.arange(n)[index if index.size else []].reshape(-1)
     except IndexError as error:
-        raise ValueError(f"Each split in folds must choose among the {n} rows: {error}.") from None
+        raise ValueError(
+            f"Each (train, test) pair in folds must choose among the {n} rows, by row indices or "
+            f"by a boolean mask: {error}."
+        ) from None
 
 
 def from_pairs(pairs: Sequence[Sequence[ArrayLike]], n: int) -> Splits:
-    """Splits from the ``(train, test)`` rows of each fold, as scikit-learn's splitters give."""
+    """Build the splits of ``n`` rows from scikit-learn-style ``(train, test)`` index pairs."""
     trained = [np.unique(_row_numbers(train, n)) for train, _ in pairs]
     tested = [_row_numbers(test, n) for _, test in pairs]
     check_sizes(list(map(len, trained)), list(map(len, tested)), n)
@@ -83,7 +97,10 @@ def from_pairs(pairs: Sequence[Sequence[ArrayLike]], n: int) -> Splits:
 
 
 def _from_numbers(numbers: np.ndarray, count: int) -> Splits:
-    """Splits from the number of each row's fold, for each data set."""
+    """Build the splits for ``count`` folds, given the fold number of each row.
+
+    ``numbers`` has shape ``(..., n)``, where the leading axes run over a batch of data sets.
+    """
     *batch, n = numbers.shape
     each = [
         from_pairs([(one != fold, one == fold) for fold in range(count)], n)
@@ -99,70 +116,87 @@ def _is_pair_of_rows(item: Any) -> bool:
     return isinstance(item, (tuple, list)) and len(item) == 2 and all(map(np.ndim, item))
 
 
-def _read_one_or_each(folds: Any, table: Table) -> Splits:
+def _parse_folds(folds: Any, table: Table) -> Splits:
     n = table.shape[-2]
     if isinstance(folds, (tuple, list)) and all(map(_is_pair_of_rows, folds)):
         return from_pairs(folds, n)
     if hasattr(folds, "get_n_splits"):
-        raise TypeError("folds does not take a splitter itself. Pass list(splitter.split(X)).")
+        raise TypeError(
+            "folds does not accept a scikit-learn splitter object. Pass list(splitter.split(X))."
+        )
     if not np.iterable(folds) or isinstance(folds, str):
         count = whole_number("folds", folds, minimum=2)
         return _from_numbers(np.arange(n) % count, count)
     labels = read_row_labels(folds, "folds", table)
     names, numbers = np.unique(labels.ravel(), return_inverse=True)
     if len(names) < 2:
-        raise ValueError("folds must have at least 2 different labels.")
+        raise ValueError(
+            "folds must have at least 2 different labels, because each label defines one fold."
+        )
     return _from_numbers(numbers.reshape(labels.shape), len(names))
 
 
 def read_folds(folds: Any, table: Table) -> Splits:
-    """Each data set's splits: from a count, from one label a row, or from pairs of rows."""
-    if isinstance(folds, Iterator):  # such as a splitter's, which JAX must not be shown
+    """Convert the user's ``folds`` argument to the splits of each data set in ``table``.
+
+    ``folds`` is a number of folds, one fold label for each row, or ``(train, test)`` pairs of row
+    indices.
+    """
+    # An iterator, such as the result of a splitter's split(), must not be passed to JAX.
+    if isinstance(folds, Iterator):
         folds = list(folds)
     if is_traced(folds):
-        raise TypeError("folds sets array shapes, so under jit it must be static or a NumPy array.")
-    splits = folds if isinstance(folds, Splits) else _read_one_or_each(folds, table)
+        raise TypeError(
+            "folds determines array shapes, so it cannot be a traced value. Under jit, pass it as "
+            "a static argument or as a NumPy array."
+        )
+    splits = folds if isinstance(folds, Splits) else _parse_folds(folds, table)
     batch = table.shape[:-2]
     return Splits(*(np.broadcast_to(x, batch + x.shape[-2:]) for x in splits))
 
 
-# Rows are compared with their neighbour and with a row at a lag, and must be nearer to the
-# neighbour this often. The far lag is at least this, and grows with the number of rows.
+# The rows are serially dependent if, for at least the given fraction of rows, the next row is
+# closer than the row at the given lag. Two lags are tested. _FAR_LAG is the minimum of the longer
+# one, which grows with the number of rows.
 _NEAR_LAG = 4
-_NEAR_SHARE = 0.65
+_NEAR_FRACTION = 0.65
 _FAR_LAG = 8
-_FAR_SHARE = 0.85
-# A step between rows this many median deviations above the usual may start a new class, if at most
-# this share of the steps do. Shorter classes count as repeated measurements.
+_FAR_FRACTION = 0.85
+# In data sorted by class, a distance between consecutive rows that is _JUMP median absolute
+# deviations above the median marks a class boundary, provided that at most _MAX_JUMP_FRACTION of
+# the distances are that large. Smaller classes count as repeated measurements.
 _JUMP = 4.0
-_MOST_JUMPS = 0.17
-# Near copies are up to this many other rows, this much nearer in squared distance than any others.
-_MOST_COPIES = 12
-_GAP = 30.0
+_MAX_JUMP_FRACTION = 0.17
+# The near duplicates of a row are up to _MAX_COPIES other rows whose squared distances from it are
+# _COPY_DISTANCE_RATIO times smaller than those of all remaining rows.
+_MAX_COPIES = 12
+_COPY_DISTANCE_RATIO = 30.0
 # With more rows than this, comparing all pairs is slow, and only exact copies are found.
-_ALL_PAIRS = 2048
+_MAX_ROWS_FOR_ALL_PAIRS = 2048
 
 
-def _first_near(X: AnyArray) -> AnyArray:
-    """For each row, the first in the tight cluster around it; itself if there is none."""
+def _first_near_duplicate(X: AnyArray) -> AnyArray:
+    """Return, for each row, the lowest index among the row itself and its near duplicates."""
     xp = X.__array_namespace__()
     Z = standardized(X)
     gram = Z @ Z.T if xp is np else matmul(Z, Z.T)
     lengths = xp.diagonal(gram)
     squares = lengths[:, None] + lengths[None, :] - 2 * gram
-    squares = xp.maximum(squares, 1e-5 * xp.mean(lengths))  # below which is rounding
-    nearest = xp.sort(squares, axis=1)[:, : min(_MOST_COPIES, len(X) // 4) + 2]
-    before_gap = nearest[:, 1:] > _GAP * nearest[:, :-1]
-    radius = xp.max(xp.where(before_gap, nearest[:, :-1], 0), axis=1)
+    # Squared distances below this bound are rounding error.
+    squares = xp.maximum(squares, 1e-5 * xp.mean(lengths))
+    nearest = xp.sort(squares, axis=1)[:, : min(_MAX_COPIES, len(X) // 4) + 2]
+    before_jump = nearest[:, 1:] > _COPY_DISTANCE_RATIO * nearest[:, :-1]
+    radius = xp.max(xp.where(before_jump, nearest[:, :-1], 0), axis=1)
     return xp.argmax((squares <= radius[:, None]) | np.eye(len(X), dtype=bool), axis=1)
 
 
 def originals(X: AnyArray) -> AnyArray:
-    """For each row, the first that it is a copy of; itself if none.
+    """Return, for each row, the index of the first row that it duplicates, or else its own index.
 
-    Discrete rows also repeat by chance, and then new rows will repeat them too. Those are told by
-    the company they keep: many more rows agree on half of the columns than on all. Near copies
-    count only if they are common, since on a line some neighbours are close by chance too.
+    Rows of discrete data can be equal by chance. Future rows will then repeat them too, so they are
+    not treated as duplicates. Chance is assumed if many more rows agree on half of the columns than
+    on all columns. Near duplicates count only if they are common, because in one-dimensional data
+    some rows are also very close by chance.
     """
     xp = X.__array_namespace__()
     n, p = X.shape
@@ -175,19 +209,21 @@ def originals(X: AnyArray) -> AnyArray:
         more = sum(in_halves) / 2 - repeats
         by_chance = more > 0.1 * xp.minimum(repeats, n - repeats)
         exact = xp.where(by_chance, itself, first)
-    if n > _ALL_PAIRS:
+    if n > _MAX_ROWS_FOR_ALL_PAIRS:
         return exact
-    near = xp.minimum(_first_near(X), first)
-    for _ in range(4):  # follow chains, so that every original is its own
+    near = xp.minimum(_first_near_duplicate(X), first)
+    # Follow chains of near duplicates, so that each original row points to itself.
+    for _ in range(4):
         near = near[near]
     return xp.where(xp.sum(near != first) > n / 5, near, exact)
 
 
 def are_dependent(X: AnyArray) -> AnyArray:
-    """Whether rows lie nearer to their neighbours than to rows a little further on.
+    """Return whether the rows of ``X`` are serially dependent.
 
-    Rows sorted by class do too, but only across the few jumps between classes, so pairs that span
-    such a jump are left out.
+    They are if a row is usually closer to the next row than to a row several places later.
+    Independent rows that are sorted by class show the same pattern, but only across the few class
+    boundaries, so pairs of rows that span such a boundary are ignored.
     """
     xp = X.__array_namespace__()
     Z = standardized(X)
@@ -199,28 +235,29 @@ def are_dependent(X: AnyArray) -> AnyArray:
     steps = distances(1)
     excess = steps - xp.median(steps)
     jumps = excess > _JUMP * xp.median(xp.abs(excess))
-    stretch = xp.cumsum(xp.append(False, jumps & (xp.mean(jumps) <= _MOST_JUMPS)))
+    segment = xp.cumsum(xp.append(False, jumps & (xp.mean(jumps) <= _MAX_JUMP_FRACTION)))
     found = xp.asarray(False)
-    for lag, share in [(_NEAR_LAG, _NEAR_SHARE), (max(_FAR_LAG, n // 20), _FAR_SHARE)]:
+    for lag, fraction in [(_NEAR_LAG, _NEAR_FRACTION), (max(_FAR_LAG, n // 20), _FAR_FRACTION)]:
         if n >= 3 * lag:
-            within = stretch[lag:] == stretch[:-lag]
+            within = segment[lag:] == segment[:-lag]
             lead = xp.sum(xp.where(within, xp.sign(distances(lag) - steps[: n - lag]), 0))
             pairs = xp.sum(within)
             beyond_chance = lead**2 > 6 * pairs
-            found |= (lead > (2 * share - 1) * pairs) & beyond_chance
+            found |= (lead > (2 * fraction - 1) * pairs) & beyond_chance
     return found
 
 
-# A fold starves a column if it trains on less than one in this many of its values.
-_STARVED = 4
+# A fold has too few training values of a column if it has fewer than the column's number of
+# observed values divided by this.
+_MIN_TRAINING_DIVISOR = 4
 
 
 class Scheme(NamedTuple):
-    """What the default folds found in the rows.
+    """The properties of the rows that determined how the default folds were formed.
 
     Attributes:
-        runs: Whether neighbouring rows are dependent, so that each fold is a run of them.
-        copies: Whether some rows are copies of others, and were kept with them.
+        runs: Whether the rows are serially dependent, so that each fold holds out consecutive rows.
+        copies: Whether some rows are duplicates of others, and were kept together with them.
     """
 
     runs: AnyArray
@@ -236,16 +273,23 @@ class Scheme(NamedTuple):
 
 
 def default_sizes(n: int) -> list[int]:
-    """How many rows each default fold holds out, refused if there are too few."""
+    """Return the number of rows that each default fold holds out, or raise if ``n`` is too small.
+
+    ``n`` is the total number of rows.
+    """
     sizes = [len(range(fold, n, DEFAULT_FOLDS)) for fold in range(DEFAULT_FOLDS)]
     check_sizes([n - size for size in sizes], sizes, n)
     return sizes
 
 
-def _dealing_order(first: AnyArray, runs: AnyArray, strata: AnyArray) -> AnyArray:
-    """The rows fold after fold, so that each gets its share of every stratum.
+def _assignment_order(first: AnyArray, runs: AnyArray, strata: AnyArray) -> AnyArray:
+    """Return an ordering of the rows whose consecutive segments form stratified folds.
 
-    ``first`` is the row that each is a copy of, and copies end up side by side.
+    Args:
+        first: For each row, the index of the first row that it duplicates, or its own index.
+            Duplicates are adjacent in the result.
+        runs: Whether each fold gets consecutive rows of each stratum, and not interleaved rows.
+        strata: The stratum of each row. Each fold gets an equal fraction of every stratum.
     """
     xp = first.__array_namespace__()
     strata = strata[first]
@@ -260,11 +304,15 @@ def _dealing_order(first: AnyArray, runs: AnyArray, strata: AnyArray) -> AnyArra
     return xp.lexsort((first, xp.where(runs, along_stratum, interleaved)))
 
 
-def _dealt(first: AnyArray, runs: AnyArray, strata: AnyArray) -> Splits:
-    """Folds that cut the `_dealing_order` into equal parts. No row trains on its own copies."""
+def _assign_folds(first: AnyArray, runs: AnyArray, strata: AnyArray) -> Splits:
+    """Assign the rows to stratified folds of nearly equal size.
+
+    A fold does not train on duplicates of its held-out rows, unless that would leave it too few
+    training rows. The arguments are those of `_assignment_order`.
+    """
     xp = first.__array_namespace__()
     n = len(first)
-    order = _dealing_order(first, runs, strata)
+    order = _assignment_order(first, runs, strata)
     sizes = np.array(default_sizes(n))[:, None]
     ends = np.cumsum(sizes, axis=0) - 1
     starts = ends + 1 - sizes
@@ -272,11 +320,12 @@ def _dealt(first: AnyArray, runs: AnyArray, strata: AnyArray) -> Splits:
     real = within < sizes
     held_out = xp.where(real, order[np.where(real, starts + within, 0)], -1)
 
-    # Copies are adjacent in that order, so a fold's copies lie between its ends' first and last.
-    place = xp.argsort(order)[None, :]
+    # Duplicates are adjacent in this order. So all duplicates of a fold's held-out rows lie in the
+    # groups from that of its first row to that of its last row.
+    position = xp.argsort(order)[None, :]
     group = xp.cumsum(xp.diff(first[order], prepend=0) != 0)
-    no_copies = (group[place] < group[starts]) | (group[place] > group[ends])
-    others = (place < starts) | (place > ends)
+    no_copies = (group[position] < group[starts]) | (group[position] > group[ends])
+    others = (position < starts) | (position > ends)
     enough = xp.sum(no_copies, axis=1, keepdims=True) >= MIN_TRAINING_ROWS
     return Splits(
         training=xp.concatenate([np.ones((1, n), bool), xp.where(enough, no_copies, others)]),
@@ -285,25 +334,37 @@ def _dealt(first: AnyArray, runs: AnyArray, strata: AnyArray) -> Splits:
 
 
 def default_splits(X: AnyArray, observed: AnyArray | None = None) -> tuple[Splits, Scheme]:
-    """Interleaved folds, or runs if neighbours are dependent.
+    """Assign rows to interleaved folds, or to consecutive blocks if they are serially dependent.
 
-    If that leaves a fold next to none of some column's values to train on, as with weekly columns
-    among daily ones, the rows that have such a column are dealt out by themselves.
+    ``observed`` marks the entries that are not missing. A fold could get almost no training values
+    of a rarely observed column, as when weekly measurements are mixed with daily ones. The rows in
+    which such a column is observed are then distributed over the folds as a separate stratum.
+
+    Returns:
+        The splits, and a record of whether dependence or duplicates were found.
     """
     xp = X.__array_namespace__()
     first = originals(X)
     runs = are_dependent(X)
-    splits = _dealt(first, runs, strata=xp.zeros_like(first))
+    splits = _assign_folds(first, runs, strata=xp.zeros_like(first))
     if observed is not None:
         values, *trained = (xp.sum(observed & rows[:, None], axis=0) for rows in splits.training)
-        starved = xp.min(xp.stack(trained), axis=0) < xp.maximum(2, values // _STARVED)
-        rarity = xp.where(starved, xp.argsort(xp.argsort(-values, stable=True)) + 1, 0)
-        splits = _dealt(first, runs, strata=xp.max(xp.where(observed, rarity[None, :], 0), axis=1))
+        is_undersampled = xp.min(xp.stack(trained), axis=0) < xp.maximum(
+            2, values // _MIN_TRAINING_DIVISOR
+        )
+        rarity = xp.where(is_undersampled, xp.argsort(xp.argsort(-values, stable=True)) + 1, 0)
+        splits = _assign_folds(
+            first, runs, strata=xp.max(xp.where(observed, rarity[None, :], 0), axis=1)
+        )
     return splits, Scheme(runs, copies=xp.any(first != np.arange(len(X))))
 
 
 def choose_splits(rows: PlainRows, given: Splits | None) -> tuple[Splits, Scheme | None]:
-    """The given splits or the default ones, which on the host deal out only the rows that count."""
+    """Return the user's splits ``given``, or the default splits if ``given`` is ``None``.
+
+    With concrete data, the default splits leave out the rows that are empty or have zero weight.
+    The second result records how the default splits were formed, and is ``None`` for given splits.
+    """
     live = rows.live
     if is_traced(rows) or live.all():
         return default_splits(rows.values, rows.observed) if given is None else (given, None)

@@ -1,4 +1,4 @@
-"""The tuner's driver: choose the columns to look at, make the folds, search, and refit."""
+"""Run the steps of tuning: select the columns, build the folds, search, and refit on all rows."""
 
 import dataclasses
 import functools
@@ -42,14 +42,14 @@ from jaxcov._tuning.splits import (
 
 
 class _Rows(NamedTuple):
-    """Rows to tune on, with the splits that the user gave."""
+    """The data rows to tune on, and the user's cross-validation splits if any were given."""
 
     table: Data
     splits: Splits | None
 
 
 class _FoldSums(NamedTuple):
-    """The sums of each fold's rows, and how many rows each has."""
+    """The sufficient statistics of each fold's rows, and the number of rows in each fold."""
 
     parts: list[Sums]
     counts: AnyArray
@@ -144,28 +144,41 @@ def _tune_in_program(given: _Rows | _FoldSums, spec: Spec) -> Tuning:
     return _tune(given, spec, InProgram(), functools.partial(Stacked, entries=spec.entries))
 
 
-class _Folded(NamedTuple):
-    """How many folds a source has, and what loads it with them, its rows ``bucketed`` or not."""
+class _FoldLoader(NamedTuple):
+    """The number of cross-validation folds, and a function that loads the data for tuning.
+
+    Attributes:
+        folds: The number of folds.
+        load: Returns the data together with its folds. Its argument says whether to pad the rows to
+            a round number, so that data sets of similar sizes share compiled code.
+    """
 
     folds: int
     load: Callable[[bool], _Rows | _FoldSums]
 
 
-def _with_folds(source: Source, folds: Any) -> _Folded:
+def _with_folds(source: Source, folds: Any) -> _FoldLoader:
     if isinstance(source, FromRows):
         splits = None if folds is None else read_folds(folds, source.table)
         count = len(default_sizes(source.count)) if splits is None else splits.folds
-        return _Folded(count, lambda bucketed: _Rows(source.load(bucketed), splits))
+        return _FoldLoader(count, lambda bucketed: _Rows(source.load(bucketed), splits))
     assert isinstance(source, FromMoments)
     counts = [part.count for part in source.parts]
     if folds is not None and (np.iterable(folds) or folds not in (DEFAULT_FOLDS, len(counts))):
-        raise ValueError(f"These {len(counts)} Moments are the folds, so leave folds out.")
+        raise ValueError(
+            f"Each of the {len(counts)} Moments that you passed is used as one fold, so omit the "
+            "folds argument."
+        )
     check_sizes([source.count - count for count in counts], counts, source.count)
-    return _Folded(len(counts), lambda _: _FoldSums(source.load(), np.array(counts, float)))
+    return _FoldLoader(len(counts), lambda _: _FoldSums(source.load(), np.array(counts, float)))
 
 
 def tune_source(source: Source, given: Keywords, brief: bool = False) -> Tuning:
-    """`tune`, for data that has been read; ``brief``, if only the estimate's matrix is wanted."""
+    """Tune the estimator on a data source that has already been read, as `tune` does.
+
+    ``given`` holds the user's keywords. ``brief`` means that the caller needs only the estimated
+    matrix, and not λ₀ or the loss curve.
+    """
     source = in_best_order(source, given)
     spec = spec_for(source, given, brief)
     folded = _with_folds(source, given.folds)
