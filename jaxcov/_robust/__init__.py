@@ -1,1 +1,4 @@
-"""Weights that discount spoilt rows. They are found with the public fits, and change none."""
+"""Compute row weights that downweight outliers.
+
+The weights are computed by calling the public `fit` and `tune`, whose behaviour is not changed.
+"""

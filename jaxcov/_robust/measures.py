@@ -1,6 +1,6 @@
-"""Measures of how far a row lies from the others, under an estimate that was fitted without it.
+"""Compute outlier statistics for each row, under a covariance estimate fitted without that row.
 
-Rows are NumPy arrays with NaN in their gaps, and each has at least one value.
+The data is a NumPy array with NaN for missing values, and each row has at least one observed value.
 """
 
 import math
@@ -21,51 +21,57 @@ from jaxcov._tuning.splits import DEFAULT_FOLDS
 ByRow = NDArray[np.float64]
 Marks = NDArray[np.bool_]
 
-# A column's unit counts no entry as more than this many standard deviations from its median.
+# In estimating a column's scale, deviations from the median are winsorised at this many standard
+# deviations.
 _WINSORIZED_AT = 3.0
-# Entries are cut to this many units, which keeps their squares within float32.
-_LARGEST = 1e6
-# A column with fewer values than this in a fit's rows gets no variance from them.
-_LEAST_VALUES = 3
-# The ridge that keeps a fold's estimate definite, in roundings of its variances.
-_ROUNDINGS = 16
-# So many draws tell what the residuals of a sound row with the same gaps would be.
+# Standardised entries are clipped to this magnitude, so that their squares fit in float32.
+_MAX_ABS_VALUE = 1e6
+# A column's variance is not estimated if its effective number of observed values is below this.
+_MIN_VALUES = 3
+# The ridge that keeps a fold's estimate positive definite is this many machine epsilons times each
+# variance.
+_RIDGE_EPSILONS = 16
+# The number of simulated rows used to estimate the residual variances of an inlier with a given
+# pattern of missing values.
 _DRAWS = 8
-# In a typical square, no entry counts as less than this share of the row's mean square.
-_LEAST_SQUARE = 1e-6
-# An even row's typical residual is at least this share of its distance. A Gaussian row has about
-# half, and one with a few rare entries far less.
-_EVEN = 1 / 8
+# This fraction of a row's mean square is added to each squared entry before taking logarithms.
+_MIN_RELATIVE_SQUARE = 1e-6
+# A row's deviation is evenly spread if its typical squared residual is at least this fraction of
+# its squared Mahalanobis distance per entry. The fraction is about a half for a Gaussian row, and
+# far less for a row with a few extreme entries.
+_MIN_RESIDUAL_RATIO = 1 / 8
 
 
 def in_robust_units(X: np.ndarray) -> np.ndarray:
-    """Each column less its median, over a spread that a minority of the rows cannot inflate.
+    """Standardise each column of ``X`` by its median and a robust estimate of its scale.
 
-    Entries at the median are left out of the first guess at that spread, so that a column that
-    mostly has one value, such as rain, still has one.
+    The scale is a winsorised root mean square, which a minority of outlying rows cannot inflate.
+    The winsorising limit comes from the median of the nonzero absolute deviations, so that a column
+    that mostly has one value, such as rainfall, still gets a positive scale.
     """
     centred = X - np.nanmedian(X, axis=0)
     deviations = np.abs(centred)
     is_constant = ~np.any(deviations > 0, axis=0)
     deviations[:, is_constant] = 1
-    guess = np.nanmedian(np.where(deviations > 0, deviations, np.nan), axis=0)
+    initial_scale = np.nanmedian(np.where(deviations > 0, deviations, np.nan), axis=0)
     with np.errstate(over="ignore"):
-        winsorized = np.minimum(deviations / guess, _WINSORIZED_AT * DEVIATIONS_PER_MEDIAN)
-        unit = guess * np.sqrt(np.nanmean(winsorized**2, axis=0))
-        return np.clip(centred / unit, -_LARGEST, _LARGEST)
+        winsorized = np.minimum(deviations / initial_scale, _WINSORIZED_AT * DEVIATIONS_PER_MEDIAN)
+        scale = initial_scale * np.sqrt(np.nanmean(winsorized**2, axis=0))
+        return np.clip(centred / scale, -_MAX_ABS_VALUE, _MAX_ABS_VALUE)
 
 
 def sizes_of(Z: np.ndarray) -> ByRow:
-    """The mean square of each row's entries."""
+    """Return the mean square of each row's observed entries."""
     return np.nanmean(np.square(Z, dtype=np.float64), axis=1)
 
 
 def _squares_between(Z: np.ndarray, low: float, high: float) -> ByRow:
-    """The geometric mean of each row's squares between two of their quantiles.
+    """Return the geometric mean of each row's squares between quantiles ``low`` and ``high``.
 
-    One quantile would jump where about that share of a row's entries are zero.
+    A single quantile would be unstable: it jumps when about that fraction of a row's entries are
+    zero.
     """
-    floor = _LEAST_SQUARE * sizes_of(Z)[:, None] + np.finfo(np.float64).tiny
+    floor = _MIN_RELATIVE_SQUARE * sizes_of(Z)[:, None] + np.finfo(np.float64).tiny
     logs = np.sort(np.log(np.square(Z, dtype=np.float64) + floor), axis=1)
     counts = np.sum(~np.isnan(Z), axis=1, keepdims=True)
     rank = np.arange(Z.shape[1])
@@ -74,19 +80,21 @@ def _squares_between(Z: np.ndarray, low: float, high: float) -> ByRow:
 
 
 class RowMeasures(NamedTuple):
-    """How each centred row ``x`` looks to an estimate ``Σ`` that was fitted without it.
+    """Outlier statistics of each centred row ``x``, under an estimate ``Σ`` fitted without it.
 
-    An entry's residual is what the row's other entries leave unexplained, in its own standard
-    deviation. Real extremes mostly lie in a part of a row, which the typical squares ignore.
+    The residual of an entry is its error when predicted from the row's other entries, divided by
+    the standard deviation of that error. Genuine extreme events mostly affect only some entries of
+    a row, and ``small_entry`` and ``typical_residual`` are insensitive to those.
 
     Attributes:
-        size: ``xᵀ x``, over the number of entries.
-        distance: ``xᵀ Σ⁻¹ x``, over the number of entries.
-        small_entry: The typical square among the smallest quarter of the entries. It grows only if
-            the whole row does.
-        typical_residual: The typical square among the middle half of the residuals.
-        roughness: The mean square of the residuals, over the size. White noise raises it, and the
-            row's scale does not.
+        size: ``xᵀ x``, divided by the number of observed entries.
+        distance: The squared Mahalanobis distance ``xᵀ Σ⁻¹ x``, divided by the number of observed
+            entries.
+        small_entry: The geometric mean of the smallest quarter of the squared entries. It grows
+            only if the whole row does.
+        typical_residual: The geometric mean of the middle half of the squared residuals.
+        roughness: The mean squared residual, divided by ``size``. Adding white noise increases it,
+            and rescaling the row does not.
     """
 
     size: ByRow
@@ -97,19 +105,26 @@ class RowMeasures(NamedTuple):
 
     @property
     def is_even(self) -> Marks:
-        """Whether each row's distance is spread all along it, as that of noise is."""
-        return self.typical_residual > _EVEN * self.distance
+        """Whether each row's Mahalanobis distance comes from most of its entries, as with noise.
+
+        It is false for a row whose distance is due to a few extreme entries.
+        """
+        return self.typical_residual > _MIN_RESIDUAL_RATIO * self.distance
 
 
 def _for_fit(Z: np.ndarray, weights: ByRow) -> tuple[np.ndarray, np.ndarray]:
-    """The rows to fit, and which columns have no variance in them. Those are set to zero."""
+    """Return the data to fit, and a mask of the columns whose variance cannot be estimated.
+
+    Those columns are constant or have too few observed values among the rows of positive weight.
+    They are set to zero in the returned data, as are the rows of zero weight.
+    """
     counted = (weights > 0)[:, None] & ~np.isnan(Z)
     low = np.min(Z, axis=0, where=counted, initial=np.inf)
     high = np.max(Z, axis=0, where=counted, initial=-np.inf)
     entry_weights = counted * weights[:, None]
     squares = np.sum(entry_weights**2, axis=0)
-    is_starved = np.sum(entry_weights, axis=0) ** 2 < _LEAST_VALUES * squares
-    is_unknown = is_starved | (low >= high)
+    has_too_few = np.sum(entry_weights, axis=0) ** 2 < _MIN_VALUES * squares
+    is_unknown = has_too_few | (low >= high)
     return np.where(is_unknown | (weights == 0)[:, None], 0, Z), is_unknown
 
 
@@ -118,7 +133,11 @@ def _nan_policy(columns: Columns) -> str:
 
 
 def tuned_model(Z: np.ndarray, weights: ByRow, columns: Columns, progress: bool | None) -> Tuning:
-    """A tuning with all the weight on the target, which unlike blocks is definite on any rows."""
+    """Tune a covariance estimator on the weighted rows ``Z``, with the shrinkage fixed at 1.
+
+    The estimate is then the shrinkage target alone. Unlike a block thresholding estimate, it stays
+    positive definite when it is refitted to any subset of the rows.
+    """
     rows, _ = _for_fit(Z, weights)
     return tune(
         rows,
@@ -132,53 +151,64 @@ def tuned_model(Z: np.ndarray, weights: ByRow, columns: Columns, progress: bool 
 
 
 def _fitted(Z: np.ndarray, weights: ByRow, model: Tuning) -> Estimate:
-    """The model's estimate from these rows. A column that they say nothing of has variance 1."""
+    """Fit a covariance to the weighted rows ``Z``, with the tuned settings in ``model``.
+
+    A column whose variance cannot be estimated from these rows gets variance 1.
+    """
     rows, is_unknown = _for_fit(Z, weights)
     options = model.options
     options["aweights"] = weights
     estimate = fit(rows, float(model.lambda0), **options)
-    ridge = _ROUNDINGS * np.finfo(Z.dtype).eps * np.asarray(estimate.diagonal())
+    ridge = _RIDGE_EPSILONS * np.finfo(Z.dtype).eps * np.asarray(estimate.diagonal())
     return estimate.add_diagonal(np.where(is_unknown, 1, ridge).astype(Z.dtype))
 
 
-def _filled(rows: np.ndarray, estimate: Estimate) -> np.ndarray:
-    """Replace missing values by their conditional means.
+def _imputed(rows: np.ndarray, estimate: Estimate) -> np.ndarray:
+    """Replace the missing values in ``rows`` by their conditional means under ``estimate``.
 
-    The filled row has the same Mahalanobis distance as its observed entries have alone.
+    An imputed row has the same Mahalanobis distance as its observed entries have alone.
     """
     return estimate.impute(rows) if np.isnan(rows).any() else rows
 
 
-def _solved(filled: np.ndarray, estimate: Estimate, factor: Cholesky) -> np.ndarray:
-    """Return ``Σ⁻¹ (x - μ)`` for each filled row ``x``."""
-    return np.asarray(factor.solve((filled - np.asarray(estimate.mean)).T), np.float64).T
+def _solved(imputed: np.ndarray, estimate: Estimate, factor: Cholesky) -> np.ndarray:
+    """Return ``Σ⁻¹ (x - μ)`` for each imputed row ``x``.
+
+    ``μ`` is the mean of ``estimate``, and ``factor`` is the Cholesky factor of its covariance
+    ``Σ``.
+    """
+    return np.asarray(factor.solve((imputed - np.asarray(estimate.mean)).T), np.float64).T
 
 
-def _variances_of_solved(gaps: np.ndarray, estimate: Estimate, factor: Cholesky) -> np.ndarray:
-    """The variance of each entry of ``Σ⁻¹ x``, from draws that have each row's own gaps."""
+def _variances_of_solved(missing: np.ndarray, estimate: Estimate, factor: Cholesky) -> np.ndarray:
+    """Estimate the variance of each entry of ``Σ⁻¹ (x - μ)`` by simulating Gaussian rows ``x``.
+
+    ``estimate`` gives ``μ`` and ``Σ``, whose Cholesky factor is ``factor``. Each simulated row gets
+    the pattern of missing values of one row of the mask ``missing``, and is then imputed.
+    """
     rng = np.random.default_rng(0)
-    variances = np.zeros(gaps.shape)
+    variances = np.zeros(missing.shape)
     for _ in range(_DRAWS):
-        draws = factor.unwhiten(rng.standard_normal(gaps.shape).astype(estimate.dtype))
-        filled = _filled(np.where(gaps, np.nan, draws), estimate)
-        variances += _solved(filled, estimate, factor) ** 2 / _DRAWS
-    # Without gaps all rows are alike, and share their draws.
-    return variances if gaps.any() else variances.mean(axis=0)
+        draws = factor.unwhiten(rng.standard_normal(missing.shape).astype(estimate.dtype))
+        imputed = _imputed(np.where(missing, np.nan, draws), estimate)
+        variances += _solved(imputed, estimate, factor) ** 2 / _DRAWS
+    # Without missing values all rows have the same variances, so average over their draws.
+    return variances if missing.any() else variances.mean(axis=0)
 
 
 def _measured(rows: np.ndarray, estimate: Estimate) -> RowMeasures:
-    """The measures of each row, over the entries that it has."""
-    gaps = np.isnan(rows)
+    """Compute the outlier statistics of each row under ``estimate``, from its observed entries."""
+    missing = np.isnan(rows)
     factor = estimate.cholesky()
-    filled = _filled(rows, estimate)
-    squared_distances = np.asarray(factor.mahalanobis(filled, nan_policy="raise"), np.float64)
-    solved = np.where(gaps, np.nan, _solved(filled, estimate, factor))
-    residuals = solved / np.sqrt(_variances_of_solved(gaps, estimate, factor))
+    imputed = _imputed(rows, estimate)
+    squared_distances = np.asarray(factor.mahalanobis(imputed, nan_policy="raise"), np.float64)
+    solved = np.where(missing, np.nan, _solved(imputed, estimate, factor))
+    residuals = solved / np.sqrt(_variances_of_solved(missing, estimate, factor))
     deviations = rows - np.asarray(estimate.mean)
     size = sizes_of(deviations)
     return RowMeasures(
         size=size,
-        distance=squared_distances / np.sum(~gaps, axis=1),
+        distance=squared_distances / np.sum(~missing, axis=1),
         small_entry=_squares_between(deviations, 0, 0.25),
         typical_residual=_squares_between(residuals, 0.25, 0.75),
         roughness=sizes_of(residuals) / np.maximum(size, np.finfo(np.float64).tiny),
@@ -186,17 +216,21 @@ def _measured(rows: np.ndarray, estimate: Estimate) -> RowMeasures:
 
 
 def measure_held_out(Z: np.ndarray, weights: ByRow, model: Tuning) -> RowMeasures:
-    """Measure the rows of each fold by a fit to the other folds, with these weights."""
+    """Compute each row's outlier statistics under an estimate that is fitted to the other folds.
+
+    The fits use the row ``weights`` and the tuned settings in ``model``.
+    """
     n = len(Z)
-    # Dealing by size gives each fold its share of the large rows, and the same rows in each pass.
+    # Assigning rows to folds in order of size spreads the large rows evenly over the folds, and
+    # gives the same folds in every pass.
     by_size = np.argsort(sizes_of(Z), kind="stable")
     result = RowMeasures(*np.empty((len(RowMeasures._fields), n)))
     for fold in range(DEFAULT_FOLDS):
-        # Repeating a row gives all folds one shape, and so one program.
-        own = np.resize(by_size[fold::DEFAULT_FOLDS], math.ceil(n / DEFAULT_FOLDS))
-        others = weights.copy()
-        others[own] = 0
-        found = _measured(Z[own], _fitted(Z, others, model))
-        for of_all, of_fold in zip(result, found, strict=True):
-            of_all[own] = of_fold
+        # Pad a short fold by repeating a row, so that all folds have one shape and compile once.
+        held_out = np.resize(by_size[fold::DEFAULT_FOLDS], math.ceil(n / DEFAULT_FOLDS))
+        training_weights = weights.copy()
+        training_weights[held_out] = 0
+        found = _measured(Z[held_out], _fitted(Z, training_weights, model))
+        for all_values, fold_values in zip(result, found, strict=True):
+            all_values[held_out] = fold_values
     return result
