@@ -13,7 +13,11 @@ ROOT = Path(__file__).parent.parent
 
 
 def python_command(code, *args):
-    """pytest imports jaxcov before its filters apply, so children catch deprecated imports."""
+    """Return a command that runs ``code`` with jaxcov's deprecation warnings turned into errors.
+
+    pytest imports jaxcov before its warning filters apply, so only a child process can catch a
+    deprecation at import time.
+    """
     strict = "import warnings; warnings.filterwarnings('error', '', DeprecationWarning, 'jaxcov')\n"
     return [sys.executable, "-c", strict + textwrap.dedent(code), *map(str, args)]
 
@@ -37,7 +41,7 @@ def run_python(code, timeout=200, **environment):
 
 @contextlib.contextmanager
 def compilations():
-    """A list that gains an entry for each program compiled."""
+    """Yield a list to which the name of each compiled program is appended."""
     seen = []
 
     def listen(event, duration, **details):

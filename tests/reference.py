@@ -1,4 +1,4 @@
-"""The estimator in plain NumPy, built from the paper's words and sharing no code with jaxcov."""
+"""A NumPy reference implementation that follows the paper and shares no code with jaxcov."""
 
 import math
 
@@ -6,9 +6,9 @@ import numpy as np
 
 
 def walk(p, k0):
-    """The paper's construction: each block row grows rightward from wherever it has got to.
+    """Construct the partition step by step as the paper does, extending each block row rightward.
 
-    Returns ``(level, rows, columns)`` for the upper triangle.
+    Returns ``(level, rows, columns)`` for each block of the upper triangle.
     """
     blocks = []
     reached = np.zeros(p, int)
@@ -30,7 +30,7 @@ def walk(p, k0):
 
 
 def shifted_walk(p, k0, offset):
-    """The walk over a matrix with ``offset`` more columns in front, cut back to ours."""
+    """Yield the blocks of a partition of ``p + offset`` columns, without the first ``offset``."""
     for level, *sides in walk(p + offset, k0):
         rows, columns = (slice(max(s.start - offset, 0), s.stop - offset) for s in sides)
         if rows.stop > 0:
@@ -48,7 +48,7 @@ def shrink_factor(rule, z, t):
 
 
 def statistic(S, rows, columns, d, n, norm):
-    """A block's norm, and its threshold at lambda0 = 1."""
+    """Return a block's norm, and its threshold at lambda0 = 1."""
     order = 2 if norm == "spectral" else "fro"
     z, a, b = (
         np.linalg.norm(S[i, j], order)
@@ -111,19 +111,20 @@ def covariance(X, assume_centered=False):
 
 
 def pairwise(X, f=1, a=1, assume_centered=False):
-    """Each pair's covariance about its columns' own means, and its effective number of rows.
+    """Return the pairwise-complete covariance, and each pair's effective sample size.
 
-    The divisor is the expectation of the sum of products, worked out from the centring matrices.
+    Each column is centred at the mean of all its observed values. The divisor is the expectation of
+    the sum of products, computed from the centring matrices.
     """
     X, (n, p) = np.asarray(X, float), X.shape
     rows = np.repeat(np.arange(n), np.broadcast_to(f, n).astype(int))
     X, w = X[rows], np.broadcast_to(a, n)[rows]
-    seen, S, counts = ~np.isnan(X), np.zeros((p, p)), np.zeros((p, p))
-    means = [0 * w if assume_centered else w * s / np.sum(w * s) for s in seen.T]
+    observed, S, counts = ~np.isnan(X), np.zeros((p, p)), np.zeros((p, p))
+    means = [0 * w if assume_centered else w * s / np.sum(w * s) for s in observed.T]
     centring = [np.eye(len(X)) - mean for mean in means]
     Z = [C @ x for C, x in zip(centring, np.nan_to_num(X).T, strict=True)]
     for i, j in np.ndindex(p, p):
-        if (both := w * seen[:, i] * seen[:, j]).any():
+        if (both := w * observed[:, i] * observed[:, j]).any():
             S[i, j] = np.sum(both * Z[i] * Z[j]) / np.sum(both[:, None] * centring[i] * centring[j])
             counts[i, j] = both.sum() ** 2 / np.sum(both**2)
     return S, counts
@@ -138,18 +139,23 @@ def estimate_with_missing(X, lambda0, fweights=1, aweights=1, assume_centered=Fa
 
 
 def given_the_rest(mean, Sigma, X):
-    """Each row's log-density and distance over the entries that it has, and the row filled in."""
+    """Condition each row of ``X`` on its observed entries.
+
+    Returns the log-densities and squared Mahalanobis distances of the observed entries, and the
+    rows with their missing values imputed.
+    """
     found = []
     for x in np.asarray(X, float) - mean:
-        seen = ~np.isnan(x)
-        part = Sigma[np.ix_(seen, seen)]
-        u = np.linalg.solve(part, x[seen])
-        log_prob = -(np.linalg.slogdet(2 * np.pi * part)[1] + x[seen] @ u) / 2
-        found.append((log_prob, x[seen] @ u, mean + Sigma[:, seen] @ u))
+        observed = ~np.isnan(x)
+        part = Sigma[np.ix_(observed, observed)]
+        u = np.linalg.solve(part, x[observed])
+        log_prob = -(np.linalg.slogdet(2 * np.pi * part)[1] + x[observed] @ u) / 2
+        found.append((log_prob, x[observed] @ u, mean + Sigma[:, observed] @ u))
     return map(np.array, zip(*found, strict=True))
 
 
 def hide(X, share, seed=0):
+    """Return ``X`` with each entry replaced by NaN with probability ``share``."""
     return np.where(np.random.default_rng(seed + 7).random(X.shape) < share, np.float32("nan"), X)
 
 
@@ -159,14 +165,14 @@ def parzen(p, width):
 
 
 def pooled(C, span):
-    """The mean of shifted copies of a matrix that is mirrored at its ends."""
+    """Return a weighted mean of shifted copies of ``C``, which is reflected at its ends."""
     p, wide = len(C), np.pad(C, span, mode="reflect")
     copies = ((span - abs(t - span)) * wide[t : t + p, t : t + p] for t in range(2 * span + 1))
     return sum(copies) / span**2
 
 
 def part(S, name):
-    """One part of a target, read from its name."""
+    """Compute the part of a shrinkage target that has this ``name``, from the covariance ``S``."""
     p, sd = len(S), np.sqrt(np.diag(S))
     if name in ("mean variance", "constant columns"):
         return np.diag(np.mean(sd**2) * np.where(name == "mean variance", 1, sd == 0) + 0 * sd)
@@ -199,14 +205,14 @@ def estimate(X, lambda0, assume_centered=False, method=None, target="diagonal", 
 
 
 def factor_data(n, p, strengths=(5, 2.5, 1.5), seed=0, dtype=np.float32):
-    """Well separated factors over AR(0.6). The loadings do not depend on the seed."""
+    """Draw AR(0.6) data plus well separated factors, whose loadings do not depend on the seed."""
     loadings = np.random.default_rng(99).standard_normal((len(strengths), p)) / 2
     scores = np.random.default_rng(seed + 100).standard_normal((n, len(strengths))) * strengths
     return (ar_data(n, p, 0.6, seed, float) + scores @ loadings).astype(dtype)
 
 
 def score(Sigma, train, test):
-    """The negative log-likelihood per row and variable, less its constant."""
+    """Return the negative log-likelihood per row and variable, without its constant term."""
     Sigma, Z = np.asarray(Sigma, float), test - train.mean(axis=0, dtype=float)
     fit = np.mean(np.sum(Z.T * np.linalg.solve(Sigma, Z.T), axis=0))
     return (fit + np.linalg.slogdet(Sigma)[1]) / (2 * len(Sigma))
@@ -225,7 +231,7 @@ def ar_data(n, p, rho=0.8, seed=0, dtype=np.float32):
 
 
 def assert_close(actual, expected, tolerance=2e-5):
-    """Entry for entry, relative to the largest entry; NaN never passes."""
+    """Assert that all entries agree, relative to the largest expected entry. NaN never passes."""
     actual, expected = np.asarray(actual), np.asarray(expected)
     assert actual.shape == expected.shape
     scale = np.abs(expected).max(initial=0)

@@ -1,4 +1,4 @@
-"""The estimator on grids and at sites in dense NumPy, sharing no code with jaxcov."""
+"""A dense NumPy reference implementation for grids and sites, sharing no code with jaxcov."""
 
 import itertools
 import math
@@ -9,7 +9,7 @@ import reference
 
 
 def _axis_blocks(size, kind, k0, offset):
-    """One axis's blocks in both triangles: their whole side, and the positions on each side."""
+    """Return ``(untruncated side, rows, columns)`` for one axis's blocks, in both triangles."""
     if kind == "unordered":
         return [(1, [i], [j]) for i, j in np.ndindex(size, size)]
     order = np.arange(size)
@@ -64,9 +64,9 @@ def threshold(
                     np.linalg.norm(x, 2 if norm == "spectral" else None)
                     for x in (own, first, second)
                 )
-                spread = a * b * max(len(rows), len(columns))
-                spread = spread if norm == "spectral" else np.trace(first) * np.trace(second)
-                t = lambda0 * math.sqrt((spread + a * b * math.log(p)) / m)
+                size_term = a * b * max(len(rows), len(columns))
+                size_term = size_term if norm == "spectral" else np.trace(first) * np.trace(second)
+                t = lambda0 * math.sqrt((size_term + a * b * math.log(p)) / m)
                 z = z if counts is None else min(z, math.sqrt(a * b))
                 factors[np.ix_(rows, columns)] += reference.shrink_factor(rule, z, t)
     return S * factors[np.ix_(exists(grid), exists(grid))] / shifts
@@ -91,7 +91,7 @@ def _window(size, kind, width):
 
 
 def _moves(size, kind, span):
-    """The weight of each shift, and the matrix that makes it."""
+    """Return the weight and the shift matrix of each shift along one axis."""
     if span == math.inf:
         ring = [np.roll(np.eye(size), t, 1) for t in range(size)]
         shifts = ring if kind == "circle" else [np.eye(size, k=t) for t in range(1 - size, size)]
@@ -107,12 +107,12 @@ def pooled(C, grid, spans):
         before, after = np.eye(math.prod(grid.shape[:k])), np.eye(math.prod(grid.shape[k + 1 :]))
         moves = [(w, np.kron(np.kron(before, x), after)) for w, x in _moves(*axis)]
         full, share = (sum(w * x @ A @ x.T for w, x in moves) for A in (full, share))
-    root = np.sqrt(np.diag(share)[exists(grid)])
-    return full[np.ix_(exists(grid), exists(grid))] / np.outer(root, root)
+    sd = np.sqrt(np.diag(share)[exists(grid)])
+    return full[np.ix_(exists(grid), exists(grid))] / np.outer(sd, sd)
 
 
 def separable(S, grid):
-    """Four sweeps of maximum likelihood for two axes, of which the second is the longer."""
+    """Fit a Kronecker product by four flip-flop iterations. The second axis must be the longer."""
     blocks, (a, b) = in_box(S, grid).reshape(grid.shape * 2), grid.shape
     first = np.eye(a)
     for _ in range(4):
@@ -143,7 +143,7 @@ def part_on_grid(S, name, grid):
 
 
 def gaspari_cohn(z):
-    """Equation 4.10 of Gaspari and Cohn (1999), which is zero from 2 on."""
+    """Evaluate equation 4.10 of Gaspari and Cohn (1999), which is zero for ``z >= 2``."""
     with np.errstate(divide="ignore"):
         near = -(z**5) / 4 + z**4 / 2 + 5 * z**3 / 8 - 5 * z**2 / 3 + 1
         far = z**5 / 12 - z**4 / 2 + 5 * z**3 / 8 + 5 * z**2 / 3 - 5 * z + 4 - 2 / (3 * z)
@@ -162,10 +162,10 @@ def part_at_sites(S, name, coordinates, groups=0):
 
 
 def field_data(n, shape, rho=0.6, seed=0):
-    """Rows in the grid's shape, AR(1) along every axis, with unequal variances and means."""
+    """Draw fields of this ``shape``, AR(1) along every axis, with unequal variances and means."""
     X = np.random.default_rng(seed).standard_normal((n, *shape))
     for axis, size in enumerate(shape, start=1):
-        root = np.linalg.cholesky(reference.toeplitz(rho ** np.arange(size)))
-        X = np.moveaxis(np.moveaxis(X, axis, -1) @ root.T, -1, axis)
+        lower = np.linalg.cholesky(reference.toeplitz(rho ** np.arange(size)))
+        X = np.moveaxis(np.moveaxis(X, axis, -1) @ lower.T, -1, axis)
     ramp = np.linspace(1, 2, math.prod(shape)).reshape(shape)
     return (X * ramp + ramp).astype(np.float32)

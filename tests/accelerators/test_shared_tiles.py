@@ -1,4 +1,4 @@
-"""The norms that an accelerator finds in shared tiles, against NumPy's of each block."""
+"""Block norms computed in shared tiles, as on an accelerator, match NumPy's for each block."""
 
 import dataclasses
 
@@ -14,7 +14,7 @@ from jaxcov._linalg import banded
 from jaxcov._runtime import sizes
 from jaxcov._statistics import products
 
-SHORT_RUNS = dataclasses.replace(sizes.ACCELERATOR, blocks=2**16)
+SMALL_CHUNKS = dataclasses.replace(sizes.ACCELERATOR, blocks=2**16)
 
 
 def measured(S, layout, options, chosen):
@@ -32,12 +32,12 @@ def covariance(p):
     ("layout", "norm", "chosen"),
     [
         (Layout(p=203, k0=3, levels=4, shifts=3), "spectral", sizes.ACCELERATOR),
-        (Layout(p=410, k0=2, levels=3, shifts=5), "spectral", SHORT_RUNS),
+        (Layout(p=410, k0=2, levels=3, shifts=5), "spectral", SMALL_CHUNKS),
         (Layout(p=900, k0=40, levels=3), "spectral", sizes.ACCELERATOR),  # too large to share
-        (Layout(p=90, k0=1, levels=3, shifts=2), "frobenius", SHORT_RUNS),
+        (Layout(p=90, k0=1, levels=3, shifts=2), "frobenius", SMALL_CHUNKS),
     ],
 )
-def test_each_blocks_norm_and_scale(layout, norm, chosen):
+def test_each_blocks_norm_and_scale_match_numpy(layout, norm, chosen):
     S = covariance(layout.p)
     found = measured(S, layout, Options(norm=norm), chosen)
     edges = layout._all_edges()
@@ -65,8 +65,8 @@ def test_a_nan_does_not_spread_to_the_other_blocks_of_its_tile():
     np.testing.assert_allclose(found.norm, one_at_a_time.norm, rtol=5e-5)
 
 
-@pytest.mark.parametrize("chosen", [sizes.ACCELERATOR, SHORT_RUNS])
-def test_the_band_of_products_in_runs(chosen):
+@pytest.mark.parametrize("chosen", [sizes.ACCELERATOR, SMALL_CHUNKS])
+def test_the_gram_band_computed_in_chunks_matches_numpy(chosen):
     X = np.random.default_rng(0).standard_normal((20, 1111), np.float32)
     with sizes.using(chosen):
         band = jax.jit(lambda X: products.gram(X, 150))(X)

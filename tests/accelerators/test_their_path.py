@@ -1,4 +1,4 @@
-"""An accelerator's sizes, batched kernels and cyclic reduction, run on the CPU."""
+"""Test the accelerator code path on the CPU: chunk sizes, batched kernels and cyclic reduction."""
 
 import dataclasses
 
@@ -29,7 +29,7 @@ def on_cpu(f):
 
 @pytest.fixture
 def small_budget(monkeypatch):
-    """So that small inputs take several chunks at every depth."""
+    """Shrink the memory budgets, so that small inputs are split into chunks in every loop."""
     budgets = dict.fromkeys(("batch", "products", "blocks"), 2**17)
     monkeypatch.setattr(sizes, "ACCELERATOR", dataclasses.replace(sizes.ACCELERATOR, **budgets))
 
@@ -49,7 +49,7 @@ def test_fits(shape, options, small_budget):
     )
 
 
-def test_gaps_weights_and_meshes():
+def test_missing_values_weights_and_meshes():
     X, a = hide(ar_data(40, 24), 0.2), np.linspace(1, 3, 40)
     wanted = reference.estimate_with_missing(X, 0.5, aweights=a)
     sharded = jax.device_put(X, NamedSharding(jax.make_mesh((2,), ("a",)), P(None, "a")))
@@ -66,8 +66,8 @@ def test_cyclic_reduction_at_any_size(p, width):
     def work(A):
         band, identity = banded.skew(A, min(width, p)), np.eye(p, dtype="f4")
         factor, bad = (cyclic.reduce(x, 8) for x in (band, band.at[-1, 0].set(0)))
-        root, inverse = factor.multiply(identity), factor.solve_transposed(factor.solve(identity))
-        return root @ root.T, inverse, factor.logdet(), factor.definite & ~bad.definite
+        lower, inverse = factor.multiply(identity), factor.solve_transposed(factor.solve(identity))
+        return lower @ lower.T, inverse, factor.logdet(), factor.definite & ~bad.definite
 
     product, inverse, logdet, flags = work(A)
     assert_close(product, A)
@@ -86,23 +86,23 @@ def test_solves_scores_and_draws():
     assert_close(est, Sigma, 1e-4)
     assert_close(est @ X.T, Sigma @ X.T, 1e-4)
     assert_close(factor.solve(X.T), np.linalg.solve(Sigma, X.T), 1e-3)
-    for rows in (X[:5], gaps := hide(X[:5], 0.3)):
+    for rows in (X[:5], missing := hide(X[:5], 0.3)):
         log_prob, _, filled = reference.given_the_rest(X.mean(axis=0), Sigma, rows)
         assert_close(factor.log_prob(rows, nan_policy="omit"), log_prob, 1e-4)
-    assert_close(est.impute(gaps), filled, 1e-3)
+    assert_close(est.impute(missing), filled, 1e-3)
     key = jax.random.key(0)
     assert_close(factor.whiten(X), on_cpu(lambda: est.whiten(X)))
     assert_close(factor.sample(key, 3), on_cpu(lambda: est.sample(key, 3)))
 
 
-@pytest.mark.parametrize("gaps", [0, 0.2])
-def test_tuning(gaps):
+@pytest.mark.parametrize("missing", [0, 0.2])
+def test_tuning(missing):
     X, new = ar_data(60, 32), ar_data(1000, 32, seed=1)
     options = {"nan_policy": "omit", "folds": 3, "max_block_size": 3, "shifts": 2}
-    tuning = jaxcov.tune(hide(X, gaps), **options)
+    tuning = jaxcov.tune(hide(X, missing), **options)
     truth = reference.score(reference.toeplitz(0.8 ** np.arange(32)), X, new)
     assert reference.score(tuning.estimate, X, new) < truth + 0.06
-    if not gaps:
+    if not missing:
         chosen = {name: value for name, value in tuning.options.items() if name != "nan_policy"}
         folds = [np.arange(60) % 3 == fold for fold in range(3)]
         losses = [

@@ -1,4 +1,4 @@
-"""What is lowered for a GPU or TPU: its precision, its memory and its depth."""
+"""Check the precision, memory use and depth of the programs that are lowered for a GPU or TPU."""
 
 import math
 import re
@@ -30,7 +30,7 @@ def assert_fit_for_accelerators(text):
 
 
 def gathers_of_single_elements(text):
-    """How many elements the largest such gather picks."""
+    """Return the size of the largest gather that reads one element at a time."""
     found = re.findall(
         r"stablehlo\.gather.*slice_sizes = array<i64: [1, ]+>.*-> tensor<([\dx]+)x", text
     )
@@ -55,7 +55,7 @@ def test_lowering_a_fit(platform, accelerator, x64):
     if platform == "cuda":
         assert_fit_for_accelerators(text)
     assert sorted(side for _, side, _ in calls) == [8, 16, 32, 64]
-    assert all(count * side > 4 * 5000 for count, side, _ in calls)  # each is its whole level
+    assert all(count * side > 4 * 5000 for count, side, _ in calls)  # one call per block size
 
 
 def test_lowering_the_tuner(accelerator, x64):
@@ -86,7 +86,7 @@ def test_lowering_the_tuner(accelerator, x64):
         ),
     ],
 )
-def test_float32_data_never_asks_a_tpu_for_float64(f, accelerator, x64):
+def test_float32_data_never_lowers_to_float64_on_a_tpu(f, accelerator, x64):
     assert "f64>" not in lowered(f, (30, 20), "tpu")
 
 
@@ -108,7 +108,7 @@ def fit_and_score(X):
         ((100, 100, 300), lambda X: jaxcov.tune(X, k0=16, factors=0).estimate),
     ],
 )
-def test_scratch_is_bounded(shape, f, accelerator):
+def test_temporary_memory_is_bounded(shape, f, accelerator):
     use = jax.jit(f).lower(jax.ShapeDtypeStruct(shape, "f4")).compile().memory_analysis()
     assert use.temp_size_in_bytes <= 2**30 + 4 * (
         use.argument_size_in_bytes + use.output_size_in_bytes
@@ -126,7 +126,7 @@ def test_a_solve_compiles_one_factorisation_and_takes_few_steps(accelerator):
 
 
 def reshapes_of_the_last_axis(text):
-    """The sizes of the reshapes that a TPU's compiler would write out entry by entry."""
+    """Yield the sizes of the reshapes that a TPU's compiler would expand entry by entry."""
     found = re.findall(r"stablehlo\.reshape.*\(tensor<([\dx]+)x\w+>\) -> tensor<([\dx]+)x", text)
     for pair in found:
         before, after = ([int(n) for n in shape.split("x") if n != "1"] or [1] for shape in pair)
@@ -142,13 +142,13 @@ def reshapes_of_the_last_axis(text):
         ((200, 400, 400), lambda X: jaxcov.estimate(X, 1.0)),
     ],
 )
-def test_a_fit_has_little_that_a_tpu_compiles_slowly(shape, f, accelerator):
+def test_a_fit_avoids_operations_that_a_tpu_compiles_slowly(shape, f, accelerator):
     text = lowered(f, shape, "tpu")
-    assert text.count("stablehlo.dot_general") == 2  # the band, and all levels' squaring
+    assert text.count("stablehlo.dot_general") == 2  # one for the band, one for all block norms
     assert max(reshapes_of_the_last_axis(text)) < math.prod(shape) / 20
 
 
-def test_a_tpu_takes_shorter_runs_than_a_gpu(accelerator):
+def test_a_tpu_uses_smaller_chunks_than_a_gpu(accelerator):
     def squared_at_once(platform):
         text = lowered(lambda X: jaxcov.fit(X, 1.0), (200, 100_000), platform)
         (count,) = re.findall(r"dot_general.*-> tensor<2x(\d+)x22x22xf32>", text)
@@ -158,7 +158,7 @@ def test_a_tpu_takes_shorter_runs_than_a_gpu(accelerator):
     assert squared_at_once("cuda") > 4 * squared_at_once("tpu")
 
 
-def test_tuning_factors_a_small_narrow_band_at_once_unless_a_batch_is_short_of_room():
+def test_tuning_uses_a_dense_cholesky_for_a_small_band_unless_memory_is_short():
     def loss(band, rows):
         held_out, scoring = HeldOut(5.0, band[:, 0], rows, None), Scoring.of(band[:, 0], True, 400)
         return likelihood(BandMatrix(band), held_out, scoring, first_order=True)
@@ -172,7 +172,7 @@ def test_tuning_factors_a_small_narrow_band_at_once_unless_a_batch_is_short_of_r
     assert not is_dense(sizes.CPU) and not is_dense(sizes.ACCELERATOR.divided(600))
 
 
-def test_sizes_and_limits_follow_the_array_and_not_the_default(monkeypatch):
+def test_sizes_and_limits_follow_the_arrays_device_and_not_the_default_device(monkeypatch):
     data, gpu = (
         ar_data(20, 400),
         types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 9}),
@@ -189,11 +189,11 @@ def test_sizes_and_limits_follow_the_array_and_not_the_default(monkeypatch):
         jaxcov.fit(on_cpu, 9.0)
 
 
-def test_a_geometry_is_lowered_within_the_bound(accelerator):
+def test_a_fit_with_a_geometry_lowers_and_has_bounded_memory(accelerator):
     target = {"covariance over 5 x all, taper 4": 0.5, "separable correlation, taper 4": 0.5}
 
     def work(X):
         return jaxcov.fit(X, 1.0, geometry=jaxcov.Grid((1000, 60)), target=target, shrinkage=0.5)
 
     assert_fit_for_accelerators(lowered(work, (50, 1000, 60), "cuda", "tpu"))
-    test_scratch_is_bounded((50, 1000, 60), work, accelerator)
+    test_temporary_memory_is_bounded((50, 1000, 60), work, accelerator)

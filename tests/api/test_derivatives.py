@@ -1,4 +1,4 @@
-"""Second derivatives, symmetric arguments, and derivatives of draws."""
+"""Test second derivatives, gradients in symmetric matrices, and derivatives of random draws."""
 
 import jax
 import jax.numpy as jnp
@@ -88,7 +88,7 @@ def test_the_gradient_in_a_symmetric_matrix_is_symmetric_and_right(f):
 
 
 def test_draws_from_a_singular_covariance_are_differentiable():
-    def spread(v):
+    def sample_std(v):
         return simulate.sample(KEY, v * np.outer([1, 0, 2], [1, 0, 2]), 9).std()
 
-    np.testing.assert_allclose(jax.grad(spread)(4.0), spread(4.0) / 8, rtol=1e-6)
+    np.testing.assert_allclose(jax.grad(sample_std)(4.0), sample_std(4.0) / 8, rtol=1e-6)

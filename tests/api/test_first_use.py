@@ -1,4 +1,4 @@
-"""What a new user meets: the default λ₀, and values from an optimiser of their own."""
+"""Test what a new user meets first: the default λ₀, indefinite estimates and splitters."""
 
 import warnings
 
@@ -22,14 +22,14 @@ ROUTES = {
     "rows": jaxcov.estimate,
     "moments": lambda X: jaxcov.fit(jaxcov.moments(X, max_block_size=6)),
     "matrix": as_matrix,
-    "gaps": lambda X: jaxcov.fit(hide(X, 0.05), nan_policy="omit"),
+    "missing values": lambda X: jaxcov.fit(hide(X, 0.05), nan_policy="omit"),
     "batch": lambda X: jaxcov.fit(np.stack([ar_data(*X.shape, rho=0.0), X])),
     "grid": lambda X: jaxcov.fit(X, geometry=jaxcov.Grid((2, P // 2))),
 }
 
 
 @pytest.mark.parametrize("route", ROUTES)
-def test_the_default_warns_of_what_it_dropped_and_only_then(route):
+def test_the_default_lambda0_warns_only_when_it_drops_strong_correlations(route):
     with pytest.warns(jaxcov.BlockDiagonalWarning, match=r'up to 0\.[78].*"auto"') as caught:
         ROUTES[route](ar_data(400, P, rho=0.8))
     assert [warning.filename for warning in caught] == [__file__]
@@ -38,13 +38,13 @@ def test_the_default_warns_of_what_it_dropped_and_only_then(route):
         ROUTES[route](ar_data(400, P, rho=0.15))
 
 
-def test_the_default_is_quiet_with_enough_rows_or_when_it_is_asked_for():
+def test_lambda0_of_6_does_not_warn_with_enough_rows_or_when_passed_explicitly():
     with warnings.catch_warnings(action="error"):
         jaxcov.fit(ar_data(40_000, 12, rho=0.6))
         jaxcov.fit(ar_data(400, P, rho=0.8), 6)
 
 
-def test_a_wide_table_is_judged_on_stretches_of_all_its_parts():
+def test_the_warning_finds_dropped_correlations_in_any_part_of_wide_data():
     X = np.hstack([ar_data(700, 2400, rho=0.0), ar_data(700, 800, rho=0.8)])
     with pytest.warns(jaxcov.BlockDiagonalWarning, match="has dropped"):
         jaxcov.fit(X)

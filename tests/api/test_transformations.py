@@ -82,7 +82,7 @@ def test_gradients_are_finite_on_zero_blocks_and_at_any_scale(options):
     assert_close(gradient(holes * 1e-12, 0.5)[0] * 1e12, gradient(holes, 0.5)[0], 1e-3)
 
 
-def test_eigenvalue_gradients_survive_repeats(x64):
+def test_gradients_are_correct_at_repeated_eigenvalues(x64):
     rng = np.random.default_rng(0)
     change, weights = (A + A.T for A in rng.standard_normal((2, 4, 4)))
     for f in (
@@ -127,7 +127,7 @@ def test_independent_factorisations_do_not_deadlock():
     assert "finished" in run_python(code)
 
 
-def test_exported_with_results_as_arguments_and_any_number_of_rows():
+def test_export_accepts_results_as_arguments_and_any_number_of_rows():
     est = jaxcov.fit(X, 0.7, shrinkage=0.5, factors=1)
     rows = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n, 25"), np.float32)
     for result in (est, jaxcov.fit(X, 0.7, shrinkage=0.5).cholesky()):
@@ -136,13 +136,13 @@ def test_exported_with_results_as_arguments_and_any_number_of_rows():
         assert_close(again.call(result, X), result.log_prob(X))
 
 
-def test_whole_weights_under_strict_promotion():
+def test_integer_weights_under_strict_promotion():
     with jax.numpy_dtype_promotion("strict"):
         est = jax.eval_shape(lambda f: jaxcov.fit(X, 0.7, fweights=f), np.ones(40, np.int32))
     assert est.dtype == np.float32
 
 
-def test_good_data_raises_no_alarm_for_nan():
+def test_valid_data_does_not_trigger_debug_nans():
     est = jaxcov.fit(X, 0.7)
     with jax.disable_jit(), jax.debug_nans(True):
         doubled = 2 * est

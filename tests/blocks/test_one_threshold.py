@@ -1,4 +1,4 @@
-"""The threshold and the rules are stated once: change one there, and every route follows."""
+"""The threshold and the rules are defined once, so changing one affects every code path."""
 
 import jax
 import numpy as np
@@ -33,7 +33,7 @@ ROUTES = {
     "listed blocks": lambda x: blocks_of(jaxcov.fit(X, x)),
     "traced": lambda x: jax.jit(lambda x: jaxcov.estimate(X, x))(x),
     "moments": lambda x: jaxcov.estimate(jaxcov.moments(X, max_block_size=12), x),
-    "gaps": lambda x: jaxcov.estimate(hide(X, 0.1), x, nan_policy="omit"),
+    "missing values": lambda x: jaxcov.estimate(hide(X, 0.1), x, nan_policy="omit"),
     "matrix": lambda x: jaxcov.threshold(np.cov(X.T).astype("f4"), N, x),
     "grid": lambda x: jaxcov.estimate(X, x, geometry=GRID),
     "mesh": lambda x: jaxcov.estimate(on_mesh(X), x),
@@ -44,7 +44,7 @@ ROUTES = {
 
 @pytest.fixture
 def edited(monkeypatch):
-    """Call it before changing the source's functions, so that no earlier program is used."""
+    """Return a function that clears the compiled programs. Call it before patching the source."""
 
     def forget_programs():
         monkeypatch.setenv("JAXCOV_CACHE_DIR", "")
@@ -60,18 +60,18 @@ def lower_threshold(patch):
 
 
 @pytest.mark.parametrize("route", ROUTES)
-def test_a_quarter_of_the_threshold_is_a_quarter_of_lambda0(route, edited):
+def test_dividing_the_threshold_by_four_equals_dividing_lambda0_by_four(route, edited):
     wanted = ROUTES[route](1.0)
     lower_threshold(edited())
     assert_close(ROUTES[route](4.0), wanted)
 
 
-def test_the_routes_do_depend_on_lambda0():
+def test_the_two_values_of_lambda0_give_different_estimates():
     kept = [np.count_nonzero(reference.estimate(X, lambda0)) for lambda0 in (1.0, 4.0)]
     assert kept[0] > 2 * kept[1]
 
 
-def test_the_tuner_follows_the_threshold(edited):
+def test_tuning_uses_the_same_threshold_function(edited):
     with pytest.MonkeyPatch.context() as patch:
         edited()
         lower_threshold(patch)
@@ -88,7 +88,7 @@ def test_the_tuner_follows_the_threshold(edited):
     assert abs(tuning.loss - np.mean(losses) - np.log(2 * np.pi) / 2) < 1e-4
 
 
-def test_a_new_named_rule_is_one_line(edited):
+def test_a_rule_added_to_the_table_can_be_used_by_name(edited):
     edited().setitem(rules.RULES, "garrote", lambda ratio: 1 - ratio**2)
     own = jaxcov.estimate(X, 0.7, rule=lambda z, t: jax.numpy.maximum(1 - (t / z) ** 2, 0))
     assert_close(jaxcov.estimate(X, 0.7, rule="garrote"), own, 1e-4)

@@ -14,7 +14,7 @@ def edges(rows, columns):
 
 @settings(max_examples=200)
 @given(st.integers(1, 300), st.integers(1, 9))
-def test_is_the_papers_walk_and_covers_each_entry_once(p, k0):
+def test_matches_the_papers_construction_and_covers_each_entry_once(p, k0):
     blocks = jaxcov.partition(p, k0)
     ours = sorted(
         (level, *edges(*block)) for level, block in zip(blocks.level, blocks, strict=True)

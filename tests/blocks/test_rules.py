@@ -1,4 +1,4 @@
-"""What every named rule must do. A rule that is added to `RULES` is checked here unasked."""
+"""Test the named thresholding rules. A rule that is added to `RULES` is tested automatically."""
 
 import jax
 import jax.numpy as jnp

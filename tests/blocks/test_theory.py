@@ -1,4 +1,4 @@
-"""The paper's inequalities and rates, on simulated data."""
+"""Check the inequalities and convergence rates of Cai and Yuan's paper on simulated data."""
 
 import math
 
@@ -13,7 +13,7 @@ import reference
 
 
 def worst_against_the_oracle(Sigma, truth, n):
-    """The largest error of an off-diagonal block, over the lesser of its norm and its threshold."""
+    """Return the maximum of ``error / min(true norm, threshold)`` over the off-diagonal blocks."""
     worst = 0
     for rows, columns in jaxcov.partition(len(truth)):
         if rows != columns:
@@ -31,7 +31,7 @@ def test_each_block_is_nearly_as_good_as_the_better_of_keeping_and_dropping_it(s
     truth = reference.toeplitz(0.7 ** np.arange(60))
     X = reference.ar_data(n, 60, rho=0.7, seed=seed)
     assert worst_against_the_oracle(np.asarray(jaxcov.estimate(X, 6)), truth, n) < 1.5
-    # Keeping every block fails it, and so does dropping every one.
+    # Keeping every block violates the bound, and so does dropping every block.
     assert worst_against_the_oracle(reference.covariance(X), truth, n) > 3
     assert worst_against_the_oracle(np.zeros_like(truth), truth, n) > 2
 

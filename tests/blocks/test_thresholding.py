@@ -92,7 +92,7 @@ def test_block_diagnostics():
     assert_close(est.mean, X.mean(axis=0))
 
 
-def test_levels_that_cannot_survive_are_skipped_and_nothing_else():
+def test_only_block_sizes_that_cannot_pass_the_test_are_skipped():
     X = ar_data(200, 90, rho=0.9999)
     limit = math.sqrt(200 / (16 + math.log(90)))
     for lambda0, largest in [(0.98 * limit, 2), (1.001 * limit, 1)]:
@@ -101,7 +101,7 @@ def test_levels_that_cannot_survive_are_skipped_and_nothing_else():
         assert_close(est, reference.estimate(X, lambda0))
 
 
-def test_default_warns_only_where_it_keeps_nothing():
+def test_the_default_warns_when_it_can_keep_no_off_diagonal_block():
     X = ar_data(50, 30)
     calls = [jaxcov.fit, jaxcov.estimate, jaxcov.precision, lambda X: jaxcov.threshold(X.T @ X, 50)]
     for call in calls:
@@ -162,7 +162,7 @@ def test_to_scipy_and_products():
 
 
 @pytest.mark.parametrize("kind", [float, jnp.asarray, lambda x: np.array([x, 0])])
-def test_a_rule_sees_the_present_value_of_its_parameters(kind):
+def test_a_custom_rule_uses_the_current_values_of_its_captured_parameters(kind):
     X, held = ar_data(60, 24), {}
 
     def rule(z, t):
@@ -177,7 +177,7 @@ def test_a_rule_sees_the_present_value_of_its_parameters(kind):
 
 
 @pytest.mark.parametrize("options", [{}, {"standardize": True, "assume_centered": True, "k0": 11}])
-def test_the_hard_rule_on_a_wide_table_and_its_exact_norms_afterwards(options):
+def test_the_hard_rule_on_wide_data_reports_exact_norms_on_request(options):
     X = reference.ar_data(150, 777, 0.5)
     est, exact = (jaxcov.fit(X, 0.8, method=method, **options) for method in ("auto", "svd"))
     reference.assert_close(est, reference.estimate(X, 0.8, **options))
@@ -196,7 +196,7 @@ def test_bounds_decide_a_block_that_is_close_to_its_threshold():
         assert (below, above) == (1, 0)
 
 
-def test_rough_bounds_never_keep_a_block_that_cannot_pass():
+def test_inexact_norm_bounds_never_keep_a_block_that_cannot_pass():
     X, soft = reference.ar_data(150, 60, 0.9999), jax.jit(partial(jaxcov.estimate, rule="soft"))
     for lambda0 in np.linspace(2.0, 4.2, 12):
         expected = reference.estimate(X, lambda0, rule="soft")

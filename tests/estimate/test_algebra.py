@@ -53,7 +53,7 @@ def test_shapes_batches_and_one_factorisation():
 
 
 @pytest.mark.parametrize("c", [1e-12, 1e12])
-def test_any_scale(c):
+def test_solves_and_scores_are_scale_equivariant(c):
     X = ar_data(50, 70)
     plain, scaled = (jaxcov.fit(x, 0.7, max_block_size=4, shrinkage=0.4) for x in (X, c * X))
     assert_close(scaled.log_prob(c * X), plain.log_prob(X) - 70 * np.log(c))

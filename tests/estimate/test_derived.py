@@ -1,4 +1,4 @@
-"""`add_diagonal`, `rescale` and `select`, against dense formulas."""
+"""Compare `add_diagonal`, `rescale` and `select` with dense formulas."""
 
 import io
 import json
@@ -64,7 +64,7 @@ def est():
 
 
 @pytest.mark.parametrize("where", GEOMETRIES)
-def test_against_dense_formulas_and_through_files(where):
+def test_matches_dense_formulas_also_after_saving_and_pickling(where):
     whole = fit(FRAME, where)
     mean, Sigma = dense_chain(whole)
     found = chain(whole)
@@ -92,7 +92,7 @@ def test_a_selection_stays_a_band():
     assert np.load(saved(wide.select(slice(None, None, 2))))["band"].shape == (48_000, 2)
 
 
-def test_only_a_selection_needs_version_3(est):
+def test_only_a_selection_needs_file_format_version_3(est):
     def version(est):
         return json.loads(np.load(saved(est))["jaxcov"].item())["version"]
 
@@ -122,7 +122,7 @@ def test_labels_are_aligned(est):
     assert est.select("v3").columns == est.select(3).columns == ["v3"]
 
 
-def test_whole_numbers_that_are_labels_are_taken_as_labels():
+def test_integers_that_are_labels_are_treated_as_labels():
     numbered = fit(pd.DataFrame(X, columns=2 * np.arange(P)))
     assert numbered.select([30, 40]).columns == [30, 40]
     assert numbered.select([1, 3]).columns == [2, 6]
@@ -131,7 +131,7 @@ def test_whole_numbers_that_are_labels_are_taken_as_labels():
         assert numbered.select([2, 4]).columns == [2, 4]
 
 
-def test_fields_are_taken_on_a_grid():
+def test_arguments_may_have_the_shape_of_the_grid():
     def as_map(values, outside):
         cells = np.full(MASK.shape, outside, values.dtype)
         cells[MASK] = values
@@ -169,17 +169,17 @@ def test_gradients(x64):
     assert_close(jax.grad(lambda c: whole.rescale(c).mean.sum())(1.3), whole.mean.sum(), 1e-9)
 
 
-def test_a_rescaled_mean_keeps_its_digits():
+def test_rescaling_a_large_mean_loses_no_precision():
     rows, scales = X.astype(float) + 1e8, RNG.uniform(0.5, 2, P)
     whole = fit(rows)
     assert_close(whole.rescale(scales).mahalanobis(rows * scales), whole.mahalanobis(rows), 1e-3)
 
 
-def test_a_selected_geometry_can_be_fitted_on():
+def test_the_geometry_of_a_selection_can_be_used_in_a_new_fit():
     sites = jaxcov.Points(np.c_[np.arange(P) // 8 * 20.0, np.arange(P) * 5 % 8])
     target = {"sample, radius 3": 1.0}
     whole = jaxcov.fit(X, 1.0, shrinkage=1, target=target, geometry=sites)
-    some = jaxcov.load(saved(whole.select(slice(8))))  # which spread along the other axis
+    some = jaxcov.load(saved(whole.select(slice(8))))  # these sites extend along the other axis
     assert_close(
         jaxcov.fit(X[:, :8], 1.0, shrinkage=1, target=target, geometry=some.geometry), some
     )

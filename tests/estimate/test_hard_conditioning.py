@@ -1,4 +1,4 @@
-"""Conditioning where float32 or a singular matrix could spoil it, against float64 formulas."""
+"""Test conditional distributions with float32 rounding or a singular matrix, against float64."""
 
 import io
 
@@ -12,7 +12,7 @@ from reference import ar_data, assert_close, factor_data, hide
 
 
 def in_float64(est):
-    """The estimate's matrix and mean. Its band and its factors are added up without rounding."""
+    """Return the estimate's matrix and mean, summing its band and low-rank terms in float64."""
     file = io.BytesIO()
     jaxcov.save(file, est)
     arrays = np.load(io.BytesIO(file.getvalue()))
@@ -24,18 +24,18 @@ def in_float64(est):
 
 
 def posterior(est, row, noise=0.0):
-    """Each entry's mean and standard deviation, given those of one row that are not NaN."""
+    """Return each entry's conditional mean and standard deviation, given the observed entries."""
     Sigma, mean = in_float64(est)
-    seen = ~np.isnan(row)
+    observed = ~np.isnan(row)
     noisy = Sigma + np.diag(np.broadcast_to(noise, len(row)))
-    gain = np.linalg.solve(noisy[np.ix_(seen, seen)], Sigma[seen]).T
-    variances = np.diag(Sigma - gain @ Sigma[seen])
-    return mean + gain @ (row - mean)[seen], np.sqrt(np.maximum(variances, 0))
+    gain = np.linalg.solve(noisy[np.ix_(observed, observed)], Sigma[observed]).T
+    variances = np.diag(Sigma - gain @ Sigma[observed])
+    return mean + gain @ (row - mean)[observed], np.sqrt(np.maximum(variances, 0))
 
 
 @pytest.fixture(scope="module")
-def beside_a_strong_factor():
-    """An estimate whose factor is 300 times the rest, and a new row with gaps."""
+def with_a_strong_factor():
+    """Return an estimate with a factor 300 times the residual, and a row with missing values."""
     X = factor_data(41, 600, strengths=(600,))
     target = {"1 factor + sample, taper 8": 0.95, "1 factor + diagonal": 0.05}
     est = jaxcov.fit(X[:40], 9.0, shrinkage=1, target=target)
@@ -43,23 +43,23 @@ def beside_a_strong_factor():
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.2])
-def test_a_strong_factor_does_not_cancel_in_float32(beside_a_strong_factor, noise):
-    est, row = beside_a_strong_factor
+def test_a_strong_factor_causes_no_cancellation_error_in_float32(with_a_strong_factor, noise):
+    est, row = with_a_strong_factor
     mean, std = posterior(est, row, noise)
-    gaps = np.isnan(row)
+    missing = np.isnan(row)
     given = est.condition(row, noise=noise)
     assert given.mean.dtype == np.float32
-    assert np.max(np.abs(given.mean - mean)[gaps] / std[gaps]) < 0.01
-    np.testing.assert_allclose(given.std[gaps], std[gaps], rtol=0.01)
+    assert np.max(np.abs(given.mean - mean)[missing] / std[missing]) < 0.01
+    np.testing.assert_allclose(given.std[missing], std[missing], rtol=0.01)
 
 
-def test_imputing_beside_a_strong_factor(beside_a_strong_factor):
-    est, row = beside_a_strong_factor
+def test_imputation_is_accurate_with_a_strong_factor(with_a_strong_factor):
+    est, row = with_a_strong_factor
     mean, std = posterior(est, row)
-    gaps = np.isnan(row)
+    missing = np.isnan(row)
     for filled in (est.impute(row), jax.jit(jaxcov.Estimate.impute)(est, row)):
-        assert np.max(np.abs(filled - mean)[gaps] / std[gaps]) < 0.01
-        np.testing.assert_array_equal(filled[~gaps], row[~gaps])
+        assert np.max(np.abs(filled - mean)[missing] / std[missing]) < 0.01
+        np.testing.assert_array_equal(filled[~missing], row[~missing])
 
 
 P = 20
@@ -81,14 +81,14 @@ def test_noise_on_an_estimate_from_fewer_rows_than_columns(part):
 
 @pytest.mark.parametrize("factors", [0, 1])
 @pytest.mark.parametrize("noise", [1e40, np.float64(1e40), 10**40], ids=type)
-def test_noise_beyond_float32_gives_the_prior_back(noise, factors):
+def test_noise_that_overflows_float32_returns_the_prior(noise, factors):
     est = jaxcov.fit(X[:6], 1.0, shrinkage=0.9, factors=factors)
     given = est.condition(ROW, noise=noise)
     assert_close(given.mean, X[:6].mean(axis=0))
     assert_close(given.std, X[:6].std(axis=0, ddof=1), 1e-4)
 
 
-def test_huge_noise_in_some_columns_hides_them_or_is_refused_beyond_float32():
+def test_huge_noise_in_some_columns_acts_as_missing_and_raises_if_it_overflows():
     est = jaxcov.fit(X[:6], 1.0, shrinkage=0.9)
     hidden = np.arange(P) < 9
     mean, std = posterior(est, np.where(hidden, np.nan, ROW), 0.3)

@@ -1,4 +1,4 @@
-"""A band plus loadings, against dense formulas."""
+"""Compare estimates that are a band plus a low-rank term with dense formulas."""
 
 import jax
 import numpy as np
@@ -20,7 +20,7 @@ def fit(X, target=TARGET):
 
 
 @pytest.mark.parametrize("p", [2, 150])
-def test_every_method_accounts_for_them(p, x64):
+def test_every_method_includes_the_low_rank_term(p, x64):
     X, rows = np.split(factor_data(70, p, dtype=float) + 5, [60])
     est = fit(X)
     Sigma, V = np.asarray(est), np.asarray(est.loadings)
@@ -43,7 +43,7 @@ def test_samples_have_the_estimates_covariance():
     assert_close(reference.covariance(est.sample(jax.random.key(0), 100_000)), est, 0.02)
 
 
-def test_strong_factors_lose_no_digits_in_float32():
+def test_strong_factors_lose_no_precision_in_float32():
     X = factor_data(70, 40, strengths=(300, 200, 100))
     est, rows = fit(X[:60], {"3 factors + diagonal": 1}), X[60:]
     V = np.asarray(est.loadings, float)
@@ -53,7 +53,7 @@ def test_strong_factors_lose_no_digits_in_float32():
     assert_close(Sigma @ np.asarray(est.solve(V), float), V, 1e-3)
 
 
-def test_batches_and_none_at_all():
+def test_loadings_of_a_batch_and_of_an_estimate_without_factors():
     X = np.stack([factor_data(60, 40, seed=seed) for seed in range(2)])
     batch = fit(X)
     assert batch.loadings.shape == (2, 40, 3) and "factors=3" in repr(batch)
@@ -63,7 +63,7 @@ def test_batches_and_none_at_all():
     assert fit(X, "diagonal").loadings.shape == (2, 40, 0)
 
 
-def test_nothing_square_is_formed_or_silently_dropped(monkeypatch):
+def test_no_dense_matrix_is_formed_and_the_loadings_are_never_dropped(monkeypatch):
     X = factor_data(10, 50_000)
     monkeypatch.setenv("JAXCOV_MAX_BYTES", "1e8")
     est = fit(X)

@@ -1,4 +1,4 @@
-"""An estimate among NumPy's and SciPy's arrays, and across a change of x64 mode."""
+"""Test an estimate with NumPy's and SciPy's functions, and across a change of x64 mode."""
 
 import copy
 import pickle
@@ -54,12 +54,12 @@ def test_scaling(est):
         lambda e: e * e,
     ],
 )
-def test_what_cannot_take_one_names_to_dense(f, est):
+def test_unsupported_operations_raise_and_suggest_to_dense(f, est):
     with pytest.raises(TypeError, match="to_dense"):
         f(est)
 
 
-def test_what_converts_it_still_does(est):
+def test_numpy_functions_that_convert_the_estimate_to_an_array_work(est):
     dense = np.asarray(est)
     assert np.shape(est) == (12, 12) and np.allclose(est, dense)
     assert_close(np.linalg.inv(est), np.linalg.inv(dense))
@@ -67,7 +67,7 @@ def test_what_converts_it_still_does(est):
     assert_close(X @ est, X @ dense)
 
 
-def test_scipy_takes_it_as_an_operator(est):
+def test_scipy_accepts_the_estimate_as_a_linear_operator(est):
     dense, b = np.asarray(est, float), np.full(12, 1e-40)
     for solver in (scipy.sparse.linalg.cg, scipy.sparse.linalg.gmres, scipy.sparse.linalg.lsqr):
         assert_close(solver(est, 1e40 * b)[0], np.linalg.solve(dense, 1e40 * b), 1e-3)
@@ -75,7 +75,7 @@ def test_scipy_takes_it_as_an_operator(est):
     assert_close(scipy.sparse.linalg.eigsh(est, 2)[0], np.linalg.eigvalsh(dense)[-2:])
 
 
-def test_float64_outlives_x64_mode():
+def test_float64_results_stay_accurate_after_x64_mode_is_turned_off():
     data = 5e6 + np.cumsum(np.cumsum(ar_data(60, 12, 0.9999, dtype=float), axis=1), axis=1) / 50
     with jax.enable_x64(True):
         total = jaxcov.moments(data, max_block_size=12)

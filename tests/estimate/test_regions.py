@@ -1,4 +1,4 @@
-"""The correction of the largest scales, against dense algebra and against the truth."""
+"""Compare the correction of the regional means with dense algebra and with the truth."""
 
 import io
 import re
@@ -21,7 +21,7 @@ BAND = {"shrinkage": 1.0, "target": {"sample, taper 8": 0.9, "diagonal": 0.1}}
 
 
 def with_common_signal(n, p, strength=0.3, seed=0):
-    """Rows whose total has far more variance than any narrow band gives it."""
+    """Return data whose row sums have far more variance than any narrow band matrix implies."""
     rng = np.random.default_rng(seed)
     noise = np.array(ar_data(n, p), float)
     return (noise + strength * rng.standard_normal((n, 1))).astype(np.float32)
@@ -36,7 +36,7 @@ def means_of(p, count):
     return np.eye(count)[region_of_each(None, p, count)]
 
 
-def test_one_region_is_a_step_toward_the_totals_sample_variance(x64):
+def test_one_region_moves_the_variance_of_the_total_toward_its_sample_variance(x64):
     X = with_common_signal(60, 40).astype(float)
     S = np.asarray(jaxcov.fit(X, 1.0, **BAND))
     moments = jaxcov.moments(X, max_block_size=40)
@@ -50,7 +50,7 @@ def test_one_region_is_a_step_toward_the_totals_sample_variance(x64):
 
 
 @pytest.mark.parametrize("options", [BAND, {"shrinkage": 0.5, "factors": 2}])
-def test_nothing_changes_given_the_regions_means(options):
+def test_the_distribution_given_the_regional_means_is_unchanged(options):
     X = with_common_signal(80, 50)
     before = np.asarray(jaxcov.fit(X, 1.0, **options), float)
     est = jaxcov.fit(X, 1.0, regions=6, **options)
@@ -64,21 +64,21 @@ def test_nothing_changes_given_the_regions_means(options):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_the_total_is_corrected_either_way(sign):
+def test_the_variance_of_the_total_is_corrected_up_or_down(sign):
     X = with_common_signal(400, 100)
     X = X if sign > 0 else X - 0.7 * X.mean(axis=1, keepdims=True)
     assert abs(np.log(total_ratio(jaxcov.fit(X, 1.0, **BAND), X))) > 0.5
     assert total_ratio(jaxcov.fit(X, 1.0, regions=16, **BAND), X) == pytest.approx(1, abs=0.15)
 
 
-def test_an_estimate_that_is_right_gains_next_to_no_error():
+def test_correcting_an_accurate_estimate_adds_almost_no_error():
     X = np.random.default_rng(0).standard_normal((40, 100, 64), np.float32)
     options = {"shrinkage": 1.0, "target": {"mean variance": 1.0}}
     errors = np.linalg.norm(jaxcov.estimate(X, 1.0, regions=16, **options) - np.eye(64), 2, (1, 2))
-    assert np.median(errors) < 0.05  # all of their sample covariance would make it 0.9
+    assert np.median(errors) < 0.05  # with the means' full sample covariance it would be 0.9
 
 
-def test_a_wide_table_keeps_its_band_and_gets_factors():
+def test_wide_data_keeps_its_band_and_gains_a_low_rank_term():
     X = with_common_signal(100, 2000)
     plain = jaxcov.fit(X, 1.0, **BAND)
     est = jaxcov.fit(X, 1.0, regions=16, **BAND)
@@ -88,12 +88,12 @@ def test_a_wide_table_keeps_its_band_and_gets_factors():
     assert total_ratio(est, X) == pytest.approx(1, abs=0.05)
 
 
-def test_gaps_weights_units_and_constants():
+def test_missing_values_weights_units_and_constant_columns():
     X = with_common_signal(300, 64)
     options = {"regions": 8, "standardize": True, **BAND}
     est = jaxcov.fit(X, 1.0, **options)
-    gappy = np.where(np.random.default_rng(1).random(X.shape) < 0.3, np.nan, X)
-    filled = jaxcov.fit(gappy, 1.0, nan_policy="omit", **options)
+    incomplete = np.where(np.random.default_rng(1).random(X.shape) < 0.3, np.nan, X)
+    filled = jaxcov.fit(incomplete, 1.0, nan_policy="omit", **options)
     assert total_ratio(filled, X) == pytest.approx(1, abs=0.2)
 
     units = np.geomspace(1e-9, 1e9, 64, dtype=np.float32)
@@ -125,7 +125,7 @@ def test_batches_and_the_gradient(x64):
     np.testing.assert_allclose(jax.grad(loss)(0.5), slope, rtol=1e-3)
 
 
-def test_regions_are_compact_and_free_of_the_columns_order():
+def test_regions_are_compact_and_independent_of_the_column_order():
     grid = jaxcov.Grid((8, 8))
     by_cell = region_of_each(grid, 64, 4)[grid._places].reshape(2, 4, 2, 4)
     assert (
@@ -137,7 +137,7 @@ def test_regions_are_compact_and_free_of_the_columns_order():
     np.testing.assert_allclose(contrasts(5).T @ contrasts(5), np.eye(5), atol=1e-12)
 
 
-def test_what_is_refused():
+def test_a_negative_count_and_narrow_moments_are_refused():
     X = with_common_signal(30, 100)
     with pytest.raises(ValueError, match="regions"):
         jaxcov.fit(X, 1.0, regions=-1)
@@ -162,12 +162,12 @@ def test_what_is_refused():
         (2000, {"regions": 4}, 4),
     ],
 )
-def test_where_tuning_takes_regions(p, options, regions):
+def test_the_default_number_of_regions_in_tuning(p, options, regions):
     given = read_keywords(options, FOR_TUNING)
     assert spec_for(read_source(np.ones((50, p)), given.table), given).corrected_regions == regions
 
 
-def test_tuning_corrects_prints_and_repeats():
+def test_tuning_applies_and_reports_the_correction_and_its_options_reproduce_it():
     X = with_common_signal(200, 100, strength=0.2)
     tuning = jaxcov.tune(X)
     assert "16 regions" in str(tuning)
@@ -177,7 +177,7 @@ def test_tuning_corrects_prints_and_repeats():
     np.testing.assert_allclose(jaxcov.fit(X, tuning.lambda0, **options), tuning.estimate, atol=1e-4)
 
 
-def test_a_band_is_advised_only_where_it_is_wrong():
+def test_regions_are_advised_only_when_the_band_misses_a_common_signal():
     advice = jaxcov.tune(with_common_signal(200, 100), max_block_size=4).advice
     assert "regions=16" in advice
     assert jaxcov.tune(ar_data(200, 100, rho=0.4), max_block_size=4).advice is None
@@ -186,7 +186,7 @@ def test_a_band_is_advised_only_where_it_is_wrong():
 @pytest.mark.parametrize(
     "geometry", [jaxcov.Grid((50, 60)), jaxcov.Points(np.random.default_rng(0).random((3000, 2)))]
 )
-def test_kernels_tuned_on_patches_reach_no_further_than_twice_a_patch(geometry):
+def test_kernels_tuned_on_patches_always_have_a_finite_taper(geometry):
     given = read_keywords({"geometry": geometry}, FOR_TUNING)
     spec = spec_for(read_source(np.ones((20, 3000)), given.table), given)
     names = [part.name for part in spec.parts_on(spec.patches())]

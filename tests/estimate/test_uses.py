@@ -1,4 +1,4 @@
-"""Conditioning, leading patterns and the other uses of an estimate, against dense formulas."""
+"""Compare conditioning, eigenvectors and the other uses of an estimate with dense formulas."""
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ X, RNG = factor_data(60, P) + 3, np.random.default_rng(0)
 GRID = jaxcov.Grid((4, 30), mask=MASK)
 TARGET = {"2 factors + sample, taper 3": 0.9, "diagonal": 0.1}
 NOISE = RNG.random(P).astype("f4") * (np.arange(P) % 3 > 0)
-GAPS = np.where(np.isnan(hide(X[:2], 0.7))[[0, 1, 0, 0, 1]], np.float32("nan"), X[:5])
+INCOMPLETE = np.where(np.isnan(hide(X[:2], 0.7))[[0, 1, 0, 0, 1]], np.float32("nan"), X[:5])
 
 
 def fit(X, **options):
@@ -36,10 +36,12 @@ def est():
 def posterior(Sigma, prior, rows, noise):
     found = []
     for x, mean in zip(*np.broadcast_arrays(rows, prior), strict=True):
-        seen = ~np.isnan(x)
-        gain = Sigma[:, seen] @ np.linalg.inv((Sigma + noise * np.eye(P))[np.ix_(seen, seen)])
-        variances = np.maximum(np.diag(Sigma - gain @ Sigma[seen]), 0)
-        found.append([mean + gain @ (x - mean)[seen], variances])
+        observed = ~np.isnan(x)
+        gain = Sigma[:, observed] @ np.linalg.inv(
+            (Sigma + noise * np.eye(P))[np.ix_(observed, observed)]
+        )
+        variances = np.maximum(np.diag(Sigma - gain @ Sigma[observed]), 0)
+        found.append([mean + gain @ (x - mean)[observed], variances])
     return np.moveaxis(found, 1, 0)
 
 
@@ -52,9 +54,13 @@ def assert_posterior(given, *arguments):
 def test_condition(est):
     Sigma, mean = np.asarray(est, float), np.asarray(est.mean)
     for noise in (0.0, 0.3, NOISE):
-        assert_posterior(est.condition(GAPS, noise=noise), Sigma, mean, GAPS, noise)
+        assert_posterior(est.condition(INCOMPLETE, noise=noise), Sigma, mean, INCOMPLETE, noise)
     assert_posterior(
-        est.condition(GAPS[0], noise=NOISE, mean=X[5:10]), Sigma, X[5:10], GAPS[0], NOISE
+        est.condition(INCOMPLETE[0], noise=NOISE, mean=X[5:10]),
+        Sigma,
+        X[5:10],
+        INCOMPLETE[0],
+        NOISE,
     )
     nothing = est.condition(np.full((5, P), np.nan, "f4"))
     assert_close(nothing.std, np.tile(np.sqrt(np.diag(Sigma)), (5, 1)))
@@ -62,57 +68,60 @@ def test_condition(est):
 
 def test_a_plain_band_on_an_accelerator_in_a_batch_under_jit(accelerator):
     both = jaxcov.fit(np.stack([X, 2 * X]), 1.0, shrinkage=0.9, max_block_size=4)
-    given = jax.jit(jax.vmap(lambda e, noise: e.condition(GAPS, noise=noise)))(
+    given = jax.jit(jax.vmap(lambda e, noise: e.condition(INCOMPLETE, noise=noise)))(
         both, jnp.array([0.2, -1])
     )
     Sigma = np.asarray(both, float)[0]
-    assert_posterior(jax.tree.map(lambda x: x[0], given), Sigma, X.mean(axis=0), GAPS, 0.2)
+    assert_posterior(jax.tree.map(lambda x: x[0], given), Sigma, X.mean(axis=0), INCOMPLETE, 0.2)
     assert np.isnan(given.mean[1]).all() and given.std.shape == given.mean.shape
 
 
-def test_rows_with_the_same_gaps_share_a_factorisation():
-    calls, seen = [], jnp.asarray(~np.isnan(GAPS))
+def test_rows_with_the_same_missing_pattern_share_a_factorisation():
+    calls, observed = [], jnp.asarray(~np.isnan(INCOMPLETE))
 
     def prepare(pattern):
         jax.debug.callback(lambda: calls.append(1))
         return jnp.sum(pattern)
 
-    counts = conditioning._by_pattern(prepare, jnp.add, jnp.zeros(5, int), seen)
+    counts = conditioning._by_pattern(prepare, jnp.add, jnp.zeros(5, int), observed)
     jax.effects_barrier()
-    assert len(calls) == 2 and counts.tolist() == seen.sum(axis=1).tolist()
+    assert len(calls) == 2 and counts.tolist() == observed.sum(axis=1).tolist()
 
 
-def test_the_result_has_the_form_of_its_operand(est):
-    plain, fields = est.condition(GAPS, noise=NOISE), np.full((6, 4, 30), np.nan, "f4")
-    fields[:, MASK] = [*GAPS, NOISE]
+def test_the_result_has_the_shape_and_labels_of_its_input(est):
+    plain, fields = est.condition(INCOMPLETE, noise=NOISE), np.full((6, 4, 30), np.nan, "f4")
+    fields[:, MASK] = [*INCOMPLETE, NOISE]
     given = est.condition(fields[:5], noise=fields[5])
     assert_close(given.std[:, MASK], plain.std)
     assert np.isnan(given.mean[:, ~MASK]).all()
-    for wide in (GAPS.astype(float), pd.DataFrame(GAPS, dtype=float)):
+    for wide in (INCOMPLETE.astype(float), pd.DataFrame(INCOMPLETE, dtype=float)):
         assert_close(est.condition(wide, noise=NOISE.astype(float)).std, plain.std)
     frame = pd.DataFrame(X).add_prefix("cell ")
-    gaps, noise = pd.DataFrame(GAPS, columns=frame.columns), pd.Series(NOISE, frame.columns)
-    for labelled, rows in [(fit(frame), gaps.iloc[:, ::-1]), (est, gaps)]:
+    incomplete, noise = (
+        pd.DataFrame(INCOMPLETE, columns=frame.columns),
+        pd.Series(NOISE, frame.columns),
+    )
+    for labelled, rows in [(fit(frame), incomplete.iloc[:, ::-1]), (est, incomplete)]:
         given = labelled.condition(rows, noise=noise.sort_values(), mean=frame.mean()[::-1])
         assert_close(given.mean[frame.columns], plain.mean, 1e-4)
         assert_close(given.std[frame.columns], plain.std)
 
 
 def test_std_after_a_scan_and_inside_jit(est):
-    plain = est.condition(GAPS, noise=0.3)
-    _, stacked = jax.lax.scan(lambda _, x: (None, est.condition(x, noise=0.3)), None, GAPS)
+    plain = est.condition(INCOMPLETE, noise=0.3)
+    _, stacked = jax.lax.scan(lambda _, x: (None, est.condition(x, noise=0.3)), None, INCOMPLETE)
     assert_close(stacked.std, plain.std)
     assert_close(jax.jit(lambda: plain.std)(), plain.std)
 
 
-def test_noise_that_is_tiny_or_unknown_where_nothing_was_seen(est):
-    seen = ~np.isnan(GAPS[0])
-    given = est.condition(GAPS[0], noise=np.where(seen, 1e-8, np.nan).astype("f4"))
-    np.testing.assert_allclose(given.std[seen], 1e-4, rtol=1e-3)
-    assert_close(given.mean, est.impute(GAPS[0]), 1e-4)
-    slope = jax.jacfwd(lambda noise: est.condition(GAPS[0], noise=noise).mean[seen])(0.0)
-    block = np.asarray(est, float)[np.ix_(seen, seen)]
-    assert_close(slope, -np.linalg.solve(block, (GAPS[0] - est.mean)[seen]), 1e-3)
+def test_noise_may_be_tiny_and_may_be_nan_for_unobserved_entries(est):
+    observed = ~np.isnan(INCOMPLETE[0])
+    given = est.condition(INCOMPLETE[0], noise=np.where(observed, 1e-8, np.nan).astype("f4"))
+    np.testing.assert_allclose(given.std[observed], 1e-4, rtol=1e-3)
+    assert_close(given.mean, est.impute(INCOMPLETE[0]), 1e-4)
+    slope = jax.jacfwd(lambda noise: est.condition(INCOMPLETE[0], noise=noise).mean[observed])(0.0)
+    block = np.asarray(est, float)[np.ix_(observed, observed)]
+    assert_close(slope, -np.linalg.solve(block, (INCOMPLETE[0] - est.mean)[observed]), 1e-3)
 
 
 def test_small_integers_do_not_wrap_around(est):
@@ -126,15 +135,18 @@ def test_small_integers_do_not_wrap_around(est):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda est: est.condition(GAPS, noise=-1), "noise must be.*at least 0"),
-        (lambda est: est.condition(GAPS, noise=NOISE - 0.1), "at least 0"),
-        (lambda est: est.condition(GAPS, noise=NOISE[1:]), "noise must have 109 columns"),
-        (lambda est: est.condition(GAPS, noise=X[:5]), "one for each column"),
-        (lambda est: est.condition(GAPS, mean=X[:3]), "one for each row"),
-        (lambda est: est.condition(GAPS, mean=GAPS), "NaN.*of mean"),
-        (lambda est: est.condition(GAPS, noise=np.nan * NOISE), "NaN in column .* of noise"),
-        (lambda est: fit(np.stack([X, 2 * X])).condition(GAPS[:2], mean=X[:2]), "each estimate"),
-        (lambda est: est.condition(GAPS.T), "transposed"),
+        (lambda est: est.condition(INCOMPLETE, noise=-1), "noise must be.*at least 0"),
+        (lambda est: est.condition(INCOMPLETE, noise=NOISE - 0.1), "at least 0"),
+        (lambda est: est.condition(INCOMPLETE, noise=NOISE[1:]), "noise must have 109 columns"),
+        (lambda est: est.condition(INCOMPLETE, noise=X[:5]), "one for each column"),
+        (lambda est: est.condition(INCOMPLETE, mean=X[:3]), "one for each row"),
+        (lambda est: est.condition(INCOMPLETE, mean=INCOMPLETE), "NaN.*of mean"),
+        (lambda est: est.condition(INCOMPLETE, noise=np.nan * NOISE), "NaN in column .* of noise"),
+        (
+            lambda est: fit(np.stack([X, 2 * X])).condition(INCOMPLETE[:2], mean=X[:2]),
+            "each estimate",
+        ),
+        (lambda est: est.condition(INCOMPLETE.T), "transposed"),
         (lambda est: est.eigh(0), "at least 1"),
         (lambda est: est.eigh(P + 1), "from 1 to"),
         (lambda est: MultivariateNormal(est.to_dense()), "jaxcov.Estimate"),
@@ -184,7 +196,7 @@ def test_eigh_by_iteration_at_any_scale_and_with_ties():
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("unit", [30, 100, 130, 1e4])
-def test_eigh_resolves_the_rest_beside_a_column_in_other_units(unit):
+def test_eigh_is_accurate_when_one_column_has_a_much_larger_scale(unit):
     rows = ar_data(40, 600) * np.where(np.arange(600) == 77, unit, 1).astype("f4")
     est = jaxcov.fit(rows, 9.0, shrinkage=1, target={"sample, taper 8": 1})
     (values, vectors), Sigma = (np.asarray(x, float) for x in est.eigh(10)), np.asarray(est, float)
@@ -193,7 +205,7 @@ def test_eigh_resolves_the_rest_beside_a_column_in_other_units(unit):
     assert_close(projected, np.diag(values[1:]), 5e-6)
 
 
-def test_eigh_says_when_it_has_not_converged(monkeypatch):
+def test_eigh_warns_when_it_has_not_converged(monkeypatch):
     monkeypatch.setattr(leading, "_ROUNDS", 1)
     est = jaxcov.fit(ar_data(40, 513), 9.0, shrinkage=1, target={"kernel, taper 4": 1})
     with pytest.warns(RuntimeWarning, match="not converged"):
@@ -219,7 +231,7 @@ def test_numpyro(est):
     assert_close(both.variance[0], np.diag(Sigma))
 
 
-def test_numpyro_keeps_digits_and_expands_over_fields():
+def test_numpyro_keeps_precision_with_a_large_mean_and_expands_over_fields():
     fields = np.full((60, 4, 30), np.nan)
     fields[:, MASK] = 1e6 + 0.01 * X.astype(float)
     est = fit(fields)

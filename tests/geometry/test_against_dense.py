@@ -1,4 +1,4 @@
-"""Blocks and parts on each kind of geometry, entry for entry against dense NumPy."""
+"""Compare thresholding and the target's parts on each kind of geometry with dense NumPy."""
 
 import jax
 import numpy as np
@@ -57,7 +57,7 @@ def test_the_blocks_cover_every_entry_once(shape, k0, shift):
     assert (covered[np.triu_indices(p)] == 1).all()
 
 
-def test_blocks_with_gaps_and_their_gradient(x64):
+def test_blocks_with_missing_values_and_their_gradient(x64):
     grid = Grid((5, 8))
     X = hide(rows_of(field_data(70, grid.shape), grid), 0.2).astype(float)
     S, counts = reference.pairwise(X)
@@ -73,7 +73,7 @@ def test_blocks_with_gaps_and_their_gradient(x64):
     assert_close(pull_back(S)[0], np.sum(S * central_difference(expected, 0.5)), 1e-6)
 
 
-def test_one_plain_axis_is_the_papers_estimator():
+def test_a_one_dimensional_grid_gives_the_papers_estimator():
     X = ar_data(40, 25)
     for grid in (Grid(25), Grid((1, 25))):
         np.testing.assert_array_equal(
@@ -81,7 +81,7 @@ def test_one_plain_axis_is_the_papers_estimator():
         )
 
 
-def test_sites_have_the_papers_blocks_in_their_order_and_none_across_groups():
+def test_sites_are_thresholded_in_sorted_order_with_zeros_between_groups():
     X, order, group = ar_data(80, 30), RNG.permutation(30), np.arange(30) // 17
     points = Points(np.arange(30)[order] ** 2, groups=group[order])
     wanted = reference.threshold(reference.covariance(X) * (group[:, None] == group), 80, 0.5)

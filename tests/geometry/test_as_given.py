@@ -1,4 +1,4 @@
-"""Geometries as people have them: rounded, repeated, read in pieces, and with a stray site."""
+"""Test imperfect geometries: rounded coordinates, repeated or remote sites, and mixed labels."""
 
 import copy
 import pickle
@@ -22,7 +22,7 @@ def radii(coordinates, groups=None):
 
 
 @pytest.mark.parametrize("past", [4e-13, 2e-5])
-def test_a_latitude_that_rounding_took_past_a_pole_is_the_pole(past):
+def test_a_latitude_rounded_just_past_a_pole_is_clipped_to_the_pole(past):
     poles = Points.on_sphere([20, 30, 40], [-90, 0, 90])
     assert Points.on_sphere([20, 30, 40], [-90 - past, 0, 90 + past]) == poles
 
@@ -45,7 +45,7 @@ def test_a_number_and_its_text_are_one_group(groups, as_text):
     assert Points(range(4), groups=groups) == Points(range(4), groups=as_text)
 
 
-def test_a_declared_fill_value_is_no_coordinate_no_group_and_no_cell():
+def test_a_declared_fill_value_is_missing_in_coordinates_groups_and_masks():
     values = xr.DataArray([1, -99, 1], attrs={"_FillValue": -99})
     with pytest.raises(ValueError, match="fill values"):
         Points(values)
@@ -55,7 +55,7 @@ def test_a_declared_fill_value_is_no_coordinate_no_group_and_no_cell():
 
 
 @pytest.mark.parametrize("geometry", [Points(np.arange(12) ** 1.5), Grid((3, 4), periodic=1)])
-def test_use_leaves_a_geometrys_pickle_as_it_was(geometry):
+def test_using_a_geometry_does_not_change_its_pickle(geometry):
     geometry = copy.deepcopy(geometry)
     before = pickle.dumps(geometry)
     jaxcov.moments(X, max_block_size=2, geometry=geometry)
@@ -81,19 +81,19 @@ def test_cached_radii_in_a_pickle_are_not_trusted():
     ],
     ids=["shifted", "float32", "half", "many"],
 )
-def test_repeats_up_to_rounding_leave_the_radii(repeats):
+def test_sites_repeated_up_to_rounding_do_not_change_the_taper_radii(repeats):
     np.testing.assert_allclose(radii(np.vstack([SITES, *repeats])), radii(SITES), rtol=0.02)
 
 
-def test_repeats_either_side_of_a_round_number_leave_the_radii_of_each_group():
+def test_sites_repeated_on_both_sides_of_an_integer_do_not_change_the_taper_radii():
     positions = np.arange(50.0)
     repeated = np.r_[positions + 1e-13, positions - 1e-13]
     assert radii(np.tile(repeated, 2), np.repeat([0, 1], 100)) == radii(positions)
 
 
-@pytest.mark.parametrize("outpost", [(-9999, -9999), (5, 1e20)])
-def test_an_outpost_leaves_the_radii(outpost):
-    np.testing.assert_allclose(radii(np.vstack([SITES, outpost])), radii(SITES), rtol=0.02)
+@pytest.mark.parametrize("remote_site", [(-9999, -9999), (5, 1e20)])
+def test_a_remote_site_does_not_change_the_taper_radii(remote_site):
+    np.testing.assert_allclose(radii(np.vstack([SITES, remote_site])), radii(SITES), rtol=0.02)
 
 
 def test_sites_that_are_truly_close_or_far_still_set_the_radii():
@@ -106,7 +106,7 @@ def test_sites_that_are_truly_close_or_far_still_set_the_radii():
     assert radii([3.0, 3.0, 3.0, 8.0]) == radii([3.0, 8.0]) == [10.0]
 
 
-def test_a_given_radius_is_the_same_taper_beside_repeats_and_an_outpost():
+def test_a_given_radius_is_unaffected_by_repeated_and_remote_sites():
     positions = np.r_[np.arange(5.0), np.arange(5.0) + 1e-13, 5, 1e7]
     options = {"shrinkage": 1, "target": {"sample, rough radius 3": 1}}
     taper = np.maximum(1 - np.abs(np.subtract.outer(positions, positions)) / 3, 0) ** 2

@@ -1,4 +1,4 @@
-"""However a labelled field is laid out, every entry point finds each cell by its labels."""
+"""Every entry point matches the cells of a labelled field by their labels, in any layout."""
 
 import io
 import pickle
@@ -19,7 +19,8 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 RECIPE = {"shrinkage": 1.0, "target": {"sample, taper 4": 0.9, "diagonal": 0.1}}
 AT_SITES = {"shrinkage": 1.0, "target": {"sample, radius 60": 0.9, "diagonal": 0.1}}
 RNG = np.random.default_rng(0)
-# The grid is square and its mask symmetric, so that no wrong layout shows in a shape or a NaN.
+# The grid is square and its mask symmetric, so that neither a shape nor a NaN can reveal a wrong
+# layout. Only the labels can.
 MAPS = xr.DataArray(
     RNG.standard_normal((20, 5, 5)).cumsum(1).cumsum(2),
     coords={
@@ -116,24 +117,24 @@ def test_every_operand(names, stacking, restored, labels_from_mask):
         maps[:, SEA.values] = rows
         return changed(MAPS[: len(rows)].copy(data=maps), names, stacking)
 
-    gappy = np.where(ROWS > 0, ROWS, np.nan)
-    if stacking is None:  # or else they are in the estimate's order, with a warning
+    incomplete = np.where(ROWS > 0, ROWS, np.nan)
+    if stacking is None:  # stacked results are in the estimate's order, with a warning
         close(est.solve(X), laid_out(plain.solve(ROWS.T).T))
         close(est.whiten(X), laid_out(plain.whiten(ROWS)))
     observed = laid_out(ROWS).where(lambda x: x > 0)
-    expected = plain.condition(gappy, noise=ROWS[0] ** 2)
+    expected = plain.condition(incomplete, noise=ROWS[0] ** 2)
     found = est.condition(observed, noise=one**2)
     xr.testing.assert_allclose(found.mean, laid_out(expected.mean), atol=2e-3)
     xr.testing.assert_allclose(found.std, laid_out(expected.std), atol=2e-3)
-    close(est.impute(observed), laid_out(plain.impute(gappy)))
+    close(est.impute(observed), laid_out(plain.impute(incomplete)))
 
 
-def test_other_coordinates_are_named():
+def test_the_warning_names_a_coordinate_that_differs():
     with pytest.warns(UserWarning, match="of 'lat'"):
         fit(MAPS).log_prob(MAPS.assign_coords(lat=MAPS.lat + 0.01))
 
 
-def test_whole_numbers_are_never_equal_to_rounding():
+def test_integer_labels_are_compared_exactly():
     frame = pd.DataFrame(ROWS, columns=10**9 + 1000 * np.arange(24))
     with pytest.warns(UserWarning, match="cannot be matched"):
         jaxcov.fit(frame, 1.0, shrinkage=0.5).log_prob(frame.rename(columns=lambda x: x + 1))
@@ -144,7 +145,7 @@ def test_a_mask_without_holes_sets_the_order():
     close(fit(changed(MAPS, ["flip"]), whole), fit(MAPS.values, jaxcov.Grid((5, 5))))
 
 
-def test_cells_stacked_against_an_unlabelled_grid_are_warned_of():
+def test_cells_stacked_in_another_order_than_an_unlabelled_grid_warn():
     with pytest.warns(UserWarning, match="do not run as the axes"):
         fit(MAPS[:, :4].stack(cell=("lon", "lat")), jaxcov.Grid((4, 5)))
 
@@ -171,7 +172,7 @@ def test_stations_are_found_by_their_dimension_and_their_coordinates():
     close(fit_stations(by_latitude).log_prob(STATIONS), expected.log_prob(STATIONS.values))
 
 
-def test_the_rows_are_found_by_name():
+def test_the_dimension_of_the_observations_is_found_by_name():
     unlabelled = jaxcov.Grid((5, 5))
     expected = fit(MAPS, unlabelled)
     close(fit(MAPS.transpose("lat", "lon", "time"), unlabelled), expected)
@@ -182,22 +183,22 @@ def test_the_rows_are_found_by_name():
     assert fit(twice.rename(level="member"), unlabelled).shape == (20, 25, 25)
 
 
-def test_a_list_laid_out_in_several_ways_says_how_its_result_is():
+def test_a_list_of_fields_in_different_layouts_warns_and_uses_the_first_layout():
     with pytest.warns(UserWarning, match="laid out as the first"):
         white = fit(MAPS).whiten([MAPS[0], changed(MAPS[1], ["flip"])])
     close(white, fit(MAPS).whiten(MAPS[:2]))
 
 
-def test_an_ensemble_comes_back_as_the_observations_are_laid_out():
+def test_a_conditioned_ensemble_has_the_layout_of_the_observations():
     est = fit(MAPS)
-    seen = MAPS[9].where(MAPS[9] > 0)
-    expected = est.condition(seen.values, noise=0.1, mean=MAPS[:3].values)
-    found = est.condition(seen.T, noise=0.1, mean=MAPS[:3].transpose("lon", "time", "lat"))
+    observation = MAPS[9].where(MAPS[9] > 0)
+    expected = est.condition(observation.values, noise=0.1, mean=MAPS[:3].values)
+    found = est.condition(observation.T, noise=0.1, mean=MAPS[:3].transpose("lon", "time", "lat"))
     close(found.mean, expected.mean.mT)
     close(found.std, expected.std.mT)
 
 
-def test_jit_hands_back_no_labels_of_an_earlier_call():
+def test_jit_does_not_return_the_labels_of_an_earlier_call():
     doubled = jax.jit(lambda est: 2 * est)
     doubled(fit(MAPS))
     flipped = changed(MAPS, ["flip"])
@@ -210,11 +211,13 @@ def test_jit_hands_back_no_labels_of_an_earlier_call():
 )
 def test_conditioning_on_a_part_of_a_map(part):
     est = fit(MAPS)
-    seen = part(MAPS[0])
+    observation = part(MAPS[0])
     whole = (
-        (seen.unstack() if seen.ndim == 1 else seen).reindex_like(MAPS[0]).transpose("lat", "lon")
+        (observation.unstack() if observation.ndim == 1 else observation)
+        .reindex_like(MAPS[0])
+        .transpose("lat", "lon")
     )
-    found = est.condition(seen, noise=0.1 + 0 * seen)
+    found = est.condition(observation, noise=0.1 + 0 * observation)
     xr.testing.assert_allclose(found.mean, est.condition(whole, noise=0.1).mean, atol=1e-4)
 
 
@@ -230,7 +233,7 @@ def test_conditioning_on_some_labelled_columns():
 
 
 @given(restorings)
-def test_values_as_rows(restored):
+def test_as_rows_restores_the_layout_and_labels_of_the_data(restored):
     est = restored(fit(MAPS))
     expected = MAPS.where(SEA).drop_vars("time").rename(time="dim_0")
     xr.testing.assert_allclose(est.as_rows(ROWS), expected)

@@ -1,4 +1,4 @@
-"""The memory limit on a geometry, against what XLA says that a program holds."""
+"""Compare the memory estimate for a fit on a geometry with XLA's memory analysis."""
 
 import jax
 import numpy as np
@@ -13,15 +13,16 @@ RNG = np.random.default_rng(0)
 GLOBE = Grid((180, 360), periodic=1)
 BASES = ["kernel", "covariance over 21", "correlation over 5", "separable covariance"]
 RADII = [f"{base}, radius {radius}" for base in ("sample", "kernel") for radius in (1, 2, 4, 8)]
-# The count covers whichever XLA holds most. The newer ones hold a quarter less on the globe.
-MOST_OVERSTATED = 1.3 if jax.__version_info__ < (0, 11) else 1.6
+# The estimate must cover the XLA version that uses the most memory. Newer versions use a quarter
+# less on the global grid.
+MAX_OVERESTIMATE = 1.3 if jax.__version_info__ < (0, 11) else 1.6
 
 
 def rows_on(geometry):
     return jax.ShapeDtypeStruct((20, len(geometry)), np.float32)
 
 
-def bytes_held(function, X):
+def bytes_used(function, X):
     analysis = jax.jit(function).lower(X).compile().memory_analysis()
     return analysis.temp_size_in_bytes + analysis.output_size_in_bytes
 
@@ -35,23 +36,23 @@ def bytes_held(function, X):
     ],
     ids=["globe", "mask", "sites"],
 )
-def test_a_fit_to_a_target_is_refused_at_about_what_it_holds(geometry, parts, monkeypatch):
+def test_a_fit_is_refused_at_a_limit_close_to_its_actual_memory_use(geometry, parts, monkeypatch):
     def fit(X):
         target = dict.fromkeys(parts, 1 / len(parts))
         return jaxcov.fit(X, 1.0, shrinkage=1, target=target, geometry=geometry)
 
-    held = bytes_held(fit, rows_on(geometry))
+    used = bytes_used(fit, rows_on(geometry))
     monkeypatch.setattr(memory, "_OVERHEAD", 0)
-    monkeypatch.setenv("JAXCOV_MAX_BYTES", str(0.95 * held))
+    monkeypatch.setenv("JAXCOV_MAX_BYTES", str(0.95 * used))
     with pytest.raises(MemoryError):
         jax.eval_shape(lambda X: fit(X), rows_on(geometry))
-    monkeypatch.setenv("JAXCOV_MAX_BYTES", str(MOST_OVERSTATED * held))
+    monkeypatch.setenv("JAXCOV_MAX_BYTES", str(MAX_OVERESTIMATE * used))
     assert jax.eval_shape(lambda X: fit(X), rows_on(geometry)).shape == (len(geometry),) * 2
 
 
-@pytest.mark.parametrize(("limit", "reach"), [(6e9, 6), (8e9, 8), (2e10, 16)])
+@pytest.mark.parametrize(("limit", "taper_length"), [(6e9, 6), (8e9, 8), (2e10, 16)])
 def test_tuning_takes_the_longest_tapers_that_the_limit_allows(limit, taper_length, monkeypatch):
-    """With tapers of 8 cells the last fit holds 5.4 GB, and the process 0.5 GB besides."""
+    """With tapers of 8 cells the final fit uses 5.4 GB, and the process 0.5 GB more."""
 
     class Planned(Exception):
         pass

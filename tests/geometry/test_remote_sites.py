@@ -1,4 +1,4 @@
-"""One site far to the side of a transect, which turns the order of the blocks across it."""
+"""Test a transect with one remote site, which makes the sites sort across the transect."""
 
 import io
 
@@ -32,7 +32,7 @@ def saved(est):
     return file
 
 
-def test_without_blocks_the_band_is_narrow_and_the_estimate_the_same():
+def test_at_full_shrinkage_the_band_is_narrow_and_the_estimate_is_unchanged():
     est = jaxcov.fit(X, 1.0, shrinkage=1, target={PART: 1}, geometry=POINTS)
     wanted = dense.part_at_sites(reference.covariance(X), PART, SITES)
     assert np.load(saved(est))["band"].shape[1] < 20
@@ -42,13 +42,13 @@ def test_without_blocks_the_band_is_narrow_and_the_estimate_the_same():
 
 
 @pytest.mark.parametrize(("rows", "part"), [(hide(X, 0.1), PART), (X, f"1 factor + {PART}")])
-def test_gaps_and_factors_keep_the_order_on_which_their_draws_depend(rows, part):
+def test_missing_values_and_factors_keep_the_site_order_that_their_draws_depend_on(rows, part):
     options = {"shrinkage": 1, "target": {part: 1}, "nan_policy": "omit", "geometry": POINTS}
     est = jax.eval_shape(lambda: jaxcov.fit(rows, 1.0, **options))
     np.testing.assert_array_equal(est._columns.geometry._order, np.argsort(SITES[:, 1]))
 
 
-def test_blocks_with_weight_keep_the_order_of_all_the_sites():
+def test_thresholding_uses_the_order_of_all_the_sites():
     order = np.argsort(SITES[:, 1])
     wanted = reference.threshold(reference.covariance(X[:, order]), 40, 0.5)
     assert_close(jaxcov.estimate(X, 0.5, geometry=POINTS)[np.ix_(order, order)], wanted)
@@ -66,7 +66,7 @@ def test_tuning_on_patches_sorts_along_the_transect(monkeypatch):
         jaxcov.tune(np.zeros((20, 1000), "f4"), geometry=Points(transect(1000)))
 
 
-def test_a_refusal_names_the_outpost(monkeypatch):
+def test_the_memory_error_names_the_remote_site(monkeypatch):
     points = Points(transect(4000))
     rows = np.zeros((20, 4000), "f4")
     options = {"target": {PART: 1}, "geometry": points}

@@ -1,4 +1,4 @@
-"""All that an estimate does, it does with a geometry, and the internal order never shows."""
+"""Every operation on an estimate works with a geometry, and hides the internal column order."""
 
 import pickle
 
@@ -63,7 +63,7 @@ def test_rows_in_the_shape_of_the_grid(est):
     np.testing.assert_array_equal(est.log_prob(FIELDS), est.log_prob(X))
 
 
-def test_results_come_back_in_their_operands_form(est):
+def test_results_have_the_shape_of_their_input(est):
     wanted = np.linalg.solve(SIGMA, X[:3].T)
     assert_close(est.solve(X[:3].T), wanted, 1e-3)
     assert_close(X[:3] @ est, X[:3] @ SIGMA, 1e-4)
@@ -79,36 +79,36 @@ def test_results_come_back_in_their_operands_form(est):
     assert_close(draws.mean(axis=0), est.mean, 0.05)
 
 
-def test_gaps_and_xarray(est):
-    gaps = np.where(MASK, hide(FIELDS, 0.2), FIELDS)
-    log_prob, _, filled = reference.given_the_rest(X.mean(axis=0), SIGMA, gaps[:, MASK])
-    assert_close(est.log_prob(gaps, nan_policy="omit"), log_prob, 1e-4)
+def test_missing_values_and_xarray(est):
+    incomplete = np.where(MASK, hide(FIELDS, 0.2), FIELDS)
+    log_prob, _, filled = reference.given_the_rest(X.mean(axis=0), SIGMA, incomplete[:, MASK])
+    assert_close(est.log_prob(incomplete, nan_policy="omit"), log_prob, 1e-4)
     coordinates = {"year": range(1980, 2020), "lat": [10, 20, 30, 40], "lon": range(0, 360, 45)}
     labelled = fit(xr.DataArray(FIELDS, coordinates, tuple(coordinates)))
     assert labelled.columns[:2] == [(10, 0), (10, 45)]
-    given = xr.DataArray(gaps, coordinates, tuple(coordinates), "sst")
-    turned = given.sortby("lat", ascending=False).transpose("lon", "year", "lat")
-    for table in (given, turned):
+    given = xr.DataArray(incomplete, coordinates, tuple(coordinates), "sst")
+    transposed = given.sortby("lat", ascending=False).transpose("lon", "year", "lat")
+    for table in (given, transposed):
         found = labelled.impute(table)
         assert found.dims == table.dims and found.name == "sst" and found.lat.equals(table.lat)
         values = found.transpose(*given.dims).sortby("lat").values
         assert_close(values[:, MASK], filled, 1e-4)
         assert np.isnan(values[:, ~MASK]).all()
-    assert_close(est.impute(jnp.asarray(gaps))[:, MASK], filled, 1e-4)
+    assert_close(est.impute(jnp.asarray(incomplete))[:, MASK], filled, 1e-4)
 
 
 @pytest.mark.parametrize("coordinates", [{"lat": [10, 20, 30, 40]}, {}])
 def test_a_transposed_xarray_is_aligned_and_comes_back_transposed(est, coordinates):
     fields = xr.DataArray(FIELDS, coordinates, ("year", "lat", "lon"))
-    labelled, turned = fit(fields), fields[:3].transpose("lon", "year", "lat")
-    np.testing.assert_array_equal(labelled.log_prob(turned), est.log_prob(FIELDS[:3]))
+    labelled, transposed = fit(fields), fields[:3].transpose("lon", "year", "lat")
+    np.testing.assert_array_equal(labelled.log_prob(transposed), est.log_prob(FIELDS[:3]))
     np.testing.assert_array_equal(labelled.solve(fields[0].T), est.solve(FIELDS[0]).T)
     np.testing.assert_array_equal(
-        labelled.whiten(turned), est.whiten(FIELDS[:3]).transpose(2, 0, 1)
+        labelled.whiten(transposed), est.whiten(FIELDS[:3]).transpose(2, 0, 1)
     )
 
 
-def test_masks_with_coordinates_or_masks_of_their_own(est):
+def test_a_mask_may_have_coordinates_or_be_a_masked_array(est):
     fields = xr.DataArray(FIELDS, {"lat": [10, 20, 30, 40]}, ("year", "lat", "lon"))
     grid = pickle.loads(pickle.dumps(Grid((4, 8), periodic={1}, mask=fields[0].notnull())))
     np.testing.assert_array_equal(fit(fields[:, ::-1].transpose(..., "lat"), geometry=grid), est)
@@ -118,12 +118,12 @@ def test_masks_with_coordinates_or_masks_of_their_own(est):
     assert Grid((4, 8), periodic=1, unordered=None, mask=np.isfinite(filled)) == GRID
 
 
-def test_rows_that_could_be_one_field_are_rows():
+def test_a_chunk_of_rows_with_the_shape_of_the_grid_is_read_as_rows():
     grid = Grid((3, COUNT), mask=np.arange(3 * COUNT) < COUNT)
     assert jaxcov.moments([X[:3], X[3:6]], max_block_size=3, geometry=grid).count == 6
 
 
-def test_em_and_weights_see_the_geometry(est):
+def test_em_and_weights_use_the_geometry(est):
     target = {"separable covariance": 0.5, "covariance over 2, taper 4": 0.5}
     options = {"target": target, "shrinkage": 1, "nan_policy": "omit"}
     twice = fit(hide(FIELDS, 0.05), fweights=np.full(40, 2), **options)
@@ -170,7 +170,7 @@ def on_mesh(x, *spec):
     return jax.device_put(x, NamedSharding(jax.make_mesh((2, 2), ("a", "b")), P(*spec)))
 
 
-def test_a_target_and_gaps_on_a_mesh_that_splits_the_fields(est):
+def test_a_target_and_missing_values_on_sharded_fields(est):
     sharded = on_mesh(FIELDS, "a", None, "b")
     assert_close(fit(sharded), SIGMA, 1e-4)
     threshold = jax.jit(lambda S: jaxcov.threshold(S, 40, 0.7, **OPTIONS))
@@ -267,7 +267,7 @@ def test_bad_input(call, message):
         call()
 
 
-def test_a_band_that_cannot_fit(monkeypatch):
+def test_a_band_that_exceeds_the_memory_limit_is_refused(monkeypatch):
     monkeypatch.setenv("JAXCOV_MAX_BYTES", "2e7")
     for lambda0 in (1.0, "auto"):
         with pytest.raises(MemoryError, match="fewer cells across"):

@@ -1,4 +1,4 @@
-"""Masks that leave few of a grid's cells: the same estimate, at the cost of those cells."""
+"""A mask that keeps few cells gives the same estimate, at a cost that depends on those cells."""
 
 import jax
 import jax.extend
@@ -35,20 +35,20 @@ def rows_on(grid, n):
 
 
 @pytest.mark.parametrize(
-    ("name", "gaps"), [("near an edge", False), ("over the seam", False), ("two regions", True)]
+    ("name", "missing"), [("near an edge", False), ("over the seam", False), ("two regions", True)]
 )
-def test_the_blocks_are_those_of_the_whole_grid(name, gaps):
+def test_the_blocks_are_those_of_the_whole_grid(name, missing):
     grid = GRIDS[name]
     X = rows_on(grid, 60)
     S = reference.covariance(X)
     counts = None
-    if gaps:
+    if missing:
         X = hide(X, 0.1)
         S, counts = reference.pairwise(X)
     options = {"rule": "soft", "shifts": 2}
     est = jaxcov.fit(X, 0.6, geometry=grid, nan_policy="omit", **options)
     assert_close(est, dense.threshold(S, 60, 0.6, grid, counts=counts, **options), 1e-4)
-    if not gaps:
+    if not missing:
         blocks = est.blocks
         norms = [np.linalg.norm(S[block], 2) if S[block].size else 0 for block in blocks]
         assert_close(blocks.norm, norms, 1e-4)
@@ -74,7 +74,7 @@ def test_the_parts_are_those_of_the_whole_grid(name):
 
 
 def largest_array(function, *arguments):
-    """The most entries in any array of a function's program."""
+    """Return the size of the largest array in the traced program of ``function``."""
 
     def sizes(jaxpr):
         for equation in jaxpr.eqns:

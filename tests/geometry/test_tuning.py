@@ -1,4 +1,4 @@
-"""Tuning with a geometry, and the advice to pass one."""
+"""Test tuning with a geometry, and the advice to pass one."""
 
 import jax
 import numpy as np
@@ -35,7 +35,7 @@ def small_patches(monkeypatch):
     patches.patches_of.cache_clear()
 
 
-def test_it_beats_the_flattened_table_and_its_options_repeat_it(flattened):
+def test_a_grid_beats_the_flattened_data_and_its_options_reproduce_the_estimate(flattened):
     tuning = jaxcov.tune(X.reshape(30, 5, 8), geometry=GRID)
     assert score(tuning.estimate, X, NEW) < score(flattened.estimate, X, NEW) - 0.05
     assert tuning.advice is None and tuning.options["geometry"] == GRID
@@ -43,7 +43,7 @@ def test_it_beats_the_flattened_table_and_its_options_repeat_it(flattened):
     assert_close(jaxcov.estimate(X, tuning.lambda0, **options), tuning.estimate, 1e-4)
 
 
-def test_patches_of_sites_do_as_well_as_all_from_rows_and_from_moments(request):
+def test_tuning_on_patches_is_as_good_as_on_all_sites_from_rows_and_from_moments(request):
     points = Points(np.argwhere(np.ones(GRID.shape)))
     on_all = score(jaxcov.tune(X, geometry=points, factors=0).estimate, X, NEW)
     assert on_all < score(ledoit_wolf(X)[0], X, NEW) - 0.1
@@ -68,7 +68,7 @@ def test_patches_of_a_grid_by_the_frobenius_loss_under_jit_and_grad(small_patche
     assert np.isnan(gradient(X * np.nan)[1][0, 0])
 
 
-def test_drifting_rows_at_uneven_positions_are_not_all_pooled():
+def test_drifting_rows_at_uneven_positions_give_pooling_at_most_half_the_weight():
     rows = np.cumsum(ar_data(60, 12), axis=0)
     tuning = jaxcov.tune(rows, geometry=Points(np.arange(12) ** 1.1))
     pooled = sum(weight for name, weight in tuning.target.items() if " over " in name)
@@ -86,7 +86,7 @@ def test_drifting_rows_at_uneven_positions_are_not_all_pooled():
     ],
     ids=repr,
 )
-def test_every_taper_that_tuning_weighs_is_definite_and_keeps_its_name(geometry, x64):
+def test_every_candidate_taper_is_semi_definite_and_its_name_round_trips(geometry, x64):
     space, p = geometry._space, len(geometry)
     tapers = tuple(tapers_for(space).candidates(space, space, np.inf, p, True))
     parts = catalogue(tapers, space, (1,), unit_free=False, flat=True)
@@ -99,7 +99,7 @@ def test_every_taper_that_tuning_weighs_is_definite_and_keeps_its_name(geometry,
         assert np.linalg.eigvalsh(upper, "U")[0] > -1e-12
 
 
-def test_a_flattened_grid_is_told_its_period(flattened):
+def test_the_advice_for_a_flattened_grid_names_its_period(flattened):
     assert "Columns 8 apart" in flattened.advice and "Grid((5, 8))" in flattened.advice
     channels = np.einsum("ab,nbt->nat", RNG.random((6, 6)), ar_data(240, 50).reshape(40, 6, 50))
     assert period(channels.reshape(40, 300), 300) == 50

@@ -1,4 +1,4 @@
-"""Every entry point that takes labelled input, with every container that can carry the labels."""
+"""Test label alignment in every entry point, with every container that carries labels."""
 
 import contextlib
 
@@ -54,7 +54,7 @@ def warned(expected=True, text="estimate's order"):
     return pytest.warns(UserWarning, match=text) if expected else contextlib.nullcontext()
 
 
-# Each with whether its result has a value for each column, and no labels.
+# Each function is paired with whether it returns an unlabelled value for each column.
 TAKE_ROWS = {
     "log_prob": (lambda x: fit(FRAME).log_prob(x), False),
     "mahalanobis": (lambda x: fit(FRAME).cholesky().mahalanobis(x), False),
@@ -122,9 +122,9 @@ def test_pandas_on_the_left():
 
 
 def test_impute_keeps_the_operands_order():
-    est, gaps = fit(FRAME), pd.DataFrame(hide(X, 0.2), columns=NAMES)
-    filled = est.impute(gaps.iloc[:, BY_COLUMN])
-    pd.testing.assert_frame_equal(filled, est.impute(gaps).iloc[:, BY_COLUMN])
+    est, incomplete = fit(FRAME), pd.DataFrame(hide(X, 0.2), columns=NAMES)
+    filled = est.impute(incomplete.iloc[:, BY_COLUMN])
+    pd.testing.assert_frame_equal(filled, est.impute(incomplete).iloc[:, BY_COLUMN])
 
 
 @pytest.mark.parametrize("vector", VECTORS)
@@ -139,7 +139,7 @@ def test_rows(container, vector):
 
 
 @pytest.mark.parametrize("index", [np.arange(40), np.repeat(FRAME.index[:20], 2)[::-1]])
-def test_rows_that_cannot_be_matched_go_by_position(index):
+def test_rows_that_cannot_be_matched_by_label_are_matched_by_position(index):
     for call in TAKE_WEIGHTS.values():
         wanted = call(X, WEIGHTS.to_numpy())
         with warned(text="by position"):
@@ -160,7 +160,8 @@ def test_streams():
     for weights in (WEIGHTS, (WEIGHTS[chunk.index][::-1] for chunk in chunks)):
         assert_close(gather(iter(chunks), aweights=weights), wanted)
     assert_close(gather((row for _, row in FRAME.iterrows()), aweights=WEIGHTS[::-1]), wanted)
-    # A filtered table beside a fresh index: the first chunk's labels are all found, and mislead.
+    # The data was filtered and the weights were reindexed. The first chunk's labels all occur in
+    # the weights' index, but only by coincidence.
     filtered, fresh = FRAME.set_axis(2 * np.arange(40)), WEIGHTS.reset_index(drop=True)
     with warned(text="row 20.*by position"):
         assert_close(gather(iter([filtered[:15], filtered[15:]]), aweights=fresh), wanted)
@@ -177,6 +178,6 @@ def test_streams():
         [np.nan, *"ab" * 20][:40],
     ],
 )
-def test_a_null_among_the_folds(folds):
+def test_a_missing_fold_label_is_refused(folds):
     with pytest.raises(ValueError, match="missing label"):
         jaxcov.tune(X, folds=folds)

@@ -136,7 +136,7 @@ def test_one_block_larger_than_the_matrix():
     assert_close(estimate(X, k0=50), reference.covariance(X))
 
 
-def spoiled(value):
+def with_bad_value(value):
     data = X.copy()
     data[3, 7], data[1, 9] = value, value
     return data
@@ -152,14 +152,14 @@ DATES = pd.date_range("2020-01-01", periods=40)
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (spoiled(np.nan), "NaN or infinity in column 7"),
-        (spoiled(-np.inf).astype(float), "NaN or infinity in column 7"),
-        (jnp.asarray(spoiled(np.nan)), "NaN or infinity in column 7"),
-        (np.stack([X, spoiled(np.inf)]), "column 7"),
-        (np.ma.masked_invalid(spoiled(np.nan)), "masked entries in column 7"),
-        (pd.DataFrame(spoiled(np.nan), columns=NAMES), "'day7'"),
-        (pl.DataFrame(spoiled(np.nan), schema=NAMES).fill_nan(None), "'day7'"),
-        (xr.DataArray(spoiled(np.nan), {"day": NAMES}, ("year", "day")), "'day7'"),
+        (with_bad_value(np.nan), "NaN or infinity in column 7"),
+        (with_bad_value(-np.inf).astype(float), "NaN or infinity in column 7"),
+        (jnp.asarray(with_bad_value(np.nan)), "NaN or infinity in column 7"),
+        (np.stack([X, with_bad_value(np.inf)]), "column 7"),
+        (np.ma.masked_invalid(with_bad_value(np.nan)), "masked entries in column 7"),
+        (pd.DataFrame(with_bad_value(np.nan), columns=NAMES), "'day7'"),
+        (pl.DataFrame(with_bad_value(np.nan), schema=NAMES).fill_nan(None), "'day7'"),
+        (xr.DataArray(with_bad_value(np.nan), {"day": NAMES}, ("year", "day")), "'day7'"),
         (frame(pd.array([None] + [1] * 39, "Int64")), "'day7'"),
         (frame("1.5"), "'day7'.*text"),
         (frame(DATES), "'day7'.*datetime"),
@@ -167,8 +167,11 @@ DATES = pd.date_range("2020-01-01", periods=40)
         ([[1, "a"], [2, "b"]], "column 1.*text"),
         ([[1, None], [2, 3]], "missing values in column 1"),
         (np.zeros((3, 2), "timedelta64[s]"), "timedelta"),
-        (tuple(np.ma.masked_less(np.nan_to_num(spoiled(np.nan), nan=-99), -9)), "masked.*column 9"),
-        ([np.ma.masked_invalid(spoiled(np.nan))] * 2, "masked entries in column 7"),
+        (
+            tuple(np.ma.masked_less(np.nan_to_num(with_bad_value(np.nan), nan=-99), -9)),
+            "masked.*column 9",
+        ),
+        ([np.ma.masked_invalid(with_bad_value(np.nan))] * 2, "masked entries in column 7"),
         (pa.table(frame(DATES - DATES[0])), "'day7'.*duration"),
         (frame(np.r_[1e36, X[1:, 0]]), "1.0e\\+36 in column 'day7'.*fill value"),
         (X * np.float32([1] * 7 + [1e-19] * 5), "column 7.*Rescale"),
@@ -195,14 +198,14 @@ def test_bad_data(data, message):
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (list(np.ma.masked_less(np.nan_to_num(spoiled(np.nan), nan=-99), -9)), "mask"),
+        (list(np.ma.masked_less(np.nan_to_num(with_bad_value(np.nan), nan=-99), -9)), "mask"),
         (frame(DATES - DATES[0]), "'day7'"),
         (frame("1.5"), "'day7'"),
         (frame(np.append(1e200, X[1:, 0])), "'day7'"),
         (xr.Dataset(pd.DataFrame(X, columns=NAMES)), "DataArray"),
     ],
 )
-def test_every_route_refuses_the_same(data, message):
+def test_every_entry_point_refuses_the_same_bad_data(data, message):
     est, model = jaxcov.fit(X, 0.7, shrinkage=0.3), BlockThresholdCovariance(0.7, shrinkage=0.3)
     model.fit(frame(X[:, 7]))
     for route in (
@@ -232,7 +235,7 @@ def test_hints_for_shapes():
             call()
 
 
-def test_a_tiny_column_is_not_taken_for_a_constant():
+def test_a_tiny_column_is_not_mistaken_for_a_constant():
     scale = np.float32([1] * 11 + [1e-19])
     with pytest.raises(ValueError, match="column 11"):
         jaxcov.moments(list(X * scale), max_block_size=2)
@@ -256,7 +259,7 @@ def test_mixed_units_in_eigenvalue_floors():
 def test_bad_values_under_jit_give_nan(method):
     f = jax.jit(lambda X, a, b: jaxcov.estimate(X, a, shrinkage=b, method=method))
     assert np.isfinite(f(X, 1.0, 0.0)).all()
-    for data in (spoiled(np.nan), spoiled(np.inf)):
+    for data in (with_bad_value(np.nan), with_bad_value(np.inf)):
         assert np.isnan(f(data, 1.0, 0.0)[7, 7])
     for lambda0, shrinkage in [(-1.0, 0.0), (np.nan, 0.0), (1.0, 1.5)]:
         assert np.isnan(np.diag(f(X, lambda0, shrinkage))).all()
@@ -268,7 +271,7 @@ def test_bad_matrices_under_jit_give_nan():
     for S in (corner, np.triu(np.ones((40, 40))), -np.eye(40)):
         assert np.isnan(jax.jit(lambda S: jaxcov.threshold(S, 5, 1.0))(S)).any()
     assert np.isnan(jax.jit(jaxcov.project_psd)(corner)).all()
-    assert np.isnan(jax.jit(lambda X: jaxcov.precision(X, 9.0))(spoiled(np.nan))).all()
+    assert np.isnan(jax.jit(lambda X: jaxcov.precision(X, 9.0))(with_bad_value(np.nan))).all()
 
 
 @pytest.mark.parametrize(

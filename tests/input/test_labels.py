@@ -64,7 +64,7 @@ def test_new_labels_compile_nothing_and_are_never_stale():
     assert not seen and through_jit is None and columns == list(other)
 
 
-def test_names_of_levels_survive():
+def test_the_names_of_index_levels_are_kept():
     columns = pd.MultiIndex.from_product([[np.nan, 0.5, 2, 3], list("xyz")], names=["site", "axis"])
     for frame in (FRAME.set_axis(columns, axis=1), FRAME.rename_axis(columns="day")):
         jaxcov.save(file := io.BytesIO(), gather(frame))
@@ -82,7 +82,7 @@ def test_labels_work_under_a_gradient():
     assert_close(slope(SORTED), slope(X))
 
 
-def test_an_index_that_pandas_stored_is_no_variable():
+def test_a_stored_pandas_index_is_not_read_as_a_variable():
     kept = pd.DataFrame(hide(X, 0.1), np.arange(40) ** 2, NAMES)
     for index in (kept.index, kept.index.rename("id")):
         table = pa.Table.from_pandas(FRAME.set_axis(index))
@@ -93,7 +93,7 @@ def test_an_index_that_pandas_stored_is_no_variable():
     pd.testing.assert_frame_equal(filled, fit(FRAME).impute(kept), check_column_type=False)
 
 
-def test_other_labels_go_by_position_with_a_warning():
+def test_different_labels_are_matched_by_position_with_a_warning():
     with pytest.warns(UserWarning, match=r"'xday 1' in place of 'day 1'.*by position"):
         assert_close(fit(FRAME).mahalanobis(FRAME.add_prefix("x")), fit(X).mahalanobis(X))
     with pytest.warns(UserWarning, match="by position"):
@@ -117,7 +117,7 @@ def test_moments_in_different_orders_do_not_add():
             call([gather(X), gather(FRAME), gather(SORTED)])
 
 
-def test_plots_show_them():
+def test_plots_show_the_labels():
     ax = plot.estimate(fit(FRAME), window=(2, 10))
     ax.figure.canvas.draw()
     for axis in (ax.xaxis, ax.yaxis):

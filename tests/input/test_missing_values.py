@@ -1,4 +1,4 @@
-"""Missing values at a given λ₀, and rows that are scored or filled in."""
+"""Test fits with missing values at a given λ₀, and the scoring and imputation of such rows."""
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ def expected(X, **options):
 
 
 @given(st.floats(0.01, 0.8), st.integers(0, 99))
-def test_pairs_and_their_thresholds(share, seed):
+def test_pairwise_covariances_and_their_thresholds_match_the_reference(share, seed):
     data = hide(ar_data(60, 24, seed=seed), share, seed)
     data[:2] = FULL[:2]
     assert_close(estimate(data), expected(data))
@@ -45,14 +45,14 @@ def test_options(options):
     assert_close(estimate(X + 1, **options), expected(X + 1, **options))
 
 
-def test_tiles_and_long_sums():
+def test_large_data_matches_the_pairwise_covariance_of_pandas():
     data = hide(ar_data(4200, 420), 0.3)
     near = pd.DataFrame(data).cov().to_numpy()[:-1, 1:].diagonal()
     found = jaxcov.estimate(data, 0.0, max_block_size=6, nan_policy="omit")
-    assert_close(np.diagonal(found, 1), near, 2e-3)  # pandas centres each pair by itself
+    assert_close(np.diagonal(found, 1), near, 2e-3)  # pandas centres each pair separately
 
 
-def test_without_gaps_nothing_changes():
+def test_omit_changes_nothing_without_missing_values():
     plain = jaxcov.estimate(FULL, 0.5, rule="soft")
     np.testing.assert_array_equal(estimate(FULL), plain)
     assert_close(jax.jit(estimate)(FULL), plain)
@@ -66,7 +66,7 @@ def test_under_transformations():
     assert_close(jax.jit(jax.vmap(estimate))(batch), wanted)
 
 
-def test_gradients_ignore_the_gaps(x64):
+def test_the_gradient_is_correct_and_zero_at_missing_values(x64):
     data, change = X.astype(float), np.random.default_rng(0).standard_normal(X.shape)
     gradient = np.asarray(jax.jit(jax.grad(lambda X: estimate(X).sum()))(data))
     assert not gradient[np.isnan(X)].any()
@@ -97,7 +97,7 @@ def test_masked_integers():
     assert_close(estimate(counts), expected(np.round(3 * X)))
 
 
-def test_pairs_never_seen_together_and_constant_columns():
+def test_pairs_never_observed_together_and_constant_columns():
     data = X.copy()
     data[::2, 3], data[1::2, 4], data[:, 9] = np.nan, np.nan, 0 * X[:, 9] + 0.1
     Sigma = np.asarray(estimate(data))
@@ -107,19 +107,21 @@ def test_pairs_never_seen_together_and_constant_columns():
 
 @pytest.mark.parametrize("wrap", [np.asarray, jnp.asarray])
 def test_refusals(wrap):
-    lonely, infinite = X.copy(), X.copy()
-    lonely[:, 5], infinite[3, 7] = np.nan, np.inf
-    lonely[0, 5] = 1
+    one_observation, infinite = X.copy(), X.copy()
+    one_observation[:, 5], infinite[3, 7] = np.nan, np.inf
+    one_observation[0, 5] = 1
     with pytest.raises(ValueError, match="fewer than two values in column 5"):
-        estimate(wrap(lonely))
+        estimate(wrap(one_observation))
     with pytest.raises(ValueError, match="infinity in column 7"):
         estimate(wrap(infinite))
     with pytest.raises(ValueError, match=r"'day5'.*these moments"):
-        frame = pd.DataFrame(lonely, columns=NAMES)
+        frame = pd.DataFrame(one_observation, columns=NAMES)
         estimate(jaxcov.moments(frame, max_block_size=20, nan_policy="omit"))
     with pytest.raises(ValueError, match="'raise', 'omit'"):
         jaxcov.fit(X, 1.0, nan_policy="propagate")
-    assert np.isnan(jax.jit(estimate)(lonely)[5, 5]) and np.isnan(jax.jit(estimate)(infinite)[7, 7])
+    assert np.isnan(jax.jit(estimate)(one_observation)[5, 5]) and np.isnan(
+        jax.jit(estimate)(infinite)[7, 7]
+    )
 
 
 def test_moments_merge_exactly():
@@ -135,7 +137,7 @@ def test_moments_merge_exactly():
         assert_close(total.mean, np.nanmean(data, axis=0), 1e-7)
 
 
-def test_a_long_stream_whose_gaps_come_late():
+def test_a_long_stream_whose_missing_values_start_late():
     data = ar_data(9000, 3)
     data[5000:] = hide(data[5000:], 0.4)
     total = jaxcov.moments(data, max_block_size=3, nan_policy="omit")
@@ -159,7 +161,7 @@ def fitted(request):
     )
 
 
-def test_scores_of_partly_seen_rows(fitted):
+def test_scores_of_partly_observed_rows(fitted):
     est, rows, log_prob, distance, _ = fitted
     assert_close(est.log_prob(rows, nan_policy="omit"), log_prob)
     assert_close(est.cholesky().mahalanobis(rows, nan_policy="omit"), distance)
@@ -175,7 +177,7 @@ def test_imputation(fitted):
     assert_close(jax.jit(jaxcov.Estimate.impute)(est, rows), filled)
 
 
-def test_a_fit_with_gaps_scores_them_by_default():
+def test_a_fit_with_missing_values_accepts_them_in_scoring_by_default():
     est = jaxcov.fit(X, 0.5, rule="soft", shrinkage=0.5, nan_policy="omit")
     log_prob, _, filled = reference.given_the_rest(np.nanmean(X, axis=0), np.asarray(est, float), X)
     assert_close(est.log_prob(X), log_prob)
@@ -196,7 +198,7 @@ def test_a_fit_with_gaps_scores_them_by_default():
         lambda X: pd.Series(X[0], NAMES, name="first"),
     ],
 )
-def test_a_table_comes_back_as_it_was(wrap):
+def test_impute_keeps_the_container_type_and_the_observed_values(wrap):
     data = X.astype(float) / 7 + 1e7
     est, table = jaxcov.fit(data, 0.5, shrinkage=0.6, nan_policy="omit"), wrap(data)
     filled = est.impute(table)
@@ -212,7 +214,7 @@ def test_a_table_comes_back_as_it_was(wrap):
         assert filled.index.equals(table.index) and filled.columns.equals(table.columns)
 
 
-def test_scoring_is_linear_in_p():
+def test_scoring_takes_memory_linear_in_p():
     def scratch(p):
         def work(X):
             est = jaxcov.fit(X, 1.0, k0=8, shrinkage=0.5, factors=2)

@@ -74,7 +74,7 @@ def test_large_and_drifting_means():
     assert_close(estimate(sum(map(gather, np.array_split(data, 50)))), expected)
 
 
-def test_a_long_stream_does_not_drift():
+def test_a_long_stream_accumulates_no_rounding_error():
     chunk = ar_data(4096, 2) + np.float32(100)
     moments = gather(itertools.repeat(chunk, 3000))
     expected = reference.covariance(chunk) * 4095 / 4096
@@ -104,7 +104,7 @@ def test_folds_are_interleaved_across_chunks():
         (pd.DataFrame(X[:2]).iloc[:, ::-1], "labels"),
     ],
 )
-def test_a_bad_chunk_is_located_and_loses_nothing(bad, message):
+def test_the_error_for_a_bad_chunk_locates_it_and_keeps_the_earlier_moments(bad, message):
     with pytest.raises(
         (TypeError, ValueError), match=f"chunk 2, from row 5000.*{message}"
     ) as caught:
@@ -112,7 +112,7 @@ def test_a_bad_chunk_is_located_and_loses_nothing(bad, message):
     assert_close(estimate(caught.value.moments + gather(X[5000:])), EXPECTED)
 
 
-def test_a_failing_reader_loses_nothing():
+def test_the_error_from_a_failing_reader_keeps_the_earlier_moments():
     def chunks():
         yield X
         raise OSError("disk went away")
@@ -155,7 +155,7 @@ def test_chunks_are_not_kept():
     assert run_python(code).split() == ["20000", "2"]
 
 
-def test_streams_keep_huge_integers_and_refuse_vanishing_squares():
+def test_streams_are_exact_for_huge_integers_and_refuse_underflow():
     small = np.round(100 * X[:200]).astype(np.int64)
     assert_close(estimate(gather(np.array_split(small + 2**60, 3))), estimate(gather(small)))
     assert_close(
@@ -167,7 +167,7 @@ def test_streams_keep_huge_integers_and_refuse_vanishing_squares():
 
 @pytest.fixture
 def ctrl_c_interrupts():
-    """A shell starts a background job with Ctrl-C ignored."""
+    """Restore the default Ctrl-C handler, because a shell starts background jobs ignoring it."""
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, before)
@@ -175,7 +175,7 @@ def ctrl_c_interrupts():
 
 @pytest.mark.usefixtures("ctrl_c_interrupts")
 @pytest.mark.parametrize("while_adding", [False, True])
-def test_ctrl_c_leaves_whole_chunks(while_adding, monkeypatch):
+def test_ctrl_c_returns_the_moments_of_complete_chunks(while_adding, monkeypatch):
     rows, add = ar_data(30, 12), streams._Accumulator.add
 
     def interrupted(self, chunk):

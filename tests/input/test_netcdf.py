@@ -1,4 +1,4 @@
-"""What an xarray keeps of the file that it came from: fill values, packing and valid ranges."""
+"""Test the netCDF metadata of an xarray: fill values, packing and valid ranges."""
 
 import numpy as np
 import pytest
@@ -10,14 +10,14 @@ from jaxcov._input.containers import of_the_same_kind
 from reference import ar_data, assert_close
 
 VALUES = (100 * ar_data(30, 12)).round()
-GAPS = np.random.default_rng(0).random(VALUES.shape) < 0.1
-GAPS[:, 0] = False
-WITH_NAN = np.where(GAPS, np.float32("nan"), VALUES)
+MISSING = np.random.default_rng(0).random(VALUES.shape) < 0.1
+MISSING[:, 0] = False
+WITH_NAN = np.where(MISSING, np.float32("nan"), VALUES)
 GRID = jaxcov.Grid((3, 4))
 
 
 def raw(fill, dtype, attrs):
-    return xr.DataArray(np.where(GAPS, fill, VALUES.astype(float)).astype(dtype), attrs=attrs)
+    return xr.DataArray(np.where(MISSING, fill, VALUES.astype(float)).astype(dtype), attrs=attrs)
 
 
 def fit(X, **options):
@@ -25,7 +25,7 @@ def fit(X, **options):
 
 
 def through_a_file(array):
-    """The array as a reader of its netCDF file would see it."""
+    """Encode and decode ``array`` as if it were written to a netCDF file and read again."""
     written = xr.conventions.encode_cf_variable(array.variable)
     return xr.decode_cf(xr.Dataset({"t": written}))["t"]
 
@@ -39,13 +39,13 @@ def through_a_file(array):
     ],
     ids=["integers", "an attribute with more digits", "several"],
 )
-def test_a_declared_fill_value_is_a_gap(X):
+def test_a_declared_fill_value_is_a_missing_value(X):
     assert_close(fit(X, nan_policy="omit"), fit(WITH_NAN, nan_policy="omit"))
     with pytest.raises(ValueError, match="declared fill value in column 1 of X"):
         fit(X)
 
 
-def test_a_declared_fill_value_is_a_gap_on_every_route():
+def test_a_declared_fill_value_is_a_missing_value_in_every_entry_point():
     X = raw(-9999, "i2", {"_FillValue": -9999})
     mean = np.nanmean(WITH_NAN, axis=0)
     maps = xr.DataArray(X.values.reshape(30, 3, 4), attrs=X.attrs)
@@ -63,16 +63,16 @@ def test_a_declared_fill_value_is_a_gap_on_every_route():
 
 
 @pytest.mark.parametrize("attrs", [{"_FillValue": "none"}, {"_FillValue": 1e300}, {"other": 0}])
-def test_attributes_that_declare_no_value_of_the_array_change_nothing(attrs):
+def test_fill_values_that_cannot_occur_and_other_attributes_are_ignored(attrs):
     assert_close(fit(xr.DataArray(VALUES, attrs=attrs)), fit(VALUES))
 
 
-def test_a_comparison_does_not_inherit_a_fill_value():
+def test_a_boolean_array_ignores_an_inherited_fill_value():
     signs = xr.DataArray(VALUES > 0, attrs={"_FillValue": 0})
     assert_close(fit(signs), fit(VALUES > 0))
 
 
-def test_results_are_not_packed_or_bounded_as_their_input_was():
+def test_results_do_not_inherit_the_packing_or_valid_range_of_their_input():
     X = xr.DataArray(WITH_NAN / 100 + 290, attrs={"units": "K", "valid_range": [280, 300]})
     X.encoding = {"dtype": "i2", "scale_factor": 1e-3, "add_offset": 290.0, "_FillValue": -32767}
     X.encoding["zlib"] = True
@@ -89,5 +89,5 @@ def test_values_that_were_never_unpacked_keep_their_units():
     X = raw(-9999, "i2", {"_FillValue": -9999, "scale_factor": 0.01, "add_offset": 290.0})
     filled = fit(VALUES).impute(X)
     assert_close(through_a_file(filled), filled.values / 100 + 290)
-    spreads = of_the_same_kind(X, np.full(X.shape, 50.0), are_deviations=True)
-    assert_close(through_a_file(spreads), np.full(X.shape, 0.5))
+    deviations = of_the_same_kind(X, np.full(X.shape, 50.0), are_deviations=True)
+    assert_close(through_a_file(deviations), np.full(X.shape, 0.5))

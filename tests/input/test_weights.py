@@ -14,7 +14,7 @@ from common import central_difference
 from reference import ar_data, assert_close, hide
 
 X = ar_data(60, 24)
-GAPS = hide(X, 0.2)
+INCOMPLETE = hide(X, 0.2)
 RNG = np.random.default_rng(0)
 F, A = RNG.integers(0, 4, 60), RNG.exponential(size=60)
 BOTH = {"fweights": F, "aweights": A}
@@ -49,12 +49,12 @@ def test_with_a_target_and_a_known_mean():
     assert_close(estimate(X + 1, fweights=F, **options), estimate((X + 1).repeat(F, 0), **options))
 
 
-def test_with_gaps():
-    wanted = reference.estimate_with_missing(GAPS, 0.5, rule="soft", **BOTH)
-    assert_close(estimate(GAPS, nan_policy="omit", **BOTH), wanted)
+def test_with_missing_values():
+    wanted = reference.estimate_with_missing(INCOMPLETE, 0.5, rule="soft", **BOTH)
+    assert_close(estimate(INCOMPLETE, nan_policy="omit", **BOTH), wanted)
 
 
-def test_rows_of_no_weight_are_not_there():
+def test_rows_with_zero_weight_are_ignored():
     data = X.astype(float) + 1e6
     data[0], data[1:, 3] = 1e15, 0.1
     Sigma = estimate(data, aweights=np.arange(60) > 0)
@@ -73,7 +73,7 @@ def test_traced_and_batched_weights():
     assert_close(inverse, jaxcov.precision(X, 0.5, aweights=A), 1e-3)
 
 
-def test_traced_frequencies_beyond_the_plan_give_nan():
+def test_traced_frequencies_that_need_a_wider_band_than_planned_give_nan():
     data = ar_data(6, 200)
     f = jax.jit(lambda f: estimate(data, fweights=f))
     assert_close(f(np.full(6, 8)), expected(data, np.full(6, 8)))
@@ -87,7 +87,7 @@ def test_gradient_in_the_weights(x64):
     np.testing.assert_allclose(gradient @ change, along, rtol=1e-5)
 
 
-@pytest.mark.parametrize("data", [X, GAPS], ids=["complete", "gaps"])
+@pytest.mark.parametrize("data", [X, INCOMPLETE], ids=["complete", "missing values"])
 def test_moments(data):
     def gather(rows, **others):
         return jaxcov.moments(rows, max_block_size=30, nan_policy="omit", **others)
@@ -119,9 +119,9 @@ def test_a_stream_whose_weights_grow_without_bound():
 @pytest.mark.parametrize(
     ("kind", "spec", "data"),
     [
-        (AxisType.Explicit, P("a", "b"), GAPS),
+        (AxisType.Explicit, P("a", "b"), INCOMPLETE),
         (AxisType.Auto, P("a", "b"), X),
-        (AxisType.Auto, P(None, ("a", "b")), GAPS),
+        (AxisType.Auto, P(None, ("a", "b")), INCOMPLETE),
     ],
 )
 def test_meshes(kind, spec, data):
@@ -135,7 +135,7 @@ def test_meshes(kind, spec, data):
     assert_close(estimate(total), estimate(data, **options))
 
 
-def test_a_column_whose_values_all_weigh_next_to_nothing():
+def test_a_column_whose_observations_all_have_tiny_weights():
     data, a = X.copy(), 0.25 ** np.arange(60)[::-1]
     data[15:, 5] = np.nan
     options = {"nan_policy": "omit", "aweights": a}
@@ -192,7 +192,7 @@ def test_bad_weights(weights, message):
             call(X, **weights)
 
 
-def test_weights_that_do_not_fit_their_rows():
+def test_weights_of_the_wrong_length_or_with_too_few_nonzero_are_refused():
     with pytest.raises(ValueError, match="at least 2 rows"):
         estimate(X, aweights=np.arange(60) == 3)
     for weights, message in [(A[1:], "fewer"), (np.r_[A, 1], "more"), (0 * A, "all zero")]:

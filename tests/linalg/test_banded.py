@@ -26,7 +26,7 @@ def test_to_dense_and_its_gradient(p, width):
 
 @pytest.mark.parametrize(("rows", "width", "columns"), [(1, 1, 1), (5, 3, 4), (17, 40, 70)])
 @pytest.mark.usefixtures("either_device")
-def test_a_strip_and_its_band(rows, width, columns):
+def test_skew_and_unskew_convert_between_a_strip_and_its_band(rows, width, columns):
     band = np.random.default_rng(0).standard_normal((rows, width), np.float32)
     strip = np.array([np.roll(np.pad(row, (0, rows + columns)), i) for i, row in enumerate(band)])
     np.testing.assert_array_equal(banded.unskew(band, columns), strip[:, :columns])
@@ -42,7 +42,7 @@ def test_the_band_of_an_outer_product(p, width):
 
 
 @pytest.mark.parametrize("count", [3, 700])
-def test_reshapes_in_whole_lanes(count):
+def test_interleaving_rows_and_its_inverse_match_numpy(count):
     rows = np.arange(5.0 * count).reshape(5, count)
     np.testing.assert_array_equal(lanes.interleaved(rows), rows.T.ravel())
     np.testing.assert_array_equal(lanes.dealt(rows.T.ravel(), 5), rows)

@@ -1,4 +1,4 @@
-"""The leading eigenvalues are right however far apart they lie, or are not called converged."""
+"""The leading eigenvalues are accurate at any range of scales, or are flagged as not converged."""
 
 import jax
 import numpy as np
@@ -16,7 +16,7 @@ solve = jax.jit(leading, static_argnames="k")
 
 
 def correlated(p, seed=0):
-    """A definite matrix of `WIDTH` diagonals, with variances near 1."""
+    """Return a positive definite band matrix with `WIDTH` diagonals and variances near 1."""
     rng = np.random.default_rng(seed)
     rows = rng.normal(size=(30, p + 1))
     rows = rows[:, 1:] + rows[:, :-1]
@@ -25,7 +25,7 @@ def correlated(p, seed=0):
 
 
 def in_units(matrix, units, dtype="f4"):
-    """The matrix with some columns rescaled, and rounded to the type."""
+    """Rescale the variables in the mapping ``units`` by its values, and round to ``dtype``."""
     scale = np.ones(len(matrix))
     scale[list(units)] = list(units.values())
     return (matrix * np.outer(scale, scale)).astype(dtype)
@@ -36,11 +36,13 @@ def band_of(matrix):
 
 
 def exact(matrix):
-    """A definite matrix's leading eigenvalues. Jacobi's SVD keeps the small ones' digits."""
+    """Return the leading eigenvalues by Jacobi's SVD, which is accurate for small ones too."""
     upper = np.linalg.cholesky(matrix.astype(float)).T
-    roots, _, _, work, _, info = scipy.linalg.lapack.dgejsv(upper, joba=0, jobu=3, jobv=3, jobr=0)
+    singular_values, _, _, work, _, info = scipy.linalg.lapack.dgejsv(
+        upper, joba=0, jobu=3, jobv=3, jobr=0
+    )
     assert info == 0
-    return (roots[:K] * work[0] / work[1]) ** 2
+    return (singular_values[:K] * work[0] / work[1]) ** 2
 
 
 def assert_right(found, expected, tolerance=2e-4):
@@ -55,12 +57,12 @@ UNITS = {
     "first and last": {0: 1e8, -1: 1e8},
     "neighbours": {20: 1e9, 21: 1e9, 22: 3e8},
     "three levels": {20: 1e4, 21: 1e12, 23: 1e8},
-    "a ladder": {10 + i: 20.0**i for i in range(1, 9)},
+    "geometric scales": {10 + i: 20.0**i for i in range(1, 9)},
     "tiny ones": {5: 1e-9, 6: 1e-12, 20: 1e6},
 }
 
 
-def test_the_two_sizes_take_the_two_methods():
+def test_the_small_and_the_large_size_use_different_methods():
     assert basis_size(SMALL, K) == SMALL and basis_size(LARGE, K) < LARGE
 
 
@@ -88,7 +90,7 @@ def test_mixed_units_in_the_loadings_too(p):
 
 @both_methods
 @pytest.mark.parametrize("strength", [1e2, 1e3, 1e4, 1e6, 1e9])
-def test_a_dominant_factor_leaves_the_rest_right_or_not_converged(p, strength):
+def test_with_a_dominant_factor_the_other_eigenvalues_are_accurate_or_not_converged(p, strength):
     matrix = correlated(p).astype("f4")
     loadings = (strength * np.random.default_rng(1).normal(size=(p, 2))).astype("f4")
     found = solve(band_of(matrix), loadings, k=K)
@@ -118,7 +120,7 @@ def test_a_dominant_negative_eigenvalue(p):
 
 
 @both_methods
-def test_what_the_float_type_cannot_hold_is_not_called_converged(p):
+def test_eigenvalues_that_float32_cannot_resolve_are_flagged_as_not_converged(p):
     too_far_apart = in_units(1e-22 * correlated(p), {20: 1e22})
     assert not solve(band_of(too_far_apart), None, k=K).converged
     twins = correlated(p)
@@ -139,7 +141,7 @@ def test_fewer_eigenvalues_than_are_asked_for(p, variances):
 
 
 @both_methods
-def test_each_of_a_batch_takes_its_own_stages(p):
+def test_the_matrices_of_a_batch_converge_independently(p):
     matrices = [in_units(correlated(p), UNITS[name]) for name in ("alike", "three levels")]
     bands = np.stack([*map(band_of, matrices), np.full((p, WIDTH), np.nan, "f4")])
     found = jax.jit(jax.vmap(lambda band: leading(band, None, k=K)))(bands)

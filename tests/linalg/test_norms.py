@@ -24,7 +24,7 @@ def hard_blocks(size, rng):
     padded = np.zeros((size, size))
     padded[:2, :1] = noise[:2, :1]
     alternating = (-1.0) ** np.arange(size)
-    # The top vector is orthogonal to the ones, and to the largest row and column as well.
+    # The top singular vector is orthogonal to the vector of ones and to the largest row and column.
     hidden = np.outer(alternating, alternating) * 1.001 / size
     hidden[0], hidden[:, 0] = 0, 0
     hidden *= 1.001 / max(np.linalg.norm(hidden, 2), 1e-9)
@@ -43,7 +43,7 @@ def hard_blocks(size, rng):
 def test_agrees_with_svd_on_hard_blocks(size, dtype, tolerance, x64):
     blocks = np.array(list(hard_blocks(size, np.random.default_rng(size))), dtype)
     exact = np.linalg.norm(blocks.astype(float), 2, axis=(1, 2))
-    # Alone, a block gets no extra steps from slower ones in its batch.
+    # A block in a batch iterates until the slowest has converged, so also test each block alone.
     alone = np.concatenate([spectral_norm(block[None], "auto") for block in blocks])
     for norms in (alone, spectral_norm(blocks, "auto"), spectral_norm(blocks, "svd")):
         assert norms.dtype == dtype

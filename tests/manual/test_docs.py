@@ -24,25 +24,28 @@ def examples(page):
 
 
 def in_place_of_magenpy():
-    """What the first snippet on genetics loads, simulated. magenpy would hold SciPy back."""
+    """Simulate the data that the first snippet on genetics loads with magenpy.
+
+    magenpy is not installed for the tests, because it would require an older SciPy.
+    """
     rng = np.random.default_rng(0)
     p = 100
     names = pd.Index([f"rs{i}" for i in range(p)], name="SNP")
     centimorgans = np.sort(rng.random(p))
-    root = np.linalg.cholesky(np.exp(-2 * abs(centimorgans[:, None] - centimorgans)))
-    alleles = rng.standard_normal((2, 200, p)) @ root.T > 0
+    lower = np.linalg.cholesky(np.exp(-2 * abs(centimorgans[:, None] - centimorgans)))
+    alleles = rng.standard_normal((2, 200, p)) @ lower.T > 0
     genotypes = pd.DataFrame(alleles.sum(axis=0), columns=names, dtype="float32")
     variants = pd.DataFrame({"cM": centimorgans, "A1": "A", "A2": "G"}, names)
 
     swapped = rng.random(p) < 0.5
-    effects = np.where(swapped, -1, 1) * (root @ rng.standard_normal(p))
+    effects = np.where(swapped, -1, 1) * (lower @ rng.standard_normal(p))
     columns = {"A1": np.where(swapped, "G", "A"), "A2": np.where(swapped, "A", "G")}
     study = pd.DataFrame({**columns, "BETA": effects, "SE": 0.5}, names).iloc[3:]
     return {"genotypes": genotypes, "variants": variants, "study": study}
 
 
 def run(page):
-    namespace = {"__name__": "__main__"}  # all that a script starts with
+    namespace = {"__name__": "__main__"}  # the initial namespace of a script
     snippets = list(enumerate(examples(page), 1))
     if page == GENETICS:
         namespace |= in_place_of_magenpy()
@@ -68,7 +71,7 @@ def test_page_examples(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
+def test_relative_links_point_to_existing_files(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
 

@@ -1,4 +1,4 @@
-"""The NumPyro distribution inside plates, scans and samplers."""
+"""Test the NumPyro distribution inside plates, scans and samplers."""
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ def fit(rows):
 
 
 def scanned(normal, Y, wrap=lambda distribution: distribution):
-    """A model in which each step has its own scale and level, and a plate of rows."""
+    """Return a model in which each step has a different scale and mean, and a plate of rows."""
 
     def step(level, item):
         scale, rows = item

@@ -37,7 +37,7 @@ def test_an_estimate_fetched_to_the_host(ax):
     np.testing.assert_array_equal(image.filled(0), est)
 
 
-def test_a_wide_estimate_keeps_its_peaks(ax):
+def test_the_downsampled_image_of_a_wide_estimate_keeps_its_peaks(ax):
     X = ar_data(8, 100_000)
     X[:, 54_321] *= 100
     est = jaxcov.fit(X, 6)
@@ -105,7 +105,7 @@ def test_correlation_on_a_masked_map(ax, masked):
 
 
 @pytest.mark.parametrize("column", [(0, 3), (4, 0), (1,), (-1, 0), 31, -32, "a", 1.0, True, [1, 2]])
-def test_a_column_that_is_not_there(masked, column):
+def test_an_unknown_column_is_refused(masked, column):
     with pytest.raises(ValueError, match="column"):
         plot.correlation(masked, column)
 

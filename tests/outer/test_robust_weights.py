@@ -1,4 +1,4 @@
-"""`robust_weights` finds the rows that were spoilt, and leaves the others alone."""
+"""`robust_weights` downweights the outliers, and leaves the other rows at full weight."""
 
 import math
 import warnings
@@ -25,18 +25,18 @@ QUARTER = ORDER[: N // 4]
 
 
 def enlarged(rows, data=X):
-    spoilt = data.copy()
-    spoilt[rows] *= 6
-    return spoilt
+    corrupted = data.copy()
+    corrupted[rows] *= 6
+    return corrupted
 
 
 def with_noise(rows, data=X):
-    spoilt = data.copy()
-    spoilt[rows] += RNG(1).standard_normal(spoilt[rows].shape).astype("f4")
-    return spoilt
+    corrupted = data.copy()
+    corrupted[rows] += RNG(1).standard_normal(corrupted[rows].shape).astype("f4")
+    return corrupted
 
 
-def assert_singles_out(weights, rows, most=0.1):
+def assert_downweights_only(weights, rows, most=0.1):
     weights = np.asarray(weights)
     assert weights.min() >= 0 and weights.max() == 1
     assert weights[rows].mean() < most
@@ -47,31 +47,31 @@ def loss(data, **options):
     return score(np.asarray(jaxcov.tune(data, **options).estimate), X, FRESH)
 
 
-def test_sound_rows_keep_their_weight():
+def test_clean_rows_keep_their_weight():
     weights = jaxcov.robust_weights(X)
     assert isinstance(weights, np.ndarray) and weights.shape == (N,)
     assert weights.mean() > 0.99
 
 
 @pytest.mark.parametrize("rows", [TENTH, QUARTER], ids=["tenth", "quarter"])
-@pytest.mark.parametrize("spoil", [enlarged, with_noise])
-def test_the_weighted_fit_is_near_one_without_the_spoilt_rows(spoil, rows):
-    data = spoil(rows)
+@pytest.mark.parametrize("corrupt", [enlarged, with_noise])
+def test_the_weighted_fit_is_nearly_as_good_as_dropping_the_outliers(corrupt, rows):
+    data = corrupt(rows)
     weights = jaxcov.robust_weights(data)
-    assert_singles_out(weights, rows, most=0.2)
-    sound = np.ones(N)
-    sound[rows] = 0
-    best = loss(data, aweights=sound)
+    assert_downweights_only(weights, rows, most=0.2)
+    clean = np.ones(N)
+    clean[rows] = 0
+    best = loss(data, aweights=clean)
     assert loss(data, aweights=weights) < best + 0.03
     assert loss(data) > best + 0.04
 
 
-def test_noise_is_discounted_among_rows_that_differ_in_scale():
+def test_noisy_rows_are_downweighted_among_rows_that_differ_in_scale():
     scales = np.exp(0.35 * RNG(2).standard_normal((N, 1))).astype("f4")
-    assert_singles_out(jaxcov.robust_weights(with_noise(TENTH, X * scales)), TENTH, most=0.5)
+    assert_downweights_only(jaxcov.robust_weights(with_noise(TENTH, X * scales)), TENTH, most=0.5)
 
 
-def test_rows_that_are_about_half_zeros_do_not_fall_into_groups():
+def test_rows_that_are_about_half_zeros_are_not_downweighted():
     ticks = RNG(5).choice(np.array([-1, 0, 1], "f4"), (N, P), p=[0.23, 0.54, 0.23])
     assert jaxcov.robust_weights(ticks).mean() > 0.99
 
@@ -79,7 +79,7 @@ def test_rows_that_are_about_half_zeros_do_not_fall_into_groups():
 def test_a_spike_in_one_entry_is_found():
     data = X.copy()
     data[TENTH[:3], [5, 17, 30]] += 10
-    assert_singles_out(jaxcov.robust_weights(data), TENTH[:3])
+    assert_downweights_only(jaxcov.robust_weights(data), TENTH[:3])
 
 
 def test_units_do_not_matter():
@@ -97,24 +97,24 @@ def test_fill_values_get_no_weight_and_silence_the_advice():
     assert weights[5] == weights[23] == 0
     assert jaxcov.tune(data, aweights=weights).advice is None
     data[23, 11] = 9.97e36
-    assert_singles_out(jaxcov.robust_weights(data), [5, 23])
+    assert_downweights_only(jaxcov.robust_weights(data), [5, 23])
 
 
-def test_constant_rare_and_repeated_columns_blame_no_row():
+def test_constant_rare_and_repeated_columns_cause_no_false_outliers():
     data = X.copy()
     data[:, 3] = 0
     data[:, 20] = data[:, 21]
     data[:, 30] = np.arange(N) % 20 == 0
     with warnings.catch_warnings(action="error"):
-        assert_singles_out(jaxcov.robust_weights(enlarged(TENTH, data)), TENTH)
+        assert_downweights_only(jaxcov.robust_weights(enlarged(TENTH, data)), TENTH)
 
 
-def test_a_majority_of_zero_rows_does_not_condemn_the_rest():
+def test_a_majority_of_zero_rows_does_not_make_the_other_rows_outliers():
     rain = np.concatenate([np.zeros((2 * N, P), "f4"), X])
     assert jaxcov.robust_weights(rain).mean() > 0.99
 
 
-def test_gaps_count_for_nothing():
+def test_missing_values_do_not_lower_the_weight_of_a_row():
     data = hide(with_noise(TENTH), 0.4)
     whole = ORDER[20:40]
     data[whole] = X[whole]
@@ -125,28 +125,28 @@ def test_gaps_count_for_nothing():
     data[[other, TENTH[0]], 9] = 1, 2
     with warnings.catch_warnings(action="error"):
         weights = jaxcov.robust_weights(data, nan_policy="omit")
-    assert_singles_out(weights, TENTH, most=0.5)
+    assert_downweights_only(weights, TENTH, most=0.5)
     assert weights[empty] == weights[short] == 1
     assert weights[whole].mean() > 0.97
 
 
-def test_the_measures_are_those_of_the_entries_that_a_row_has():
+def test_the_row_statistics_use_only_the_observed_entries():
     estimate = jaxcov.fit(X, 1.0, shrinkage=0.5)
     data = hide(X[:16], 0.3)
     found = measures._measured(data, estimate)
     Sigma = np.asarray(estimate, float)
     for i, row in enumerate(data - np.asarray(estimate.mean, float)):
-        seen = ~np.isnan(row)
-        solved = np.linalg.solve(Sigma[np.ix_(seen, seen)], row[seen])
-        square = solved @ row[seen]
-        assert found.distance[i] == pytest.approx(square / seen.sum(), rel=1e-3)
-        assert found.size[i] == pytest.approx(np.mean(row[seen] ** 2), rel=1e-3)
-        floored = row[seen] ** 2 + 1e-6 * np.mean(row[seen] ** 2)
-        smallest = np.sort(floored)[: math.ceil(seen.sum() / 4)]
+        observed = ~np.isnan(row)
+        solved = np.linalg.solve(Sigma[np.ix_(observed, observed)], row[observed])
+        square = solved @ row[observed]
+        assert found.distance[i] == pytest.approx(square / observed.sum(), rel=1e-3)
+        assert found.size[i] == pytest.approx(np.mean(row[observed] ** 2), rel=1e-3)
+        floored = row[observed] ** 2 + 1e-6 * np.mean(row[observed] ** 2)
+        smallest = np.sort(floored)[: math.ceil(observed.sum() / 4)]
         assert found.small_entry[i] == pytest.approx(stats.gmean(smallest), rel=1e-2)
 
 
-def test_gaps_do_not_move_the_residuals_or_the_roughness_of_sound_rows():
+def test_missing_values_do_not_bias_the_residuals_or_the_roughness_of_clean_rows():
     estimate = jaxcov.fit(FRESH, 1.0, shrinkage=1.0, target=jaxcov.tune(X).target)
     rows = np.asarray(estimate.sample(jax.random.key(0), 400))
     whole = measures._measured(rows, estimate)
@@ -157,14 +157,14 @@ def test_gaps_do_not_move_the_residuals_or_the_roughness_of_sound_rows():
     assert np.median(with_missing.roughness / whole.roughness) == pytest.approx(1, rel=0.3)
 
 
-def test_a_geometry_tells_what_is_rough():
+def test_roughness_is_measured_between_neighbours_in_the_geometry():
     sites = RNG(3).permutation(P)
     data = with_noise(TENTH)[:, sites]
     weights = jaxcov.robust_weights(data, geometry=jaxcov.Points(sites.astype(float)))
-    assert_singles_out(weights, TENTH)
+    assert_downweights_only(weights, TENTH)
 
 
-def test_masked_maps_give_a_series_on_their_times():
+def test_masked_maps_give_a_series_indexed_by_time():
     mask = np.ones((5, 8), bool)
     mask[0, :3] = False
     times = pd.date_range("2025-01-01", periods=N, name="time")
@@ -172,7 +172,7 @@ def test_masked_maps_give_a_series_on_their_times():
     maps = xr.DataArray(values, {"time": times}, ("time", "y", "x"))
     weights = jaxcov.robust_weights(maps, geometry=jaxcov.Grid((5, 8), mask=mask))
     pd.testing.assert_index_equal(weights.index, times)
-    assert_singles_out(weights, TENTH)
+    assert_downweights_only(weights, TENTH)
 
 
 def test_a_dataframes_weights_follow_its_rows():
@@ -184,16 +184,16 @@ def test_a_dataframes_weights_follow_its_rows():
     np.testing.assert_allclose(jaxcov.estimate(frame, 1.0, aweights=weights[::-1]), expected)
 
 
-def test_each_data_set_of_a_batch_has_its_own():
+def test_each_data_set_of_a_batch_has_its_own_weights():
     weights = jaxcov.robust_weights(np.stack([enlarged(TENTH), enlarged(QUARTER)]))
-    assert_singles_out(weights[0], TENTH)
-    assert_singles_out(weights[1], QUARTER)
+    assert_downweights_only(weights[0], TENTH)
+    assert_downweights_only(weights[1], QUARTER)
 
 
 def test_the_fewest_rows_and_one_column():
     data = X[:10, :1].copy()
     data[4] = 1000
-    assert_singles_out(jaxcov.robust_weights(data), [4])
+    assert_downweights_only(jaxcov.robust_weights(data), [4])
 
 
 @pytest.mark.parametrize(
@@ -214,7 +214,7 @@ def test_bad_input_is_refused(data, options, error, words):
         jaxcov.robust_weights(data, **options)
 
 
-def test_it_needs_concrete_rows():
+def test_traced_data_and_moments_are_refused():
     with pytest.raises(TypeError, match="cannot run under jit"):
         jax.jit(jaxcov.robust_weights)(X)
     with pytest.raises(TypeError, match="Moments keep no rows"):

@@ -19,10 +19,10 @@ from common import compilations
 from reference import ar_data, assert_close
 
 X = ar_data(60, 12, dtype=float) + 1
-HELD = {"shifts": 1, "max_block_size": 4}
+FIXED = {"shifts": 1, "max_block_size": 4}
 
 
-def test_offers_what_sklearns_estimators_do():
+def test_has_the_attributes_and_methods_of_sklearns_covariance_estimators():
     frame = pd.DataFrame(X).add_prefix("c")
     model = BlockThresholdCovariance(0.8, rule="soft", shrinkage=0.2).fit(frame)
     Sigma = reference.estimate(X, 0.8, rule="soft", shrinkage=0.2)
@@ -58,8 +58,8 @@ def test_an_indefinite_estimate_warns_and_gets_the_papers_precision(x64):
     assert_close(model.precision_, jaxcov.precision(smooth, 0.5, max_block_size=2), 1e-8)
 
 
-def test_cv_is_tune(x64):
-    model, tuning = BlockThresholdCovarianceCV(**HELD).fit(X), jaxcov.tune(X, **HELD)
+def test_the_cv_estimator_matches_tune(x64):
+    model, tuning = BlockThresholdCovarianceCV(**FIXED).fit(X), jaxcov.tune(X, **FIXED)
     assert_close(model.covariance_, tuning.estimate, 1e-6)
     best = pd.DataFrame(model.cv_results_).sort_values("mean_test_score").iloc[-1]
     np.testing.assert_allclose(best, [model.lambda0_, model.shrinkage_, -tuning.loss])
@@ -72,7 +72,7 @@ def test_cv_is_tune(x64):
 @pytest.mark.filterwarnings("ignore:The groups parameter is ignored")
 def test_splitters(cv):
     groups = np.arange(60) // 12
-    model = BlockThresholdCovarianceCV(cv=cv, **HELD).fit(X, groups=groups)
+    model = BlockThresholdCovarianceCV(cv=cv, **FIXED).fit(X, groups=groups)
     refit = BlockThresholdCovariance(model.lambda0_, **model.options_)
     splits = (GroupKFold(5) if cv == 5 else cv).split(X, groups=groups)
     scores = [refit.fit(X[train]).score(X[test]) / 12 for train, test in splits]
@@ -80,7 +80,7 @@ def test_splitters(cv):
 
 
 @pytest.mark.parametrize(
-    "model", [BlockThresholdCovariance(0.5, shrinkage=0.3), BlockThresholdCovarianceCV(**HELD)]
+    "model", [BlockThresholdCovariance(0.5, shrinkage=0.3), BlockThresholdCovarianceCV(**FIXED)]
 )
 def test_nearby_row_counts_share_their_programs(model):
     model.fit(X)
@@ -96,7 +96,7 @@ def two_classes():
     data = np.where(
         y[:, None], ar_data(1120, 12, 0.9, 1, float) + 1, ar_data(1120, 12, 0.2, 2, float)
     )
-    covariance = BlockThresholdCovarianceCV(**HELD)
+    covariance = BlockThresholdCovarianceCV(**FIXED)
     each = [clone(covariance).fit(data[label:120:2]).covariance_ for label in (0, 1)]
     lda = LinearDiscriminantAnalysis("lsqr", covariance_estimator=covariance).fit(
         data[:120], y[:120]
@@ -121,7 +121,7 @@ def test_quadratic_discriminant_analysis(two_classes):
 
 
 def test_grid_search_with_two_jobs():
-    model = BlockThresholdCovariance(rule="soft", shrinkage=0.1, **HELD)
+    model = BlockThresholdCovariance(rule="soft", shrinkage=0.1, **FIXED)
     search = GridSearchCV(model, {"lambda0": [0.8, 6.0]}, cv=3, n_jobs=2, error_score="raise").fit(
         X
     )
@@ -130,7 +130,7 @@ def test_grid_search_with_two_jobs():
 
 def test_nilearn_and_pyriemann():
     subjects = [ar_data(60, 12, 0.9, seed, float) for seed in range(3)]
-    model = BlockThresholdCovarianceCV(**HELD)
+    model = BlockThresholdCovarianceCV(**FIXED)
     tangent = ConnectivityMeasure(model, kind="tangent").fit_transform(subjects)
     assert (
         tangent.shape == (3, 12, 12) and np.abs(tangent.mean(axis=0)).max() < 1e-3 < tangent.std()
@@ -141,7 +141,7 @@ def test_nilearn_and_pyriemann():
     assert_close(matrices, [model.fit(x).covariance_ for x in subjects], 1e-12)
 
 
-def test_weights_gaps_and_labels():
+def test_weights_missing_values_and_labels():
     data, f = reference.hide(ar_data(40, 12, dtype=float), 0.1), np.arange(40) % 3
     frame = pd.DataFrame(data, columns=np.arange(12) / 2)
     model = BlockThresholdCovariance(0.5, rule="soft", shrinkage=0.5, nan_policy="omit")
@@ -156,6 +156,6 @@ def test_weights_gaps_and_labels():
         model.fit(data, sample_weight=f - 1)
 
 
-def test_a_spent_generator_of_splits_is_named():
+def test_an_exhausted_generator_of_splits_is_refused():
     with pytest.raises(ValueError, match="cv gave no splits"):
         BlockThresholdCovarianceCV(cv=iter(())).fit(X)

@@ -1,4 +1,4 @@
-"""BLAS is held to one thread during our calls, and is the user's again afterwards."""
+"""BLAS is limited to one thread during jaxcov's calls, and the user's limit is restored after."""
 
 import contextlib
 import threading
@@ -18,7 +18,10 @@ def counts():
 
 @pytest.fixture
 def elsewhere():
-    """Run a function in one other thread. BLAS has three threads, and nobody's limit is open."""
+    """Yield a function that runs a call on a second thread.
+
+    BLAS starts with three threads, and no thread has an active limit.
+    """
     first = threadpool_limits(3, "blas")
     with threadpool_limits(3, "blas"):
         pass
@@ -38,7 +41,7 @@ def test_after_an_interrupt_any_thread_can_set_a_limit(elsewhere):
     assert counts() == {3} and elsewhere(limited) == {2}
 
 
-def test_the_last_to_leave_restores_whichever_thread_it_is_in(elsewhere):
+def test_the_last_call_to_exit_restores_the_limit_from_any_thread(elsewhere):
     other = contextlib.ExitStack()
     with on_every_core():
         elsewhere(other.enter_context, on_every_core())

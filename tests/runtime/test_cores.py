@@ -1,4 +1,4 @@
-"""A batch that is shared among threads gives what one program gives."""
+"""A batch that is split among threads gives the same result as a single program."""
 
 import jax
 import numpy as np
@@ -15,7 +15,7 @@ BATCH = np.stack([ar_data(40, 25, seed=seed) for seed in range(10)])
 
 @pytest.fixture
 def parts(monkeypatch):
-    """The batch's shape in each program that is launched, on three cores."""
+    """Simulate three cores, and record the batch shape of each program that is launched."""
     shapes, run = [], launch.run
 
     def noting(kernel, batched, *args, **keywords):
@@ -38,7 +38,7 @@ def test_uneven_parts_of_a_nested_batch_on_another_device(parts):
     assert all(x.committed and x.devices() == {device} for x in jax.tree.leaves(est))
 
 
-def test_gaps_weights_and_the_callers_float64(parts, x64):
+def test_missing_values_weights_and_the_callers_float64(parts, x64):
     rows = np.array([reference.hide(x, 0.1) for x in BATCH], float)
     a = np.random.default_rng(0).uniform(1, 3, (10, 40))
     found = jaxcov.estimate(rows, 0.7, nan_policy="omit", aweights=a)
@@ -47,7 +47,7 @@ def test_gaps_weights_and_the_callers_float64(parts, x64):
     np.testing.assert_allclose(found, expected, atol=1e-10)
 
 
-def test_a_traced_value_keeps_the_batch_whole(parts):
+def test_a_batch_is_not_split_when_an_argument_is_traced(parts):
     slope = jax.grad(lambda gamma: jaxcov.estimate(BATCH, 9.0, shrinkage=gamma)[:, 0, 1].sum())(0.5)
     assert parts == [(10,)]
     assert_close(slope, -sum(np.cov(x.T)[0, 1] for x in BATCH))

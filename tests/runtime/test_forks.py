@@ -1,4 +1,4 @@
-"""A forked child works, or says what to do. It never hangs."""
+"""In a forked child, jaxcov either works or raises an error with the remedy. It never hangs."""
 
 import sys
 import textwrap
@@ -52,7 +52,7 @@ def test_a_child_that_is_the_first_to_import_jaxcov():
     assert found == ["works", "refused"]
 
 
-def test_a_child_is_refused_even_if_jax_does_not_tell_that_it_has_started():
+def test_a_child_is_refused_even_if_jax_does_not_report_that_it_has_started():
     found = outcomes("""
         import jaxcov
         from jaxcov._runtime.workarounds import jax_internals

@@ -16,7 +16,9 @@ from jaxcov._runtime import memory
         (None, {"memory.max": 1000}),
     ],
 )
-def test_the_limit_is_the_least_of_the_enclosing_groups(membership, files, tmp_path, monkeypatch):
+def test_the_limit_is_the_smallest_among_the_enclosing_cgroups(
+    membership, files, tmp_path, monkeypatch
+):
     for name, limit in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{limit}\n")

@@ -64,7 +64,7 @@ def test_halos_that_span_several_devices(options):
 
 
 @KINDS
-def test_batches_stay_split(kind):
+def test_batches_stay_sharded(kind):
     batch = np.stack([ar_data(30, 21, seed=seed) for seed in range(8)])
     sharded, expected = (
         shard(batch, kind, P("a")),
@@ -123,14 +123,14 @@ def test_gradient_through_a_halo():
 @KINDS
 def test_monte_carlo_on_a_mesh(kind):
     estimators = {"ours": lambda X: jaxcov.fit(X, 6), "host": lambda X: np.cov(np.asarray(X).T)}
-    alone, spread = (
+    alone, on_mesh = (
         simulate.monte_carlo(
             jax.random.key(0), simulate.setting1, 20, 12, estimators, replicates=10, mesh=mesh
         )
         for mesh in (None, jax.make_mesh((2, 2), ("a", "b"), (kind,) * 2))
     )
     for name in estimators:
-        assert_close(spread.errors[name], alone.errors[name], 1e-4)
+        assert_close(on_mesh.errors[name], alone.errors[name], 1e-4)
 
 
 def test_the_documented_example_on_two_processes():
@@ -164,7 +164,7 @@ def test_the_documented_example_on_two_processes():
 @pytest.mark.parametrize(
     ("rows", "spec"), [(96, P("a")), (12, P("a")), (96, P(None, "a"))], ids=str
 )
-def test_one_moments_a_fold(kind, rows, spec):
+def test_moments_by_fold_of_sharded_data(kind, rows, spec):
     data = X[:rows] + 1000  # with 12 rows, each device misses some folds
     for fold, part in enumerate(jaxcov.moments(shard(data, kind, spec), max_block_size=5, folds=5)):
         own = data[fold::5].astype(float)

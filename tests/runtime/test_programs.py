@@ -1,4 +1,4 @@
-"""What stays compiled is bounded, shared, and never stale."""
+"""The cache of compiled programs is bounded in size, shared between calls, and never stale."""
 
 import collections
 import gc
@@ -21,15 +21,15 @@ from reference import ar_data
 
 @pytest.fixture(autouse=True)
 def _quick_collections():
-    """A collection takes seconds if it walks all that earlier tests have traced."""
+    """Freeze existing objects, or each garbage collection would take seconds to scan them."""
     gc.freeze()
     yield
     gc.unfreeze()
 
 
 @pytest.fixture
-def few(monkeypatch):
-    """An empty cache that may shrink to two programs."""
+def small_cache(monkeypatch):
+    """Start with an empty program cache that may shrink to two programs."""
     monkeypatch.setattr(programs, "_programs", collections.OrderedDict())
     monkeypatch.setattr(programs, "_LEAST_KEPT", 2)
 
@@ -53,7 +53,7 @@ def executables():
         ),
     ],
 )
-def test_old_programs_are_freed_and_the_users_are_not(limit, few, monkeypatch):
+def test_old_programs_are_freed_and_the_users_are_not(limit, small_cache, monkeypatch):
     monkeypatch.setattr(programs, limit, 1)
     users, x = jax.jit(lambda x: 2 * x), np.ones(3, "f4")
     users(x), total(x)
@@ -75,7 +75,7 @@ def test_nearby_shapes_share_the_tuners_programs():
     assert set(seen) <= {"jit(select_columns)", "jit(_cropped)", "jit(dense)"}
 
 
-def test_an_equal_optimizer_compiles_nothing_and_a_changed_one_is_obeyed():
+def test_an_equal_optimizer_compiles_nothing_and_a_changed_one_takes_effect():
     X, rate = ar_data(60, 12), [1e-9]
 
     def history(optimizer):
@@ -92,7 +92,7 @@ def test_an_equal_optimizer_compiles_nothing_and_a_changed_one_is_obeyed():
 
 
 @pytest.mark.parametrize("stored", [True, False])
-def test_warm_calls_run_where_tracing_is_forbidden(stored, few, monkeypatch):
+def test_warm_calls_run_where_tracing_is_forbidden(stored, small_cache, monkeypatch):
     if not stored:
         monkeypatch.setenv("JAXCOV_CACHE_DIR", "")
     X = ar_data(20, 6)
@@ -109,7 +109,7 @@ def test_warm_calls_run_where_tracing_is_forbidden(stored, few, monkeypatch):
     jax.tree.map(np.testing.assert_array_equal, found, expected)
 
 
-def test_a_setting_that_cannot_be_hashed_still_tells_programs_apart(few, monkeypatch):
+def test_a_setting_that_cannot_be_hashed_still_tells_programs_apart(small_cache, monkeypatch):
     settings = programs.program_settings()
     for names in (["a"], ["a"], ["b"]):
         monkeypatch.setattr(programs, "program_settings", (settings | {"names": names}).copy)
@@ -169,7 +169,7 @@ def test_fingerprints_follow_captured_values(make):
     assert one == again != next_float
 
 
-def test_callbacks_are_never_taken_for_one_another():
+def test_different_callbacks_have_different_fingerprints():
     def make(c):
         return lambda x: jax.pure_callback(lambda y: y * c, x, x)
 

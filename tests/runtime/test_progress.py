@@ -1,4 +1,4 @@
-"""The progress bar says at once that JAX is compiling, and otherwise keeps out of short runs."""
+"""The progress bar appears as soon as JAX compiles, and is otherwise hidden in short runs."""
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,10 @@ from reference import ar_data
 
 @pytest.fixture
 def terminal(capsys, monkeypatch):
-    """A function that gives what was written since its last call. No run lasts long enough."""
+    """Simulate a terminal, and return a function that reads the output since its last call.
+
+    The delay is made so long that only a compilation can show the bar.
+    """
     monkeypatch.setattr("jaxcov._runtime.progress._is_watched", lambda: True)
     monkeypatch.setattr("jaxcov._runtime.progress._DELAY", 1e9)
     return lambda: capsys.readouterr().err
@@ -23,7 +26,7 @@ def compile_something():
     jax.jit(lambda: jnp.arange(3))()
 
 
-def test_it_says_compiling_until_the_next_step_and_is_erased(terminal):
+def test_the_bar_says_compiling_until_the_next_step_and_is_then_erased(terminal):
     with progress_bar(None, "work", " steps", 2) as tick:
         assert terminal() == ""
         compile_something()
@@ -47,7 +50,7 @@ def moments():
 
 
 @pytest.mark.parametrize("call", [study, moments])
-def test_only_a_call_that_compiles_shows_it(call, terminal, monkeypatch):
+def test_only_a_call_that_compiles_shows_the_bar(call, terminal, monkeypatch):
     monkeypatch.setenv("JAXCOV_CACHE_DIR", "")
     call()
     first_line = terminal().split("\r")[1]

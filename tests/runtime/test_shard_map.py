@@ -1,4 +1,4 @@
-"""Inside the user's own shard_map, with its default checks, everything is as outside."""
+"""Results are the same inside a user's ``shard_map``, with its default checks, as outside."""
 
 import jax
 import jax.numpy as jnp

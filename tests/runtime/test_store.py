@@ -1,4 +1,4 @@
-"""Programs that are kept between processes are private, whole, bounded and never stale."""
+"""The disk cache of compiled programs is private, checked, bounded in size and never stale."""
 
 import collections
 import contextlib
@@ -34,7 +34,7 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def compiles(monkeypatch):
-    """Whether a small program has to be compiled, with none in memory."""
+    """Return a function that clears the memory cache and tells whether a small program compiles."""
 
     def run(rows=X):
         monkeypatch.setattr(programs, "_programs", collections.OrderedDict())
@@ -58,13 +58,13 @@ def test_a_new_process_loads_its_programs_until_the_source_changes(folder, tmp_p
 
     def start():
         environment = one_device_environment(
-            JAX_COMPILATION_CACHE_DIR=str(tmp_path / "jax"),  # which must not come between
+            JAX_COMPILATION_CACHE_DIR=str(tmp_path / "jax"),  # it must not interfere
             JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0",
         )
         settings = {"cwd": tmp_path, "env": environment, "text": True}
         return subprocess.Popen(python_command(code), stdout=subprocess.PIPE, **settings)
 
-    # Two at once, of which the slower may already find the other's programs.
+    # Start two processes at once. The slower one may already find the other's programs.
     one, other = (child.communicate()[0].split() for child in [start(), start()])
     value = one[0]
     assert other[0] == value and "True" in (one[1], other[1])
@@ -162,7 +162,7 @@ def test_each_layout_in_memory_has_its_own_program(first, folder, monkeypatch):
     assert compiles_for(orders) == 0
 
 
-def test_jaxs_own_cache_hits_and_its_programs_are_not_stored(tmp_path):
+def test_programs_from_jaxs_own_cache_are_not_stored_again(tmp_path):
     code = """
         import numpy as np, jaxcov
         print(jaxcov.sample_covariance(np.float32([[0], [4]]))[0, 0])
@@ -182,14 +182,14 @@ def test_jaxs_own_cache_hits_and_its_programs_are_not_stored(tmp_path):
     assert os.listdir(tmp_path / "first") and not os.listdir(tmp_path / "second")
 
 
-def test_nothing_is_stored_beside_a_cache_that_is_not_heard_from(folder, compiles, monkeypatch):
+def test_nothing_is_stored_if_jaxs_own_cache_reports_no_events(folder, compiles, monkeypatch):
     monkeypatch.setattr(executables, "jax_has_a_cache", lambda: True)
     monkeypatch.setattr(executables, "_cache_events", executables._CacheEvents)
     assert compiles() and compiles()
 
 
 @posix
-def test_what_editors_leave_among_the_source_is_no_part_of_it(tmp_path, monkeypatch):
+def test_editor_backup_and_lock_files_do_not_count_as_source(tmp_path, monkeypatch):
     monkeypatch.setattr(descriptions, "_PACKAGE", tmp_path)
     (tmp_path / "plot.py").touch()
     (tmp_path / ".#plot.py").symlink_to("user@host.1234")
@@ -229,7 +229,7 @@ def test_a_damaged_or_misplaced_entry_is_never_loaded(folder, compiles, monkeypa
 
 
 @posix
-def test_what_others_can_write_is_not_used(folder, compiles, monkeypatch):
+def test_entries_that_other_users_can_write_are_not_used(folder, compiles, monkeypatch):
     compiles()
     (entry,) = folder.iterdir()
     assert not (folder.stat().st_mode | entry.stat().st_mode) & 0o077
@@ -242,7 +242,7 @@ def test_what_others_can_write_is_not_used(folder, compiles, monkeypatch):
     assert compiles()
 
 
-def test_trouble_costs_only_time(folder, compiles, monkeypatch):
+def test_a_failure_to_store_only_causes_recompilation(folder, compiles, monkeypatch):
     def fail(*_, **__):
         raise OSError("No space left on device")
 
@@ -257,7 +257,7 @@ def test_trouble_costs_only_time(folder, compiles, monkeypatch):
 
 
 @posix
-def test_the_oldest_entries_go_and_other_files_stay(folder, compiles, monkeypatch):
+def test_the_oldest_entries_are_evicted_and_other_files_stay(folder, compiles, monkeypatch):
     compiles()
     (entry,) = folder.iterdir()
     monkeypatch.setattr(store, "_MOST_BYTES", int(2.5 * entry.stat().st_size))
@@ -265,7 +265,9 @@ def test_the_oldest_entries_go_and_other_files_stay(folder, compiles, monkeypatc
     for path in (draft, notes):
         shutil.copy(entry, path)
         os.utime(path, (0, 0))
-    (folder / f"{entry.name}.gone").symlink_to("nowhere")  # as a draft that was renamed meanwhile
+    (folder / f"{entry.name}.gone").symlink_to(
+        "nowhere"
+    )  # like a temporary file that was just renamed
     for count in (3, 4, 5):
         assert compiles(X[:count]) and not compiles()
     assert notes.exists() and not draft.exists() and len(list(folder.glob("*.program"))) == 2
@@ -275,8 +277,8 @@ def test_programs_with_the_users_data_or_code_are_not_written(folder):
     secret, device = np.arange(120, dtype="f4").reshape(20, 6), jax.devices()[0]
     mask = jaxcov.Grid((20, 6), mask=secret > 3)._space
     assert store.entry_for(jaxcov.Grid((20, 6))._space, device)
-    homeless = eval("lambda: 0", {})  # its __module__ is None
-    for private in (mask, jaxcov.Points(secret[0])._space, secret, ar_data, homeless):
+    without_module = eval("lambda: 0", {})  # its __module__ is None
+    for private in (mask, jaxcov.Points(secret[0])._space, secret, ar_data, without_module):
         assert store.entry_for((1, private), device) is None
     for kernel in (jax.jit(lambda x: x * secret), lambda x: x * secret):
         np.testing.assert_allclose(launch.as_it_is_now(kernel, (X,))(X), X * secret)

@@ -1,4 +1,4 @@
-"""Work on arrays that are on the device sends nothing to it."""
+"""Operations on arrays that are already on the device make no host-to-device transfers."""
 
 import jax
 import jax.numpy as jnp

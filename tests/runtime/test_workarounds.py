@@ -1,4 +1,4 @@
-"""Workarounds stay in their folder, and each does without the thing that it reaches for."""
+"""Workarounds stay in their folder, and each still works if the internals it uses are absent."""
 
 import copyreg
 import functools
@@ -29,7 +29,7 @@ from common import ROOT
 from reference import ar_data, assert_close
 
 PACKAGE = ROOT / "jaxcov"
-REACHES = {
+INTERNALS = {
     "frames": r"currentframe|_getframe|inspect\.stack|\.f_(back|locals|globals|code)|\bcaller\(",
     "closures": r"__closure__|cell_contents|getclosurevars",
     "JAX's internals": r"\b_src\b|\bjax(\.\w+)*\._[a-z]|(import|from) jaxlib|\bbatch_dim\b",
@@ -40,13 +40,13 @@ REACHES = {
 }
 
 
-@pytest.mark.parametrize("kind", REACHES)
-def test_only_the_workarounds_reach_outside(kind):
+@pytest.mark.parametrize("kind", INTERNALS)
+def test_only_the_workarounds_use_interpreter_or_library_internals(kind):
     sources = {
         x.relative_to(PACKAGE).as_posix(): x.read_text("utf-8") for x in PACKAGE.rglob("*.py")
     }
-    reaching = {name for name, text in sources.items() if re.search(REACHES[kind], text)}
-    elsewhere = {name for name in reaching if not name.startswith("_runtime/workarounds/")}
+    matching = {name for name, text in sources.items() if re.search(INTERNALS[kind], text)}
+    elsewhere = {name for name in matching if not name.startswith("_runtime/workarounds/")}
     # The package's own classes are registered for pickling in the ordinary way.
     assert elsewhere == ({"_pickles.py"} if kind == "pickling" else set())
 
@@ -81,12 +81,12 @@ def test_the_left_operand_is_found_only_inside_its_dot(monkeypatch):
     assert series.dot() is None
 
 
-def test_a_private_name_that_is_gone_is_none():
+def test_a_missing_private_jax_name_gives_none():
     assert jax_internals._private("xla_bridge", "no_such_name") is None
     assert jax_internals._private("no_such_module", "name") is None
 
 
-def test_a_vmap_that_cannot_be_looked_under_gives_the_same_numbers(monkeypatch):
+def test_a_vmap_whose_batch_size_cannot_be_read_gives_the_same_numbers(monkeypatch):
     batch = np.stack([ar_data(20, 6, seed=seed) for seed in range(3)])
     shares = []
 
@@ -102,7 +102,7 @@ def test_a_vmap_that_cannot_be_looked_under_gives_the_same_numbers(monkeypatch):
 
 
 @pytest.mark.parametrize("order", [(0, 1), (1, 0)])
-def test_a_layout_is_the_same_by_the_public_way(order):
+def test_the_public_fallback_finds_the_same_memory_layout(order):
     sharding = jax.sharding.make_single_device_sharding(jax.devices()[0])
     x = jax.device_put(np.ones((2, 3), "f4"), Format(Layout(order), sharding))
     public = types.SimpleNamespace(format=x.format, ndim=x.ndim)
@@ -119,7 +119,7 @@ MARKER = Marker()
 
 
 @pytest.mark.parametrize(("layout", "survives"), [(MARKER, True), (None, True), (Marker(), False)])
-def test_a_layouts_marker_is_pickled_by_name_and_only_meanwhile(layout, survives, monkeypatch):
+def test_a_layout_marker_is_pickled_by_name_only_inside_the_context(layout, survives, monkeypatch):
     array_type = types.SimpleNamespace(layout=layout)
     monkeypatch.setattr(jax, "typeof", lambda _: array_type)
     before = dict(copyreg.dispatch_table)
@@ -143,7 +143,7 @@ def set_handler():
     signal.signal(signal.SIGINT, before)
 
 
-def test_ctrl_c_reaches_the_users_handler_once_and_afterwards(set_handler):
+def test_ctrl_c_is_deferred_and_reaches_the_users_handler_once(set_handler):
     events = []
 
     def handler(number, frame):
@@ -158,7 +158,7 @@ def test_ctrl_c_reaches_the_users_handler_once_and_afterwards(set_handler):
     assert signal.getsignal(signal.SIGINT) is handler
 
 
-def test_the_handler_stays_where_no_interrupt_can_arrive(set_handler):
+def test_the_handler_is_not_replaced_where_no_interrupt_can_arrive(set_handler):
     seen = []
 
     def look():

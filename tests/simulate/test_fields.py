@@ -44,7 +44,7 @@ def test_matern_on_channels_by_a_masked_circle():
     ("geometry", "nu"),
     [(SITES, nu) for nu in SMOOTHNESS] + [(Grid((2, 5), unordered=(0,), periodic=(1,)), 1.5)],
 )
-def test_a_field_has_that_covariance(geometry, nu):
+def test_a_field_has_the_matern_covariance(geometry, nu):
     X = np.asarray(field(KEY, geometry, 10_000, smoothness=nu), float)
     Sigma = simulate.matern(None, len(geometry), geometry, 2, nu)
     np.testing.assert_allclose(X.T @ X / len(X), Sigma, atol=0.045)
@@ -61,7 +61,7 @@ def test_under_jit_and_vmap(impl):
         np.testing.assert_allclose(X[1], field(keys[1], SITES, 3), atol=1e-4)
 
 
-def test_the_chunks_change_nothing(monkeypatch):
+def test_the_chunk_size_does_not_change_the_draws(monkeypatch):
     grid = Grid((47, 53))
     X = field(KEY, grid, 2)
     monkeypatch.setenv("JAXCOV_SIZES", "accelerator")

@@ -16,7 +16,7 @@ find = jax.jit(extreme, static_argnames="least")
 
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("name", SPECTRA)
-def test_either_end_of_any_spectrum(name, sign):
+def test_the_extreme_eigenvalues_of_difficult_spectra_are_accurate(name, sign):
     values, key = sign * SPECTRA[name], jax.random.key(0)
     Q = np.linalg.qr(np.random.default_rng(0).standard_normal((P, P)))[0]
     A = ((Q * values) @ Q.T).astype(np.float32)

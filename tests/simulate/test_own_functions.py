@@ -1,4 +1,4 @@
-"""A user's own model, noise, estimators and loss, whether or not they can be compiled."""
+"""Test user-supplied models, noise, estimators and losses, whether or not they can be compiled."""
 
 import functools
 import itertools
@@ -78,7 +78,7 @@ def test_a_model_with_state_on_the_host_is_drawn_for_each_replicate(source):
     assert_close(found, (np.array(scale.values[-REPLICATES:]) - 1) * P**0.5)
 
 
-def test_a_draw_that_rarely_changes_the_model_is_not_frozen():
+def test_a_model_whose_numpy_draw_rarely_matters_is_still_called_for_each_replicate():
     rng = np.random.default_rng(0)
 
     def model(key, p):
@@ -88,7 +88,7 @@ def test_a_draw_that_rarely_changes_the_model_is_not_frozen():
     assert 1 <= np.count_nonzero(found) <= 15
 
 
-def test_a_model_that_fills_one_array_again_and_again():
+def test_a_model_may_reuse_its_output_array():
     count = itertools.count(2)
     matrix = np.eye(P, dtype="f4")
 
@@ -99,17 +99,17 @@ def test_a_model_that_fills_one_array_again_and_again():
     assert_close(np.diff(errors(model=model, estimator=identity)), [P**0.5] * (REPLICATES - 1))
 
 
-@pytest.mark.parametrize("spread", [False, True])
-def test_untraceable_functions_get_the_keys_and_give_the_results_of_compiled_ones(spread):
+@pytest.mark.parametrize("sharded", [False, True])
+def test_untraceable_functions_get_the_keys_and_give_the_results_of_compiled_ones(sharded):
     def model(key, p):
         Sigma = np.zeros((p, p))
-        Sigma[0, 0] = jax.random.uniform(key)  # NumPy makes a ValueError of JAX's error
+        Sigma[0, 0] = jax.random.uniform(key)  # NumPy turns the tracer error into a ValueError
         return Sigma + TRUTH
 
     def compiled_model(key, p):
         return jnp.asarray(TRUTH).at[0, 0].add(jax.random.uniform(key))
 
-    mesh = jax.make_mesh((4,), ("a",)) if spread else None
+    mesh = jax.make_mesh((4,), ("a",)) if sharded else None
     expected = errors(model=compiled_model)
     on_host = errors(
         model=model,
@@ -146,15 +146,15 @@ def test_noise_that_draws_with_numpy():
         drawn.append(rng.standard_normal(shape))
         return drawn[-1]
 
-    root = np.linalg.cholesky(TRUTH)
+    lower = np.linalg.cholesky(TRUTH)
     found = errors(noise=noise)
-    covariances = [reference.covariance(z @ root.T) for z in drawn[-REPLICATES:]]
+    covariances = [reference.covariance(z @ lower.T) for z in drawn[-REPLICATES:]]
     assert_close(found, np.linalg.norm(covariances - TRUTH, axis=(1, 2)), 1e-4)
-    assert_close(simulate.sample(KEY, TRUTH, N, noise=noise), drawn[-1] @ root.T)
-    assert_close(simulate.sample(KEY, [TRUTH] * 3, N, noise=noise), drawn[-3:] @ root.T)
+    assert_close(simulate.sample(KEY, TRUTH, N, noise=noise), drawn[-1] @ lower.T)
+    assert_close(simulate.sample(KEY, [TRUTH] * 3, N, noise=noise), drawn[-3:] @ lower.T)
 
 
-def test_own_noise_in_sample():
+def test_custom_noise_in_sample():
     def signs(key, shape):
         return jax.random.rademacher(key, shape)
 
@@ -170,7 +170,7 @@ def test_own_noise_in_sample():
         assert_close(jax.jit(own)(KEY, Sigma), expected)
 
 
-def test_a_repeat_compiles_nothing_and_a_changed_closure_is_obeyed():
+def test_a_repeat_compiles_nothing_and_a_changed_closure_takes_effect():
     weights = np.ones((P, P), "f4")
     sign = [1.0]
 
@@ -214,7 +214,7 @@ def test_the_loss_is_named_by_a_string():
 
 
 @pytest.mark.parametrize("number", [jnp.asarray, float])
-def test_failures_under_an_own_loss(number):
+def test_failures_under_a_custom_loss(number):
     estimators = {
         "fine": identity,
         "not finite": lambda X: jnp.eye(P).at[1, 1].set(jnp.nan),
@@ -236,7 +236,7 @@ def test_a_bad_model_fails_even_an_estimator_that_ignores_the_rows():
     ("noise", "message"),
     [(jax.random.laplace, r"variance (2|1\.9|2\.1)\."), (jax.random.uniform, r"mean 0\.5")],
 )
-def test_noise_that_is_not_standardised_is_warned_of(noise, message):
+def test_noise_that_is_not_standardised_warns(noise, message):
     with pytest.warns(UserWarning, match=message):
         simulate.sample(KEY, TRUTH, 4000, noise=noise)
     with pytest.warns(UserWarning, match=message):
@@ -244,7 +244,7 @@ def test_noise_that_is_not_standardised_is_warned_of(noise, message):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-def test_heavy_tailed_noise_with_a_scale_for_each_row_is_not_warned_of():
+def test_heavy_tailed_noise_with_a_scale_for_each_row_does_not_warn():
     rng = np.random.default_rng(0)
 
     def noise(key, shape):

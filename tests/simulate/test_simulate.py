@@ -69,16 +69,16 @@ def test_singular_and_indefinite_covariances():
 @pytest.mark.parametrize("p", [12, 200])
 def test_losses(p):
     truth = reference.toeplitz(0.6 ** np.arange(p))
-    guess = reference.covariance(reference.ar_data(5 * p, p, rho=0.6))
-    ratio = np.linalg.solve(guess, truth)
+    estimate = reference.covariance(reference.ar_data(5 * p, p, rho=0.6))
+    ratio = np.linalg.solve(estimate, truth)
     expected = {
-        "spectral": np.linalg.norm(guess - truth, 2),
-        "frobenius": np.linalg.norm(guess - truth),
+        "spectral": np.linalg.norm(estimate - truth, 2),
+        "frobenius": np.linalg.norm(estimate - truth),
         "kl": (np.trace(ratio) - p - np.linalg.slogdet(ratio)[1]) / 2,
-        "precision": np.linalg.norm(np.linalg.inv(guess) - np.linalg.inv(truth), 2),
+        "precision": np.linalg.norm(np.linalg.inv(estimate) - np.linalg.inv(truth), 2),
     }
     for name, value in expected.items():
-        np.testing.assert_allclose(jax.jit(ERRORS[name])(guess, truth, KEY), value, rtol=1e-4)
+        np.testing.assert_allclose(jax.jit(ERRORS[name])(estimate, truth, KEY), value, rtol=1e-4)
     # Eigenvalues too crowded for Lanczos, no error at all, and a single eigenvalue.
     for error in (truth, 0 * truth, np.eye(p)):
         norm = jax.jit(ERRORS["spectral"])(error, 0 * truth, KEY)
@@ -125,7 +125,7 @@ def test_failures_are_counted_and_shown():
     assert failed == "0" and repr(results).splitlines()[3].endswith(" 20")
 
 
-def test_a_bad_model_is_blamed():
+def test_an_invalid_model_warns_and_counts_as_a_failure():
     with pytest.warns(UserWarning, match="3 of 3 replicates the model"):
         results = simulate.monte_carlo(
             KEY, lambda *_: -TRUTH, 6, 12, {"S": jaxcov.sample_covariance}, replicates=3

@@ -1,4 +1,4 @@
-"""`monte_carlo` in a long-lived process: keys, settings, threads and compiled programs."""
+"""Test `monte_carlo` in a long-lived process: keys, settings, threads and compiled programs."""
 
 import functools
 import threading
@@ -29,7 +29,7 @@ def study(key=KEY, model=simulate.setting2, estimator=jaxcov.sample_covariance, 
 
 @pytest.mark.parametrize("make", [jax.random.key, jax.random.PRNGKey])
 @pytest.mark.parametrize("kind", ["threefry2x32", "rbg", "unsafe_rbg"])
-def test_any_key_and_any_chunk_size(kind, make):
+def test_results_do_not_depend_on_the_chunk_size_for_any_kind_of_key(kind, make):
     with jax.default_prng_impl(kind):
         whole, pieces, other = study(make(1), chunk_size=6), study(make(1)), study(make(2))
     assert_close(pieces, whole)
@@ -39,8 +39,8 @@ def test_any_key_and_any_chunk_size(kind, make):
 def test_a_batch_of_draws_does_not_depend_on_how_it_is_split():
     key, Sigma = jax.random.key(1, impl="rbg"), jnp.stack([jnp.eye(3)] * 4)
     sharding = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), "a"), jax.P("a"))
-    spread = simulate.sample(key, jax.device_put(Sigma, sharding), 5)
-    assert_close(spread, simulate.sample(key, Sigma, 5))
+    sharded = simulate.sample(key, jax.device_put(Sigma, sharding), 5)
+    assert_close(sharded, simulate.sample(key, Sigma, 5))
 
 
 def test_a_repeat_compiles_nothing_and_a_changed_closure_is_never_stale():
@@ -84,7 +84,7 @@ def test_threads_adopt_the_callers_settings():
     assert all(thread != own and seen == settings for thread, seen in others)
 
 
-def test_a_setting_that_cannot_follow_keeps_the_work_on_the_callers_thread():
+def test_a_setting_that_threads_cannot_inherit_keeps_the_work_on_the_callers_thread():
     with jax.set_mesh(jax.make_mesh((4,), ("a",))), on_every_core() as each:
         assert set(each(lambda _: threading.get_ident(), range(4))) == {threading.get_ident()}
 

@@ -56,7 +56,7 @@ def altered(content, header=None, **changes):
         for name in module.MAKERS
     ],
 )
-def test_each_version_opens_whole_and_survives_a_round_trip(name, version):
+def test_each_format_version_loads_and_survives_a_round_trip(name, version):
     folder = FOLDER.with_name(f"npz_version{version}")
     with np.load(folder / "uses.npz") as uses:
         x = jaxcov.load(folder / f"{name}.npz")
@@ -124,7 +124,7 @@ def test_labels_come_back_as_they_were(labels):
     assert list(map(repr, loaded(saved(est)).columns)) == list(map(repr, est.columns))
 
 
-def test_what_cannot_be_stored_is_named(est):
+def test_the_error_names_the_object_that_cannot_be_saved(est):
     def my_rule(z, t):
         return 1.0 * (z > t)
 
@@ -158,7 +158,7 @@ def test_an_interrupted_save_leaves_the_old_file(step, est, tmp_path, monkeypatc
     assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
 
 
-def test_links_and_permissions_stay(est, tmp_path):
+def test_symlinks_and_permissions_are_preserved(est, tmp_path):
     (path := tmp_path / "a.npz").touch(0o600)
     (link := tmp_path / "link.npz").symlink_to(path)
     jaxcov.save(str(link), est)
@@ -170,7 +170,7 @@ def test_links_and_permissions_stay(est, tmp_path):
 
 @pytest.mark.skipif(not hasattr(os, "geteuid") or os.geteuid(), reason="only root gives files away")
 @pytest.mark.parametrize("may_give_away", [True, False])
-def test_owner_and_group_stay_as_far_as_permitted(may_give_away, est, tmp_path, monkeypatch):
+def test_owner_and_group_are_preserved_where_permitted(may_give_away, est, tmp_path, monkeypatch):
     def chown(path, owner, group, real=os.chown):
         if owner != -1 and not may_give_away:
             raise PermissionError
@@ -200,7 +200,7 @@ def test_through_a_named_pipe(est, tmp_path):
     assert path.is_fifo()
 
 
-def test_through_streams_that_claim_to_seek_or_give_little_at_a_time(est):
+def test_gzip_streams_and_streams_with_short_reads_work(est):
     with gzip.open(packed := io.BytesIO(), "wb") as file:
         jaxcov.save(file, est)
     source = io.BytesIO(gzip.decompress(packed.getvalue()))
@@ -262,7 +262,7 @@ def test_foreign_files(est):
             loaded(content)
 
 
-def test_a_file_that_would_expand_is_not_read(est, monkeypatch):
+def test_a_file_that_would_expand_past_the_memory_limit_is_not_read(est, monkeypatch):
     def with_entry(data):
         with zipfile.ZipFile(file := io.BytesIO(saved(est)), "a", zipfile.ZIP_DEFLATED) as archive:
             archive.writestr("loadings.npy", data)
@@ -286,7 +286,7 @@ def test_float64_is_kept_with_x64_off():
     assert_close(loaded(content).mahalanobis(data), wanted, 1e-6)
 
 
-def test_a_geometry_comes_back_or_is_called_inconsistent():
+def test_a_geometry_round_trips_and_a_bad_order_is_inconsistent():
     folder = FOLDER.with_name("npz_version2")
     for name, geometry in [("estimate", version2.GRID), ("tuning", version2.SITES)]:
         content = (folder / f"{name}.npz").read_bytes()
@@ -313,7 +313,7 @@ def test_an_order_that_does_not_sort_the_sites_is_inconsistent():
     ("version", "name"),
     [(1, "tuning"), (2, "estimate"), (2, "moments"), (2, "tuning"), (3, "grid"), (3, "sites")],
 )
-def test_any_array_with_an_axis_more_or_none_or_of_text_is_inconsistent(version, name):
+def test_any_array_with_the_wrong_rank_or_dtype_is_inconsistent(version, name):
     content = stored(version, name)
     for key, array in np.load(io.BytesIO(content)).items():
         if key == "jaxcov":

@@ -25,11 +25,12 @@ pytestmark = [
 ]
 
 
-# These defaulted to five interleaved folds. Tuning now picks the folds, and 5 means what it did.
+# In early releases these arguments default to five interleaved folds. The current default lets
+# tuning choose the folds, and an explicit 5 still means five interleaved folds.
 LEFT_TO_TUNING = {("jaxcov.tune", "folds"), ("jaxcov.sklearn.BlockThresholdCovarianceCV", "cv")}
 
 
-# Once for all releases.
+# Compute the current objects and results once, and share them between the releases.
 new_objects, new_results = functools.cache(released.objects), functools.cache(released.results)
 
 
@@ -78,7 +79,7 @@ def test_files_load_and_work(release):
             assert_close(np.asarray(found, float), recorded[name])
 
 
-def test_pickles_have_all_that_a_new_object_has(release):
+def test_old_pickles_have_every_attribute_of_a_new_object(release):
     old, new = stored(release), new_objects()
     for name, thing in old.items():
         assert type(thing) is type(new[name]) and repr(thing)

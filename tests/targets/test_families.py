@@ -1,4 +1,4 @@
-"""What every family of parts must do. One that is added to `FAMILIES` is checked here unasked."""
+"""Test the families of target parts. A family added to `FAMILIES` is tested automatically."""
 
 import re
 
@@ -24,7 +24,7 @@ PADDING = {"line": 3, "grid": 0}
 
 
 def bases_of(family, space):
-    """The family's candidates. Without any, those of its names that it takes without a span."""
+    """Return the family's candidate bases or, if it has none, the bases that need no span."""
     bases = list(family.candidates((), space))
     if bases or family.has_spans:
         return bases
@@ -40,7 +40,7 @@ CASES = [
 
 
 def make_sample(where, width):
-    """A sample of fewer rows than columns, in mixed units, with one constant column."""
+    """Return a sample with fewer rows than columns, mixed units and one constant column."""
     rows = ar_data(N, P, dtype=float) * np.linspace(1, 5, P)
     rows[:, 4] = 0
     rows = np.pad(rows - rows.mean(axis=0), [(0, 0), (0, PADDING[where])])
@@ -57,7 +57,7 @@ def make_sample(where, width):
 
 
 def build_each(family, sample):
-    """Each of the family's bases, with its band."""
+    """Return a mapping from each of the family's bases to its band matrix."""
     bases = bases_of(family, sample.space)
     build = jax.jit(lambda which: family.build(sample.S, sample, bases, which))
     return {base: np.asarray(build(which)) for which, base in enumerate(bases)}
@@ -99,7 +99,7 @@ def test_no_two_families_share_a_name():
 
 
 @pytest.mark.parametrize("own", ["ar1", "AR(1)", "Ledoit-Wolf", "rank 2"])
-def test_a_familys_name_is_read_back(own, monkeypatch):
+def test_a_familys_name_is_parsed_in_the_name_of_a_part(own, monkeypatch):
     class Renamed(Plain):
         names = (own,)
 
@@ -108,7 +108,7 @@ def test_a_familys_name_is_read_back(own, monkeypatch):
     assert Part.named(f"2 factors + {own}, taper 8") == Part(Base(own, factors=2), 8)
 
 
-def test_the_manuals_family_needs_only_to_be_listed(monkeypatch):
+def test_the_manuals_example_family_works_once_it_is_listed(monkeypatch):
     page = (ROOT / "docs/development.md").read_text("utf-8")
     section = page.split("### A new family of parts")[1]
     scope = {}
@@ -119,6 +119,6 @@ def test_the_manuals_family_needs_only_to_be_listed(monkeypatch):
     S = np.cov(X.T)
     wanted = S * S / np.sqrt(np.outer(np.diag(S), np.diag(S)))
     assert_close(jaxcov.estimate(X, 1.0, target={"squared": 1}, shrinkage=1), wanted, 1e-4)
-    # Past its cache, which the other tests share.
+    # Bypass the catalogue's cache, which the other tests share.
     weighed = catalogue.__wrapped__((Taper(1), Taper(4)), None, (), unit_free=True, flat=False)
     assert "squared, taper 4" in [part.name for part in weighed]

@@ -1,4 +1,4 @@
-"""Targets at a given λ₀, against dense formulas."""
+"""Compare fits with a shrinkage target at a given λ₀ with dense formulas."""
 
 import jax
 import jax.numpy as jnp
@@ -63,7 +63,7 @@ def test_matches_the_reference(data, target, options):
 
 
 @given(st.integers(0, 1000), st.floats(0, 0.999), st.integers(0, 39))
-def test_every_part_that_the_likelihood_weighs_is_semi_definite(seed, rho, constant):
+def test_every_candidate_part_for_the_likelihood_is_semi_definite(seed, rho, constant):
     parts = catalogue(WIDTHS, None, (1, 3, 8), unit_free=False, flat=False)
     data = ar_data(6, 40, rho, seed, float) * np.random.default_rng(seed).lognormal(size=40)
     data[:, constant] = 3
@@ -73,7 +73,7 @@ def test_every_part_that_the_likelihood_weighs_is_semi_definite(seed, rho, const
     assert np.linalg.eigvalsh(Sigma)[0] > -1e-12 * np.abs(Sigma).max()
 
 
-def test_names_are_distinct_and_read_back():
+def test_part_names_are_distinct_and_round_trip():
     parts = catalogue(WIDTHS, None, (1, 3), unit_free=False, flat=True)
     assert tuple(Part.named(part.name) for part in parts) == parts
     assert len({part.name for part in parts}) == len(parts)
@@ -91,7 +91,7 @@ def test_a_count_of_factors_makes_a_factor_model_or_caps_a_target():
 
 
 @pytest.mark.parametrize("target", [BANDED, DENSE])
-def test_every_route_takes_a_target(target):
+def test_every_entry_point_accepts_a_target(target):
     options, wanted = FIT | {"target": target}, expected(X, target)
     assert_close(jaxcov.threshold(np.cov(X.T), 60, 0.7, **options), wanted, 1e-4)
     assert_close(estimate(jaxcov.moments(X, max_block_size=7), target), wanted, 1e-4)
@@ -110,7 +110,7 @@ def test_every_route_takes_a_target(target):
     )
 
 
-def test_moments_that_are_too_narrow_say_what_they_leave_out():
+def test_moments_that_are_too_narrow_truncate_the_target_with_a_warning():
     target = {"sample": 0.5, "2 factors + sample, taper 4": 0.5}
     with pytest.warns(UserWarning, match="hold 24 diagonals") as caught:
         Sigma = estimate(jaxcov.moments(X, max_block_size=4), target)
@@ -167,7 +167,7 @@ def test_a_grid_of_one_row_takes_the_sizes_of_its_long_axis(shape, by_axis, on_a
         estimate(X, {"sample, taper 1 x 2 x 3 x 4": 1}, geometry=grid)
 
 
-def test_every_route_takes_sizes_by_axis_on_a_grid_of_one_row():
+def test_every_entry_point_accepts_sizes_by_axis_on_a_grid_of_one_row():
     grid = jaxcov.Grid((1, 40))
     by_axis = {"sample, taper 1 x 4": 1}
     options = FIT | {"target": by_axis, "geometry": grid}

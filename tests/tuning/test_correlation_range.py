@@ -24,7 +24,7 @@ def test_short_correlations_get_a_band(scale):
     assert width(scale * X) == width(np.c_[scale * X, np.ones((N, 9), "f4")]) == 64
 
 
-def test_a_trend_needs_no_width_if_a_factor_can_hold_it():
+def test_a_trend_does_not_widen_the_band_if_a_factor_can_model_it():
     trend = X + 0.5 * SHARED[:, :1]
     assert width(trend) == 64 and width(trend, factors=0) == P
 

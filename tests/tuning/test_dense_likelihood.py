@@ -1,4 +1,4 @@
-"""The likelihood whose gradient is written out by hand, against JAX's own of the dense formula."""
+"""Compare the likelihood's custom gradient with automatic differentiation of the dense formula."""
 
 import jax
 import jax.numpy as jnp

@@ -27,28 +27,28 @@ def tuning():
     return tune(X)
 
 
-def test_it_comes_close_to_the_complete_table(tuning):
+def test_the_estimate_is_nearly_as_good_as_with_complete_data(tuning):
     assert (
         score(tuning.estimate, FULL, NEW) < score(jaxcov.estimate(FULL, "auto"), FULL, NEW) + 0.02
     )
     assert tuning.advice is None and tuning.history.loss[-1] == tuning.loss
 
 
-def test_its_loss_is_that_of_the_entries_seen(tuning):
+def test_the_reported_loss_is_per_observed_entry(tuning):
     fresh = hide(NEW, 0.3, seed=1)
     assert abs(tuning.loss + tuning.estimate.log_prob(fresh).sum() / np.sum(fresh == fresh)) < 0.04
 
 
-def test_its_options_repeat_the_fit(tuning):
+def test_the_tuned_options_reproduce_the_fit(tuning):
     assert_close(jaxcov.estimate(X, tuning.lambda0, **tuning.options), tuning.estimate, 1e-3)
     assert_close(jaxcov.precision(X, "auto", nan_policy="omit") @ tuning.estimate, np.eye(30), 1e-3)
 
 
-def test_without_gaps_nothing_changes():
+def test_omit_changes_nothing_without_missing_values():
     np.testing.assert_array_equal(tune(FULL).estimate, jaxcov.estimate(FULL, "auto"))
 
 
-def test_factors_are_found_through_gaps():
+def test_factors_are_found_despite_missing_values():
     full, new = factor_data(120, 30), factor_data(2000, 30, seed=1)
     data = hide(full, 0.3)
     filled = np.where(np.isnan(data), np.nanmean(data, axis=0), data)
@@ -59,7 +59,7 @@ def test_factors_are_found_through_gaps():
     )
 
 
-def test_nine_in_ten_missing_with_empty_rows_and_pairs_never_seen():
+def test_nine_in_ten_missing_with_empty_rows_and_pairs_never_observed_together():
     data = hide(FULL, 0.9)
     data[:2], data[2::2, 3], data[3::2, 4], data[:, 9] = FULL[:2], np.nan, np.nan, 0 * data[:, 9]
     data[0, 3], data[1, 4], data[2:4, 3], data[4:6, 4], data[4:6, 3], data[2:4, 4] = (
@@ -88,9 +88,9 @@ def test_completed_rows_have_the_conditional_covariance():
     rows = np.where(pattern, ar_data(40, 6), np.nan)
     model = em.Model(BandMatrix(banded.skew(Sigma, 6)), np.zeros((2, 6), "f4"))
     found = jax.jit(em.complete)(Data(rows, observed=rows == rows), model)
-    spread = np.reshape(found.spread, (-1, 6))
+    deviations = np.reshape(found.spread, (-1, 6))
     known = Sigma[:, pattern] @ np.linalg.solve(Sigma[np.ix_(pattern, pattern)], Sigma[pattern])
-    assert_close(spread.T @ spread / 40, Sigma - known)
+    assert_close(deviations.T @ deviations / 40, Sigma - known)
     log_prob, _, filled = reference.given_the_rest(0, Sigma, rows)
     assert_close(found.means, filled)
     assert_close(found.loss, -log_prob)
@@ -115,7 +115,7 @@ def test_from_moments_and_by_frobenius(loss):
     assert loss == "frobenius" or est.is_positive_definite()
 
 
-def test_a_weight_follows_its_row_into_its_fold():
+def test_frequency_weights_equal_repeated_rows_in_the_same_folds():
     folds = np.arange(120) % 5
     weighted = jaxcov.tune(FULL, fweights=F, folds=folds)
     repeated = jaxcov.tune(FULL.repeat(F, axis=0), folds=folds.repeat(F))
@@ -123,7 +123,7 @@ def test_a_weight_follows_its_row_into_its_fold():
     assert_close(weighted.estimate, repeated.estimate, 0.02)
 
 
-def test_rows_of_no_weight_take_no_part():
+def test_rows_with_zero_weight_are_ignored():
     data = np.where(F[:, None] > 0, FULL, np.float32(1e6))
     weighted, dropped = jaxcov.tune(data, aweights=F > 0), jaxcov.tune(FULL[F > 0])
     assert weighted.advice is None and weighted.folds == "interleaved"
@@ -141,12 +141,12 @@ def test_weekly_columns_among_daily_ones_keep_their_variances(folds, scale):
 
 @pytest.mark.parametrize("rows", [FULL, np.cumsum(FULL, axis=0)], ids=["interleaved", "runs"])
 def test_default_folds_train_on_every_column(rows):
-    seen, row = np.ones(rows.shape, bool), np.arange(120)
+    observed, row = np.ones(rows.shape, bool), np.arange(120)
     plain, _ = default_splits(rows)
     np.testing.assert_array_equal(default_splits(rows, ~np.isnan(X))[0].held_out, plain.held_out)
     for column, present in enumerate([row % 5 == 0, row % 5 == 3, row % 20 == 0, row > 105]):
-        seen[:, column] = present
-    splits, _ = default_splits(rows, seen)
+        observed[:, column] = present
+    splits, _ = default_splits(rows, observed)
     assert sorted(splits.held_out[1:].ravel()) == list(row)
-    assert np.min(splits.training.astype(int) @ seen / seen.sum(axis=0)) >= 0.5
-    jax.tree.map(np.testing.assert_array_equal, jax.jit(default_splits)(rows, seen)[0], splits)
+    assert np.min(splits.training.astype(int) @ observed / observed.sum(axis=0)) >= 0.5
+    jax.tree.map(np.testing.assert_array_equal, jax.jit(default_splits)(rows, observed)[0], splits)

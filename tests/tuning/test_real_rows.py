@@ -1,4 +1,4 @@
-"""Rows that are dependent, repeated, sorted, sparse or wild; and the advice that users get."""
+"""Test tuning and its advice on rows that are dependent, repeated, sorted, sparse or outlying."""
 
 import re
 import warnings
@@ -23,7 +23,7 @@ pytestmark = pytest.mark.optimized
 
 N, P = 80, 40  # as in the other tuning tests, whose programs these share
 X, FRESH = ar_data(N, P), ar_data(2000, P, seed=1)
-HELD = {"shifts": 2, "max_block_size": 6}
+FIXED = {"shifts": 2, "max_block_size": 6}
 RNG = np.random.default_rng
 
 
@@ -79,9 +79,9 @@ def test_default_folds_hold_out_every_row_once_and_never_train_on_its_copies(n, 
     assert sorted(splits.held_out[splits.held_out >= 0]) == list(range(n))
     for training, held_out in zip(*(x[1:] for x in splits), strict=True):
         held_out = held_out[held_out >= 0]
-        strangers = ~np.isin(source, source[held_out])
+        unrelated = ~np.isin(source, source[held_out])
         assert training.sum() >= 4 and not training[held_out].any()
-        assert strangers.sum() < 4 or (training == strangers).all()
+        assert unrelated.sum() < 4 or (training == unrelated).all()
 
 
 def test_the_same_folds_under_jit():
@@ -104,20 +104,20 @@ def test_one_rare_column_does_not_force_pooling_on_columns_in_other_units():
     assert ours < without + 0.05
 
 
-def spoiled(*rows):
+def with_outliers(*rows):
     data = X.copy()
     data[list(rows)] *= np.linspace(1000, 900, len(rows), dtype="f4")[:, None]
     return data
 
 
-def test_advice_names_a_wild_row_and_does_not_blame_the_columns():
+def test_advice_names_an_outlier_and_does_not_blame_the_columns():
     for rows in ([17], [3, 17], [3, 17, 60]):
-        advice = jaxcov.tune(spoiled(*rows)).advice
+        advice = jaxcov.tune(with_outliers(*rows)).advice
         assert sorted(map(int, re.findall(r"\d+", advice))) == rows and "column" not in advice
 
 
 def share_of_variance(data, row):
-    """A row's squared distance from the mean: over the median one, and over that of all rows."""
+    """Return a row's squared distance from the mean, relative to the median and to the total."""
     squares = np.sum((data - data.mean(axis=0)) ** 2, axis=1)
     return squares[row] / np.median(squares), squares[row] / squares.sum()
 
@@ -134,9 +134,9 @@ def with_an_artefact():
     return data
 
 
-@pytest.mark.parametrize("spoil", [with_a_fill_value, with_an_artefact])
-def test_advice_names_a_row_that_inflates_the_variances_it_is_measured_by(spoil):
-    data = spoil()
+@pytest.mark.parametrize("corrupt", [with_a_fill_value, with_an_artefact])
+def test_advice_names_an_outlier_that_masks_itself_by_inflating_the_variances(corrupt):
+    data = corrupt()
     times_usual, share = share_of_variance(data, 23)
     assert times_usual > 50 and share > 0.25  # what the manual promises to report
     with pytest.warns(jaxcov.AdviceWarning, match="^Row 23 is far larger than the others and"):
@@ -150,60 +150,64 @@ def test_advice_finds_a_fill_value_beside_columns_in_larger_units():
     assert jaxcov.tune(data).advice.startswith("Row 23 is far larger")
 
 
-def with_moderate_rows():
+def with_moderate_outliers():
     data = X.copy()
     data[::10] *= 4
     return data
 
 
-def test_advice_names_robust_weights_for_several_moderate_rows():
-    data = with_moderate_rows()
+def test_advice_names_robust_weights_for_several_moderate_outliers():
+    data = with_moderate_outliers()
     assert max(share_of_variance(data, row)[0] for row in range(N)) < 50
     advice = jaxcov.tune(data).advice
     assert "aweights=jaxcov.robust_weights(X)" in advice
     assert [int(row) % 10 for row in re.findall(r"\d+", advice)] == [0, 0, 0]
 
 
-def test_moderate_rows_hide_no_other_finding(tmp_path):
-    tuning = jaxcov.tune(with_moderate_rows()[:, RNG(0).permutation(P)])
+def test_moderate_outliers_do_not_suppress_other_advice(tmp_path):
+    tuning = jaxcov.tune(with_moderate_outliers()[:, RNG(0).permutation(P)])
     assert "robust_weights" in tuning.advice and "carry no information" in tuning.advice
     jaxcov.save(tmp_path / "tuning.npz", tuning)
     assert jaxcov.load(tmp_path / "tuning.npz").advice == tuning.advice
 
 
-def test_rows_that_are_discounted_need_no_advice():
+def test_downweighted_outliers_need_no_advice():
     discounts = np.where(np.arange(N) % 10 == 0, 0.01, 1)
-    assert jaxcov.tune(with_moderate_rows(), aweights=discounts).advice is None
+    assert jaxcov.tune(with_moderate_outliers(), aweights=discounts).advice is None
     assert jaxcov.tune(X, aweights=1 / discounts).advice is None
-    assert jaxcov.tune(with_moderate_rows(), aweights=np.full(N, 0.01)).advice is not None
+    assert jaxcov.tune(with_moderate_outliers(), aweights=np.full(N, 0.01)).advice is not None
 
 
-def test_traced_rows_get_the_same_finding():
-    rows = PlainRows(with_moderate_rows(), None, np.ones(N, bool), np.linspace(1, 2, N, dtype="f4"))
+def test_the_same_outliers_are_found_under_jit():
+    rows = PlainRows(
+        with_moderate_outliers(), None, np.ones(N, bool), np.linspace(1, 2, N, dtype="f4")
+    )
     assert large_rows(rows).named.min() >= 0
     np.testing.assert_array_equal(jax.jit(large_rows)(rows).named, large_rows(rows).named)
 
 
 @pytest.mark.parametrize("noise", [0.3, 0.6, 3.0])
-def test_gaussian_rows_with_one_strong_factor_are_not_called_large(noise):
+def test_gaussian_rows_with_one_strong_factor_are_not_flagged_as_outliers(noise):
     for seed in range(100):
         draws = RNG(seed).standard_normal((N, 21))
         data = draws[:, :1] + noise * draws[:, 1:]
         assert large_rows(PlainRows(data, None, np.ones(N, bool))).named.max() == -1
 
 
-def test_whole_rows_among_short_ones_are_not_called_large():
-    seen = (np.arange(N)[:, None] % 10 == 0) | (np.arange(200) % 16 == np.arange(N)[:, None] % 16)
-    data = np.where(seen, RNG(0).standard_normal(seen.shape), 0)
-    assert large_rows(PlainRows(data, seen, np.ones(N, bool))).named.max() == -1
+def test_complete_rows_among_incomplete_ones_are_not_flagged_as_outliers():
+    observed = (np.arange(N)[:, None] % 10 == 0) | (
+        np.arange(200) % 16 == np.arange(N)[:, None] % 16
+    )
+    data = np.where(observed, RNG(0).standard_normal(observed.shape), 0)
+    assert large_rows(PlainRows(data, observed, np.ones(N, bool))).named.max() == -1
 
 
-def test_advice_on_order_and_reach():
+def test_advice_on_column_order_and_correlation_range():
     shuffled = X[:, RNG(0).permutation(P)]
-    for options in ({}, HELD):
+    for options in ({}, FIXED):
         assert "order seems to carry no information" in jaxcov.tune(shuffled, **options).advice
     factor = X + 2 * ar_data(N, 1, seed=1)
-    assert "not look bandable" in (advice := jaxcov.tune(factor, **HELD).advice)
+    assert "not look bandable" in (advice := jaxcov.tune(factor, **FIXED).advice)
     assert 'factors="auto"' in advice
 
 
@@ -213,12 +217,12 @@ def test_no_advice_where_there_is_nothing_to_do():
     heavy_tails = X * RNG(1).standard_t(4, (N, 1)).astype("f4")
     for data in (noise, unordered_factors, heavy_tails, X + 2 * ar_data(N, 1, seed=1)):
         assert jaxcov.tune(data).advice is None
-    assert jaxcov.tune(noise, **HELD).advice is None
+    assert jaxcov.tune(noise, **FIXED).advice is None
 
 
-def test_interleaved_channels_are_not_called_unordered_but_told_their_grid():
+def test_interleaved_channels_get_advice_to_use_a_grid():
     interleaved = ar_data(N * 5, P // 5, rho=0.6).reshape(N, 5, -1).mT.reshape(N, P)
-    advice = jaxcov.tune(interleaved, **HELD).advice
+    advice = jaxcov.tune(interleaved, **FIXED).advice
     assert f"Grid(({P // 5}, 5))" in advice and "no information" not in advice
 
 
@@ -232,9 +236,9 @@ def test_interleaved_channels_are_not_called_unordered_but_told_their_grid():
         lambda X: BlockThresholdCovariance("auto").fit(X),
     ],
 )
-def test_advice_reaches_those_who_never_see_the_tuning(call):
+def test_advice_is_a_warning_in_calls_that_return_no_tuning(call):
     with pytest.warns(jaxcov.AdviceWarning, match="Row 17") as caught:
-        call(spoiled(17))
+        call(with_outliers(17))
     assert caught[0].filename == __file__
     with warnings.catch_warnings(action="error"):
         call(X)

@@ -1,4 +1,4 @@
-"""The advice that the limits on a geometry cut the tapers short."""
+"""Test the advice that the size limits on a geometry have made the tapers too short."""
 
 import io
 
@@ -31,12 +31,12 @@ def advice_for(geometry, length):
 
 
 @pytest.mark.parametrize("geometry", [GRID, SITES], ids=repr)
-def test_only_correlations_that_outreach_the_tapers_are_advised_of(geometry, tight_limits):
+def test_advice_is_given_only_if_the_correlation_range_exceeds_the_tapers(geometry, tight_limits):
     assert "wanted wider tapers" in advice_for(geometry, length=8.0)
     assert advice_for(geometry, length=0.5) is None
 
 
-def test_the_pairs_lie_along_each_axis_that_the_reach_cuts():
+def test_distant_pairs_lie_along_each_axis_that_the_taper_truncates():
     grid = Grid((3, 30, 12), periodic=1, mask=np.arange(1080) % 7 > 0)
     cells = np.argwhere(grid.mask)[grid._order]
     space = grid._space

@@ -16,12 +16,12 @@ from reference import ar_data, assert_close, factor_data
 # Most tests share one shape, so that they share compiled programs.
 N, P = 80, 40
 X = ar_data(N, P)
-HELD = {"shifts": 2, "max_block_size": 6}
-PAPER = HELD | {"target": "diagonal"}
+FIXED = {"shifts": 2, "max_block_size": 6}
+PAPER = FIXED | {"target": "diagonal"}
 
 
 def held_out(X, labels, lambda0, options):
-    """The pooled negative log-likelihood, each fold fitted from its own rows by the reference."""
+    """Return the cross-validated negative log-likelihood, with the reference fitting each fold."""
     total = 0
     for fold in np.unique(labels):
         train, test = X[labels != fold].astype(float), X[labels == fold]
@@ -38,7 +38,7 @@ def test_auto_is_a_definite_refit_that_beats_ledoit_wolf_and_the_papers_estimato
     tuning, fresh = jaxcov.tune(X), ar_data(2000, P, seed=1)
     Sigma = jaxcov.estimate(X, "auto")
     np.testing.assert_array_equal(Sigma, tuning.estimate.to_dense())
-    banded = jaxcov.tune(X, **HELD)  # weak components are not unique, so they have no reference
+    banded = jaxcov.tune(X, **FIXED)  # weak components are not unique, so they have no reference
     assert_close(
         banded.estimate, reference.estimate(X, float(banded.lambda0), **options_of(banded))
     )
@@ -51,7 +51,7 @@ def test_auto_is_a_definite_refit_that_beats_ledoit_wolf_and_the_papers_estimato
     assert tuning.advice is None and "lambda0=" in repr(tuning) and len(repr(tuning)) < 500
 
 
-def test_the_summary_and_the_target_say_where_the_weight_went():
+def test_the_summary_and_the_target_report_the_weights():
     tuning = jaxcov.tune(X)
     heaviest = max(tuning.target, key=tuning.target.get)
     assert heaviest in repr(tuning).splitlines()[4] and heaviest in repr(tuning.target)
@@ -61,18 +61,18 @@ def test_the_summary_and_the_target_say_where_the_weight_went():
         tuning.target["diagonal"] = 1
 
 
-def test_blocks_without_weight_report_the_papers_own_lambda0():
-    tuning, alone = jaxcov.tune(X, **HELD), jaxcov.tune(X, **PAPER)
+def test_at_full_shrinkage_lambda0_is_the_best_for_thresholding_alone():
+    tuning, alone = jaxcov.tune(X, **FIXED), jaxcov.tune(X, **PAPER)
     assert tuning.shrinkage == 1 and alone.options["target"] == "diagonal"
     np.testing.assert_allclose(tuning.lambda0, alone.lambda0, rtol=0.02)
     np.testing.assert_allclose(tuning.curve.loss, alone.curve.loss, rtol=1e-4)
 
 
-def test_blocks_earn_their_weight_where_structure_changes_abruptly():
+def test_thresholding_gets_weight_where_the_structure_changes_abruptly():
     key = jax.random.key(0)
     truth = jaxcov.simulate.groups(key, P, sizes=(2, 4, 12), correlation=(0.6, 0.9))
     data = np.asarray(jaxcov.simulate.sample(key, truth, N))
-    tuning = jaxcov.tune(data, loss="frobenius", **HELD)
+    tuning = jaxcov.tune(data, loss="frobenius", **FIXED)
     assert tuning.shrinkage < 0.7 and np.ptp(tuning.history.lambda0) > 0
     assert_close(
         tuning.estimate, reference.estimate(data, float(tuning.lambda0), **options_of(tuning))
@@ -102,7 +102,7 @@ def test_the_descent_follows_the_true_gradient(loss, x64, monkeypatch):
 def test_each_fold_is_fitted_from_its_own_rows():
     labels = np.array(list("abcde"))[np.arange(N) // 16]
     data = X + (labels == "a")[:, None] * np.float32(1.5)  # would show in a shared mean or scale
-    tuning = jaxcov.tune(data, folds=labels, **HELD)
+    tuning = jaxcov.tune(data, folds=labels, **FIXED)
     np.testing.assert_allclose(
         tuning.loss, held_out(data, labels, tuning.lambda0, options_of(tuning)), 1e-5
     )
@@ -118,29 +118,29 @@ def test_the_descent_ends_near_the_minimum():
         assert tuning.loss < held_out(X, labels, a * tuning.lambda0, options) + 2e-4
 
 
-def test_units_do_not_matter_if_asked_and_do_no_harm_otherwise():
+def test_standardize_makes_tuning_scale_equivariant_and_mixed_units_do_no_harm_without_it():
     units, fresh = np.logspace(-12, 12, P, dtype=np.float32), ar_data(2000, P, seed=1)
     pairs = np.outer(units, units.astype(float))
     for loss in ("frobenius", "likelihood"):
-        options = {"loss": loss, "standardize": True, **HELD}
+        options = {"loss": loss, "standardize": True, **FIXED}
         plain, scaled = (jaxcov.estimate(x, "auto", **options) for x in (X, X * units))
         assert_close(np.asarray(scaled) / pairs, plain, 2e-3)
-    unasked = np.asarray(jaxcov.estimate(X * units, "auto", **HELD)) / pairs
+    unasked = np.asarray(jaxcov.estimate(X * units, "auto", **FIXED)) / pairs
     assert reference.score(unasked, X, fresh) < reference.score(plain, X, fresh) + 0.005
 
 
-def test_a_given_target_is_held():
+def test_a_given_target_is_held_fixed():
     target = {"sample, taper 16": 0.9, "mean variance": 0.1}
-    tuning = jaxcov.tune(X, target=target, **HELD)
+    tuning = jaxcov.tune(X, target=target, **FIXED)
     assert dict(tuning.target) == pytest.approx(target)
     np.testing.assert_allclose(
         tuning.loss, held_out(X, np.arange(N) % 5, tuning.lambda0, options_of(tuning)), 1e-5
     )
 
 
-def test_factors_need_a_small_table_or_asking_for():
+def test_factors_are_used_only_for_small_data_or_on_request():
     data, fresh = factor_data(N, P), factor_data(2000, P, seed=1)
-    free, bounded, asked = (jaxcov.tune(data, **x) for x in ({}, HELD, {"factors": 3, **HELD}))
+    free, bounded, asked = (jaxcov.tune(data, **x) for x in ({}, FIXED, {"factors": 3, **FIXED}))
     ranks = [t.estimate.loadings.shape[1] for t in (free, bounded, asked)]
     assert ranks[0] >= 3 and ranks[1:] == [0, 3]
     assert not np.triu(bounded.estimate, 6 * 6 - 3 * bounded.k0).any()
@@ -156,8 +156,8 @@ def test_precision_is_the_inverse():
     assert_close(product, np.eye(P), 0.005)
 
 
-def test_given_options_are_held():
-    given = {"shrinkage": 0.25, "k0": 5, "standardize": False, "assume_centered": True, **HELD}
+def test_given_options_are_held_fixed():
+    given = {"shrinkage": 0.25, "k0": 5, "standardize": False, "assume_centered": True, **FIXED}
     tuning = jaxcov.tune(3 * X, rule="hard", **given)
     assert given.items() <= options_of(tuning).items() and tuning.rule == "hard"
     assert tuning.loss <= tuning.curve.loss.min() and (np.diff(tuning.curve.lambda0) >= 0).all()
@@ -169,9 +169,9 @@ def test_given_options_are_held():
 
 def test_under_jit_and_vmap():
     batch = np.stack([X, ar_data(N, P, rho=0.3, seed=1)])
-    together = jax.jit(jax.vmap(lambda X: jaxcov.tune(X, **HELD)))(batch)
+    together = jax.jit(jax.vmap(lambda X: jaxcov.tune(X, **FIXED)))(batch)
     for i, data in enumerate(batch):
-        alone = jaxcov.tune(data, **HELD)
+        alone = jaxcov.tune(data, **FIXED)
         np.testing.assert_allclose(together.loss[i], alone.loss, rtol=1e-4)
         assert_close(together.estimate.to_dense()[i], alone.estimate, 0.02)
     assert " to " in repr(together)
@@ -181,12 +181,12 @@ def test_under_jit_and_vmap():
     ("optimizer", "converged"), [(optax.lbfgs(), True), (optax.sgd(1e-9), False)]
 )
 def test_other_optimizers(optimizer, converged):
-    tuning = jaxcov.tune(X, optimizer=optimizer, **HELD)
+    tuning = jaxcov.tune(X, optimizer=optimizer, **FIXED)
     assert tuning.converged == converged and tuning.loss <= tuning.curve.loss.min()
 
 
-def test_a_wild_optimizer_never_ends_worse_than_the_scan():
-    tuning = jaxcov.tune(ar_data(N, P, rho=0.97), optimizer=optax.sgd(1e5), **HELD)
+def test_a_diverging_optimizer_never_ends_worse_than_the_grid_search():
+    tuning = jaxcov.tune(ar_data(N, P, rho=0.97), optimizer=optax.sgd(1e5), **FIXED)
     assert tuning.loss <= tuning.curve.loss.min() and tuning.estimate.is_positive_definite()
 
 
@@ -195,17 +195,17 @@ def test_constant_and_duplicated_columns():
     data[:, 3], data[:, 8], data[:, 21] = 7.0, 0, data[:, 20]
     data[0, 8] = 1  # constant once its fold is held out
     assert np.isfinite(jaxcov.tune(data).estimate.log_prob(data)).all()
-    tuning = jaxcov.tune(data, standardize=True, **HELD)
+    tuning = jaxcov.tune(data, standardize=True, **FIXED)
     variance = np.diag(tuning.estimate)
     assert np.isfinite(tuning.estimate.log_prob(data)).all()
     np.testing.assert_allclose(variance[3], 1e-6 * np.delete(variance, 3).min(), rtol=1e-5)
-    assert_close(jaxcov.tune(0 * X, **HELD).estimate, 1e-6 * np.eye(P))
+    assert_close(jaxcov.tune(0 * X, **FIXED).estimate, 1e-6 * np.eye(P))
     with pytest.raises(np.linalg.LinAlgError, match="shrinkage"):
-        jaxcov.tune(X[:, np.arange(P) // 4], shrinkage=0, **HELD)
+        jaxcov.tune(X[:, np.arange(P) // 4], shrinkage=0, **FIXED)
 
 
 @pytest.mark.parametrize("loss", ["likelihood", "frobenius"])
-def test_a_column_all_but_constant_in_one_fold_does_not_spoil_the_others(loss):
+def test_a_column_nearly_constant_in_one_fold_does_not_affect_the_others(loss):
     data = X.copy()
     data[:, 8] = 0
     data[0, 8] = 1
@@ -213,7 +213,7 @@ def test_a_column_all_but_constant_in_one_fold_does_not_spoil_the_others(loss):
     data[1, 8] = 1e-3
     assert_close(jaxcov.estimate(data, "auto", loss=loss, **PAPER), clean, 0.02)
     truth, others = reference.toeplitz(0.8 ** np.arange(P)), np.ix_(*[np.arange(P) != 8] * 2)
-    pooled = jaxcov.estimate(data, "auto", loss=loss, **HELD)
+    pooled = jaxcov.estimate(data, "auto", loss=loss, **FIXED)
     assert np.linalg.norm((pooled - truth)[others]) < np.linalg.norm((clean - truth)[others])
 
 
@@ -225,11 +225,11 @@ def test_tiny_data(shape):
 def test_frobenius_loss_gets_closer_to_the_truth():
     data, truth = ar_data(N, P, rho=0.9), reference.toeplitz(0.9 ** np.arange(P))
     errors = [
-        np.linalg.norm(jaxcov.estimate(data, "auto", loss=x, **HELD) - truth)
+        np.linalg.norm(jaxcov.estimate(data, "auto", loss=x, **FIXED) - truth)
         for x in ("frobenius", "likelihood")
     ]
     assert errors[0] < errors[1]
-    tuning = jaxcov.tune(data, loss="frobenius", **HELD)
+    tuning = jaxcov.tune(data, loss="frobenius", **FIXED)
     assert jaxcov.tune(data, loss="frobenius", **PAPER).shrinkage == 0
     assert_close(
         tuning.estimate, reference.estimate(data, float(tuning.lambda0), **options_of(tuning))
@@ -237,7 +237,7 @@ def test_frobenius_loss_gets_closer_to_the_truth():
 
 
 @pytest.mark.filterwarnings("ignore::jaxcov.AdviceWarning")
-def test_smooth_data_and_the_floor_of_each_float_type():
+def test_smooth_data_is_limited_by_float32_but_not_by_float64():
     kernel = reference.toeplitz(np.exp(-((np.arange(P) / 6) ** 2))) + 1e-8 * np.eye(P)
     rows = np.random.default_rng(0).standard_normal((900, P)) @ np.linalg.cholesky(kernel).T
     data, fresh = np.split(rows, [N])
@@ -251,9 +251,9 @@ def test_smooth_data_and_the_floor_of_each_float_type():
     assert best < reference.score(kernel, data, fresh) + 0.25 < scores[0] < scores[1] - 0.25
 
 
-def test_a_wide_table_is_tuned_on_stretches_and_definite_everywhere():
+def test_wide_data_is_tuned_on_patches_and_the_whole_estimate_is_positive_definite():
     rows = ar_data(240, 7000, rho=0.6)
-    rows[:, 3:40] = rows[:, 2:3] + 0.01 * rows[:, 3:40]  # where no stretch looks
+    rows[:, 3:40] = rows[:, 2:3] + 0.01 * rows[:, 3:40]  # these columns lie outside every patch
     data, fresh = np.split(rows, [40])
     paper, tuning = (jaxcov.tune(data, shifts=2, **x) for x in ({"target": "diagonal"}, {}))
     for t in (paper, tuning):
@@ -266,17 +266,17 @@ def test_a_wide_table_is_tuned_on_stretches_and_definite_everywhere():
 
 
 def test_progress_bar(capsys, monkeypatch):
-    jaxcov.tune(X, **HELD)
+    jaxcov.tune(X, **FIXED)
     assert not capsys.readouterr().err
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     monkeypatch.setattr("jaxcov._runtime.progress._DELAY", 0)
-    jaxcov.tune(X, progress=False, **HELD)
+    jaxcov.tune(X, progress=False, **FIXED)
     assert not capsys.readouterr().err
-    jaxcov.tune(X, **HELD)
+    jaxcov.tune(X, **FIXED)
     assert "tuning" in capsys.readouterr().err
 
 
-def test_from_one_moments_a_fold():
+def test_tuning_from_moments_by_fold_matches_tuning_from_rows():
     options = {"shifts": 2, "max_block_size": 12}
     parts = jaxcov.moments(np.array_split(X, 7), max_block_size=12, folds=5)
     streamed, in_memory = jaxcov.tune(parts, **options), jaxcov.tune(X, **options)
@@ -320,8 +320,8 @@ def test_bad_arguments(data, options, message):
     [optax.lookahead(optax.adam(0.1), 3, 0.5), optax.contrib.sophia(0.05)],
     ids=["lookahead", "sophia"],
 )
-def test_optimizers_with_needs_of_their_own(optimizer):
-    tuning = jaxcov.tune(X, optimizer=optimizer, **HELD)
+def test_optimizers_that_need_special_parameters_or_extra_arguments_work(optimizer):
+    tuning = jaxcov.tune(X, optimizer=optimizer, **FIXED)
     assert tuning.loss < tuning.curve.loss.min()
 
 
@@ -331,14 +331,14 @@ def test_an_optimizer_that_cannot_work_is_refused_with_its_own_error():
         jaxcov.tune(X, optimizer=private)
 
 
-def test_many_rows_are_scored_through_their_products():
+def test_the_loss_is_exact_when_many_rows_are_scored_by_their_scatter_matrix():
     data = ar_data(1000, 8)
     tuning = jaxcov.tune(data, **PAPER)
     exact = held_out(data, np.arange(1000) % 5, tuning.lambda0, options_of(tuning))
     np.testing.assert_allclose(tuning.loss, exact, 1e-5)
 
 
-def test_the_matrix_alone_is_the_same_without_the_scan(monkeypatch):
+def test_estimate_skips_the_grid_search_and_matches_tune(monkeypatch):
     wanted, scans, scan = jaxcov.tune(X), [], search.scan_curve
     monkeypatch.setattr(search, "scan_curve", lambda problem: scans.append(1) or scan(problem))
     np.testing.assert_array_equal(jaxcov.estimate(X, "auto"), wanted.estimate)
