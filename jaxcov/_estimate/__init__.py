@@ -1,1 +1,1 @@
-"""From a sample to an `Estimate`, and what users do with one."""
+"""Builds an `Estimate` from a sample covariance, and implements the methods of the estimate."""

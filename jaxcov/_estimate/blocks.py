@@ -1,4 +1,4 @@
-"""How an estimate's blocks were tested: `BlockTests`, and the lists of it that users see."""
+"""Stores the results of an estimate's block thresholding tests, and lists them for users."""
 
 import dataclasses
 
@@ -22,17 +22,17 @@ from jaxcov._runtime.tracing import AnyArray, static
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Blocks(Partition):
-    """The off-diagonal blocks that were tested, as given by `Estimate.blocks`.
+    """The off-diagonal blocks that were tested, as returned by `Estimate.blocks`.
 
-    Diagonal blocks are always kept, and are not listed. Nor are levels that are zero whatever the
-    data, which are never computed. With ``standardize``, norms and thresholds are on the
-    correlation scale.
+    Diagonal blocks are always kept, and are not listed. Block sizes that would be set to zero for
+    any data are never computed, and are not listed either. With ``standardize``, norms and
+    thresholds are on the correlation scale.
 
     Attributes:
-        shift: Which of the shifted partitions each block belongs to.
+        shift: The index of the shifted copy of the partition that each block belongs to.
         norm: The norm of each block of the sample covariance.
-        threshold: What that norm was compared with.
-        factor: What the block was multiplied by: zero if it was dropped.
+        threshold: The threshold that each norm was compared with.
+        factor: The number that each block was multiplied by, which is zero for a discarded block.
     """
 
     shift: NDArray[np.int64]
@@ -43,11 +43,17 @@ class Blocks(Partition):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ScatteredBlocks:
-    """`Blocks` on a geometry. ``S[blocks[i]]`` is a block of the matrix ``S``.
+    """The off-diagonal blocks that were tested, for an estimate on a grid or at sites.
+
+    The columns of such a block are not consecutive, so ``blocks[i]`` returns index arrays:
+    ``S[blocks[i]]`` is block ``i`` of the matrix ``S``.
 
     Attributes:
-        side: How many columns each block has on a side, if it is whole.
-        shift: As in `Blocks`, like ``norm``, ``threshold`` and ``factor``.
+        side: The number of columns on each side of each block, before any truncation.
+        shift: The index of the shifted copy of the partition that each block belongs to.
+        norm: The norm of each block of the sample covariance.
+        threshold: The threshold that each norm was compared with.
+        factor: The number that each block was multiplied by, which is zero for a discarded block.
     """
 
     side: NDArray[np.int64]
@@ -69,6 +75,8 @@ class ScatteredBlocks:
 
 @compiled
 def _at_slots(decisions: Decisions, shift: AnyArray, slot: AnyArray) -> Decisions:
+    """Gather the test results of the blocks at the array positions ``[..., shift, slot]``."""
+
     def picked(values: Array) -> Array:
         if not values.size:
             return values.reshape(*values.shape[:-2], 0)
@@ -80,20 +88,23 @@ def _at_slots(decisions: Decisions, shift: AnyArray, slot: AnyArray) -> Decision
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class BlockTests:
-    """The outcome of an estimate's tests, and where their blocks are."""
+    """The results of an estimate's thresholding tests, and the positions of the tested blocks."""
 
     outcome: Outcome
     layout: AnyLayout = static()
 
     @in_own_precision
     def decisions(self, lambda0: Array) -> Decisions:
-        """The exact verdicts. If their norms were put off, they are found now."""
+        """Return the exact norm, threshold and multiplier of every block.
+
+        If the fit only computed bounds on the norms, the exact norms are computed now.
+        """
         if isinstance(self.outcome, Deferred):
             return run(exact_decisions, (self.outcome, lambda0), layout=self.layout)
         return self.outcome
 
     def listed(self, lambda0: Array, columns: Columns) -> Blocks | ScatteredBlocks:
-        """The blocks as users see them."""
+        """Return the tested blocks and their results, in the public form of `Estimate.blocks`."""
         layout = self.layout
         tested = layout.tested()
         shift, slot = np.nonzero(tested.holds_block)
@@ -118,12 +129,15 @@ class BlockTests:
         )
 
     def were_all_or_nothing(self) -> bool:
-        """Whether some blocks were kept, and all of those whole, as the hard rule keeps them."""
+        """Return whether every block's multiplier is 0 or 1, and at least one of them is 1.
+
+        Such multipliers indicate that the hard thresholding rule was used.
+        """
         multipliers = to_host(self.outcome.multiplier)[..., self.layout.tested().holds_block]
         return bool(multipliers.any() and np.isin(multipliers, (0, 1)).all())
 
     def summary(self) -> str:
-        """How many blocks of each size were kept, in words."""
+        """Return a line of text that says how many blocks of each size were kept."""
         tested = self.layout.tested()
         multipliers = np.asarray(self.outcome.multiplier)
         is_block = np.broadcast_to(tested.holds_block, multipliers.shape)

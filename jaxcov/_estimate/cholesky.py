@@ -1,4 +1,4 @@
-"""`Cholesky`: a factored estimate, and the Gaussian distribution that it describes."""
+"""Defines `Cholesky`, a factored estimate that solves systems and evaluates Gaussian densities."""
 
 import dataclasses
 from typing import Any
@@ -21,10 +21,10 @@ from jaxcov._runtime.launch import run
 @pytree_with_columns
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cholesky(HasColumns):
-    """An estimate ``Σ = L Lᵀ`` factored once, for many solves. Made by `Estimate.cholesky`.
+    """A factorisation ``Σ = L Lᵀ`` of an estimate, which can be reused for many solves.
 
-    It is an immutable pytree, and every method takes time linear in ``p``. ``L`` is triangular
-    unless the estimate has loadings or a geometry.
+    `Estimate.cholesky` creates this immutable pytree. Every method takes time linear in the number
+    of columns ``p``. ``L`` is triangular unless the estimate has loadings or a geometry.
     """
 
     _centre: Float[Array, "*batch 2 p"]
@@ -41,6 +41,7 @@ class Cholesky(HasColumns):
         return self._centre.shape[-1]
 
     def _read_rows(self, X: Any, nan_policy: str | None, by_column: bool = False) -> Table:
+        """Validate the rows ``X``, and align their columns with those of the estimate."""
         omit = self._columns.omit if nan_policy is None else omits(nan_policy)
         if omit and self._matrix is None:
             raise ValueError(
@@ -52,45 +53,60 @@ class Cholesky(HasColumns):
 
     @in_own_precision
     def solve(self, b: Any) -> Array:
-        """``Σ⁻¹ b``, for ``b`` of shape ``(p,)``, ``(..., p, k)`` or else ``(*batch, p)``."""
+        """Solve the linear system ``Σ x = b``, and return ``x``.
+
+        ``b`` is a vector of shape ``(p,)``, or matrices of shape ``(..., p, k)``. A batch of
+        estimates also accepts one vector for each estimate, with shape ``(*batch, p)``, unless that
+        shape can be read as a matrix with ``p`` rows.
+        """
         return apply_to_columns(Gaussian.solve, self._gaussian, b, self._p, self._columns)
 
     @in_own_precision
     def logdet(self) -> Array:
-        """``log det Σ``."""
+        """Return ``log det Σ``, the log-determinant of the covariance matrix."""
         return run(Gaussian.logdet, (self._gaussian,))
 
     @in_own_precision
     def log_prob(self, X: Any, *, nan_policy: str | None = None) -> Array:
-        """The Gaussian log-density of each row of ``X``, with gaps as in `Estimate.log_prob`."""
+        """Return the Gaussian log-density of each row of ``X``.
+
+        With ``nan_policy="omit"``, a row with missing values gets the marginal density of its
+        observed entries. The default is the policy that was used in the fit.
+        """
         rows = self._read_rows(X, nan_policy)
         if_missing = Gaussian.log_prob_of_observed
         return apply_to_rows(Gaussian.log_prob, self._gaussian, rows, self._columns, if_missing)
 
     @in_own_precision
     def mahalanobis(self, X: Any, *, nan_policy: str | None = None) -> Array:
-        """The squared Mahalanobis distance of each row from the mean; gaps as in `log_prob`."""
+        """Return the squared Mahalanobis distance of each row of ``X`` from the mean.
+
+        With ``nan_policy="omit"``, only the observed entries of each row are used.
+        """
         rows = self._read_rows(X, nan_policy)
         if_missing = Gaussian.mahalanobis_of_observed
         return apply_to_rows(Gaussian.mahalanobis, self._gaussian, rows, self._columns, if_missing)
 
     @in_own_precision
     def whiten(self, X: Any) -> Array:
-        """``L⁻¹ (x - mean)`` for each row of ``X``, which has the identity as its covariance."""
+        """Return ``L⁻¹ (x - mean)`` for each row ``x`` of ``X``, where ``Σ = L Lᵀ``.
+
+        Rows with covariance ``Σ`` are transformed into rows with the identity as their covariance.
+        """
         rows = self._read_rows(X, "raise", by_column=True)
         white = apply_to_rows(Gaussian.whiten, self._gaussian, rows, self._columns)
         return restored(white, rows, self._columns)
 
     @in_own_precision
     def unwhiten(self, Z: Any) -> Array:
-        """``mean + L z`` for each row of ``Z``: the inverse of `whiten`."""
+        """Return ``mean + L z`` for each row ``z`` of ``Z``, which is the inverse of `whiten`."""
         rows = self._read_rows(Z, "raise", by_column=True)
         coloured = apply_to_rows(Gaussian.unwhiten, self._gaussian, rows, self._columns)
         return restored(coloured, rows, self._columns)
 
     @in_own_precision
     def sample(self, key: Array, n: int) -> Array:
-        """``n`` rows drawn from the Gaussian with this mean and covariance."""
+        """Draw ``n`` rows from the Gaussian distribution with the estimated mean and covariance."""
         keys = one_key_each(key, self._centre.shape[:-2])
         rows = run(Gaussian.sample, (self._gaussian, keys), n=whole_number("n", n, minimum=0))
         return self._columns.outward(rows, -1)

@@ -1,4 +1,7 @@
-"""`Conditional`: an estimate's Gaussian given some entries, in the form in which they came."""
+"""Conditions an estimate's Gaussian distribution on observed entries, for kriging and imputation.
+
+Results are returned in the same container type and layout as the observations.
+"""
 
 import dataclasses
 from typing import Any
@@ -40,19 +43,22 @@ from jaxcov._statistics import centres
 @pytree_with_columns
 @dataclasses.dataclass(frozen=True, eq=False)
 class Conditional:
-    """The result of `Estimate.condition`, an immutable pytree.
+    """A Gaussian distribution conditioned on observed entries, as returned by `Estimate.condition`.
+
+    It is an immutable pytree.
 
     Attributes:
-        mean: Each entry's mean, in the form of ``X``.
+        mean: The conditional mean of each entry, with the same container type and layout as the
+            observations ``X``.
     """
 
     mean: Any
     _prior: Prior
-    _missing: AnyArray  # NaN in them, and else zeros
-    _places: AnyArray  # where each entry of that form is in the internal order
+    _missing: AnyArray  # NaN where a value is missing, and zero where it is observed
+    _places: AnyArray  # the internal column index of each entry of a row of `mean`
     _columns: Columns
-    _axes: int = static()  # those of `_places`, which has more once `vmap` or `scan` stacks it
-    _back: tuple[int, ...] = static(())  # see `Table.back`
+    _axes: int = static()  # The number of axes of `_places`, before `vmap` or `scan` adds any.
+    _back: tuple[int, ...] = static(())  # restores the user's axis order; see `Table.back`
 
     @property
     def _is_stacked(self) -> bool:
@@ -62,30 +68,34 @@ class Conditional:
     def _is_on_host(self) -> bool:
         return not isinstance(self.mean, Array) and is_eager()
 
-    def _laid_out(self, values: Array) -> AnyArray:
-        """Values in the internal order, as an array in the layout of the mean."""
+    def _to_user_layout(self, values: Array) -> AnyArray:
+        """Rearrange values from the internal column order into the layout of `mean`."""
         found = placed(to_host(values) if self._is_on_host else values, self._places)
         return transposed(found, self._back)
 
     @property
     def std(self) -> Any:
-        """Each entry's standard deviation, in the same form. It is computed here, each time."""
+        """The conditional standard deviation of each entry, with the type and layout of `mean`.
+
+        It is recomputed on every access.
+        """
         if self._is_stacked:
             return jax.vmap(lambda one: one.std)(self)
         with float64_if(is_too_wide(self._prior.centre) and is_eager(self)):
-            gaps = Table(self._missing, omit=True)
-            found = self._laid_out(
-                apply_to_rows(Prior.standard_deviations, self._prior, gaps, self._columns)
+            missing = Table(self._missing, omit=True)
+            found = self._to_user_layout(
+                apply_to_rows(Prior.standard_deviations, self._prior, missing, self._columns)
             )
         if self._is_on_host:
             return of_the_same_kind(self.mean, np.asarray(found), are_deviations=True)
         return in_present_precision(found)
 
     def sample(self, key: Array, n: int) -> Any:
-        """``n`` draws given what was observed, along a new first axis, in the form of `mean`.
+        """Draw ``n`` samples from the conditional distribution, stacked along a new first axis.
 
-        An xarray gets the dimension ``"draw"``, and a series becomes a dataframe. The draws for a
-        dataframe have three axes, and so are a NumPy array.
+        Each draw has the layout of `mean`. An xarray gets the new dimension ``"draw"``, and a
+        series becomes a dataframe. The draws for a dataframe have three axes, and so are returned
+        as a NumPy array.
 
         Examples:
             >>> sparse = np.where(np.arange(100) % 10 == 0, X[0], np.nan)
@@ -98,9 +108,11 @@ class Conditional:
             keys = one_key_each(key, (len(self._places),))
             return jax.vmap(lambda one, key: one.sample(key, n), out_axes=1)(self, keys)
         with float64_if(is_too_wide(self._prior.centre) and is_eager(self)):
-            gaps = self._columns.inward(jnp.asarray(self._missing, self._prior.centre.dtype), -1)
+            missing = self._columns.inward(jnp.asarray(self._missing, self._prior.centre.dtype), -1)
             key = one_key_each(key, ())
-            found = self._laid_out(apply_with_noise(Prior.departures, self._prior, gaps, key, n))
+            found = self._to_user_layout(
+                apply_with_noise(Prior.departures, self._prior, missing, key, n)
+            )
         if self._is_on_host:
             return with_draws(self.mean, np.asarray(self.mean) + np.asarray(found))
         return self.mean[None] + in_present_precision(found)
@@ -110,11 +122,12 @@ class Conditional:
 
 
 def _as_floats(array: AnyArray) -> AnyArray:
-    """An array in a float type, since small integers would wrap around in a difference."""
+    """Convert an array to floating point, so that subtraction cannot overflow small integers."""
     return array.astype(array.__array_namespace__().result_type(array.dtype, np.float32))
 
 
 def _check_noise(table: Table, rows: AnyArray) -> None:
+    """Raise ``ValueError`` if a noise variance is negative, or is NaN for an observed column."""
     noise = to_host(table.array)
     if np.any(noise < 0):
         raise ValueError("noise is a variance, so it must be at least 0 in every column.")
@@ -122,13 +135,17 @@ def _check_noise(table: Table, rows: AnyArray) -> None:
         observed = ~np.isnan(to_host(rows)).reshape(-1, len(noise)).all(axis=0)
         unknown = np.isnan(noise) & observed
         if unknown.any():
-            raise ValueError(f"Found NaN in {table.column(int(unknown.argmax()))}, which X has.")
+            raise ValueError(
+                f"Found NaN in {table.column(int(unknown.argmax()))}. Pass a noise variance for "
+                "every column that is observed in X."
+            )
 
 
 def _read_noise(noise: Any, rows: AnyArray, columns: Columns, dtype: np.dtype) -> Scalar:
+    """Validate the noise variance, and return a scalar or a value per column in internal order."""
     if np.ndim(noise) == 0:
         value = scalar("noise", noise)
-        # Any noise near the largest float says as little as none at all.
+        # Cap the variance to avoid overflow. An observation this noisy is uninformative anyway.
         return min(value, float(np.finfo(dtype).max) / 4) if isinstance(value, float) else value
     p = rows.shape[-1]
     table = aligned(read_operand(completed(noise, p, columns), p, columns, "noise"), columns)
@@ -141,18 +158,20 @@ def _read_noise(noise: Any, rows: AnyArray, columns: Columns, dtype: np.dtype) -
 
 @compiled
 def _noise_of_each_column(noise: Scalar, centre: Array) -> Array:
+    """Broadcast the noise variance to every column. The result is NaN if any value is negative."""
     each = jnp.broadcast_to(jnp.asarray(noise, centre.dtype).ravel(), centre[..., 0, :].shape)
     return nan_unless(~jnp.any(each < 0), each)
 
 
 def _read_mean(mean: Any, table: Table, columns: Columns, batch: tuple[int, ...]) -> AnyArray:
+    """Validate the ``mean`` argument of `Estimate.condition`, and align it with ``X``."""
     given = read_operand(mean, table.shape[-1], columns.replace(omit=False), "mean")
     given = aligned(given, columns)
     check_squares(given.replace(array=given.array[None]))
     if batch and given.shape[:-1] == batch:
         raise ValueError(
-            f"mean has shape {given.shape}, which could be a row for each estimate of the batch or "
-            "for each row of X. Pass mean[..., None, :] for the first, or mean[None]."
+            f"mean has shape {given.shape}, which is ambiguous. Pass mean[..., None, :] to give "
+            "one mean for each estimate in the batch, or mean[None] to give one for each row of X."
         )
     try:
         np.broadcast_shapes(given.shape, table.shape)
@@ -169,7 +188,17 @@ def _read_mean(mean: Any, table: Table, columns: Columns, batch: tuple[int, ...]
 def conditional(
     centre: Array, matrix: BandMatrix, valid: Array, columns: Columns, X: Any, noise: Any, mean: Any
 ) -> Conditional:
-    """Condition an estimate, whose matrix is ``valid`` as a covariance, on the entries of ``X``."""
+    """Condition a Gaussian distribution on the entries of ``X`` that are not NaN.
+
+    Args:
+        centre: The estimate's mean, stored as two rows that add up to it.
+        matrix: The estimate's covariance matrix.
+        valid: Whether ``matrix`` is a valid covariance matrix. If not, the results are NaN.
+        columns: The labels and geometry of the estimate's columns.
+        X: The observations, with NaN for missing values.
+        noise: The variance of the observation noise, as a number or one value for each column.
+        mean: A mean to use in place of the estimate's, or ``None``.
+    """
     p = centre.shape[-1]
     columns = columns.replace(omit=True)
     table = read_operand(X, p, columns)
@@ -183,25 +212,25 @@ def conditional(
     if table.field is not None:
         places = table.field.places(places)
 
-    each_noise = _noise_of_each_column(_read_noise(noise, rows, columns, matrix.dtype), centre)
-    prior = Prior(centre, valid, matrix, each_noise)
-    own_mean = None
+    column_noise = _noise_of_each_column(_read_noise(noise, rows, columns, matrix.dtype), centre)
+    prior = Prior(centre, valid, matrix, column_noise)
+    user_mean = None
     if mean is not None:
-        own_mean = _read_mean(mean, table, columns, centre.shape[:-2])
-        rows = _as_floats(rows) - own_mean
+        user_mean = _read_mean(mean, table, columns, centre.shape[:-2])
+        rows = _as_floats(rows) - user_mean
         prior = prior._replace(centre=compiled(jnp.zeros_like)(centre))
 
-    gaps = table.replace(array=rows, labels=columns.labels)
-    as_centres = apply_to_rows(Prior.means, prior, gaps, columns)
-    faults.require_enough_noise(as_centres, matrix, each_noise, rows, columns)
+    observations = table.replace(array=rows, labels=columns.labels)
+    as_centres = apply_to_rows(Prior.means, prior, observations, columns)
+    faults.require_enough_noise(as_centres, matrix, column_noise, rows, columns)
     on_device = isinstance(X, Array) or is_traced(as_centres)
     means: AnyArray
     if on_device:
         means = centres.rounded(as_centres)
     else:
         means = to_host(as_centres).sum(axis=-2, dtype=np.result_type(rows.dtype, np.float32))
-    if own_mean is not None:
-        means = means + columns.inward(means.__array_namespace__().asarray(own_mean), -1)
+    if user_mean is not None:
+        means = means + columns.inward(means.__array_namespace__().asarray(user_mean), -1)
     means = transposed(placed(means, places), table.back)
     return Conditional(
         mean=means if on_device else of_the_same_kind(X, np.asarray(means)),
@@ -215,12 +244,16 @@ def conditional(
 
 
 def filled_with(means: Any, X: Any, columns: Columns) -> Any:
-    """``X`` with these means in its gaps. All else, masked or not, stays to the last bit."""
+    """Return ``X`` with its missing values replaced by the corresponding entries of ``means``.
+
+    All other entries are preserved exactly, including those outside a grid's mask.
+    """
     table = read_whole(X, "X", columns.replace(omit=True))
     given = transposed(table.array, table.back)
     filler = as_table(means, omit=True).array
     if isinstance(filler, Array):
-        one = jnp.ones_like(given, filler.dtype) * jnp.ones_like(filler)  # sharded as either is
+        # Multiplying by this array of ones gives a value the sharding of both inputs.
+        one = jnp.ones_like(given, filler.dtype) * jnp.ones_like(filler)
         return jnp.where(jnp.isnan(given), one * filler, one * jnp.asarray(given, filler.dtype))
     given = np.asarray(given, np.result_type(given.dtype, np.float32))
     return of_the_same_kind(X, np.where(np.isnan(given), filler, given))

@@ -1,4 +1,4 @@
-"""How much of the sample's correlation a fit has dropped, beyond what noise would account for."""
+"""Measures how much of the sample correlation thresholding has discarded, net of sampling noise."""
 
 from typing import NamedTuple
 
@@ -16,19 +16,21 @@ from jaxcov._statistics.data import Data, select_columns
 from jaxcov._statistics.sample import Needs
 from jaxcov._statistics.sums import Sums
 
-# A wide table is judged on a few stretches, of at least so many columns each and in all.
-_STRETCH = 256
-_COLUMNS = 1024
-# Standard errors by which what was dropped must stand out from noise.
-_CLEAR = 4.0
+# Data with many columns is checked on a few segments of consecutive columns. Each segment has at
+# least `_SEGMENT_LENGTH` columns, and together they have about `_TOTAL_COLUMNS`.
+_SEGMENT_LENGTH = 256
+_TOTAL_COLUMNS = 1024
+# The discarded correlation is reported only if it exceeds this number of standard errors.
+_MIN_STANDARD_ERRORS = 4.0
 
 
 class Dropped(NamedTuple):
-    """What the blocks that failed their test took with them.
+    """A summary of the sample correlations that block thresholding discarded.
 
     Attributes:
-        share: Their part of the sum of all squared correlations; zero if that may be noise.
-        strongest: The largest correlation among them.
+        share: The discarded fraction of the sum of all squared correlations. It is zero if the
+            discarded amount could be sampling noise.
+        strongest: The largest absolute correlation in any discarded block.
     """
 
     share: Array
@@ -36,9 +38,13 @@ class Dropped(NamedTuple):
 
 
 def columns_to_look_at(p: int, width: int) -> Indices:
-    """All the columns of a narrow table, or evenly spread stretches of a wide one."""
-    length = max(_STRETCH, 2 * width)
-    count = max(_COLUMNS // length, 1)
+    """Return the indices of the columns on which to measure the discarded correlation.
+
+    If the number of columns ``p`` is small, all are returned. Otherwise the result covers evenly
+    spaced segments of consecutive columns, each at least twice as long as the band's ``width``.
+    """
+    length = max(_SEGMENT_LENGTH, 2 * width)
+    count = max(_TOTAL_COLUMNS // length, 1)
     if p <= 2 * count * length:
         return np.arange(p, dtype=np.int32)
     starts = spread_evenly(count, p) - length // 2
@@ -54,7 +60,16 @@ def dropped_from(
     *,
     width: int,
 ) -> Dropped:
-    """What one data set has lost within so many diagonals, among the columns ``looked_at``."""
+    """Measure the sample correlation that thresholding discarded from one data set.
+
+    Args:
+        table: The data rows, or their sums of products.
+        multipliers: The number that the fit multiplied each block by.
+        count: The number of rows, excluding padding.
+        recipe: The settings of the fit.
+        looked_at: The indices of the columns to examine, from `columns_to_look_at`.
+        width: The number of diagonals of the correlation matrix to examine.
+    """
     if isinstance(table, Data):
         table = select_columns(table, looked_at)
     else:
@@ -63,10 +78,10 @@ def dropped_from(
         )
     sample = sample_of(table, count, Needs(width), assume_centered=recipe.options.assume_centered)
     R = banded.correlation(sample.S)
-    in_one_stretch = (
+    in_same_segment = (
         banded.partners(looked_at, width) == looked_at[:, None] + jnp.arange(width)[None, :]
     )
-    R = jnp.where(in_one_stretch, R, 0)
+    R = jnp.where(in_same_segment, R, 0)
 
     kept = banded.widen(cutter_for(recipe.layout).spread(multipliers)[looked_at], width)
     lost = (1 - recipe.options.shrinkage) * (1 - kept)
@@ -74,10 +89,11 @@ def dropped_from(
     noise = jnp.where(R != 0, 1 / jnp.maximum(rows - 1, 1), 0)
     signal = R * R - noise
     lost_signal = banded.inner(lost * lost, signal)
-    # Each squared correlation of noise has a variance of twice its squared mean, and counts twice.
+    # If the true correlation is zero, the squared sample correlation has mean `noise` and variance
+    # `2 * noise**2`. Each correlation appears twice in the symmetric matrix.
     error = 2 * jnp.sqrt(banded.inner(lost**4, noise * noise))
     share = lost_signal / banded.inner(jnp.ones_like(signal), signal)
     return Dropped(
-        share=jnp.where(lost_signal > _CLEAR * error, share, 0),
+        share=jnp.where(lost_signal > _MIN_STANDARD_ERRORS * error, share, 0),
         strongest=jnp.max(jnp.where(kept == 0, jnp.abs(R), 0)),
     )

@@ -1,4 +1,4 @@
-"""`Estimate`: a mean, columns and a covariance matrix, and all that users do with one."""
+"""Defines `Estimate`, the public class that holds an estimated mean and covariance matrix."""
 
 import dataclasses
 from typing import TYPE_CHECKING, Any, Self
@@ -33,24 +33,27 @@ if TYPE_CHECKING:
 
 
 def _no_loadings(centre: Array) -> Array:
+    """Return an empty loadings matrix of shape ``(..., p, 0)``, with the dtype of the mean."""
     return centre.mT[..., :0]
 
 
 @pytree_with_columns
 @dataclasses.dataclass(frozen=True, eq=False)
 class Estimate(Operators, HasColumns):
-    """A mean and a covariance, which is stored as a band plus `loadings`. Made by `fit` or `tune`.
+    """An estimated mean and covariance matrix, as produced by `fit` or `tune`.
 
-    It is an immutable pytree that passes through ``jit``, ``vmap`` and ``grad``, and may hold a
-    batch. ``est @ v`` multiplies, ``252 * est`` and ``est / 2`` scale the covariance but not the
-    mean, and ``np.asarray(est)`` is the dense matrix.
+    The covariance is stored as a band matrix plus a low-rank term given by `loadings`. An estimate
+    is an immutable pytree that works with ``jit``, ``vmap`` and ``grad``, and may hold a batch of
+    estimates. ``est @ v`` is the matrix product, ``252 * est`` and ``est / 2`` scale the covariance
+    but not the mean, and ``np.asarray(est)`` is the dense matrix.
 
-    An operand with the labels of `columns` in another order is aligned to them. A result with
-    a value for each column is in their order too, which is then warned of.
+    If an operand has the labels of `columns` in a different order, it is reordered to match. A
+    result with one value for each column is then in the order of `columns`, and a warning says so.
 
-    `solve`, `logdet`, `log_prob`, `mahalanobis`, `whiten` and `sample` each factor the band, in
-    time linear in ``p``; `cholesky` does it once for many calls. If the estimate is not positive
-    definite they raise ``numpy.linalg.LinAlgError``, or give NaN under ``jit``.
+    `solve`, `logdet`, `log_prob`, `mahalanobis`, `whiten` and `sample` each compute a Cholesky
+    factorisation, in time linear in the number of columns ``p``. Call `cholesky` to factor once for
+    many calls. If the estimate is not positive definite, these methods raise
+    ``numpy.linalg.LinAlgError``, or return NaN under ``jit``.
 
     Examples:
         >>> est = jaxcov.fit(X, 1.0, shrinkage=0.2)
@@ -79,12 +82,12 @@ class Estimate(Operators, HasColumns):
 
     @property
     def dtype(self) -> np.dtype:
-        """The float type."""
+        """The floating-point dtype of the covariance matrix."""
         return self._matrix.dtype
 
     @property
     def mean(self) -> Float[Array, "*batch p"]:
-        """The mean of the rows; zero with ``assume_centered``."""
+        """The estimated mean of each column, which is zero if ``assume_centered`` was set."""
         return self._columns.outward(centres.rounded(self._centre), -1)
 
     @property
@@ -94,42 +97,51 @@ class Estimate(Operators, HasColumns):
 
     @property
     def shrinkage(self) -> Float[Array, "*batch"]:
-        """The shrinkage γ toward the target."""
+        """The weight γ of the shrinkage target ``T`` in the estimate ``(1 - γ) * B + γ * T``.
+
+        ``B`` is the block thresholding estimate.
+        """
         return self._shrinkage
 
     @property
     @in_own_precision
     def loadings(self) -> Float[Array, "*batch p r"]:
-        """``V`` in ``Σ = band + V Vᵀ``: a column for each factor, and none if there are none."""
+        """The factor loadings ``V`` in ``Σ = band + V Vᵀ``, with one column for each factor.
+
+        If the estimate has no factors, the shape is ``(..., p, 0)``.
+        """
         if self._matrix.loadings is None:
             return lightly_compiled(_no_loadings)(self._centre)
         return self._columns.outward(self._matrix.loadings, -2)
 
     @property
     def blocks(self) -> Blocks | ScatteredBlocks:
-        """Each tested block's position, norm, threshold and factor, as `Blocks`.
+        """The position, norm, threshold and multiplier of each tested block, as `Blocks`.
 
-        A fit needs few exact norms, so they may be computed here, each time. With a geometry a
-        block's columns are not consecutive, so there are no starts and stops: ``S[blocks[i]]`` is
-        the block. What `select` returns has no such attribute.
+        A fit computes few of the norms exactly, so they may be recomputed on every access. With a
+        geometry, the columns of a block are not consecutive, so the result has no start and stop
+        indices. Use ``S[blocks[i]]`` to extract block ``i`` of a matrix ``S``. An estimate that was
+        returned by `select` does not have this attribute.
         """
         if self._tests is None:
             raise AttributeError(
-                "A selection of columns has no blocks. Ask the estimate that it was selected from."
+                "An estimate that was returned by select has no blocks. Use the blocks attribute "
+                "of the original estimate."
             )
         return self._tests.listed(self._lambda0, self._columns)
 
     @in_own_precision
     def to_dense(self) -> Float[Array, "*batch p p"]:
-        """The estimate as a dense, exactly symmetric array."""
+        """Return the covariance matrix as a dense, exactly symmetric array."""
         copies_to_reorder = 0 if self._columns.space is None else 1
         return self._columns.outward(matrix.to_dense(self._matrix, copies_to_reorder), -1, -2)
 
     @in_own_precision
     def to_scipy(self) -> "scipy.sparse.csr_array":
-        """The estimate as a SciPy sparse array that stores its non-zero entries only.
+        """Return the covariance matrix as a SciPy sparse array that stores only non-zero entries.
 
-        With `loadings` that is every entry, so the memory limit may refuse it.
+        If the estimate has `loadings`, every entry is non-zero, so the result may exceed the memory
+        limit and raise ``MemoryError``.
         """
         self._require_single("to_scipy")
         sparse = matrix.to_sparse(self._matrix)
@@ -139,7 +151,7 @@ class Estimate(Operators, HasColumns):
         return sparse[places][:, places].sorted_indices()
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """The dense matrix, with `columns` on both axes."""
+        """Return the dense covariance matrix as a dataframe, labelled by `columns` on both axes."""
         import pandas
 
         self._require_single("to_pandas")
@@ -148,10 +160,11 @@ class Estimate(Operators, HasColumns):
         return pandas.DataFrame(np.asarray(self), index, index)
 
     def as_rows(self, values: Any) -> Any:
-        """An array whose last axis is the columns, in the form in which the rows came.
+        """Convert an array with one value per column to the format of the rows that were fitted.
 
-        That is an xarray with their coordinates, a pandas object with their labels, or on a grid an
-        array of its shape. Cells outside a mask are NaN.
+        The last axis of ``values`` indexes the columns. Depending on the fitted data, the result is
+        an xarray with the same coordinates, a pandas object with the same labels, or an array with
+        the shape of the grid. Cells outside a grid's mask are NaN.
 
         Examples:
             >>> est = jaxcov.fit(X.reshape(200, 10, 10), 1.0, geometry=jaxcov.Grid((10, 10)))
@@ -165,13 +178,16 @@ class Estimate(Operators, HasColumns):
         if len(self.shape) > 2:
             raise ValueError(
                 f"{method} needs a single estimate, not a batch of shape {self.shape[:-2]}. "
-                "Pick one with jax.tree.map(lambda x: x[i], est)."
+                "Select one estimate with jax.tree.map(lambda x: x[i], est)."
             )
 
     @in_own_precision
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         if copy is False:
-            raise ValueError("An Estimate is stored as a band, so a dense array is always a copy.")
+            raise ValueError(
+                "An Estimate is stored as a band matrix, so converting it to a dense array always "
+                "makes a copy. Do not pass copy=False."
+            )
         return as_pandas_would_multiply(np.array(self.to_dense(), dtype), self._columns)
 
     @in_own_precision
@@ -193,14 +209,15 @@ class Estimate(Operators, HasColumns):
 
     @in_own_precision
     def diagonal(self) -> Float[Array, "*batch p"]:
-        """The variances."""
+        """Return the variances, which are the diagonal of the covariance matrix."""
         return self._columns.outward(run(BandMatrix.diagonal, (self._matrix,)), -1)
 
     @in_own_precision
     def correlation(self) -> Self:
-        """The estimate for columns divided by their standard deviations, which has a unit diagonal.
+        """Return the correlation matrix, as an estimate with a unit diagonal.
 
-        A constant column is correlated with no other.
+        Each column, including its mean, is divided by its standard deviation. A constant column has
+        zero correlation with every other column.
         """
         found = run(matrix.standardized, (self._centre, self._matrix))
         return dataclasses.replace(self, _matrix=found.matrix, _centre=found.centre)
@@ -210,10 +227,11 @@ class Estimate(Operators, HasColumns):
 
     @in_own_precision
     def add_diagonal(self, d: Any) -> Self:
-        """The estimate ``Σ + diag(d)``: a ridge, or a nugget.
+        """Return a new estimate with covariance ``Σ + diag(d)``, to add a ridge or a nugget.
 
         Args:
-            d: A number, or one for each column. A batch also takes a row for each member.
+            d: A number, or one number for each column. A batch of estimates also accepts one row of
+                numbers for each estimate.
 
         Examples:
             >>> z = jnp.ones(100)
@@ -228,11 +246,13 @@ class Estimate(Operators, HasColumns):
 
     @in_own_precision
     def rescale(self, scales: Any) -> Self:
-        """The estimate for columns multiplied by these: ``D Σ D``, with the mean scaled too.
+        """Return the estimate for data whose columns are multiplied by ``scales``.
+
+        With ``D = diag(scales)``, the new covariance is ``D Σ D`` and the new mean is ``D μ``.
 
         Args:
-            scales: A number, or one for each column; a negative one turns its column round. A batch
-                also takes a row for each member.
+            scales: A number, or one number for each column. A negative scale flips the sign of its
+                column. A batch of estimates also accepts one row of numbers for each estimate.
 
         Examples:
             >>> est = jaxcov.fit(X, 1.0)
@@ -249,12 +269,15 @@ class Estimate(Operators, HasColumns):
 
     @in_own_precision
     def select(self, columns: Any) -> Self:
-        """The estimate of some of the columns, in time linear in ``p``. It has no `blocks`.
+        """Return the estimate for a subset of the columns, in time linear in ``p``.
+
+        The result has no `blocks` attribute.
 
         Args:
-            columns: A boolean mask, a slice, positions or labels, in the estimate's own order. On
-                a grid a mask may have the grid's shape. It sets the result's shape, so under
-                ``jit`` it is static. Whole numbers that are labels are taken as labels.
+            columns: A boolean mask, a slice, positions or labels. The columns must be listed in the
+                same order as in the estimate. On a grid, a mask may have the grid's shape. Integers
+                that are column labels are interpreted as labels. This argument determines the shape
+                of the result, so it must be static under ``jit``.
 
         Examples:
             >>> jaxcov.fit(X, 1.0).select(np.arange(100) % 4 == 0).shape
@@ -271,11 +294,12 @@ class Estimate(Operators, HasColumns):
         )
 
     def eigh(self, k: int) -> tuple[Float[Array, "*batch k"], Float[Array, "*batch p k"]]:
-        """The ``k`` largest eigenvalues, falling, and their vectors: principal components, or EOFs.
+        """Return the ``k`` largest eigenvalues, in decreasing order, and their eigenvectors.
 
-        Each vector's largest entry is positive. Among nearly equal eigenvalues the iteration may
-        not converge, which is warned of, and gives NaN under ``jit``. Only the values have a
-        derivative, and only a first one.
+        The eigenvectors are the principal components, or empirical orthogonal functions (EOFs). The
+        sign of each is chosen so that its largest entry is positive. If eigenvalues are nearly
+        equal, the iteration may not converge. The method then warns, or returns NaN under ``jit``.
+        Only the eigenvalues are differentiable, and only to first order.
 
         Examples:
             >>> values, vectors = jaxcov.fit(X, 1.0).eigh(3)
@@ -294,15 +318,18 @@ class Estimate(Operators, HasColumns):
         if not to_host(converged).all():
             warn(
                 "eigh has not converged: the largest eigenvalues are nearly equal, or too far "
-                "apart for this float type. The values are lower bounds, and each vector mixes "
-                "those of its neighbours.",
+                "apart for this dtype. The returned eigenvalues are lower bounds, and each "
+                "returned vector is a mixture of eigenvectors with nearby eigenvalues.",
                 RuntimeWarning,
             )
         return in_present_precision((values, vectors))
 
     @in_own_precision
     def is_positive_definite(self) -> Array:
-        """Whether the estimate is positive definite to working precision, without its loadings."""
+        """Return whether the estimate is positive definite to working precision.
+
+        Only the band matrix is tested. The low-rank term given by `loadings` is ignored.
+        """
         return matrix.factor(self._matrix).definite
 
     def _require(self, definite: Array) -> None:
@@ -310,43 +337,54 @@ class Estimate(Operators, HasColumns):
 
     @in_own_precision
     def cholesky(self) -> Cholesky:
-        """Factor the estimate once, to solve, score or sample many times."""
+        """Return the Cholesky factorisation, to reuse for many solves, densities or samples."""
         factor = matrix.factor(self._matrix)
         self._require(factor.definite)
         return Cholesky(self._centre, factor, self._matrix, self._columns)
 
     def solve(self, b: Any) -> Array:
-        """``Σ⁻¹ b``, for ``b`` of shape ``(p,)``, ``(..., p, k)`` or else ``(*batch, p)``."""
+        """Solve the linear system ``Σ x = b``, and return ``x``.
+
+        ``b`` is a vector of shape ``(p,)``, or matrices of shape ``(..., p, k)``. A batch of
+        estimates also accepts one vector for each estimate, with shape ``(*batch, p)``, unless that
+        shape can be read as a matrix with ``p`` rows.
+        """
         return self.cholesky().solve(b)
 
     def logdet(self) -> Array:
-        """``log det Σ``."""
+        """Return ``log det Σ``, the log-determinant of the covariance matrix."""
         return self.cholesky().logdet()
 
     def log_prob(self, X: Any, *, nan_policy: str | None = None) -> Array:
-        """The Gaussian log-density of each row of ``X``.
+        """Return the Gaussian log-density of each row of ``X``.
 
-        With ``nan_policy="omit"`` it is that of the entries that the row has, at the cost of one
-        factorisation for each row with gaps. By default the policy is that of the fit.
+        With ``nan_policy="omit"``, a row with missing values gets the marginal density of its
+        observed entries, at the cost of one factorisation for each such row. The default is the
+        policy that was used in the fit.
         """
         return self.cholesky().log_prob(X, nan_policy=nan_policy)
 
     def mahalanobis(self, X: Any, *, nan_policy: str | None = None) -> Array:
-        """The squared Mahalanobis distance of each row from the mean; gaps as in `log_prob`."""
+        """Return the squared Mahalanobis distance of each row of ``X`` from the mean.
+
+        With ``nan_policy="omit"``, only the observed entries of each row are used.
+        """
         return self.cholesky().mahalanobis(X, nan_policy=nan_policy)
 
     @in_own_precision
     def impute(self, X: Any) -> Any:
-        """``X`` with each missing entry replaced by its mean given the rest of its row.
+        """Return ``X`` with each missing value replaced by its Gaussian conditional mean.
 
-        A dataframe, a series or a JAX array comes back as one, with its own labels and order, and
-        anything else as a NumPy array. The entries that were there are unchanged.
+        Each row is conditioned on its observed entries, which are returned unchanged. A dataframe,
+        a series or a JAX array keeps its type, labels and order. Any other input is returned as a
+        NumPy array.
         """
         return filled_with(self._conditional(X, 0.0, None).mean, X, self._columns)
 
     @in_own_precision
     def _conditional(self, X: Any, noise: Any, mean: Any) -> Conditional:
-        # Noise makes up for a singular matrix, such as one with constant or repeated columns.
+        # With observation noise, the covariance only needs to be positive semi-definite, as it is
+        # with constant or duplicated columns.
         noiseless = isinstance(noise, (int, float)) and noise == 0
         tested = self._matrix if noiseless else run(matrix.with_jitter, (self._matrix,))
         valid = matrix.factor(tested).definite
@@ -354,22 +392,25 @@ class Estimate(Operators, HasColumns):
         return conditional(self._centre, self._matrix, valid, self._columns, X, noise, mean)
 
     def condition(self, X: Any, *, noise: Any = 0.0, mean: Any = None) -> Conditional:
-        """The Gaussian given each row's entries that are not NaN: kriging, or a Kalman update.
+        """Condition the Gaussian distribution on the observed entries of each row of ``X``.
 
-        Rows with the same gaps share one factorisation. With noise the estimate may be singular,
-        as it is with constant cells or repeated stations.
+        This is kriging, or a Kalman update. Rows with the same pattern of missing values share one
+        factorisation. If ``noise`` is positive, the estimate may be singular, as it is with
+        constant grid cells or duplicated stations.
 
         Args:
-            X: Rows with NaN wherever nothing was observed. Labelled rows may instead have only some
-                of the columns, and the result then has them all.
-            noise: The variance of the independent noise on each observation: a number, or one for
-                each column.
-            mean: Replaces the estimate's own mean: one row, or one for each row of ``X``. With an
-                ensemble here and perturbed observations in ``X``, it is an ensemble Kalman update.
+            X: Rows with NaN wherever nothing was observed. Labelled rows may instead omit the
+                unobserved columns, and the result still has every column.
+            noise: The variance of the independent noise on each observation, as a number or one
+                number for each column.
+            mean: A prior mean to use in place of the estimate's mean, as one row or one row for
+                each row of ``X``. Passing an ensemble here, and perturbed observations as ``X``,
+                gives an ensemble Kalman update.
 
         Returns:
-            A pytree with ``mean`` and ``std`` in the form of ``X``. They describe the entries
-            without their noise, and ``std`` is computed only when it is asked for.
+            A pytree whose ``mean`` and ``std`` have the same container type and layout as ``X``.
+                They describe the underlying values, without the observation noise. ``std`` is
+                computed only when it is accessed.
 
         Examples:
             >>> sparse = np.where(np.arange(100) % 10 == 0, X[0], np.nan)
@@ -381,15 +422,15 @@ class Estimate(Operators, HasColumns):
         return dataclasses.replace(given, mean=in_present_precision(given.mean))
 
     def whiten(self, X: Any) -> Array:
-        """``L⁻¹ (x - mean)`` for each row of ``X``, where ``Σ = L Lᵀ``."""
+        """Return ``L⁻¹ (x - mean)`` for each row ``x`` of ``X``, where ``Σ = L Lᵀ``."""
         return self.cholesky().whiten(X)
 
     def unwhiten(self, Z: Any) -> Array:
-        """``mean + L z`` for each row of ``Z``: the inverse of `whiten`."""
+        """Return ``mean + L z`` for each row ``z`` of ``Z``, which is the inverse of `whiten`."""
         return self.cholesky().unwhiten(Z)
 
     def sample(self, key: Array, n: int) -> Array:
-        """``n`` rows drawn from the Gaussian with this mean and covariance."""
+        """Draw ``n`` rows from the Gaussian distribution with the estimated mean and covariance."""
         return self.cholesky().sample(key, n)
 
     def __repr__(self) -> str:
@@ -417,7 +458,7 @@ class Estimate(Operators, HasColumns):
 
 
 def show_range(values: AnyArray, digits: int = 3) -> str:
-    """A number, or the range of a batch of them."""
+    """Format values as ``"low to high"``, or as a single number if they are all equal."""
     low = float(np.min(np.asarray(values)))
     high = float(np.max(np.asarray(values)))
     if low == high:

@@ -1,4 +1,8 @@
-"""The errors for a concrete estimate that cannot do what it is asked, with the likeliest remedy."""
+"""Raises errors for estimates that are not positive definite, or whose variances are out of range.
+
+The errors suggest the most likely remedy. The checks need concrete values, and are skipped under
+``jit``.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,21 +16,26 @@ from jaxcov._runtime.launch import run
 from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.tracing import AnyArray, is_traced
 
-_HARD_RULE = (
-    "The hard rule, which is the default of fit, keeps or drops whole blocks and often leaves it "
-    'so. If lambda0 and the shrinkage were chosen with held_out_loss, pass its rule="soft" too. '
-    'Otherwise fit with a larger shrinkage, or with lambda0="auto", which makes it definite.'
+_HARD_RULE_REMEDY = (
+    "This is common with the hard thresholding rule, the default of fit, which keeps or discards "
+    "whole blocks. If you chose lambda0 and the shrinkage with held_out_loss, whose default is the "
+    'soft rule, pass rule="soft" to fit too. Otherwise fit with a larger shrinkage, or with '
+    'lambda0="auto", which gives a positive definite estimate.'
 )
-_ANY_CAUSE = (
-    'Fit with a larger shrinkage, or with lambda0="auto", which makes it definite; or call '
-    "add_diagonal."
+_GENERAL_REMEDY = (
+    'Fit with a larger shrinkage, or with lambda0="auto", which gives a positive definite '
+    "estimate. Alternatively, add a ridge with add_diagonal."
 )
 
 
 def require_definite(
     definite: Array, matrix: BandMatrix, tests: BlockTests | None, columns: Columns
 ) -> None:
-    """Refuse a matrix that is known not to be positive definite."""
+    """Raise ``LinAlgError``, with a likely remedy, if an estimate is not positive definite.
+
+    ``definite`` has one flag for each estimate in the batch, and nothing is checked if it is
+    traced. The other arguments are used only to diagnose the cause for the error message.
+    """
     if is_traced(definite):
         return
     failed = ~to_host(definite)
@@ -37,13 +46,14 @@ def require_definite(
     if (variances <= 0).any():
         first = int(np.argmax(variances <= 0))
         remedy = (
-            f"The variance of {columns.name(first)} is {variances[first]:g}. Leave constant "
-            'columns out, call add_diagonal, or fit with lambda0="auto", which copes.'
+            f"The variance of {columns.name(first)} is {variances[first]:g}. Remove constant "
+            'columns, add a ridge with add_diagonal, or fit with lambda0="auto", which gives '
+            "constant columns a positive variance."
         )
     elif tests is not None and tests.were_all_or_nothing():
-        remedy = _HARD_RULE
+        remedy = _HARD_RULE_REMEDY
     else:
-        remedy = _ANY_CAUSE
+        remedy = _GENERAL_REMEDY
     which = f"The estimate at {member} in the batch" if member else "The estimate"
     raise np.linalg.LinAlgError(f"{which} is not positive definite. {remedy}")
 
@@ -56,26 +66,47 @@ def _any_nan(values: Array) -> Array:
 def require_enough_noise(
     means: Array, matrix: BandMatrix, noise: Array, rows: AnyArray, columns: Columns
 ) -> None:
-    """Refuse the NaN that conditioning gives if the noise leaves the entries seen singular."""
+    """Raise ``LinAlgError`` if the conditional means contain NaN.
+
+    This happens when the covariance of the observed entries is singular, even after the variance of
+    the observation noise is added to its diagonal.
+
+    Args:
+        means: The conditional means. Nothing is checked if they are traced.
+        matrix: The covariance matrix before conditioning.
+        noise: The variance of the observation noise in each column.
+        rows: The observations, with NaN for missing values.
+        columns: The column metadata, used to name a column in the message.
+    """
     if is_traced(means) or not to_host(_any_nan(means)):
         return
     variances = to_host(run(BandMatrix.diagonal, (matrix,))) + to_host(noise)
     p = variances.shape[-1]
-    is_certain = columns.outward((variances == 0).reshape(-1, p).any(axis=0), -1)
-    is_certain &= ~np.isnan(to_host(rows)).reshape(-1, p).all(axis=0)
-    cause = "some repeat others, and have next to no noise"
-    if is_certain.any():
-        cause = f"{columns.name(int(is_certain.argmax()))} is constant, and has no noise"
+    has_zero_variance = columns.outward((variances == 0).reshape(-1, p).any(axis=0), -1)
+    has_zero_variance &= ~np.isnan(to_host(rows)).reshape(-1, p).all(axis=0)
+    cause = "some observed columns repeat others, and their noise variance is almost zero"
+    if has_zero_variance.any():
+        column = columns.name(int(has_zero_variance.argmax()))
+        cause = f"{column} is constant, and its noise variance is 0"
     raise np.linalg.LinAlgError(
-        f"The entries that X has are not positive definite together: {cause}. Pass more noise "
-        "there, or put NaN in their place."
+        f"The covariance of the observed entries of X is not positive definite: {cause}. Pass a "
+        "larger noise for the affected columns, or set them to NaN in X."
     )
 
 
 def check_range(
     before: Array, after: Array, columns: Columns, name: str, must_stay: Array | None = None
 ) -> None:
-    """Refuse an argument that makes a variance overflow, or one that ``must_stay`` vanish."""
+    """Raise ``ValueError`` if an operation made a variance overflow or underflow.
+
+    Args:
+        before: The variances before the operation.
+        after: The variances after the operation.
+        columns: The column metadata, used to name a column in the message.
+        name: The name of the user's argument that changed the variances.
+        must_stay: A mask of the columns whose variance must stay positive if it was positive
+            before. Underflow is checked only in these columns.
+    """
     if is_traced(before, after):
         return
     old = to_host(before)
@@ -85,4 +116,7 @@ def check_range(
         bad |= to_host(must_stay) & (old > 0) & (new < np.finfo(new.dtype).tiny)
     if bad.any():
         column = columns.name(int(np.argwhere(bad)[0][-1]))
-        raise ValueError(f"{name} takes the variance of {column} out of the range of {new.dtype}.")
+        raise ValueError(
+            f"The argument {name} takes the variance of {column} out of the range of {new.dtype}. "
+            "Pass less extreme values."
+        )

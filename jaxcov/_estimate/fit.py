@@ -1,4 +1,4 @@
-"""A fit at a given λ₀: plan it for its source, and launch it where the data lies."""
+"""Plans a fit at a given threshold constant λ₀, and runs it on the devices that hold the data."""
 
 import dataclasses
 
@@ -23,11 +23,13 @@ from jaxcov._statistics.sample import Sample
 from jaxcov._statistics.sums import Sums, footprint
 from jaxcov._targets.target import Target, on_geometry, within
 
-# Traced frequencies may add up to this many times the number of rows.
+# The sum of traced frequency weights is unknown when the block sizes are chosen, so the blocks are
+# planned for a sum of up to this multiple of the number of rows.
 _HEADROOM = 8
 
 
 def _layout_for(source: Source, options: Options, lambda0: Scalar) -> AnyLayout:
+    """Return the partition into blocks for the data's shape, the options and λ₀."""
     n = _HEADROOM * source.n if source.unbounded else source.n
     if options.max_block_size is None:
         options = options.replace(max_block_size=min(options.cap(n), source.max_block_size))
@@ -37,7 +39,11 @@ def _layout_for(source: Source, options: Options, lambda0: Scalar) -> AnyLayout:
 def _nan_past_headroom(
     source: Source, options: Options, layout: AnyLayout, lambda0: Scalar
 ) -> Scalar:
-    """λ₀, or NaN if traced frequencies call for larger blocks than were planned for."""
+    """Return ``lambda0``, or NaN if the data requires larger blocks than ``layout`` has.
+
+    The maximum block size grows with the sample size, so this can happen when traced frequency
+    weights sum to more than `_HEADROOM` times the number of rows.
+    """
     if not source.unbounded or options.max_block_size is not None:
         return lambda0
     uncapped = options.replace(max_block_size=source.max_block_size)
@@ -50,21 +56,28 @@ def _nan_past_headroom(
 
 
 def _target_within_moments(target: Target, source: Source, layout: AnyLayout) -> Target:
-    needs_for(target._parts, layout)  # refuses the parts that are for a geometry
+    """Restrict a shrinkage target to what can be computed from the band of accumulated moments.
+
+    Longer tapers are shortened and factors are removed, with a warning.
+    """
+    needs_for(target._parts, layout)  # raises an error for parts that require a geometry
     narrower = within(target, source.width, 0)
     if narrower._parts != target._parts:
         warn(
-            f"These moments hold {source.width} diagonals, so the target's wider tapers are "
-            "narrowed to that and its factors are left out. Tune on moments, or with their "
-            "max_block_size, or gather them with a larger one.",
+            f"These moments hold {source.width} diagonals, so any longer tapers in the target are "
+            "shortened to fit, and any factors are left out. To avoid this, tune the target on "
+            "the moments or with the same max_block_size, or compute the moments with a larger "
+            "max_block_size.",
         )
     return narrower
 
 
 def narrowest_for(source: Source, options: Options, target: Target | None) -> Source:
-    """The source in the order with the narrowest band, if the estimate is the same in any order.
+    """Return the data with its columns ordered to minimise the bandwidth, where that is safe.
 
-    The blocks follow the order, and so do the fixed draws of EM and of the search for factors.
+    The source is returned unchanged if the estimate would depend on the column order. That is the
+    case if the thresholded blocks have any weight, if EM imputes missing values, or if the target
+    has factors, because the blocks and the fixed pseudo-random draws depend on the order.
     """
     if target is None or not options.all_on_target:
         return source
@@ -77,7 +90,11 @@ def narrowest_for(source: Source, options: Options, target: Target | None) -> So
 def plan(
     source: Source, lambda0: Scalar, options: Options, target: Target | None, regions: int = 0
 ) -> Recipe:
-    """The recipe for this source, refused if it needs a band that is too wide to be had."""
+    """Choose the blocks, the shrinkage target and the regions for a fit, and return a `Recipe`.
+
+    ``regions`` is the number of groups of columns for the regional correction, or zero for none. An
+    error is raised if the fit needs more diagonals than the source has or than fit in memory.
+    """
     layout = _layout_for(source, options, lambda0)
     source.require_band(layout.width)
     if target is not None:
@@ -100,28 +117,36 @@ def plan(
     return recipe
 
 
-def _is_sound(table: Data | Sums, sample: Sample) -> Array:
-    """Whether a table is free of the faults for which only a concrete one could be refused."""
+def _is_valid_data(table: Data | Sums, sample: Sample) -> Array:
+    """Return whether the data passes the checks that cannot raise an error under ``jit``.
+
+    The result is false if a column has too few observed values, or if the variance of a
+    non-constant column has underflowed to zero.
+    """
     if isinstance(table, Sums) and table.pairs is not None:
         return ~jnp.any(too_few(table.pairs.effective_rows[:, 0], sample.S.dtype))
     if isinstance(table, Data) and table.base is None and table.weights is None:
-        # A column may vary by so little that its squares vanish. Only a true constant has a centre
-        # with no second part.
-        _, lost_from_mean = sample.centre
-        return ~jnp.any((sample.variances == 0) & (lost_from_mean != 0))
+        # A column may vary so little that its squared deviations underflow. It differs from a
+        # constant column in that its mean has a non-zero rounding error.
+        _, mean_rounding_error = sample.centre
+        return ~jnp.any((sample.variances == 0) & (mean_rounding_error != 0))
     return jnp.array(True)
 
 
 def fit_table(table: Data | Sums, count: Scalar, recipe: Recipe) -> Fitted:
-    """The estimate of one data set, in one program, so that the scatter band's memory is reused."""
+    """Compute the estimate for one data set, from its rows or their sums of products.
+
+    All the steps are compiled as one program, so that XLA can reuse the memory of the scatter
+    matrix. ``count`` is the number of rows, excluding padding.
+    """
     sample = sample_for(table, count, recipe, em_steps=steps_for(recipe.target))
-    lambda0 = nan_unless(_is_sound(table, sample), jnp.asarray(recipe.lambda0, sample.S.dtype))
+    lambda0 = nan_unless(_is_valid_data(table, sample), jnp.asarray(recipe.lambda0, sample.S.dtype))
     fitted = fit_sample(sample, dataclasses.replace(recipe, lambda0=lambda0))
     return fitted.with_regions(table, count, recipe.regions)
 
 
 def load_for(source: Source, recipe: Recipe) -> Data | Sums:
-    """The rows or the sums that a fit to this recipe starts from."""
+    """Load the data for a fit with ``recipe``, either as rows or as their sums of products."""
     needs = recipe.needs if recipe.regions is None else recipe.needs._replace(with_rows=True)
     return source.for_fit(
         needs, movable=recipe.options.assume_centered, with_target=recipe.target is not None
@@ -129,7 +154,7 @@ def load_for(source: Source, recipe: Recipe) -> Data | Sums:
 
 
 def fit_each(table: Data | Sums, source: Source, recipe: Recipe) -> Fitted:
-    """`fit_table` for each data set that was loaded from a source."""
+    """Compute the estimate for each data set in the batch ``table``, loaded from ``source``."""
     count = float(source.count)
     if source.place.mesh is not None and recipe.target is None and recipe.regions is None:
         return fit_on_mesh(table, count, recipe, source.place)

@@ -1,6 +1,7 @@
-"""The covariance that EM starts from, made from the pairs of columns in rows with gaps.
+"""Builds the covariance that EM starts from, using the pairwise covariances of incomplete data.
 
-From the diagonal, EM would need about a hundred steps when nine entries in ten are missing.
+Starting from a diagonal matrix, EM would need about 100 iterations when 90 % of the values are
+missing.
 """
 
 from typing import NamedTuple
@@ -16,24 +17,34 @@ from jaxcov._linalg.numerics import safe_sqrt
 from jaxcov._runtime import loops
 from jaxcov._targets.tapers import parzen
 
-# The share of each variance that it keeps to itself.
+# The fraction of each variance that is treated as independent noise.
 _RIDGE = 0.02
-# A lag with this many products in all is believed by half.
-_FEW_PRODUCTS = 20.0
-# The pairs' own correlations get the largest power of this that leaves room to stay definite.
-_STEP = 0.7
-_STEPS = 8
+# The mean correlation at a lag with `m` observed pairs is shrunk by `m / (m + _PRIOR_PAIRS)`.
+_PRIOR_PAIRS = 20.0
+# Deviations from the stationary correlations are weighted by the largest power of `_DECAY` that
+# keeps the matrix positive definite with a margin. At most `_MAX_ATTEMPTS` powers are tried.
+_DECAY = 0.7
+_MAX_ATTEMPTS = 8
 
 
 class _Attempt(NamedTuple):
-    """A share for the pairs' own correlations, and whether one step more of it was definite."""
+    """The state of the search for the weight of the deviations from stationary correlations.
 
-    share: Array
+    Attributes:
+        weight: The weight to try next, or to use if the search has succeeded.
+        definite: Whether the larger weight ``weight / _DECAY`` gave a positive definite matrix.
+    """
+
+    weight: Array
     definite: Array
 
 
 def _stationary(by_lag: Array) -> Array:
-    """The nearest correlations by lag whose spectrum is positive, once tapered."""
+    """Adjust an autocorrelation sequence so that it is positive definite after tapering.
+
+    ``by_lag[k]`` is the correlation at lag ``k``. Negative values of its spectrum are set to zero,
+    and the result is scaled to ``1 - _RIDGE`` at lag zero.
+    """
     width = len(by_lag)
     one = jnp.ones(1, by_lag.dtype)
     spectrum = jnp.fft.rfft(jnp.concatenate([one, by_lag[1:], 0 * one, by_lag[:0:-1]])).real
@@ -42,30 +53,43 @@ def _stationary(by_lag: Array) -> Array:
 
 
 def initial_model(S: Band, pair_rows: Band) -> Band:
-    """Correlations that depend on the lag alone, plus what each pair credibly adds."""
+    """Return the band of a positive definite covariance matrix from which to start EM.
+
+    The correlation of two columns is the mean correlation at their lag, plus an empirical Bayes
+    estimate of the pair's deviation from that mean. The result is tapered with a Parzen window.
+
+    Args:
+        S: The band of the sample covariance, computed from pairwise complete observations.
+        pair_rows: The effective number of rows in which each pair of columns is observed.
+    """
     width = S.shape[1]
     variances = S[:, 0]
     scale = safe_sqrt(variances)
     pair_rows = jnp.where(banded.outer(jnp.sign(scale), width) > 0, pair_rows, 0)
-    products = jnp.sum(pair_rows, axis=0) + _FEW_PRODUCTS
+    pair_counts = jnp.sum(pair_rows, axis=0) + _PRIOR_PAIRS
     R = banded.correlation(S)
-    by_lag = jnp.sum(R * pair_rows, axis=0) / products
-    own = R - by_lag[None, :]
-    spread = jnp.sum(jnp.where(pair_rows > 0, pair_rows * own * own - 1, 0), axis=0) / products
-    signal = pair_rows * jnp.maximum(spread, 0)[None, :]
+    by_lag = jnp.sum(R * pair_rows, axis=0) / pair_counts
+    deviation = R - by_lag[None, :]
+    deviation_variance = (
+        jnp.sum(jnp.where(pair_rows > 0, pair_rows * deviation * deviation - 1, 0), axis=0)
+        / pair_counts
+    )
+    signal_to_noise = pair_rows * jnp.maximum(deviation_variance, 0)[None, :]
     window = parzen(width, width).astype(S.dtype)[None, :]
 
-    def mixed(share: Array) -> Band:
-        R = _stationary(by_lag)[None, :] + share * own * signal / (1 + signal)
+    def mixed(weight: Array) -> Band:
+        R = _stationary(by_lag)[None, :] + weight * deviation * signal_to_noise / (
+            1 + signal_to_noise
+        )
         return banded.with_diagonal(R * window * banded.outer(scale, width), variances)
 
-    def lowered(_: Array, last: _Attempt) -> _Attempt:
+    def reduce_weight(_: Array, last: _Attempt) -> _Attempt:
         def attempt() -> _Attempt:
-            band = restricted(BandMatrix(lax.stop_gradient(mixed(last.share))), scale > 0).band
-            return _Attempt(_STEP * last.share, factorize(band).definite)
+            band = restricted(BandMatrix(lax.stop_gradient(mixed(last.weight))), scale > 0).band
+            return _Attempt(_DECAY * last.weight, factorize(band).definite)
 
         return loops.cond(last.definite, lambda: last, attempt)
 
-    start = _Attempt(share=jnp.asarray(1 / _STEP, S.dtype), definite=jnp.array(False))
-    found = loops.fori_loop(_STEPS, lowered, start)
-    return mixed(jnp.where(found.definite, found.share, 0))
+    start = _Attempt(weight=jnp.asarray(1 / _DECAY, S.dtype), definite=jnp.array(False))
+    found = loops.fori_loop(_MAX_ATTEMPTS, reduce_weight, start)
+    return mixed(jnp.where(found.definite, found.weight, 0))

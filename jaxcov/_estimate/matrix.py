@@ -1,9 +1,9 @@
-"""The operations that `Estimate` applies to its covariance matrix.
+"""Implements the operations that `Estimate` applies to its covariance matrix.
 
 The functions in the first half take a whole batch, check that the result will fit in memory, and
-launch a compiled program. Those in the second half run inside a program, on one matrix, where an
-invalid argument cannot raise an error and gives NaN instead. Rows and columns are in the internal
-order throughout.
+launch a compiled program. Those in the second half run inside a compiled program, on one matrix,
+where an invalid argument cannot raise an error and gives NaN instead. Rows and columns are in the
+internal order throughout.
 """
 
 from typing import TYPE_CHECKING, NamedTuple
@@ -32,12 +32,12 @@ if TYPE_CHECKING:
 # With loadings, the dense matrix is the sum of two others, and each device forms all three.
 _COPIES_WITH_FACTORS = 3
 # A positive semi-definite matrix becomes positive definite, despite rounding errors, when each
-# variance is multiplied by 1 + _ROUNDINGS * eps.
-_ROUNDINGS = 1000
+# variance is multiplied by 1 + _JITTER_IN_EPS * eps.
+_JITTER_IN_EPS = 1000
 
 
 def _require_copies(matrix: BandMatrix, copies: float) -> None:
-    """Raise ``MemoryError`` unless this many copies of the band fit under the memory limit."""
+    """Raise ``MemoryError`` unless ``copies`` copies of the band fit under the memory limit."""
     *batch, p, width = matrix.band.shape
     memory.require_band(tuple(batch), p, width, matrix.dtype, copies, on=matrix)
 
@@ -57,7 +57,7 @@ def to_dense(matrix: BandMatrix, spare_copies: int = 0) -> Float[Array, "*batch 
 
 
 def to_sparse(matrix: BandMatrix) -> "scipy.sparse.csr_array":
-    """Return one matrix, not a batch, as a SciPy sparse array."""
+    """Convert a single matrix (not a batch) to a SciPy sparse array."""
     import scipy.sparse
 
     if matrix.loadings is not None:
@@ -105,6 +105,7 @@ class Rescaled(NamedTuple):
 
 
 def _finite(values: Centre) -> Centre:
+    """Return ``values`` unchanged if all are finite, and otherwise an array of NaN."""
     return nan_unless(jnp.all(jnp.isfinite(values)), values)
 
 
@@ -138,7 +139,8 @@ def standardized(centre: Centre, matrix: BandMatrix) -> Rescaled:
     centre, matrix = rescaled(centre, matrix, jnp.stack([scales, jnp.zeros_like(scales)]))
     shortfall = 1 - matrix.diagonal()
     if matrix.loadings is not None:
-        # With strong factors, this rounding error could exceed the band's share of the variance.
+        # Fix only constant columns. With strong factors, the rounding error in the other columns
+        # could exceed the band's part of the variance.
         shortfall = jnp.where(scales == 0, shortfall, 0)
     return Rescaled(centre, matrix.plus_diagonal(shortfall))
 
@@ -146,7 +148,7 @@ def standardized(centre: Centre, matrix: BandMatrix) -> Rescaled:
 def with_jitter(matrix: BandMatrix) -> BandMatrix:
     """Add just enough to the diagonal to make a positive semi-definite matrix positive definite."""
     variances = matrix.diagonal()
-    rounding = _ROUNDINGS * jnp.finfo(matrix.dtype).eps * variances
+    rounding = _JITTER_IN_EPS * jnp.finfo(matrix.dtype).eps * variances
     return matrix.plus_diagonal(jnp.where(variances == 0, 1, rounding))
 
 

@@ -1,4 +1,4 @@
-"""How an `Estimate` behaves among NumPy's and SciPy's arrays and operators."""
+"""Implements the arithmetic operators of `Estimate`, and its NumPy and SciPy protocols."""
 
 import abc
 from collections.abc import Callable, Collection
@@ -13,26 +13,35 @@ from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.tracing import Scalar
 
 
-def _not_an_array(reason: str) -> TypeError:
+def _unsupported_error(reason: str) -> TypeError:
+    """Return the error for an unsupported array operation, with ``reason`` in its message."""
     return TypeError(
-        f"An Estimate is stored as a band, and {reason}. Call its to_dense() for an array."
+        f"An Estimate is stored as a band matrix, and {reason}. Call to_dense() to get an array."
     )
 
 
-def _no_sums() -> TypeError:
-    return _not_an_array("has no entrywise sums; for a ridge or a nugget, use its add_diagonal(d)")
+def _addition_error() -> TypeError:
+    return _unsupported_error(
+        "does not support + or -. To add a ridge or a nugget, use add_diagonal(d)"
+    )
 
 
 def _read_factor(x: Scalar) -> Scalar:
+    """Validate the number that an estimate is multiplied or divided by, which must be a scalar."""
     if isinstance(x, Operators) or np.ndim(x):
-        raise _not_an_array(
-            "* and / take one number; @ multiplies matrices, and rescale(scales) scales each column"
+        raise _unsupported_error(
+            "can only be multiplied or divided by a scalar. Use @ for a matrix product, or "
+            "rescale(scales) to scale each column"
         )
-    return scalar("What an Estimate is scaled by", x)
+    return scalar("The multiplier or divisor of an Estimate", x)
 
 
 class Operators(abc.ABC):
-    """Products with vectors and with numbers keep the band. All else is sent to ``to_dense``."""
+    """A mixin that gives `Estimate` matrix products, and multiplication and division by a scalar.
+
+    These operations work directly on the band matrix. Other arithmetic raises a ``TypeError`` that
+    recommends ``to_dense``.
+    """
 
     @abc.abstractmethod
     def __matmul__(self, v: Any) -> Array: ...
@@ -51,21 +60,21 @@ class Operators(abc.ABC):
     def __truediv__(self, divisor: Scalar) -> Self:
         return self._scaled(1 / _read_factor(divisor))
 
-    def _refuse_sum(self, other: Any) -> NoReturn:
-        raise _no_sums()
+    def _raise_on_addition(self, other: Any) -> NoReturn:
+        raise _addition_error()
 
-    __add__ = __radd__ = __sub__ = __rsub__ = _refuse_sum
+    __add__ = __radd__ = __sub__ = __rsub__ = _raise_on_addition
 
-    def _refuse(self, *others: Any) -> NoReturn:
-        raise _not_an_array("has no entrywise arithmetic")
+    def _raise_on_elementwise(self, *others: Any) -> NoReturn:
+        raise _unsupported_error("does not support elementwise arithmetic")
 
-    __rtruediv__ = __pow__ = __neg__ = __abs__ = _refuse
+    __rtruediv__ = __pow__ = __neg__ = __abs__ = _raise_on_elementwise
 
     def __array_ufunc__(
         self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any
     ) -> Array | Self:
         if ufunc in (np.add, np.subtract):
-            raise _no_sums()
+            raise _addition_error()
         if method == "__call__" and len(inputs) == 2 and not keywords:
             left, right = inputs
             if ufunc is np.matmul:
@@ -74,7 +83,7 @@ class Operators(abc.ABC):
                 return self * (right if left is self else left)
             if ufunc is np.divide and left is self:
                 return self / right
-        raise _not_an_array(f"numpy.{ufunc.__name__} cannot take one")
+        raise _unsupported_error(f"does not support numpy.{ufunc.__name__}")
 
     def __array_function__(
         self,
@@ -83,16 +92,16 @@ class Operators(abc.ABC):
         args: tuple[Any, ...],
         keywords: dict[str, Any],
     ) -> Any:
-        try:  # most of them convert their argument, through __array__
+        try:  # Most NumPy functions convert their argument by calling __array__.
             return np.empty(0).__array_function__(function, (np.ndarray,), args, keywords)
         except (TypeError, AttributeError) as error:
-            raise _not_an_array(f"numpy.{function.__name__} failed on one") from error
+            raise _unsupported_error(f"numpy.{function.__name__} failed on it") from error
 
     def matvec(self, v: Any) -> np.ndarray:
-        """``self @ v`` as a NumPy array, by which SciPy takes an estimate as an operator."""
+        """Return ``self @ v`` as a NumPy array, so that SciPy can use it as a linear operator."""
         table = as_table(v, "the right-hand side", omit=True).replace(omit=False)
         values = np.asarray(table.array)
-        # An iterative solver's residuals shrink below the range of float32.
+        # Normalise the vector, because an iterative solver's residuals can underflow in float32.
         size = np.nanmax(np.abs(values), initial=0) if values.dtype == np.float64 else 1
         if not 0 < size < np.inf:
             size = 1

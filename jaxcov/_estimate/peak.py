@@ -1,6 +1,7 @@
-"""The memory that a fit to a target holds at once on a geometry, where bands are wide.
+"""Estimates the peak memory of a fit with a shrinkage target on a grid or at sites.
 
-The counts are XLA's own for a CPU, by ``memory_analysis()``.
+The band matrices are wide on such geometries, so memory is counted in copies of the band. The
+counts were measured with XLA's ``memory_analysis()`` on a CPU.
 """
 
 import math
@@ -15,20 +16,25 @@ from jaxcov._runtime import memory
 from jaxcov._targets.family import Base
 from jaxcov._targets.parts import Parts, tapers_of
 
-# A target of the sample alone takes the least, and each other base one more, up to the most.
-_LEAST_BANDS = 4
-_MOST_BANDS = 7
+# A target that only tapers the sample covariance needs `_MIN_BANDS` copies of the band. Each other
+# base (a matrix that the target tapers) needs one more, up to `_MAX_BANDS`.
+_MIN_BANDS = 4
+_MAX_BANDS = 7
 _BANDS_FOR_EM = 11
-# A tuned estimate is also factored, to see that it is definite.
+# A tuned estimate is also factored, to check that it is positive definite.
 _BANDS_TO_FACTOR = 2
-# XLA's releases differ in how many of these they hold at once. This is the most.
+# The largest number of copies of a pair tensor (see `windows`) that any XLA release holds at once.
 _WINDOW_COPIES = 5
-# The user's rows, those on the device, and those in the internal order.
+# The data is held three times: as passed, on the device, and in the internal column order.
 _ROW_COPIES = 3
 
 
 def window_entries(parts: Parts, layout: AnyLayout) -> int:
-    """The size of the largest tensor of `windows`. Under a mask it can be many bands."""
+    """Return the number of entries in the largest pair tensor that a fit on a grid creates.
+
+    A pair tensor (see `windows`) holds the covariance of each cell with the cells around it. It
+    includes masked cells, so on a masked grid it can be many times larger than the band.
+    """
     lattices = []
     if isinstance(layout, GridLayout) and not layout.compact:
         lattices.append(layout.space.within(layout.extents))
@@ -38,7 +44,13 @@ def window_entries(parts: Parts, layout: AnyLayout) -> int:
 
 
 class Peak(NamedTuple):
-    """What fitting one data set of a source takes: so many ``bands`` of this ``width``."""
+    """The estimated peak memory for fitting one data set.
+
+    Attributes:
+        source: The data.
+        width: The number of diagonals in the band matrix.
+        bands: The peak memory, as a multiple of the size of one band matrix.
+    """
 
     source: Source
     width: int
@@ -46,10 +58,17 @@ class Peak(NamedTuple):
 
     @classmethod
     def of(cls, source: Source, parts: Parts, layout: AnyLayout, *, tuned: bool) -> "Peak":
-        """The peak of a fit with these parts and blocks."""
+        """Estimate the peak memory of a fit.
+
+        Args:
+            source: The data.
+            parts: The matrices whose weighted mean is the shrinkage target.
+            layout: The partition of the covariance matrix into blocks.
+            tuned: Whether the fit is the last step of tuning, which also factors the estimate.
+        """
         width = needs_for(parts, layout).width
         other_bases = {part.base for part in parts if part.family.tapered} - {Base()}
-        bands: float = min(_LEAST_BANDS + len(other_bases), _MOST_BANDS)
+        bands: float = min(_MIN_BANDS + len(other_bases), _MAX_BANDS)
         bands += _WINDOW_COPIES * window_entries(parts, layout) / (source.p * width)
         if source.has_rows:
             bands += _ROW_COPIES * source.count / width
@@ -64,13 +83,13 @@ class Peak(NamedTuple):
         return self.source.p * self.width * self.source.dtype.itemsize
 
     def fits(self, count: int = 1) -> bool:
-        """Whether so many such fits at once stay under the memory limit."""
+        """Return whether ``count`` simultaneous fits would stay under the memory limit."""
         array = self.source.array
         needed = count * self.bands * self._band_bytes + memory.overhead(array)
         return needed <= memory.memory_limit(array)
 
     def require(self) -> None:
-        """Refuse a fit that does not stay under the memory limit."""
+        """Raise ``MemoryError`` if the fit would exceed the memory limit."""
         source = self.source
         copies = self.bands + memory.overhead(source.array) / self._band_bytes
         note = source.columns.why_wide()

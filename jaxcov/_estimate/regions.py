@@ -1,9 +1,13 @@
-"""The largest scales: an estimate corrected so that the means of some regions vary as in the rows.
+"""Corrects an estimate so that the covariance of its regional means agrees with the data.
 
-A likelihood over many columns hardly sees those few directions. So the contrasts between the
-regions are whitened under the estimate, from the total down, and what their sample covariance has
-beyond the identity is block-thresholded and put back. The distribution of the columns given those
-means stays as it was, so the estimate stays definite.
+A region is a group of neighbouring columns. The regional means span only a few directions, which
+have little effect on a likelihood over many columns, so tuning can leave their variances wrong.
+
+The correction uses Haar contrasts between the regions: the total, the difference between the two
+halves, and so on. The contrasts are whitened under the estimate, from the coarsest to the finest.
+Their sample covariance minus the identity, called the excess, is block-thresholded and added back
+to the estimate. The conditional distribution of the columns given the regional means is unchanged,
+so the estimate stays positive definite.
 """
 
 import dataclasses
@@ -38,40 +42,47 @@ from jaxcov._targets.parts import Parts, needs_of
 Patterns = Float[Array, "p count"]
 Square = Float[Array, "count count"]
 
-# Up to this many columns a dense matrix is cheap, so an estimate may be one.
+# Up to this number of columns, a dense matrix is cheap enough that the estimate may be dense.
 AFFORDABLE_P = 800
-# This many regions show the large scales, and a few dozen rows can estimate their covariance.
+# The default number of regions. It resolves the large scales, and a few dozen rows are enough to
+# estimate the covariance of the regional means.
 _DEFAULT_COUNT = 16
-# A contrast with less than this share of the largest one's variance is left alone. Smooth data
-# has such contrasts, and there the likelihood has seen them well.
-_SLIGHT = 0.01
-# This share of the largest variance is added to each, so that a constant region is no fault.
+# A contrast is not corrected if its variance is below this fraction of the largest contrast's. Such
+# contrasts occur in smooth data, where the likelihood already determines them well.
+_MIN_RELATIVE_VARIANCE = 0.01
+# This fraction of the largest variance is added to every variance, so that a constant region does
+# not make the Cholesky factorisation fail.
 _JITTER = 1e-5
-# No variance is brought below this share of what it was.
-_LEAST_RATIO = 0.1
-# A block of the excess counts if its squares are so many standard errors above their noise. With
-# fewer, an estimate that was right would often gain noise. The total is asked for most, and is one
-# number, so that little harm comes of correcting it in vain.
-_ERRORS = 3.0
-_ERRORS_OF_TOTAL = 1.0
-# A level's variance is clearly off if it is so by this factor, and by `_ERRORS` more.
-_TOLERATED = 1.25
+# The correction never reduces a variance below this fraction of its original value.
+_MIN_VARIANCE_RATIO = 0.1
+# A block of the excess is kept if its sum of squares is this many standard errors above the value
+# expected from noise. A lower threshold would often add noise to a correct estimate. The total has
+# a lower threshold, because users need its variance most often, and because it is a single number,
+# so an unnecessary correction does little harm.
+_STANDARD_ERRORS = 3.0
+_STANDARD_ERRORS_OF_TOTAL = 1.0
+# The variance of a level of contrasts is reported as wrong if it is off by this factor, plus
+# `_STANDARD_ERRORS` standard errors.
+_TOLERATED_RATIO = 1.25
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Regions:
-    """Which regions an estimate is corrected for, and how. Every such decision is made here.
+    """The settings for correcting the covariance of an estimate's regional means.
+
+    A region is a group of neighbouring columns. The methods of this class make every decision on
+    which regions to use, and how.
 
     Attributes:
-        of_each: The number of each column's region, in the internal order.
+        of_each: The index of each column's region, in the internal column order.
         count: The number of regions.
-        fills: Whether the correction may fill in the whole matrix. Otherwise it can only add
-            variance, in the form of more factors.
+        fills: Whether the correction may make the matrix dense. Otherwise it can only add variance,
+            in the form of more factors.
         standardize: Whether each column is standardised before the regional means are taken.
         assume_centered: Whether the mean is known to be zero.
-        corrects: Whether to apply the correction. Otherwise tuning only checks the variances of
-            the regional means, in order to give advice.
+        corrects: Whether to apply the correction. Otherwise tuning only checks the variances of the
+            regional means, in order to give advice.
     """
 
     of_each: AnyArray
@@ -98,13 +109,15 @@ class Regions:
     def requested(
         cls, count: int, source: Source, options: Options, parts: Parts = ()
     ) -> "Regions | None":
-        """Return the regions for ``regions=count``, or raise an error if the data cannot give them.
+        """Return the regions for the user's argument ``regions=count``.
+
+        An error is raised if the source does not provide the covariances of distant columns.
 
         Args:
             count: The number of regions. With zero, the result is ``None``.
             source: The data.
             options: The options of the estimator.
-            parts: The parts of the target, if they are known already.
+            parts: The component matrices of the shrinkage target, if they are known already.
         """
         if not count:
             return None
@@ -122,60 +135,66 @@ class Regions:
     def for_tuning(
         cls, given: Keywords, source: Source, options: Options, *, chooses_target: bool, dense: bool
     ) -> "Regions | None":
-        """Return the regions that tuning uses: the user's, or else a default.
+        """Return the regions that tuning uses: those that the user requested, or else a default.
 
-        By default an estimate is corrected only if nothing that the user gave promises a band, a
-        number of factors, or the paper's own estimator.
+        The default regions are used to correct the estimate only if the user's options do not call
+        for a band matrix, a fixed number of factors, or Cai and Yuan's unmodified estimator.
 
         Args:
             given: The keywords that the user passed.
             source: The data.
             options: The options of the estimator.
-            chooses_target: Whether tuning chooses the parts of the target.
-            dense: Whether the target may fill the whole matrix.
+            chooses_target: Whether tuning chooses the components of the shrinkage target.
+            dense: Whether the target may be a dense matrix.
         """
         if given.regions is not None:
             return cls.requested(given.regions, source, options)
         if not chooses_target or given.loss != "likelihood" or source.width < source.p:
             return None
-        power_of_two = 1 << (source.p.bit_length() - 1)  # so that each level of contrasts is whole
+        # A power of two makes every level of Haar contrasts complete.
+        power_of_two = 1 << (source.p.bit_length() - 1)
         regions = cls.requested(min(_DEFAULT_COUNT, power_of_two), source, options)
         assert regions is not None
-        # Unless it fills the matrix, the correction adds factors beyond any number that was given.
+        # A correction that is not dense adds factors, beyond any number that the user requested.
         keeps_factors = given.factors is None or (regions.fills and given.factors != 0)
         corrects = given.factors == "auto" or (dense and keeps_factors)
         return dataclasses.replace(regions, corrects=corrects)
 
     def for_target(self, parts: Parts, space: Space | None) -> "Regions":
-        """Let the correction fill the matrix if a target with these parts fills it anyway."""
+        """Return regions that allow a dense correction if the shrinkage target is dense anyway."""
         p = len(self.of_each)
         if parts and needs_of(parts, space, p).width >= p:
             return dataclasses.replace(self, fills=True)
         return self
 
     def padded_to(self, columns: int) -> "Regions":
-        """Return the regions of the table after it is padded to this number of columns."""
+        """Return the regions for data that has been padded to a total of ``columns`` columns."""
         added = columns - len(self.of_each)
         if not added:
             return self
         return dataclasses.replace(self, of_each=np.pad(self.of_each, (0, added)))
 
 
-class _White(NamedTuple):
-    """The regions' contrasts, as combinations of the columns that are white under the estimate.
+class _WhitenedContrasts(NamedTuple):
+    """The contrasts between regional means, whitened under the estimated covariance ``Σ``.
 
     Attributes:
-        patterns: ``P``, for which ``Pᵀ Σ P`` is the identity.
-        images: ``Σ P``.
-        counts: Which are large enough to correct; none, if the estimate is indefinite in them.
+        patterns: The matrix ``P`` whose columns are the contrast vectors, with ``Pᵀ Σ P = I``.
+        images: The product ``Σ P``.
+        correctable: A mask of the contrasts whose variance is large enough to correct. It is all
+            false if the estimated covariance of the contrasts is not positive definite.
     """
 
     patterns: Patterns
     images: Patterns
-    counts: Bool[Array, " count"]
+    correctable: Bool[Array, " count"]
 
 
-def _white(matrix: BandMatrix, varies: Array, regions: Regions) -> _White:
+def _whitened_contrasts(matrix: BandMatrix, varies: Array, regions: Regions) -> _WhitenedContrasts:
+    """Build the contrasts between regions, and whiten them under the covariance ``matrix``.
+
+    Columns for which ``varies`` is false get zero weight in every contrast.
+    """
     variances = matrix.diagonal()
     unit = variances if regions.standardize else jnp.full_like(variances, jnp.max(variances))
     weights = jnp.where(varies, banded.inverse_scale(unit), 0)
@@ -185,59 +204,79 @@ def _white(matrix: BandMatrix, varies: Array, regions: Regions) -> _White:
     covariance = symmetrize(matmul(patterns.T, images))
     jitter = _JITTER * magnitude(covariance) * jnp.eye(regions.count, dtype=variances.dtype)
     lower = lapack.cholesky(covariance + jitter)
-    given_coarser = jnp.diagonal(lower) ** 2
+    conditional_variances = jnp.diagonal(lower) ** 2
     both = lapack.solve_lower(lower, jnp.concatenate([patterns, images]).T).T
     white_patterns, white_images = jnp.split(both, 2)
-    return _White(
+    return _WhitenedContrasts(
         patterns=white_patterns,
         images=white_images,
-        counts=lapack.succeeded(lower) & (given_coarser > _SLIGHT * jnp.max(given_coarser)),
+        correctable=lapack.succeeded(lower)
+        & (conditional_variances > _MIN_RELATIVE_VARIANCE * jnp.max(conditional_variances)),
     )
 
 
 class _Excess(NamedTuple):
-    """What the white contrasts' sample covariance has beyond the identity; each entry's noise."""
+    """The difference between the sample covariance of the whitened contrasts and the identity.
+
+    Attributes:
+        values: The sample covariance minus the identity.
+        variances: The sampling variance of each entry of ``values``.
+    """
 
     values: Square
     variances: Square
 
 
 def _gaussian_noise(count: int, n: Scalar, dtype: np.dtype) -> Square:
+    """Return the variance of each sample covariance entry, for ``n`` standard normal rows."""
     return (1 + jnp.eye(count, dtype=dtype)) / jnp.maximum(jnp.asarray(n, dtype) - 1, 1)
 
 
 def _expected_with_missing(
-    matrix: BandMatrix, patterns: Patterns, observed: Array, shares: Array
+    matrix: BandMatrix, patterns: Patterns, observed: Array, weights: Array
 ) -> Square:
-    """The covariance of the patterns in rows whose gaps are filled with the mean."""
+    """Return the expected covariance of the contrasts when missing values are set to the mean.
+
+    Args:
+        matrix: The covariance of a complete row.
+        patterns: The contrast vectors, as columns.
+        observed: The mask of observed entries in each row.
+        weights: The row weights, which sum to 1.
+    """
     band_times = banded.product_with(matrix.band, often=True)
 
     def add(total: Square, row: tuple[Array, Array]) -> tuple[Square, None]:
-        is_observed, share = row
-        own = jnp.where(is_observed[:, None], patterns, 0)
-        covariance = matmul(own.T, band_times(own))
+        is_observed, weight = row
+        observed_patterns = jnp.where(is_observed[:, None], patterns, 0)
+        covariance = matmul(observed_patterns.T, band_times(observed_patterns))
         if matrix.loadings is not None:
-            along_factors = matmul(matrix.loadings.T, own)
+            along_factors = matmul(matrix.loadings.T, observed_patterns)
             covariance += matmul(along_factors.T, along_factors)
-        return total + share * covariance, None
+        return total + weight * covariance, None
 
     zeros = jnp.zeros_like(patterns, shape=(patterns.shape[1],) * 2)
-    total, _ = loops.scan(add, zeros, (observed, shares))
+    total, _ = loops.scan(add, zeros, (observed, weights))
     return symmetrize(total)
 
 
-def _of_rows(
-    matrix: BandMatrix, centre: Centre, white: _White, data: Data, count: Scalar, regions: Regions
+def _excess_of_rows(
+    matrix: BandMatrix,
+    centre: Centre,
+    whitened: _WhitenedContrasts,
+    data: Data,
+    count: Scalar,
+    regions: Regions,
 ) -> _Excess:
+    """Compute the whitened contrasts' sample covariance minus the identity, from the data rows."""
     rows = centres.deviations(data.values, data.base, centre)
     present = centres.counted(data)
-    scores = matmul(rows if present is None else jnp.where(present, rows, 0), white.patterns)
-    shares = jnp.ones_like(scores[:, 0]) if data.weights is None else data.weights.each
-    shares = shares if data.mask is None else jnp.where(data.mask, shares, 0)
-    shares /= jnp.sum(shares)
+    scores = matmul(rows if present is None else jnp.where(present, rows, 0), whitened.patterns)
+    weights = jnp.ones_like(scores[:, 0]) if data.weights is None else data.weights.each
+    weights = weights if data.mask is None else jnp.where(data.mask, weights, 0)
+    weights /= jnp.sum(weights)
     eye = jnp.eye(regions.count, dtype=scores.dtype)
     if data.observed is not None:
-        expected = _expected_with_missing(matrix, white.patterns, data.observed, shares)
+        expected = _expected_with_missing(matrix, whitened.patterns, data.observed, weights)
         scores = lapack.solve_lower(lapack.cholesky(expected + _JITTER * eye), scores.T).T
     of_scores = Data(scores, None, data.mask, data.weights)
     sample = sample_of(
@@ -245,77 +284,98 @@ def _of_rows(
     )
     S = banded.to_dense(sample.S)
 
-    # Heavy tails make the products noisier. That is judged with any excess in scale taken out.
-    unit = banded.inverse_scale(jnp.maximum(sample.variances, 1))
-    unit_squares = (scores * unit[None, :]) ** 2
-    fourth = matmul(unit_squares.T, shares[:, None] * unit_squares)
-    spread = fourth - (S * unit[:, None] * unit[None, :]) ** 2
+    # Heavy tails increase the sampling variance, so estimate it from fourth moments. Contrasts with
+    # a variance above 1 are standardised first, so that the excess itself does not inflate it.
+    inverse_std = banded.inverse_scale(jnp.maximum(sample.variances, 1))
+    scaled_squares = (scores * inverse_std[None, :]) ** 2
+    fourth = matmul(scaled_squares.T, weights[:, None] * scaled_squares)
+    product_variance = fourth - (S * inverse_std[:, None] * inverse_std[None, :]) ** 2
     gaussian = _gaussian_noise(regions.count, sample.n, S.dtype)
-    return _Excess(S - eye, jnp.maximum(gaussian * spread / (1 + eye), gaussian))
+    return _Excess(S - eye, jnp.maximum(gaussian * product_variance / (1 + eye), gaussian))
 
 
-def _of_sums(white: _White, sums: Sums, count: Scalar, regions: Regions) -> _Excess:
+def _excess_of_sums(
+    whitened: _WhitenedContrasts, sums: Sums, count: Scalar, regions: Regions
+) -> _Excess:
+    """Compute the sample covariance of the whitened contrasts minus the identity, from `Sums`."""
     p = len(sums.scatter)
     sample = sample_of(sums, count, Needs(p), assume_centered=regions.assume_centered)
-    S = symmetrize(matmul(white.patterns.T, banded.multiply(sample.S, white.patterns)))
+    S = symmetrize(matmul(whitened.patterns.T, banded.multiply(sample.S, whitened.patterns)))
     eye = jnp.eye(regions.count, dtype=S.dtype)
     return _Excess(S - eye, _gaussian_noise(regions.count, sample.n, S.dtype))
 
 
 def _excess(
     matrix: BandMatrix, centre: Centre, table: Data | Sums, count: Scalar, regions: Regions
-) -> tuple[_White, _Excess]:
-    # Tuning gives a constant column some variance, which the rows would not bear out.
-    own = sample_of(table, count, Needs(1), assume_centered=regions.assume_centered)
-    white = _white(matrix, own.variances != 0, regions)
+) -> tuple[_WhitenedContrasts, _Excess]:
+    """Return the whitened contrasts between regions, and their sample covariance minus identity.
+
+    The entries of the contrasts that cannot be corrected are set to zero.
+    """
+    # Exclude constant columns: tuning gives them a positive variance that the data does not have.
+    sample = sample_of(table, count, Needs(1), assume_centered=regions.assume_centered)
+    whitened = _whitened_contrasts(matrix, sample.variances != 0, regions)
     if isinstance(table, Data):
-        excess = _of_rows(matrix, centre, white, table, count, regions)
+        excess = _excess_of_rows(matrix, centre, whitened, table, count, regions)
     else:
-        excess = _of_sums(white, table, count, regions)
-    counts = white.counts[:, None] & white.counts[None, :]
-    return white, _Excess(*(jnp.where(counts, x, 0) for x in excess))
+        excess = _excess_of_sums(whitened, table, count, regions)
+    correctable = whitened.correctable[:, None] & whitened.correctable[None, :]
+    return whitened, _Excess(*(jnp.where(correctable, x, 0) for x in excess))
 
 
 def _thresholded(excess: _Excess) -> Square:
-    """The excess in blocks of one level by one level, each kept only if it stands out of its noise.
+    """Block-threshold the excess covariance of the contrasts, with a block for each pair of levels.
 
-    The rule is steep but continuous, so that the estimate has a gradient.
+    A level is the set of Haar contrasts at one scale. A block whose sum of squares ``s`` exceeds
+    the noise threshold ``t`` is multiplied by ``1 - (t / s)⁴``, and any other block is set to zero.
+    This rule is steep but continuous, so that the estimate has a gradient.
     """
     level = levels(len(excess.values))
     same_level = (level[:, None] == level[None, :]).astype(excess.values.dtype)
 
-    def in_own_block(x: Square) -> Square:
+    def block_sums(x: Square) -> Square:
         return matmul(same_level, matmul(x, same_level))
 
     side = same_level.sum(axis=0)
     free_entries = np.where(same_level, side * (side + 1) / 2, np.outer(side, side))
-    errors = np.full_like(free_entries, _ERRORS)
-    errors[0, 0] = _ERRORS_OF_TOTAL
-    threshold = in_own_block(excess.variances) * (1 + errors * np.sqrt(2 / free_entries))
-    squares = in_own_block(excess.values**2)
+    errors = np.full_like(free_entries, _STANDARD_ERRORS)
+    errors[0, 0] = _STANDARD_ERRORS_OF_TOTAL
+    threshold = block_sums(excess.variances) * (1 + errors * np.sqrt(2 / free_entries))
+    squares = block_sums(excess.values**2)
     passes = squares > threshold
     ratio = jnp.where(passes, threshold / jnp.where(passes, squares, 1), 1)
     return excess.values * (1 - ratio**4)
 
 
-def _transformed(matrix: BandMatrix, white: _White, change: Square) -> BandMatrix:
-    """``T Σ Tᵀ`` for the ``T = I + U Pᵀ`` that gives the contrasts this much more covariance."""
+def _transformed(matrix: BandMatrix, whitened: _WhitenedContrasts, change: Square) -> BandMatrix:
+    """Return a dense covariance under which the whitened contrasts have covariance ``I + change``.
+
+    The result is ``T Σ Tᵀ`` with ``T = I + U Pᵀ``, where ``P`` holds the contrast vectors and ``U``
+    is chosen to give that covariance.
+    """
     band, loadings = matrix
     p = len(band)
     eye = jnp.eye(len(change), dtype=band.dtype)
-    U = matmul(white.images, lapack.cholesky(spectrum.clip(eye + change, _LEAST_RATIO)) - eye)
-    of_band = banded.multiply(band, white.patterns)
-    Y = of_band + matmul(U, matmul(white.patterns.T, of_band)) / 2
+    U = matmul(
+        whitened.images, lapack.cholesky(spectrum.clip(eye + change, _MIN_VARIANCE_RATIO)) - eye
+    )
+    of_band = banded.multiply(band, whitened.patterns)
+    Y = of_band + matmul(U, matmul(whitened.patterns.T, of_band)) / 2
     added = matmul(jnp.hstack([U, Y]), jnp.hstack([Y, U]).T)
     if loadings is not None:
-        loadings += matmul(U, matmul(white.patterns.T, loadings))
+        loadings += matmul(U, matmul(whitened.patterns.T, loadings))
     return BandMatrix(banded.widen(band[:, :p], p) + banded.from_dense(added, p), loadings)
 
 
-def _with_more_factors(matrix: BandMatrix, white: _White, change: Square) -> BandMatrix:
-    """The matrix plus the positive part of a change, as loadings."""
+def _with_more_factors(
+    matrix: BandMatrix, whitened: _WhitenedContrasts, change: Square
+) -> BandMatrix:
+    """Add the positive semi-definite part of ``change`` to a covariance, as extra factor loadings.
+
+    ``change`` is the correction to the covariance of the whitened contrasts.
+    """
     floor = _JITTER * jnp.maximum(magnitude(change), 1e-3)  # so that it has a Cholesky factor
-    added = matmul(white.images, lapack.cholesky(spectrum.clip(change, floor)))
+    added = matmul(whitened.images, lapack.cholesky(spectrum.clip(change, floor)))
     loadings = added if matrix.loadings is None else jnp.hstack([matrix.loadings, added])
     return BandMatrix(matrix.band, loadings)
 
@@ -323,24 +383,38 @@ def _with_more_factors(matrix: BandMatrix, white: _White, change: Square) -> Ban
 def corrected(
     matrix: BandMatrix, centre: Centre, table: Data | Sums, count: Scalar, regions: Regions
 ) -> BandMatrix:
-    """An estimate of a table, corrected. Sums must hold the whole matrix.
+    """Return a covariance estimate, corrected so that its regional means vary as in the data.
 
-    An estimate that gives some mean a negative variance is left as it is.
+    An estimate that gives a negative variance to some combination of the means is left unchanged.
+
+    Args:
+        matrix: The estimated covariance.
+        centre: The estimated mean.
+        table: The data rows, or their sums of products. Sums must cover the whole matrix.
+        count: The number of rows, excluding padding.
+        regions: The groups of neighbouring columns, and the settings of the correction.
     """
-    white, excess = _excess(matrix, centre, table, count, regions)
+    whitened, excess = _excess(matrix, centre, table, count, regions)
     correct = _transformed if regions.fills else _with_more_factors
-    return correct(matrix, white, _thresholded(excess))
+    return correct(matrix, whitened, _thresholded(excess))
 
 
 def is_clearly_off(
     matrix: BandMatrix, centre: Centre, table: Data | Sums, count: Scalar, regions: Regions
 ) -> Bool[Array, ""]:
-    """Whether some level of contrasts has a variance that is wrong, and that could be corrected."""
-    white, excess = _excess(*lax.stop_gradient((matrix, centre, table)), count, regions)
+    """Return whether an estimate gives the regional means a significantly wrong variance.
+
+    The contrasts between the regions are compared with the data at each spatial scale. Only errors
+    that `corrected` could fix are reported, so a variance that is too large is ignored unless
+    ``regions.fills`` is true. The arguments are those of `corrected`.
+    """
+    whitened, excess = _excess(*lax.stop_gradient((matrix, centre, table)), count, regions)
     level = levels(regions.count)
-    members = jnp.where(np.unique(level)[:, None] == level[None, :], white.counts[None, :], 0)
-    shares = members / jnp.maximum(jnp.sum(members, axis=1, keepdims=True), 1).astype(centre.dtype)
-    log_ratio = jnp.log1p(matmul(shares, jnp.diagonal(excess.values)))
-    error = jnp.sqrt(matmul(shares**2, jnp.diagonal(excess.variances)))
-    off = jnp.abs(log_ratio) if regions.fills else log_ratio
-    return jnp.any(off > np.log(_TOLERATED) + _ERRORS * error)
+    members = jnp.where(
+        np.unique(level)[:, None] == level[None, :], whitened.correctable[None, :], 0
+    )
+    weights = members / jnp.maximum(jnp.sum(members, axis=1, keepdims=True), 1).astype(centre.dtype)
+    log_ratio = jnp.log1p(matmul(weights, jnp.diagonal(excess.values)))
+    error = jnp.sqrt(matmul(weights**2, jnp.diagonal(excess.variances)))
+    discrepancy = jnp.abs(log_ratio) if regions.fills else log_ratio
+    return jnp.any(discrepancy > np.log(_TOLERATED_RATIO) + _STANDARD_ERRORS * error)

@@ -1,4 +1,7 @@
-"""From rows or sums to a `Sample`. Fits, folds, refits and meshes all make theirs here."""
+"""Computes a `Sample` (the sample covariance and related statistics) from rows or their sums.
+
+Plain fits, cross-validation folds, refits and sharded fits all use these functions.
+"""
 
 import jax.numpy as jnp
 
@@ -22,15 +25,19 @@ def sample_of(
     space: Space | None = None,
     period: int = 1,
 ) -> Sample:
-    """The sample of one data set. With gaps, each pair of columns uses the rows that have both.
+    """Compute the sample covariance and related statistics of one data set.
+
+    With missing values, each covariance uses the rows in which both of its columns are observed.
 
     Args:
-        table: Rows, or their sums. Sums must hold the whole matrix if more than a band is needed.
-        count: How many rows count.
-        needs: What the sample must have.
+        table: The data rows, or their sums of products. Sums must cover the whole matrix if
+            ``needs`` asks for more than a band.
+        count: The number of rows, excluding padding.
+        needs: The statistics to compute.
         assume_centered: Whether the mean is known to be zero.
-        space: Where the columns lie.
-        period: As in `products.band_of`, if only the blocks of a layout will be looked at.
+        space: The spatial arrangement of the columns, or ``None`` if they form a sequence.
+        period: The period of the block partition, if only the entries inside its blocks will be
+            read. Other entries may then be skipped; see `products.band_of`.
     """
     if isinstance(table, Data):
         sums = Sums.of(table, needs.width, assume_centered, period)
@@ -50,13 +57,16 @@ def sample_of(
 
 
 def sample_of_matrix(S: Band, n: Scalar, needs: Needs, space: Space | None) -> Sample:
-    """The sample of a covariance that the user brings, which has no mean."""
+    """Build a `Sample` with zero mean from a user's covariance ``S``, estimated from ``n`` rows."""
     sample = Sample(S=S, centre=jnp.zeros((2, len(S)), S.dtype), n=n, p=len(S), space=space)
     return _with_whole_matrix(sample, needs)
 
 
 def with_rows(sample: Sample, rows: Rows, needs: Needs) -> Sample:
-    """Add what is needed beyond the band, from vectors whose products are a multiple of ``S``."""
+    """Add factor loadings and data rows to a sample, if ``needs`` asks for them.
+
+    ``rows.T @ rows`` must be proportional to the sample covariance.
+    """
     if needs.rank:
         sample = sample._replace(loadings=loadings_of_rows(rows, sample.variances, needs.rank))
     if needs.with_rows:
@@ -65,7 +75,10 @@ def with_rows(sample: Sample, rows: Rows, needs: Needs) -> Sample:
 
 
 def _with_whole_matrix(sample: Sample, needs: Needs) -> Sample:
-    """Add what is needed beyond the band, from an ``S`` that holds the whole matrix."""
+    """Add factor loadings and synthetic data rows to a sample, if ``needs`` asks for them.
+
+    Both are computed from ``sample.S``, which must then hold the whole covariance matrix.
+    """
     if needs.rank:
         sample = sample._replace(loadings=loadings_of_band(sample.S, needs.rank))
     if needs.with_rows:

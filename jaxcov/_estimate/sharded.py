@@ -1,4 +1,4 @@
-"""Fit data that is split over a mesh, without gathering it."""
+"""Fits data that is sharded across a device mesh, without gathering it on one device."""
 
 import jax
 from jax.sharding import PartitionSpec
@@ -16,11 +16,15 @@ from jaxcov._statistics.sharded import data_specs, summarize_share, sums_specs
 from jaxcov._statistics.sums import Sums, footprint
 
 
-def _fit_stretch(sums: Sums, count: Scalar, recipe: Recipe, column_axes: Axes) -> Fitted:
-    """One device's rows of the estimate, and every block's verdict."""
+def _fit_column_shard(sums: Sums, count: Scalar, recipe: Recipe, column_axes: Axes) -> Fitted:
+    """Compute one device's rows of the covariance estimate, when the data is sharded by column.
+
+    The device borrows a halo of columns from its neighbours. The result also holds the test results
+    of all blocks, from every device.
+    """
     layout = recipe.layout
     assert isinstance(layout, Layout)
-    # With gaps, the divisor of a pair needs both of its columns.
+    # With missing values, the divisor of a covariance depends on both of its columns.
     margin_after = layout.width if sums.pairs is None else 2 * layout.width
     stretch = Stretch(layout, column_axes, own=len(sums.scatter), margin_after=margin_after)
     sums = sums.first_diagonals(layout.width).bands(stretch.extended)
@@ -34,37 +38,44 @@ def _fit_stretch(sums: Sums, count: Scalar, recipe: Recipe, column_axes: Axes) -
     )
 
 
-def _fit_share(
-    share: Data | Sums, count: Scalar, recipe: Recipe, *, row_axes: Axes, column_axes: Axes
+def _fit_shard(
+    shard: Data | Sums, count: Scalar, recipe: Recipe, *, row_axes: Axes, column_axes: Axes
 ) -> Fitted:
-    """What one device does with its share of one data set."""
+    """Run one device's part of the fit, on its shard of one data set.
+
+    ``row_axes`` and ``column_axes`` are the mesh axes over which the rows and columns are sharded.
+    """
     assume_centered = recipe.options.assume_centered
-    if isinstance(share, Data):
-        share = summarize_share(
-            share,
+    if isinstance(shard, Data):
+        shard = summarize_share(
+            shard,
             width=recipe.layout.width,
             movable=assume_centered,
             row_axes=row_axes,
             column_axes=column_axes,
         )
     if column_axes:
-        return _fit_stretch(share, count, recipe, column_axes)
-    sample = sample_of(share, count, recipe.needs, assume_centered=assume_centered)
+        return _fit_column_shard(shard, count, recipe, column_axes)
+    sample = sample_of(shard, count, recipe.needs, assume_centered=assume_centered)
     return fit_sample(sample, recipe, exact=True)
 
 
 def fit_on_mesh(table: Data | Sums, count: Scalar, recipe: Recipe, place: Placement) -> Fitted:
-    """Each data set's estimate, split as its columns are. The recipe has no target."""
-    of_sums = sums_specs(place)
-    split: dict[str, PartitionSpec] = dict.fromkeys(Fitted._fields, place.spec())
-    split |= {"matrix": of_sums.scatter, "centre": of_sums.centre}
+    """Compute the estimate for each data set in a batch that is sharded across a device mesh.
+
+    The estimate is sharded in the same way as the columns of the data. ``recipe.target`` must be
+    ``None``.
+    """
+    sum_specs = sums_specs(place)
+    output_specs: dict[str, PartitionSpec] = dict.fromkeys(Fitted._fields, place.spec())
+    output_specs |= {"matrix": sum_specs.scatter, "centre": sum_specs.centre}
     return run_sharded(
-        _fit_share,
+        _fit_shard,
         (table,),
         (count, recipe),
         place,
-        inputs=(data_specs(table, place) if isinstance(table, Data) else of_sums,),
-        outputs=Fitted(**split),  # type: ignore[arg-type]
+        inputs=(data_specs(table, place) if isinstance(table, Data) else sum_specs,),
+        outputs=Fitted(**output_specs),  # type: ignore[arg-type]
         entries=footprint(table, recipe.layout.width),
         row_axes=place.row_axes,
         column_axes=place.column_axes,
