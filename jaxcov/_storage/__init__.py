@@ -1,1 +1,1 @@
-"""Results in a versioned ``.npz`` file, whose format ``docs/saving.md`` describes."""
+"""Saves and loads results as versioned ``.npz`` files, in the format given in docs/saving.md."""

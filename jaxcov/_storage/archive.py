@@ -1,4 +1,7 @@
-"""An ``.npz`` file with a JSON header: written whole or not at all, and read with suspicion."""
+"""Reads and writes ``.npz`` archives that have a JSON header.
+
+Files are replaced atomically, and are validated as untrusted input when they are read.
+"""
 
 import contextlib
 import io
@@ -18,29 +21,32 @@ from jaxcov._runtime import memory
 from jaxcov._runtime.forks import refuse_if_forked
 
 HEADER = "jaxcov"
-# The newest. A file is of version 1 unless its header says otherwise.
+# The newest format version. A file is written as version 1 unless its header sets another.
 VERSION = 4
-# Room for the arrays as read, and for their copies on a device.
+# Loading needs memory for two copies of the arrays: one on the host and one on a device.
 _COPIES = 2
-# Room to parse the header.
+# Parsing the header needs up to this multiple of its size in memory.
 _HEADER_COPIES = 8
 _ZIP_MAGIC = b"PK\x03\x04"
 
 Arrays = dict[str, np.ndarray]
-# A file's JSON object, which may hold anything until it has been checked.
+# The parsed JSON header of a file. It may hold anything until it has been validated.
 Header = dict[str, Any]
 FileName = str | bytes | os.PathLike
 
 
 class Archive(NamedTuple):
-    """What a file holds."""
+    """The contents of a saved file: its JSON header and its named arrays."""
 
     header: Header
     arrays: Arrays
 
 
 class BadFile(ValueError):
-    """What is wrong with a file, as the end of a sentence that begins with its name."""
+    """The error for a file that cannot be loaded.
+
+    The message has no subject, as in ``"is truncated"``, because the caller prepends the file name.
+    """
 
 
 def _write_to(file: IO[bytes], header: Header, arrays: Arrays) -> None:
@@ -50,7 +56,10 @@ def _write_to(file: IO[bytes], header: Header, arrays: Arrays) -> None:
 
 
 def _copy_access(old: Path, new: Path) -> None:
-    """Give a file another's mode and access lists and, where permitted, its group and owner."""
+    """Copy the permissions and access control lists of the file ``old`` to the file ``new``.
+
+    The group and the owner are copied too, if the operating system permits it.
+    """
     shutil.copystat(old, new)
     if not hasattr(os, "chown"):
         return
@@ -70,28 +79,32 @@ def _write_to_stream(stream: IO[bytes], header: Header, arrays: Arrays) -> None:
 
 
 def _replace_file(path: Path, header: Header, arrays: Arrays) -> None:
-    """Write beside the old file, and take its place only when all is on the disk."""
-    target = Path(os.path.realpath(path))  # through a link, which then stays one
+    """Write an archive atomically, by writing a temporary file and then renaming it to ``path``."""
+    target = Path(os.path.realpath(path))  # resolve symbolic links, so that they are preserved
     if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
         kind = IsADirectoryError if target.is_dir() else PermissionError
-        raise kind(f"Cannot save to {path}: it exists, and is not a file that may be written.")
+        raise kind(f"Cannot save to {path}: it exists, and is not a writable file.")
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: there is no folder {target.parent}.")
-    draft = target.with_name(f".jaxcov-{secrets.token_hex(8)}.tmp")
+    temporary_path = target.with_name(f".jaxcov-{secrets.token_hex(8)}.tmp")
     try:
-        with open(draft, "xb") as file:
+        with open(temporary_path, "xb") as file:
             if target.exists():
-                _copy_access(target, draft)
+                _copy_access(target, temporary_path)
             _write_to(file, header, arrays)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, target)
+        os.replace(temporary_path, target)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary_path.unlink(missing_ok=True)
 
 
 def write(path: FileName | IO[bytes], header: Header, arrays: Arrays) -> None:
-    """Write to an open file, a pipe or a device; or replace the file of this name."""
+    """Write a header and arrays as an ``.npz`` archive.
+
+    ``path`` is an open binary file, or the name of a file, a pipe or a character device. An
+    existing regular file is replaced atomically.
+    """
     if hasattr(path, "write"):
         _write_to_stream(cast(IO[bytes], path), header, arrays)
         return
@@ -104,6 +117,7 @@ def write(path: FileName | IO[bytes], header: Header, arrays: Arrays) -> None:
 
 
 def _read_entry(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
+    """Read one array from a zip archive. Raise `BadFile` if it is pickled or has a wrong size."""
     with archive.open(entry) as file:
         if np.lib.format.read_magic(file) == (1, 0):
             shape, _, dtype = np.lib.format.read_array_header_1_0(file)
@@ -111,9 +125,9 @@ def _read_entry(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
             shape, _, dtype = np.lib.format.read_array_header_2_0(file)
         if dtype.hasobject:
             raise BadFile(
-                f"holds a pickle in {entry.filename}, which could run code and is not read"
+                f"holds a pickle in {entry.filename}, which is not loaded because it could run code"
             )
-        # NumPy would allocate whatever the entry's own header asks for.
+        # Check the size first, because NumPy allocates as much memory as the entry's header claims.
         if math.prod(shape) * dtype.itemsize != entry.file_size - file.tell():
             raise BadFile(f"is damaged: {entry.filename} does not hold an array of shape {shape}")
         file.seek(0)
@@ -122,6 +136,7 @@ def _read_entry(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
 
 
 def _read_header(array: np.ndarray) -> Header:
+    """Parse the JSON header, and raise `BadFile` if its format version is missing or too new."""
     is_text = array.dtype.kind in "SU" and array.ndim == 0
     header = json.loads(array.item()) if is_text else None
     version = header.get("version") if isinstance(header, dict) else None
@@ -129,13 +144,14 @@ def _read_header(array: np.ndarray) -> Header:
         raise BadFile("is not a jaxcov file: its header gives no format version")
     if version > VERSION:
         raise BadFile(
-            f"has format version {version}, which is newer than the {VERSION} that this release "
-            "reads. Upgrade jaxcov"
+            f"has format version {version}, which is newer than this release can read (up to "
+            f"version {VERSION}). Upgrade jaxcov"
         )
     return header
 
 
 def _require_archive(start: bytes) -> None:
+    """Raise `BadFile` unless ``start``, the first bytes of a file, match the zip signature."""
     if not _ZIP_MAGIC.startswith(start[:4]):
         raise BadFile("is not a jaxcov file: it is not an .npz archive")
 
@@ -166,7 +182,8 @@ def _read_from(file: IO[bytes]) -> Archive:
 
 
 def _read_from_stream(stream: IO[bytes]) -> Archive:
-    # An archive's index is at its end, and even a stream that claims to seek may not go back.
+    # Buffer the stream. A zip archive's index is at its end, and even a stream that reports being
+    # seekable may be unable to seek backwards.
     content = io.BytesIO()
     while piece := stream.read(2**24):
         if content.tell() == 0:
@@ -178,7 +195,7 @@ def _read_from_stream(stream: IO[bytes]) -> Archive:
 
 
 def read(path: FileName | IO[bytes]) -> Archive:
-    """The header and the arrays of an open file, or of the file of this name."""
+    """Read the header and the arrays of an archive, given an open binary file or a file name."""
     refuse_if_forked()
     if hasattr(path, "read"):
         return _read_from_stream(cast(IO[bytes], path))

@@ -1,4 +1,4 @@
-"""The labels and the geometry of a result's columns as a `Record`, and back."""
+"""Converts column labels and geometries to and from the header and arrays of a saved file."""
 
 import math
 from typing import Any
@@ -19,7 +19,7 @@ from jaxcov._storage.contents import Contents, Record
 
 
 def geometry_record(geometry: Geometry) -> Record:
-    """A geometry's entry in the header, and its arrays."""
+    """Convert a `Grid` or `Points` geometry to the header entries and arrays that are saved."""
     if isinstance(geometry, Grid):
         header = {
             "kind": "Grid",
@@ -44,7 +44,7 @@ def _grid_from(header: Header, arrays: Arrays, labels: Labels | None) -> Grid:
         mask=arrays.pop("mask", None),
     )
     if len(grid) != order.size or not np.array_equal(grid._order, order):
-        raise ValueError("its order does not suit its geometry")
+        raise ValueError("its stored column order does not match its geometry")
     grid._set(_labels=None if grid.mask is None else labels)
     return grid
 
@@ -55,18 +55,22 @@ def _points_from(arrays: Arrays, labels: Labels | None) -> Points:
     points = Points(arrays.pop("coordinates"))
     are_numbers = groups.dtype.kind == order.dtype.kind == "i" and groups.shape == (len(points),)
     if not (are_numbers and np.array_equal(np.sort(order), np.arange(len(points)))):
-        raise ValueError("its order does not suit its geometry")
+        raise ValueError("its stored column order does not match its geometry")
     return points._place(points.coordinates, groups.astype(np.int32), (labels, labels), order)
 
 
 def geometry_from(header: Header, arrays: Arrays, labels: Labels | None = None) -> Geometry:
-    """The geometry of columns with these labels. The arrays that it uses are removed."""
+    """Rebuild a `Grid` or `Points` geometry from a saved header and arrays.
+
+    The arrays that are used are removed from ``arrays``. ``labels`` are the column labels, if any.
+    """
     if one_of("The geometry's kind", header["kind"], ("Grid", "Points")) == "Grid":
         return _grid_from(header, arrays, labels)
     return _points_from(arrays, labels)
 
 
 def _form_record(form: Form) -> Header:
+    """Convert the dimensions and coordinates of xarray input to entries of the JSON header."""
     return {
         "dims": label_codes.encode(form.dims),
         "shape": form.shape,
@@ -78,12 +82,16 @@ def _form_record(form: Form) -> Header:
 def _tuple_from(code: label_codes.Code) -> tuple[Any, ...]:
     items = label_codes.decode(code)
     if not isinstance(items, tuple):
-        raise ValueError(f"its form has {code!r} in place of a tuple")
+        raise ValueError(f"its xarray metadata has {code!r} where a tuple is expected")
     return items
 
 
 def _form_from(header: Header, shapes: list[tuple[int, ...]]) -> Form:
-    """The form that a header describes, which must have one of these shapes."""
+    """Rebuild the dimensions and coordinates of xarray input from a saved header.
+
+    Raise ``ValueError`` if the stored shape is not in ``shapes``, or does not match the
+    coordinates.
+    """
     form = Form(
         dims=_tuple_from(header["dims"]),
         shape=tuple(header["shape"]),
@@ -93,12 +101,12 @@ def _form_from(header: Header, shapes: list[tuple[int, ...]]) -> Form:
     sizes = dict(zip(form.dims, form.shape, strict=True))
     counts = [(len(x.values), math.prod(sizes[dim] for dim in x.dims)) for x in form.coordinates]
     if form.shape not in shapes or any(found != wanted for found, wanted in counts):
-        raise ValueError("its form does not suit its columns")
+        raise ValueError("its xarray dimensions and coordinates do not match its columns")
     return form
 
 
 def columns_record(columns: Columns) -> Record:
-    """All that a file says of its columns."""
+    """Convert column metadata (labels, NaN policy, xarray coordinates and geometry) for saving."""
     labels = columns.labels
     header: Header = {"nan_policy": "omit" if columns.omit else "raise", "columns": None}
     if labels is not None:
@@ -120,20 +128,20 @@ def _labels_from(header: Header, p: int) -> Labels | None:
     if codes is None:
         return None
     if not isinstance(codes, list) or len(codes) != p:
-        raise ValueError(f"it has {p} columns, and not as many labels")
+        raise ValueError(f"it has {p} columns, but does not have a list of {p} labels")
     levels = header.get("column_levels")
     names = tuple(map(label_codes.decode, levels)) if levels else None
     return Labels(tuple(map(label_codes.decode, codes)), names, "columns_are_implied" in header)
 
 
 def columns_from(header: Header, contents: Contents) -> Columns:
-    """The columns that a file describes."""
+    """Rebuild the column metadata (labels, NaN policy, coordinates, geometry) of a saved file."""
     labels = _labels_from(header, contents.p)
     geometry = None
     if header["version"] == 2 or (header["version"] > 2 and "geometry" in header):
         geometry = geometry_from(header["geometry"], contents.left, labels)
         if len(geometry) != contents.p:
-            raise ValueError(f"it has {contents.p} columns, and its geometry {len(geometry)}")
+            raise ValueError(f"it has {contents.p} columns, but its geometry has {len(geometry)}")
     form = None
     if "form" in header:
         shapes = [(contents.p,), *([geometry.shape] if isinstance(geometry, Grid) else [])]

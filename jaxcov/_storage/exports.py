@@ -1,4 +1,4 @@
-"""Lets ``jax.export`` serialise functions that take or return our results."""
+"""Registers the result types with ``jax.export``, so that functions using them can be saved."""
 
 import dataclasses
 import json
@@ -33,13 +33,13 @@ from jaxcov._tuning.advice import Diagnosis
 from jaxcov._tuning.result import Path, Tuning
 from jaxcov._tuning.splits import Scheme
 
-# The results' pytree nodes: dataclasses, and named tuples.
+# The pytree node types in results: dataclasses in `_NODES`, and named tuples in `_TUPLES`.
 _NODES = (Estimate, BlockTests, Subject, Cholesky, Moments, Tuning, Target)
 _TUPLES = (
     Decisions, Deferred, BandMatrix, BandFactor, Triangular, Cyclic, Update, Totals, Pairs,
     Path, Diagnosis, Scheme,
 )  # fmt: skip
-# The types in their static fields.
+# The types that occur in the static fields of those nodes, by name.
 _STATIC: dict[str, type] = {
     kind.__name__: kind
     for kind in (Columns, Layout, GridLayout, Lattice, Sites, Axis, Options, Part, Base)
@@ -47,9 +47,9 @@ _STATIC: dict[str, type] = {
 
 
 def _encode(x: Any) -> Any:
-    """Any static value as JSON."""
+    """Convert a static field of a pytree node to a value that can be written as JSON."""
     if isinstance(x, Columns):
-        x = x.unlabelled()  # as in any trace
+        x = x.unlabelled()  # labels are dropped, as they are whenever a function is traced
     if isinstance(x, np.ndarray):
         return {"values": x.tolist(), "dtype": x.dtype.str}
     if isinstance(x, Geometry):
@@ -70,6 +70,7 @@ def _encode(x: Any) -> Any:
 
 
 def _decode(code: Any) -> Any:
+    """Rebuild a static field of a pytree node from the JSON value that `_encode` returned."""
     match code:
         case {"values": values, "dtype": dtype}:
             return np.array(values, dtype)
@@ -82,7 +83,7 @@ def _decode(code: Any) -> Any:
 
 
 def register() -> None:
-    """Tell JAX how to write each node."""
+    """Register the serialisation of each of jaxcov's pytree node types with ``jax.export``."""
     for kind in _TUPLES:
         jax.export.register_namedtuple_serialization(
             kind, serialized_name=f"jaxcov.{kind.__name__}"

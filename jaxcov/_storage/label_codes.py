@@ -1,4 +1,8 @@
-"""Labels as JSON. Text, whole numbers, booleans and ``None`` are themselves; others are tagged."""
+"""Converts column labels to and from JSON.
+
+Strings, integers, booleans and ``None`` are stored directly. Any other label is stored as a list
+that starts with a type tag.
+"""
 
 import datetime
 import decimal
@@ -8,24 +12,34 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-# A label as JSON: a plain value, or a list of a tag and what the label is rebuilt from.
+# An encoded label: a plain JSON value, or a list of a type tag and the values that define it.
 Code = str | int | list["Code"] | None
-Moment = TypeVar("Moment", bound=datetime.datetime)
+DatetimeT = TypeVar("DatetimeT", bound=datetime.datetime)
 
 
-def _zone(moment: datetime.datetime) -> str | None:
-    """The name of a moment's time zone; ``None`` if its ISO text says all that there is."""
-    zone = moment.tzinfo
+def _zone(timestamp: datetime.datetime) -> str | None:
+    """Return the name of a datetime's time zone, or ``None`` if it is naive or has a fixed offset.
+
+    In those two cases, the ISO 8601 string describes the datetime completely.
+    """
+    zone = timestamp.tzinfo
     if zone is None or isinstance(zone, datetime.timezone):
         return None
-    name = getattr(zone, "key", None) or getattr(zone, "zone", None)  # zoneinfo's, or pytz's
+    # The name is `key` in zoneinfo, and `zone` in pytz.
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
     if name:
         return name
-    raise TypeError(f"Cannot save the label {moment!r}: its time zone has no name.")
+    raise TypeError(
+        f"Cannot save the label {timestamp!r}: its time zone has no name. Convert the labels to "
+        "UTC or to a zoneinfo time zone."
+    )
 
 
 def _pandas_code(label: Any) -> list[Code] | None:
-    """The code of one of pandas' scalars, told by its name so that pandas need not be imported."""
+    """Encode a pandas scalar as a tagged list, or return ``None`` if its type is not supported.
+
+    The type is recognised by its name, so that pandas need not be imported.
+    """
     match type(label).__name__:
         case "Timestamp":
             return ["pandas.Timestamp", label.isoformat(), _zone(label), label.unit]
@@ -43,7 +57,7 @@ def _pandas_code(label: Any) -> list[Code] | None:
 
 
 def encode(label: Any) -> Code:
-    """A label as JSON."""
+    """Convert a column label to a value that can be written as JSON."""
     if isinstance(label, (np.datetime64, np.timedelta64)):
         return ["numpy", label.dtype.name, int(label.astype(np.int64))]
     label = label.item() if isinstance(label, np.generic) else label
@@ -71,8 +85,9 @@ def encode(label: Any) -> Code:
     )
 
 
-def _in_zone(moment: Moment, zone: str | None) -> Moment:
-    return moment if zone is None else moment.astimezone(zoneinfo.ZoneInfo(zone))
+def _in_zone(timestamp: DatetimeT, zone: str | None) -> DatetimeT:
+    """Convert a datetime to the named time zone, or return it unchanged if ``zone`` is ``None``."""
+    return timestamp if zone is None else timestamp.astimezone(zoneinfo.ZoneInfo(zone))
 
 
 def _from_pandas_code(code: list[Any]) -> Hashable:
@@ -91,11 +106,14 @@ def _from_pandas_code(code: list[Any]) -> Hashable:
             return pandas.NaT
         case ["pandas.NA"]:
             return pandas.NA
-    raise ValueError(f"{code!r} is not a label")
+    raise ValueError(f"{code!r} is not a valid encoding of a column label")
 
 
 def decode(code: Any) -> Hashable:
-    """The label that `encode` was given. The code comes from a file, and so may be anything."""
+    """Rebuild a column label from the JSON value that `encode` returned.
+
+    ``code`` comes from an untrusted file, so an unrecognised value raises ``ValueError``.
+    """
     match code:
         case None | str() | int():
             return code
@@ -119,4 +137,4 @@ def decode(code: Any) -> Hashable:
             return np.int64(ticks).astype(kind)
         case [str(kind), *_] if kind.startswith("pandas."):
             return _from_pandas_code(code)
-    raise ValueError(f"{code!r} is not a label")
+    raise ValueError(f"{code!r} is not a valid encoding of a column label")

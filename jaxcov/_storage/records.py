@@ -1,6 +1,7 @@
-"""Each kind of result as a `Record`, and back.
+"""Converts `Estimate`, `Moments` and `Tuning` objects to and from the contents of a saved file.
 
-The names are the format's own, so that the classes are free to change.
+The stored names belong to the file format and are independent of the classes' attribute names, so
+that the classes can change without breaking existing files.
 """
 
 import dataclasses
@@ -37,12 +38,12 @@ from jaxcov._tuning.splits import Scheme
 
 Storable = Estimate | Moments | Tuning
 
-# The version of a file whose estimate is a selection of columns, and so has no blocks.
+# The format version for an estimate that was returned by `select`, and so has no blocks.
 _WITHOUT_BLOCKS = 3
-# That of a file whose grid has slots only for the blocks around its few cells.
+# The format version for a sparsely masked grid, which stores only the blocks near unmasked cells.
 _COMPACT = 4
-# A file's k0 and its count of shifts are below this.
-_MOST = 2**24
+# An exclusive upper bound on the `k0` and the number of shifts that a file may declare.
+_LAYOUT_LIMIT = 2**24
 
 _BLOCKS = ("block_norm", "block_threshold", "block_factor")
 _TOTALS = ("total_weight", "total_squares", "total_unit")
@@ -55,24 +56,28 @@ _SCHEME = ("folds_are_runs", "folds_keep_copies")
 def _named(
     names: Sequence[str], arrays: Sequence[AnyArray | None] | None
 ) -> dict[str, AnyArray | None]:
+    """Pair names with arrays in a dictionary, which is empty if ``arrays`` is ``None``."""
     return {} if arrays is None else dict(zip(names, arrays, strict=True))
 
 
-def _loaded(array: np.ndarray) -> Array:
-    """An array on the device, in the precision that it was saved in."""
+def _to_device(array: np.ndarray) -> Array:
+    """Copy an array to the device in the dtype that it was saved in, even if x64 mode is off."""
     with float64_if(True):
         return jax.device_put(array)
 
 
 def _cap_code(cap: float | None) -> float | None:
+    """Encode ``max_block_size`` for JSON, with ``None`` in place of infinity."""
     return None if cap == math.inf else cap
 
 
 def _cap_from(code: float | None) -> float:
+    """Decode and validate a stored ``max_block_size``, where ``None`` means infinity."""
     return math.inf if code is None else real_number("max_block_size", code)
 
 
 def _tests_record(tests: BlockTests | None, lambda0: Array) -> Record:
+    """Convert the block partition and each block's norm, threshold and multiplier for saving."""
     if tests is None:
         return Record({"version": _WITHOUT_BLOCKS}, {})
     layout = tests.layout
@@ -83,29 +88,33 @@ def _tests_record(tests: BlockTests | None, lambda0: Array) -> Record:
 
 
 def _tests_from(header: Header, contents: Contents, columns: Columns) -> BlockTests | None:
+    """Rebuild the results of the block tests from a file, or return ``None`` if it has none."""
     if header["version"] == _WITHOUT_BLOCKS:
         return None
     k0 = whole_number("k0", header["k0"])
     shifts = whole_number("shifts", header["shifts"])
     levels = whole_number("levels", header["levels"], minimum=0)
-    misfit = ValueError(f"{levels} levels of blocks from size {k0} do not fit {contents.p} columns")
-    # Checked first, since the layout's tables grow with both numbers.
-    if max(k0, shifts) >= _MOST or contents.left["block_norm"].shape[-2:-1] != (shifts,):
-        raise misfit
+    mismatch = ValueError(
+        f"its block partition (k0={k0}, levels={levels}, shifts={shifts}) does not match its "
+        f"arrays or its {contents.p} columns"
+    )
+    # Check k0 and shifts before building the layout, whose memory use grows with both.
+    if max(k0, shifts) >= _LAYOUT_LIMIT or contents.left["block_norm"].shape[-2:-1] != (shifts,):
+        raise mismatch
     options = Options(k0=k0, max_block_size=math.inf, shifts=shifts)
-    every = options.layout(2, contents.p, None, columns.space)
-    if levels > len(every.sizes):
-        raise misfit
-    layout = every.first(levels)
+    full_layout = options.layout(2, contents.p, None, columns.space)
+    if levels > len(full_layout.sizes):
+        raise mismatch
+    layout = full_layout.first(levels)
     if isinstance(layout, GridLayout):
         layout = dataclasses.replace(layout, compact=header["version"] == _COMPACT)
     arrays = [contents.take(name, shifts, layout.slots) for name in _BLOCKS]
-    return BlockTests(Decisions(*map(_loaded, arrays)), layout)
+    return BlockTests(Decisions(*map(_to_device, arrays)), layout)
 
 
 def _estimate_record(estimate: Estimate) -> Record:
     matrix = estimate._matrix
-    own = Record(
+    fitted = Record(
         {},
         {
             "band": matrix.band,
@@ -116,19 +125,19 @@ def _estimate_record(estimate: Estimate) -> Record:
         },
     )
     tests = _tests_record(estimate._tests, estimate.lambda0)
-    return columns_record(estimate._columns).joined(own).joined(tests)
+    return columns_record(estimate._columns).joined(fitted).joined(tests)
 
 
 def _estimate_from(header: Header, contents: Contents) -> Estimate:
     p = contents.p
     columns = columns_from(header, contents)
     tests = _tests_from(header, contents, columns)
-    loadings = _loaded(contents.take("loadings", p, None)) if contents.has("loadings") else None
+    loadings = _to_device(contents.take("loadings", p, None)) if contents.has("loadings") else None
     return Estimate(
-        _matrix=BandMatrix(_loaded(contents.band("band")), loadings),
-        _centre=_loaded(contents.take("mean", 2, p)),
-        _lambda0=_loaded(contents.take("lambda0")),
-        _shrinkage=_loaded(contents.take("shrinkage")),
+        _matrix=BandMatrix(_to_device(contents.band("band")), loadings),
+        _centre=_to_device(contents.take("mean", 2, p)),
+        _lambda0=_to_device(contents.take("lambda0")),
+        _shrinkage=_to_device(contents.take("shrinkage")),
         _tests=tests,
         _columns=columns,
     )
@@ -145,13 +154,13 @@ def _moments_from(header: Header, contents: Contents) -> Moments:
     scatter = contents.band("scatter")
     totals = None
     if contents.has("total_weight"):
-        totals = Totals(*(_loaded(contents.take(name)) for name in _TOTALS))
+        totals = Totals(*(_to_device(contents.take(name)) for name in _TOTALS))
     pairs = None
     if contents.has("pair_weight"):
-        pairs = Pairs(*(_loaded(contents.band(name, scatter.shape[-1])) for name in _PAIRS))
+        pairs = Pairs(*(_to_device(contents.band(name, scatter.shape[-1])) for name in _PAIRS))
     return Moments(
-        scatter=_loaded(scatter),
-        _centre=_loaded(contents.take("mean", 2, contents.p)),
+        scatter=_to_device(scatter),
+        _centre=_to_device(contents.take("mean", 2, contents.p)),
         count=whole_number("count", header["count"], minimum=0),
         max_block_size=_cap_from(header["max_block_size"]),
         _totals=totals,
@@ -160,7 +169,7 @@ def _moments_from(header: Header, contents: Contents) -> Moments:
     )
 
 
-# The findings that are kept in the header, where older releases pass over them.
+# The tuning diagnostics that are stored in the header, where older releases ignore unknown keys.
 _IN_HEADER = {
     "period": np.int32,
     "cut_short": np.bool_,
@@ -169,22 +178,24 @@ _IN_HEADER = {
 }
 
 
-def _findings_record(findings: Diagnosis, batch: tuple[int, ...]) -> Record:
+def _diagnosis_record(diagnosis: Diagnosis, batch: tuple[int, ...]) -> Record:
+    """Convert the diagnostics behind `Tuning.advice` to header entries and arrays for saving."""
     header = {}
     for name in _IN_HEADER:
-        if getattr(findings, name) is not None:
-            header[name] = to_host(getattr(findings, name)).tolist()
+        if getattr(diagnosis, name) is not None:
+            header[name] = to_host(getattr(diagnosis, name)).tolist()
 
-    def of_each(flag: AnyArray) -> np.ndarray:
-        return np.broadcast_to(to_host(flag), batch)  # an old pickle has one for its whole batch
+    def broadcast_to_batch(flag: AnyArray) -> np.ndarray:
+        # A result from an old pickle has a single flag for its whole batch.
+        return np.broadcast_to(to_host(flag), batch)
 
-    arrays = _named(("wild_rows",), (findings.outliers,))
+    arrays = _named(("wild_rows",), (diagnosis.outliers,))
     for name in ("unordered", "not_bandable", "floor_binds"):
-        arrays[name] = of_each(getattr(findings, name))
+        arrays[name] = broadcast_to_batch(getattr(diagnosis, name))
     return Record(header, arrays)
 
 
-def _findings_from(header: Header, contents: Contents) -> Diagnosis:
+def _diagnosis_from(header: Header, contents: Contents) -> Diagnosis:
     in_header: dict[str, np.ndarray] = {
         name: np.array(header[name], dtype).reshape(contents.batch)
         for name, dtype in _IN_HEADER.items()
@@ -203,8 +214,8 @@ def _tuning_record(tuning: Tuning) -> Record:
     if callable(tuning.rule):
         name = getattr(tuning.rule, "__name__", tuning.rule)
         raise TypeError(
-            f"Cannot save a Tuning with your own rule, {name}: the file holds no code. Save its "
-            ".estimate, or use pickle."
+            f"Cannot save a Tuning with your own rule, {name}, because the file format cannot "
+            "store functions. Save tuning.estimate instead, or use pickle."
         )
     options = {name: getattr(tuning._options, name) for name in NAMES if name != "shrinkage"}
     options["max_block_size"] = _cap_code(options["max_block_size"])
@@ -214,11 +225,12 @@ def _tuning_record(tuning: Tuning) -> Record:
     arrays = _named(_CURVE, tuning.curve) | _named(_HISTORY, tuning.history)
     arrays |= {"loss": tuning.loss, "converged": tuning.converged, "target": tuning.target._weights}
     arrays |= _named(_SCHEME, tuning._scheme)
-    findings = _findings_record(tuning._findings, np.shape(tuning.loss))
-    return _estimate_record(tuning.estimate).joined(Record(header, arrays)).joined(findings)
+    diagnosis = _diagnosis_record(tuning._findings, np.shape(tuning.loss))
+    return _estimate_record(tuning.estimate).joined(Record(header, arrays)).joined(diagnosis)
 
 
 def _path_from(contents: Contents, names: Sequence[str]) -> Path:
+    """Read the λ₀, shrinkage and loss arrays of a tuning curve or history, stored as ``names``."""
     first, *others = names
     lambda0 = contents.take(first, None, kind="f")
     return Path(lambda0, *(contents.take(name, lambda0.shape[-1], kind="f") for name in others))
@@ -240,7 +252,7 @@ def _tuning_from(header: Header, contents: Contents) -> Tuning:
         curve=_path_from(contents, _CURVE),
         history=_path_from(contents, _HISTORY),
         converged=contents.take("converged", kind="b")[()],
-        _findings=_findings_from(header, contents),
+        _findings=_diagnosis_from(header, contents),
         _options=read_keywords(stored | required, NAMES).options(),
         _loss_name=one_of("loss", header["loss"], LOSS_NAMES),
         _target=Target(contents.take("target", len(parts), kind="f"), parts),
@@ -257,7 +269,7 @@ _READERS: dict[str, Callable[[Header, Contents], Storable]] = {
 
 
 def to_record(result: Storable) -> tuple[Header, Arrays]:
-    """The header and the arrays of a result."""
+    """Convert an `Estimate`, `Moments` or `Tuning` to a JSON header and named NumPy arrays."""
     kind = type(result).__name__
     if type(result) not in (Estimate, Moments, Tuning):
         raise TypeError(f"save takes a path, then one Estimate, Moments or Tuning; got {kind}.")
@@ -272,18 +284,22 @@ def to_record(result: Storable) -> tuple[Header, Arrays]:
     present = {name: to_host(array) for name, array in record.arrays.items() if array is not None}
     header = {"kind": kind, **record.header}
     if "geometry" in header:
-        # Every release writes it last, so a file that is loaded and saved again keeps its header.
+        # Every release writes the geometry last, so that loading a file and saving it again gives
+        # an identical header.
         header["geometry"] = header.pop("geometry")
     return header, present
 
 
 def from_record(header: Header, arrays: Arrays) -> Storable:
-    """The result, unless the parts do not belong together."""
+    """Rebuild an `Estimate`, `Moments` or `Tuning` from the header and arrays of a saved file.
+
+    Raise `BadFile` if an entry is missing, unexpected, or inconsistent with the others.
+    """
     try:
         contents = Contents(arrays)
         result = _READERS[one_of("kind", header["kind"], _READERS)](header, contents)
         if contents.left:
-            raise ValueError(f"it has no place for {', '.join(contents.left)}")
+            raise ValueError(f"it contains unexpected arrays: {', '.join(contents.left)}")
     except KeyError as error:
         raise BadFile(f"is inconsistent: it lacks {error}") from error
     except (TypeError, ValueError, ArithmeticError, LookupError, RecursionError) as error:
