@@ -1,4 +1,4 @@
-"""An estimate as a NumPyro distribution."""
+"""Provides a NumPyro multivariate normal distribution whose covariance is a jaxcov estimate."""
 
 import copy
 import dataclasses
@@ -35,26 +35,29 @@ Shape = tuple[int, ...]
 Vectors = Float[Array, "*batch p"]
 
 
-class _Digits(NamedTuple):
-    """Vectors as they were rounded for the device, and what that took from them."""
+class _SplitVectors(NamedTuple):
+    """Vectors stored for extra precision as the sum of rounded values and their rounding errors."""
 
     rounded: Vectors
-    lost: Vectors
+    rounding_error: Vectors
 
 
-def _digits_of(table: Table, columns: Columns) -> _Digits:
-    """A table's vectors, in the order of these columns."""
+def _split_vectors(table: Table, columns: Columns) -> _SplitVectors:
+    """Split a table's vectors into values rounded to the device's dtype, and the rounding errors.
+
+    The entries of each vector are reordered to match ``columns``.
+    """
     vectors = aligned(table, columns).array
     rounded, lost = split(table.replace(array=vectors[None]))
     if lost is None:
         lost = jnp.zeros_like(rounded)
-    return _Digits(rounded[0], lost[0])
+    return _SplitVectors(rounded[0], lost[0])
 
 
-def _own_mean(cholesky: Cholesky) -> _Digits:
-    """The mean that came with an estimate."""
+def _estimate_mean(cholesky: Cholesky) -> _SplitVectors:
+    """Return the mean of a factored estimate, as rounded values and their rounding errors."""
     centre = cholesky._columns.outward(cholesky._centre, -1)
-    return _Digits(*two_sum(centre[..., 0, :], centre[..., 1, :]))
+    return _SplitVectors(*two_sum(centre[..., 0, :], centre[..., 1, :]))
 
 
 def _batch_of(cholesky: Cholesky) -> Shape:
@@ -62,25 +65,27 @@ def _batch_of(cholesky: Cholesky) -> Shape:
 
 
 def _padded(shape: Shape, axes: int) -> Shape:
-    """A shape with ones in front, up to so many axes."""
+    """Prepend ones to ``shape`` until it has length ``axes``."""
     return (1,) * (axes - len(shape)) + shape
 
 
 def _reshaped(cholesky: Cholesky, batch: Shape) -> Cholesky:
-    """The same factorisations, as a batch of another shape."""
+    """Reshape the batch axes of a batch of factorisations to the shape ``batch``."""
     old = _batch_of(cholesky)
     if old == batch:
         return cholesky
     reshaped = jax.tree.map(lambda x: x.reshape(batch + x.shape[len(old) :]), cholesky)
-    return dataclasses.replace(reshaped, _columns=cholesky._columns)  # a trace drops the labels
+    # Restore the column labels, which a pytree operation can drop.
+    return dataclasses.replace(reshaped, _columns=cholesky._columns)
 
 
 def _on_vectors(
     method: Callable[[Cholesky, Table], Array], cholesky: Cholesky, vectors: Vectors
 ) -> Array:
-    """A method for rows, on vectors whose leading axes broadcast with the batch's.
+    """Apply a `Cholesky` method to vectors whose leading axes broadcast against the batch shape.
 
-    The vectors that share a factorisation become its rows, so it is never copied.
+    All vectors that share a factorisation are passed to ``method`` as the rows of one matrix, so
+    that the factorisation is never copied.
     """
     p = cholesky._p
     shape = jnp.broadcast_shapes(vectors.shape[:-1], _batch_of(cholesky))
@@ -98,12 +103,14 @@ def _on_vectors(
 
 
 class MultivariateNormal(Distribution):
-    """The Gaussian with an estimate as its covariance, in time linear in ``p``.
+    """A multivariate normal distribution whose covariance is a jaxcov `Estimate`.
+
+    Sampling and evaluating the density take time linear in the dimension ``p``.
 
     Args:
-        estimate: An `Estimate`, which may be scaled by a latent variable. It is factored here; pass
-            its `Estimate.cholesky` to do that once, outside the model.
-        loc: The mean, of shape ``(..., p)``; by default the estimate's own.
+        estimate: An `Estimate`, which may be scaled by a latent variable. The constructor factors
+            it. To factor it only once, outside the model, pass the result of `Estimate.cholesky`.
+        loc: The mean, of shape ``(..., p)``. The default is the estimate's mean.
 
     Examples:
         >>> from jaxcov.numpyro import MultivariateNormal
@@ -117,7 +124,7 @@ class MultivariateNormal(Distribution):
     pytree_data_fields = ("loc", "_lost", "_cholesky")
 
     loc: Vectors
-    _lost: Vectors  # what rounding took from `loc`
+    _lost: Vectors  # the rounding error of `loc`
     _cholesky: Cholesky  # with a mean of zero
 
     def __init__(
@@ -129,25 +136,25 @@ class MultivariateNormal(Distribution):
         cholesky = estimate.cholesky() if isinstance(estimate, Estimate) else estimate
         cholesky = in_present_precision(cholesky)
         if loc is None:
-            mean = _own_mean(cholesky)
+            mean = _estimate_mean(cholesky)
         else:
             table = read_operand(loc, cholesky._p, columns.replace(omit=False), "loc")
-            mean = _digits_of(table, columns)
+            mean = _split_vectors(table, columns)
             if columns.labels is None and table.labels is not None:
                 columns = columns.replace(labels=table.labels.unpacked())
 
         self.loc = mean.rounded
-        self._lost = mean.lost
+        self._lost = mean.rounding_error
         zero = jnp.zeros_like(cholesky._centre)
         self._cholesky = dataclasses.replace(cholesky, _centre=zero, _columns=columns)
         batch = jnp.broadcast_shapes(_batch_of(cholesky), self.loc.shape[:-1])
-        self._take_batch(batch)
+        self._set_batch_shape(batch)
         super().__init__(batch, (cholesky._p,), validate_args=validate_args)
 
-    def _take_batch(self, batch: Shape) -> None:
-        """Take this batch shape, and give every array as many batch axes.
+    def _set_batch_shape(self, batch: Shape) -> None:
+        """Set the batch shape, and give every stored array the same number of batch axes.
 
-        NumPyro's ``scan`` stacks each array along a new first axis, and those must then line up.
+        NumPyro's ``scan`` stacks each array along a new first axis, and the new axes must line up.
         """
         axes = len(batch)
         self._batch_shape = batch
@@ -156,28 +163,32 @@ class MultivariateNormal(Distribution):
         self._cholesky = _reshaped(self._cholesky, _padded(_batch_of(self._cholesky), axes))
 
     def expand(self, batch_shape: Sequence[int]) -> Self:
-        """The distribution with a larger batch, as inside a plate."""
-        # NumPyro's own method would count a field's axes among the batch's.
+        """Return a copy of the distribution broadcast to ``batch_shape``, as a plate requires."""
+        # NumPyro's default method would treat the grid axes of a spatial field as batch axes.
         expanded = copy.copy(self)
-        expanded._take_batch(jnp.broadcast_shapes(self.batch_shape, tuple(batch_shape)))
+        expanded._set_batch_shape(jnp.broadcast_shapes(self.batch_shape, tuple(batch_shape)))
         expanded.loc = expanded.mean
         return expanded
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
-        """Draws of shape ``(*sample_shape, *batch_shape, p)``."""
+        """Draw samples of shape ``(*sample_shape, *batch_shape, p)``."""
         noise = jax.random.normal(key, self.shape(sample_shape), self._cholesky._centre.dtype)
         return self.loc + _on_vectors(Cholesky.unwhiten, self._cholesky, noise)
 
     def log_prob(self, value: Any, intermediates: Sequence[Array] | None = None) -> Array:
-        """The log-density of each vector. Outside a model, also of fields on a grid."""
+        """Return the log-density of each vector in ``value``.
+
+        Outside a NumPyro model, ``value`` may also hold fields with the shape of the estimate's
+        grid.
+        """
         columns = self._cholesky._columns
-        given = _digits_of(read_operand(value, self._cholesky._p, columns, "value"), columns)
-        centred = (given.rounded - self.loc) + (given.lost - self._lost)
+        given = _split_vectors(read_operand(value, self._cholesky._p, columns, "value"), columns)
+        centred = (given.rounded - self.loc) + (given.rounding_error - self._lost)
         return _on_vectors(Cholesky.log_prob, self._cholesky, centred)
 
     @property
     def mean(self) -> Array:
-        """``loc``, for each member of the batch."""
+        """The mean ``loc``, broadcast to the batch shape."""
         return jnp.broadcast_to(self.loc, self.shape())
 
     @property
@@ -189,6 +200,6 @@ class MultivariateNormal(Distribution):
         return jnp.broadcast_to(self._cholesky._columns.outward(variances, -1), self.shape())
 
     def entropy(self) -> Array:
-        """The entropy in nats, for each member of the batch."""
+        """Return the entropy in nats of each distribution in the batch."""
         value = (self._cholesky._p * (1 + LOG_2PI) + self._cholesky.logdet()) / 2
         return jnp.broadcast_to(value, self.batch_shape)

@@ -1,4 +1,7 @@
-"""Figures. Each function draws on the given matplotlib axes, or new ones, and returns them."""
+"""Plots partitions, estimates, tuning results and simulation results with matplotlib.
+
+Each function draws on the given axes, or on new axes if ``ax`` is ``None``, and returns the axes.
+"""
 
 from collections.abc import Hashable, Sequence
 from typing import Literal, NamedTuple
@@ -30,11 +33,12 @@ except ModuleNotFoundError as error:
 
 __all__ = ["correlation", "estimate", "monte_carlo", "partition", "tuning"]
 
-# More columns than this would be thinner than a pixel.
+# The maximum number of columns to draw individually. With more, each would be under a pixel wide.
 _PIXELS = 1000
-# Within a block the band's reach falls row by row, so a finer outline of it would zigzag.
-_PIXELS_A_STEP = 20
-# So many parts of a target get a bar of their own.
+# The width in pixels of each step in the band's outline. Within a block, the distance from the
+# diagonal to the block's edge decreases row by row, so a finer outline would zigzag.
+_PIXELS_PER_STEP = 20
+# The number of components of the shrinkage target that get a separate bar.
 _BARS = 6
 _COLOURS = "RdBu_r"
 
@@ -42,7 +46,7 @@ _Values = NDArray[np.floating]
 
 
 def _axes(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
-    """The user's axes, or else those of a new figure."""
+    """Return ``ax``, or the axes of a new figure of the given size if ``ax`` is ``None``."""
     if ax is not None:
         return ax
     from matplotlib import pyplot
@@ -52,20 +56,27 @@ def _axes(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
 
 
 def _outlines(blocks: Partition, chosen: NDArray[np.bool_]) -> list[np.ndarray]:
-    """The corners of the chosen blocks, then of their mirror images."""
+    """Return the corners of the chosen blocks, and of their mirror images below the diagonal."""
     x = [blocks.column_start, blocks.column_stop, blocks.column_stop, blocks.column_start]
     y = [blocks.row_start, blocks.row_start, blocks.row_stop, blocks.row_stop]
     corners = np.transpose([x, y])[chosen]
     return [*corners, *corners[..., ::-1]]
 
 
-def _frame_as_matrix(ax: Axes, start: int, stop: int) -> None:
-    """Show these rows and columns, with the first row on top."""
+def _set_matrix_limits(ax: Axes, start: int, stop: int) -> None:
+    """Set the axes to show matrix rows and columns ``start:stop``, with the first row on top."""
     ax.set(xlim=(start, stop), ylim=(stop, start), aspect="equal", xlabel="column", ylabel="row")
 
 
 def partition(p: int | Partition, k0: int | None = None, *, ax: Axes | None = None) -> Axes:
-    """The blocks of `jaxcov.partition`, or of its result, coloured by size."""
+    """Plot the partition of a covariance matrix into blocks, coloured by block size.
+
+    Args:
+        p: The number of columns, or a partition that was returned by `jaxcov.partition`.
+        k0: The side of the smallest blocks, as in `jaxcov.partition`. It is used only if ``p`` is a
+            number.
+        ax: The axes to draw on. By default a new figure is created.
+    """
     blocks = p if isinstance(p, Partition) else partition_of(p, k0)
     ax = _axes(ax)
     levels = np.unique(blocks.level)
@@ -78,25 +89,25 @@ def partition(p: int | Partition, k0: int | None = None, *, ax: Axes | None = No
         ax.add_collection(PolyCollection(corners, facecolor=colour, edgecolor="w", linewidth=edge))
         keys.append(Patch(color=colour, label=str(size)))
     ax.legend(handles=keys, title="block size", loc="upper right")
-    _frame_as_matrix(ax, 0, blocks.p)
+    _set_matrix_limits(ax, 0, blocks.p)
     return ax
 
 
-class _CellMiddles(MaxNLocator):
-    """Ticks at the middles of a few cells, where cell ``i`` runs from ``i`` to ``i + 1``."""
+class _CellCentreLocator(MaxNLocator):
+    """A tick locator for the centres of cells, where cell ``i`` spans ``i`` to ``i + 1``."""
 
     def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
         return [tick + 0.5 for tick in super().tick_values(vmin - 0.5, vmax - 0.5)]
 
 
 def _label_text(label: Hashable) -> str:
-    """A column's label in few characters: a number rounded, and a date without its midnight."""
+    """Format a column label compactly, by rounding floats and dropping a time of ``00:00:00``."""
     text = f"{label:.6g}" if isinstance(label, float) else str(label).removesuffix(" 00:00:00")
     return text.replace("$", r"\$")  # or matplotlib would read it as mathematics
 
 
 def _label_ticks(axis: Axis, est: Estimate, *, slanted: bool) -> None:
-    """Put the columns' labels, if there are any, on a few ticks."""
+    """Label a few ticks of an axis with the estimate's column labels, if it has any."""
     labels = est.columns
     if not labels:
         return
@@ -104,7 +115,7 @@ def _label_ticks(axis: Axis, est: Estimate, *, slanted: bool) -> None:
     def text_at(x: float, _: float) -> str:
         return _label_text(labels[int(x)]) if 0 <= x < len(labels) else ""
 
-    axis.set_major_locator(_CellMiddles(nbins=6, integer=True, min_n_ticks=1))
+    axis.set_major_locator(_CellCentreLocator(nbins=6, integer=True, min_n_ticks=1))
     axis.set_major_formatter(text_at)
     if slanted:
         axis.set_tick_params(labelrotation=45)
@@ -134,8 +145,8 @@ def _heat_map(
 
 
 def _square_view(ax: Axes, est: Estimate, start: int, stop: int) -> None:
-    """Draw some columns of an estimate as a matrix, with the kept blocks outlined."""
-    # A window is a few megabytes at most, so it is not held to the memory limit of `to_dense`.
+    """Draw the submatrix ``start:stop`` of an estimate as a heat map, and outline kept blocks."""
+    # The submatrix is a few megabytes at most, so it does not need the memory check of `to_dense`.
     window = est.select(slice(start, stop)) @ np.eye(stop - start, dtype=est.dtype)
     _heat_map(ax, to_host(window), extent=(start, stop, stop, start))
     # A selection of columns has no blocks.
@@ -145,13 +156,16 @@ def _square_view(ax: Axes, est: Estimate, start: int, stop: int) -> None:
         kept = (np.asarray(blocks.factor) != 0) & (float(est.shrinkage) < 1)
         corners = _outlines(blocks, kept & (blocks.shift == 0) & inside)
         ax.add_collection(PolyCollection(corners, facecolor="none", edgecolor="k", linewidth=0.4))
-    _frame_as_matrix(ax, start, stop)
+    _set_matrix_limits(ax, start, stop)
     _label_ticks(ax.xaxis, est, slanted=True)
     _label_ticks(ax.yaxis, est, slanted=False)
 
 
 def _band_view(ax: Axes, est: Estimate, start: int, stop: int) -> None:
-    """Draw some rows of an estimate's band along the x-axis, many to a pixel."""
+    """Draw rows ``start:stop`` of an estimate's band, as row against distance from the diagonal.
+
+    Each pixel covers several rows, and shows their entry of largest magnitude.
+    """
     band = to_host(est._matrix.band)[start:stop]
     rows, width = band.shape
     edges = np.linspace(0, rows, _PIXELS + 1).astype(int)
@@ -160,11 +174,13 @@ def _band_view(ax: Axes, est: Estimate, start: int, stop: int) -> None:
     largest = np.where(high >= -low, high, low)
     _heat_map(ax, largest.T, extent=(start, stop, -0.5, width - 0.5), origin="lower", aspect="auto")
 
-    reach_by_pixel = np.max((largest != 0) * np.arange(width), axis=1)
-    reach = reach_by_pixel.reshape(-1, _PIXELS_A_STEP).max(axis=1)
-    ax.stairs(reach + 0.5, start + edges[::_PIXELS_A_STEP], baseline=None, color="k", linewidth=0.4)
+    bandwidth_by_pixel = np.max((largest != 0) * np.arange(width), axis=1)
+    bandwidth = bandwidth_by_pixel.reshape(-1, _PIXELS_PER_STEP).max(axis=1)
+    ax.stairs(
+        bandwidth + 0.5, start + edges[::_PIXELS_PER_STEP], baseline=None, color="k", linewidth=0.4
+    )
 
-    top = min(1.1 * reach.max() + 1, width) - 0.5
+    top = min(1.1 * bandwidth.max() + 1, width) - 0.5
     ax.set(xlabel="row", ylabel="distance from the diagonal", ylim=(-0.5, top))
     ax.locator_params("x", nbins=5)  # row numbers are long
     _label_ticks(ax.xaxis, est, slanted=True)
@@ -182,16 +198,19 @@ def _require_single(est: Estimate) -> None:
 def estimate(
     est: Estimate, *, window: tuple[int, int] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """An estimate as a heat map, with the kept off-diagonal blocks of the first shift outlined.
+    """Plot an estimate as a heat map, and outline the off-diagonal blocks that were kept.
 
-    More than 1,000 columns are shown as the band instead, laid along the x-axis. Each pixel then
-    has the largest entry that it covers, and one outline follows the kept blocks' outer edge.
-    With a geometry there are no outlines, and at most 1,000 columns: see `correlation` for more.
+    If the estimate averages several shifted partitions, only the blocks of the first are outlined.
+
+    With more than 1,000 columns, only the band is shown, with the rows along the x-axis. Each pixel
+    then shows the entry of largest magnitude that it covers, and a single outline follows the outer
+    edge of the kept blocks. With a geometry, no blocks are outlined and at most 1,000 columns can
+    be drawn. Use `correlation` for larger geometries.
 
     Args:
         est: One `Estimate`, not a batch.
-        window: ``(start, stop)`` of the columns to show; all by default.
-        ax: Where to draw.
+        window: The range ``(start, stop)`` of columns to show. The default is all columns.
+        ax: The axes to draw on. By default a new figure is created.
     """
     _require_single(est)
     p = est.shape[0]
@@ -213,8 +232,12 @@ def estimate(
 
 
 def _position_of_label(est: Estimate, label: Hashable) -> int | None:
-    """The one column that has this label; ``None`` if none has."""
-    # In a set, since `==` gives no plain truth value for a null, or a tuple and a NumPy number.
+    """Return the index of the column with this label, or ``None`` if there is no such column.
+
+    Raise ``ValueError`` if several columns have the label.
+    """
+    # Compare by set membership, because `==` does not return a plain bool for a null label, or for
+    # a tuple and a NumPy number.
     wanted = {label}
     found = [position for position, own in enumerate(est.columns or ()) if own in wanted]
     if len(found) > 1:
@@ -223,7 +246,7 @@ def _position_of_label(est: Estimate, label: Hashable) -> int | None:
 
 
 def _position_of_cell(grid: Grid, indices: tuple[Hashable, ...]) -> int:
-    """The column that lies in a cell of a grid."""
+    """Return the index of the column that corresponds to the grid cell at ``indices``."""
     cell = tuple(whole_number("Each index in column", index, minimum=0) for index in indices)
     if len(cell) == len(grid.shape) and np.less(cell, grid.shape).all():
         found = np.flatnonzero(grid._cells == np.ravel_multi_index(cell, grid.shape))
@@ -233,7 +256,7 @@ def _position_of_cell(grid: Grid, indices: tuple[Hashable, ...]) -> int:
 
 
 def _position(est: Estimate, column: Hashable) -> int:
-    """The column that the user means by a label, a cell or a position."""
+    """Return the index of a column that is given by its label, grid cell or position."""
     labelled = _position_of_label(est, column) if isinstance(column, Hashable) else None
     if labelled is not None:
         return labelled
@@ -249,12 +272,12 @@ def _position(est: Estimate, column: Hashable) -> int:
 
 
 def _cell_of(grid: Grid, index: int) -> tuple[int, ...]:
-    """The indices of the cell in which a column lies."""
+    """Return the grid indices of the cell that corresponds to the column ``index``."""
     return tuple(map(int, np.unravel_index(grid._cells[index], grid.shape)))
 
 
 def _column_name(est: Estimate, index: int) -> Hashable:
-    """What a title calls a column."""
+    """Return the name of a column for a plot title: its label, its grid cell or its position."""
     if est.columns:
         return est.columns[index]
     if isinstance(est.geometry, Grid):
@@ -263,12 +286,13 @@ def _column_name(est: Estimate, index: int) -> Hashable:
 
 
 class _Drawn(NamedTuple):
-    """One column's correlations, once they are on the axes.
+    """The result of drawing the correlations of one reference column with all the others.
 
     Attributes:
-        x: Where the column itself lies across.
-        y: Where it lies upward. On a curve, that is its correlation with itself.
-        colours: The image or the dots, if the correlations are colours and not a curve.
+        x: The horizontal position of the reference column.
+        y: The vertical position of the reference column. In a line plot this is 1, the column's
+            correlation with itself.
+        colours: The image or scatter plot for the colour bar, or ``None`` for a line plot.
     """
 
     x: float
@@ -286,7 +310,7 @@ def _draw_on_line(ax: Axes, est: Estimate, values: _Values, index: int) -> _Draw
 
 
 def _draw_on_grid(ax: Axes, grid: Grid, values: _Values, index: int) -> _Drawn:
-    """Draw correlations as a curve over one axis, or as an image of the last two."""
+    """Draw correlations as a curve on a 1-D grid, or else as an image of the last two grid axes."""
     field = np.full(grid.shape, np.nan)
     field.flat[grid._cells] = values
     cell = _cell_of(grid, index)
@@ -322,7 +346,10 @@ def _draw_along_track(ax: Axes, sites: Points, values: _Values, index: int) -> _
 
 
 def _longitude_and_latitude(sites: Points) -> tuple[_Values, _Values]:
-    """The degrees of sites on the sphere. A region across the date line stays in one piece."""
+    """Return the longitude and latitude, in degrees, of sites on the sphere.
+
+    Longitudes run from 0 to 360 if that keeps a region that crosses the date line in one piece.
+    """
     x, y, z = sites.coordinates.T
     longitude = np.degrees(np.arctan2(y, x))
     latitude = np.degrees(np.arctan2(z, np.hypot(x, y)))
@@ -368,22 +395,24 @@ def _draw_correlations(ax: Axes, est: Estimate, values: _Values, index: int) -> 
 
 
 def correlation(est: Estimate, column: Hashable, *, ax: Axes | None = None) -> Axes:
-    """One column's correlation with every other, drawn where they lie, in time linear in ``p``.
+    """Plot the correlation of one column with every other column, in time linear in ``p``.
 
-    It is a line on one axis, an image on a grid, and a scatter at sites: by longitude and latitude
-    on the sphere, or else by the first two coordinates. Of a grid with more than two axes it shows
-    the slice through the column along the last two. Masked cells and constant columns are blank.
+    The result is a line plot for columns along one axis, an image for a grid, and a scatter plot
+    for sites. Sites are placed by longitude and latitude on the sphere, and otherwise by their
+    first two coordinates. For a grid with more than two axes, the image is the slice along the last
+    two axes that contains the column. Masked cells and constant columns are left blank.
 
     Args:
         est: One `Estimate`, not a batch.
-        column: A label, or else a position, or a tuple of indices on a grid. It is marked.
-        ax: Where to draw.
+        column: The reference column, which is marked in the plot. It is looked up as a label first,
+            and otherwise as a position or as a tuple of grid indices.
+        ax: The axes to draw on. By default a new figure is created.
     """
     _require_single(est)
     index = _position(est, column)
     variance = to_host(est.diagonal()).astype(float)
     if not variance[index] > 0:
-        raise ValueError(f"column {column!r} has no variance, and so no correlations.")
+        raise ValueError(f"column {column!r} has no variance, so its correlations are undefined.")
     std = np.sqrt(np.where(variance > 0, variance, np.nan))
     unit_vector = np.zeros(len(std), est.dtype)
     unit_vector[index] = 1
@@ -395,7 +424,7 @@ def correlation(est: Estimate, column: Hashable, *, ax: Axes | None = None) -> A
         ax.set(ylabel="correlation")
         ax.update_datalim([(drawn.x, -1)])
     else:
-        ax.set_facecolor("0.8")  # or a blank would look like zero
+        ax.set_facecolor("0.8")  # grey, to distinguish blank cells from zero correlation
         ax.figure.colorbar(drawn.colours, ax=ax, label="correlation", shrink=0.8)
     ax.plot(drawn.x, drawn.y, "o", color="k", markerfacecolor="w", markersize=5)
     ax.set_title(f"correlation with {_label_text(_column_name(est, index))}")
@@ -403,7 +432,7 @@ def correlation(est: Estimate, column: Hashable, *, ax: Axes | None = None) -> A
 
 
 def _weight_bars(ax: Axes, weights: dict[str, float]) -> None:
-    """Draw a named bar for each weight. The first, which is that of the blocks, is grey."""
+    """Draw a labelled bar for each weight. The first bar, for block thresholding, is grey."""
     rows = -np.arange(len(weights))
     colours = ["0.6"] + ["C0"] * (len(weights) - 1)
     ax.barh(rows, list(weights.values()), height=0.3, color=colours)
@@ -414,9 +443,12 @@ def _weight_bars(ax: Axes, weights: dict[str, float]) -> None:
 
 
 def tuning(result: Tuning, *, ax: Axes | None = None) -> Axes:
-    """The loss against λ₀, and beside it where the weight went.
+    """Plot the held-out loss against λ₀, next to a bar chart of the tuned weights.
 
-    The scan is of the paper's estimator alone, and the descent of the estimate with its target.
+    The curve labelled "scan" is the grid search over λ₀, for Cai and Yuan's estimator with only the
+    diagonal as its shrinkage target. The curve labelled "descent" shows the optimiser's steps, for
+    the estimate with its full target. The bars are the weights of block thresholding and of the
+    target's components.
     """
     if not isinstance(result, Tuning) or np.ndim(result.loss):
         raise TypeError("result must be a single Tuning, from jaxcov.tune.")
@@ -437,7 +469,10 @@ def tuning(result: Tuning, *, ax: Axes | None = None) -> Axes:
 
 
 def monte_carlo(results: Results, *, ax: Axes | None = None) -> Axes:
-    """A box plot of each estimator's errors. Failed replicates are counted under its name."""
+    """Draw a box plot of each estimator's errors in a Monte Carlo study.
+
+    The number of failed replicates, if any, is shown under the estimator's name.
+    """
     ax = _axes(ax)
     labels = [
         f"{name}\n({failed} failed)" if failed else str(name)

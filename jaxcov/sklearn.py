@@ -1,4 +1,4 @@
-"""scikit-learn estimators, to use in place of ``sklearn.covariance.LedoitWolf``."""
+"""Provides scikit-learn estimators that can replace ``sklearn.covariance.LedoitWolf``."""
 
 import contextlib
 import dataclasses
@@ -53,13 +53,14 @@ __all__ = ["BlockThresholdCovariance", "BlockThresholdCovarianceCV"]
 _Floats = NDArray[np.floating]
 
 
-class _Terms(NamedTuple):
-    """The terms of each row's Gaussian log-density, over the entries that it has.
+class _LogDensityTerms(NamedTuple):
+    """The terms of the Gaussian log-density of each row's observed entries.
 
     Attributes:
-        entries: How many there are.
-        logdet: The log-determinant of their covariance; a single one if no row has gaps.
-        distance: Their squared Mahalanobis distance.
+        entries: The number of observed entries in each row.
+        logdet: The log-determinant of the covariance of the observed entries. It is a scalar if no
+            row has missing values.
+        distance: The squared Mahalanobis distance of the observed entries from their mean.
     """
 
     entries: NDArray[np.integer]
@@ -68,22 +69,25 @@ class _Terms(NamedTuple):
 
 
 def _in_float_type_of(array: AnyArray) -> contextlib.AbstractContextManager[object]:
-    """Compute in float64 for float64 data, as scikit-learn does, even with x64 mode off."""
+    """Return a context that enables float64 for a float64 ``array``, even if x64 mode is off.
+
+    This matches scikit-learn, which computes in float64 for float64 data.
+    """
     return float64_if(array.dtype == np.float64)
 
 
-def _given_seen_entries(covariance: Array, rows: Array) -> Given:
-    """Condition a dense covariance on the entries of each centred row that are not NaN."""
+def _condition_on_observed(covariance: Array, rows: Array) -> Given:
+    """Condition a zero-mean Gaussian with a dense covariance on each row's non-NaN entries."""
     matrix = BandMatrix(banded.skew(covariance, len(covariance)))
     factor = matrix.factor()
     return condition(matrix, factor, rows[:, :, None], ~jnp.isnan(rows))
 
 
 # scikit-learn reads parameters from the signature of __init__, so the options must be named here.
-# None leaves each to its one declaration in the core, or to the tuner.
+# An option that is None gets the default of `jaxcov.fit`, or is chosen by `jaxcov.tune`.
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
 class _Adapter(EmpiricalCovariance):
-    """What both estimators share: their options, their input, and all that follows a fit."""
+    """The base class of both estimators, with their options, input validation and scoring."""
 
     rule: str | Rule | None = None
     norm: str | None = None
@@ -107,25 +111,28 @@ class _Adapter(EmpiricalCovariance):
         return tags
 
     def _given_options(self) -> dict[str, Any]:
-        """The parameters that were set, as keywords for `jaxcov.fit` or `jaxcov.tune`."""
+        """Return the parameters that are not ``None``, as keywords for `jaxcov.fit` or `tune`."""
         options = {name: getattr(self, name) for name in (*NAMES, "target", "factors", "regions")}
         return {name: value for name, value in options.items() if value is not None}
 
     @property
     def _known_labels(self) -> Labels | None:
-        """The labels of the fitted columns. The pickles of some releases lack the attributes."""
+        """The labels of the fitted columns, or ``None`` if there are none.
+
+        Estimators that were pickled by some earlier releases lack the underlying attributes.
+        """
         values = getattr(self, "_labels", None)
         if not values:
             return None
         return Labels(values, getattr(self, "_label_names", None))
 
-    def _keep_labels(self, labels: Labels | None) -> None:
+    def _store_labels(self, labels: Labels | None) -> None:
         """Store the labels of the fitted columns as plain tuples."""
         self._labels = None if labels is None else tuple(labels.values)
         self._label_names = None if labels is None else labels.names
 
     def _check_array(self, X: Any, *, fitting: bool) -> _Floats:
-        """``X`` as scikit-learn checks and converts it. NaN and infinity are left to the core."""
+        """Validate and convert ``X`` with scikit-learn, without rejecting NaN or infinity."""
         return check_array(
             X,
             dtype=[np.float64, np.float32],
@@ -134,32 +141,36 @@ class _Adapter(EmpiricalCovariance):
             estimator=self,
         )
 
-    def _read_as_core(self, X: Any, *, fitting: bool) -> Table:
-        """The core's reading of ``X``. If both refuse it, the error is also scikit-learn's."""
+    def _parse_input(self, X: Any, *, fitting: bool) -> Table:
+        """Parse ``X`` with jaxcov's own input handling.
+
+        If scikit-learn rejects ``X`` too, the error has scikit-learn's type and both messages.
+        """
         labels = None if fitting else self._known_labels
         try:
             columns = Columns(labels, omits(self.nan_policy), read_geometry(self.geometry))
             read = read_observations if fitting else read_on
             return read(X, "X", columns)
-        except (TypeError, ValueError) as ours:
+        except (TypeError, ValueError) as jaxcov_error:
             try:
                 self._check_array(X, fitting=fitting)
-            except (TypeError, ValueError) as theirs:  # whose type and words its clients know
-                kind = TypeError if isinstance(theirs, TypeError) else ValueError
-                raise kind(f"{ours} {theirs}") from None
+            # Callers of scikit-learn estimators rely on its exception type and wording.
+            except (TypeError, ValueError) as sklearn_error:
+                kind = TypeError if isinstance(sklearn_error, TypeError) else ValueError
+                raise kind(f"{jaxcov_error} {sklearn_error}") from None
             raise
 
     def _read_table(self, X: Any, *, fitting: bool) -> Table:
-        """``X``, read by the core, and then checked and converted by scikit-learn."""
-        table = self._read_as_core(X, fitting=fitting)
+        """Parse ``X`` with jaxcov, and then validate and convert it with scikit-learn."""
+        table = self._parse_input(X, fitting=fitting)
         table = table.replace(array=self._check_array(np.asarray(table.array), fitting=fitting))
 
         rows, columns = table.shape
         if not fitting and rows == self.n_features_in_ and columns != self.n_features_in_:
-            # The core's error says that it looks transposed.
+            # Raise jaxcov's error, which points out that X looks transposed.
             table.require_columns(self.n_features_in_, "the fitted one")
 
-        # scikit-learn takes the features' names from a frame, and else only their count.
+        # scikit-learn records the feature names of a dataframe, and otherwise only their number.
         features = table.array
         if hasattr(X, "columns") and table.field is None:
             features, _ = split_off_index(X)
@@ -167,30 +178,30 @@ class _Adapter(EmpiricalCovariance):
         return table
 
     def _read_training_rows(self, X: Any, sample_weight: Any) -> FromRows:
-        """The weighted rows to fit. Their columns' labels are stored."""
+        """Validate the training data and its weights, and store the column labels on ``self``."""
         table = self._read_table(X, fitting=True)
-        self._keep_labels(columns_on(table, self.geometry).labels)
+        self._store_labels(columns_on(table, self.geometry).labels)
         weights = read_row_weights(sample_weight, "sample_weight", table.shape, table.index)
-        # Whole weights repeat rows, as scikit-learn expects; others only count beside each other.
-        are_repeats = weights is not None and np.array_equal(weights, np.round(weights))
+        # Integer weights are frequencies, as scikit-learn expects. Other weights are relative.
+        are_frequencies = weights is not None and np.array_equal(weights, np.round(weights))
         with _in_float_type_of(table.array):
             source = FromRows(
                 table,
                 self.geometry,
-                fweights=weights if are_repeats else None,
-                aweights=None if are_repeats else weights,
-                bucketed=True,  # clients refit with another n each time, which must not compile
+                fweights=weights if are_frequencies else None,
+                aweights=None if are_frequencies else weights,
+                bucketed=True,  # pad the rows, so that refitting with another n does not recompile
             )
         check_effective_rows(source.effective_rows, source.dtype)
         return source
 
     def _read_test_rows(self, X: Any) -> Table:
-        """The rows to score, with their columns in the fitted order."""
+        """Validate the rows to score, and put their columns in the order of the training data."""
         check_is_fitted(self)
         return self._read_table(X, fitting=False).aligned_to(self._known_labels)
 
-    def _terms(self, table: Table) -> _Terms:
-        """The terms of the log-density of each of these rows."""
+    def _log_density_terms(self, table: Table) -> _LogDensityTerms:
+        """Compute the terms of the Gaussian log-density of each row's observed entries."""
         has_missing = check_squares(
             table, np.result_type(table.array, self.covariance_)
         ).has_missing
@@ -199,24 +210,32 @@ class _Adapter(EmpiricalCovariance):
         precision = self.get_precision()
         if not has_missing:
             distance = np.sum(rows @ precision * rows, axis=1)
-            return _Terms(entries, logdet=np.asarray(-fast_logdet(precision)), distance=distance)
+            return _LogDensityTerms(
+                entries, logdet=np.asarray(-fast_logdet(precision)), distance=distance
+            )
 
         covariance = self.covariance_.astype(float)
         if self.precision_floor_ > np.finfo(np.float32).eps:
-            # Its eigenvalues were raised, and rows with gaps must be scored as the others are.
+            # The precision matrix was computed with clipped eigenvalues. Use the matching
+            # covariance, so that complete and incomplete rows are scored under the same model.
             covariance = np.linalg.inv(precision.astype(float))
         with float64_if(True):
-            given = run(_given_seen_entries, (covariance, rows))
-            return _Terms(entries, logdet=np.array(given.logdet), distance=np.array(given.distance))
+            given = run(_condition_on_observed, (covariance, rows))
+            return _LogDensityTerms(
+                entries, logdet=np.array(given.logdet), distance=np.array(given.distance)
+            )
 
     def mahalanobis(self, X: Any) -> _Floats:
-        """The squared Mahalanobis distance of each row, over the entries that it has."""
-        return self._terms(self._read_test_rows(X)).distance
+        """Return the squared Mahalanobis distance of each row, using only its observed entries."""
+        return self._log_density_terms(self._read_test_rows(X)).distance
 
     def score(self, X_test: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The mean Gaussian log-density of the entries that each row has; ``y`` is ignored."""
+        """Return the mean Gaussian log-density of the rows of ``X_test``.
+
+        Only the observed entries of each row are used. ``y`` is ignored.
+        """
         table = self._read_test_rows(X_test)
-        terms = self._terms(table)
+        terms = self._log_density_terms(table)
         weights = read_row_weights(sample_weight, "sample_weight", table.shape, table.index)
         log_densities = -(terms.entries * LOG_2PI + terms.logdet + terms.distance) / 2
         return float(np.average(log_densities, weights=weights))
@@ -224,7 +243,10 @@ class _Adapter(EmpiricalCovariance):
     def error_norm(
         self, comp_cov: Any, norm: str = "frobenius", scaling: bool = True, squared: bool = True
     ) -> float:
-        """As in scikit-learn. A labelled matrix is aligned to the fitted columns first."""
+        """Return the error between ``covariance_`` and ``comp_cov``, as scikit-learn defines it.
+
+        If ``comp_cov`` has labels, it is first reordered to match the fitted columns.
+        """
         check_is_fitted(self)
         if isinstance(comp_cov, Estimate):
             comp_cov = comp_cov.to_pandas() if comp_cov.columns else np.asarray(comp_cov)
@@ -235,8 +257,11 @@ class _Adapter(EmpiricalCovariance):
             comp_cov = np.asarray(table.array)[np.ix_(order, order)]
         return super().error_norm(comp_cov, norm, scaling, squared)
 
-    def _keep_estimate(self, estimate: Estimate, source: FromRows) -> None:
-        """Store plain NumPy and Python values only, so that a pickle holds nothing of JAX."""
+    def _store_estimate(self, estimate: Estimate, source: FromRows) -> None:
+        """Set the fitted attributes from an estimate, and warn if it is not positive definite.
+
+        Only NumPy and Python values are stored, so that a pickle contains no JAX objects.
+        """
         dtype = source.array.dtype
         self.covariance_ = np.array(estimate, dtype)
         self.location_ = np.array(estimate.mean, dtype)
@@ -246,42 +271,46 @@ class _Adapter(EmpiricalCovariance):
         if not estimate.is_positive_definite():
             self.precision_floor_ = 1 / float(source.effective_rows)
             warn(
-                "covariance_ is not positive definite, so precision_ inverts it with its "
-                "eigenvalues raised. Use a larger shrinkage, or BlockThresholdCovarianceCV.",
+                "covariance_ is not positive definite, so its smallest eigenvalues are raised to a "
+                "positive floor when precision_ is computed. Use a larger shrinkage, or "
+                "BlockThresholdCovarianceCV.",
             )
         self.precision_ = self._invert() if self.store_precision else None
 
     def _invert(self) -> _Floats:
-        """The inverse of ``covariance_``, with its eigenvalues raised to ``precision_floor_``."""
+        """Invert ``covariance_``, after raising small eigenvalues to ``precision_floor_``."""
         with _in_float_type_of(self.covariance_):
             inverse = run(spectrum.invert, (self.covariance_,), (self.precision_floor_,))
             return np.array(inverse, self.covariance_.dtype)
 
     def get_precision(self) -> _Floats:
-        """The inverse of ``covariance_``, computed now if it was not stored."""
+        """Return the inverse of ``covariance_``, and compute it if it was not stored."""
         check_is_fitted(self)
         return self._invert() if self.precision_ is None else self.precision_
 
 
 @dataclasses.dataclass(eq=False, repr=False)
 class BlockThresholdCovariance(_Adapter):
-    """Adaptive block thresholding at a given λ₀, as `jaxcov.fit` does it.
+    """Covariance estimator that applies adaptive block thresholding with a given constant λ₀.
 
-    ``score``, ``mahalanobis`` and ``error_norm`` mean what they do in scikit-learn.
+    It wraps `jaxcov.fit`. The methods ``score``, ``mahalanobis`` and ``error_norm`` have the same
+    meaning as in scikit-learn.
 
     Args:
-        lambda0: As in `jaxcov.fit`. To have it chosen, use `BlockThresholdCovarianceCV`.
+        lambda0: The threshold constant, as in `jaxcov.fit`. To choose it by cross-validation, use
+            `BlockThresholdCovarianceCV`.
         store_precision: Whether `fit` also computes ``precision_``, which takes ``O(p³)`` time.
-        **options: Those of `jaxcov.fit`, by name. ``None`` means the default.
+        **options: The keyword options of `jaxcov.fit`. ``None`` selects an option's default.
 
     Attributes:
-        covariance_: The estimate, with divisor ``n - 1`` unless ``assume_centered``.
-        precision_: Its inverse. If it is not positive definite, `fit` warns and this is what
-            `jaxcov.precision` gives.
-        precision_floor_: The least eigenvalue allowed in inverting, on the correlation scale.
-        location_: The mean.
-        lambda0_: The λ₀ used.
-        shrinkage_: The shrinkage used.
+        covariance_: The estimate, with divisor ``n - 1`` unless ``assume_centered`` is set.
+        precision_: The inverse of ``covariance_``. If that is not positive definite, `fit` warns,
+            and the small eigenvalues are raised before inverting, as in `jaxcov.precision`.
+        precision_floor_: The lower bound on the eigenvalues in that inversion, on the correlation
+            scale.
+        location_: The estimated mean.
+        lambda0_: The threshold constant that was used.
+        shrinkage_: The shrinkage that was used.
 
     Examples:
         >>> from jaxcov.sklearn import BlockThresholdCovariance
@@ -294,35 +323,38 @@ class BlockThresholdCovariance(_Adapter):
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Estimate the covariance of the rows of ``X``; ``y`` is ignored.
 
-        A ``sample_weight`` of whole numbers counts as repeated rows, like ``fweights``, so volumes
-        or populations would pass for that many observations. Divide those by their sum: any other
-        weights only count beside each other, like ``aweights``.
+        If ``sample_weight`` contains only whole numbers, they are frequencies, like ``fweights``: a
+        row with weight ``w`` counts as ``w`` observations. Any other weights are relative, like
+        ``aweights``. Divide weights such as volumes or populations by their sum, so that they are
+        not taken for frequencies.
         """
         source = self._read_training_rows(X, sample_weight)
         with _in_float_type_of(source.array):
             estimate = fit(source, self.lambda0, **self._given_options())
-            self._keep_estimate(estimate, source)
+            self._store_estimate(estimate, source)
         return self
 
 
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
 class BlockThresholdCovarianceCV(_Adapter):
-    """Adaptive block thresholding tuned by `jaxcov.tune`: the replacement for ``LedoitWolf``.
+    """Covariance estimator that tunes adaptive block thresholding by cross-validation.
 
-    It has the attributes and methods of `BlockThresholdCovariance`, and two attributes more.
+    It wraps `jaxcov.tune`, and is the replacement for ``LedoitWolf``. It has the attributes and
+    methods of `BlockThresholdCovariance`, and the two further attributes below.
 
     Args:
-        cv: A count of interleaved folds, a scikit-learn splitter, or an iterable of
-            ``(train, test)`` row numbers; by default the folds of `jaxcov.tune`. With ``groups``,
-            a count or the default means ``GroupKFold``.
-        loss: As in `jaxcov.tune`.
+        cv: A number of interleaved folds, a scikit-learn splitter, or an iterable of
+            ``(train, test)`` row indices. The default is the folds of `jaxcov.tune`. If ``groups``
+            is passed to `fit`, a number or the default selects ``GroupKFold``.
+        loss: The held-out loss to minimise, as in `jaxcov.tune`.
         store_precision: Whether `fit` also computes ``precision_``, which takes ``O(p³)`` time.
-        **options: Those of `jaxcov.fit`, by name. ``None`` leaves one to the tuner.
+        **options: The keyword options of `jaxcov.fit`. `jaxcov.tune` chooses any that are ``None``.
 
     Attributes:
-        cv_results_: The arrays ``lambda0``, ``shrinkage`` and ``mean_test_score`` (minus the
-            held-out loss), for the scan and then the descent.
-        options_: Every option as chosen, with the target as a dict of weights.
+        cv_results_: A dict of the arrays ``lambda0``, ``shrinkage`` and ``mean_test_score`` (the
+            negative held-out loss). They list the points of the initial grid search, followed by
+            the steps of the optimiser.
+        options_: The chosen value of every option, with the target as a dict of weights.
 
     Examples:
         >>> from jaxcov.sklearn import BlockThresholdCovarianceCV
@@ -335,7 +367,7 @@ class BlockThresholdCovarianceCV(_Adapter):
     loss: str = "likelihood"
 
     def _folds(self, table: Table, y: Any, groups: Any) -> int | Splits | None:
-        """What ``cv`` and ``groups`` mean as the ``folds`` of `jaxcov.tune`."""
+        """Convert ``cv`` and ``groups`` to the ``folds`` argument of `jaxcov.tune`."""
         if self.cv is None and groups is None:
             return None
         cv = DEFAULT_FOLDS if self.cv is None else self.cv
@@ -353,8 +385,8 @@ class BlockThresholdCovarianceCV(_Adapter):
             )
         return from_pairs(pairs, table.shape[0])
 
-    def _keep_search(self, tuning: Tuning) -> None:
-        """Store what was tried and what was chosen, as NumPy and Python values."""
+    def _store_search(self, tuning: Tuning) -> None:
+        """Set ``cv_results_`` and ``options_`` from a tuning result, as NumPy and Python values."""
         scan = tuning.curve
         descent = tuning.history
         self.cv_results_ = {
@@ -366,17 +398,18 @@ class BlockThresholdCovarianceCV(_Adapter):
         self.options_ = tuning.options | {"shrinkage": self.shrinkage_, "target": target}
 
     def fit(self, X: Any, y: Any = None, groups: Any = None, sample_weight: Any = None) -> Self:
-        """Tune and fit on the rows of ``X``; ``y`` and ``groups`` go to the splitter.
+        """Tune the estimator and fit it to the rows of ``X``.
 
-        A ``sample_weight`` of whole numbers counts as repeated rows. To avoid that, as for volumes,
-        divide it by its sum.
+        ``y`` and ``groups`` are passed to the cross-validation splitter. If ``sample_weight``
+        contains only whole numbers, a row with weight ``w`` counts as ``w`` observations. To avoid
+        that for weights such as volumes, divide them by their sum.
         """
         source = self._read_training_rows(X, sample_weight)
         folds = self._folds(source.table, y, groups)
         options = self._given_options()
         with _in_float_type_of(source.array):
             tuning = tune(source, loss=self.loss, folds=folds, progress=False, **options)
-            self._keep_estimate(tuning.estimate, source)
+            self._store_estimate(tuning.estimate, source)
         pass_on_advice(tuning)
-        self._keep_search(tuning)
+        self._store_search(tuning)
         return self
