@@ -32,7 +32,7 @@ def checks() -> Iterator[tuple[str, ArrayLike, ArrayLike]]:
     whitened = np.linalg.solve(np.linalg.cholesky(Sigma), (X - X.mean(axis=0)).T).T
     yield "whitening", est.whiten(X), whitened
     rows = reference.hide(X[:4], 0.2)
-    log_prob, _, filled = reference.given_the_rest(X.mean(axis=0), Sigma, rows)
+    log_prob, _, filled = reference.condition_on_observed(X.mean(axis=0), Sigma, rows)
     yield "log-likelihood with missing values", est.log_prob(rows, nan_policy="omit"), log_prob
     yield "imputation", est.impute(rows), filled
 
@@ -45,7 +45,7 @@ def checks() -> Iterator[tuple[str, ArrayLike, ArrayLike]]:
     yield (
         "missing values and weights",
         found,
-        reference.estimate_with_gaps(incomplete, 1.0, aweights=a, **options),
+        reference.estimate_with_missing(incomplete, 1.0, aweights=a, **options),
     )
 
     tuning = jaxcov.tune(small, folds=5, factors=0, progress=False)

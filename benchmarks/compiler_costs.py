@@ -49,7 +49,7 @@ class Cost:
         scratch: The temporary memory, in bytes.
         inputs_and_outputs: The size of the arguments and results, in bytes.
         is_within_bound: Whether ``scratch <= 1 GiB + 4 * inputs_and_outputs``, the bound that
-            docs/accelerators.md states.
+            docs/reference/accelerator-path.md states.
     """
 
     seconds: float

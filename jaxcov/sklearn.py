@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
-from jaxcov._api.covariance import fit, pass_on_advice
+from jaxcov._api.covariance import fit, warn_with_advice
 from jaxcov._api.lambda0 import Lambda0
 from jaxcov._api.tuning import tune
 from jaxcov._blocks.options import NAMES
@@ -410,6 +410,6 @@ class BlockThresholdCovarianceCV(_Adapter):
         with _in_float_type_of(source.array):
             tuning = tune(source, loss=self.loss, folds=folds, progress=False, **options)
             self._store_estimate(tuning.estimate, source)
-        pass_on_advice(tuning)
+        warn_with_advice(tuning)
         self._store_search(tuning)
         return self

@@ -1,6 +1,7 @@
 """Helpers that several test files share."""
 
 import contextlib
+import io
 import os
 import subprocess
 import sys
@@ -8,6 +9,8 @@ import textwrap
 from pathlib import Path
 
 import jax
+
+import jaxcov
 
 ROOT = Path(__file__).parent.parent
 
@@ -53,6 +56,19 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def saved(result):
+    """Return an open file that holds what `jaxcov.save` writes."""
+    file = io.BytesIO()
+    jaxcov.save(file, result)
+    file.seek(0)
+    return file
+
+
+def reloaded(result):
+    """Return a result after it has been saved and loaded."""
+    return jaxcov.load(saved(result))
 
 
 def central_difference(f, x, step=1e-6):

@@ -138,7 +138,7 @@ def estimate_with_missing(X, lambda0, fweights=1, aweights=1, assume_centered=Fa
     )
 
 
-def given_the_rest(mean, Sigma, X):
+def condition_on_observed(mean, Sigma, X):
     """Condition each row of ``X`` on its observed entries.
 
     Returns the log-densities and squared Mahalanobis distances of the observed entries, and the

@@ -111,7 +111,7 @@ def test_samples_are_made_in_one_place():
 
 
 def test_estimates_are_assembled_in_one_place():
-    assert files_that_call("assemble") == {"_estimate/assembly.py", "_estimate/sharded.py"}
+    assert files_that_call("assemble") == {"_estimate/assembly.py", "_tuning/refit.py"}
 
 
 @pytest.mark.parametrize(("argument", "rows"), [("1.0", 43), ('"auto"', 44)])

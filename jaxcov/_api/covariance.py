@@ -53,11 +53,11 @@ def _fit(call: _Call, brief: bool = False) -> Estimate:
     if not is_auto(call.lambda0):
         return call.source.computing(lambda: _fit_without_tuning(call))
     tuning = tune_source(call.source, call.given, brief)
-    pass_on_advice(tuning)
+    warn_with_advice(tuning)
     return tuning.estimate
 
 
-def pass_on_advice(tuning: Tuning) -> None:
+def warn_with_advice(tuning: Tuning) -> None:
     """Issue the advice of a `Tuning` as an `AdviceWarning`.
 
     This is for callers that return only the estimate, whose users would otherwise miss the advice.

@@ -9,7 +9,7 @@ from jaxcov._blocks.options import Options
 from jaxcov._blocks.rules import PAPER_LAMBDA0
 from jaxcov._columns.geometry import Space
 from jaxcov._estimate.assembly import Recipe
-from jaxcov._estimate.dropped import columns_to_look_at, dropped_from
+from jaxcov._estimate.dropped import columns_to_check, dropped_from
 from jaxcov._runtime.arguments import scalar, warn
 from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.launch import run
@@ -82,7 +82,7 @@ def warn_if_much_was_dropped(
     dropped = run(
         dropped_from,
         (table, multipliers),
-        (float(count), recipe, columns_to_look_at(layout.p, width)),
+        (float(count), recipe, columns_to_check(layout.p, width)),
         entries=footprint(table, width),
         width=width,
     )

@@ -73,7 +73,7 @@ class Sized(NamedTuple):
     scale: Array
 
 
-class Bar(NamedTuple):
+class StoppingCriterion(NamedTuple):
     """A stopping criterion for the iterative computation of block norms.
 
     The iteration may stop once its bounds decide whether ``norm > ratio * scale`` for every block.
@@ -110,7 +110,7 @@ class Cutter(Protocol):
     def sides(self, dtype: DTypeLike) -> PerBlock:
         """Return the side length of each block, ignoring truncation at the edge of the matrix."""
 
-    def measure(self, band: Band, options: Options, bar: Bar | None) -> Measurements:
+    def measure(self, band: Band, options: Options, bar: StoppingCriterion | None) -> Measurements:
         """Compute the norm, scale and side length of every block of ``band``.
 
         With a stopping criterion ``bar``, the results may be bounds that are only tight enough to

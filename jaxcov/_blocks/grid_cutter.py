@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxcov._blocks.axis_partition import COLUMN_END, ROW_END, AxisBlocks
-from jaxcov._blocks.cutter import Bar, Measurements, Norms, PerBlock, scale_of
+from jaxcov._blocks.cutter import Measurements, Norms, PerBlock, StoppingCriterion, scale_of
 from jaxcov._blocks.grid_partition import GridLayout, Levels
 from jaxcov._blocks.options import Options
 from jaxcov._columns import windows
@@ -69,7 +69,7 @@ class GridCutter:
         sides = _outer_product(per_axis).reshape(1, -1)
         return jnp.broadcast_to(sides, (layout.shifts, layout.slots))
 
-    def measure(self, band: Band, options: Options, bar: Bar | None) -> Measurements:
+    def measure(self, band: Band, options: Options, bar: StoppingCriterion | None) -> Measurements:
         layout = self.layout
         found = self._norms_of_items(band, options)
         rows = self._norms_at_end(found, ROW_END)

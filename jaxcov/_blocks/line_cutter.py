@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from jaxcov._blocks import line_norms, line_tiles
-from jaxcov._blocks.cutter import Bar, Measurements, PerBlock
+from jaxcov._blocks.cutter import Measurements, PerBlock, StoppingCriterion
 from jaxcov._blocks.line_norms import Offsets
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import SLOTS, Layout, first_column
@@ -55,7 +55,7 @@ class LineCutter:
     def sides(self, dtype: DTypeLike) -> PerBlock:
         return line_norms.sides_of(self.layout, dtype)
 
-    def measure(self, band: Band, options: Options, bar: Bar | None) -> Measurements:
+    def measure(self, band: Band, options: Options, bar: StoppingCriterion | None) -> Measurements:
         measure = line_tiles.measure if sizes.now().wide else line_norms.measure
         return measure(band, self.layout, self.offsets, options, bar)
 

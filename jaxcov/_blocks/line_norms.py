@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Float, Int
 
-from jaxcov._blocks.cutter import Bar, Measurements, Norms, PerBlock, Sized, scale_of
+from jaxcov._blocks.cutter import Measurements, Norms, PerBlock, Sized, StoppingCriterion, scale_of
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import SLOT_COLUMN, SLOT_ROW, SLOTS, Layout, first_column
 from jaxcov._linalg import banded
@@ -126,7 +126,9 @@ def _by_slot(norms: Float[Array, " blocks"], pairs: int) -> Sized:
     return Sized(norms[:, :SLOTS], scale)
 
 
-def _bounded_level(band: Band, size: int, layout: Layout, offsets: Offsets, bar: Bar) -> Sized:
+def _bounded_level(
+    band: Band, size: int, layout: Layout, offsets: Offsets, bar: StoppingCriterion
+) -> Sized:
     """Compute upper bounds on the norms and scales of the blocks of side ``size``.
 
     The bounds give the same test result as the exact values, for the thresholds in ``bar``, which
@@ -159,7 +161,7 @@ def _bounded_level(band: Band, size: int, layout: Layout, offsets: Offsets, bar:
     return jax.tree.map(by_shift, found)
 
 
-def _bounded(band: Band, layout: Layout, offsets: Offsets, bar: Bar) -> Sized:
+def _bounded(band: Band, layout: Layout, offsets: Offsets, bar: StoppingCriterion) -> Sized:
     """Compute bounds on the norms and scales at all levels, tight enough to decide each test."""
     by_level = jnp.split(bar.ratio, layout.level_starts[1:-1], axis=1)
     levels = [
@@ -170,7 +172,7 @@ def _bounded(band: Band, layout: Layout, offsets: Offsets, bar: Bar) -> Sized:
 
 
 def measure(
-    band: Band, layout: Layout, offsets: Offsets, options: Options, bar: Bar | None
+    band: Band, layout: Layout, offsets: Offsets, options: Options, bar: StoppingCriterion | None
 ) -> Measurements:
     """Compute the norm, scale and side length of every block of ``band``, on a CPU.
 

@@ -26,7 +26,7 @@ from jax import Array, lax
 from jaxtyping import Float
 from numpy.typing import NDArray
 
-from jaxcov._blocks.cutter import Bar, Measurements, Norms, PerBlock, Sized, scale_of
+from jaxcov._blocks.cutter import Measurements, Norms, PerBlock, Sized, StoppingCriterion, scale_of
 from jaxcov._blocks.line_norms import Offsets, sides_of
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import SLOT_COLUMN, SLOT_ROW, SLOTS, Layout, first_column
@@ -210,7 +210,9 @@ def _by_level(values: PerStretch, offset: Array, levels: _Levels) -> Float[Array
     return jnp.concatenate(parts)
 
 
-def _measure_tiles(tiles: Packed, levels: _Levels, options: Options, bar: Bar | None) -> _Found:
+def _measure_tiles(
+    tiles: Packed, levels: _Levels, options: Options, bar: StoppingCriterion | None
+) -> _Found:
     """Compute the norm and scale of each block that is packed in ``tiles``.
 
     If given, the stopping criterion ``bar`` must hold the thresholds of exactly these blocks.
@@ -231,7 +233,7 @@ def _measure_tiles(tiles: Packed, levels: _Levels, options: Options, bar: Bar | 
 
 
 def _measure_levels(
-    band: Band, levels: _Levels, offsets: Offsets, options: Options, bar: Bar | None
+    band: Band, levels: _Levels, offsets: Offsets, options: Options, bar: StoppingCriterion | None
 ) -> _Found:
     """Compute the block norms and scales for one group of levels, in chunks to bound memory."""
     tile = levels.tile
@@ -267,7 +269,7 @@ def _measure_levels(
 
 
 def measure(
-    band: Band, layout: Layout, offsets: Offsets, options: Options, bar: Bar | None
+    band: Band, layout: Layout, offsets: Offsets, options: Options, bar: StoppingCriterion | None
 ) -> Measurements:
     """Compute the norm, scale and side length of every block of ``band``, on an accelerator.
 

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcov._blocks import rules
-from jaxcov._blocks.cutter import Bar, Cutter, Measurements, PerBlock
+from jaxcov._blocks.cutter import Cutter, Measurements, PerBlock, StoppingCriterion
 from jaxcov._blocks.grid_cutter import GridCutter
 from jaxcov._blocks.grid_partition import AnyLayout, GridLayout
 from jaxcov._blocks.line_cutter import LineCutter
@@ -136,7 +136,9 @@ def _too_large(subject: Subject, cutter: Cutter) -> Array:
     return sides > _CAP_SLACK * rules.largest_side(jnp.maximum(subject.n, 2))
 
 
-def measure(subject: Subject, options: Options, cutter: Cutter, bar: Bar | None = None) -> Evidence:
+def measure(
+    subject: Subject, options: Options, cutter: Cutter, bar: StoppingCriterion | None = None
+) -> Evidence:
     """Compute the norm, scale, side length and effective number of rows of each block.
 
     With a stopping criterion ``bar``, the norms and scales may be bounds that are only tight enough
@@ -182,13 +184,15 @@ def _bounds_suffice(options: Options, layout: AnyLayout) -> bool:
     return on_a_line and options.by_squaring and rules.drops_failures(options.rule)
 
 
-def _bar(subject: Subject, lambda0: Scalar, p: Size, rule: str | Rule, cutter: Cutter) -> Bar:
+def _bar(
+    subject: Subject, lambda0: Scalar, p: Size, rule: str | Rule, cutter: Cutter
+) -> StoppingCriterion:
     """Return the stopping criterion for the norms: each block's threshold divided by its scale."""
     sides = cutter.sides(subject.band.dtype)
     ones = jnp.ones_like(sides)
     ratio = thresholds(Evidence(norm=ones, scale=ones, d=sides, n=subject.n), lambda0, p)
     ratio = jnp.where(_too_large(subject, cutter), jnp.inf, ratio)
-    return Bar(lax.stop_gradient(ratio), graded=rules.is_graded(rule))
+    return StoppingCriterion(lax.stop_gradient(ratio), graded=rules.is_graded(rule))
 
 
 def threshold_sample(

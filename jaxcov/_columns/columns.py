@@ -127,7 +127,7 @@ class Columns:
             name += f" (the cell {tuple(map(int, cell))})"
         return name
 
-    def why_wide(self) -> str:
+    def remote_site_hint(self) -> str:
         """Return text for an error about a band's width, if a remote site caused that width.
 
         The text names the site and the remedies. It is empty if no remote site is the cause.
@@ -163,7 +163,7 @@ def _check_same_labels(first: Labels, second: Labels) -> None:
     difference = first.difference(second)
     if difference is None:
         return
-    if first.has_those_of(second):
+    if first.has_same_labels(second):
         raise ValueError(
             f"Cannot merge Moments whose columns are in different orders: the second has "
             f"{difference}. A band cannot be reordered, so compute both with the columns in "

@@ -135,7 +135,7 @@ class Labels:
 
         They do if they share the name of an index level, or contain the same labels in any order.
         """
-        return bool(shared_names(self.names, other.names)) or self.has_those_of(other)
+        return bool(shared_names(self.names, other.names)) or self.has_same_labels(other)
 
     def difference(self, other: "Labels | None") -> str | None:
         """Describe the first difference between ``other`` and these labels, for use in a message.
@@ -160,7 +160,7 @@ class Labels:
         others = zip(*(level.other for level in levels), strict=True)
         return list(own), list(others)
 
-    def has_those_of(self, other: "Labels") -> bool:
+    def has_same_labels(self, other: "Labels") -> bool:
         """Return whether ``other`` contains the same set of labels, in any order."""
         own, others = self._keys_of_both(other)
         return set(own) == set(others)

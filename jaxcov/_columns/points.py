@@ -101,7 +101,7 @@ def _order_for(columns: Labels | None, own: Labels | None) -> Order | None:
     if columns is None or own is None:
         return None
     # A default index 0, 1, 2, ... is probably not meant as labels, unless the columns have it too.
-    if own.are_positions and not own.has_those_of(columns):
+    if own.are_positions and not own.has_same_labels(columns):
         return None
     return align(columns, own, "the geometry")
 

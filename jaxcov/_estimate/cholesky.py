@@ -13,7 +13,7 @@ from jaxcov._input.operands import aligned, apply_to_columns, apply_to_rows, rea
 from jaxcov._input.table import Table, omits
 from jaxcov._linalg.band_matrix import BandFactor, BandMatrix
 from jaxcov._runtime.arguments import whole_number
-from jaxcov._runtime.batches import one_key_each
+from jaxcov._runtime.batches import key_per_member
 from jaxcov._runtime.float64 import in_own_precision
 from jaxcov._runtime.launch import run
 
@@ -107,7 +107,7 @@ class Cholesky(HasColumns):
     @in_own_precision
     def sample(self, key: Array, n: int) -> Array:
         """Draw ``n`` rows from the Gaussian distribution with the estimated mean and covariance."""
-        keys = one_key_each(key, self._centre.shape[:-2])
+        keys = key_per_member(key, self._centre.shape[:-2])
         rows = run(Gaussian.sample, (self._gaussian, keys), n=whole_number("n", n, minimum=0))
         return self._columns.outward(rows, -1)
 

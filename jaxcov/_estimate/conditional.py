@@ -16,14 +16,14 @@ from jaxcov._columns.labels import align, reordered
 from jaxcov._estimate import faults
 from jaxcov._estimate.gaussian import Prior
 from jaxcov._input.checks import check_squares
-from jaxcov._input.containers import of_the_same_kind
+from jaxcov._input.containers import wrap_like
 from jaxcov._input.fields import read_whole
 from jaxcov._input.operands import (
     aligned,
     apply_to_rows,
     apply_with_noise,
     read_operand,
-    warn_if_relaid,
+    warn_if_realigned,
 )
 from jaxcov._input.placing import placed, transposed
 from jaxcov._input.shaping import completed, with_draws
@@ -32,9 +32,9 @@ from jaxcov._input.to_device import load_matrix
 from jaxcov._linalg.band_matrix import BandMatrix
 from jaxcov._linalg.numerics import nan_unless
 from jaxcov._runtime.arguments import scalar, whole_number
-from jaxcov._runtime.batches import one_key_each
+from jaxcov._runtime.batches import key_per_member
 from jaxcov._runtime.devices import to_host
-from jaxcov._runtime.float64 import float64_if, in_present_precision, is_too_wide
+from jaxcov._runtime.float64 import float64_if, in_present_precision, is_float64_without_x64
 from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.tracing import AnyArray, Scalar, is_eager, is_traced, static
 from jaxcov._statistics import centres
@@ -81,13 +81,13 @@ class Conditional:
         """
         if self._is_stacked:
             return jax.vmap(lambda one: one.std)(self)
-        with float64_if(is_too_wide(self._prior.centre) and is_eager(self)):
+        with float64_if(is_float64_without_x64(self._prior.centre) and is_eager(self)):
             missing = Table(self._missing, omit=True)
             found = self._to_user_layout(
                 apply_to_rows(Prior.standard_deviations, self._prior, missing, self._columns)
             )
         if self._is_on_host:
-            return of_the_same_kind(self.mean, np.asarray(found), are_deviations=True)
+            return wrap_like(self.mean, np.asarray(found), are_deviations=True)
         return in_present_precision(found)
 
     def sample(self, key: Array, n: int) -> Any:
@@ -105,11 +105,11 @@ class Conditional:
         """
         n = whole_number("n", n, minimum=0)
         if self._is_stacked:
-            keys = one_key_each(key, (len(self._places),))
+            keys = key_per_member(key, (len(self._places),))
             return jax.vmap(lambda one, key: one.sample(key, n), out_axes=1)(self, keys)
-        with float64_if(is_too_wide(self._prior.centre) and is_eager(self)):
+        with float64_if(is_float64_without_x64(self._prior.centre) and is_eager(self)):
             missing = self._columns.inward(jnp.asarray(self._missing, self._prior.centre.dtype), -1)
-            key = one_key_each(key, ())
+            key = key_per_member(key, ())
             found = self._to_user_layout(
                 apply_with_noise(Prior.departures, self._prior, missing, key, n)
             )
@@ -202,7 +202,7 @@ def conditional(
     p = centre.shape[-1]
     columns = columns.replace(omit=True)
     table = read_operand(X, p, columns)
-    warn_if_relaid(table)
+    warn_if_realigned(table)
     order = align(columns.labels, table.labels, table.name)
     if not columns.labels and table.labels:  # `noise` and `mean` must still agree with `X`
         columns = columns.replace(labels=table.labels.unpacked(), form=table.form)
@@ -233,7 +233,7 @@ def conditional(
         means = means + columns.inward(means.__array_namespace__().asarray(user_mean), -1)
     means = transposed(placed(means, places), table.back)
     return Conditional(
-        mean=means if on_device else of_the_same_kind(X, np.asarray(means)),
+        mean=means if on_device else wrap_like(X, np.asarray(means)),
         _prior=prior,
         _missing=rows * np.float32(0),
         _places=places,
@@ -256,4 +256,4 @@ def filled_with(means: Any, X: Any, columns: Columns) -> Any:
         one = jnp.ones_like(given, filler.dtype) * jnp.ones_like(filler)
         return jnp.where(jnp.isnan(given), one * filler, one * jnp.asarray(given, filler.dtype))
     given = np.asarray(given, np.result_type(given.dtype, np.float32))
-    return of_the_same_kind(X, np.where(np.isnan(given), filler, given))
+    return wrap_like(X, np.where(np.isnan(given), filler, given))

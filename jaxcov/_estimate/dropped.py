@@ -37,7 +37,7 @@ class Dropped(NamedTuple):
     strongest: Array
 
 
-def columns_to_look_at(p: int, width: int) -> Indices:
+def columns_to_check(p: int, width: int) -> Indices:
     """Return the indices of the columns on which to measure the discarded correlation.
 
     If the number of columns ``p`` is small, all are returned. Otherwise the result covers evenly
@@ -67,7 +67,7 @@ def dropped_from(
         multipliers: The number that the fit multiplied each block by.
         count: The number of rows, excluding padding.
         recipe: The settings of the fit.
-        looked_at: The indices of the columns to examine, from `columns_to_look_at`.
+        looked_at: The indices of the columns to examine, from `columns_to_check`.
         width: The number of diagonals of the correlation matrix to examine.
     """
     if isinstance(table, Data):

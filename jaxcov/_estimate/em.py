@@ -170,7 +170,7 @@ def complete(data: Data, model: Model) -> Completed:
     )
 
 
-def weighted_spread(data: Data, completed: Completed) -> Rows:
+def weighted_draws(data: Data, completed: Completed) -> Rows:
     """Stack the draws that represent the rows' conditional covariances into one matrix.
 
     Each draw is multiplied by the square root of its row's weight.
@@ -204,7 +204,7 @@ def sample_of_completed(
         mask=active,
         weights=data.weights,
     )
-    spread = jnp.where(varies, weighted_spread(data, completed), 0)
+    spread = jnp.where(varies, weighted_draws(data, completed), 0)
     sums = Sums.of(rows, width)
     sums = sums._replace(scatter=sums.scatter + products.gram(spread, width))
     count = jnp.sum(active, dtype=spread.dtype)

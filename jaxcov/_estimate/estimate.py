@@ -21,7 +21,12 @@ from jaxcov._linalg.band_matrix import BandMatrix
 from jaxcov._linalg.numerics import nan_unless
 from jaxcov._runtime.arguments import warn, whole_number
 from jaxcov._runtime.devices import to_host
-from jaxcov._runtime.float64 import float64_if, in_own_precision, in_present_precision, is_too_wide
+from jaxcov._runtime.float64 import (
+    float64_if,
+    in_own_precision,
+    in_present_precision,
+    is_float64_without_x64,
+)
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.programs import compiled, lightly_compiled
 from jaxcov._runtime.tracing import AnyArray, Scalar, is_eager, is_traced
@@ -309,7 +314,7 @@ class Estimate(Operators, HasColumns):
         k = whole_number("k", k)
         if k > self._p:
             raise ValueError(f"k must be from 1 to the number of columns, {self._p}; got {k}.")
-        with float64_if(is_too_wide(self._centre) and is_eager(self)):
+        with float64_if(is_float64_without_x64(self._centre) and is_eager(self)):
             values, vectors, converged = matrix.eigenpairs(self._matrix, k)
             vectors = self._columns.outward(vectors, -2)
         if is_traced(converged):

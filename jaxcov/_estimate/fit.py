@@ -18,7 +18,7 @@ from jaxcov._linalg.numerics import nan_unless
 from jaxcov._runtime.arguments import warn
 from jaxcov._runtime.launch import run_on_cores
 from jaxcov._runtime.tracing import Scalar
-from jaxcov._statistics.data import Data, too_few
+from jaxcov._statistics.data import Data, too_few_rows
 from jaxcov._statistics.sample import Sample
 from jaxcov._statistics.sums import Sums, footprint
 from jaxcov._targets.target import Target, on_geometry, within
@@ -124,7 +124,7 @@ def _is_valid_data(table: Data | Sums, sample: Sample) -> Array:
     non-constant column has underflowed to zero.
     """
     if isinstance(table, Sums) and table.pairs is not None:
-        return ~jnp.any(too_few(table.pairs.effective_rows[:, 0], sample.S.dtype))
+        return ~jnp.any(too_few_rows(table.pairs.effective_rows[:, 0], sample.S.dtype))
     if isinstance(table, Data) and table.base is None and table.weights is None:
         # A column may vary so little that its squared deviations underflow. It differs from a
         # constant column in that its mean has a non-zero rounding error.

@@ -14,7 +14,7 @@ from jaxcov._input.table import Table
 from jaxcov._runtime.devices import is_in_host_memory, to_host
 from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.tracing import AnyArray, is_eager, is_traced
-from jaxcov._statistics.data import MORE_THAN_ONE, Weights, too_few
+from jaxcov._statistics.data import MORE_THAN_ONE, Weights, too_few_rows
 
 _FILL_REMEDY = ' If that is a fill value, replace it with NaN and pass nan_policy="omit".'
 _WEIGHTS_NOTE = (
@@ -130,7 +130,7 @@ def check_squares(table: Table, dtype: np.dtype | None = None, rows: float = 0) 
     return ranges
 
 
-def check_spread(table: Table, ranges: Ranges, rows: int) -> None:
+def check_underflow(table: Table, ranges: Ranges, rows: int) -> None:
     """Raise if a non-constant column has so small a range that its squares would underflow."""
     info = np.finfo(table.dtype)
     min_range = math.sqrt(max(400, 2 * rows) * float(info.tiny))
@@ -151,7 +151,7 @@ def check_rows(table: Table, weights: Weights[AnyArray] | None) -> Ranges:
     if weights is not None and not is_traced(weights):
         total_weight = float(np.max(weights.totals().weight))
     ranges = check_squares(table, rows=max(rows, total_weight))
-    check_spread(table, ranges, rows)
+    check_underflow(table, ranges, rows)
     return ranges
 
 
@@ -175,7 +175,7 @@ def check_counts(counts: AnyArray, columns: Columns, whose: str, weighted: bool)
     """
     if is_traced(counts):
         return
-    bad = too_few(to_host(counts), counts.dtype)
+    bad = too_few_rows(to_host(counts), counts.dtype)
     if bad.any():
         note = _WEIGHTS_NOTE if weighted else ""
         raise ValueError(
@@ -189,7 +189,7 @@ def check_effective_rows(rows: AnyArray | float, dtype: DTypeLike) -> None:
     if is_traced(rows):
         return
     least = np.min(rows)
-    if too_few(least, dtype):
+    if too_few_rows(least, dtype):
         wider = ", or turn on JAX's x64 mode and pass float64" if least >= MORE_THAN_ONE else ""
         raise ValueError(
             f"The weights leave only one sample, or none: the effective number of rows is "

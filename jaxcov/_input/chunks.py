@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 from jaxcov._columns.columns import Columns
 from jaxcov._columns.geometry import Geometry
 from jaxcov._columns.labels import Labels, warn_unmatched
-from jaxcov._input.checks import Ranges, check_spread, check_squares
+from jaxcov._input.checks import Ranges, check_squares, check_underflow
 from jaxcov._input.fields import columns_on, read_observations
 from jaxcov._input.per_row import read_weight_vector
 from jaxcov._input.table import Table, omits
 from jaxcov._runtime.devices import Device, device_of
-from jaxcov._statistics.data import far_apart
+from jaxcov._statistics.data import weights_span_too_wide
 from jaxcov._statistics.products import ROWS_PER_SUM
 
 # Rows are regrouped into batches of about this many entries, so that chunks of all sizes share one
@@ -197,7 +197,9 @@ class ChunkReader:
     @property
     def needs_float64(self) -> bool:
         """Whether the rows so far have missing values and too wide a weight range for float32."""
-        return bool(self._ranges and self._ranges.has_missing) and far_apart(self._extreme_aweights)
+        return bool(self._ranges and self._ranges.has_missing) and weights_span_too_wide(
+            self._extreme_aweights
+        )
 
     def _matched_to_header(self, table: Table) -> Table:
         """Return ``table``, and raise if its columns differ from those of the first chunk.
@@ -323,6 +325,6 @@ class ChunkReader:
         for stream in filter(None, (self._fweights, self._aweights)):
             stream.check_used_up()
         if self._ranges is not None:
-            check_spread(self.header, self._ranges, self.row_count)
+            check_underflow(self.header, self._ranges, self.row_count)
             if not self._some_row_has_weight:
                 raise ValueError("The weights must not be all zero: no row would be left.")

@@ -140,7 +140,7 @@ def _like_arrow(X: Any, values: np.ndarray) -> Any:
     return type(X).from_arrays(arrays, X.column_names, metadata=metadata)
 
 
-def of_the_same_kind(X: Any, values: np.ndarray, are_deviations: bool = False) -> Any:
+def wrap_like(X: Any, values: np.ndarray, are_deviations: bool = False) -> Any:
     """Wrap ``values`` in a container with the same type and labels as ``X``.
 
     ``values`` is returned unchanged unless ``X`` is a labelled container of the same shape.

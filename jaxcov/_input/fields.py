@@ -197,7 +197,7 @@ def read_observations(X: Any, name: str, columns: Columns) -> Table:
     return table
 
 
-def or_fields(geometry: Geometry | None) -> str:
+def grid_shape_hint(geometry: Geometry | None) -> str:
     """Return a sentence for shape errors that gives the grid's shape, or "" if none applies."""
     if not _needs_flattening(geometry):
         return ""

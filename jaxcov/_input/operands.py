@@ -20,7 +20,7 @@ from jaxcov._columns.columns import Columns
 from jaxcov._columns.grid import Grid
 from jaxcov._columns.labels import Labels, align, reordered
 from jaxcov._input.checks import check_finite, check_squares
-from jaxcov._input.fields import is_field, or_fields, read_on
+from jaxcov._input.fields import grid_shape_hint, is_field, read_on
 from jaxcov._input.placing import transposed
 from jaxcov._input.table import Table
 from jaxcov._input.to_device import load_matrix, split
@@ -112,7 +112,7 @@ def aligned(table: Table, columns: Columns, axis: int = -1, by_column: bool = Fa
     return table.replace(array=array, index=columns.labels)
 
 
-def warn_if_relaid(table: Table) -> None:
+def warn_if_realigned(table: Table) -> None:
     """Warn if the input was a list of gridded arrays that had to be aligned to the first one.
 
     The result then has the layout of the first array, and not that of each array in the list.
@@ -130,7 +130,7 @@ def restored(values: Array, table: Table, columns: Columns) -> Array:
     This restores the user's column order, any grid shape, and any order of xarray dimensions.
     """
     values = columns.outward(values, -1)
-    warn_if_relaid(table)
+    warn_if_realigned(table)
     return transposed(values if table.field is None else table.field.restore(values), table.back)
 
 
@@ -155,7 +155,7 @@ def _shape_error(table: Table, p: int, columns: Columns) -> ValueError:
         message += " It looks transposed: each vector must be a column."
     if len(table.shape) == 1:
         message += " A vector needs one entry for each variable, not each row."
-    return ValueError(message + or_fields(columns.geometry))
+    return ValueError(message + grid_shape_hint(columns.geometry))
 
 
 def apply_to_columns(kernel: Kernel, own: PyTree, b: Any, p: int, columns: Columns) -> Array:
@@ -186,7 +186,7 @@ def read_operand(X: Any, p: int, columns: Columns, name: str = "X") -> Table:
     """Read one row or several rows as a `Table`, and raise unless it has ``p`` columns."""
     refuse_if_forked()
     table = read_on(X, name, columns)
-    note = or_fields(columns.geometry)
+    note = grid_shape_hint(columns.geometry)
     if table.labels and columns.labels and table.shape[-1] < p:
         note += (
             " If you have only some of the columns, reindex the input with NaN in the rest, or use "

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxcov._columns.columns import Columns
 from jaxcov._columns.geometry import Indices
 from jaxcov._columns.labels import Labels
-from jaxcov._input.fields import or_fields, read_on
+from jaxcov._input.fields import grid_shape_hint, read_on
 from jaxcov._input.operands import aligned
 from jaxcov._input.table import Table
 from jaxcov._input.to_device import split
@@ -60,7 +60,7 @@ def read_numbers(
             shapes = f"({p},)" if len(shape) == 1 else f"({p},) or {shape}"
             raise ValueError(
                 f"{name} must be one number, or one number per column with shape {shapes}; "
-                f"got {table.shape}.{or_fields(columns.geometry)}"
+                f"got {table.shape}.{grid_shape_hint(columns.geometry)}"
             )
         table = aligned(table, columns)
     if not is_traced(table.array):
@@ -77,7 +77,7 @@ def _from_mask(mask: Any, p: int, columns: Columns) -> np.ndarray:
     if table.shape != (p,):
         raise ValueError(
             f"A mask must have one entry for each of the {p} columns, got shape {table.shape}."
-            f"{or_fields(columns.geometry)}"
+            f"{grid_shape_hint(columns.geometry)}"
         )
     return np.flatnonzero(to_host(aligned(table, columns).array))
 

@@ -31,10 +31,10 @@ from jaxcov._statistics.data import (
     Data,
     Totals,
     effective_rows,
-    far_apart,
     select_columns,
-    too_few,
+    too_few_rows,
     values_in_each_column,
+    weights_span_too_wide,
 )
 from jaxcov._statistics.moments import Moments, common_columns, need_float64
 from jaxcov._statistics.sample import Needs
@@ -155,7 +155,7 @@ class Source(abc.ABC):
             raise ValueError(
                 f"This needs {width} diagonals, but the moments were gathered with max_block_size="
                 f"{self.max_block_size:g} and hold {self.width}. Recompute them with a larger "
-                f"max_block_size, or ask for smaller blocks.{self.columns.why_wide()}"
+                f"max_block_size, or ask for smaller blocks.{self.columns.remote_site_hint()}"
             )
         copies = 2 * memory.BAND_COPIES if self.columns.omit else memory.BAND_COPIES
         devices = self.place.parts(self.place.column_axes)
@@ -166,7 +166,7 @@ class Source(abc.ABC):
             self.dtype,
             copies / devices,
             on=self.array,
-            note=self.columns.why_wide(),
+            note=self.columns.remote_site_hint(),
         )
 
     def require_dense(self, copies: float) -> None:
@@ -220,7 +220,9 @@ class FromRows(Source):
         self.unbounded = is_traced(fweights)
         self.needs_float64 = False
         if table.omit and aweights is not None and is_eager(table.array, fweights, aweights):
-            self.needs_float64 = far_apart(np.asarray(aweights)) and check_finite(table).has_missing
+            self.needs_float64 = (
+                weights_span_too_wide(np.asarray(aweights)) and check_finite(table).has_missing
+            )
 
     @property
     def _max_rows(self) -> int:
@@ -262,7 +264,7 @@ class FromRows(Source):
             check_counts(counts, self.columns, table.name, self.weights is not None)
             if is_traced(counts):  # cannot raise, so make columns with too few values NaN
                 data = data._replace(
-                    observed=data.observed | too_few(counts, counts.dtype)[..., None, :]
+                    observed=data.observed | too_few_rows(counts, counts.dtype)[..., None, :]
                 )
         return self._inward(data)
 

@@ -218,7 +218,7 @@ class _FoldAccumulators:
         p = first.rows.shape[1]
         width = plan.width(p)
         copies = (2 * folds + memory.BAND_COPIES) * (3 if reader.columns.omit else 1)
-        note = reader.columns.why_wide()
+        note = reader.columns.remote_site_hint()
         memory.require_band((), p, width, Table(first.rows).dtype, copies, on=(), note=note)
         self._reader = reader
         self._plan = plan

@@ -23,7 +23,7 @@ from jaxcov._input.containers import (
 )
 from jaxcov._input.placing import Field
 from jaxcov._runtime.arguments import one_of
-from jaxcov._runtime.float64 import is_too_wide
+from jaxcov._runtime.float64 import is_float64_without_x64
 from jaxcov._runtime.tracing import AnyArray
 
 NAN_POLICIES = ("raise", "omit")
@@ -230,7 +230,7 @@ def as_table(X: Any, name: str = "X", omit: bool = False) -> Table:
 
     # A float64 JAX array outside x64 mode is copied to the host, so that it is rounded to float32
     # as carefully as a NumPy array.
-    stays_on_device = isinstance(X, Array) and not is_too_wide(X)
+    stays_on_device = isinstance(X, Array) and not is_float64_without_x64(X)
     array = X if stays_on_device else _to_numpy(with_fill_masked(X), name)
     table = Table(array if stays_on_device else np.asarray(array), name, labels, omit, index)
     if not table.shape:
@@ -278,7 +278,7 @@ def _rows_go_by_position(matrix: Table) -> bool:
         return False
     if not (matrix.index.are_positions or matrix.labels.are_positions):
         return False
-    if not matrix.index.has_those_of(matrix.labels):
+    if not matrix.index.has_same_labels(matrix.labels):
         return True
     return np.allclose(matrix.array, matrix.array.mT)
 

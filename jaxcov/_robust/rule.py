@@ -37,7 +37,7 @@ class Excess(NamedTuple):
     between_rows: float
 
     @property
-    def in_spreads(self) -> ByRow:
+    def z_score(self) -> ByRow:
         """Each row's robust z-score: how many standard deviations it lies above the median."""
         return self.log_ratio / self.spread
 
@@ -117,7 +117,7 @@ def _critical_spacings(descending: ByRow, starts: np.ndarray) -> ByRow:
     return scales * lengths * (_BREAK_P_VALUE ** (-1 / lengths) - 1)
 
 
-def standing_apart(excess: Excess, least_break: float) -> Marks:
+def above_break(excess: Excess, least_break: float) -> Marks:
     """Return a mask of the rows that are separated from the others by a break in their statistic.
 
     A break is a spacing in the sorted values that is too large for an exponential tail, and across
@@ -190,9 +190,9 @@ def _in_outlier_group(found: RowMeasures, by_chance: ByRow) -> Marks:
     The Mahalanobis distance is not used by itself, because it would also flag rare but genuine
     rows. ``by_chance`` is the sampling variance of the logarithms of each row's statistics.
     """
-    by_entries = standing_apart(excess_of(found.small_entry, by_chance), _HARMLESS_RATIO)
-    by_residuals = standing_apart(excess_of(found.typical_residual, by_chance), _MIN_BREAK_RATIO)
-    by_scale = standing_apart(excess_of(_scale(found), by_chance), _MIN_BREAK_RATIO)
+    by_entries = above_break(excess_of(found.small_entry, by_chance), _HARMLESS_RATIO)
+    by_residuals = above_break(excess_of(found.typical_residual, by_chance), _MIN_BREAK_RATIO)
+    by_scale = above_break(excess_of(_scale(found), by_chance), _MIN_BREAK_RATIO)
     return by_entries | (by_residuals & found.is_even) | by_scale
 
 
@@ -201,7 +201,7 @@ def _noisiness(found: RowMeasures, roughness: Excess, distance: Excess, among: M
 
     The scores are reduced if few of the rows in the mask ``among`` look noisy.
     """
-    in_both = np.minimum(roughness.in_spreads, distance.in_spreads)
+    in_both = np.minimum(roughness.z_score, distance.z_score)
     each = np.where(found.is_even, np.interp(in_both, _NOISY_Z_SCORES, [0, 1]), 0)
     return each * np.interp(np.mean(each[among]), _NOISY_FRACTIONS, [0, 1])
 

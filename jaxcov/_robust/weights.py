@@ -142,11 +142,11 @@ def robust_weights(X: Any, **options: Unpack[RobustKeywords]) -> Any:
         ``(..., n)``. A row with no observed values gets weight 1.
 
     Examples:
-        >>> spoilt = X.at[::10].multiply(6)
-        >>> weights = jaxcov.robust_weights(spoilt)
+        >>> corrupted = X.at[::10].multiply(6)
+        >>> weights = jaxcov.robust_weights(corrupted)
         >>> bool(weights[::10].max() < 0.05), float(np.median(weights))
         (True, 1.0)
-        >>> est = jaxcov.fit(spoilt, "auto", aweights=weights)
+        >>> est = jaxcov.fit(corrupted, "auto", aweights=weights)
     """
     given = read_keywords(options, tuple(RobustKeywords.__annotations__))
     parts = X if isinstance(X, (list, tuple)) else [X]

@@ -136,7 +136,7 @@ def batchable(key: Array) -> Array:
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
 
 
-def one_key_each(key: Array, batch: tuple[int, ...]) -> Array:
+def key_per_member(key: Array, batch: tuple[int, ...]) -> Array:
     """Validate a random key and split it into an array of keys with the shape ``batch``.
 
     If ``batch`` is empty, the key is returned unchanged.

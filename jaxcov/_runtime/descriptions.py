@@ -143,7 +143,7 @@ def _accelerator_libraries() -> list[tuple[str, str]]:
 
 def _target(device: Device) -> dict[str, object]:
     """Describe a device and the versions of its compiler and libraries, for use in a cache key."""
-    jax_key = jax_internals.cache_key_of_nothing(device)
+    jax_key = jax_internals.empty_program_cache_key(device)
     target: dict[str, object] = {
         "platform": device.platform,
         "version": device.client.platform_version,

@@ -20,7 +20,7 @@ T = TypeVar("T")
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
-def is_too_wide(x: Leaf) -> bool:
+def is_float64_without_x64(x: Leaf) -> bool:
     """Return whether ``x`` is a float64 JAX array while JAX's x64 mode is off."""
     return isinstance(x, Array) and x.dtype == np.float64 and not jax.enable_x64.value
 
@@ -82,7 +82,7 @@ def in_own_precision(method: Method) -> Method:
     @functools.wraps(method)
     def call(self: PyTree, *args: Any, **keywords: Any) -> Any:
         first_leaf = jax.tree.leaves(self)[0]
-        if not (is_too_wide(first_leaf) and is_eager(args, list(keywords.values()))):
+        if not (is_float64_without_x64(first_leaf) and is_eager(args, list(keywords.values()))):
             return method(self, *args, **keywords)
         with float64_if(True):
             result = method(self, *args, **keywords)

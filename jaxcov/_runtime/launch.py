@@ -95,7 +95,7 @@ def _replay(args: tuple[PyTree, ...], captured: list[AnyArray], *, trace: Trace)
     return trace(args, captured)
 
 
-def as_it_is_now(
+def trace_and_compile(
     kernel: Callable[..., T],
     batched: tuple[PyTree, ...],
     shared: tuple[PyTree, ...] = (),
@@ -105,7 +105,7 @@ def as_it_is_now(
     """Trace a kernel that contains user code, and return a compiled function that maps it.
 
     The returned function takes arguments with the shapes of ``batched``, and applies the kernel to
-    each data set as `run` does. The kernel is traced again on each call of ``as_it_is_now``, so
+    each data set as `run` does. The kernel is traced again on each call of this function, so
     that it uses the current values of any captured variables. It is compiled only if no earlier
     trace had the same computation. ``effort`` is LLVM's optimisation level on a CPU.
     """

@@ -27,7 +27,12 @@ from jaxcov._runtime import sizes, store
 from jaxcov._runtime.descriptions import program_settings
 from jaxcov._runtime.devices import Device, device_of
 from jaxcov._runtime.fingerprints import count_operations
-from jaxcov._runtime.float64 import as_float32, in_present_precision, is_all_float32, is_too_wide
+from jaxcov._runtime.float64 import (
+    as_float32,
+    in_present_precision,
+    is_all_float32,
+    is_float64_without_x64,
+)
 from jaxcov._runtime.forks import refuse_if_forked
 from jaxcov._runtime.sizes import Sizes
 from jaxcov._runtime.store import Program
@@ -294,7 +299,7 @@ def compiled(
     def call(*args: PyTree, **keywords: Any) -> T:
         refuse_if_forked()
         leaves, structure = jax.tree.flatten(args)
-        if any(map(is_too_wide, leaves)):
+        if any(map(is_float64_without_x64, leaves)):
             return call(*in_present_precision(args), **keywords)
         # In x64 mode Python floats would be lowered as float64, so turn it off for float32 data.
         if ours and is_all_float32(leaves):

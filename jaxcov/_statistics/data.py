@@ -155,7 +155,7 @@ class Data(NamedTuple):
         return self._replace(mask=chosen if self.mask is None else self.mask & chosen)
 
 
-def too_few(rows: ArrayT, dtype: DTypeLike) -> ArrayT:
+def too_few_rows(rows: ArrayT, dtype: DTypeLike) -> ArrayT:
     """Return whether the effective number of rows is too close to 1 to estimate a covariance.
 
     The divisor ``W - Q / W`` of the weighted covariance then has no accurate digits in ``dtype``.
@@ -163,7 +163,7 @@ def too_few(rows: ArrayT, dtype: DTypeLike) -> ArrayT:
     return rows < (1.001 if dtype == np.float32 else MORE_THAN_ONE)
 
 
-def far_apart(weights: np.ndarray) -> bool:
+def weights_span_too_wide(weights: np.ndarray) -> bool:
     """Return whether any positive weight is less than ``2**-FAR_APART`` times the largest."""
     least = np.min(weights, axis=-1, where=weights > 0, initial=np.inf)
     largest = np.max(weights, axis=-1, initial=0)

@@ -17,7 +17,7 @@ from jaxcov._runtime.launch import run
 from jaxcov._runtime.tracing import Scalar
 from jaxcov._statistics import centres, products
 from jaxcov._statistics.centres import Centre, find_centre
-from jaxcov._statistics.data import MORE_THAN_ONE, Data, Totals, effective_rows, too_few
+from jaxcov._statistics.data import MORE_THAN_ONE, Data, Totals, effective_rows, too_few_rows
 
 
 class Pairs(NamedTuple):
@@ -209,7 +209,7 @@ class Sums(NamedTuple):
         if self.totals is None:
             return self.scatter / (count - 1)
         divisor = self.totals.weight - self.totals.squares / self.totals.weight
-        enough_rows = ~too_few(self.totals.effective_rows, self.scatter.dtype)
+        enough_rows = ~too_few_rows(self.totals.effective_rows, self.scatter.dtype)
         return self.scatter / nan_unless(enough_rows, divisor)
 
 

@@ -26,7 +26,7 @@ from jaxcov._targets.parts import Parts
 from jaxcov._tuning.control import Flag
 from jaxcov._tuning.rows import plain_rows, standardized
 
-WILD_ROW = (
+OUTLYING_ROW = (
     "Row {} is far larger than the others{} and dominates the estimate. Check it for a fill value "
     "or different units. Drop such outliers, or downweight them by passing "
     "aweights=jaxcov.robust_weights(X)."
@@ -136,7 +136,7 @@ def _outlier_message(rows: np.ndarray) -> str:
     if others:
         verb = "are rows" if len(others) > 1 else "is row"
         also = f", as {verb} {' and '.join(others)},"
-    return WILD_ROW.format(first, also)
+    return OUTLYING_ROW.format(first, also)
 
 
 # A difference is significant if it exceeds this many standard errors. The value is high because

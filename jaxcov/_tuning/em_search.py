@@ -92,7 +92,7 @@ def _complete_held_out(
     completed = em.complete(held_out, model)
     return _CompletedHeldOut(
         rows=Data(completed.means, model.centre, em.with_values(held_out), held_out.weights),
-        spread=em.weighted_spread(held_out, completed),
+        spread=em.weighted_draws(held_out, completed),
         total=completed.total_loss(held_out),
     )
 

@@ -381,7 +381,7 @@ class Listed(Folds[T]):
 
 
 @contextlib.contextmanager
-def folds_beside(arrays: PyTree, entries: int) -> Iterator[MakeFolds]:
+def folds_for_device(arrays: PyTree, entries: int) -> Iterator[MakeFolds]:
     """Yield a function that builds the kind of `Folds` that suits the device of ``arrays``.
 
     The folds are stacked on an accelerator, and run in threads on a CPU. ``arrays`` must be

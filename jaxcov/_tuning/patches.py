@@ -50,14 +50,14 @@ def _patches(columns: np.ndarray, inside: np.ndarray, space: Space | None = None
     return Patches(columns.astype(np.int32), inside, real, space)
 
 
-def choose_patches(p: int, width: int, pad: bool, gaps: bool = False) -> Patches:
+def choose_patches(p: int, width: int, pad: bool, has_missing: bool = False) -> Patches:
     """Select evenly spaced groups of consecutive columns to tune on, or all columns if few.
 
     Args:
         p: The number of columns in the data.
         width: The number of diagonals of the estimate, which sets the length of each group.
         pad: Whether to pad to a round number of columns when all columns are selected.
-        gaps: Whether the data has missing values, in which case fewer groups are selected.
+        has_missing: Whether the data has missing values, in which case fewer groups are selected.
     """
     length = max(_MIN_PATCH_LENGTH, bucket(3 * width))
     count = max(_TOTAL_PATCH_COLUMNS // length, 2)
@@ -65,7 +65,7 @@ def choose_patches(p: int, width: int, pad: bool, gaps: bool = False) -> Patches
         index = np.arange(bucket(p) if pad else p)
         return _patches(np.where(index < p, index, -1), inside=index < p)
     # With missing values, each row needs its own factorisation, so use fewer patches.
-    if gaps:
+    if has_missing:
         count = max(count // 2, 2)
     starts = ((np.arange(count) + 0.5) * p / count - length / 2).astype(np.int32)
     within = np.arange(length)

@@ -537,7 +537,7 @@ def advise(problem: Problem, state: Search) -> Search:
     return state._replace(diagnosis=diagnosis)
 
 
-def check_reach(problem: Problem, state: Search) -> Search:
+def check_taper_length(problem: Problem, state: Search) -> Search:
     """Record whether the longest tapers allowed on a geometry cut off strong correlations."""
     spec = problem.spec
     sample = problem.folds.first.fold.sample
@@ -568,7 +568,7 @@ STAGES = (
     check_floor,
     settle,
     advise,
-    check_reach,
+    check_taper_length,
 )
 
 

@@ -21,7 +21,7 @@ from jaxcov._tuning.advice import period_of
 from jaxcov._tuning.control import Control, InProgram, InPython
 from jaxcov._tuning.defaults import in_best_order, no_wider_than_useful, spec_for
 from jaxcov._tuning.em_search import search_in_rounds
-from jaxcov._tuning.folds import MakeFolds, Stacked, fold_of_rows, fold_of_sums, folds_beside
+from jaxcov._tuning.folds import MakeFolds, Stacked, fold_of_rows, fold_of_sums, folds_for_device
 from jaxcov._tuning.outliers import large_rows
 from jaxcov._tuning.patches import select_sums
 from jaxcov._tuning.problem import Problem
@@ -197,7 +197,7 @@ def tune_source(source: Source, given: Keywords, brief: bool = False) -> Tuning:
     def step_by_step() -> Tuning:
         loaded = on_one_device(folded.load(True))
         with (
-            folds_beside(loaded, spec.entries) as make_folds,
+            folds_for_device(loaded, spec.entries) as make_folds,
             progress_bar(given.progress, "tuning", " candidates", None) as tick,
         ):
             return _tune(loaded, spec, InPython(tick), make_folds)

@@ -15,7 +15,7 @@ from jaxcov._input.to_device import is_symmetric, load_matrix, load_symmetric
 from jaxcov._linalg.numerics import nan_unless
 from jaxcov._linalg.spectrum import Matrix
 from jaxcov._runtime.devices import to_host
-from jaxcov._runtime.launch import as_it_is_now
+from jaxcov._runtime.launch import trace_and_compile
 from jaxcov._runtime.programs import lightly_compiled
 from jaxcov._runtime.tracing import AnyArray
 from jaxcov.simulate._estimators import as_matrix
@@ -133,7 +133,7 @@ class Draws:
     def program(self, like: Inputs) -> Callable[[Inputs], Drawn]:
         """Return the compiled function that draws a chunk from `Inputs` shaped as ``like``."""
         entries = self._p * max(self._n, self._p)
-        return as_it_is_now(self._draw, (like,), (self._key, self._fixed), entries, effort=3)
+        return trace_and_compile(self._draw, (like,), (self._key, self._fixed), entries, effort=3)
 
     def _read_fixed(self, matrix: Any) -> Matrix:
         fixed = as_matrix(load_symmetric(read_square(matrix, "model")), self._p, "model")

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._input.table import read_square
-from jaxcov._runtime.launch import as_it_is_now
+from jaxcov._runtime.launch import trace_and_compile
 from jaxcov._runtime.tracing import AnyArray
 from jaxcov._tuning.result import Tuning
 from jaxcov.simulate._user_functions import Mode, mode_of
@@ -57,7 +57,7 @@ class Estimators:
             for name, function in functions.items()
         }
         self._in_program = [name for name in functions if self._modes[name] is Mode.COMPILED]
-        self._program = as_it_is_now(self._estimates_in_program, (X,), entries=p * (n + 2 * p))
+        self._program = trace_and_compile(self._estimates_in_program, (X,), entries=p * (n + 2 * p))
 
     @property
     def all_compiled(self) -> bool:

@@ -12,7 +12,7 @@ from jaxcov._columns.geometry import Geometry
 from jaxcov._linalg.numerics import matmul
 from jaxcov._runtime import sizes
 from jaxcov._runtime.arguments import warn, whole_number
-from jaxcov._runtime.batches import map_chunks, map_independent, one_key_each
+from jaxcov._runtime.batches import key_per_member, map_chunks, map_independent
 from jaxcov._runtime.launch import run
 from jaxcov.simulate._models import read_matern
 
@@ -83,7 +83,7 @@ def field(
         (5, 600)
     """
     points, group = read_matern(geometry, length, smoothness)
-    keys = one_key_each(key, (whole_number("n", n),))
+    keys = key_per_member(key, (whole_number("n", n),))
     # Centre each group at the origin, to minimise the rounding error in the phases.
     sums = np.stack([np.bincount(group, coordinate) for coordinate in points.T], axis=1)
     centres = sums / np.bincount(group)[:, None]

@@ -14,9 +14,9 @@ from jaxcov._linalg.numerics import matmul, nan_unless
 from jaxcov._linalg.spectrum import Matrix
 from jaxcov._runtime import loops
 from jaxcov._runtime.arguments import random_key, whole_number
-from jaxcov._runtime.batches import batchable, one_key_each
+from jaxcov._runtime.batches import batchable, key_per_member
 from jaxcov._runtime.devices import to_host
-from jaxcov._runtime.launch import as_it_is_now, run
+from jaxcov._runtime.launch import run, trace_and_compile
 from jaxcov._runtime.primitives import primitive
 from jaxcov._runtime.tracing import is_traced
 from jaxcov.simulate._noise import (
@@ -92,7 +92,7 @@ def _rows_from_custom_noise(key: Array, Sigma: Array, n: int, noise: NoiseFuncti
     """Draw ``n`` rows with the validated covariance ``Sigma``, using the user's noise function."""
     batch = Sigma.shape[:-2]
     shape = (n, Sigma.shape[-1])
-    keys = one_key_each(key, batch)
+    keys = key_per_member(key, batch)
 
     def draw(Sigma: Matrix, key: Array) -> tuple[Array, NoiseSummary]:
         return _correlate_and_summarise(Sigma, custom_noise(noise, key, shape))
@@ -100,7 +100,7 @@ def _rows_from_custom_noise(key: Array, Sigma: Array, n: int, noise: NoiseFuncti
     if not batch:  # the function is called only once, so it need not be traceable
         X, summary = run(_correlate_and_summarise, (Sigma, custom_noise(noise, keys, shape)))
     elif can_compile(noise, batchable(random_key(key)), shape):
-        X, summary = as_it_is_now(draw, (Sigma, keys))(Sigma, keys)
+        X, summary = trace_and_compile(draw, (Sigma, keys))(Sigma, keys)
     else:
         each = [custom_noise(noise, keys[index], shape) for index in np.ndindex(batch)]
         X, summary = run(_correlate_and_summarise, (Sigma, jnp.stack(each).reshape(batch + shape)))
@@ -141,7 +141,7 @@ def sample(
     df = read_df(df)
     noise = read_noise(noise)
     if isinstance(noise, str):
-        keys = one_key_each(key, matrix.shape[:-2])
+        keys = key_per_member(key, matrix.shape[:-2])
         X = run(_draw_rows, (matrix, keys), n=n, noise=noise, df=df)
     else:
         X = _rows_from_custom_noise(key, matrix, n, noise)

@@ -15,7 +15,7 @@ from jaxcov._linalg.numerics import matmul, nan_unless
 from jaxcov._linalg.spectrum import Matrix
 from jaxcov._runtime.arguments import one_of
 from jaxcov._runtime.devices import to_host
-from jaxcov._runtime.launch import as_it_is_now, run
+from jaxcov._runtime.launch import run, trace_and_compile
 from jaxcov._runtime.tracing import AnyArray
 from jaxcov.simulate._draws import Drawn
 from jaxcov.simulate._errors import ERRORS
@@ -90,7 +90,7 @@ class Scorer:
             matrix = jax.ShapeDtypeStruct(like.truth.shape[1:], like.truth.dtype)
             self._mode = mode_of(loss, functools.partial(_custom_error, loss), matrix, matrix)
         if callable(loss) and self.all_compiled:
-            self._custom_program = as_it_is_now(
+            self._custom_program = trace_and_compile(
                 functools.partial(_score, loss=loss),
                 (like.truth, like.truth, like.loss_key),
                 entries=self._entries,

@@ -87,7 +87,7 @@ def test_solves_scores_and_draws():
     assert_close(est @ X.T, Sigma @ X.T, 1e-4)
     assert_close(factor.solve(X.T), np.linalg.solve(Sigma, X.T), 1e-3)
     for rows in (X[:5], missing := hide(X[:5], 0.3)):
-        log_prob, _, filled = reference.given_the_rest(X.mean(axis=0), Sigma, rows)
+        log_prob, _, filled = reference.condition_on_observed(X.mean(axis=0), Sigma, rows)
         assert_close(factor.log_prob(rows, nan_policy="omit"), log_prob, 1e-4)
     assert_close(est.impute(missing), filled, 1e-3)
     key = jax.random.key(0)

@@ -1,6 +1,5 @@
 """Compare `add_diagonal`, `rescale` and `select` with dense formulas."""
 
-import io
 import json
 import pickle
 
@@ -16,7 +15,7 @@ from hypothesis import strategies as st
 
 import jaxcov
 
-from common import central_difference
+from common import central_difference, saved
 from reference import assert_close, factor_data
 
 P = 24
@@ -41,12 +40,6 @@ def fit(X, where="line"):
     geometry, taper = GEOMETRIES[where]
     target = {f"2 factors + sample, {taper}": 0.8, "diagonal": 0.2}
     return jaxcov.fit(X, 1.0, shrinkage=0.9, target=target, geometry=geometry)
-
-
-def saved(est):
-    file = io.BytesIO()
-    jaxcov.save(file, est)
-    return io.BytesIO(file.getvalue())
 
 
 def dense_chain(est):

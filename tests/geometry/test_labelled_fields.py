@@ -1,6 +1,5 @@
 """Every entry point matches the cells of a labelled field by their labels, in any layout."""
 
-import io
 import pickle
 
 import jax
@@ -13,6 +12,8 @@ from hypothesis import strategies as st
 
 import jaxcov
 from jaxcov.sklearn import BlockThresholdCovariance
+
+from common import reloaded
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -49,11 +50,6 @@ def fit_stations(X):
     return jaxcov.fit(X, 1.0, geometry=sites, **AT_SITES)
 
 
-def saved(est):
-    jaxcov.save(file := io.BytesIO(), est)
-    return jaxcov.load(io.BytesIO(file.getvalue()))
-
-
 def stacked(X, order):
     return X.where(is_sea(X)).stack(cell=order).dropna("cell", how="all")
 
@@ -72,7 +68,7 @@ CHANGES = {
 }
 changes = st.lists(st.sampled_from(sorted(CHANGES)), max_size=4, unique=True)
 stackings = st.sampled_from([None, ("lat", "lon"), ("lon", "lat")])
-restorings = st.sampled_from([lambda x: x, saved, lambda x: pickle.loads(pickle.dumps(x))])
+restorings = st.sampled_from([lambda x: x, reloaded, lambda x: pickle.loads(pickle.dumps(x))])
 
 
 def changed(X, names, stacking=None):
@@ -146,7 +142,7 @@ def test_a_mask_without_holes_sets_the_order():
 
 
 def test_cells_stacked_in_another_order_than_an_unlabelled_grid_warn():
-    with pytest.warns(UserWarning, match="do not run as the axes"):
+    with pytest.warns(UserWarning, match="do not follow the order of the axes"):
         fit(MAPS[:, :4].stack(cell=("lon", "lat")), jaxcov.Grid((4, 5)))
 
 
@@ -154,7 +150,7 @@ def test_two_dimensional_coordinates_without_an_index():
     lat, lon = xr.broadcast(MAPS.lat + MAPS.lon / 100, MAPS.lon)
     coordinates = {"lat": (("y", "x"), lat.values), "lon": (("y", "x"), lon.values)}
     curved = xr.DataArray(MAPS.values, dims=("time", "y", "x"), coords=coordinates)
-    est = saved(fit(curved, jaxcov.Grid((5, 5))))
+    est = reloaded(fit(curved, jaxcov.Grid((5, 5))))
     close(est.log_prob(curved[:, ::-1].transpose("x", "time", "y")), est.log_prob(MAPS.values))
     xr.testing.assert_allclose(est.as_rows(est.mean), curved.mean("time"), atol=1e-5)
 
@@ -168,7 +164,7 @@ def test_stations_are_found_by_their_dimension_and_their_coordinates():
     expected = fit_stations(STATIONS.values)
     close(fit_stations(STATIONS.T), expected)
     by_latitude = STATIONS.sortby("lat").T
-    close(saved(expected).log_prob(by_latitude), expected.log_prob(STATIONS.values))
+    close(reloaded(expected).log_prob(by_latitude), expected.log_prob(STATIONS.values))
     close(fit_stations(by_latitude).log_prob(STATIONS), expected.log_prob(STATIONS.values))
 
 

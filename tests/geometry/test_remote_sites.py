@@ -1,7 +1,5 @@
 """Test a transect with one remote site, which makes the sites sort across the transect."""
 
-import io
-
 import jax
 import numpy as np
 import pytest
@@ -12,6 +10,7 @@ from jaxcov._tuning import tune
 
 import reference
 import reference_on_geometry as dense
+from common import saved
 from reference import ar_data, assert_close, hide
 
 
@@ -24,12 +23,6 @@ SITES = transect(120)
 POINTS = Points(SITES)
 X = ar_data(40, 120)
 PART = "sample, radius 2"
-
-
-def saved(est):
-    jaxcov.save(file := io.BytesIO(), est)
-    file.seek(0)
-    return file
 
 
 def test_at_full_shrinkage_the_band_is_narrow_and_the_estimate_is_unchanged():
@@ -77,5 +70,5 @@ def test_the_memory_error_names_the_remote_site(monkeypatch):
         lambda: jaxcov.moments(rows, max_block_size=4, geometry=points),
         lambda: jaxcov.moments(iter([rows]), max_block_size=4, geometry=points),
     ):
-        with pytest.raises(MemoryError, match="column 7 is an outpost"):
+        with pytest.raises(MemoryError, match="column 7 is far from all other sites"):
             call()

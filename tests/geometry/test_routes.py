@@ -81,7 +81,9 @@ def test_results_have_the_shape_of_their_input(est):
 
 def test_missing_values_and_xarray(est):
     incomplete = np.where(MASK, hide(FIELDS, 0.2), FIELDS)
-    log_prob, _, filled = reference.given_the_rest(X.mean(axis=0), SIGMA, incomplete[:, MASK])
+    log_prob, _, filled = reference.condition_on_observed(
+        X.mean(axis=0), SIGMA, incomplete[:, MASK]
+    )
     assert_close(est.log_prob(incomplete, nan_policy="omit"), log_prob, 1e-4)
     coordinates = {"year": range(1980, 2020), "lat": [10, 20, 30, 40], "lon": range(0, 360, 45)}
     labelled = fit(xr.DataArray(FIELDS, coordinates, tuple(coordinates)))
@@ -270,5 +272,5 @@ def test_bad_input(call, message):
 def test_a_band_that_exceeds_the_memory_limit_is_refused(monkeypatch):
     monkeypatch.setenv("JAXCOV_MAX_BYTES", "2e7")
     for lambda0 in (1.0, "auto"):
-        with pytest.raises(MemoryError, match="fewer cells across"):
+        with pytest.raises(MemoryError, match="fewer cells in a cross-section"):
             jaxcov.fit(np.zeros((50, 200, 200), "f4"), lambda0, geometry=Grid((200, 200)))

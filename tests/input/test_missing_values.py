@@ -157,7 +157,7 @@ def fitted(request):
     return (
         est,
         rows,
-        *reference.given_the_rest(np.asarray(est.mean, float), np.asarray(est, float), rows),
+        *reference.condition_on_observed(np.asarray(est.mean, float), np.asarray(est, float), rows),
     )
 
 
@@ -179,7 +179,9 @@ def test_imputation(fitted):
 
 def test_a_fit_with_missing_values_accepts_them_in_scoring_by_default():
     est = jaxcov.fit(X, 0.5, rule="soft", shrinkage=0.5, nan_policy="omit")
-    log_prob, _, filled = reference.given_the_rest(np.nanmean(X, axis=0), np.asarray(est, float), X)
+    log_prob, _, filled = reference.condition_on_observed(
+        np.nanmean(X, axis=0), np.asarray(est, float), X
+    )
     assert_close(est.log_prob(X), log_prob)
     assert_close(est.cholesky().log_prob(X), log_prob)
     assert_close(jax.tree.map(lambda x: jnp.stack([x, x]), est).impute(X), [filled, filled])
@@ -205,7 +207,7 @@ def test_impute_keeps_the_container_type_and_the_observed_values(wrap):
     assert type(filled) is type(table) and filled.shape == table.shape
     values = np.atleast_2d(np.asarray(filled))
     data = data[: len(values)]
-    *_, wanted = reference.given_the_rest(
+    *_, wanted = reference.condition_on_observed(
         np.nanmean(X / 7, axis=0), np.asarray(est, float), data - 1e7
     )
     assert_close(values - 1e7, wanted)
@@ -232,7 +234,9 @@ def test_held_out_loss(loss):
     found = jaxcov.held_out_loss(0.5, X, test, loss=loss, nan_policy="omit", **options)
     Sigma, mean = expected(X, **options), np.nanmean(X, axis=0)
     if loss == "likelihood":
-        wanted = -next(reference.given_the_rest(mean, Sigma, test)).sum() / np.sum(test == test)
+        wanted = -next(reference.condition_on_observed(mean, Sigma, test)).sum() / np.sum(
+            test == test
+        )
     else:
         T, _ = reference.pairwise(test - mean, assume_centered=True)
         wanted = np.sum(Sigma * (Sigma - 2 * T)) / 24 / np.mean(np.diag(Sigma)) ** 2

@@ -131,7 +131,7 @@ def test_the_error_from_a_failing_reader_keeps_the_earlier_moments():
         (lambda: estimate(gather(X[:1])), "at least 2 rows"),
         (lambda: estimate(gather(X), max_block_size=16), "gathered with max_block_size=8"),
         (lambda: gather(X) + jaxcov.moments(X, max_block_size=4), "Cannot merge"),
-        (lambda: jaxcov.fit(gather(X), "auto"), "one Moments a fold"),
+        (lambda: jaxcov.fit(gather(X), "auto"), "one Moments per fold"),
         (lambda: estimate([gather(X)]), "sum"),
     ],
 )

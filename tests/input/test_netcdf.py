@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import jaxcov
-from jaxcov._input.containers import of_the_same_kind
+from jaxcov._input.containers import wrap_like
 
 from reference import ar_data, assert_close
 
@@ -89,5 +89,5 @@ def test_values_that_were_never_unpacked_keep_their_units():
     X = raw(-9999, "i2", {"_FillValue": -9999, "scale_factor": 0.01, "add_offset": 290.0})
     filled = fit(VALUES).impute(X)
     assert_close(through_a_file(filled), filled.values / 100 + 290)
-    deviations = of_the_same_kind(X, np.full(X.shape, 50.0), are_deviations=True)
+    deviations = wrap_like(X, np.full(X.shape, 50.0), are_deviations=True)
     assert_close(through_a_file(deviations), np.full(X.shape, 0.5))

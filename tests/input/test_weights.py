@@ -182,7 +182,7 @@ def test_one_row_with_nearly_all_the_weight():
         ({"fweights": 0 * F}, "all zero"),
         ({"aweights": A[:, None]}, r"shape \(60,\)"),
         ({"aweights": A[:24]}, "transposed"),
-        ({"aweights": 2.0}, "one entry a row"),
+        ({"aweights": 2.0}, "one entry per row"),
         ({"aweights": ["a"] * 60}, "text"),
     ],
 )

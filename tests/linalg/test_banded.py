@@ -45,4 +45,4 @@ def test_the_band_of_an_outer_product(p, width):
 def test_interleaving_rows_and_its_inverse_match_numpy(count):
     rows = np.arange(5.0 * count).reshape(5, count)
     np.testing.assert_array_equal(lanes.interleaved(rows), rows.T.ravel())
-    np.testing.assert_array_equal(lanes.dealt(rows.T.ravel(), 5), rows)
+    np.testing.assert_array_equal(lanes.deinterleaved(rows.T.ravel(), 5), rows)

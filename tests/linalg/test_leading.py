@@ -97,7 +97,9 @@ def test_with_a_dominant_factor_the_other_eigenvalues_are_accurate_or_not_conver
     across = scipy.linalg.null_space(loadings.astype(float).T)
     rest = np.linalg.eigvalsh(across.T @ matrix @ across)[::-1][: K - 2]
     assert found.converged or strength > 1e3
-    assert not found.converged or np.allclose(found.values[2:], rest, rtol=2e-3)
+    assert found.converged == np.allclose(found.values[2:], rest, rtol=2e-3)
+    whole = matrix + loadings.astype(float) @ loadings.astype(float).T
+    np.testing.assert_allclose(found.values[:2], np.linalg.eigvalsh(whole)[::-1][:2], rtol=1e-5)
 
 
 @both_methods
@@ -116,7 +118,8 @@ def test_a_dominant_negative_eigenvalue(p):
         )
     )
     assert found.converged or p == LARGE
-    assert not found.converged or np.allclose(found.values[1:], rest[::-1][: K - 1], rtol=1e-3)
+    assert found.converged == np.allclose(found.values[1:], rest[::-1][: K - 1], rtol=1e-3)
+    np.testing.assert_allclose(found.values[0], np.linalg.eigvalsh(whole)[-1], rtol=1e-5)
 
 
 @both_methods

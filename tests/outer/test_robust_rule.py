@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from jaxcov._robust.measures import RowMeasures
-from jaxcov._robust.rule import CUTOFF, excess_of, standing_apart, trimmed_excess_of, weigh
+from jaxcov._robust.rule import CUTOFF, above_break, excess_of, trimmed_excess_of, weigh
 
 RNG = np.random.default_rng
 N = 200
@@ -76,7 +76,7 @@ def test_many_outliers_do_not_inflate_the_standard_deviation():
 
 def separated_rows(logs):
     excess = excess_of(np.exp(logs), by_chance=np.full(len(logs), 0.01))
-    return np.flatnonzero(standing_apart(excess, least_break=2.0)).tolist()
+    return np.flatnonzero(above_break(excess, least_break=2.0)).tolist()
 
 
 @pytest.mark.parametrize("n", [10, 40, 400])

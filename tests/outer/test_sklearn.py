@@ -149,7 +149,9 @@ def test_weights_missing_values_and_labels():
         options = {"rule": "soft", "shrinkage": 0.5, meaning: weights}
         model.fit(frame, sample_weight=weights)
         assert_close(model.covariance_, reference.estimate_with_missing(data, 0.5, **options), 1e-8)
-    log_prob, distance, _ = reference.given_the_rest(model.location_, model.covariance_, data)
+    log_prob, distance, _ = reference.condition_on_observed(
+        model.location_, model.covariance_, data
+    )
     assert_close(model.mahalanobis(frame.iloc[:, ::-1]), distance, 1e-9)
     assert_close(model.score(data, sample_weight=f), np.average(log_prob, weights=f), 1e-9)
     with pytest.raises(ValueError, match=r"sample_weight.*negative"):

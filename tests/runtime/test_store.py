@@ -119,7 +119,7 @@ def test_an_accelerators_driver_and_libraries_change_the_key(folder, monkeypatch
     monkeypatch.setattr("jax._src.lib.cuda_versions", cuda)
     monkeypatch.setattr(descriptions, "_accelerator_libraries", lambda: installed)
     assert store.entry_for(1, gpu) is None  # JAX has no key for this device
-    monkeypatch.setattr(jax_internals, "cache_key_of_nothing", lambda _: "a topology")
+    monkeypatch.setattr(jax_internals, "empty_program_cache_key", lambda _: "a topology")
     entries = {store.entry_for(1, gpu), store.entry_for(1, gpu)}
     assert len(entries) == 1
     cuda.cuda_driver_get_version = lambda: 2
@@ -137,7 +137,7 @@ def test_an_accelerators_driver_and_libraries_change_the_key(folder, monkeypatch
 
 def test_a_cpus_programs_are_stored_without_jaxs_key(folder, compiles, monkeypatch):
     monkeypatch.setattr(jax_internals, "_private", lambda module, name: None)
-    assert jax_internals.cache_key_of_nothing(jax.devices()[0]) is None
+    assert jax_internals.empty_program_cache_key(jax.devices()[0]) is None
     assert compiles() and not compiles()
 
 
@@ -281,7 +281,7 @@ def test_programs_with_the_users_data_or_code_are_not_written(folder):
     for private in (mask, jaxcov.Points(secret[0])._space, secret, ar_data, without_module):
         assert store.entry_for((1, private), device) is None
     for kernel in (jax.jit(lambda x: x * secret), lambda x: x * secret):
-        np.testing.assert_allclose(launch.as_it_is_now(kernel, (X,))(X), X * secret)
-    launch.as_it_is_now(jax.jit(lambda x: x * secret[9]), (X,))(X)
+        np.testing.assert_allclose(launch.trace_and_compile(kernel, (X,))(X), X * secret)
+    launch.trace_and_compile(jax.jit(lambda x: x * secret[9]), (X,))(X)
     entries = [path.read_bytes() for path in folder.iterdir()]
     assert entries and not any(secret[9].tobytes() in content for content in entries)

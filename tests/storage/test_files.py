@@ -20,7 +20,7 @@ import version4
 
 import jaxcov
 
-from common import ROOT
+from common import ROOT, reloaded, saved
 from reference import ar_data, assert_close
 
 X = ar_data(40, 12)
@@ -30,11 +30,6 @@ FOLDER = ROOT / "tests/stored/npz_version1"
 @pytest.fixture(scope="module")
 def est():
     return jaxcov.fit(X, 0.7, shrinkage=0.3)
-
-
-def saved(x):
-    jaxcov.save(file := io.BytesIO(), x)
-    return file.getvalue()
 
 
 def loaded(content):
@@ -60,11 +55,11 @@ def test_each_format_version_loads_and_survives_a_round_trip(name, version):
     folder = FOLDER.with_name(f"npz_version{version}")
     with np.load(folder / "uses.npz") as uses:
         x = jaxcov.load(folder / f"{name}.npz")
-        for same in (x, loaded(saved(x))):
+        for same in (x, reloaded(x)):
             for use, value in version1.uses(same).items():
                 wanted = uses[f"{name}.{use}"]
                 (np.testing.assert_equal if isinstance(value, str) else assert_close)(value, wanted)
-    before, after = np.load(folder / f"{name}.npz"), np.load(io.BytesIO(saved(x)))
+    before, after = np.load(folder / f"{name}.npz"), np.load(saved(x))
     assert sorted(before) == sorted(after)
     assert json.loads(after["jaxcov"].item())["version"] == version
     for key in before:
@@ -78,13 +73,13 @@ def test_fresh_results_and_released_pickles_round_trip():
     old = [x for x in old if not callable(getattr(x, "rule", None))]
     assert {type(x) for x in old} == set(kinds)
     for x in (*old, jaxcov.tune(X), jaxcov.fit(np.stack([X, X]), 9.0)):
-        assert repr(loaded(saved(x))) == repr(x)
-        for use, value in version1.uses(loaded(saved(x))).items():
+        assert repr(reloaded(x)) == repr(x)
+        for use, value in version1.uses(reloaded(x)).items():
             np.testing.assert_array_equal(value, version1.uses(x)[use])
 
 
 def test_numpy_alone_can_rebuild_the_matrix(est):
-    file = np.load(io.BytesIO(saved(est)), allow_pickle=False)
+    file = np.load(saved(est), allow_pickle=False)
     assert json.loads(file["jaxcov"].item())["version"] == 1
     upper = sum(np.diag(file["band"][: 12 - d, d], d) for d in range(file["band"].shape[1]))
     np.testing.assert_array_equal(upper + np.triu(upper, 1).T, est)
@@ -121,7 +116,7 @@ def test_labels_come_back_as_they_were(labels):
         pd.Index(labels, dtype=object, tupleize_cols=False) if isinstance(labels, list) else labels
     )
     est = jaxcov.fit(pd.DataFrame(X, columns=columns), 0.7, shrinkage=0.3)
-    assert list(map(repr, loaded(saved(est)).columns)) == list(map(repr, est.columns))
+    assert list(map(repr, reloaded(est).columns)) == list(map(repr, est.columns))
 
 
 def test_the_error_names_the_object_that_cannot_be_saved(est):
@@ -140,7 +135,7 @@ def test_the_error_names_the_object_that_cannot_be_saved(est):
         (est.cholesky(), "Cholesky"),
     ]:
         with pytest.raises(TypeError, match=message):
-            saved(x)
+            saved(x).read()
     with pytest.raises(TypeError, match="traced"):
         jax.jit(saved)(est)
 
@@ -217,7 +212,7 @@ def test_an_endless_stream_is_refused(monkeypatch):
 
 
 def test_every_truncation_and_flipped_byte_is_caught(est):
-    content = saved(est)
+    content = saved(est).read()
     for position in range(0, len(content), 7):
         with pytest.raises(ValueError, match="truncated"):
             loaded(content[:position])
@@ -252,7 +247,7 @@ def test_every_truncation_and_flipped_byte_is_caught(est):
 )
 def test_bad_files(header, arrays, message, est):
     with pytest.raises(ValueError, match=message):
-        loaded(altered(saved(est), header, **arrays))
+        loaded(altered(saved(est).read(), header, **arrays))
 
 
 def test_foreign_files(est):
@@ -264,7 +259,7 @@ def test_foreign_files(est):
 
 def test_a_file_that_would_expand_past_the_memory_limit_is_not_read(est, monkeypatch):
     def with_entry(data):
-        with zipfile.ZipFile(file := io.BytesIO(saved(est)), "a", zipfile.ZIP_DEFLATED) as archive:
+        with zipfile.ZipFile(file := saved(est), "a", zipfile.ZIP_DEFLATED) as archive:
             archive.writestr("loadings.npy", data)
         return file.getvalue()
 
@@ -281,7 +276,11 @@ def test_float64_is_kept_with_x64_off():
     data = 5e6 + X.astype(float) / 50
     with jax.enable_x64(True):
         est = jaxcov.fit(data, 0.7, shrinkage=0.3)
-        content, wanted, dense = saved(est), np.asarray(est.mahalanobis(data)), np.asarray(est)
+        content, wanted, dense = (
+            saved(est).read(),
+            np.asarray(est.mahalanobis(data)),
+            np.asarray(est),
+        )
     np.testing.assert_array_equal(loaded(content), dense)
     assert_close(loaded(content).mahalanobis(data), wanted, 1e-6)
 
@@ -302,10 +301,13 @@ def stored(version, name):
 
 def test_an_order_that_does_not_sort_the_sites_is_inconsistent():
     sites = jaxcov.Points(np.arange(12.0)[::-1])
-    content = saved(jaxcov.fit(X, 9.0, geometry=sites))
+    content = saved(jaxcov.fit(X, 9.0, geometry=sites)).read()
     order = np.load(io.BytesIO(content))["order"]
     assert loaded(altered(content, order=order)).geometry == sites
-    with pytest.raises(ValueError, match="inconsistent: its order does not sort its sites"):
+    with pytest.raises(
+        ValueError,
+        match="inconsistent: the stored order of the sites is not sorted along any coordinate",
+    ):
         loaded(altered(content, order=np.roll(order, 1)))
 
 

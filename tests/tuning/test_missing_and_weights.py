@@ -91,7 +91,7 @@ def test_completed_rows_have_the_conditional_covariance():
     deviations = np.reshape(found.spread, (-1, 6))
     known = Sigma[:, pattern] @ np.linalg.solve(Sigma[np.ix_(pattern, pattern)], Sigma[pattern])
     assert_close(deviations.T @ deviations / 40, Sigma - known)
-    log_prob, _, filled = reference.given_the_rest(0, Sigma, rows)
+    log_prob, _, filled = reference.condition_on_observed(0, Sigma, rows)
     assert_close(found.means, filled)
     assert_close(found.loss, -log_prob)
 

@@ -83,7 +83,7 @@ def layout_of(x: jax.Array) -> str | None:
     return _layouts[name]
 
 
-def cache_key_of_nothing(device: jax.Device) -> str | None:
+def empty_program_cache_key(device: jax.Device) -> str | None:
     """Return JAX's compilation cache key for an empty program, or ``None`` if it is unavailable.
 
     The key covers everything apart from the computation that JAX knows to affect a program: the
