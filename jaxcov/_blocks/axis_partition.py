@@ -26,7 +26,7 @@ class AxisBlocks(NamedTuple):
     A *slot* is a position in the tables that holds one block; empty blocks serve as padding. An
     *interval* is a range of cells, and each block has a row interval and a column interval. The
     *items* are the slots followed by the diagonal block of each interval, which together are all
-    the blocks whose norms are needed.
+    the blocks whose norms are needed. A *level* is the set of all blocks of one size.
 
     Attributes:
         ends: The row and column interval of each slot, with shape ``(2, shifts, slots)``.
@@ -58,32 +58,48 @@ class AxisBlocks(NamedTuple):
 
     @property
     def items(self) -> int:
-        """The number of slots plus the number of intervals, which each have a diagonal block."""
+        """The number of blocks along this axis whose norms are needed, including padding.
+
+        There is one for each slot (position for a block), and one diagonal block for each interval
+        (range of rows or columns of a block).
+        """
         return self.slots + self.interval_starts[-1]
 
     @property
     def slot_sides(self) -> Indices:
-        """The side length of the block in each slot, before truncation at the ends of the axis."""
+        """The side length of the block in each slot, before truncation at the ends of the axis.
+
+        A slot is a position in the per-block arrays, and holds one block or padding.
+        """
         return np.repeat(self.sides, np.diff(self.slot_starts))
 
     @property
     def is_diagonal(self) -> NDArray[np.bool_]:
-        """Whether each block has equal row and column intervals, indexed by shift and slot."""
+        """Whether each block lies on the diagonal, so that its rows and columns are the same.
+
+        The array is indexed by shifted partition and by the block's position in the tables.
+        """
         return self.ends[ROW_END] == self.ends[COLUMN_END]
 
     def slots_of(self, level: int) -> slice:
-        """Return the slice of the tables that holds the blocks of one level."""
+        """Return the slice of the tables that holds the blocks of one level (block size)."""
         return slice(self.slot_starts[level], self.slot_starts[level + 1])
 
     def intervals_of(self, level: int) -> slice:
-        """Return the slice of the items that holds the diagonal blocks of one level's intervals."""
+        """Return the slice of the tables that holds the diagonal blocks for one block size.
+
+        These are ``S[I, I]`` and ``S[J, J]`` for each block ``S[I, J]`` of the size numbered
+        ``level``. The slice refers to tables, such as `runs`, that list them after all tested
+        blocks.
+        """
         starts = self.interval_starts
         return slice(self.slots + starts[level], self.slots + starts[level + 1])
 
     def slot_lengths(self, end: int) -> Indices:
-        """Return the number of rows or columns of each block, indexed by shift and slot.
+        """Return the number of rows or columns of each block along this axis.
 
-        ``end`` is `ROW_END` for the rows, or `COLUMN_END` for the columns.
+        ``end`` is `ROW_END` for the rows, or `COLUMN_END` for the columns. The result is indexed by
+        shifted partition and by the block's position in the tables.
         """
         return np.take_along_axis(self.lengths, self.ends[end], axis=1)
 
@@ -91,7 +107,8 @@ class AxisBlocks(NamedTuple):
         """Return the first cell and the length of each block's range of rows or columns.
 
         ``end`` is `ROW_END` for the rows, or `COLUMN_END` for the columns. The result has shape
-        ``(2, shifts, items)``, so it includes the diagonal block of each interval.
+        ``(2, shifts, items)``, where the items are the blocks ``S[I, J]`` followed by the diagonal
+        blocks ``S[I, I]`` and ``S[J, J]`` that their tests need.
         """
         of_intervals = np.array([self.starts, self.lengths])
         of_slots = np.take_along_axis(of_intervals, self.ends[end][None], axis=2)
@@ -99,7 +116,7 @@ class AxisBlocks(NamedTuple):
 
 
 def as_line(axis: Axis, k0: int, shifts: int, levels: int) -> Layout:
-    """Return the one-dimensional block layout for a single axis of a grid.
+    """Return the sizes and positions of the blocks along one axis of a grid, as for a line.
 
     An unordered axis gets ``1 x 1`` blocks and no shifted partitions.
     """
@@ -109,16 +126,20 @@ def as_line(axis: Axis, k0: int, shifts: int, levels: int) -> Layout:
 
 
 def extent_of(axis: Axis, line: Layout) -> int:
-    """Return an exclusive upper bound on the lag along ``axis`` within the blocks of ``line``."""
+    """Return an exclusive upper bound on the lag along ``axis`` within the blocks of ``line``.
+
+    ``line`` describes the partition of this one axis into blocks.
+    """
     if axis.ordered or not line.levels:
         return line.width
     return axis.extent(math.inf)
 
 
 class _Level(NamedTuple):
-    """The tables of `AxisBlocks` for one level of one shifted partition.
+    """The tables of `AxisBlocks` for one level (block size) of one shifted partition.
 
-    ``lookup`` is -1 for the pairs of units that are in no block of this level.
+    ``lookup`` is -1 for the pairs of units that are in no block of this level. A unit is a run of
+    cells as long as the side of the smallest blocks.
     """
 
     lookup: np.ndarray
@@ -127,7 +148,10 @@ class _Level(NamedTuple):
 
 
 def _holds_any(occupied: Occupied, starts: np.ndarray, length: int) -> NDArray[np.bool_]:
-    """Return whether each range ``[start, start + length)`` contains an ``occupied`` index."""
+    """Return whether each range ``[start, start + length)`` contains an ``occupied`` index.
+
+    ``occupied`` lists the sorted indices along a grid axis at which some cell is unmasked.
+    """
     return np.searchsorted(occupied, starts + length) > np.searchsorted(occupied, starts)
 
 
@@ -139,7 +163,7 @@ def _level(
     both_triangles: bool,
     occupied: Occupied | None,
 ) -> _Level:
-    """Build the index tables for one level of the partition that is shifted by ``offset``."""
+    """Build the index tables for one block size of the partition that is shifted by ``offset``."""
     # In units of the smallest blocks, the partition is the one with k0 = 1.
     unit = line.k0
     side = 1 << level

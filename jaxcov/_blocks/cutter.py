@@ -29,8 +29,8 @@ class Norms(NamedTuple):
     Attributes:
         norm: The norm of each block.
         sqrt_d: For a diagonal block, the square root of its side length. With the Frobenius norm it
-            is ``trace / norm``, the square root of the effective side length, which is smaller when
-            the block's columns are correlated.
+            is ``trace / norm``, the square root of the effective side length, which is less than
+            the actual one when the block's columns are correlated.
     """
 
     norm: Array
@@ -67,7 +67,10 @@ def scale_of(row_norm: Array, column_norm: Array) -> Array:
 
 
 class Sized(NamedTuple):
-    """The norm and the scale of each block, as defined in `Measurements`, or bounds on them."""
+    """The norm and the scale of each block, or bounds on them.
+
+    The scale of a block ``S[I, J]`` is ``sqrt(‖S[I, I]‖ ‖S[J, J]‖)``.
+    """
 
     norm: Array
     scale: Array
@@ -77,6 +80,7 @@ class StoppingCriterion(NamedTuple):
     """A stopping criterion for the iterative computation of block norms.
 
     The iteration may stop once its bounds decide whether ``norm > ratio * scale`` for every block.
+    The scale of a block ``S[I, J]`` is ``sqrt(‖S[I, I]‖ ‖S[J, J]‖)``.
 
     Attributes:
         ratio: The threshold of each block divided by its scale.
@@ -90,8 +94,10 @@ class StoppingCriterion(NamedTuple):
     def is_open(self, lower: Sized, upper: Sized) -> Array:
         """Return whether the bounds on any block's norm and scale still need to be tightened.
 
-        A block needs tighter bounds if they do not yet decide its test or, with `graded`, if it may
-        exceed its threshold. ``lower`` and ``upper`` have one entry for each entry of `ratio`.
+        A block ``S[I, J]`` is kept if ``norm > ratio * scale``, where the scale is
+        ``sqrt(‖S[I, I]‖ ‖S[J, J]‖)``. It needs tighter bounds if they do not yet decide that test
+        or, when the rule needs exact norms (`graded`), if it may be kept. ``lower`` and ``upper``
+        have one entry for each entry of `ratio`.
         """
         may_pass = upper.norm * (1 + _MARGIN) > self.ratio * lower.scale
         if self.graded:
@@ -101,7 +107,7 @@ class StoppingCriterion(NamedTuple):
 
 
 class Cutter(Protocol):
-    """Maps between a band matrix and arrays with one value for each block of a layout."""
+    """Maps between a band matrix and arrays with one value for each block that a fit tests."""
 
     @property
     def layout(self) -> AnyLayout:
@@ -115,6 +121,8 @@ class Cutter(Protocol):
 
         With a stopping criterion ``bar``, the results may be bounds that are only tight enough to
         decide each block's test. Otherwise they are exact.
+
+        The scale of a block ``S[I, J]`` is ``sqrt(‖S[I, I]‖ ‖S[J, J]‖)``.
         """
 
     def sums(self, band: Band) -> PerBlock:
@@ -124,4 +132,8 @@ class Cutter(Protocol):
         """Expand per-block multipliers to a band with one multiplier per matrix entry.
 
         The result is the mean over the shifted partitions. Diagonal blocks have the multiplier 1.
+
+        A multiplier is the factor by which the thresholding rule scales a block. The shifted
+        partitions are copies of the block partition with moved boundaries, whose estimates are
+        averaged.
         """

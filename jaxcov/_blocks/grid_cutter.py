@@ -1,8 +1,9 @@
 """Computes block norms and applies block multipliers for columns that lie on a grid.
 
 A block on a grid is the Cartesian product of one block for each axis. Blocks with the same side
-length are processed as one padded batch. The multipliers form a tensor with one dimension per grid
-axis, indexed by that axis's *slots* (positions for blocks; see `AxisBlocks`).
+length are processed as one padded batch. The multipliers (the factors by which the thresholding
+rule scales the blocks) form a tensor with one dimension per grid axis, indexed by that axis's
+*slots* (positions for blocks; see `AxisBlocks`).
 """
 
 import dataclasses
@@ -36,7 +37,10 @@ def _table(values: np.ndarray, dtype: DTypeLike | None = None) -> Array:
 
 
 def _outer_product(per_axis: Sequence[Array]) -> Array:
-    """Return the outer product of one vector per grid axis, batched over the leading shift axis."""
+    """Return the outer product of one vector per grid axis, for each shifted partition.
+
+    Each array in ``per_axis`` has one row for each shifted copy of the block partition.
+    """
     factors = []
     for number, vectors in enumerate(per_axis):
         shape = [1] * len(per_axis)
@@ -107,7 +111,7 @@ class GridCutter:
 
     @property
     def _covered_lattice(self) -> Lattice:
-        """The lattice, restricted to the lags along each axis that the blocks cover."""
+        """The grid's geometry, restricted to the lags along each axis that the blocks cover."""
         return self.layout.space.within(self.layout.extents)
 
     def _cells_of(self, shift: Array, items: Sequence[Array], end: int, side: int) -> Array:
@@ -115,7 +119,8 @@ class GridCutter:
 
         Args:
             shift: The shifted partition of each block.
-            items: For each grid axis, the position of each block in that axis's tables.
+            items: For each grid axis, the position of each block in that axis's `AxisBlocks`
+                tables.
             end: `ROW_END` for the rows, or `COLUMN_END` for the columns.
             side: The number of indices per block, including padding.
         """
@@ -130,10 +135,11 @@ class GridCutter:
         return opaque(jnp.where(inside & (rest == 0), cells, -1))
 
     def _boxes_of(self, levels: Levels) -> list[list[slice]]:
-        """Return the slices of the tensor of norms that belong to one level of the partition.
+        """Return the slices that select the blocks of one size from the tensor of all block norms.
 
-        The first list has one slice per axis for the level's blocks. The second has the same for
-        the diagonal blocks of their row and column intervals.
+        ``levels`` gives the number of the block size along each grid axis. The first list has one
+        slice per axis for the blocks ``S[I, J]`` of that size. The second has the same for their
+        diagonal blocks ``S[I, I]`` and ``S[J, J]``.
         """
         per_axis = list(zip(self.layout.axes, levels, strict=True))
         return [
@@ -144,7 +150,8 @@ class GridCutter:
     def _norms_of_items(self, band: Band, options: Options) -> Norms:
         """Compute the norms of all blocks, and of the diagonal blocks that their tests need.
 
-        The result is indexed by the shift and by one item of `AxisBlocks` for each grid axis.
+        The result is indexed by the shifted partition and, for each grid axis, by the block's
+        position in that axis's tables, which list the tested blocks and then the diagonal blocks.
         """
         layout = self.layout
         device_sizes = sizes.now()
@@ -197,7 +204,8 @@ class GridCutter:
     def _by_slots(self, multipliers: Array, shift: Array, on_diagonal: float) -> Array:
         """Reshape one shifted partition's multipliers to a tensor with a dimension per grid axis.
 
-        Diagonal blocks get the value ``on_diagonal``. Each dimension is padded with one zero.
+        A multiplier is the factor by which the thresholding rule scales a block. Diagonal blocks
+        get the value ``on_diagonal``. Each dimension is padded with one zero.
         """
         axes = self.layout.axes
         own = multipliers.reshape([axis.slots for axis in axes])
@@ -208,8 +216,9 @@ class GridCutter:
     def _in_windows(self, multipliers: PerBlock, on_diagonal: float) -> Array:
         """Return the multiplier of each pair of cells, summed over the shifted partitions.
 
-        The result has the tensor form that the module `windows` defines. Diagonal blocks have the
-        multiplier ``on_diagonal``.
+        A multiplier is the factor by which the thresholding rule scales a block. The result is a
+        tensor with one axis per grid axis, which enumerates the pairs of nearby cells as in the
+        module `windows`. Diagonal blocks have the multiplier ``on_diagonal``.
         """
         lattice = self._covered_lattice
 
@@ -229,9 +238,10 @@ class GridCutter:
     def _in_band(self, multipliers: PerBlock, on_diagonal: float, transposed: bool = False) -> Band:
         """Return the multiplier of each entry of the band, summed over the shifted partitions.
 
-        With ``transposed``, entry ``(i, j)`` gets the multiplier of ``(j, i)``. Diagonal blocks
-        have the multiplier ``on_diagonal``. This is slower per entry than `_in_windows`, but does
-        no work for masked cells.
+        A multiplier is the factor by which the thresholding rule scales a block. With
+        ``transposed``, entry ``(i, j)`` gets the multiplier of ``(j, i)``. Diagonal blocks have the
+        multiplier ``on_diagonal``. This is slower per entry than `_in_windows`, but does no work
+        for masked cells.
         """
         layout = self.layout
         pairs, inside = windows.indices(layout.space, layout.width)

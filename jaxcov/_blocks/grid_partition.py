@@ -40,7 +40,7 @@ class GridLayout:
 
     @classmethod
     def up_to(cls, max_block_size: float, space: Lattice, k0: int, shifts: int) -> "GridLayout":
-        """Return the layout with every level whose blocks have side at most ``max_block_size``.
+        """Return the grid's partition into all blocks whose side is at most ``max_block_size``.
 
         The side is the number of grid cells in a block's rows, before truncation at the edges.
         """
@@ -54,17 +54,24 @@ class GridLayout:
         return dataclasses.replace(empty, levels=allowed)
 
     def side(self, levels: Levels) -> int:
-        """Return the side length, in grid cells, of an untruncated block at ``levels``."""
+        """Return the side length, in grid cells, of an untruncated block at ``levels``.
+
+        ``levels`` has one entry per axis. On an ordered axis, the level ``l`` means a length of
+        ``k0 * 2**l`` cells, and the side is the product of those lengths.
+        """
         per_axis = zip(levels, self.space.axes, strict=True)
         sides = (min(self.k0 << level, axis.size) for level, axis in per_axis if axis.ordered)
         return math.prod(sides)
 
     def first(self, count: int) -> "GridLayout":
-        """Return the layout with only its first ``count`` levels."""
+        """Return a copy of this partition with only its ``count`` smallest block sizes."""
         return dataclasses.replace(self, levels=self.levels[:count])
 
     def least_d(self, level: int) -> float:
-        """Return a lower bound on the side length ``d`` of a level's blocks, even if truncated."""
+        """Return a lower bound on the side length ``d`` of a level's blocks, even if truncated.
+
+        A level is the set of all blocks of one size.
+        """
         least = 1.0
         for axis, own in zip(self.axes, self.levels[level], strict=True):
             areas = axis.slot_lengths(ROW_END) * axis.slot_lengths(COLUMN_END)
@@ -79,7 +86,7 @@ class GridLayout:
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        """The side length of the blocks at each level."""
+        """The side length of the blocks at each level (block size), from the smallest."""
         return tuple(map(self.side, self.levels))
 
     def _levels_along(self, number: int) -> int:
@@ -129,7 +136,7 @@ class GridLayout:
         return math.prod(axis.slots for axis in self.axes)
 
     def tested(self) -> TestedSlots:
-        """Return which positions hold an off-diagonal block, and the blocks' side lengths."""
+        """Return which positions in the per-block arrays hold a tested block, and its side."""
         axes = self.axes
         sides = np.zeros([axis.slots for axis in axes], int)
         for levels in self.levels:
@@ -147,7 +154,11 @@ class GridLayout:
         return TestedSlots(np.array(holds_block), sides.ravel())
 
     def columns_of(self, shift: int, slot: int) -> list[np.ndarray]:
-        """Return the index arrays ``[I, J]`` of the block ``S[I, J]`` at this shift and slot."""
+        """Return the index arrays ``[I, J]`` of one block ``S[I, J]``.
+
+        ``shift`` selects the shifted partition, and ``slot`` is the block's position in the
+        per-block arrays.
+        """
         axes = self.axes
         slots = np.unravel_index(slot, [axis.slots for axis in axes])
         found = []

@@ -1,4 +1,7 @@
-"""Computes block norms and applies block multipliers for columns that lie along a line."""
+"""Computes block norms and applies block multipliers for columns that lie along a line.
+
+A multiplier is the factor by which the thresholding rule scales a block.
+"""
 
 import dataclasses
 
@@ -24,11 +27,14 @@ def _row_multipliers(
 ) -> Float[Array, "3 p"]:
     """Return the multipliers of the three blocks that each matrix row crosses at one level.
 
+    A multiplier is the factor by which the thresholding rule scales a block. A level is the set of
+    all blocks of one size.
+
     Args:
         level: The multipliers of the level's blocks.
         size: The side length of those blocks.
         first: The position of the matrix's first row within the shifted partition.
-        layout: The layout of the blocks.
+        layout: The sizes and positions of all blocks.
     """
     # An odd block row has no third block, and gets a zero.
     by_slot = jnp.pad(lanes.deinterleaved(level, SLOTS), [(0, 1), (0, 0)])
@@ -42,7 +48,7 @@ def _row_multipliers(
 
 @dataclasses.dataclass(frozen=True)
 class LineCutter:
-    """Maps between a band matrix and the blocks of a one-dimensional `Layout`.
+    """Maps between a band matrix and its blocks, for columns that lie along a line.
 
     Attributes:
         offsets: How many columns before the band's first column each shifted partition starts. They
@@ -84,7 +90,11 @@ class LineCutter:
         return total / layout.shifts
 
     def _spread_one(self, multipliers: Float[Array, " slots"], offset: Array) -> Band:
-        """Expand the block multipliers of one shifted partition to a band of per-entry values."""
+        """Expand the block multipliers of one shifted partition to a band of per-entry values.
+
+        A multiplier is the factor by which the thresholding rule scales a block. The partition
+        starts ``offset`` columns before the band's first column.
+        """
         if sizes.now().wide:
             return self._spread_by_rows(multipliers, offset)
         return self._spread_by_cells(multipliers, offset)
@@ -92,8 +102,8 @@ class LineCutter:
     def _spread_by_rows(self, multipliers: Float[Array, " slots"], offset: Array) -> Band:
         """Expand block multipliers to a band of per-entry values, on an accelerator.
 
-        A row crosses at most three blocks per level, and each entry selects among their
-        multipliers.
+        A multiplier is the factor by which the thresholding rule scales a block. A row crosses at
+        most three blocks of each size, and each entry selects among their multipliers.
         """
         layout = self.layout
         row = jnp.arange(layout.p, dtype=jnp.int32)[:, None] + offset
@@ -110,7 +120,9 @@ class LineCutter:
     def _spread_by_cells(self, multipliers: Float[Array, " slots"], offset: Array) -> Band:
         """Expand block multipliers to a band of per-entry values, on a CPU.
 
-        Every block is a union of ``k0 x k0`` cells, so the multiplier is looked up once per cell.
+        A multiplier is the factor by which the thresholding rule scales a block. Every block is a
+        union of cells, which are squares of the smallest block size ``k0``, so the multiplier is
+        looked up once per cell.
         """
         k0 = self.layout.k0
         width = self.layout.width
@@ -131,7 +143,9 @@ class LineCutter:
     def _cells(self, multipliers: Float[Array, " slots"], first_row: Array) -> Band:
         """Return a band with the multiplier of each ``k0 x k0`` cell, from cell row ``first_row``.
 
-        Measured in cells, the partition is the one with ``k0 = 1``.
+        A cell is a square of matrix entries of the smallest block size ``k0``, and its multiplier
+        is the factor by which thresholding scales the block that contains it. Measured in cells,
+        the partition is the one with ``k0 = 1``.
         """
         layout = self.layout
         k0 = layout.k0

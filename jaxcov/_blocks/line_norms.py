@@ -1,8 +1,9 @@
-"""Computes block norms on a CPU, for columns along a line, with one padded batch per level.
+"""Computes block norms on a CPU, for columns along a line, in one padded batch per size.
 
-Each level is processed in *pairs* of block rows, as `partition` describes. For each pair we extract
-its five blocks, then the diagonal blocks of its two row intervals, and then the diagonal blocks of
-its column intervals. Above level 0, the column intervals are not aligned with the row intervals.
+Each level (the blocks of one size) is processed in *pairs* of block rows, as `partition` describes.
+For each pair we extract its five blocks, then the diagonal blocks of its two row intervals, and
+then the diagonal blocks of its column intervals. Above level 0, the column intervals are not
+aligned with the row intervals. An interval is the range of rows, or of columns, of a block.
 """
 
 import jax
@@ -31,13 +32,17 @@ _COLUMNS = SLOTS + 2
 
 
 def _corners(size: int, pairs: int, offsets: Offsets) -> Int[Array, " shifts*pairs"]:
-    """Return the first row of each pair of block rows, concatenated over the shifted partitions."""
+    """Return the first row of each pair of block rows, concatenated over the shifted partitions.
+
+    The partition into blocks of side ``size`` repeats every two block rows. Each shifted copy of it
+    starts ``offsets[j]`` rows before the matrix, and has ``pairs`` such pairs.
+    """
     pair = jnp.arange(pairs, dtype=jnp.int32)[None, :]
     return (2 * size * pair - offsets[:, None] % (2 * size)).ravel()
 
 
 def sides_of(layout: Layout, dtype: DTypeLike) -> PerBlock:
-    """Return the untruncated side length of every block in the layout."""
+    """Return the side length of every block in ``layout``, ignoring truncation at the edges."""
     slot = jnp.arange(layout.slots, dtype=jnp.int32)
     level = jnp.zeros_like(slot)
     for start in layout.level_starts[1:-1]:
@@ -51,8 +56,10 @@ def _extract_blocks(
 ) -> Float[Array, "blocks size size"]:
     """Extract the blocks of the pairs of block rows that start at the rows ``corners``.
 
-    Each pair gives its five blocks, the diagonal blocks of its two row intervals, and the diagonal
-    blocks of the first ``column_intervals`` of its three column intervals.
+    The partition into blocks of side ``size`` repeats every two block rows. An interval is the
+    range of rows, or of columns, of a block. Each pair gives its five blocks, the diagonal blocks
+    of its two row intervals, and the diagonal blocks of the first ``column_intervals`` of its three
+    column intervals.
     """
     first = first_column(size, k0)
     diagonal = [0, size, *(first + size * k for k in range(column_intervals))]
@@ -72,7 +79,8 @@ def _exact_level(
 ) -> Norms:
     """Compute the exact norms of the blocks of side ``size``.
 
-    The result is indexed by shift, pair of block rows, and block within the pair.
+    The result is indexed by shifted partition, by pair of block rows (the unit in which the
+    partition repeats), and by block within the pair.
     """
 
     def of_pairs(corners: Array) -> Norms:
@@ -90,7 +98,10 @@ def _exact_level(
 
 
 def _exact(band: Band, layout: Layout, offsets: Offsets, options: Options) -> Measurements:
-    """Compute the exact norm, scale and side length of every block, for all levels and shifts."""
+    """Compute the exact norm, scale and side length of every block of every shifted partition.
+
+    The scale of a block ``S[I, J]`` is ``sqrt(‖S[I, I]‖ ‖S[J, J]‖)``.
+    """
     levels = [_exact_level(band, size, layout, offsets, options) for size in layout.sizes]
     norm, sqrt_d = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), *levels)
 
@@ -116,6 +127,9 @@ def _by_slot(norms: Float[Array, " blocks"], pairs: int) -> Sized:
     """Return the norm and scale of the five blocks in each pair of block rows.
 
     ``norms`` holds the norms of the blocks from `_extract_blocks` with ``column_intervals=3``.
+
+    The partition into blocks repeats every two block rows, and such a pair has five blocks. The
+    scale of a block ``S[I, J]`` is ``sqrt(‖S[I, I]‖ ‖S[J, J]‖)``.
     """
     norms = norms.reshape(pairs, -1)
     sqrt_norms = safe_sqrt(norms)
@@ -132,8 +146,10 @@ def _bounded_level(
     """Compute upper bounds on the norms and scales of the blocks of side ``size``.
 
     The bounds give the same test result as the exact values, for the thresholds in ``bar``, which
-    covers this level only. Loose bounds suffice for most blocks, and cost a third as much as exact
-    norms.
+    covers this block size only. Loose bounds suffice for most blocks, and cost a third as much as
+    exact norms.
+
+    The scale of a block ``S[I, J]`` is ``sqrt(‖S[I, I]‖ ‖S[J, J]‖)``.
     """
     # The blocks of the last pairs lie wholly to the right of the matrix.
     pairs = max(layout.pairs(size, less=first_column(size, layout.k0)), 1)
@@ -162,7 +178,10 @@ def _bounded_level(
 
 
 def _bounded(band: Band, layout: Layout, offsets: Offsets, bar: StoppingCriterion) -> Sized:
-    """Compute bounds on the norms and scales at all levels, tight enough to decide each test."""
+    """Compute bounds on all blocks' norms and scales, tight enough to decide which are kept.
+
+    The scale of a block ``S[I, J]`` is ``sqrt(‖S[I, I]‖ ‖S[J, J]‖)``.
+    """
     by_level = jnp.split(bar.ratio, layout.level_starts[1:-1], axis=1)
     levels = [
         _bounded_level(band, size, layout, offsets, bar._replace(ratio=ratio))
@@ -178,6 +197,8 @@ def measure(
 
     With a stopping criterion ``bar``, the results may be bounds that are only tight enough to
     decide each block's test. Otherwise they are exact.
+
+    The scale of a block ``S[I, J]`` is ``sqrt(‖S[I, I]‖ ‖S[J, J]‖)``.
     """
     if bar is None:
         return _exact(band, layout, offsets, options)

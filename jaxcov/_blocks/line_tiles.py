@@ -1,10 +1,10 @@
-"""Computes block norms on an accelerator, for columns along a line, with several levels per batch.
+"""Computes block norms on an accelerator, for columns along a line, with several sizes per batch.
 
 A TPU multiplies a small block no faster than a large one, and takes seconds to compile each batched
-product. The levels therefore share square *tiles* as large as the largest blocks. A tile holds
-consecutive blocks of one level along its diagonal, and zeros elsewhere. Those blocks already lie
-along a diagonal of the covariance matrix, so a tile is a dense submatrix with the other entries
-masked out.
+product. The levels (the sets of blocks of one size) therefore share square *tiles* as large as the
+largest blocks. A tile holds consecutive blocks of one level along its diagonal, and zeros
+elsewhere. Those blocks already lie along a diagonal of the covariance matrix, so a tile is a dense
+submatrix with the other entries masked out.
 
 The rows are divided into *stretches*, each of which is two block rows of the largest blocks. For
 each level a stretch has ten tiles, which hold the blocks in this order::
@@ -14,6 +14,8 @@ each level a stretch has ten tiles, which hold the blocks in this order::
     4        the third blocks, which only even block rows have
     5, 6     the diagonal blocks of the row intervals
     7, 8, 9  the diagonal blocks of the column intervals
+
+An interval is the range of rows, or of columns, of a block.
 """
 
 import dataclasses
@@ -52,52 +54,69 @@ _Found = Sized | Measurements
 
 @dataclasses.dataclass(frozen=True)
 class _Levels:
-    """A group of consecutive levels that use one tile size; ``sides`` lists their block sizes."""
+    """A group of consecutive block sizes (levels) whose norms are computed in one batch.
+
+    ``sides`` lists the block sizes. Blocks of all these sizes are packed along the diagonals of
+    square matrices of one common size, called tiles.
+    """
 
     layout: Layout
     sides: tuple[int, ...]
 
     @property
     def tile(self) -> int:
-        """The side length of a tile, which is the largest block size in the group."""
+        """The side length of a tile, which is the largest block size in the group.
+
+        A tile is a square matrix with several blocks of one size packed along its diagonal.
+        """
         return self.sides[-1]
 
     @property
     def packing(self) -> AlongDiagonal:
-        """The arrangement of each level's blocks along the diagonals of the tiles."""
+        """The arrangement of the blocks of each size along the diagonals of the tiles.
+
+        The tiles are equally sized square matrices, which are multiplied in one batch.
+        """
         return AlongDiagonal(self.sides, cell=self.sides[0])
 
     def columns_tile(self, side: int) -> int:
-        """Return the index of the tile with the first column interval of blocks of size ``side``.
+        """Return the index of the tile in which the columns of the blocks of size ``side`` start.
 
-        Tiles are counted from ``3 * k0`` columns before the first row of the stretch.
+        The matrix rows are processed in runs of ``2 * tile``, called stretches. Here the tiles are
+        consecutive ranges of ``tile`` columns, counted from ``3 * k0`` columns before the first row
+        of the stretch.
         """
         return 3 * side // self.tile
 
     def slots(self, side: int) -> int:
-        """Return the number of blocks of size ``side`` in one stretch of ``2 * tile`` rows."""
+        """Return the number of blocks of size ``side`` in a run of ``2 * tile`` matrix rows.
+
+        ``tile`` is the largest block size in this group.
+        """
         return SLOTS * self.tile // side
 
     def lead(self, side: int, offset: Array) -> Array:
-        """Return how many blocks of size ``side`` in the first stretch precede the layout's first.
+        """Return how many blocks of size ``side`` precede the first one in the per-block arrays.
 
-        A stretch is a group of ``2 * tile`` rows. In the partition shifted by ``offset``, the first
-        stretch can start before the first block that the layout lists.
+        The matrix rows are processed in runs of twice the largest block size, called stretches. In
+        the partition shifted by ``offset``, the first stretch can start above the matrix. It may
+        then begin with small blocks that lie outside the matrix and are not stored.
         """
         return SLOTS * (offset % (2 * self.tile) // (2 * side))
 
 
 def _groups(layout: Layout) -> list[_Levels]:
-    """Group the levels: those that fit a TPU's matrix unit together, and each larger one alone."""
+    """Group the block sizes: those that fit a TPU's matrix unit together, and the others alone."""
     small = tuple(side for side in layout.sizes if side <= sizes.LANES)
     large = [(side,) for side in layout.sizes[len(small) :]]
     return [_Levels(layout, sides) for sides in [small, *large] if sides]
 
 
 def _tiles_of(band: Band, corner: Array, levels: _Levels) -> Float[Array, "levels 10 tile tile"]:
-    """Extract the ten tiles per level for the two largest block rows starting at row ``corner``.
+    """Extract all blocks in the two largest block rows from row ``corner``, packed into tiles.
 
-    The module docstring lists the blocks that each tile holds.
+    A tile is a square matrix with several blocks of one size packed along its diagonal. There are
+    ten tiles for each block size, and the module docstring lists the blocks that each one holds.
     """
     tile = levels.tile
     k0 = levels.layout.k0
@@ -129,7 +148,11 @@ def _tiles_of(band: Band, corner: Array, levels: _Levels) -> Float[Array, "level
 
 
 class _NormIndices(NamedTuple):
-    """Indices into the norms of the tiles, for each block ``S[I, J]`` in a stretch of rows.
+    """Indices that locate the three norms that the test of each block ``S[I, J]`` needs.
+
+    The norms are computed for blocks packed along the diagonals of square matrices (tiles), and
+    come out in that packed order. The indices refer to the flattened norms of one run of
+    consecutive matrix rows (a stretch), and are the same for every such run.
 
     Attributes:
         own: The index of the norm of ``S[I, J]``.
@@ -162,12 +185,22 @@ class _NormIndices(NamedTuple):
         return jax.tree.map(lambda *x: np.concatenate(x).ravel() // levels.packing.cell, *entries)
 
     def sized(self, norms: PerCell) -> Sized:
-        """Return the norm and scale of each tested block, given the norms within the tiles."""
+        """Return the norm and scale of each tested block, given the norms within the tiles.
+
+        ``norms`` holds the norms of all blocks in the order in which they are packed along the
+        diagonals of square matrices (tiles). The scale of a block ``S[I, J]`` is
+        ``sqrt(‖S[I, I]‖ ‖S[J, J]‖)``.
+        """
         scale = scale_of(_read(norms, self.of_rows), _read(norms, self.of_columns))
         return Sized(_read(norms, self.own), scale)
 
     def measured(self, norms: Norms) -> Measurements:
-        """Return the norm, scale and side ``d`` of each tested block, given the tiles' norms."""
+        """Return the norm, scale and side ``d`` of each tested block, given the tiles' norms.
+
+        ``norms`` holds the norms of all blocks in the order in which they are packed along the
+        diagonals of square matrices (tiles). The scale of a block ``S[I, J]`` is
+        ``sqrt(‖S[I, I]‖ ‖S[J, J]‖)``.
+        """
         d = _read(norms.sqrt_d, self.of_rows) * _read(norms.sqrt_d, self.of_columns)
         return Measurements(*self.sized(norms.norm), d)
 
@@ -175,7 +208,9 @@ class _NormIndices(NamedTuple):
 def _read(values: PerCell, places: NDArray[np.int64]) -> PerStretch:
     """Gather the values at the indices ``places`` within each stretch of rows.
 
-    The array is transposed first, so that whole rows are gathered instead of single entries.
+    A stretch is a run of consecutive matrix rows whose blocks are processed together, and
+    ``values`` has results for those blocks. The array is transposed first, so that whole rows are
+    gathered instead of single entries.
     """
     levels, _, cells = values.shape
     by_stretch = values.reshape(levels, -1, _TILES * cells)
@@ -183,9 +218,11 @@ def _read(values: PerCell, places: NDArray[np.int64]) -> PerStretch:
 
 
 def _by_stretch(values: Float[Array, " slots"], offset: Array, levels: _Levels) -> PerStretch:
-    """Regroup one shifted partition's per-block values by stretch of rows, for these levels.
+    """Regroup one shifted partition's per-block values, with one row for each stretch.
 
-    Positions for which the layout has no block are filled with infinity.
+    A stretch is a run of consecutive matrix rows, twice as long as the side of the largest blocks
+    in ``levels``. Only the block sizes in ``levels`` are included. Positions for which ``values``
+    has no block are filled with infinity.
     """
     layout = levels.layout
     stretches = layout.pairs(levels.tile)
@@ -200,7 +237,11 @@ def _by_stretch(values: Float[Array, " slots"], offset: Array, levels: _Levels) 
 
 
 def _by_level(values: PerStretch, offset: Array, levels: _Levels) -> Float[Array, " slots"]:
-    """Regroup per-block values from stretches of rows to levels. This inverts `_by_stretch`."""
+    """Regroup per-block values from one row per stretch to one vector ordered by block size.
+
+    A stretch is a run of consecutive matrix rows, twice as long as the side of the largest blocks
+    in ``levels``. This inverts `_by_stretch`.
+    """
     ends = np.cumsum([levels.slots(side) for side in levels.sides])
     parts = []
     for side, part in zip(levels.sides, jnp.split(values, ends[:-1], axis=1), strict=True):
@@ -216,6 +257,9 @@ def _measure_tiles(
     """Compute the norm and scale of each block that is packed in ``tiles``.
 
     If given, the stopping criterion ``bar`` must hold the thresholds of exactly these blocks.
+
+    A tile is a square matrix with several blocks of one size packed along its diagonal. The scale
+    of a block ``S[I, J]`` is ``sqrt(‖S[I, I]‖ ‖S[J, J]‖)``.
     """
     packing = levels.packing
     places = _NormIndices.of(levels)
@@ -235,7 +279,10 @@ def _measure_tiles(
 def _measure_levels(
     band: Band, levels: _Levels, offsets: Offsets, options: Options, bar: StoppingCriterion | None
 ) -> _Found:
-    """Compute the block norms and scales for one group of levels, in chunks to bound memory."""
+    """Compute the block norms and scales for a group of block sizes, in chunks to bound memory.
+
+    The scale of a block ``S[I, J]`` is ``sqrt(‖S[I, I]‖ ‖S[J, J]‖)``.
+    """
     tile = levels.tile
     shifts = len(offsets)
     count = levels.layout.pairs(tile) * shifts
@@ -275,6 +322,8 @@ def measure(
 
     With a stopping criterion ``bar``, the results may be bounds that are only tight enough to
     decide each block's test. Otherwise they are exact.
+
+    The scale of a block ``S[I, J]`` is ``sqrt(‖S[I, I]‖ ‖S[J, J]‖)``.
     """
     groups = [_measure_levels(band, levels, offsets, options, bar) for levels in _groups(layout)]
     found = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), *groups)

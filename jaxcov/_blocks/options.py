@@ -1,4 +1,4 @@
-"""Defines `Options`, the settings of block thresholding, and derives the block layout from them."""
+"""Defines `Options`, the settings of block thresholding, which determine the blocks to test."""
 
 import dataclasses
 from typing import TypedDict, Unpack
@@ -44,7 +44,10 @@ class Options:
 
     @property
     def all_on_target(self) -> bool:
-        """Whether the shrinkage is statically known to be 1, so the blocks get no weight."""
+        """Whether the shrinkage is statically known to be 1, so the blocks get no weight.
+
+        The estimate then equals the shrinkage target, and block thresholding does not affect it.
+        """
         return isinstance(self.shrinkage, float) and self.shrinkage == 1
 
     @property
@@ -61,7 +64,7 @@ class Options:
     def layout(
         self, n: int, p: int, lambda0: Scalar | None = None, space: Space | None = None
     ) -> AnyLayout:
-        """Return the layout of the blocks to compute for data with ``n`` rows and ``p`` columns.
+        """Return the sizes and positions of the blocks to test, for ``n`` rows and ``p`` columns.
 
         If ``lambda0`` is a Python float and the rule is built in, block sizes that no data could
         make pass the test are omitted.
@@ -89,7 +92,7 @@ class Options:
 
 
 def _is_one_whole_axis(lattice: Lattice) -> bool:
-    """Return whether the lattice is an unmasked line or circle, and so can use a 1-D partition."""
+    """Return whether the grid is an unmasked line or circle, and so can use a 1-D partition."""
     return len(lattice.axes) == 1 and lattice.axes[0].ordered and lattice.cells is None
 
 

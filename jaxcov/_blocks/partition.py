@@ -96,7 +96,7 @@ class TestedSlots(NamedTuple):
 
 
 class _Edges(NamedTuple):
-    """The row and column ranges of some blocks, truncated at the edges of the matrix.
+    """The row and column ranges of a set of blocks, truncated at the edges of the matrix.
 
     ``holds_block`` is true for off-diagonal blocks that overlap the matrix.
     """
@@ -112,17 +112,17 @@ class _Edges(NamedTuple):
 class Layout:
     """The static description of the block sizes and shifted partitions that a fit computes.
 
-    Per-block values are arrays of shape ``(shifts, slots)``. The slots are ordered by level, and
-    within a level by pair of block rows.
+    Per-block values are arrays of shape ``(shifts, slots)``. A slot holds one block or padding. The
+    slots are ordered by level (block size), and within a level by pair of block rows.
 
     Attributes:
         p: The number of columns.
         k0: The side length of the smallest blocks.
         levels: The number of block sizes. With zero levels, only the diagonal blocks remain.
-        shifts: The number of shifted partitions.
+        shifts: The number of shifted copies of the partition, whose estimates are averaged.
         whole: The size of the full matrix, if ``p`` counts only one device's shard of it.
         space: The geometry, if the columns are scattered sites or lie on a circle. The blocks then
-            refer to the geometry's internal order of the columns.
+            refer to the geometry's internal order of the columns, which keeps the band narrow.
     """
 
     p: int
@@ -134,7 +134,7 @@ class Layout:
 
     @classmethod
     def up_to(cls, max_block_size: float, p: int, k0: int, shifts: int) -> "Layout":
-        """Return the layout with all block sizes up to ``max_block_size`` that the matrix has."""
+        """Return the partition of a ``p x p`` matrix with block sizes up to ``max_block_size``."""
 
         def overlaps_matrix(size: int) -> bool:
             if shifts > 1:  # as little as one row of a shifted block may be inside
@@ -148,7 +148,7 @@ class Layout:
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        """The side length of the blocks at each level."""
+        """The side length of the blocks at each level: ``k0``, ``2 * k0``, ``4 * k0`` and so on."""
         return tuple(self.k0 << level for level in range(self.levels))
 
     @property
@@ -161,28 +161,37 @@ class Layout:
     def period(self) -> int:
         """The number of rows per step of the staircase that forms the right edge of the blocks.
 
-        It is 1 if the edge is not a regular staircase, as with several shifted partitions.
+        Together the blocks cover a band around the diagonal, whose edge moves right in steps. The
+        value is 1 if the edge is not a regular staircase, as with several shifted partitions.
         """
         regular = self.levels and self.shifts == 1 and self.width < self.p
         return 2 * self.sizes[-1] if regular else 1
 
     @property
     def offsets(self) -> NDArray[np.int32]:
-        """How many columns before column 0 each shifted partition starts."""
+        """How many columns before column 0 each shifted partition starts.
+
+        The shifted partitions are copies of the block partition with moved boundaries, whose
+        estimates are averaged.
+        """
         j = np.arange(self.shifts, dtype=np.int32)
         return _SHIFT_STEP * self.k0 * j + j * self.k0 // self.shifts
 
     def pairs(self, size: int, less: int = 0) -> int:
         """Return how many pairs of block rows of side ``size`` cover the first ``p - less`` rows.
 
-        The number is large enough for every shifted partition.
+        The partition repeats every two block rows, so blocks are stored by such pairs. The number
+        is large enough for every shifted partition.
         """
         before = int(np.max(self.offsets % (2 * size)))
         return math.ceil((before + self.p - less) / (2 * size))
 
     @property
     def level_starts(self) -> tuple[int, ...]:
-        """The index of each level's first block in the per-block arrays, then their length."""
+        """The index of each level's first block in the per-block arrays, then their length.
+
+        A level is the set of all blocks of one size.
+        """
         return (0, *itertools.accumulate(SLOTS * self.pairs(size) for size in self.sizes))
 
     @property
@@ -191,15 +200,22 @@ class Layout:
         return self.level_starts[-1]
 
     def first(self, count: int) -> "Layout":
-        """Return the layout with only its first ``count`` levels."""
+        """Return a copy of this partition with only its ``count`` smallest block sizes."""
         return dataclasses.replace(self, levels=count)
 
     def least_d(self, level: int) -> float:
-        """Return the smallest side length ``d`` that is used in the thresholds of a level."""
+        """Return the smallest side length ``d`` that is used in the thresholds of a level.
+
+        A level is the set of all blocks of one size. On a line, every block is tested with its
+        untruncated side.
+        """
         return self.sizes[level]
 
     def _slot_levels(self) -> NDArray[np.int64]:
-        """Return the level of the block at each position in the per-block arrays."""
+        """Return the level of the block at each position in the per-block arrays.
+
+        Blocks of level ``l`` have the side ``2**l * k0``.
+        """
         return np.repeat(np.arange(self.levels), np.diff(self.level_starts))
 
     def _edges(self, shift: np.ndarray, slot: np.ndarray) -> _Edges:
@@ -221,11 +237,15 @@ class Layout:
         return self._edges(np.arange(self.shifts)[:, None], np.arange(self.slots))
 
     def tested(self) -> TestedSlots:
-        """Return which positions hold an off-diagonal block, and the blocks' side lengths."""
+        """Return which positions in the per-block arrays hold a tested block, and its side."""
         return TestedSlots(self._all_edges().holds_block, self.k0 << self._slot_levels())
 
     def columns_of(self, shift: int, slot: int) -> list[np.ndarray]:
-        """Return the index arrays ``[I, J]`` of the block ``S[I, J]`` at this shift and slot."""
+        """Return the index arrays ``[I, J]`` of one block ``S[I, J]``.
+
+        ``shift`` selects the shifted partition, and ``slot`` is the block's position in the
+        per-block arrays.
+        """
         edges = self._edges(np.asarray(shift), np.asarray(slot))
         return [
             np.arange(int(edges.row_start), int(edges.row_stop)),
@@ -249,7 +269,8 @@ class Layout:
     def slots_within(self, p: int) -> NDArray[np.int32]:
         """Return the indices that select the blocks of the leading ``p x p`` submatrix.
 
-        They convert a per-block array of this layout to one of the same layout with ``p`` columns.
+        They convert an array with one value per block of this partition to the array for the same
+        partition of a matrix with only ``p`` columns.
         """
         counts = np.diff(dataclasses.replace(self, p=p).level_starts)
         runs = zip(self.level_starts, counts, strict=False)

@@ -1,7 +1,7 @@
 """States Cai and Yuan's formulas for the threshold, the largest block size and the rules.
 
-Each formula appears only here. Code that skips work, such as a block size or an exact norm, calls
-these functions to decide whether that is safe.
+Each formula appears only here. Code that skips the blocks of some size, or the exact computation of
+a norm, calls these functions to decide whether that is safe.
 """
 
 import contextlib

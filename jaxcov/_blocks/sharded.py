@@ -20,8 +20,10 @@ from jaxcov._runtime.meshes import halo
 class Stretch:
     """One device's shard of the rows of a band, with the halo rows that its blocks need.
 
+    Halo rows are copies of adjacent rows that belong to the neighbouring devices.
+
     Attributes:
-        layout: The block layout of the whole matrix.
+        layout: The sizes and positions of the blocks of the whole matrix.
         devices: The mesh axes along which the rows of the band are sharded.
         own: The number of rows on each device.
         margin_after: The number of halo rows that a device receives from the devices after it.
@@ -34,12 +36,18 @@ class Stretch:
 
     @property
     def _before(self) -> int:
-        """The number of halo rows before this device's rows, which is the largest block size."""
+        """The number of halo rows before this device's rows, which is the largest block size.
+
+        Halo rows are copies of adjacent rows that belong to the neighbouring devices.
+        """
         return max(self.layout.sizes, default=self.layout.k0)
 
     @property
     def _zeros_after(self) -> int:
-        """The number of zero rows that are appended to complete the last pairs of block rows."""
+        """The number of zero rows that are appended to complete the last pairs of block rows.
+
+        The partition repeats every two block rows, and its blocks are processed in such pairs.
+        """
         return 4 * self._before
 
     @property
@@ -49,7 +57,11 @@ class Stretch:
 
     @property
     def cutter(self) -> LineCutter:
-        """The `LineCutter` for this device's rows, after `extended` has added the halo rows."""
+        """The `LineCutter` for this device's rows, after `extended` has added the halo rows.
+
+        A `LineCutter` maps between a band and its blocks. Halo rows are copies of adjacent rows
+        that belong to the neighbouring devices.
+        """
         p = self._before + self.own + self.margin_after + self._zeros_after
         local = dataclasses.replace(self.layout, p=p, whole=self.layout.p)
         return LineCutter(local, jnp.asarray(self.layout.offsets) + (self._start - self._before))
@@ -61,13 +73,14 @@ class Stretch:
         return jnp.pad(jnp.concatenate([before, own_rows, after]), [(0, self._zeros_after), (0, 0)])
 
     def without_margins(self, rows: Array) -> Array:
-        """Remove the halo rows and the padding that `extended` added."""
+        """Remove the neighbouring devices' rows and the zero padding that `extended` added."""
         return rows[self._before : self._before + self.own]
 
     def of_all_blocks(self, values: PerBlock) -> PerBlock:
         """Gather the devices' per-block ``values`` into one array for the whole matrix.
 
-        Each value comes from the device that holds the first row of the block's pair of block rows.
+        The partition repeats every two block rows. Each value comes from the device that holds the
+        first row of the block's pair of block rows.
         """
         layout = self.layout
         cutter = self.cutter

@@ -7,6 +7,9 @@
 
 `threshold_sample` runs the first three steps, and every fit calls it. Tuning calls the steps
 separately, because it computes the norms once and then applies the rule at many values of λ₀.
+
+The scale of a block ``S[I, J]`` is ``sqrt(‖S[I, I]‖ ‖S[J, J]‖)``. A multiplier is the factor by
+which the thresholding rule scales a block.
 """
 
 import dataclasses
@@ -44,8 +47,11 @@ class Subject:
         band: The band of the sample covariance, or of the sample correlation with ``standardize``.
         n: The effective number of rows. It is a scalar, or has one entry per block if there are
             missing values.
-        capped: Whether blocks of side greater than ``n / log n`` must still be set to zero. The
-            layout omits only the blocks that are too large for the largest possible ``n``.
+        capped: Whether the test must compare each block's side with ``n / log n`` for the ``n``
+            above, and set larger blocks to zero. The block sizes are chosen beforehand with the
+            same limit, but for the largest possible ``n``. Weights or missing values can make the
+            effective ``n`` smaller, so the flag is true for such data, unless the user set
+            ``max_block_size``.
     """
 
     band: Band
@@ -54,7 +60,11 @@ class Subject:
 
 
 class Evidence(NamedTuple):
-    """The inputs of each block's test: its `Measurements` and its effective number of rows."""
+    """The inputs of each block's thresholding test.
+
+    For a block ``S[I, J]``, these are its norm, its scale ``sqrt(‖S[I, I]‖ ‖S[J, J]‖)``, its side
+    length ``d`` and its effective number of rows ``n``.
+    """
 
     norm: PerBlock
     scale: PerBlock
@@ -63,7 +73,10 @@ class Evidence(NamedTuple):
 
 
 class Decisions(NamedTuple):
-    """The norm, the threshold and the resulting multiplier of each block."""
+    """The norm, the threshold and the resulting multiplier of each block.
+
+    A multiplier is the factor by which the thresholding rule scales a block.
+    """
 
     norm: PerBlock
     threshold: PerBlock
@@ -73,7 +86,8 @@ class Decisions(NamedTuple):
 class Deferred(NamedTuple):
     """Block multipliers that were determined from bounds on the norms, and the tested matrix.
 
-    `exact_decisions` computes the exact norms from the matrix when they are needed.
+    A multiplier is the factor by which the thresholding rule scales a block. `exact_decisions`
+    computes the exact norms from the matrix when they are needed.
     """
 
     multiplier: PerBlock
@@ -84,7 +98,7 @@ Outcome = Decisions | Deferred
 
 
 def cutter_for(layout: AnyLayout) -> Cutter:
-    """Return the `Cutter` that maps between a band and the blocks of a line or grid layout."""
+    """Return the `Cutter` that maps between a band and its blocks, on a line or a grid."""
     if isinstance(layout, GridLayout):
         return GridCutter(layout)
     return LineCutter(layout, jnp.asarray(layout.offsets))
@@ -104,8 +118,9 @@ def _covered(S: Band, layout: AnyLayout) -> Band:
 def _rows_of_blocks(pair_rows: Band, n: Array, cutter: Cutter) -> PerBlock:
     """Return each block's effective number of rows, for data with missing values.
 
-    It is the harmonic mean of ``pair_rows`` over the block's observed pairs of columns, and at most
-    ``n``. The mean is harmonic because the variance of an entry is proportional to ``1 / rows``.
+    ``pair_rows`` holds the number of rows in which each pair of columns is observed. The result is
+    its harmonic mean over the block's observed pairs of columns, and at most ``n``. The mean is
+    harmonic because the variance of an entry is proportional to ``1 / rows``.
     """
     observed = pair_rows > 0
     pairs = cutter.sums(observed.astype(pair_rows.dtype))
@@ -128,7 +143,8 @@ def subject_of(sample: Sample, options: Options, cutter: Cutter) -> Subject:
 def _too_large(subject: Subject, cutter: Cutter) -> Array:
     """Return a mask of the blocks that are too large for their effective number of rows.
 
-    These blocks are set to zero regardless of their norm.
+    A block is too large if its side exceeds ``n / log n``, and is then set to zero regardless of
+    its norm. No block is marked unless ``subject.capped`` is true.
     """
     sides = cutter.sides(subject.band.dtype)
     if not subject.capped:
@@ -143,6 +159,8 @@ def measure(
 
     With a stopping criterion ``bar``, the norms and scales may be bounds that are only tight enough
     to decide each block's test. Otherwise they are exact.
+
+    The scale of a block ``S[I, J]`` is ``sqrt(‖S[I, I]‖ ‖S[J, J]‖)``.
     """
     layout = cutter.layout
     if layout.levels:
@@ -168,7 +186,10 @@ def thresholds(evidence: Evidence, lambda0: Scalar, p: Size) -> PerBlock:
 
 
 def apply_rule(evidence: Evidence, lambda0: Scalar, p: Size, rule: str | Rule) -> Decisions:
-    """Compare each block's norm with its threshold at ``lambda0``, and compute its multiplier."""
+    """Compare each block's norm with its threshold at ``lambda0``, and compute its multiplier.
+
+    A multiplier is the factor by which the thresholding rule scales a block.
+    """
     threshold = thresholds(evidence, lambda0, p)
     multiplier = rules.multiplier(rule, evidence.norm, threshold)
     return Decisions(evidence.norm, threshold, multiplier)
@@ -187,7 +208,12 @@ def _bounds_suffice(options: Options, layout: AnyLayout) -> bool:
 def _bar(
     subject: Subject, lambda0: Scalar, p: Size, rule: str | Rule, cutter: Cutter
 ) -> StoppingCriterion:
-    """Return the stopping criterion for the norms: each block's threshold divided by its scale."""
+    """Return the stopping criterion for the norms: each block's threshold divided by its scale.
+
+    The iteration that computes the block norms may stop once it has decided whether each
+    ``norm / scale`` exceeds this ratio. The scale of a block ``S[I, J]`` is
+    ``sqrt(‖S[I, I]‖ ‖S[J, J]‖)``.
+    """
     sides = cutter.sides(subject.band.dtype)
     ones = jnp.ones_like(sides)
     ratio = thresholds(Evidence(norm=ones, scale=ones, d=sides, n=subject.n), lambda0, p)
@@ -200,8 +226,9 @@ def threshold_sample(
 ) -> Outcome:
     """Test every block of a sample covariance against its threshold, and return the multipliers.
 
-    If ``exact`` is false, the tests may be decided from bounds on the norms. The result is then a
-    `Deferred` instead of a `Decisions`.
+    A multiplier is the factor by which the thresholding rule scales a block. If ``exact`` is false,
+    the tests may be decided from bounds on the norms. The result is then a `Deferred` instead of a
+    `Decisions`.
     """
     subject = subject_of(sample, options, cutter)
     bar = None
@@ -213,11 +240,15 @@ def threshold_sample(
 
 
 def exact_decisions(deferred: Deferred, lambda0: Array, *, layout: AnyLayout) -> Decisions:
-    """Compute the exact norms and thresholds for tests that were decided from bounds."""
+    """Compute the exact norms and thresholds for tests that were decided from bounds.
+
+    A fit stops computing a block's norm as soon as its bounds show whether the block is kept.
+    ``deferred`` holds the outcome of such a fit, and the matrix that it tested.
+    """
     evidence = measure(deferred.subject, Options(), cutter_for(layout))
     return Decisions(evidence.norm, thresholds(evidence, lambda0, layout.p), deferred.multiplier)
 
 
 def multiply_blocks(S: Band, multipliers: PerBlock, cutter: Cutter) -> Band:
-    """Multiply each block of ``S`` by its multiplier."""
+    """Multiply each block of ``S`` by the factor that the thresholding rule gave it."""
     return _covered(S, cutter.layout) * cutter.spread(multipliers)

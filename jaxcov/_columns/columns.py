@@ -68,7 +68,11 @@ class Columns:
 
     @property
     def space(self) -> Space | None:
-        """The columns' positions in the internal order; ``None`` for an evenly spaced line."""
+        """The columns' positions in the internal order; ``None`` for an evenly spaced line.
+
+        The internal order is the permutation of the columns that keeps the band of the covariance
+        matrix narrow.
+        """
         return None if self.geometry is None else self.geometry._space
 
     def replace(self, **changes: Unpack[_Changes]) -> "Columns":
@@ -104,7 +108,7 @@ class Columns:
         return self.replace(labels=labels, form=self.geometry._form)
 
     def unlabelled(self) -> "Columns":
-        """Return a copy without labels or xarray dimensions, the fields that equality ignores."""
+        """Return a copy without labels or xarray dimensions, which are both ignored by ``==``."""
         return Columns(
             None, self.omit, None if self.geometry is None else self.geometry._unlabelled()
         )
@@ -130,7 +134,9 @@ class Columns:
     def remote_site_hint(self) -> str:
         """Return text for an error about a band's width, if a remote site caused that width.
 
-        The text names the site and the remedies. It is empty if no remote site is the cause.
+        A remote site lies far from all other sites, and can make them be sorted along a coordinate
+        that gives a wide band. The text names the site and the remedies. It is empty if no remote
+        site is the cause.
         """
         remote = None if self.geometry is None else self.geometry._misleading_remote_site
         if remote is None:
@@ -143,13 +149,21 @@ class Columns:
         )
 
     def inward(self, x: A, *axes: int) -> A:
-        """Permute the ``axes`` of ``x`` from the user's column order to the internal order."""
+        """Permute the ``axes`` of ``x`` from the user's column order to the internal order.
+
+        The internal order is the permutation of the columns that keeps the band of the covariance
+        matrix narrow.
+        """
         if self.geometry is None or self.space is None:
             return x
         return _take_along_axes(x, self.geometry._order, axes)
 
     def outward(self, x: A, *axes: int) -> A:
-        """Permute the ``axes`` of ``x`` from the internal column order to the user's order."""
+        """Permute the ``axes`` of ``x`` from the internal column order to the user's order.
+
+        The internal order is the permutation of the columns that keeps the band of the covariance
+        matrix narrow.
+        """
         if self.geometry is None or self.space is None:
             return x
         return _take_along_axes(x, self.geometry._places, axes)

@@ -128,16 +128,16 @@ class Form:
         return tuple(zip(*by_level, strict=True)) if len(levels) > 1 else tuple(by_level[0])
 
     def at(self, places: Sequence[int] | np.ndarray) -> "Form":
-        """Return this one-dimensional form, restricted to the integer positions ``places``."""
+        """Return this record of one xarray dimension, restricted to the positions ``places``."""
         coordinates = [
             x._replace(values=tuple(x.values[place] for place in places)) for x in self.coordinates
         ]
         return dataclasses.replace(self, shape=(len(places),), coordinates=tuple(coordinates))
 
     def holding(self, values: np.ndarray, leading: Sequence[Hashable]) -> "xarray.DataArray":
-        """Wrap ``values`` in a ``DataArray`` with this form's dimensions and coordinates.
+        """Wrap ``values`` in a ``DataArray`` with the dimensions and coordinates recorded here.
 
-        The form's dimensions are the last axes of ``values``, and ``leading`` names the other axes.
+        Those dimensions are the last axes of ``values``, and ``leading`` names the other axes.
         """
         import pandas
         import xarray

@@ -84,12 +84,15 @@ class ByValue:
 class Space(ByValue, abc.ABC):
     """The positions of the columns, after the columns are permuted into the internal order.
 
-    Columns that are evenly spaced along a line, which is the default, have no `Space`.
+    The internal order is the permutation of the columns that keeps the band of the covariance
+    matrix narrow. Columns that are evenly spaced along a line, which is the default, have no
+    `Space`.
 
     Attributes:
         p: The number of columns.
-        copies: The number of equally sized, mutually distant patches that the space consists of. It
-            is 1 unless the space was made by `patches`.
+        copies: The number of equally sized, mutually distant patches (small sets of neighbouring
+            columns, for tuning) that the space consists of. It is 1 unless the space was made by
+            `patches`.
     """
 
     p: int
@@ -123,6 +126,9 @@ class Space(ByValue, abc.ABC):
 class Geometry(ByValue, abc.ABC):
     """Base class of `Grid` and `Points`, which describe the positions of the columns.
 
+    The internal order is the permutation of the columns that keeps the band of the covariance
+    matrix narrow.
+
     Attributes:
         _order: For each position in the internal order, the index of the user's column.
         _space: The columns' positions in the internal order; ``None`` for an evenly spaced line.
@@ -138,7 +144,11 @@ class Geometry(ByValue, abc.ABC):
 
     @functools.cached_property
     def _places(self) -> Indices:
-        """The position of each of the user's columns in the internal order; inverts `_order`."""
+        """The position of each of the user's columns in the internal order; inverts `_order`.
+
+        The internal order is the permutation of the columns that keeps the band of the covariance
+        matrix narrow.
+        """
         return np.argsort(self._order).astype(np.int32)
 
     @abc.abstractmethod
@@ -153,6 +163,9 @@ class Geometry(ByValue, abc.ABC):
         """Return the geometry of the columns at the increasing indices ``kept``.
 
         The selected columns keep their relative internal order.
+
+        The internal order is the permutation of the columns that keeps the band of the covariance
+        matrix narrow.
         """
 
     @property
@@ -175,10 +188,11 @@ class Geometry(ByValue, abc.ABC):
         return self
 
     def _sorted_for(self, *, blocks: bool) -> Self:
-        """Return the geometry with the internal order that suits a fit with or without blocks.
+        """Return the geometry with its columns sorted to suit a fit with or without blocks.
 
-        With ``blocks=True``, this is the order that defines the partition of block thresholding.
-        With ``blocks=False``, it is an order that gives a narrower band, if one is known.
+        With ``blocks=True``, the columns are processed in the order that defines the partition of
+        block thresholding. With ``blocks=False``, they are processed in an order that gives a
+        narrower band, if one is known.
         """
         return self
 

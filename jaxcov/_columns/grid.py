@@ -67,8 +67,8 @@ def _sorting_key(axis: Axis) -> tuple[bool, float]:
     """Return the key that sorts a grid's axes so that the covariance band is narrow.
 
     Ordered axes come before unordered ones, and longer axes before shorter ones. A periodic axis
-    counts as half its length, because interleaving its two halves (see `Axis.position`) doubles the
-    index distance between neighbours.
+    counts as half its length, because it is stored with its two halves interleaved (see
+    `Axis.position`), which doubles the index distance between neighbours.
     """
     length = axis.size / 2 if axis.kind == "circle" else axis.size
     return not axis.ordered, -length

@@ -120,7 +120,7 @@ class Labels:
         return paired_levels(self.keyed, other.keyed, by_any_name=self.implied or other.implied)
 
     def _equals_exactly(self, other: "Labels") -> bool:
-        """Return whether both sets of labels are exactly equal, without any pairing of levels.
+        """Return whether both sets of labels are exactly equal, without matching index levels.
 
         This is a fast path: two pandas indexes are compared without converting them to tuples.
         """

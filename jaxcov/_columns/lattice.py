@@ -1,4 +1,8 @@
-"""Defines `Lattice`, which holds the cells of a `Grid` sorted into the internal order."""
+"""Defines `Lattice`, which holds the cells of a `Grid` sorted into the internal order.
+
+The internal order is the permutation of the columns that keeps the band of the covariance matrix
+narrow.
+"""
 
 import functools
 import math
@@ -24,7 +28,7 @@ _THIN = 8
 
 
 class Axis(NamedTuple):
-    """One axis of a lattice.
+    """One axis of a grid.
 
     Attributes:
         size: The number of cells along the axis.
@@ -55,7 +59,11 @@ class Axis(NamedTuple):
         return index // 2 + is_from_the_end * (self.size - index)
 
     def folded(self, position: IndexArray) -> IndexArray:
-        """Convert a cell's position along this axis to its internal index; inverts `position`."""
+        """Convert a cell's position along this axis to its internal index; inverts `position`.
+
+        The internal index equals the position along the axis, except on a periodic axis, whose
+        cells are stored in the order first, last, second, second last and so on.
+        """
         if self.kind != "circle":
             return position
         in_second_half = 2 * position >= self.size
@@ -70,7 +78,8 @@ class Axis(NamedTuple):
     def extent(self, width: float) -> int:
         """Return a strict upper bound on the index difference of cells less than ``width`` apart.
 
-        The bound is for internal indices, so it is about ``2 * width`` on a periodic axis.
+        The bound is for the indices at which cells are stored. A periodic axis is stored with its
+        two halves interleaved, so its bound is about ``2 * width``.
         """
         if self.kind == "apart" or width == 1:
             return 1
@@ -104,7 +113,7 @@ def _enclosing_run(positions: NDArray[np.intp], axis: Axis) -> _Run:
 
 
 class Crop(NamedTuple):
-    """A masked lattice cropped to the bounding box of its unmasked cells.
+    """A masked grid (`Lattice`) cropped to the bounding box of its unmasked cells.
 
     Attributes:
         lattice: The same columns, indexed within the bounding box. The columns keep their order. So
@@ -125,8 +134,8 @@ class Lattice(Space):
         axes: The sorted axes. Axes of the user's grid that have only one cell are left out.
         shape: The size of each axis.
         cells: The flat index of each column's cell; ``None`` if there is no mask.
-        extents: One bound per axis. A pair of cells is needed only if its internal indices differ
-            by less than the bound along every axis.
+        extents: One bound per axis. A pair of cells is needed only if the indices at which they are
+            stored differ by less than the bound along every axis.
         dimensions: The number of axes of the user's grid.
     """
 
@@ -161,14 +170,19 @@ class Lattice(Space):
         return self.axes, self.cells, self.dimensions, self.extents
 
     def within(self, extents: Sequence[int]) -> "Lattice":
-        """Return a copy of the lattice with new `extents`, the per-axis bounds on cell pairs."""
+        """Return a copy of the lattice with new `extents`, the per-axis bounds on cell pairs.
+
+        A pair of cells is needed only if their indices differ by less than the bound on every axis.
+        """
         return Lattice(self.axes, self.cells, self.dimensions, extents)
 
     def per_axis(self, value: PerAxis, otherwise: float) -> tuple[float, ...]:
         """Expand a user's taper length or pooling span to one value for each of the `axes`.
 
-        A tuple is reordered from the user's axes to the lattice's. A scalar applies to the ordered
-        axes, and the other axes get the value ``otherwise``.
+        A pooling span is the distance over which covariances are averaged. The lattice has the
+        grid's axes sorted to keep the band narrow. A tuple is reordered from the user's axes to the
+        lattice's. A scalar applies to the ordered axes, and the other axes get the value
+        ``otherwise``.
         """
         if isinstance(value, tuple):
             return tuple(value[axis.number] if axis.number >= 0 else 1 for axis in self.axes)
@@ -177,7 +191,9 @@ class Lattice(Space):
     def for_user(self, values: Sequence[float]) -> PerAxis:
         """Reorder per-axis taper lengths or pooling spans from the lattice's axes to the user's.
 
-        This inverts `per_axis`. The result is a scalar if the user's grid has one axis.
+        A pooling span is the distance over which covariances are averaged. The lattice has the
+        grid's axes sorted to keep the band narrow. This inverts `per_axis`. The result is a scalar
+        if the user's grid has one axis.
         """
         by_number = {axis.number: value for axis, value in zip(self.axes, values, strict=True)}
         in_order = tuple(by_number.get(number, 1) for number in range(self.dimensions))
@@ -185,7 +201,10 @@ class Lattice(Space):
 
     @functools.cached_property
     def width(self) -> int:
-        """The number of diagonals of a band that contains all cell pairs within the `extents`."""
+        """The number of diagonals of a band that contains all cell pairs within the `extents`.
+
+        Those are the pairs whose indices differ by less than the axis's extent along every axis.
+        """
         furthest = int(np.ravel_multi_index([extent - 1 for extent in self.extents], self.shape))
         if self.cells is None:
             return furthest + 1
@@ -207,14 +226,19 @@ class Lattice(Space):
 
     @functools.cached_property
     def occupied(self) -> tuple[tuple[int, ...], ...]:
-        """For each axis, the sorted internal indices at which there is an unmasked cell."""
+        """For each axis, the sorted internal indices at which there is an unmasked cell.
+
+        The internal index equals the position along the axis, except on a periodic axis, whose
+        cells are stored in the order first, last, second, second last and so on.
+        """
         return tuple(tuple(np.unique(index).tolist()) for index in self._indices())
 
     @functools.cached_property
     def crop(self) -> Crop:
         """The lattice cropped to the bounding box of its unmasked cells.
 
-        A lattice is cropped only if `is_sparse` is true. Otherwise the result is the whole lattice.
+        A lattice is cropped only if its mask keeps at most a quarter of the cells (`is_sparse`).
+        Otherwise the result is the whole lattice.
         """
         if not self.is_sparse:
             return Crop(self, starts=(0,) * len(self.axes))
@@ -247,7 +271,11 @@ class Lattice(Space):
         return self.within_widths([taper_length] * len(self.axes)).width
 
     def _indices(self) -> tuple[NDArray[np.intp], ...]:
-        """Return, for each axis, the internal index of every column's cell along that axis."""
+        """Return, for each axis, the internal index of every column's cell along that axis.
+
+        The internal index equals the position along the axis, except on a periodic axis, whose
+        cells are stored in the order first, last, second, second last and so on.
+        """
         cells = np.arange(self.p) if self.cells is None else self.cells
         return np.unravel_index(cells, self.shape)
 
@@ -259,9 +287,10 @@ class Lattice(Space):
     def _corners(self, positions: NDArray[np.intp], sides: Sequence[int]) -> NDArray[np.intp]:
         """Choose rectangular patches of the grid, and return the lowest corner of each as a row.
 
-        The grid is covered by tiles of shape ``sides`` that overlap as little as possible. The
-        patches are a subset of the tiles that lie mostly inside the mask. ``positions`` holds the
-        positions of the unmasked cells, with one row per axis.
+        Patches are the small subgrids on which tuning runs. The grid is covered by boxes of shape
+        ``sides`` that overlap as little as possible. The patches are a subset of the boxes that lie
+        mostly inside the mask. ``positions`` holds the positions of the unmasked cells, with one
+        row per axis.
         """
         shape = np.array(self.shape)
         tiles = -(-shape // sides)
@@ -281,6 +310,8 @@ class Lattice(Space):
 
     def _patches_with(self, sides: Sequence[int]) -> tuple[Indices, "Lattice"]:
         """Choose rectangular patches of the grid that have the shape ``sides``.
+
+        Patches are the small subgrids on which tuning runs.
 
         Returns:
             The column indices, with one row per patch and -1 for masked cells, and a lattice that

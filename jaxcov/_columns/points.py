@@ -123,8 +123,8 @@ class _SortingAxes(NamedTuple):
     Attributes:
         of_all: The axis with the largest standard deviation over all sites. Block thresholding uses
             the order along this axis.
-        of_bulk: The axis with the largest standard deviation when remote sites are left out.
-            Sorting along this axis gives the narrower band.
+        of_bulk: The axis with the largest standard deviation when remote sites (the few that lie
+            far from all others) are left out. Sorting along this axis gives the narrower band.
     """
 
     of_all: int
@@ -216,9 +216,10 @@ class Points(Geometry):
     ) -> Self:
         """Initialize the instance from validated coordinates and group codes, and return ``self``.
 
-        The sites are sorted into the internal order, unless that permutation is passed as
-        ``order``. A given order is not recomputed, because a stored band depends on how its ties
-        were broken. ``labels`` holds the labels of the coordinates and the labels of the groups.
+        The sites are sorted by group and then by the coordinate that varies most, unless that
+        permutation is passed as ``order``. A given order is not recomputed, because a stored band
+        depends on how its ties were broken. ``labels`` holds the labels of the coordinates and the
+        labels of the groups.
         """
         axes = _axes_by_std(coordinates)
         if order is None:

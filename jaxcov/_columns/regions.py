@@ -14,7 +14,10 @@ from jaxcov._columns.geometry import Geometry, Indices
 
 
 class _Split(NamedTuple):
-    """A split of the regions ``first:stop`` into ``first:middle`` and ``middle:stop``."""
+    """A split of the regions ``first:stop`` into ``first:middle`` and ``middle:stop``.
+
+    A region is a group of neighbouring columns, and the regions are numbered consecutively.
+    """
 
     first: int
     middle: int
@@ -22,7 +25,10 @@ class _Split(NamedTuple):
 
 
 def _splits(count: int) -> list[_Split]:
-    """Return the splits that bisect ``count`` regions down to single ones, breadth first."""
+    """Return the splits that bisect ``count`` regions down to single ones, breadth first.
+
+    A region is a group of neighbouring columns, and the regions are numbered consecutively.
+    """
     splits = []
     queue = collections.deque([(0, count)])
     while queue:
@@ -39,6 +45,8 @@ def contrasts(count: int) -> NDArray[np.float64]:
 
     The first column is constant, the second contrasts one half of the regions with the other half,
     and each later column contrasts the two halves of a smaller range of regions.
+
+    A region is a group of neighbouring columns, and the regions are numbered consecutively.
     """
     basis = np.zeros((count, count))
     basis[:, 0] = 1
@@ -52,6 +60,8 @@ def levels(count: int) -> NDArray[np.int64]:
     """Return the resolution level of each of the ``count`` Haar contrasts, with 0 the coarsest.
 
     Levels 0 and 1 have one contrast each, and each further level has twice as many as the last.
+
+    The contrasts compare the means of groups of neighbouring columns.
     """
     return np.array([contrast.bit_length() for contrast in range(count)])
 
@@ -65,7 +75,7 @@ def region_of_each(geometry: Geometry | None, p: int, count: int) -> Indices:
     the regions are runs of consecutive columns.
 
     Returns:
-        The region number of each column, with the columns in the internal order.
+        The region number of each column, with the columns sorted as the geometry sorts them.
     """
     ends = p * np.arange(count + 1) // count
     consecutive = np.repeat(np.arange(count, dtype=np.int32), np.diff(ends))

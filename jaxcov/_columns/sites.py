@@ -1,4 +1,8 @@
-"""Defines `Sites`, which holds the sites of a `Points` geometry sorted into the internal order."""
+"""Defines `Sites`, which holds the sites of a `Points` geometry sorted into the internal order.
+
+The internal order is the permutation of the columns that keeps the band of the covariance matrix
+narrow.
+"""
 
 import functools
 import math
@@ -14,8 +18,9 @@ Coordinates = NDArray[np.float64]
 
 _MAX_PATCHES = 24
 _MAX_DOUBLINGS = 40
-# At most one site in `_SITES_PER_REMOTE_SITE` can be remote. A remote site is more than
-# `_REMOTE_RATIO` times as far from the median position as any of the remaining sites.
+# To find remote sites, the sites furthest from the median position are set aside: one in
+# `_SITES_PER_REMOTE_SITE`, and at least one. Such a site is remote if it is more than
+# `_REMOTE_RATIO` times as far from that position as any site that was not set aside.
 _SITES_PER_REMOTE_SITE = 50
 _REMOTE_RATIO = 4
 # Two sites count as duplicates if their distance is below two bounds. The first is `_ROUNDING`
@@ -34,7 +39,12 @@ def _span(coordinates: Coordinates) -> float:
 
 
 def remote_sites(coordinates: Coordinates) -> NDArray[np.bool_]:
-    """Return a mask of the few sites that lie far from all others, such as one placed at -9999."""
+    """Return a mask of the few sites that lie far from all others, such as one placed at -9999.
+
+    The 2% of the sites that are furthest from the median position, and at least one, are set aside.
+    Such a site is marked if it is more than four times as far from that position as any site that
+    was not set aside.
+    """
     distances = np.linalg.norm(coordinates - np.median(coordinates, axis=0), axis=1)
     max_remote = max(len(distances) // _SITES_PER_REMOTE_SITE, 1)
     bulk_radius = np.sort(distances)[:-max_remote].max(initial=0)
@@ -106,7 +116,8 @@ class Sites(Space):
         """Candidate taper radii, doubling from twice the median spacing to beyond the sites' span.
 
         The spacing is the distance to the nearest neighbour, and ignores sites that are duplicates
-        up to rounding. The span is the diagonal of the bounding box, and ignores remote sites.
+        up to rounding. The span is the diagonal of the bounding box, and ignores the few sites that
+        lie far from all others.
         """
         bulk = self.coordinates[~remote_sites(self.coordinates)]
         span = _span(bulk)

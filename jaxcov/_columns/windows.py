@@ -1,9 +1,9 @@
-"""Converts between the band of a covariance matrix on a lattice and a tensor of pairs of cells.
+"""Converts between the band of a covariance matrix on a grid and a tensor of pairs of cells.
 
-The *pair tensor* has one axis for each axis of the lattice. Along a lattice axis, each cell is
-paired with a *window* of the cells around it, and the tensor's axis enumerates those pairs. An
-operation that works axis by axis, such as pooling or looking up a block, then acts on one axis of
-the tensor.
+The *pair tensor* has one axis for each axis of the lattice (the grid, with its axes sorted). Along
+a lattice axis, each cell is paired with a *window* of the cells around it, and the tensor's axis
+enumerates those pairs. An operation that works axis by axis, such as pooling or looking up a block,
+then acts on one axis of the tensor.
 
 Scattered sites have no such tensor. For them, this module computes the distance between the two
 sites of each band entry, and whether the two are in the same group.
@@ -32,7 +32,8 @@ def window(size: int, extent: int) -> int:
 def shape_of(lattice: Lattice) -> list[int]:
     """Return the shape of the tensor that has an entry for each pair of nearby lattice cells.
 
-    The length of each axis is its number of cells times the number of cells in a `window`.
+    The length of each axis is its number of cells times the number of nearby cells that each is
+    paired with, which `window` gives.
     """
     per_axis = zip(lattice.shape, lattice.extents, strict=True)
     return [size * window(size, extent) for size, extent in per_axis]
@@ -131,7 +132,8 @@ def indices(lattice: Lattice, width: int) -> tuple[list[tuple[Array, Array]], Ar
 def to_band(tensor: Array, lattice: Lattice, width: int) -> Band:
     """Convert a tensor of pairs of cells back to a band of ``width`` diagonals.
 
-    This is the inverse of `from_band`. Entries that the tensor does not hold are zero.
+    Each axis of the tensor enumerates the pairs of nearby cells along one axis of the grid. This is
+    the inverse of `from_band`. Entries that the tensor does not hold are zero.
     """
     pairs, inside = indices(lattice, width)
     flat = jnp.int32(0)

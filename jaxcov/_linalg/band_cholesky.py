@@ -26,8 +26,9 @@ Tiles = Float[Array, "tiles size k"]
 class _Tile(NamedTuple):
     """One diagonal tile of a banded Cholesky factor, with its coupling and right-hand side.
 
-    ``lower`` and ``coupling`` are as in `Triangular`, and ``b`` holds the matching rows of the
-    right-hand side of a linear system.
+    The factor is divided into square submatrices called tiles. ``lower`` is a tile on the diagonal,
+    ``coupling`` is the transposed nonzero corner of the tile below it, and ``b`` holds the matching
+    rows of the right-hand side of a linear system.
     """
 
     lower: Float[Array, "size size"]
@@ -37,6 +38,8 @@ class _Tile(NamedTuple):
 
 class Triangular(NamedTuple):
     """The lower-triangular Cholesky factor ``L`` of a band matrix ``L Lᵀ``, stored in tiles.
+
+    The tiles are the equally sized square submatrices into which the matrix is divided.
 
     Attributes:
         lower: The diagonal tiles of ``L``. The last tile is padded with the identity.
@@ -74,7 +77,7 @@ class Triangular(NamedTuple):
         """Return ``‖L⁻¹ x‖²`` for each row ``x`` of an ``n x p`` matrix that is read in slices.
 
         ``rows(left, count)`` must return the columns ``left`` to ``left + count - 1`` of the
-        matrix, so that the whole matrix is never held in memory.
+        matrix, so that the whole matrix is never held in memory. ``L`` is this Cholesky factor.
         """
         tiles, size, _ = self.lower.shape
 
@@ -96,12 +99,13 @@ class Triangular(NamedTuple):
     def squared_norms_of(self, band: Band, kept: Bool[Array, " p"]) -> Float[Array, " p"]:
         """Return ``‖L⁻¹ x‖²`` for each column ``x`` of the symmetric band matrix ``band``.
 
-        ``band`` must have the same bandwidth as ``L``. The entries of ``x`` where ``kept`` is false
-        are treated as zero.
+        ``band`` must have the same bandwidth as this Cholesky factor ``L``. The entries of ``x``
+        where ``kept`` is false are treated as zero.
 
-        Each column is zero beyond the next tile. The contribution of all later rows to the norm
-        therefore depends only on one corner of an inverse matrix, which a scan carries from the
-        last tile to the first.
+        ``L`` is stored in tiles, which are square submatrices at least as wide as the band. Each
+        column of ``band`` is thus zero beyond the tile that follows its diagonal entry. The
+        contribution of all later rows to the norm therefore depends only on one corner of an
+        inverse matrix, which a scan carries from the last tile to the first.
         """
         tiles, size, _ = self.lower.shape
         overlap = self.coupling.shape[1]
@@ -135,7 +139,7 @@ def cut(x: Array, tiles: int, size: int) -> Tiles:
 
 
 def join(x: Tiles, p: int) -> Vectors:
-    """Concatenate tiles of rows and return the first ``p`` rows, which reverses `cut`."""
+    """Concatenate the groups of rows that `cut` made, and return the first ``p`` rows."""
     return x.reshape(x.shape[0] * x.shape[1], x.shape[2])[:p]
 
 
@@ -173,6 +177,9 @@ def _forward(known: Array, tile: _Tile) -> tuple[Array, Array]:
 
     ``known`` is the contribution of the previous tile's solution to the first rows of this tile.
     The result is the corresponding contribution to the next tile, and this tile's solution.
+
+    The Cholesky factor ``L`` is divided into square submatrices (tiles), and ``tile`` holds one
+    diagonal tile with its rows of ``b``.
     """
     lower, coupling, b = tile
     uncoupled = len(lower) - len(coupling)
@@ -185,6 +192,9 @@ def _backward(below: Array, tile: _Tile) -> tuple[Array, Array]:
 
     ``below`` holds the first rows of the next tile's solution. The result is the first rows of this
     tile's solution, and this tile's whole solution.
+
+    The Cholesky factor ``L`` is divided into square submatrices (tiles), and ``tile`` holds one
+    diagonal tile with its rows of ``b``.
     """
     lower, coupling, b = tile
     known = jnp.pad(matmul(coupling, below), [(len(lower) - len(coupling), 0), (0, 0)])

@@ -30,8 +30,8 @@ def _cyclic_tile(p: int, width: int, present: Sizes) -> int | None:
 def entries_per_row(p: int, width: int, present: Sizes) -> int:
     """Return the peak memory of `factorize`, in array elements per row of the band matrix.
 
-    The matrix has ``p`` rows and ``width`` stored diagonals, and ``present`` holds the tile sizes
-    of the device.
+    The matrix has ``p`` rows and ``width`` stored diagonals, and ``present`` holds the device's
+    preferred sizes for the square submatrices into which the factorisation divides it.
     """
     size = _cyclic_tile(p, width, present)
     return 7 * size if size else 2 * min(max(width, sizes.CPU.factor_tile), p)
@@ -87,14 +87,14 @@ class BandMatrix(NamedTuple):
         return self.band[:, 0] + jnp.sum(self.loadings * self.loadings, axis=1)
 
     def times(self, v: Vectors) -> Vectors:
-        """Return the product ``Σ v``."""
+        """Return the product ``Σ v``, where ``Σ`` is this matrix."""
         product = banded.multiply(self.band, v)
         if self.loadings is None:
             return product
         return product + matmul(self.loadings, matmul(self.loadings.T, v))
 
     def plus_diagonal(self, d: Float[Array, " p"]) -> "BandMatrix":
-        """Return ``Σ + diag(d)``."""
+        """Return ``Σ + diag(d)``, where ``Σ`` is this matrix."""
         return self._replace(band=banded.with_diagonal(self.band, self.band[:, 0] + d))
 
     def factor(self, in_order: bool = False) -> "BandFactor":

@@ -152,10 +152,10 @@ def _dense_by_rows(band: Band) -> Float[Array, "p p"]:
 def _dense_by_repeating(band: Band) -> Float[Array, "p p"]:
     """Convert a band matrix to a dense matrix in one pass, without a scatter.
 
-    The nonzero entries of each column lie within ``period`` consecutive rows. Taking row indices
-    modulo ``period`` therefore folds the matrix into ``period`` rows without collisions. The dense
-    matrix is a vertical stack of copies of those rows, with the entries outside the band set to
-    zero.
+    The nonzero entries of each column lie within ``period`` consecutive rows, where ``period`` is
+    at least ``2 * width - 1`` for a band of ``width`` stored diagonals. Taking row indices modulo
+    ``period`` therefore folds the matrix into ``period`` rows without collisions. The dense matrix
+    is a vertical stack of copies of those rows, with the entries outside the band set to zero.
     """
     p, width = band.shape
     period = sizes.LANES * math.ceil((2 * width - 1) / sizes.LANES)
@@ -187,8 +187,9 @@ def to_dense(band: Band) -> Float[Array, "p p"]:
 def product_with(band: Band, often: bool = False) -> Callable[[Array], Array]:
     """Return a function that multiplies the symmetric band matrix ``band`` by a matrix ``v``.
 
-    Pass ``often=True`` if the function will be called many times. The dense strips that the product
-    uses are then extracted from the band once, instead of on every call.
+    Pass ``often=True`` if the function will be called many times. The product multiplies dense
+    strips of consecutive matrix rows, which are then extracted from the band once, instead of on
+    every call.
     """
     p, width = band.shape
     tile = min(sizes.now().tile_within_budget(width), p)

@@ -1,8 +1,9 @@
 """Factorisation of a block-tridiagonal matrix by cyclic reduction, in logarithmic depth.
 
-Each stage eliminates every second remaining tile, which leaves a block-tridiagonal matrix of half
-the size. This is a Cholesky factorisation of the matrix with its tiles reordered, so it is equally
-stable. It takes about 2.7 times as many flops, and its factor ``L`` is not triangular.
+The matrix is divided into square submatrices called tiles. Each stage eliminates every second
+remaining tile, which leaves a block-tridiagonal matrix of half the size. This is a Cholesky
+factorisation of the matrix with its tiles reordered, so it is equally stable. It takes about 2.7
+times as many flops, and its factor ``L`` is not triangular.
 
 The stages are divided into steps of equal shape, so that a single loop runs all of them and its
 body is compiled only once.
@@ -35,7 +36,8 @@ _STEP_FRACTION = 1 / 8
 class _Step(NamedTuple):
     """The indices of the tiles that take part in one step of cyclic reduction.
 
-    An index beyond the last tile is padding, and refers to no tile.
+    The matrix is block-tridiagonal, and its square diagonal blocks are called tiles. An index
+    beyond the last tile is padding, and refers to no tile.
 
     Attributes:
         eliminated: The tiles that the step eliminates.
@@ -49,8 +51,9 @@ class _Step(NamedTuple):
 def _steps(tiles: int, entries: int) -> _Step:
     """Return the tile indices of all steps of cyclic reduction, stacked in order along axis 0.
 
-    ``tiles`` is the number of tiles. ``entries`` is the number of array elements needed to process
-    one tile, which limits the number of tiles in a step.
+    ``tiles`` is the number of tiles, the square diagonal blocks of the block-tridiagonal matrix.
+    ``entries`` is the number of array elements needed to process one tile, which limits the number
+    of tiles in a step.
     """
     current = sizes.now()
     count = min(math.ceil(_STEP_FRACTION * tiles), current.at_once(current.batch, entries))
@@ -76,8 +79,9 @@ def _set(x: Tiles, index: Array, values: Tiles) -> Tiles:
 def _update(x: Tiles, step: _Step, eliminated: Tiles, before: Tiles, after: Tiles) -> Tiles:
     """Return ``x`` with the tiles that ``step`` eliminates replaced, and their neighbours updated.
 
-    The eliminated tiles are set to ``eliminated``. ``before`` is added to the preceding neighbour
-    of each, and ``after`` to the following neighbour.
+    ``x`` has one entry for each tile (diagonal block of the block-tridiagonal matrix), and ``step``
+    is one step of cyclic reduction. The eliminated tiles are set to ``eliminated``. ``before`` is
+    added to the preceding neighbour of each, and ``after`` to the following neighbour.
     """
     added = jnp.pad(before, [(0, 1), (0, 0), (0, 0)]) + jnp.pad(after, [(1, 0), (0, 0), (0, 0)])
     values = jnp.concatenate([eliminated, _get(x, step.around) + added])
@@ -85,7 +89,7 @@ def _update(x: Tiles, step: _Step, eliminated: Tiles, before: Tiles, after: Tile
 
 
 def _get_squares(x: Squares, index: Array) -> Squares:
-    """Return the tiles ``x[index]``, with the identity for each index beyond the last tile."""
+    """Return the square matrices ``x[index]``, with the identity for each index past the end."""
     eye = jnp.eye(x.shape[1], dtype=x.dtype)[None]
     return jnp.where((index < len(x))[:, None, None], banded.take(x, index), eye)
 
@@ -97,7 +101,8 @@ _solve_upper = jax.vmap(functools.partial(lapack.solve_lower, transpose=True))
 class Cyclic(NamedTuple):
     """A non-triangular factor ``L`` of a band matrix ``L Lᵀ``, computed by cyclic reduction.
 
-    The last tile is padded with the identity.
+    The matrix is divided into square submatrices called tiles, and the last diagonal tile is padded
+    with the identity.
 
     Attributes:
         lower: The Cholesky factor of each diagonal tile at the time of its elimination.
@@ -117,7 +122,10 @@ class Cyclic(NamedTuple):
         return 2 * jnp.sum(jnp.log(jnp.abs(jnp.diagonal(self.lower, axis1=1, axis2=2))))
 
     def solve(self, b: Vectors) -> Vectors:
-        """Return ``L⁻¹ b``, with the tiles in their original order and not in elimination order."""
+        """Return ``L⁻¹ b``, where ``L`` is this factor from cyclic reduction.
+
+        The rows of the result are in their original order, and not in the order of elimination.
+        """
 
         def forward(x: Tiles, step: _Step) -> Tiles:
             z = _solve_lower(_get_squares(self.lower, step.eliminated), _get(x, step.eliminated))
@@ -156,8 +164,9 @@ class Cyclic(NamedTuple):
     def _neighbour_terms(self, step: _Step, eliminated: Tiles) -> list[Tiles]:
         """Return what a step's eliminated tiles add to their neighbours' rows of ``L z``.
 
-        ``eliminated`` holds the rows of ``z`` in those tiles. The two results are for the preceding
-        and the following neighbours.
+        ``L`` is this factor, and a tile is a group of consecutive rows that cyclic reduction
+        eliminates together. ``eliminated`` holds the rows of ``z`` in those tiles. The two results
+        are for the preceding and the following neighbours.
         """
         return jnp.split(matmul(self._couplings(step).mT, eliminated), 2, axis=1)
 
@@ -170,7 +179,10 @@ class Cyclic(NamedTuple):
 
 
 def _tiles_of(band: Band, size: int) -> tuple[Squares, Squares]:
-    """Split a band matrix into its dense diagonal tiles and the tiles directly to their right."""
+    """Split a band matrix into its dense diagonal tiles and the tiles directly to their right.
+
+    The tiles are square submatrices of side ``size``.
+    """
     p = len(band)
     tiles = math.ceil(p / size)
     strips = jax.vmap(lambda rows: banded.unskew(rows, 2 * size))(cut(band, tiles, size))
@@ -182,8 +194,9 @@ def _tiles_of(band: Band, size: int) -> tuple[Squares, Squares]:
 def _eliminate(factor: Cyclic, step: _Step) -> tuple[Cyclic, None]:
     """Perform one step of cyclic reduction, which eliminates the tiles in ``step.eliminated``.
 
-    For a tile that has not yet been eliminated, ``factor.lower`` holds the diagonal tile itself,
-    and ``factor.after`` holds its coupling to the next remaining tile.
+    The tiles are the square diagonal blocks of the block-tridiagonal matrix. For a tile that has
+    not yet been eliminated, ``factor.lower`` holds the diagonal tile itself, and ``factor.after``
+    holds its coupling to the next remaining tile.
     """
     size = factor.lower.shape[1]
     earlier = step.around[:-1]
@@ -203,7 +216,7 @@ def _eliminate(factor: Cyclic, step: _Step) -> tuple[Cyclic, None]:
 
 
 def reduce(band: Band, size: int) -> Cyclic:
-    """Factor a symmetric band matrix by cyclic reduction, using tiles of side ``size``.
+    """Factor a symmetric band matrix by cyclic reduction, using square blocks of side ``size``.
 
     The band may have at most ``size + 1`` stored diagonals.
     """

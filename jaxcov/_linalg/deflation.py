@@ -69,9 +69,10 @@ def least_variance(variances: Array) -> Array:
 def own_scales(variances: Array, V: Vectors) -> Array:
     """Return the weighted mean variance ``sum(|variances| * v²)`` for each column ``v`` of ``V``.
 
-    Rounding the entries of the matrix changes the eigenvalue of ``v`` by about machine epsilon
-    times this scale. The result is at least the smallest positive variance, because an eigenvector
-    on constant variables has nothing to be resolved.
+    The columns are eigenvectors of a matrix whose diagonal is ``variances``. Rounding the entries
+    of that matrix changes the eigenvalue of ``v`` by about machine epsilon times this scale. The
+    result is at least the smallest positive variance, because an eigenvector on constant variables
+    has nothing to be resolved.
     """
     scales = jnp.sum(jnp.abs(variances)[:, None] * V * V, axis=0)
     return jnp.maximum(scales, least_variance(variances))

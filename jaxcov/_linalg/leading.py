@@ -74,9 +74,9 @@ def _with_loadings(by_band: Product, loadings: Vectors | None) -> Product:
 def _orthonormal(W: Vectors, basis: Vectors, noise: Vectors, deflate: Product) -> Vectors:
     """Orthonormalise the columns of ``W``, and make them orthogonal to the columns of ``basis``.
 
-    The function ``deflate`` projects out the eigenvectors found in earlier stages. A tiny multiple
-    of ``noise`` is added first, to supply new directions if the projected columns are linearly
-    dependent.
+    The function ``deflate`` projects out the eigenvectors that the solver has already found. A tiny
+    multiple of ``noise`` is added first, to supply new directions if the projected columns are
+    linearly dependent.
     """
     eps = jnp.finfo(W.dtype).eps
 
@@ -253,8 +253,8 @@ def _lanczos(
 class _LanczosStage(NamedTuple):
     """The state of the Lanczos eigensolver after ``number`` stages of deflation.
 
-    The first ``locked_count`` columns of ``vectors`` are final, and are projected out in later
-    stages.
+    Each stage finds the dominant eigenvectors that remain. The first ``locked_count`` columns of
+    ``vectors`` are final, and are projected out in later stages.
     """
 
     number: Array
@@ -322,7 +322,8 @@ def _by_iteration(matrix: BandMatrix, k: int) -> _Found:
 class _DenseStage(NamedTuple):
     """All eigenpairs of the dense eigensolver after ``number`` stages of deflation.
 
-    ``is_locked`` marks the eigenpairs that are final, and are projected out in later stages.
+    Each stage finds the dominant eigenvectors that remain. ``is_locked`` marks the eigenpairs that
+    are final, and are projected out in later stages.
     """
 
     number: Array

@@ -83,7 +83,10 @@ class _Power(NamedTuple):
         return _Power(matrix, frobenius, exponent, self.log_upper + exponent * logarithm)
 
     def bracket(self, packing: Packing) -> Array:
-        """Return ``log(upper / lower)`` for the current bounds on each block's spectral norm."""
+        """Return ``log(upper / lower)`` for the current bounds on each block's spectral norm.
+
+        The bounds come from the trace and the Frobenius norm of a power of the block's Gram matrix.
+        """
         # With the eigenvalues scaled to sum to 1, `purity` is the sum of their squares. The largest
         # eigenvalue then lies between purity and sqrt(purity). If purity > 1/2, a tighter lower
         # bound comes from the case of only two nonzero eigenvalues.

@@ -79,7 +79,11 @@ class AlongDiagonal(NamedTuple):
     cell: int
 
     def _same_block(self, cells: int) -> NDArray[np.bool_]:
-        """Return, for each block size, whether each pair of diagonal cells is in one block."""
+        """Return, for each block size, whether each pair of diagonal cells is in one block.
+
+        The diagonal of each matrix is divided into ``cells`` segments of equal length, and every
+        block covers a whole number of them.
+        """
         block = self.cell * np.arange(cells) // np.array(self.sides)[:, None]
         return block[:, None, :, None] == block[:, None, None, :]
 
@@ -97,7 +101,8 @@ class AlongDiagonal(NamedTuple):
         """Apply ``f`` to the diagonal blocks of ``matrices``, with one call for each block size.
 
         ``f`` takes a batch of blocks and returns one value per block, or a pytree of such values.
-        In the result, each value is repeated for every cell that its block covers.
+        In the result, each value is repeated for every cell (segment of the diagonal, of length
+        `cell`) that its block covers.
         """
         _, count, size, _ = matrices.shape
 

@@ -166,7 +166,8 @@ def _fitted(Z: np.ndarray, weights: ByRow, model: Tuning) -> Estimate:
 def _imputed(rows: np.ndarray, estimate: Estimate) -> np.ndarray:
     """Replace the missing values in ``rows`` by their conditional means under ``estimate``.
 
-    An imputed row has the same Mahalanobis distance as its observed entries have alone.
+    An imputed row has the same Mahalanobis distance as its observed entries have under their
+    marginal distribution.
     """
     return estimate.impute(rows) if np.isnan(rows).any() else rows
 

@@ -79,8 +79,9 @@ def excess_of(measure: ByRow, by_chance: ByRow, among: Marks | None = None) -> E
 def trimmed_excess_of(measure: ByRow, by_chance: ByRow, among: Marks) -> Excess:
     """Compare each row's statistic with the median, as `excess_of` does, after trimming outliers.
 
-    The median and the standard deviation are estimated repeatedly without the rows above `CUTOFF`,
-    so that a large number of outliers does not inflate the standard deviation.
+    The median and the standard deviation are estimated repeatedly without the rows that are more
+    than `CUTOFF` standard deviations above the median, so that a large number of outliers does not
+    inflate the standard deviation.
     """
     while True:
         excess = excess_of(measure, by_chance, among)
@@ -104,11 +105,12 @@ _MIN_TAIL_LENGTH = 3
 def _critical_spacings(descending: ByRow, starts: np.ndarray) -> ByRow:
     """Return the critical value for the spacing just above each index in ``starts``.
 
-    ``descending`` holds values in decreasing order. An exponential tail is fitted to the values
-    from each start onward, and its scale is estimated by their mean excess over the next lower
-    value. One more value from that tail would exceed the tail's maximum by the critical value with
-    probability `_BREAK_P_VALUE`. The ratio of the spacing to the estimated scale has a Lomax
-    distribution, so a short tail, whose scale is uncertain, gets a larger critical value.
+    ``descending`` holds values in decreasing order, and a spacing is the difference between two
+    consecutive values. An exponential tail is fitted to the values from each start onward, and its
+    scale is estimated by their mean excess over the next lower value. One more value from that tail
+    would exceed the tail's maximum by the critical value with probability `_BREAK_P_VALUE`. The
+    ratio of the spacing to the estimated scale has a Lomax distribution, so a short tail, whose
+    scale is uncertain, gets a larger critical value.
     """
     lengths = np.maximum(_TAIL_FRACTION * (len(descending) - starts), _MIN_TAIL_LENGTH).astype(int)
     ends = starts + lengths
@@ -166,6 +168,9 @@ _REFIT_Z_SCORE = 2.0
 
 class RowWeights(NamedTuple):
     """The two sets of row weights that one pass of outlier detection produces.
+
+    Each pass fits a covariance to weighted rows, and then reweights the rows by how outlying they
+    are under that fit.
 
     Attributes:
         weights: The weights to return to the user.

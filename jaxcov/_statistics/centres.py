@@ -100,8 +100,8 @@ def deviations(values: Rows, base: Centre | None, centre: Centre) -> Rows:
 def portable(centre: Centre) -> Centre:
     """Redistribute a float64 mean between its two rows so that it survives a cast to float32.
 
-    The rows have the same sum as before, and would still hold 48 bits if both were cast. A float32
-    mean is returned unchanged.
+    A mean is stored as two rows that add up to it, for extra precision. The rows have the same sum
+    as before, and would still hold 48 bits if both were cast. A float32 mean is returned unchanged.
     """
     if centre.dtype.itemsize < 8:
         return centre
@@ -169,8 +169,9 @@ def _means_of(data: Data) -> _Means:
 def find_centre(data: Data) -> tuple[Centre, Float[Array, " p"]]:
     """Compute the weighted mean and the total weight of each column's observed values.
 
-    The mean does not include ``data.base``. It is stored as one of the column's values and the mean
-    difference from that value, so a constant column is exactly zero after centring.
+    The mean does not include ``data.base``, the offset that was subtracted from the data
+    beforehand. The mean is stored as one of the column's values and the mean difference from that
+    value, so a constant column is exactly zero after centring.
     """
     p = data.values.shape[1]
     tile = min(p, sizes.now().mean_columns)

@@ -109,9 +109,9 @@ def _log2_of_lightest_column(sums: Sums) -> np.ndarray:
 def need_float64(parts: Sequence[Sums]) -> bool:
     """Return whether merging the sums in ``parts`` requires float64.
 
-    It does if there are both weights and missing values, and either a part is already in float64 or
-    the weights differ too much in magnitude for float32 to hold them on a common scale. The result
-    is false for traced values.
+    It does if there are both weights and missing values, and either one of the `Sums` is already in
+    float64 or the weights differ too much in magnitude for float32 to hold them on a common scale.
+    The result is false for traced values.
     """
     any_missing = any(part.pairs is not None for part in parts)
     any_weighted = any(part.totals is not None for part in parts)
@@ -124,7 +124,10 @@ def need_float64(parts: Sequence[Sums]) -> bool:
 
 
 def moments_of(sums: Sums, count: int, max_block_size: float, columns: Columns) -> Moments:
-    """Wrap the internal `Sums` of ``count`` rows in a public `Moments` object."""
+    """Wrap the internal `Sums` of ``count`` rows in a public `Moments` object.
+
+    A `Sums` holds the mean and the band of the scatter matrix of a set of rows.
+    """
     centre = sums.centre
     if centre.dtype.itemsize == 8:
         centre = run(centres.portable, (centre,))

@@ -57,23 +57,35 @@ class _Operands(NamedTuple):
         return side(self.data.pick_columns(columns), columns(self.centre))
 
     def of_first(self, left: int | Array, count: int) -> Rows:
-        """Return ``count`` columns of the first operand, from ``left``, times the row weights."""
+        """Return ``count`` columns of the first operand, from ``left``, times the row weights.
+
+        The operands are the matrices ``A`` and ``B`` of the product ``Aᵀ diag(weights) B``.
+        """
         rows = self._window(self.first, left, count)
         return rows if self.data.weights is None else rows * self.data.weights.each[:, None]
 
     def of_second(self, left: int | Array, count: int) -> Rows:
-        """Return ``count`` columns of the second operand, starting at column ``left``."""
+        """Return ``count`` columns of the second operand, starting at column ``left``.
+
+        The operands are the matrices ``A`` and ``B`` of the product ``Aᵀ diag(weights) B``.
+        """
         return self._window(self.second, left, count)
 
 
 def _from_full_product(operands: _Operands, width: int) -> Band:
-    """Compute the full ``p x p`` product of the operands, and return its first diagonals."""
+    """Compute the full ``p x p`` product of the operands, and return its first diagonals.
+
+    The operands are the matrices ``A`` and ``B`` of the product ``Aᵀ diag(weights) B``.
+    """
     p = operands.data.values.shape[1]
     return banded.from_dense(matmul(operands.of_first(0, p).T, operands.of_second(0, p)), width)
 
 
 def _band_on_cpu(operands: _Operands, width: int, period: int) -> Band:
-    """Compute the band of the product on a CPU, in strips of rows that fit in the cache."""
+    """Compute the band of ``Aᵀ diag(weights) B`` on a CPU, in strips of rows that fit the cache.
+
+    ``operands`` supplies ``A``, ``B`` and the weights. `band_of` explains ``period``.
+    """
     n, p = operands.data.values.shape
     device_sizes = sizes.now()
     tile = max(device_sizes.tile // period, 1) * period
@@ -96,9 +108,10 @@ def _band_on_cpu(operands: _Operands, width: int, period: int) -> Band:
 
 
 def _in_tile_batches(operands: _Operands, width: int, tile: int, max_tiles: int) -> Band:
-    """Compute the band of the product by batched multiplication of tiles of columns.
+    """Compute the band of ``Aᵀ diag(weights) B`` by batched multiplication of tiles of columns.
 
-    Each tile has ``tile`` columns, and each batch has at most ``max_tiles`` consecutive tiles.
+    ``operands`` supplies ``A``, ``B`` and the weights. A tile is a run of ``tile`` consecutive
+    columns, and each batch has at most ``max_tiles`` consecutive tiles.
     """
     n, p = operands.data.values.shape
     across = _tiles_spanned(width, tile)
@@ -109,7 +122,11 @@ def _in_tile_batches(operands: _Operands, width: int, tile: int, max_tiles: int)
     def in_tiles(
         window: Callable[[int | Array, int], Rows], left: int | Array, count: int
     ) -> Array:
-        """Return ``count`` tiles of an operand from column ``left``, padded with zero columns."""
+        """Return ``count`` tiles of an operand from column ``left``, padded with zero columns.
+
+        A tile is a run of ``tile`` consecutive columns. ``window(start, length)`` returns columns
+        of the operand, which is one of the two matrices being multiplied.
+        """
         length = min(count * tile, p)
         start = jnp.minimum(left, p - length)  # moved left, so that X needs no padded copy
         rows = jnp.pad(window(start, length), [(0, 0), (0, (count + across) * tile - length)])
@@ -137,12 +154,19 @@ def _in_tile_batches(operands: _Operands, width: int, tile: int, max_tiles: int)
 
 
 def _tiles_spanned(width: int, tile: int) -> int:
-    """Return how many tiles of columns a band of ``width`` diagonals spans in one tile of rows."""
+    """Return how many tiles of columns a band of ``width`` diagonals spans in one tile of rows.
+
+    A tile is a run of ``tile`` consecutive rows or columns.
+    """
     return 1 + math.ceil((width - 1) / tile)
 
 
 def _band_on_accelerator(operands: _Operands, width: int) -> Band:
-    """Compute the band of the product on an accelerator, with many tiles in each batch."""
+    """Compute the band of ``Aᵀ diag(weights) B`` on an accelerator, in large batched products.
+
+    ``operands`` supplies ``A``, ``B`` and the weights. Each batch multiplies many runs of
+    consecutive columns (tiles).
+    """
     n, p = operands.data.values.shape
     tile = sizes.now().tile_within_budget(width)
     across = _tiles_spanned(width, tile)

@@ -38,10 +38,13 @@ def summarize_share(
 ) -> Sums:
     """Compute this device's shard of the `Sums`, from its shard of the data.
 
+    A `Sums` holds the mean and the band of the scatter matrix of a set of rows.
+
     Args:
         data: This device's shard of the data.
         width: The number of diagonals to compute.
-        movable: Whether to include the sums needed to change the centre if values are missing.
+        movable: Whether to include the sums needed to recentre the scatter matrix at another mean,
+            if values are missing.
         row_axes: The mesh axes along which the rows are sharded.
         column_axes: The mesh axes along which the columns are sharded.
     """
@@ -79,7 +82,10 @@ def data_specs(data: Data, place: Placement) -> PyTree[PartitionSpec]:
 
 
 def sums_specs(place: Placement) -> PyTree[PartitionSpec]:
-    """Return the sharding of a `Sums`, as a `Sums` with a partition spec for each field."""
+    """Return the sharding of a `Sums`, as a `Sums` with a partition spec for each field.
+
+    A `Sums` holds the mean and the band of the scatter matrix of a set of rows.
+    """
     band: PyTree[PartitionSpec] = place.spec(place.column_axes)
     by_column: PyTree[PartitionSpec] = place.spec((), place.column_axes)
     whole: PyTree[PartitionSpec] = place.spec()

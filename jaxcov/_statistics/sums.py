@@ -29,7 +29,7 @@ class Pairs(NamedTuple):
         weight: The sum ``W`` of the weights of those rows, or their number if unweighted.
         squares: The sum ``Q`` of their squared weights, as in `Totals`.
         first: The weighted sum of the first column's deviations from its mean. It is needed only to
-            change the centre of the scatter matrix.
+            recentre the scatter matrix at another mean.
         second: The same sum for the second column.
     """
 
@@ -42,8 +42,9 @@ class Pairs(NamedTuple):
     def of(cls, data: Data, centre: Centre, width: int, movable: bool, period: int) -> "Pairs":
         """Compute the pairwise sums for data with missing values.
 
-        `first` and `second`, which are needed to change the centre later, are computed only if
-        ``movable`` is true. `products.band_of` explains ``period``.
+        For each pair of columns, the sums run over the rows in which both are observed. The sums of
+        deviations `first` and `second`, which are needed to recentre at another mean, are computed
+        only if ``movable`` is true. `products.band_of` explains ``period``.
         """
         band = functools.partial(products.band_of, centre=centre, width=width, period=period)
         weight = band(data, first=products.ones, second=products.ones)
@@ -149,7 +150,10 @@ class Sums(NamedTuple):
         return self._replace(centre=centres.add(base, self.centre))
 
     def bands(self, change: Callable[[Band], Band]) -> "Sums":
-        """Apply the function ``change`` to the scatter band and to each band of pairwise sums."""
+        """Apply the function ``change`` to the scatter band and to each band of pairwise sums.
+
+        The pairwise sums exist only for data with missing values.
+        """
         return self._replace(scatter=change(self.scatter), pairs=jax.tree.map(change, self.pairs))
 
     def first_diagonals(self, width: int) -> "Sums":
@@ -217,6 +221,8 @@ def alike(parts: Sequence[Sums], counts: Sequence[Scalar]) -> list[Sums]:
     """Convert several `Sums` to a common dtype, weight scale and set of optional fields.
 
     ``counts`` gives the number of rows in each of the ``parts``.
+
+    A `Sums` holds the mean and the band of the scatter matrix of a set of rows.
     """
     dtype = jnp.result_type(*(part.scatter for part in parts))
     any_weighted = any(part.totals is not None for part in parts)
@@ -308,7 +314,10 @@ def _merged(first: Sums, second: Sums, m: Scalar, n: Scalar) -> Sums:
 
 
 def pooled(parts: Sequence[Sums], counts: Sequence[Scalar]) -> Sums:
-    """Merge the `Sums` in ``parts``, which have ``counts`` rows, for each data set of a batch."""
+    """Merge the `Sums` in ``parts``, which have ``counts`` rows, for each data set of a batch.
+
+    A `Sums` holds the mean and the band of the scatter matrix of a set of rows.
+    """
     total = parts[0]
     rows_so_far = counts[0]
     for part, count in zip(parts[1:], counts[1:], strict=True):

@@ -18,12 +18,12 @@ from jaxcov._targets.tapers import Taper
 
 
 class Base(NamedTuple):
-    """Describes a matrix computed from the data, which is tapered to give one part of a target.
+    """Describes a matrix computed from the data, which is tapered to give one term of a target.
 
     Attributes:
         family: The kind of matrix, as one of the `Family.names`.
-        span: For pooled matrices, the shift at which the averaging weights fall to zero. On a grid
-            it may be a tuple with one entry per axis.
+        span: For pooled matrices (those averaged along their diagonals), the shift at which the
+            averaging weights fall to zero. On a grid it may be a tuple with one entry per axis.
         factors: The number of principal components that are removed first, and added back without
             tapering.
     """
@@ -36,10 +36,14 @@ class Base(NamedTuple):
 class Family(abc.ABC):
     """A method of computing positive semi-definite *bases*, the untapered matrices of a target.
 
+    The shrinkage target is a weighted mean of such matrices, each multiplied entrywise by a taper.
+    The sample covariance is the simplest base.
+
     Attributes:
         names: The user-facing names of the family's bases, which must not contain a comma. All of
             them share the family's compiled code.
-        has_spans: Whether a name is followed by "over" and a pooling span.
+        has_spans: Whether a name is followed by "over" and a pooling span, the distance over which
+            entries are averaged along the diagonals.
         needs_rows: Whether the bases are computed from `Sample.rows`.
         is_parametric: Whether its correlations come from a formula and not from the data. Tuning
             then limits its taper lengths to about the distances at which it can validate them.
@@ -55,36 +59,48 @@ class Family(abc.ABC):
 
     @abc.abstractmethod
     def candidates(self, ranks: Sequence[int], space: Space | None) -> Iterator[Base]:
-        """Yield the base matrices of this family that tuning considers.
+        """Yield descriptions of the untapered matrices of this kind that tuning considers.
 
-        ``ranks`` lists the numbers of principal components that may be removed first.
+        Each is tapered to give a candidate term of the shrinkage target. ``ranks`` lists the
+        numbers of principal components that may be removed first.
         """
 
     @abc.abstractmethod
     def build(self, band: Band, sample: Sample, bases: Sequence[Base], which: Array) -> Band:
         """Compute the band of the base matrix ``bases[which]``, with the same shape as ``band``.
 
-        The result must hold the first diagonals of a positive semi-definite matrix. It must be zero
-        past the last column and in the padding, which is the columns from ``sample.p`` on.
+        A base matrix, such as the sample covariance, is multiplied entrywise by a taper to give one
+        term of the shrinkage target. The result must hold the first diagonals of a positive
+        semi-definite matrix. It must be zero past the last column and in the padding, which is the
+        columns from ``sample.p`` on.
 
         Args:
             band: The band of the sample covariance, after the base's factors are subtracted.
             sample: The sample statistics, with no factors subtracted.
-            bases: The bases of this family that the target uses.
+            bases: The base matrices that the target uses and that this class computes.
             which: The index into ``bases``. It is traced, so that all the bases share one compiled
                 program. See `value_of_base`.
         """
 
     def keeps_variances(self, base: Base) -> bool:
-        """Return whether ``base`` keeps each column's variance, so that units do not matter."""
+        """Return whether ``base`` keeps each column's variance, so that units do not matter.
+
+        ``base`` describes an untapered matrix from which a term of the shrinkage target is made.
+        """
         return False
 
     def refusal(self, base: Base, space: Space | None) -> str | None:
-        """Return the reason why ``base`` is invalid for the geometry ``space``, or ``None``."""
+        """Return the reason why ``base`` is invalid for the geometry ``space``, or ``None``.
+
+        ``base`` describes an untapered matrix from which a term of the shrinkage target is made.
+        """
         return None
 
     def is_new(self, base: Base, taper: Taper) -> bool:
-        """Return whether ``base`` times ``taper`` differs from the other candidates in tuning."""
+        """Return whether ``base`` times ``taper`` differs from the other candidates in tuning.
+
+        ``base`` describes an untapered matrix from which a term of the shrinkage target is made.
+        """
         if not self.tapered:
             return taper.is_diagonal
         return not (taper.is_diagonal and self.keeps_variances(base))
@@ -100,7 +116,7 @@ def value_of_base(values: Sequence[int], which: Array) -> Array:
 
 
 class Plain(Family):
-    """The family whose base matrix is the sample covariance itself."""
+    """Supplies the sample covariance itself as an untapered matrix of the shrinkage target."""
 
     names = ("sample",)
 

@@ -1,4 +1,4 @@
-"""Defines the parts of a shrinkage target that use a taper as a stationary correlation function."""
+"""Defines the terms of a shrinkage target that use a taper as a stationary correlation function."""
 
 from collections.abc import Iterator, Sequence
 
@@ -14,9 +14,10 @@ from jaxcov._targets.family import Base, Family
 
 
 class Kernel(Family):
-    """The family whose base matrix has the sample variances and all correlations equal to one.
+    """Computes a target matrix that has the sample variances and all correlations equal to one.
 
-    After tapering, the correlations equal the taper's weights, and do not depend on the data.
+    The matrix is tapered for use in the shrinkage target. Its correlations then equal the taper's
+    weights, and do not depend on the data.
     """
 
     names = ("kernel",)

@@ -1,6 +1,6 @@
 """Computes the shrinkage target from a sample, as a weighted mean of its parts.
 
-Each part is a base matrix, computed from the sample, multiplied entrywise by a taper.
+Each part is a base matrix, such as the sample covariance, multiplied entrywise by a taper.
 """
 
 import functools
@@ -32,6 +32,9 @@ Shares = Float[Array, " parts"]
 class Built(NamedTuple):
     """The untapered base matrices of a target, cached so that tuning can try many weights.
 
+    A base matrix, such as the sample covariance, is multiplied entrywise by a taper to give one
+    term of the shrinkage target.
+
     Attributes:
         bands: The bases that are band matrices, in the form that `Tapers.store` returns.
         variances: The diagonals of the bases that are diagonal matrices.
@@ -44,7 +47,11 @@ class Built(NamedTuple):
 
 
 class _Bases(NamedTuple):
-    """The distinct base matrices of a target, divided into band matrices and diagonal matrices."""
+    """The distinct base matrices of a target, divided into band matrices and diagonal matrices.
+
+    A base matrix, such as the sample covariance, is multiplied entrywise by a taper to give one
+    term of the shrinkage target.
+    """
 
     bands: list[Base]
     variances: list[Base]
@@ -54,6 +61,9 @@ def _bases_of(parts: Parts) -> _Bases:
     """Return the distinct base matrices that the ``parts`` of a target use.
 
     The sample covariance is always listed first, so that there is at least one band matrix.
+
+    A part is one term of the shrinkage target. It is a base matrix, such as the sample covariance,
+    multiplied entrywise by a taper.
     """
     distinct = dict.fromkeys([Base(), *(part.base for part in parts)])
     return _Bases(
@@ -63,7 +73,11 @@ def _bases_of(parts: Parts) -> _Bases:
 
 
 def _without_factors(sample: Sample, bases: list[Base], which: Array) -> Band:
-    """Subtract the principal components of ``bases[which]`` from the sample covariance band."""
+    """Subtract the principal components of ``bases[which]`` from the sample covariance band.
+
+    ``bases`` describes the untapered matrices of the shrinkage target. Each names a number of
+    leading principal components to remove, which may be zero.
+    """
     if sample.loadings is None or not any(base.factors for base in bases):
         return sample.S
     rank = value_of_base([base.factors for base in bases], which)
@@ -76,7 +90,10 @@ def _without_factors(sample: Sample, bases: list[Base], which: Array) -> Band:
 def _build(sample: Sample, bases: list[Base], which: Array) -> Band:
     """Compute the band of the base matrix ``bases[which]``.
 
-    ``which`` is traced, so the code of each family is compiled only once.
+    ``which`` is traced, so the code for each kind of base matrix is compiled only once.
+
+    A base matrix, such as the sample covariance, is multiplied entrywise by a taper to give one
+    term of the shrinkage target.
     """
     residual = _without_factors(sample, bases, which)
 
@@ -93,7 +110,11 @@ def _build(sample: Sample, bases: list[Base], which: Array) -> Band:
 
 
 def _build_variances(sample: Sample, bases: list[Base]) -> Float[Array, "bases p"]:
-    """Compute the diagonal of each of the ``bases``, which must all be diagonal matrices."""
+    """Compute the diagonal of each of the ``bases``, which must all be diagonal matrices.
+
+    ``bases`` describes matrices of the shrinkage target, such as the mean variance times the
+    identity.
+    """
     if not bases:
         return jnp.zeros((0, len(sample.S)), sample.S.dtype)
     diagonal = sample._replace(S=sample.S[:, :1])
@@ -101,7 +122,11 @@ def _build_variances(sample: Sample, bases: list[Base]) -> Float[Array, "bases p
 
 
 def _membership(parts: Parts, bases: list[Base], dtype: DTypeLike) -> np.ndarray:
-    """Return a 0/1 matrix whose entry ``(i, j)`` is 1 if ``parts[j]`` uses ``bases[i]``."""
+    """Return a 0/1 matrix whose entry ``(i, j)`` is 1 if ``parts[j]`` uses ``bases[i]``.
+
+    A part is one term of the shrinkage target. It is a base matrix, such as the sample covariance,
+    multiplied entrywise by a taper.
+    """
     rows = [[part.base == base for part in parts] for base in bases]
     return np.array(rows, dtype).reshape(len(bases), len(parts))
 
@@ -111,7 +136,8 @@ def _with_variances_and_factors(
 ) -> BandMatrix:
     """Complete the target by adding its weighted diagonal parts and low-rank factors to ``band``.
 
-    ``band`` is the weighted sum of the tapered parts.
+    A part is one of the matrices whose weighted mean is the shrinkage target. ``band`` is the
+    weighted sum of the tapered parts.
     """
     shares = matmul(_membership(parts, _bases_of(parts).variances, weights.dtype), weights)
     band = banded.with_diagonal(band, band[:, 0] + jnp.sum(shares[:, None] * variances, axis=0))
@@ -123,7 +149,11 @@ def _with_variances_and_factors(
 
 
 def _taper_shares(parts: Parts, tapers: Tapers, weights: Shares) -> TaperShares:
-    """Arrange the weights of the tapered parts in a matrix indexed by base matrix and taper."""
+    """Arrange the weights of the tapered parts in a matrix indexed by base matrix and taper.
+
+    A part is one term of the shrinkage target. It is a base matrix, such as the sample covariance,
+    multiplied entrywise by a taper.
+    """
     rows = {base: row for row, base in enumerate(_bases_of(parts).bands)}
     columns = {taper: column for column, taper in enumerate(tapers.tapers)}
     # The weights of diagonal bases go to an extra last row, which is dropped.
@@ -144,6 +174,9 @@ def build_all(sample: Sample, parts: Parts, most: Array) -> tuple[Built, Float[A
 
     ``most`` is an upper limit on each column's variance. A base that exceeds it in any column is
     stored as zeros, so that it cannot cause an overflow.
+
+    A part is one term of the shrinkage target. It is a base matrix, such as the sample covariance,
+    multiplied entrywise by a taper.
     """
     tapers = tapers_of(parts, sample.space, len(sample.S))
     sample = _within(sample, tapers)
@@ -164,7 +197,11 @@ def build_all(sample: Sample, parts: Parts, most: Array) -> tuple[Built, Float[A
 
 
 def blend(built: Built, space: Space | None, parts: Parts, weights: Shares) -> BandMatrix:
-    """Return the weighted sum of a target's parts, from the matrices cached by `build_all`."""
+    """Return the weighted sum of a target's parts, from the matrices cached by `build_all`.
+
+    A part is one term of the shrinkage target. It is a base matrix, such as the sample covariance,
+    multiplied entrywise by a taper.
+    """
     tapers = tapers_of(parts, space, built.variances.shape[1])
     band = tapers.blend(built.bands, _taper_shares(parts, tapers, weights))
     return _with_variances_and_factors(band, built.variances, built.loadings, parts, weights)
@@ -173,7 +210,8 @@ def blend(built: Built, space: Space | None, parts: Parts, weights: Shares) -> B
 def mix(sample: Sample, parts: Parts, weights: Shares) -> BandMatrix:
     """Compute the weighted sum of a target's parts directly from a sample.
 
-    Only one base matrix is in memory at a time.
+    A part is one term of the shrinkage target. It is a base matrix, such as the sample covariance,
+    multiplied entrywise by a taper. Only one base matrix is in memory at a time.
     """
     tapers = tapers_of(parts, sample.space, len(sample.S))
     sample = _within(sample, tapers)

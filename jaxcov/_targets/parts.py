@@ -30,12 +30,20 @@ _RANKS = (1, 3, 8)
 
 
 def family_of(base: Base) -> Family:
-    """Return the `Family` that computes the matrix described by ``base``."""
+    """Return the `Family` that computes the matrix described by ``base``.
+
+    A family is a method of computing the untapered matrices (bases) of a shrinkage target.
+    """
     return next(family for family in FAMILIES if base.family in family.names)
 
 
 def _format_sizes(sizes: PerAxis) -> str:
-    """Format a taper length or a pooling span for the name of a part, such as ``8 x all``."""
+    """Format a taper length or a pooling span for the name of a part, such as ``8 x all``.
+
+    A part is one of the matrices whose weighted mean is the shrinkage target. Pooling averages a
+    covariance matrix along its diagonals, and its span is the shift at which the averaging weights
+    reach zero.
+    """
     return " x ".join("all" if size == math.inf else f"{size:.0f}" for size in np.ravel(sizes))
 
 
@@ -43,6 +51,10 @@ def _read_sizes(words: str) -> PerAxis:
     """Parse a taper length or a pooling span, such as ``8 x all``, from the name of a part.
 
     "all" means infinity. If the sizes are all 1, or all infinite, a single number is returned.
+
+    A part is one of the matrices whose weighted mean is the shrinkage target. Pooling averages a
+    covariance matrix along its diagonals, and its span is the shift at which the averaging weights
+    reach zero.
     """
     sizes = tuple(math.inf if word == "all" else int(word) for word in words.split(" x "))
     if len(sizes) == 1 or set(sizes) in ({1}, {math.inf}):
@@ -51,7 +63,11 @@ def _read_sizes(words: str) -> PerAxis:
 
 
 def _read_taper(found: re.Match[str]) -> Taper:
-    """Return the taper that a part's name specifies, given its match with the pattern `_NAME`."""
+    """Return the taper that a part's name specifies, given its match with the pattern `_NAME`.
+
+    A part is one of the matrices whose weighted mean is the shrinkage target. A typical name is
+    ``"sample, taper 16"``.
+    """
     flat = bool(found["flat"])
     if found["by"]:
         return Taper(float(found["radius"]), flat, found["by"])
@@ -63,7 +79,9 @@ def _read_taper(found: re.Match[str]) -> Taper:
 def _read_base(found: re.Match[str]) -> Base | None:
     """Return the base matrix that a part's name specifies, given its match with `_NAME`.
 
-    The result is ``None`` if no family has such a base.
+    A part is one term of the shrinkage target. It is a base matrix, such as the sample covariance,
+    multiplied entrywise by a taper. The result is ``None`` if the name matches no known kind of
+    base matrix.
     """
     for family in FAMILIES:
         if found["family"] in family.names and family.has_spans == bool(found["span"]):
@@ -75,8 +93,9 @@ def _read_base(found: re.Match[str]) -> Base | None:
 class Part(NamedTuple):
     """One term of a shrinkage target: a base matrix multiplied entrywise by a taper.
 
-    ``width``, ``flat`` and ``by`` are the fields of the `Taper`. The default part is the diagonal
-    of the sample covariance.
+    The base matrix is computed from the data, and is for example the sample covariance. ``width``,
+    ``flat`` and ``by`` are the fields of the `Taper`. The default part is the diagonal of the
+    sample covariance.
     """
 
     base: Base = Base()
@@ -86,17 +105,20 @@ class Part(NamedTuple):
 
     @property
     def family(self) -> Family:
-        """The `Family` that computes this part's base matrix."""
+        """The `Family` (method) that computes the untapered matrix of this term of the target."""
         return family_of(self.base)
 
     @property
     def taper(self) -> Taper:
-        """The taper by which this part's base matrix is multiplied."""
+        """The taper that multiplies the untapered matrix of this term of the shrinkage target."""
         return Taper(self.width, self.flat, self.by)
 
     @property
     def name(self) -> str:
-        """The name of the part, as shown to users and as accepted in the ``target`` argument."""
+        """The name of the part, as shown to users and as accepted in the ``target`` argument.
+
+        A part is one of the matrices whose weighted mean is the shrinkage target.
+        """
         words = self.base.family
         if self.family.has_spans:
             words += f" over {_format_sizes(self.base.span)}"
@@ -116,7 +138,10 @@ class Part(NamedTuple):
 
     @classmethod
     def named(cls, name: str) -> "Part":
-        """Parse a name such as ``"sample, taper 16"``, or raise ``ValueError`` if invalid."""
+        """Parse a name such as ``"sample, taper 16"``, or raise ``ValueError`` if invalid.
+
+        The name describes one term of the shrinkage target, which is returned as a `Part`.
+        """
         in_full = re.sub(r"(^|\+ )diagonal$", r"\1sample, diagonal", str(name))
         found = _NAME.fullmatch(in_full)
         base = None if found is None else _read_base(found)
@@ -137,6 +162,8 @@ class Part(NamedTuple):
         """Return this part with at most ``factors`` factors and a taper length at most ``width``.
 
         A taper that has one length per grid axis is left unchanged.
+
+        A part is one of the matrices whose weighted mean is the shrinkage target.
         """
         base = self.base._replace(factors=int(min(self.base.factors, factors)))
         if isinstance(self.width, tuple):
@@ -146,7 +173,9 @@ class Part(NamedTuple):
     def along_axis(self, axis: int, dimensions: int) -> "Part":
         """Convert a part for a grid to a part for a line, by keeping only its sizes for ``axis``.
 
-        The grid has ``dimensions`` axes, and all the other axes have a single cell.
+        A part is one of the matrices whose weighted mean is the shrinkage target. Its sizes are its
+        taper lengths and its pooling spans (the distances over which it averages). The grid has
+        ``dimensions`` axes, and all the other axes have a single cell.
         """
 
         def single(sizes: PerAxis) -> float:
@@ -163,7 +192,10 @@ class Part(NamedTuple):
 
 
 def _geometry_error(part: Part, reason: str) -> ValueError:
-    """Return the ``ValueError`` for a part of the target that is invalid for the geometry."""
+    """Return the ``ValueError`` for a part of the target that is invalid for the geometry.
+
+    A part is one of the matrices whose weighted mean is the shrinkage target.
+    """
     return ValueError(f"The part {part.name!r} of target is invalid for this geometry: {reason}.")
 
 
@@ -175,6 +207,8 @@ DIAGONAL = Part()
 @functools.lru_cache(32)
 def tapers_of(parts: Parts, space: Space | None, p: int) -> Tapers:
     """Return the distinct tapers of the ``parts``, prepared for ``p`` columns in ``space``.
+
+    A part is one of the matrices whose weighted mean is the shrinkage target.
 
     Raises:
         ValueError: If a part is invalid for the geometry.
@@ -191,7 +225,10 @@ def tapers_of(parts: Parts, space: Space | None, p: int) -> Tapers:
 
 
 def needs_of(parts: Parts, space: Space | None, p: int) -> Needs:
-    """Return which sample statistics are needed to compute the ``parts`` of a target."""
+    """Return which sample statistics are needed to compute the ``parts`` of a target.
+
+    A part is one of the matrices whose weighted mean is the shrinkage target.
+    """
     bases = {part.base for part in parts}
     return Needs(
         width=tapers_of(parts, space, p).width,
@@ -217,8 +254,8 @@ def ranks_up_to(most: int | None, n: int, p: int) -> tuple[int, ...]:
 class _Catalogue(Parts):
     """A tuple of parts that caches its hash.
 
-    On a grid there are thousands of parts, and every tuning step hashes them to look up its
-    compiled program.
+    A part is one of the matrices whose weighted mean is the shrinkage target. On a grid there are
+    thousands of candidate parts, and every tuning step hashes them to look up its compiled program.
     """
 
     @functools.cached_property
@@ -242,6 +279,9 @@ def catalogue(
     has_rows: bool = True,
 ) -> Parts:
     """Return the candidate parts of the shrinkage target for tuning, starting with the diagonal.
+
+    A part is one term of the shrinkage target. It is a base matrix, such as the sample covariance,
+    multiplied entrywise by a taper.
 
     Args:
         tapers: The tapers to combine with each base matrix.
@@ -271,7 +311,11 @@ def catalogue(
 
 @functools.lru_cache(32)
 def without_parametric(parts: Parts, tapers: tuple[Taper, ...]) -> Parts:
-    """Remove the parts that combine a parametric correlation model with one of the ``tapers``."""
+    """Remove the parts that combine a parametric correlation model with one of the ``tapers``.
+
+    A part is one of the matrices whose weighted mean is the shrinkage target. A parametric part
+    takes its correlations from a formula, and not from the data.
+    """
     return _Catalogue(
         part
         for part in parts

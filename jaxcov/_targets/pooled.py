@@ -84,7 +84,11 @@ def _pool_line(band: Band, span: Array, p: Size, longest: int) -> Band:
 
 
 def _lags_within(axis: Axis, extent: int) -> range:
-    """Return the signed lags of cells whose internal indices differ by less than ``extent``."""
+    """Return the signed lags of cells whose internal indices differ by less than ``extent``.
+
+    The internal index equals the position along the axis, except on a periodic axis, whose cells
+    are stored in the order first, last, second, second last and so on.
+    """
     if axis.kind != "circle":
         return range(1 - extent, extent)
     if extent == axis.size:
@@ -98,7 +102,8 @@ class _CroppedAxis(NamedTuple):
 
     Attributes:
         axis: The axis of the bounding box.
-        extent: An exclusive upper bound on the difference of internal indices within a pair.
+        extent: An exclusive upper bound on the difference between the storage indices of two cells
+            whose covariance is needed.
         whole: The corresponding axis of the full grid.
         start: The position along ``whole`` at which the box starts.
     """
@@ -118,9 +123,10 @@ class _CroppedAxis(NamedTuple):
 def _pool_axis(pairs: Array, cropped: _CroppedAxis, spans: list[int], which: Array) -> Array:
     """Average covariances over shifts along one grid axis, with the span ``spans[which]``.
 
-    ``pairs`` has the tensor form of the module `windows`, with the axis to be pooled first. For the
-    span `_WHOLE_AXIS`, the result is the mean along each diagonal, with zeros beyond the ends.
-    Reflection is not used there, because it would cancel any time lead of one channel over another.
+    The span is the shift at which the averaging weights reach zero. ``pairs`` has one row for each
+    pair of nearby cells along that axis, as in the module `windows`. For the span `_WHOLE_AXIS`,
+    the result is the mean along each diagonal, with zeros beyond the ends. Reflection is not used
+    there, because it would cancel any time lead of one channel over another.
     """
     axis = cropped.axis
     extent = cropped.extent
@@ -174,7 +180,10 @@ def _pool_axis(pairs: Array, cropped: _CroppedAxis, spans: list[int], which: Arr
 
 
 def _pool_lattice(band: Band, lattice: Lattice, spans: Sequence[PerAxis], which: Array) -> Band:
-    """Average a grid's covariance band over shifts within ``spans[which]``, one axis at a time."""
+    """Average a grid's covariance band over shifts within ``spans[which]``, one axis at a time.
+
+    A span is the shift at which the averaging weights reach zero.
+    """
     box, starts = lattice.crop
     tensor = windows.from_band(band, box)
     cropped_axes = map(_CroppedAxis, box.axes, box.extents, lattice.axes, starts)
@@ -192,7 +201,9 @@ def _pool_lattice(band: Band, lattice: Lattice, spans: Sequence[PerAxis], which:
 def _spans_on_lattice(lattice: Lattice) -> tuple[list[PerAxis], int]:
     """Return the pooling spans that tuning tries on a grid.
 
-    The second result is the single span that is used after factors have been removed.
+    Pooling averages a covariance matrix along its diagonals, and its span is the shift at which the
+    averaging weights reach zero. The second result is the single span that is used after factors
+    have been removed.
     """
     ordered = [axis for axis in lattice.axes if axis.ordered]
     longest = max((axis.size for axis in ordered), default=0)
@@ -210,9 +221,10 @@ def _spans_on_lattice(lattice: Lattice) -> tuple[list[PerAxis], int]:
 
 
 class Pooled(Family):
-    """The family that averages covariances or correlations along the diagonals of the matrix.
+    """Computes target matrices by averaging covariances or correlations along the diagonals.
 
-    When the correlations are averaged, each column keeps its own variance.
+    The averages are tapered for use in the shrinkage target. When the correlations are averaged,
+    each column keeps its own variance.
     """
 
     names = ("correlation", "covariance")

@@ -51,8 +51,8 @@ def _whitener(C: Array) -> Array:
 def _axis_matrices(rows: Array, lattice: Lattice) -> list[Array]:
     """Estimate one covariance matrix per grid axis, by alternating maximum likelihood.
 
-    The matrices cover the box ``lattice.crop``, which contains all unmasked cells. If the lattice
-    consists of several patches (subgrids used for tuning), they are treated as further
+    The matrices cover the box ``lattice.crop``, which contains all unmasked cells. If the grid
+    ``lattice`` consists of several patches (subgrids used for tuning), they are treated as further
     observations.
     """
     box = lattice.crop.lattice
@@ -92,9 +92,10 @@ def _kronecker_band(matrices: list[Array], lattice: Lattice, width: int) -> Band
 
 
 class Separable(Family):
-    """The family that fits a Kronecker product to the covariances or to the correlations.
+    """Computes target matrices by fitting a Kronecker product to covariances or correlations.
 
-    When it is fitted to the correlations, each column keeps its own variance.
+    The product has one matrix per grid axis, and is tapered for use in the shrinkage target. When
+    it is fitted to the correlations, each column keeps its own variance.
     """
 
     names = ("separable correlation", "separable covariance")

@@ -62,7 +62,10 @@ def shown_on(target: Target, geometry: Geometry | None) -> Target:
 
 
 def _printed_name(target: Target, place: int) -> str:
-    """Return the printed name of the target's part at the index ``place``."""
+    """Return the printed name of the target's part at the index ``place``.
+
+    A part is one of the matrices whose weighted mean is the shrinkage target.
+    """
     part = target._parts[place]
     return f"{part.name} degrees" if part.by and target._shows_degrees else part.name
 
@@ -70,7 +73,8 @@ def _printed_name(target: Target, place: int) -> str:
 def mean_weights(target: Target) -> dict[str, float]:
     """Return a target's nonzero weights, keyed by printed name and sorted from the largest.
 
-    For a batch of targets, the weights are averaged over the batch.
+    The shrinkage target is a weighted mean of named matrices. For a batch of targets, the weights
+    are averaged over the batch.
     """
     means = np.reshape(to_host(target._weights), (-1, len(target))).mean(axis=0)
     return {_printed_name(target, i): float(means[i]) for i in np.argsort(-means) if means[i] != 0}
@@ -91,7 +95,10 @@ def only_diagonal(batch: tuple[int, ...] = ()) -> Target:
 
 
 def _from_mapping(given: Target | Mapping[str, Scalar]) -> Target:
-    """Build a `Target` from part names and weights, which must be non-negative and sum to 1."""
+    """Build a `Target` from part names and weights, which must be non-negative and sum to 1.
+
+    A part is one of the matrices whose weighted mean is the shrinkage target.
+    """
     if isinstance(given, Target):
         if given._weights.ndim > 1:
             raise TypeError(
@@ -150,8 +157,8 @@ def on_geometry(target: Target, geometry: Geometry | None) -> Target:
     """Adapt the target to a grid that is fitted as a line, and otherwise return it unchanged.
 
     A grid with only one axis longer than one cell, such as ``Grid((1, 8))``, is fitted as a line.
-    Where a part has a taper length or a pooling span for each axis, only the value for the long
-    axis is kept.
+    Where a term of the shrinkage target has a taper length or a pooling span (averaging distance)
+    for each axis, only the value for the long axis is kept.
     """
     if not isinstance(geometry, Grid) or geometry._line_axis is None:
         return target
@@ -161,5 +168,8 @@ def on_geometry(target: Target, geometry: Geometry | None) -> Target:
 
 
 def within(target: Target, width: float, factors: float) -> Target:
-    """Limit each part of the target to the taper length ``width`` and to ``factors`` factors."""
+    """Limit each part of the target to the taper length ``width`` and to ``factors`` factors.
+
+    A part is one of the matrices whose weighted mean is the shrinkage target.
+    """
     return Target(target._weights, tuple(part.within(width, factors) for part in target._parts))

@@ -1,6 +1,8 @@
 """Defines the diagonal parts of a shrinkage target that use the mean variance of all columns.
 
-They help when individual variances are poorly estimated, as with rare events or few rows.
+These matrices help when individual variances are poorly estimated, as with rare events or few rows.
+
+A part is one of the matrices whose weighted mean is the shrinkage target.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,9 +17,10 @@ from jaxcov._targets.family import Base, Family, value_of_base
 
 
 class MeanVariance(Family):
-    """The family that assigns the mean variance to every column, or only to constant columns.
+    """Computes diagonal matrices for the shrinkage target from the mean variance of all columns.
 
-    The second form does not affect the other columns, whatever their units.
+    One form assigns the mean variance to every column, and the other only to constant columns. The
+    second form does not affect the other columns, whatever their units.
     """
 
     names = ("mean variance", "constant columns")

@@ -81,12 +81,14 @@ class Diagnosis(NamedTuple):
         not_bandable: Whether the estimate omits strong correlations between distant columns.
         outliers: The indices of up to three rows that are far larger than the others, padded with
             -1.
-        floor_binds: Whether the lower bound on the diagonal's weight in float32 makes the loss
-            worse, so that float64 would give a better estimate.
+        floor_binds: Whether the minimum shrinkage toward the diagonal, which float32 needs to keep
+            the estimate positive definite, makes the loss worse, so that float64 would give a
+            better estimate.
         period: The lag at which the columns look like a flattened grid, or 0.
         cut_short: Whether the taper length on a geometry was limited, and longer tapers would give
             a better estimate.
-        regions_off: Whether the variances of regional means were left uncorrected, and are wrong.
+        regions_off: Whether the estimate gives wrong variances for the means of regions (large
+            groups of neighbouring columns), and no correction was applied.
         rows_are_moderate: Whether the ``outliers`` are too small to invalidate the other checks.
     """
 
@@ -157,7 +159,11 @@ _PERIOD_COLUMNS = 2**14
 
 
 class Bandability(NamedTuple):
-    """The two flags of a `Diagnosis` that are computed from the band of sample correlations."""
+    """The two flags of a `Diagnosis` that are computed from the band of sample correlations.
+
+    ``unordered`` says that the order of the columns seems to carry no information. ``not_bandable``
+    says that the estimate omits strong correlations between distant columns.
+    """
 
     unordered: Array
     not_bandable: Array
@@ -313,9 +319,10 @@ def period(X: AnyArray, p: int) -> AnyArray:
 
 
 def period_of(table: Data, count: int) -> AnyArray | None:
-    """Return the `period` of the columns of a data set that has ``count`` rows.
+    """Return the lag at which the correlation between columns peaks again, or 0 if there is none.
 
-    The result is ``None`` if there are fewer than four columns, which is too few to have a period.
+    ``table`` is a data set with ``count`` rows. The result is ``None`` if there are fewer than four
+    columns, which is too few to have a period.
     """
     p = table.values.shape[1]
     if p < 4:
@@ -400,7 +407,8 @@ def _far_pairs(whole: Space, in_patches: Space, taper_length: float) -> list[_Pa
 def _at_limit(parts: Parts, whole: Space, taper_length: float) -> NDArray[np.bool_]:
     """Return a mask of the target's parts that have the longest allowed taper and no factors.
 
-    Parts with factors are excluded because factors model correlation beyond the taper length.
+    A part is one of the matrices whose weighted mean is the shrinkage target. Parts with factors
+    are excluded because factors model correlation beyond the taper length.
     """
     max_diagonals = whole.diagonals(taper_length) if isinstance(whole, Sites) else taper_length
     longest = {

@@ -55,7 +55,10 @@ _WINDOW_ENTRIES = 8 * _ENTRIES
 
 
 class _FixedTarget(NamedTuple):
-    """The target's parts and weights as fixed by the user, each ``None`` if tuning chooses it."""
+    """The target's parts and weights as fixed by the user, each ``None`` if tuning chooses it.
+
+    A part is one of the matrices whose weighted mean is the shrinkage target.
+    """
 
     parts: Parts | None = None
     weights: AnyArray | None = None
@@ -98,7 +101,10 @@ def _fixed_target(given: Keywords, ranks: tuple[int, ...], source: Source) -> _F
 
 
 def _parts_for_all_columns(spec: Spec) -> Parts:
-    """Return the parts that the shrinkage target may have in the final fit to all columns."""
+    """Return the parts that the shrinkage target may have in the final fit to all columns.
+
+    A part is one of the matrices whose weighted mean is the shrinkage target.
+    """
     return spec.parts_for(spec.p, spec.patches().space)
 
 
@@ -126,8 +132,9 @@ def _fits_in_memory(spec: Spec, min_taper_length: float, source: Source) -> bool
 def _limit_taper_length(spec: Spec, space: Space, source: Source) -> Spec:
     """Return ``spec`` with the longest taper length that the size and memory limits allow.
 
-    ``space`` holds the positions of the columns. Block sizes that need a wider band than the
-    allowed one are removed, unless the user set ``max_block_size``.
+    ``space`` holds the positions of the columns. The limits bound the number of entries in the band
+    and the peak memory of the fit. Block sizes that need a wider band than they allow are removed,
+    unless the user set ``max_block_size``.
     """
     if isinstance(space, Lattice) and space.is_thin and not spec.bounded:
         # The blocks of a mostly masked grid consist mainly of masked cells. They cost as much as
@@ -267,9 +274,10 @@ def _last_true(flags: NDArray[np.bool_]) -> int:
 
 @compiled
 def _above_noise(data: Data, count: float, *, width: int) -> Array:
-    """Return the mean squared correlation at each lag, over its expectation under independence.
+    """Return the mean squared correlation at each lag, relative to independent columns.
 
-    ``count`` is the number of rows, and ``width`` is the number of lags.
+    Each mean is divided by its expectation under independence. ``count`` is the number of rows, and
+    ``width`` is the number of lags.
     """
     sample = sample_of(data, count, Needs(width), assume_centered=False)
     R = banded.correlation(sample.S)
@@ -289,8 +297,8 @@ def _last_lag(S: NDArray[np.float64], dof: int) -> int:
 
     ``dof`` is the degrees of freedom of ``S``. Each lag has few pairs of columns, so the squared
     correlations are tested in groups of lags from ``2**k`` to ``2**(k + 1) - 1``. That test would
-    miss one strongly correlated pair, or a weak periodic correlation that pooling could estimate,
-    so single pairs and the mean at each lag are also tested.
+    miss one strongly correlated pair, or a weak periodic correlation that averaging along a
+    diagonal could estimate, so single pairs and the mean at each lag are also tested.
     """
     p = len(S)
     varies = S.diagonal() > 1e-9

@@ -63,7 +63,10 @@ class Descent(NamedTuple):
 
     @property
     def converged(self) -> AnyArray:
-        """Whether the optimiser stopped at a minimum or at the positive definite boundary."""
+        """Whether the optimiser stopped at a minimum or at the positive definite boundary.
+
+        At that boundary, a further step would make the covariance estimate indefinite.
+        """
         return self.settled & (self.stalled >= _PATIENCE)
 
 
@@ -188,8 +191,8 @@ def _descent(
 def descend(problem: Problem, parametrization: Parametrization, lambda0: AnyArray) -> Descent:
     """Minimise the cross-validated loss, and return the final state of the optimisation.
 
-    The optimiser starts from ``lambda0`` and from the initial weights in ``parametrization``, and
-    stops when the loss no longer falls.
+    The optimiser starts from ``lambda0`` and from the initial shrinkage and target weights in
+    ``parametrization``, and stops when the loss no longer falls.
     """
     end = problem.run(
         _descent, parametrization, problem.vector(lambda0), given=problem.spec.optimizer

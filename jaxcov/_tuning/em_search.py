@@ -1,8 +1,9 @@
 """Tune on data with missing values, by repeating the search in rounds of the EM algorithm.
 
-In each round, every fold imputes its missing values under its own Gaussian model, and the search
-runs on the completed data. The estimates that the search chooses become the folds' next models. A
-fold's model is never fitted to the held-out rows on which it is scored.
+In each round, every fold imputes its missing values under its own Gaussian model, and the
+cross-validation search for λ₀, the shrinkage and the target's weights runs on the completed data.
+The estimates that the search chooses become the folds' next models. A fold's model is never fitted
+to the held-out rows on which it is scored.
 
 The search minimises an upper bound on the negative log-likelihood of the observed held-out entries.
 That negative log-likelihood itself decides which round is kept.
@@ -40,6 +41,8 @@ _MIN_IMPROVEMENT = 2e-3
 class _CompletedHeldOut(NamedTuple):
     """A fold's held-out rows, with their missing values imputed under the fold's model.
 
+    The model is a Gaussian distribution fitted to the fold's training rows.
+
     Attributes:
         rows: The rows, with conditional means in place of the missing values.
         spread: Vectors whose outer products add up to about the rows' conditional covariances.
@@ -53,6 +56,9 @@ class _CompletedHeldOut(NamedTuple):
 
 class _Round(NamedTuple):
     """The state of the EM loop after a round of imputation and search.
+
+    In each round, the missing values are imputed, and a cross-validation search then tunes the
+    estimator on the completed data.
 
     Attributes:
         rounds: The number of rounds completed.
@@ -127,8 +133,9 @@ def _next_model(objective: Objective, choice: Choice, prepared: Prepared, earlie
 def _with_final_loss(loss: AnyArray, found: Search, earlier: Search | None) -> Search:
     """Return the search result ``found`` with its losses shifted so that the best equals ``loss``.
 
-    If ``found`` skipped the grid search over λ₀, the loss curve and λ₀ are taken from ``earlier``,
-    the result of an earlier round of EM.
+    The search minimises an upper bound on the loss of the observed entries, and ``loss`` is that
+    loss itself. If ``found`` skipped the grid search over λ₀, the loss curve and λ₀ are taken from
+    ``earlier``, the result of an earlier round of EM.
     """
 
     def shifted(path: Path, end: AnyArray) -> Path:

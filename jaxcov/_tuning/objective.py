@@ -64,6 +64,8 @@ _MIN_VALUES = 5
 class WithParts(NamedTuple):
     """A fold's statistics, together with the matrices from which its shrinkage target is formed.
 
+    The target is a weighted mean of several matrices, called its parts.
+
     Attributes:
         sample: The statistics of the training rows.
         held_out: The statistics of the held-out rows.
@@ -88,7 +90,7 @@ class Prepared(NamedTuple):
     The two fields are computed by separate functions, so that they can be compiled in parallel.
 
     Attributes:
-        fold: The fold's statistics and the parts of its shrinkage target.
+        fold: The fold's statistics and the matrices from which its shrinkage target is formed.
         evidence: The block norms of its training covariance.
     """
 
@@ -131,9 +133,10 @@ def _changes_unchecked_variance(
 ) -> Array:
     """Return a mask of the target's parts that change a variance which the folds cannot check.
 
-    ``unchecked`` marks the columns that lack training values in some fold. The only evidence on
-    such a column's variance is its own sample variance, so a part may not move far from that.
-    ``ratios[i, j]`` is the variance of column ``j`` in part ``i``, divided by its sample variance.
+    A part is one of the matrices whose weighted mean is the shrinkage target. ``unchecked`` marks
+    the columns that lack training values in some fold. The only evidence on such a column's
+    variance is its own sample variance, so a part may not move far from that. ``ratios[i, j]`` is
+    the variance of column ``j`` in part ``i``, divided by its sample variance.
     """
     assert sample.pair_rows is not None
     values = sample.pair_rows[:, 0]
@@ -155,6 +158,8 @@ def make_parts(
     standardize: bool,
 ) -> WithParts:
     """Build the parts of a fold's shrinkage target, and decide which columns its loss includes.
+
+    A part is one of the matrices whose weighted mean is the shrinkage target.
 
     Args:
         fold: The fold's training and held-out statistics.
@@ -216,6 +221,8 @@ class Objective:
 
     Data sets of similar shapes have the same static fields, and so share compiled code.
 
+    The shrinkage target is a weighted mean of several matrices, called its parts.
+
     Attributes:
         p: The number of columns in the full data, on which the thresholds depend.
         shrinkage: The fixed shrinkage, or ``None`` to tune it.
@@ -232,7 +239,11 @@ class Objective:
 
     @classmethod
     def of(cls, spec: Spec, patches: Patches) -> "Objective":
-        """Return the objective for the settings ``spec``, on the columns in ``patches``."""
+        """Return the objective for the settings ``spec``, on the columns in ``patches``.
+
+        The objective holds the settings that define the cross-validation loss. ``patches`` is the
+        subset of the columns on which tuning runs.
+        """
         return cls(
             p=np.asarray(spec.p, np.int32),
             shrinkage=spec.shrinkage,
@@ -257,13 +268,14 @@ class _ParametrizationChanges(TypedDict, total=False):
 class Parametrization:
     """The constants that map the optimiser's vector to the shrinkage and the target's weights.
 
-    Each term of the estimate gets a weight proportional to ``scale * z²``, where ``z`` is its entry
-    in the vector.
+    The estimate is a weighted mean of the block thresholding estimate and of the matrices (parts)
+    that make up the shrinkage target. Each of these terms gets a weight proportional to
+    ``scale * z²``, where ``z`` is its entry in the vector.
 
     Attributes:
         blocks: The scale of the block thresholding term. Zero removes that term.
         parts: The scale of each part of the shrinkage target.
-        floor: The lower bound on the weight of the diagonal.
+        floor: The lower bound on the weight of the diagonal of the sample covariance.
         held_out: A multiplier for the held-out rows. At zero, the likelihood loss reduces to the
             log-determinant.
         alone: Whether to use only block thresholding shrunk toward its diagonal, ignoring any other
@@ -292,6 +304,8 @@ class Choice(NamedTuple):
 class Trial(NamedTuple):
     """The result of evaluating the cross-validated loss at one parameter vector.
 
+    The shrinkage target is a weighted mean of several matrices, called its parts.
+
     Attributes:
         vector: The optimiser's parameter vector.
         choice: The λ₀, shrinkage and weights that the vector encodes.
@@ -310,7 +324,8 @@ class Trial(NamedTuple):
 class Terms(NamedTuple):
     """One fold's contribution to the cross-validated loss and to its gradients.
 
-    ``loss``, ``gradient`` and ``slopes`` are as in `Trial`, but summed over the fold's held-out
+    ``gradient`` is taken with respect to the optimiser's vector, and ``slopes`` with respect to the
+    weights within the shrinkage target. Both, and ``loss``, are summed over the fold's held-out
     rows. ``weight`` is the total weight of those rows.
     """
 
@@ -322,7 +337,7 @@ class Terms(NamedTuple):
 
 
 class Mode(NamedTuple):
-    """Flags that select which branches `fold_terms` runs.
+    """Flags that select how `fold_terms` evaluates the cross-validation loss of one fold.
 
     Attributes:
         alone: Whether the shrinkage target is only the diagonal, as in `Parametrization.alone`.
@@ -370,7 +385,11 @@ def thresholded(objective: Objective, prepared: Prepared, lambda0: AnyArray) -> 
 
 
 def blended(fold: WithParts, parts: Parts, weights: AnyArray) -> BandMatrix:
-    """Return the shrinkage target of a fold: the mean of its ``parts`` with the given weights."""
+    """Return the shrinkage target of a fold: the mean of its ``parts`` with the given weights.
+
+    The parts are matrices computed from the fold's training rows, such as tapered sample
+    covariances.
+    """
     return mixture.blend(fold.built, fold.sample.space, parts, jnp.asarray(weights))
 
 
@@ -379,9 +398,11 @@ def _mixed(
 ) -> BandMatrix:
     """Return ``(1 - shrinkage) * band + shrinkage * target``, for a thresholded ``band``.
 
-    The target is the weighted mean of ``parts``, or the diagonal if ``alone`` is true. The result
-    is padded to as many diagonals as the fold's sample covariance has. In the fit to all rows, the
-    target's band is multiplied by `MARGIN`, so that definiteness is checked with a safety margin.
+    The target is the weighted mean of the matrices that ``parts`` describes, or the diagonal if
+    ``alone`` is true. The result is padded to as many diagonals as the fold's sample covariance
+    has. One extra fold trains on all rows and holds none out. In that fold the target's band is
+    multiplied by the constant `MARGIN`, so that positive definiteness is checked with a safety
+    margin.
     """
     S = fold.sample.S
     # The diagonal target gets the same pytree structure as any other, without the cost of reading
@@ -427,7 +448,10 @@ def fold_terms(
 ) -> Terms:
     """Compute one fold's loss and gradients at the parameter vector ``x``.
 
-    The chain rule is applied by hand, so that each branch is differentiated only if it is taken.
+    ``x`` encodes λ₀, the shrinkage and the weights within the shrinkage target. Two steps are
+    conditional: block thresholding is skipped if it has no weight, and the full target is skipped
+    if ``mode.alone`` asks for the diagonal only. The chain rule is applied by hand, so that a
+    skipped step is not differentiated.
     """
     fold = prepared.fold
     # Without this, shard_map would sum the gradients over all the data sets in a batch.

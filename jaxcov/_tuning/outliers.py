@@ -81,8 +81,8 @@ def _sizes_in_data_units(table: Data) -> Array:
 def _sizes_of_plain_rows(rows: PlainRows) -> AnyArray:
     """Return each row's squared distance from the mean, up to a common factor.
 
-    This is `_sizes_in_data_units` for the case that ``rows`` has all the columns of the data. With
-    NumPy arrays it needs no compilation.
+    This is `_sizes_in_data_units` for the case that ``rows``, the subset of the data that tuning
+    uses, has all the columns. With NumPy arrays it needs no compilation.
     """
     xp = rows.values.__array_namespace__()
     centred = rows.values - rows.values[:1]

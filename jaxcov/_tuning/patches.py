@@ -91,6 +91,7 @@ def patches_of(space: Space, diagonals: int) -> Patches:
 def select_sums(sums: Sums, patches: Patches) -> Sums:
     """Restrict the sufficient statistics ``sums`` to the columns selected in ``patches``.
 
+    A patch is a small set of neighbouring columns, on which tuning runs to save time.
     Cross-products between columns of different patches are unknown, and are set to zero.
     """
     index = jnp.asarray(patches.columns)

@@ -1,4 +1,4 @@
-"""Combine the folds and their loss into the optimisation problem that the search solves."""
+"""Combine the cross-validation folds and their loss into the problem that tuning solves."""
 
 import dataclasses
 import functools
@@ -83,8 +83,8 @@ class Scorer(NamedTuple):
     def trial(self, x: AnyArray, parametrization: Parametrization, gradient: bool) -> Trial:
         """Evaluate the mean loss over the held-out rows of all folds at the parameters ``x``.
 
-        The likelihood loss is infinite if the estimate is not positive definite in some fold, or in
-        the fit to all rows. ``gradient`` says whether to compute the gradients too.
+        The likelihood loss is infinite if the estimate is not positive definite in some fold, or
+        when it is fitted to all rows. ``gradient`` says whether to compute the gradients too.
         """
         self.control.tick(1)
         return _trial(self.folds, self.objective, x, parametrization, gradient=gradient)
@@ -92,9 +92,10 @@ class Scorer(NamedTuple):
     def trials(self, vectors: AnyArray, parametrizations: Parametrization) -> Trial:
         """Evaluate the cross-validated loss, without gradients, for each of a stack of candidates.
 
-        Candidate ``i`` is ``vectors[i]`` with entry ``i`` of the stacked ``parametrizations``. The
-        candidates are evaluated sequentially. Batching them would create new array shapes, and the
-        TPU compiler reuses its work only for identical shapes.
+        Candidate ``i`` is ``vectors[i]`` with entry ``i`` of the stacked ``parametrizations``, the
+        constants that map a vector to the shrinkage and the target's weights. The candidates are
+        evaluated sequentially. Batching them would create new array shapes, and the TPU compiler
+        reuses its work only for identical shapes.
         """
 
         def of_candidate(
@@ -168,7 +169,7 @@ class Problem:
     Gradients do not flow from the loss back to the data.
 
     Attributes:
-        xp: The array module of ``control``, either NumPy or ``jax.numpy``.
+        xp: The array module in which tuning's loops compute, either NumPy or ``jax.numpy``.
         whole: The statistics of the fit to all rows, which is the first of ``folds``. Unlike
             ``folds``, it is differentiable with respect to the data.
         has_blocks: Whether block thresholding may be combined with the shrinkage target. It may not
@@ -200,7 +201,10 @@ class Problem:
             self.folds = lax.stop_gradient(self.folds)
 
     def vector(self, lambda0: AnyArray) -> AnyArray:
-        """Return the initial parameter vector, which is ``log(lambda0)`` followed by ones."""
+        """Return the initial parameter vector, which is ``log(lambda0)`` followed by ones.
+
+        The ones are the parameters that determine the shrinkage and the target's weights.
+        """
         count = len(self.objective.parts)
         chooses_weights = count > 1 and self.objective.weights is None
         ones = np.ones(1 + count if chooses_weights else 1, self.dtype)
@@ -211,9 +215,13 @@ class Problem:
     ) -> Parametrization:
         """Return a parametrization in which a vector of ones gives the specified initial weights.
 
+        A parametrization holds the constants that map the optimiser's vector to the shrinkage and
+        the target's weights.
+
         Args:
             blocks: The ratio of the weight of block thresholding to that of the shrinkage target.
-            parts: The relative weights of the target's parts, which are normalised to sum to 1.
+            parts: The relative weights of the matrices that make up the target, normalised here to
+                sum to 1.
             alone: Whether the target is only the diagonal.
         """
         cast = functools.partial(self.xp.asarray, dtype=self.dtype)
@@ -228,7 +236,9 @@ class Problem:
     def paper_parametrization(self, shrinkage: AnyArray) -> Parametrization:
         """Return the parametrization for block thresholding that is shrunk toward its diagonal.
 
-        A parameter vector of ones then corresponds to the given ``shrinkage``.
+        A parametrization holds the constants that map the optimiser's vector to the shrinkage and
+        the target's weights. With this one, a vector of ones corresponds to the given
+        ``shrinkage``.
         """
         odds = (1 - shrinkage) / self.xp.maximum(shrinkage - self.spec.floor, 1e-12)
         only_diagonal = np.arange(len(self.objective.parts)) == 0
@@ -237,8 +247,9 @@ class Problem:
     def run(self, f: Callable[..., T], *args: PyTree, **static: Hashable) -> T:
         """Call ``f(scorer, *args, **static)`` with this problem's `Scorer`, and return the result.
 
-        ``f`` is a step of the search, and should return only small arrays. On an accelerator it is
-        compiled as a whole, so that the host waits for the device only once.
+        The `Scorer` evaluates the cross-validated loss. ``f`` is one step of tuning, such as a grid
+        search, and should return only small arrays. On an accelerator it is compiled as a whole, so
+        that the host waits for the device only once.
         """
         if isinstance(self.folds, Stacked) and not self.folds.in_program:
             self.control.tick(1)
@@ -252,11 +263,19 @@ class Problem:
         return self.run(Scorer.trial, x, parametrization, gradient=gradient)
 
     def evaluate_all(self, vectors: AnyArray, parametrizations: Parametrization) -> Trial:
-        """Evaluate the cross-validated loss for each stacked vector and its parametrization."""
+        """Evaluate the cross-validated loss for each stacked vector and its parametrization.
+
+        A parametrization holds the constants that map the optimiser's vector to the shrinkage and
+        the target's weights.
+        """
         return self.run(Scorer.trials, vectors, parametrizations)
 
     def in_each(self, parametrizations: Sequence[Parametrization], x: AnyArray) -> AnyArray:
-        """Return the cross-validated loss of the parameters ``x`` under each parametrization."""
+        """Return the cross-validated loss of the parameters ``x`` under each parametrization.
+
+        A parametrization holds the constants that map the optimiser's vector to the shrinkage and
+        the target's weights.
+        """
         return self.evaluate_all(
             self.xp.stack([x] * len(parametrizations)), stack(self.xp, parametrizations)
         ).loss

@@ -55,21 +55,22 @@ class Spec:
         options: The thresholding options, with ``k0`` and ``max_block_size`` filled in and the
             shrinkage set to zero.
         loss: The name of the loss.
-        floor: The lower bound on the weight of the diagonal.
+        floor: The lower bound on the weight of the sample covariance's diagonal in the estimate.
         optimizer: The user's optimiser, or ``None`` for the default.
         parts: The matrices that make up a given shrinkage target, with the diagonal first, or
             ``None`` to use the default candidates.
-        ranks: The numbers of factors in the default candidates.
+        ranks: The numbers of factors (principal components) in the default candidates.
         width: The maximum number of diagonals of the target.
-        bounded: Whether the user set that maximum, by passing ``max_block_size``.
+        bounded: Whether the user set ``width``, by passing ``max_block_size``.
         unit_free: Whether the result must not depend on the units of the columns.
         has_rows: Whether the data rows are available, and not only their moments.
         source_width: The number of diagonals of the sample covariance that the input can provide.
         space: The positions of the columns, if the data has a geometry.
         taper_length: The longest taper length allowed on a geometry.
         brief: Whether the caller needs only the estimated matrix, and not λ₀ or the loss curve.
-        regions: The groups of neighbouring columns for which the covariance of the group means is
-            corrected or checked, if any.
+        regions: The groups of neighbouring columns for which the covariance of the group means
+            under the estimate is compared with, or corrected toward, its sample value; ``None`` for
+            neither.
     """
 
     shrinkage: Scalar | None
@@ -95,7 +96,11 @@ class Spec:
 
     @property
     def corrected_regions(self) -> int:
-        """The number of regions (groups of columns) whose means get a corrected covariance."""
+        """The number of regions (groups of columns) whose means get a corrected covariance.
+
+        The correction moves the estimate's covariance of those means toward their sample
+        covariance.
+        """
         return self.regions.count if self.regions is not None and self.regions.corrects else 0
 
     @property
@@ -162,11 +167,18 @@ class Spec:
         return without_parametric(parts, tuple(too_long))
 
     def parts_on(self, patches: Patches) -> Parts:
-        """Return the candidate parts of the shrinkage target for the columns in ``patches``."""
+        """Return the candidate parts of the shrinkage target for the columns in ``patches``.
+
+        A part is one of the matrices whose weighted mean is the shrinkage target. ``patches`` is
+        the subset of the columns on which tuning runs.
+        """
         return self.parts_for(len(patches.columns), patches.space)
 
     def layout_on(self, patches: Patches) -> AnyLayout:
-        """Return the block partition of the covariance matrix of the columns in ``patches``."""
+        """Return the block partition of the covariance matrix of the columns in ``patches``.
+
+        ``patches`` is the subset of the columns on which tuning runs.
+        """
         layout = self.layout
         columns = len(patches.columns)
         if isinstance(layout, Layout) and not isinstance(patches.space, Lattice):
@@ -174,7 +186,7 @@ class Spec:
         return self.options.layout(self.n, columns, None, patches.space)
 
     def needs(self, patches: Patches) -> Needs:
-        """Return which sample statistics the search needs for the columns in ``patches``."""
+        """Return which sample statistics tuning needs for the subset of columns ``patches``."""
         return needs_for(self.parts_on(patches), self.layout_on(patches))
 
     @property

@@ -28,7 +28,11 @@ from jaxcov._targets.tapers.taper import (
 
 
 class StoredAtSites(NamedTuple):
-    """The untapered base matrices, and the weight of each taper at every entry of the band."""
+    """The untapered base matrices, and the weight of each taper at every entry of the band.
+
+    A base matrix, such as the sample covariance, is multiplied entrywise by a taper to give one
+    term of the shrinkage target.
+    """
 
     bands: tuple[Band, ...]
     weights: Float[Array, "tapers entries"]

@@ -58,6 +58,9 @@ def refusal_on_axes(value: PerAxis, lattice: Lattice, unordered: Sequence[float]
     """Return the reason why a taper length or pooling span is invalid for a grid, or ``None``.
 
     ``unordered`` lists the values that are allowed on an unordered axis.
+
+    Pooling averages a covariance matrix along its diagonals, and its span is the shift at which the
+    averaging weights reach zero.
     """
     if not isinstance(value, tuple):
         return None
@@ -150,7 +153,10 @@ class OnLattice(Tapers[Lattice, InBuckets]):
         )
 
     def _table(self, dtype: DTypeLike) -> np.ndarray:
-        """Return the weights, with a row per taper and a column per combination of lags."""
+        """Return the weights, with a row per taper and a column per combination of lags.
+
+        The weights are the values of the tapers, and a combination has one lag for each grid axis.
+        """
         rows = []
         for taper, widths in zip(self.tapers, self._widths, strict=True):
             by_axis = [

@@ -73,7 +73,8 @@ class Tapers(abc.ABC, Generic[SpaceT, StoredT]):
 
     Attributes:
         tapers: The tapers, in the same order as the columns of the ``shares`` arguments.
-        space: The geometry, restricted to the pairs of columns that the bases must cover.
+        space: The geometry, restricted to the pairs of columns that the untapered matrices must
+            cover.
         p: The number of columns.
         width: The number of diagonals on which the longest taper can be nonzero.
     """
@@ -101,7 +102,7 @@ class Tapers(abc.ABC, Generic[SpaceT, StoredT]):
             space: The geometry of all the columns.
             in_patches: The geometry of the patches, the subsets of columns that tuning uses.
             taper_length: The longest taper allowed.
-            diagonals: The number of diagonals that this length covers within the patches.
+            diagonals: The number of diagonals that ``taper_length`` covers within the patches.
             dense: Whether the band may hold the whole matrix.
         """
 
@@ -109,8 +110,9 @@ class Tapers(abc.ABC, Generic[SpaceT, StoredT]):
     def exceeds_limit(taper: Taper, space: SpaceT, in_patches: SpaceT, diagonals: int) -> bool:
         """Return whether the taper is too long for tuning to validate on its subsets of columns.
 
-        Such a taper has substantial weight at distances that occur in no patch. `candidates`
-        describes the arguments.
+        On a large geometry, tuning uses only patches, which are small sets of neighbouring columns.
+        A taper is too long if it has substantial weight at distances that occur in no patch.
+        `candidates` describes the arguments.
         """
         return taper.single_width > 2 * diagonals
 
@@ -118,7 +120,8 @@ class Tapers(abc.ABC, Generic[SpaceT, StoredT]):
     def profiles(self, shares: TaperShares) -> Array:
         """Return a weighted sum of the tapers for each base matrix, in the form `apply` takes.
 
-        ``shares[i, j]`` is the weight of taper ``j`` for base ``i``.
+        A base matrix, such as the sample covariance, is multiplied entrywise by a taper to give one
+        term of the shrinkage target. ``shares[i, j]`` is the weight of taper ``j`` for base ``i``.
         """
 
     @abc.abstractmethod
@@ -127,11 +130,19 @@ class Tapers(abc.ABC, Generic[SpaceT, StoredT]):
 
     @abc.abstractmethod
     def store(self, bands: Bands) -> StoredT:
-        """Convert the untapered base matrices ``bands`` to the form in which `blend` is fastest."""
+        """Convert the untapered base matrices ``bands`` to the form in which `blend` is fastest.
+
+        A base matrix, such as the sample covariance, is multiplied entrywise by a taper to give one
+        term of the shrinkage target.
+        """
 
     @abc.abstractmethod
     def blend(self, stored: StoredT, shares: TaperShares) -> Band:
-        """Return the sum of ``shares[i, j] * base[i] * taper[j]`` over stored bases and tapers."""
+        """Return the sum of ``shares[i, j] * base[i] * taper[j]`` over stored bases and tapers.
+
+        A base matrix, such as the sample covariance, is multiplied entrywise by a taper to give one
+        term of the shrinkage target.
+        """
 
 
 def doubling_widths(most: int, dense: bool) -> list[float]:
