@@ -8,12 +8,13 @@ from types import ModuleType as _ModuleType
 
 from jaxcov import _pickles, _released, simulate
 from jaxcov._api.covariance import estimate, fit, precision
+from jaxcov._api.cross_validation import cross_validate
 from jaxcov._api.files import load, save
 from jaxcov._api.lambda0 import BlockDiagonalWarning
 from jaxcov._api.matrices import project_psd, threshold
 from jaxcov._api.moments import moments
 from jaxcov._api.partition import partition
-from jaxcov._api.tuning import held_out_loss, tune
+from jaxcov._api.tuning import held_out_loss, select_lambda0, tune
 from jaxcov._baselines import (
     banding,
     sample_covariance,
@@ -26,6 +27,7 @@ from jaxcov._columns.points import Points
 from jaxcov._estimate.cholesky import Cholesky
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._robust.weights import robust_weights
+from jaxcov._shrinkage import ledoit_wolf, nonlinear_shrinkage
 from jaxcov._statistics.moments import Moments
 from jaxcov._storage import exports as _exports
 from jaxcov._targets.target import Target
@@ -49,17 +51,21 @@ __all__ = [
     "Target",
     "Tuning",
     "banding",
+    "cross_validate",
     "estimate",
     "fit",
     "held_out_loss",
+    "ledoit_wolf",
     "load",
     "moments",
+    "nonlinear_shrinkage",
     "partition",
     "precision",
     "project_psd",
     "robust_weights",
     "sample_covariance",
     "save",
+    "select_lambda0",
     "simulate",
     "sparse_threshold",
     "tapering",

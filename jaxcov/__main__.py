@@ -1,41 +1,56 @@
 """Run a demo that simulates data, estimates its covariance, and prints the estimation errors."""
 
 import argparse
-import time
 
 import jax
 import numpy as np
+from jax import Array
 
 import jaxcov
 from jaxcov import simulate
 
+_N = 100
+_P = 100
+_RHO = 0.7
+
+
+def _show(call: str, Sigma: Array, truth: Array) -> None:
+    error = np.linalg.norm(np.asarray(Sigma) - np.asarray(truth), 2)
+    print(f"   {call:<42}spectral error {error:.2f}", flush=True)
+
+
+def _tuned_blocks(X: Array) -> Array:
+    return jaxcov.estimate(X, jaxcov.select_lambda0(X))
+
 
 def _main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m jaxcov", description=__doc__)
-    parser.parse_args()
-    n = 200
-    p = 300
-    rho = 0.7
+    argparse.ArgumentParser(prog="python -m jaxcov", description=__doc__).parse_args()
+    # The text is ASCII, so that it prints in any encoding.
     device = jax.devices()[0]
     print(f"device: {device.platform} ({device.device_kind}), JAX {jax.__version__}")
-    print(f"data: n={n} rows, p={p} columns, covariance {rho} ** |i - j|\n", flush=True)
-    truth = simulate.autoregressive(None, p, rho)
-    X = simulate.sample(jax.random.key(0), truth, n)
+    print(f"data: n={_N} rows, p={_P} columns, covariance {_RHO} ** |i - j|", flush=True)
+    key = jax.random.key(0)
+    truth = simulate.autoregressive(None, _P, _RHO)
+    X = simulate.sample(key, truth, _N)
 
-    start = time.perf_counter()
-    tuning = jaxcov.tune(X)
-    print(f"{tuning}\n  tuned in {time.perf_counter() - start:.0f} s, compilation included\n")
-    thresholding_only = jaxcov.estimate(X, tuning.lambda0, rule="soft", shifts=8)
-    estimates = {  # the labels are ASCII, so that they print in any encoding
-        'estimate(X, "auto")': tuning.estimate.to_dense(),
-        "thresholding only, tuned lambda0": thresholding_only,
-        "estimate(X, 6), as in the paper": jaxcov.estimate(X, 6),
-        "sample covariance": jaxcov.sample_covariance(X),
+    print("\n1. Cai and Yuan's estimator, at their lambda0 = 6")
+    _show("sample_covariance(X)", jaxcov.sample_covariance(X), truth)
+    _show("estimate(X, 6)", jaxcov.estimate(X, 6), truth)
+
+    print("\n2. The same estimator, with lambda0 chosen from the data")
+    lambda0 = jaxcov.select_lambda0(X)
+    _show(f"estimate(X, select_lambda0(X) = {lambda0:.2f})", jaxcov.estimate(X, lambda0), truth)
+
+    print("\n3. A Monte Carlo study, which tunes on each data set", flush=True)
+    estimators = {
+        "sample covariance": jaxcov.sample_covariance,
+        "lambda0 = 6": lambda X: jaxcov.estimate(X, 6),
+        "tuned lambda0": _tuned_blocks,
     }
-    print(f"{'error against the truth':<33}{'spectral':>10}{'Frobenius':>11}")
-    for name, Sigma in estimates.items():
-        error = np.asarray(Sigma - truth)
-        print(f"{name:<33}{np.linalg.norm(error, 2):>10.2f}{np.linalg.norm(error):>11.2f}")
+    print(simulate.study(key, {f"AR({_RHO})": truth}, [(_N, _P)], estimators, replicates=100))
+
+    print('\n4. "auto", which also shrinks toward a cross-validated target', flush=True)
+    _show('estimate(X, "auto")', jaxcov.estimate(X, "auto"), truth)
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ from collections.abc import Callable
 import numpy as np
 from jax import Array
 
+from jaxcov._api.cross_validation import CrossValidation
 from jaxcov._blocks.grid_partition import GridLayout
 from jaxcov._blocks.options import Options
 from jaxcov._blocks.partition import Layout, Partition
@@ -43,13 +44,13 @@ from jaxcov._runtime.tracing import is_traced
 from jaxcov._statistics.data import Totals
 from jaxcov._statistics.moments import Moments
 from jaxcov._statistics.sums import Pairs
+from jaxcov._studies import Cell, Results, Scores, Study
 from jaxcov._targets.family import Base
 from jaxcov._targets.parts import Part
 from jaxcov._targets.target import Target
 from jaxcov._tuning.advice import Diagnosis
 from jaxcov._tuning.result import Path, Tuning
 from jaxcov._tuning.splits import Scheme
-from jaxcov.simulate import Results
 
 VERSION = 1
 
@@ -67,6 +68,7 @@ _CLASSES: dict[str, type] = {
     "columns": Columns,
     "conditional": Conditional,
     "coordinate": Coordinate,
+    "cross-validation": CrossValidation,
     "cyclic factor": Cyclic,
     "deferred decisions": Deferred,
     "diagnosis": Diagnosis,
@@ -89,6 +91,9 @@ _CLASSES: dict[str, type] = {
     "scattered blocks": ScatteredBlocks,
     "simulation results": Results,
     "sites": Sites,
+    "study": Study,
+    "study cell": Cell,
+    "study scores": Scores,
     "target": Target,
     "target base": Base,
     "target part": Part,

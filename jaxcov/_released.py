@@ -119,6 +119,7 @@ _MOVES = (
     _Move("Totals", "_statistics.data", ("_data.weights",)),
     _Move("Moments", "_statistics.moments", ("_moments", "_data.moments")),
     _Move("Pairs", "_statistics.sums", ("_data.pairs",)),
+    _Move("Results", "_studies", ("simulate._results",)),
     _Move("AdviceWarning", "_tuning.advice", ("_tuning.report.advice",)),
     _Move("Diagnosis", "_tuning.advice", ("_diagnosis", "_tuning.report.advice")),
     _Move("Path", "_tuning.result", ("_scan", "_tuning.scan", "_tuning.report.result")),

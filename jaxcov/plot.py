@@ -3,7 +3,8 @@
 Each function draws on the given axes, or on new axes if ``ax`` is ``None``, and returns the axes.
 """
 
-from collections.abc import Hashable, Sequence
+import itertools
+from collections.abc import Callable, Hashable, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -17,8 +18,8 @@ from jaxcov._estimate.blocks import Blocks
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._runtime.arguments import whole_number
 from jaxcov._runtime.devices import to_host
+from jaxcov._studies import Cell, Results, Statistics, Study
 from jaxcov._tuning.result import Tuning, shares
-from jaxcov.simulate import Results
 
 try:
     import matplotlib
@@ -31,7 +32,7 @@ try:
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError("jaxcov.plot needs matplotlib: pip install matplotlib") from error
 
-__all__ = ["correlation", "estimate", "monte_carlo", "partition", "tuning"]
+__all__ = ["correlation", "estimate", "monte_carlo", "partition", "study", "tuning"]
 
 # The maximum number of columns to draw individually. With more, each would be under a pixel wide.
 _PIXELS = 1000
@@ -100,10 +101,15 @@ class _CellCentreLocator(MaxNLocator):
         return [tick + 0.5 for tick in super().tick_values(vmin - 0.5, vmax - 0.5)]
 
 
+def _as_text(name: object) -> str:
+    """Return a user's name for something in a form that matplotlib does not read as mathematics."""
+    return str(name).replace("$", r"\$")
+
+
 def _label_text(label: Hashable) -> str:
     """Format a column label compactly, by rounding floats and dropping a time of ``00:00:00``."""
     text = f"{label:.6g}" if isinstance(label, float) else str(label).removesuffix(" 00:00:00")
-    return text.replace("$", r"\$")  # or matplotlib would read it as mathematics
+    return _as_text(text)
 
 
 def _label_ticks(axis: Axis, est: Estimate, *, slanted: bool) -> None:
@@ -475,7 +481,7 @@ def monte_carlo(results: Results, *, ax: Axes | None = None) -> Axes:
     """
     ax = _axes(ax)
     labels = [
-        f"{name}\n({failed} failed)" if failed else str(name)
+        f"{_as_text(name)}\n({failed} failed)" if failed else _as_text(name)
         for name, failed in results.failures.items()
     ]
     ax.boxplot(
@@ -486,5 +492,90 @@ def monte_carlo(results: Results, *, ax: Axes | None = None) -> Axes:
         medianprops={"color": "k"},
         flierprops={"markersize": 3},
     )
-    ax.set(ylabel=f"{results.loss} loss", title=f"n = {results.n}, p = {results.p}")
+    ax.set(ylabel=f"{_as_text(results.loss)} loss", title=f"n = {results.n}, p = {results.p}")
     return ax
+
+
+def _series(cells: list[Cell]) -> dict[str, list[Cell]]:
+    """Group one model's sizes into curves along ``n``, by a suffix for the curves' labels.
+
+    The sizes form one curve, unless some share their ``n``. There is then a curve for each ``p``.
+    """
+    cells = sorted(cells, key=lambda cell: (cell.n, cell.p))
+    if len({cell.n for cell in cells}) == len(cells):
+        return {"": cells}
+    return {
+        f", p = {p}": [cell for cell in cells if cell.p == p]
+        for p in sorted({cell.p for cell in cells})
+    }
+
+
+def _draw_model(
+    ax: Axes,
+    statistics: dict[Cell, dict[Hashable, Statistics]],
+    rate: Callable[[int, int], float] | None,
+) -> None:
+    """Draw the mean errors of one model against ``n``, with bars of one standard error."""
+    handles = []
+    labels = []
+    for style, (suffix, cells) in zip(itertools.cycle("os^vD"), _series(list(statistics)).items()):
+        n = [cell.n for cell in cells]
+        for colour, name in enumerate(statistics[cells[0]]):
+            means = [statistics[cell][name].mean for cell in cells]
+            errors = [statistics[cell][name].standard_error for cell in cells]
+            label = _as_text(name) + suffix
+            (line,) = ax.plot(n, means, color=f"C{colour}", marker=style, markersize=4, label=label)
+            ax.errorbar(n, means, errors, fmt="none", color=f"C{colour}")
+            handles.append(line)
+            labels.append(label)
+        if rate is not None:
+            rates = np.array([float(rate(cell.n, cell.p)) for cell in cells])
+            lowest = [np.fmin.reduce([x.mean for x in statistics[c].values()]) for c in cells]
+            ratios = [ratio for ratio in lowest / rates if ratio > 0]
+            constant = np.exp(np.mean(np.log(ratios))) if ratios else 1.0
+            handles += ax.plot(n, constant * rates, "k--", linewidth=1, label="rate" + suffix)
+            labels.append("rate" + suffix)
+    ticks = sorted({cell.n for cell in statistics})
+    ax.set(xscale="log", yscale="log", xlabel="n")
+    ax.set_xticks(ticks, map(str, ticks))
+    ax.set_xticks([], minor=True)
+    # The labels are passed explicitly, since matplotlib would skip one that starts with "_".
+    legend = ax.legend(handles, ["."] * len(labels), fontsize="small")
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set_text(label)
+
+
+def study(
+    results: Study,
+    loss: str,
+    rate: Callable[[int, int], float] | None = None,
+    *,
+    axes: Sequence[Axes] | None = None,
+) -> list[Axes]:
+    """Plot each estimator's mean error against ``n`` on log axes, with one panel for each model.
+
+    Args:
+        results: The result of `jaxcov.simulate.study`.
+        loss: The name of one of its losses.
+        rate: A function of ``(n, p)`` that gives a theoretical rate of convergence. A rate holds up
+            to a constant, so it is scaled to pass through the lowest mean errors.
+        axes: One set of axes for each model. By default a new figure is created.
+
+    Returns:
+        The axes of the panels.
+    """
+    if not isinstance(results, Study):
+        raise TypeError("results must be a Study, from jaxcov.simulate.study.")
+    statistics = results._statistics(loss)
+    models = list(dict.fromkeys(cell.model for cell in statistics))
+    if axes is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=(4.2 * len(models), 3.8), layout="constrained")
+        axes = list(figure.subplots(1, len(models), squeeze=False)[0])
+    if len(axes) != len(models):
+        raise ValueError(f"axes must have one entry for each of the {len(models)} models.")
+    for ax, model in zip(axes, models, strict=True):
+        _draw_model(ax, {cell: x for cell, x in statistics.items() if cell.model == model}, rate)
+        ax.set(title=_as_text(model), ylabel=f"mean {_as_text(loss)} loss")
+    return list(axes)

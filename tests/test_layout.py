@@ -28,18 +28,18 @@ LAYERS = [
     {"_targets"},
     {"_keywords"},
     {"_estimate"},
-    {"_tuning"},
+    {"_tuning", "_studies"},
     {"_storage"},
     {"_api"},
     {"_robust"},
-    {"sklearn", "numpyro", "plot", "simulate", "_baselines"},
+    {"sklearn", "numpyro", "plot", "simulate", "_baselines", "_shrinkage"},
     {"__init__", "__main__", "_pickles", "_released"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
 TUNING = [
     "control", "rows", "optimizers", "patches", "spec", "defaults", "splits", "folds", "losses",
-    "outliers", "advice", "result", "objective", "problem", "descent", "search", "em_search",
-    "refit", "tune",
+    "sources", "threshold_search", "outliers", "advice", "result", "objective", "problem",
+    "descent", "search", "em_search", "refit", "tune",
 ]  # fmt: skip
 X = ar_data(40, 12)
 
@@ -111,7 +111,11 @@ def test_samples_are_made_in_one_place():
 
 
 def test_estimates_are_assembled_in_one_place():
-    assert files_that_call("assemble") == {"_estimate/assembly.py", "_tuning/refit.py"}
+    assert files_that_call("assemble") == {
+        "_estimate/assembly.py",
+        "_tuning/refit.py",
+        "_tuning/threshold_search.py",
+    }
 
 
 @pytest.mark.parametrize(("argument", "rows"), [("1.0", 43), ('"auto"', 44)])

@@ -3,24 +3,21 @@
 import os
 from typing import IO
 
-from jaxcov._estimate.estimate import Estimate
-from jaxcov._statistics.moments import Moments
 from jaxcov._storage import archive, records
-from jaxcov._tuning.result import Tuning
 
 # A path, or an open binary file.
 File = str | bytes | os.PathLike[str] | IO[bytes]
 
 
-def save(path: File, x: Estimate | Moments | Tuning) -> None:
-    """Write an `Estimate`, `Moments` or `Tuning` to an ``.npz`` file that NumPy alone can open.
+def save(path: File, x: records.Storable) -> None:
+    """Write a result to an ``.npz`` file that NumPy alone can open.
 
     The file contains no pickle. If saving fails or is interrupted, an existing file at the same
     path is left intact.
 
     Args:
         path: The path to write to, or an open binary file. No suffix is added to a path.
-        x: The object to save.
+        x: An `Estimate`, `Moments` or `Tuning`, or the `Results` or `Study` of a simulation.
 
     Examples:
         >>> import io
@@ -31,8 +28,8 @@ def save(path: File, x: Estimate | Moments | Tuning) -> None:
     archive.write(path, *records.to_record(x))
 
 
-def load(path: File) -> Estimate | Moments | Tuning:
-    """Read an `Estimate`, `Moments` or `Tuning` from a file that `save` wrote.
+def load(path: File) -> records.Storable:
+    """Read the result in a file that `save` wrote.
 
     Arrays keep the floating-point precision in which they were saved. No code in the file is run.
 

@@ -1,29 +1,45 @@
-"""Tune and evaluate covariance estimates on held-out data."""
+"""The public functions that score on held-out rows: `tune`, `select_lambda0`, `held_out_loss`."""
 
 from typing import Any, Unpack
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from jaxcov._blocks.options import Options
+from jaxcov._estimate.assembly import Recipe
 from jaxcov._estimate.fit import plan
 from jaxcov._input.checks import check_squares
 from jaxcov._input.fields import as_observations, read_on
 from jaxcov._input.operands import aligned
-from jaxcov._input.source import FromRows, read_rows, read_source
+from jaxcov._input.source import FromRows, Source, read_rows, read_source
 from jaxcov._input.table import Table, require_rows
 from jaxcov._input.to_device import convert
-from jaxcov._keywords import FOR_FITS, FOR_TUNING, FitKeywords, Transformation, read_keywords
+from jaxcov._keywords import (
+    FOR_FITS,
+    FOR_TUNING,
+    FitKeywords,
+    Keywords,
+    Transformation,
+    read_keywords,
+)
+from jaxcov._runtime import memory
 from jaxcov._runtime.arguments import scalar
+from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.launch import run
-from jaxcov._runtime.tracing import Scalar
+from jaxcov._runtime.tracing import Scalar, is_traced
 from jaxcov._statistics.data import Data
 from jaxcov._statistics.sums import footprint
 from jaxcov._tuning.losses import loss_of_fit
 from jaxcov._tuning.result import Tuning
+from jaxcov._tuning.sources import run_on_folds, with_folds
+from jaxcov._tuning.threshold_search import best_lambda0
 from jaxcov._tuning.tune import tune_source
+
+# The bands that `select_lambda0` holds for each fold: its sample, held-out products and estimate.
+_BANDS_PER_FOLD = 3
 
 
 def tune(
@@ -43,6 +59,9 @@ def tune(
     along their diagonals (pooled), or combined with principal components (factors). A grid search
     first finds the best λ₀ for ``B`` alone. Gradient descent then optimises the weights of the
     target together with λ₀ and γ. The procedure is deterministic.
+
+    The chosen λ₀ belongs with the chosen options. For a λ₀ to pass to `estimate` on its own, use
+    `select_lambda0`.
 
     With ``target="diagonal"``, only ``B`` and its shrinkage toward the diagonal are tuned. With
     ``standardize=True``, variances are not averaged across columns, so rescaling a column rescales
@@ -76,6 +95,72 @@ def tune(
     tuning_keywords = {"loss": loss, "folds": folds, "optimizer": optimizer, "progress": progress}
     given = read_keywords({**options, **tuning_keywords}, FOR_TUNING)
     return tune_source(read_source(X, given.table, for_tuning=True), given)
+
+
+def _check_selectable(source: Source, given: Keywords, recipe: Recipe) -> None:
+    """Raise if λ₀ cannot be cross-validated for this data with these options."""
+    shrinkage = recipe.options.shrinkage
+    if given.loss == "likelihood" and not is_traced(shrinkage) and shrinkage == 0:
+        raise ValueError(
+            'loss="likelihood" needs a positive definite estimate, and block thresholding alone '
+            'does not give one. Pass a shrinkage such as 0.1, preferably with rule="soft" and '
+            'shifts=8, or use loss="frobenius".'
+        )
+    if recipe.target is not None and source.imputes:
+        raise ValueError(
+            "select_lambda0 does not support missing values together with a target or factors, "
+            "because EM would then refit every fold at every lambda0. Omit them, or use tune."
+        )
+    if not source.has_rows and (recipe.regions is not None or recipe.needs.beyond_band):
+        raise ValueError(
+            "With Moments, select_lambda0 supports neither regions nor a target that has factors "
+            "or separable parts. Pass the rows instead."
+        )
+
+
+def select_lambda0(
+    X: Any, *, loss: str = "frobenius", folds: Any = None, **options: Unpack[FitKeywords]
+) -> Float[Array, "*batch"]:
+    """Choose λ₀ by cross-validation for exactly ``estimate(X, λ₀, **options)``.
+
+    The defaults are those of `estimate`: the hard rule, one partition and no shrinkage. Nothing but
+    λ₀ is tuned. It is found on a grid, and with a continuous rule it is then refined by its
+    gradient. Of equally good values the largest is returned, which keeps the fewest blocks.
+
+    Args:
+        X: Data of shape ``(..., n, p)``, or a list with one `Moments` per fold.
+        loss: ``"frobenius"`` or ``"likelihood"``, as in `held_out_loss`. The likelihood needs a
+            ``shrinkage``. Only a λ₀ at which the estimate is positive definite, in every fold and
+            on all rows, can then be chosen.
+        folds: As in `tune`.
+        **options: As in `fit`. Pass the same options to `estimate` or `fit` afterwards.
+
+    Returns:
+        One λ₀ for each data set. Under ``jit`` it is NaN where no λ₀ has a finite loss.
+
+    Examples:
+        >>> lambda0 = jaxcov.select_lambda0(X)
+        >>> jaxcov.estimate(X, lambda0).shape
+        (100, 100)
+    """
+    given = read_keywords({**options, "loss": loss, "folds": folds}, (*FOR_FITS, "loss", "folds"))
+    source = read_source(X, given.table, for_tuning=True)
+    any_lambda0 = jnp.ones(())  # unlike a Python number, it rules out no block size
+    recipe = plan(source, any_lambda0, given.options(), given.fixed_target(), given.regions or 0)
+    _check_selectable(source, given, recipe)
+    loader = with_folds(source, folds)
+    width = recipe.needs.width
+    memory.require_band(
+        (loader.folds + 1,), source.p, width, source.dtype, _BANDS_PER_FOLD, on=source.array
+    )
+    entries = source.p * (source.count + (loader.folds + 1) * _BANDS_PER_FOLD * width)
+    best = run_on_folds(best_lambda0, source, loader, (recipe,), entries=entries, loss=given.loss)
+    if not is_traced(best) and np.isnan(to_host(best)).any():
+        raise np.linalg.LinAlgError(
+            "No lambda0 gave a finite held-out loss. With loss='likelihood' the estimate must be "
+            "positive definite in every fold: pass a larger shrinkage, or use loss='frobenius'."
+        )
+    return best
 
 
 def _read_test_rows(X_test: Any, train: FromRows) -> Table:

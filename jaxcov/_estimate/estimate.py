@@ -1,8 +1,10 @@
 """Defines `Estimate`, the public class that holds an estimated mean and covariance matrix."""
 
 import dataclasses
+import operator
 from typing import TYPE_CHECKING, Any, Self
 
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
@@ -179,11 +181,24 @@ class Estimate(Operators, HasColumns):
         """
         return as_rows(values, self._p, self._columns)
 
+    @in_own_precision
+    def unstack(self) -> list[Self]:
+        """Return the estimates of a batch as a list, split along the first batch axis.
+
+        Examples:
+            >>> first, second = jaxcov.fit(jnp.stack([X, 2 * X]), 1.0).unstack()
+            >>> second.shape
+            (100, 100)
+        """
+        if len(self.shape) == 2:
+            raise ValueError("unstack needs a batch of estimates, and this is a single estimate.")
+        return [jax.tree.map(operator.itemgetter(i), self) for i in range(self.shape[0])]
+
     def _require_single(self, method: str) -> None:
         if len(self.shape) > 2:
             raise ValueError(
                 f"{method} needs a single estimate, not a batch of shape {self.shape[:-2]}. "
-                "Select one estimate with jax.tree.map(lambda x: x[i], est)."
+                "est.unstack() returns the estimates of a batch as a list."
             )
 
     @in_own_precision

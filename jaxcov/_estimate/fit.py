@@ -148,6 +148,9 @@ def fit_table(table: Data | Sums, count: Scalar, recipe: Recipe) -> Fitted:
 def load_for(source: Source, recipe: Recipe) -> Data | Sums:
     """Load the data for a fit with ``recipe``, either as rows or as their sums of products."""
     needs = recipe.needs if recipe.regions is None else recipe.needs._replace(with_rows=True)
+    # These programs take seconds to compile, and a tuning is often reused as rows are added.
+    if recipe.target is not None or recipe.regions is not None or recipe.layout.shifts > 1:
+        source = source.with_round_row_count()
     return source.for_fit(
         needs, movable=recipe.options.assume_centered, with_target=recipe.target is not None
     )

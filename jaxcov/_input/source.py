@@ -122,6 +122,13 @@ class Source(abc.ABC):
         """
         return self
 
+    def with_round_row_count(self) -> "Source":
+        """Return a source whose rows a fit pads, so that similar numbers of rows share a program.
+
+        Only a single table on one device is padded, and only outside ``jit``.
+        """
+        return self
+
     @property
     def space(self) -> Space | None:
         """The columns' positions in the internal order; ``None`` for an evenly spaced line."""
@@ -243,6 +250,13 @@ class FromRows(Source):
             return self
         source = copy.copy(self)
         source.columns = dataclasses.replace(self.columns, geometry=narrowest)
+        return source
+
+    def with_round_row_count(self) -> "FromRows":
+        if self.batch or self.place.mesh is not None or not is_eager(self.array, self.weights):
+            return self
+        source = copy.copy(self)
+        source.bucketed = True
         return source
 
     def load(self, bucketed: bool = False, whole: bool = True) -> Data:

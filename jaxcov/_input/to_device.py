@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from jaxcov._input.checks import check_matrix
 from jaxcov._input.table import Table
 from jaxcov._linalg.numerics import nan_unless, with_symmetric_tangent
-from jaxcov._runtime.devices import aligned_zeros, to_host
+from jaxcov._runtime.devices import aligned_zeros, is_in_host_memory, to_host
 from jaxcov._runtime.forks import refuse_if_forked
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.programs import compiled
-from jaxcov._runtime.tracing import AnyArray, is_traced
+from jaxcov._runtime.tracing import AnyArray, is_eager, is_traced
 from jaxcov._statistics.data import ArrayT, Data, Weights
 
 # The tolerance for |S[i, j] - S[j, i]|, relative to the entries' scale. It is well above rounding.
@@ -143,6 +143,13 @@ def _padded_weights(weights: Weights, rows: int, dtype: np.dtype) -> Weights:
     return jax.tree.map(lambda x: x.astype(dtype), padded)
 
 
+def _numpy_can_pad(array: Array, dtype: np.dtype) -> bool:
+    """Return whether NumPy can pad a JAX array, which saves compiling for each number of rows."""
+    if not is_eager(array) or array.dtype != dtype:
+        return False
+    return is_in_host_memory(array) and not array.committed
+
+
 def convert(
     table: Table, weights: Weights | None = None, rows: int | None = None, has_missing: bool = False
 ) -> Data:
@@ -152,7 +159,7 @@ def convert(
     subtracted from that column before rounding, and is stored in ``Data.base``.
     """
     array = table.array
-    if isinstance(array, Array):
+    if isinstance(array, Array) and not (rows is not None and _numpy_can_pad(array, table.dtype)):
         data = Data(array) if array.dtype == table.dtype else _from_device(array, dtype=table.dtype)
         if rows is not None:
             data = _padded(data, rows=rows)

@@ -60,6 +60,28 @@ def eigh(a: Float[Array, "m m"]) -> Eigensystem:
     return Eigensystem(values=nan_unless(finite, stacked[0] * scale), vectors=stacked[1:])
 
 
+def _thin_svd(a: Array) -> Array:
+    """Return the singular values of ``a`` as the first row of an array, above its right vectors."""
+    _, values, transposed = lax.linalg.svd(a, full_matrices=False)
+    return jnp.concatenate([values[None, :], transposed.T])
+
+
+_svd = _lapack(
+    "thin_svd", _thin_svd, like=lambda a: jnp.pad(a.T[:, : min(a.shape)], [(1, 0), (0, 0)])
+)
+
+
+def right_singular_system(a: Float[Array, "n p"]) -> tuple[Array, Array]:
+    """Return the singular values of ``a`` in descending order, and its right vectors as columns.
+
+    If the matrix has a non-finite entry, it is not passed to LAPACK, and the values are NaN.
+    Differentiating this function raises an error.
+    """
+    finite = jnp.all(jnp.isfinite(a))
+    stacked = _svd(jnp.where(finite, a, 0))
+    return nan_unless(finite, stacked[0]), stacked[1:]
+
+
 def _substitution(transpose: bool) -> Callable[..., Array]:
     # LAPACK stores by columns, so solving the transposed system needs no copies.
     solve = functools.partial(lax.linalg.triangular_solve, transpose_a=transpose)

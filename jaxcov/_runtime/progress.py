@@ -2,8 +2,8 @@
 
 import contextlib
 import sys
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Protocol
 
 import jax
 
@@ -12,7 +12,12 @@ from jaxcov._runtime.arguments import flag
 if TYPE_CHECKING:
     from tqdm import tqdm
 
-Tick = Callable[[int], object]
+
+class Tick(Protocol):
+    """A callback that advances a progress bar by some steps, and may give it a new label."""
+
+    def __call__(self, steps: int, label: str | None = None, /) -> None: ...
+
 
 # A run that compiles nothing and ends sooner than this many seconds shows no bar, unless one was
 # asked for.
@@ -25,7 +30,7 @@ _COMPILING = (
 )
 
 
-def silent(steps: int) -> None:
+def silent(steps: int, label: str | None = None) -> None:
     """Ignore a progress update. This is the callback used when no progress bar is shown."""
 
 
@@ -49,7 +54,9 @@ class _Bar:
             self._bar.delay = 0  # otherwise tqdm assumes the bar was not drawn, and never erases it
             self._bar.set_postfix_str("compiling")
 
-    def tick(self, steps: int) -> None:
+    def tick(self, steps: int, label: str | None = None) -> None:
+        if label is not None:
+            self._bar.set_description_str(label, refresh=self._bar.delay == 0)
         self._bar.update(steps)
         if self._is_compiling:
             self._is_compiling = False

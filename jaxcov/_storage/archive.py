@@ -22,7 +22,7 @@ from jaxcov._runtime.forks import refuse_if_forked
 
 HEADER = "jaxcov"
 # The newest format version. A file is written as version 1 unless its header sets another.
-VERSION = 4
+VERSION = 5
 # Loading needs memory for two copies of the arrays: one on the host and one on a device.
 _COPIES = 2
 # Parsing the header needs up to this multiple of its size in memory.

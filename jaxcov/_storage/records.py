@@ -1,4 +1,4 @@
-"""Converts `Estimate`, `Moments` and `Tuning` objects to and from the contents of a saved file.
+"""Converts result objects to and from the contents of a saved file.
 
 The stored names belong to the file format and are independent of the classes' attribute names, so
 that the classes can change without breaking existing files.
@@ -27,16 +27,18 @@ from jaxcov._runtime.tracing import AnyArray, is_traced
 from jaxcov._statistics.data import Totals
 from jaxcov._statistics.moments import Moments
 from jaxcov._statistics.sums import Pairs
+from jaxcov._storage import study_records
 from jaxcov._storage.archive import Arrays, BadFile, Header
 from jaxcov._storage.column_records import columns_from, columns_record
 from jaxcov._storage.contents import Contents, Record
+from jaxcov._studies import Results, Study
 from jaxcov._targets.parts import Part
 from jaxcov._targets.target import Target
 from jaxcov._tuning.advice import Diagnosis
 from jaxcov._tuning.result import Path, Tuning
 from jaxcov._tuning.splits import Scheme
 
-Storable = Estimate | Moments | Tuning
+Storable = Estimate | Moments | Tuning | Results | Study
 
 # The format version for an estimate that was returned by `select`, and so has no blocks.
 _WITHOUT_BLOCKS = 3
@@ -269,10 +271,15 @@ _READERS: dict[str, Callable[[Header, Contents], Storable]] = {
 
 
 def to_record(result: Storable) -> tuple[Header, Arrays]:
-    """Convert an `Estimate`, `Moments` or `Tuning` to a JSON header and named NumPy arrays."""
+    """Convert a result object to a JSON header and named NumPy arrays."""
     kind = type(result).__name__
-    if type(result) not in (Estimate, Moments, Tuning):
-        raise TypeError(f"save takes a path, then one Estimate, Moments or Tuning; got {kind}.")
+    if type(result) not in (Estimate, Moments, Tuning, Results, Study):
+        raise TypeError(
+            "save takes a path, then one Estimate, Moments or Tuning, or the Results or Study of a "
+            f"simulation; got {kind}."
+        )
+    if isinstance(result, (Results, Study)):
+        return study_records.to_archive(result)
     if is_traced(result):
         raise TypeError(f"Cannot save a traced {kind}. Return it from jit, then save it.")
     if isinstance(result, Estimate):
@@ -291,15 +298,21 @@ def to_record(result: Storable) -> tuple[Header, Arrays]:
 
 
 def from_record(header: Header, arrays: Arrays) -> Storable:
-    """Rebuild an `Estimate`, `Moments` or `Tuning` from the header and arrays of a saved file.
+    """Rebuild a result object from the header and arrays of a saved file.
 
     Raise `BadFile` if an entry is missing, unexpected, or inconsistent with the others.
     """
     try:
-        contents = Contents(arrays)
-        result = _READERS[one_of("kind", header["kind"], _READERS)](header, contents)
-        if contents.left:
-            raise ValueError(f"it contains unexpected arrays: {', '.join(contents.left)}")
+        kind = one_of("kind", header["kind"], (*_READERS, *study_records.KINDS))
+        if kind in _READERS:
+            contents = Contents(arrays)
+            result = _READERS[kind](header, contents)
+            left = contents.left
+        else:
+            left = dict(arrays)
+            result = study_records.from_archive(header, left)
+        if left:
+            raise ValueError(f"it contains unexpected arrays: {', '.join(left)}")
     except KeyError as error:
         raise BadFile(f"is inconsistent: it lacks {error}") from error
     except (TypeError, ValueError, ArithmeticError, LookupError, RecursionError) as error:

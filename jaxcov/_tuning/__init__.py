@@ -11,4 +11,7 @@ Start reading at ``tune.py``, which runs these steps:
 5. ``refit`` fits the estimate to all rows with the chosen settings.
 6. ``result`` defines the `Tuning` object that users get. It includes the diagnostics that
    ``advice`` and ``outliers`` compute.
+
+``sources`` pairs the input with its folds. ``threshold_search`` uses the same folds to choose λ₀
+alone, for `select_lambda0`.
 """

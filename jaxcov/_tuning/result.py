@@ -39,7 +39,8 @@ class Path(NamedTuple):
 class Tuning:
     """The result of `tune`: the tuned estimate, the chosen settings and the search history.
 
-    It is an immutable pytree, and prints as a summary.
+    It is an immutable pytree, and prints as a summary. Its `lambda0` belongs with its `options`, as
+    in ``fit(X, t.lambda0, **t.options)``. For a λ₀ to pass on its own, use `select_lambda0`.
 
     Attributes:
         estimate: The `Estimate` refitted on all rows.
@@ -67,9 +68,10 @@ class Tuning:
 
     @property
     def lambda0(self) -> Array:
-        """The chosen threshold constant λ₀.
+        """The chosen threshold constant λ₀, which is meant to be used together with `options`.
 
-        If block thresholding got no weight, this is the best λ₀ for the block thresholding
+        It does not suit ``estimate(X, λ₀)`` with the default options; `select_lambda0` chooses that
+        one. If block thresholding got no weight, this is the best λ₀ for the block thresholding
         estimator when it is shrunk only toward its diagonal.
         """
         return self.estimate.lambda0
@@ -182,6 +184,7 @@ class Tuning:
                 if self._regions
                 else []
             ),
+            "  This lambda0 belongs with .options. For estimate(X, lambda0), use select_lambda0.",
             *textwrap.wrap(self.advice or "", 88, initial_indent="  ", subsequent_indent="  "),
         ]
         return "\n".join(lines)

@@ -416,11 +416,11 @@ def prune(problem: Problem, state: Search) -> Search:
 def hedge(problem: Problem, state: Search) -> Search:
     """Average the estimate with one that uses no pooling, if pooling may generalise badly.
 
-    Pooling averages the sample covariance along its diagonals, which assumes evenly spaced columns.
-    This stage applies if the columns are unevenly spaced and the rows are serially dependent.
-    Future rows can then violate the assumption even though every fold favours pooling. The mean of
-    the two estimates loses little when pooling is right, and avoids most of the extra loss when it
-    is wrong.
+    Pooling averages the sample covariance along its diagonals, which assumes that neighbouring
+    pairs of columns have similar covariances. With unevenly spaced columns and serially dependent
+    rows, that can be true of the rows in every fold and false of future rows. The mean of the two
+    estimates loses little when pooling is right, and avoids most of the extra loss when it is
+    wrong.
     """
     pools = np.array([part.family.has_spans for part in problem.objective.parts])
     may_pool_unevenly = isinstance(problem.spec.space, Sites) and pools.any()

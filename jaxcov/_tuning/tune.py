@@ -2,21 +2,19 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcov._input.source import FromMoments, FromRows, Source
+from jaxcov._input.source import Source
 from jaxcov._keywords import Keywords
 from jaxcov._runtime import memory
 from jaxcov._runtime.devices import on_one_device
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.progress import progress_bar
-from jaxcov._runtime.tracing import AnyArray, is_eager
-from jaxcov._statistics.data import Data, select_columns
-from jaxcov._statistics.sums import Sums, footprint, pooled
+from jaxcov._runtime.tracing import is_eager
+from jaxcov._statistics.data import select_columns
+from jaxcov._statistics.sums import footprint
 from jaxcov._tuning.advice import period_of
 from jaxcov._tuning.control import Control, InProgram, InPython
 from jaxcov._tuning.defaults import in_best_order, no_wider_than_useful, spec_for
@@ -29,30 +27,12 @@ from jaxcov._tuning.refit import Refit, Whole, refit
 from jaxcov._tuning.result import Path, Tuning
 from jaxcov._tuning.rows import plain_rows
 from jaxcov._tuning.search import Search, search
+from jaxcov._tuning.sources import SplitData, SplitRows, SplitSums, with_folds
 from jaxcov._tuning.spec import Spec
 from jaxcov._tuning.splits import (
-    DEFAULT_FOLDS,
     Scheme,
-    Splits,
-    check_sizes,
     choose_splits,
-    default_sizes,
-    read_folds,
 )
-
-
-class _Rows(NamedTuple):
-    """The data rows to tune on, and the user's cross-validation splits if any were given."""
-
-    table: Data
-    splits: Splits | None
-
-
-class _FoldSums(NamedTuple):
-    """The sufficient statistics of each fold's rows, and the number of rows in each fold."""
-
-    parts: list[Sums]
-    counts: AnyArray
 
 
 def _report(spec: Spec, found: Search, result: Refit, scheme: Scheme | None) -> Tuning:
@@ -72,7 +52,7 @@ def _report(spec: Spec, found: Search, result: Refit, scheme: Scheme | None) -> 
     )
 
 
-def _tune_rows(given: _Rows, spec: Spec, control: Control, make_folds: MakeFolds) -> Tuning:
+def _tune_rows(given: SplitRows, spec: Spec, control: Control, make_folds: MakeFolds) -> Tuning:
     table = given.table
     concrete = isinstance(control, InPython)
     if concrete:
@@ -115,7 +95,7 @@ def _tune_rows(given: _Rows, spec: Spec, control: Control, make_folds: MakeFolds
     return _report(spec, found, refit(spec, patches, found, whole), scheme)
 
 
-def _tune_sums(given: _FoldSums, spec: Spec, control: Control, make_folds: MakeFolds) -> Tuning:
+def _tune_sums(given: SplitSums, spec: Spec, control: Control, make_folds: MakeFolds) -> Tuning:
     patches = spec.patches()
     fold_of = functools.partial(
         fold_of_sums,
@@ -126,51 +106,21 @@ def _tune_sums(given: _FoldSums, spec: Spec, control: Control, make_folds: MakeF
         definite=spec.loss == "likelihood",
         dense=patches.space is not None,
     )
-    held_out = make_folds(np.arange(-1, len(given.parts), dtype=np.int32))
+    held_out = make_folds(given.members())
     problem = Problem(spec, patches, control, held_out.map(fold_of))
     found = search(problem, spec.brief)
-    sums = pooled(given.parts, list(given.counts))
-    whole = Whole(sums, problem.whole if spec.sees_all(patches) else None)
+    whole = Whole(given.whole(), problem.whole if spec.sees_all(patches) else None)
     return _report(spec, found, refit(spec, patches, found, whole), scheme=None)
 
 
-def _tune(given: _Rows | _FoldSums, spec: Spec, control: Control, make_folds: MakeFolds) -> Tuning:
-    if isinstance(given, _Rows):
+def _tune(given: SplitData, spec: Spec, control: Control, make_folds: MakeFolds) -> Tuning:
+    if isinstance(given, SplitRows):
         return _tune_rows(given, spec, control, make_folds)
     return _tune_sums(given, spec, control, make_folds)
 
 
-def _tune_in_program(given: _Rows | _FoldSums, spec: Spec) -> Tuning:
+def _tune_in_program(given: SplitData, spec: Spec) -> Tuning:
     return _tune(given, spec, InProgram(), functools.partial(Stacked, entries=spec.entries))
-
-
-class _FoldLoader(NamedTuple):
-    """The number of cross-validation folds, and a function that loads the data for tuning.
-
-    Attributes:
-        folds: The number of folds.
-        load: Returns the data together with its folds. Its argument says whether to pad the rows to
-            a round number, so that data sets of similar sizes share compiled code.
-    """
-
-    folds: int
-    load: Callable[[bool], _Rows | _FoldSums]
-
-
-def _with_folds(source: Source, folds: Any) -> _FoldLoader:
-    if isinstance(source, FromRows):
-        splits = None if folds is None else read_folds(folds, source.table)
-        count = len(default_sizes(source.count)) if splits is None else splits.folds
-        return _FoldLoader(count, lambda bucketed: _Rows(source.load(bucketed), splits))
-    assert isinstance(source, FromMoments)
-    counts = [part.count for part in source.parts]
-    if folds is not None and (np.iterable(folds) or folds not in (DEFAULT_FOLDS, len(counts))):
-        raise ValueError(
-            f"Each of the {len(counts)} Moments that you passed is used as one fold, so omit the "
-            "folds argument."
-        )
-    check_sizes([source.count - count for count in counts], counts, source.count)
-    return _FoldLoader(len(counts), lambda _: _FoldSums(source.load(), np.array(counts, float)))
 
 
 def tune_source(source: Source, given: Keywords, brief: bool = False) -> Tuning:
@@ -181,7 +131,7 @@ def tune_source(source: Source, given: Keywords, brief: bool = False) -> Tuning:
     """
     source = in_best_order(source, given)
     spec = spec_for(source, given, brief)
-    folded = _with_folds(source, given.folds)
+    folded = with_folds(source, given.folds)
     shape = spec.fold_shape
     members = folded.folds + 1
     memory.require_band(
@@ -190,7 +140,7 @@ def tune_source(source: Source, given: Keywords, brief: bool = False) -> Tuning:
 
     def in_one_program() -> Tuning:
         loaded = folded.load(False)
-        table = loaded.table if isinstance(loaded, _Rows) else loaded.parts[0]
+        table = loaded.table if isinstance(loaded, SplitRows) else loaded.parts[0]
         entries = footprint(table, spec.width) + members * shape.bands * shape.p * shape.width // 2
         return run(_tune_in_program, (loaded,), (spec,), entries=entries)
 

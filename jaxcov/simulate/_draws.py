@@ -10,6 +10,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
+from jaxcov._api.cross_validation import as_matrix
 from jaxcov._input.table import read_square
 from jaxcov._input.to_device import is_symmetric, load_matrix, load_symmetric
 from jaxcov._linalg.numerics import nan_unless
@@ -18,16 +19,19 @@ from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.launch import trace_and_compile
 from jaxcov._runtime.programs import lightly_compiled
 from jaxcov._runtime.tracing import AnyArray
-from jaxcov.simulate._estimators import as_matrix
 from jaxcov.simulate._noise import (
     NoiseFunction,
     NoiseSummary,
-    can_compile,
     custom_noise,
     named_noise,
+    noise_function,
 )
 from jaxcov.simulate._sampling import correlate, sample
-from jaxcov.simulate._user_functions import Mode, is_jaxcov_function, mode_of
+from jaxcov.simulate._user_functions import (
+    CHECKED_REPLICATES,
+    Mode,
+    UserFunction,
+)
 
 Model = Callable[[Array, int], Any]
 
@@ -76,6 +80,13 @@ class Drawn(NamedTuple):
     has_covariance: Array
     noise: NoiseSummary | None
 
+    def examples(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        """Return the data and the truth of the first few valid replicates, by their positions."""
+        positions = np.flatnonzero(to_host(self.has_covariance))[:CHECKED_REPLICATES].tolist()
+        X = to_host(self.X)
+        truth = to_host(self.truth)
+        return {i: (X[i], truth[i]) for i in positions}
+
 
 class Draws:
     """Generates the true covariance and the data set for each replicate of a Monte Carlo study.
@@ -83,6 +94,10 @@ class Draws:
     The model and the noise function are compiled into one program where possible. One that cannot
     be compiled is called on the host for each replicate, with the same random key that it would
     have received in the program.
+
+    Attributes:
+        fixed: The true covariance, if the model is a matrix.
+        functions: The model and the noise, by those names, if they are functions.
     """
 
     def __init__(
@@ -107,9 +122,16 @@ class Draws:
         self._replicates = replicates
         self._chunk_size = chunk_size
         self._mesh = mesh
-        self._fixed = None if callable(model) else self._read_fixed(model)
-        self._model_on_host = callable(model) and not self._can_compile_model()
-        self._noise_on_host = callable(noise) and not can_compile(noise, key, (n, p))
+        self.fixed = None if callable(model) else self._read_fixed(model)
+        self.functions: dict[str, UserFunction] = {}
+        if callable(model):
+            self.functions["model"] = self._model_function()
+        if callable(noise):
+            noise_keys = [keys.noise for keys in self._first_keys()]
+            self.functions["noise"] = noise_function(noise, noise_keys, (n, p))
+        on_host = [name for name, f in self.functions.items() if f.mode is not Mode.COMPILED]
+        self._model_on_host = "model" in on_host
+        self._noise_on_host = "noise" in on_host
 
     @property
     def all_compiled(self) -> bool:
@@ -133,18 +155,23 @@ class Draws:
     def program(self, like: Inputs) -> Callable[[Inputs], Drawn]:
         """Return the compiled function that draws a chunk from `Inputs` shaped as ``like``."""
         entries = self._p * max(self._n, self._p)
-        return trace_and_compile(self._draw, (like,), (self._key, self._fixed), entries, effort=3)
+        return trace_and_compile(self._draw, (like,), (self._key, self.fixed), entries, effort=3)
 
     def _read_fixed(self, matrix: Any) -> Matrix:
         fixed = as_matrix(load_symmetric(read_square(matrix, "model")), self._p, "model")
         sample(self._key, fixed, 1)  # raises if the matrix is not positive semi-definite
         return fixed
 
-    def _can_compile_model(self) -> bool:
-        if is_jaxcov_function(self._model):
-            return True
+    def _first_keys(self) -> list[Keys]:
+        indices = np.arange(CHECKED_REPLICATES, dtype=np.int32)
+        return [lightly_compiled(_keys_of)(self._key, index) for index in indices]
+
+    def _model_function(self) -> UserFunction:
         like = jax.ShapeDtypeStruct(self._key.shape, self._key.dtype)
-        return mode_of(self._model, self._truth, like) is Mode.COMPILED
+        function = UserFunction(self._model, self._truth, like)
+        if function.needs_check:
+            function.check([(keys.model,) for keys in self._first_keys()])
+        return function
 
     def _truth(self, key: Array) -> Matrix:
         return as_matrix(self._model(key, self._p), self._p, "model")

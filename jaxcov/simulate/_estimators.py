@@ -1,96 +1,182 @@
 """Run the estimators of a Monte Carlo study on a chunk of data sets, compiled where possible."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Mapping
-from typing import Any
+import numbers
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcov._estimate.estimate import Estimate
-from jaxcov._input.table import read_square
+from jaxcov._api.cross_validation import as_matrix
+from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.launch import trace_and_compile
 from jaxcov._runtime.tracing import AnyArray
-from jaxcov._tuning.result import Tuning
-from jaxcov.simulate._user_functions import Mode, mode_of
+from jaxcov.simulate._draws import Drawn
+from jaxcov.simulate._user_functions import Failure, Guard, Mode, UserFunction
 
-# An estimator takes a JAX or NumPy data matrix, and returns a matrix, an `Estimate` or a `Tuning`.
+# An estimator takes a JAX or NumPy data matrix. It returns a matrix, an `Estimate` or a `Tuning`,
+# or a pair of one of those and a dict of numbers.
 Estimator = Callable[[Any], Any]
 
+# Tuning under jit stops at slightly other values than outside it. A compiled estimate may therefore
+# differ from a plain call's by this fraction of its own error.
+_FRACTION_OF_ERROR = 0.02
 
-def as_matrix(result: Any, p: int, what: str) -> Array:
-    """Convert the result of a model or an estimator to a dense ``p x p`` array.
 
-    ``what`` names the model or the estimator in error messages.
+class _Result(NamedTuple):
+    """One estimate as a dense matrix, and the numbers that its estimator recorded."""
+
+    matrix: AnyArray
+    details: dict[str, AnyArray]
+
+
+class Estimates(NamedTuple):
+    """The results of one estimator on a chunk of data sets.
+
+    Attributes:
+        matrices: The estimates.
+        details: The numbers that the estimator recorded for each data set, by name.
+        failures: The exceptions that it raised, by the position of the data set in the chunk.
     """
-    matrix = result
-    if isinstance(matrix, Tuning):
-        matrix = matrix.estimate
-    if isinstance(matrix, Estimate):
-        matrix = matrix.to_dense()
-    found = getattr(matrix, "shape", type(matrix).__name__)
-    if found != (p, p):
-        raise ValueError(f"{what} must give a covariance matrix of shape {(p, p)}, got {found}.")
-    if hasattr(matrix, "toarray"):  # SciPy's sparse matrices
-        matrix = matrix.toarray()
-    if not isinstance(matrix, Array):  # NumPy or pandas
-        matrix = read_square(matrix, what).array
-    return jnp.asarray(matrix, jnp.promote_types(jnp.result_type(matrix), jnp.float32))
+
+    matrices: Array
+    details: dict[str, np.ndarray]
+    failures: dict[int, Failure]
+
+
+def _read_detail(estimator: Hashable, name: object, value: object) -> AnyArray:
+    """Return a number that an estimator recorded as a 0-d array, or raise if it is no number."""
+    is_array = isinstance(value, (Array, np.ndarray, np.generic))
+    number: Any = np.asarray(value, float) if isinstance(value, numbers.Real) else value
+    is_number = isinstance(value, numbers.Real) or (
+        is_array and not number.shape and number.dtype.kind in "biuf"
+    )
+    if not (isinstance(name, str) and is_number):
+        raise TypeError(
+            f"The details of estimator {estimator!r} must map names to single real numbers; got "
+            f"{name!r}: {value!r}."
+        )
+    return number
+
+
+def _apply(name: Hashable, estimator: Estimator, X: AnyArray) -> _Result:
+    """Call an estimator on one data set, and validate its result."""
+    estimate = estimator(X)
+    details: Mapping[str, object] = {}
+    if isinstance(estimate, tuple) and len(estimate) == 2 and isinstance(estimate[1], Mapping):
+        estimate, details = estimate
+    return _Result(
+        matrix=as_matrix(estimate, X.shape[1], f"Estimator {name!r}"),
+        details={key: _read_detail(name, key, value) for key, value in details.items()},
+    )
+
+
+class _Program(NamedTuple):
+    """A compiled function of a chunk, which returns the results of the estimators ``names``."""
+
+    names: list[Hashable]
+    run: Callable[[Array], list[_Result]]
 
 
 class Estimators:
     """Applies the user's estimators to chunks of data sets with the shape and dtype of ``X``.
 
-    The estimators that can be compiled are combined into one program, in which they share common
-    computations. Every other estimator is called on one data set at a time.
+    An estimator that cannot be compiled is called on one data set at a time.
+
+    Args:
+        estimators: The estimators, by name.
+        X: An example chunk.
+        guards: For each estimator, the object that handles its exceptions.
+        together: Whether to compile the estimators into one program, in which they share common
+            computations. Otherwise each has its own, so that none can affect another's rounding.
     """
 
-    def __init__(self, functions: Mapping[str, Estimator], X: Array) -> None:
-        _, n, p = X.shape
-        one = jax.ShapeDtypeStruct((n, p), X.dtype)
-        self._functions = functions
-        self._modes = {
-            name: mode_of(function, functools.partial(self._estimate, name), one)
-            for name, function in functions.items()
+    def __init__(
+        self,
+        estimators: Mapping[Hashable, Estimator],
+        X: Array,
+        guards: Mapping[Hashable, Guard],
+        together: bool,
+    ) -> None:
+        one = jax.ShapeDtypeStruct(X.shape[1:], X.dtype)
+        self._guards = guards
+        self.functions = {
+            name: UserFunction(estimator, functools.partial(_apply, name, estimator), one)
+            for name, estimator in estimators.items()
         }
-        self._in_program = [name for name in functions if self._modes[name] is Mode.COMPILED]
-        self._program = trace_and_compile(self._estimates_in_program, (X,), entries=p * (n + 2 * p))
+        names = [name for name in estimators if self.is_compiled(name)]
+        groups = [names] if together and names else [[name] for name in names]
+        self.programs = [self._program(group, X) for group in groups]
 
-    @property
-    def all_compiled(self) -> bool:
-        """Whether every estimator is compiled, so that none is called once for each data set."""
-        return len(self._in_program) == len(self._functions)
+    def _program(self, names: list[Hashable], X: Array) -> _Program:
+        _, n, p = X.shape
 
-    def warm(self, X: Array) -> None:
-        """Compile the estimators ahead of time, by running them on the chunk ``X``."""
-        self._program(X)
+        def estimate(X: Array) -> list[_Result]:
+            results = [self.functions[name].call(X) for name in names]
+            return jax.tree.map(jnp.asarray, results)
 
-    def __call__(self, X: Array) -> list[Array]:
-        """Return one array for each estimator, with its estimates for all data sets in ``X``."""
-        found = dict(zip(self._in_program, self._program(X), strict=True))
-        for name, mode in self._modes.items():
-            if mode is not Mode.COMPILED:
-                estimates = [self._on_host(name, rows) for rows in mode.arguments(X)]
-                found[name] = jax.device_put(np.stack(estimates), X.sharding)
-        return [found[name] for name in self._functions]
+        return _Program(names, trace_and_compile(estimate, (X,), entries=p * (n + 2 * p)))
 
-    def _estimate(self, name: str, X: AnyArray) -> Array:
-        return as_matrix(self._functions[name](X), X.shape[1], f"Estimator {name!r}")
+    def is_compiled(self, name: Hashable) -> bool:
+        """Return whether an estimator is compiled, and not called once for each data set."""
+        return self.functions[name].mode is Mode.COMPILED
 
-    def _estimates_in_program(self, X: Array) -> list[Array]:
-        return [self._estimate(name, X) for name in self._in_program]
+    def check(self, drawn: Drawn) -> None:
+        """Stop compiling any estimator whose plain calls on these data give other estimates."""
+        unchecked = {name: f for name, f in self.functions.items() if f.needs_check}
+        examples = drawn.examples() if unchecked else {}
+        if not examples:
+            return
+        plain = {
+            name: [function.plain_calls((jax.device_put(X),)) for X, _ in examples.values()]
+            for name, function in unchecked.items()
+        }
+        for name, results in self._in_programs(drawn.X, plain):
+            on_host = jax.tree.map(to_host, results)
+            for (i, (_, truth)), calls in zip(examples.items(), plain[name], strict=True):
+                compiled = jax.tree.map(lambda x, i=i: x[i], on_host)
+                error = float(np.linalg.norm(np.nan_to_num(compiled.matrix - truth).astype(float)))
+                self.functions[name].compare(compiled, calls, _FRACTION_OF_ERROR * error)
+            self.functions[name].finish_check()
 
-    def _on_host(self, name: str, X: AnyArray) -> np.ndarray:
-        """Run the estimator ``name`` on one data set without compiling it.
+    def __call__(
+        self, drawn: Drawn, names: Collection[Hashable], wanted: range
+    ) -> Iterator[tuple[Hashable, Estimates]]:
+        """Yield the results of the estimators ``names``, at least for the data sets ``wanted``."""
+        compiled = [name for name in names if self.is_compiled(name)]
+        for name, results in self._in_programs(drawn.X, compiled):
+            self._guards[name].has_succeeded = True
+            details = {key: to_host(x).astype(float) for key, x in results.details.items()}
+            yield name, Estimates(jnp.asarray(results.matrix), details, failures={})
+        for name in names:
+            if name not in compiled:
+                yield name, self._on_host(name, drawn, wanted)
 
-        The result is NaN if the data is not finite, or if the estimator raises a numerical error.
-        """
-        if np.isfinite(X).all():
-            with contextlib.suppress(np.linalg.LinAlgError, FloatingPointError):
-                # Copy the result, in case the function reuses its output buffer.
-                return np.array(self._estimate(name, X))
-        p = X.shape[1]
-        return np.full((p, p), np.nan)
+    def _in_programs(
+        self, X: Array, names: Collection[Hashable]
+    ) -> Iterator[tuple[Hashable, _Result]]:
+        for program in self.programs:
+            if any(name in names for name in program.names):
+                results = zip(program.names, program.run(X), strict=True)
+                yield from ((name, result) for name, result in results if name in names)
+
+    def _on_host(self, name: Hashable, drawn: Drawn, wanted: range) -> Estimates:
+        """Call one estimator on each of the data sets ``wanted`` that could be drawn."""
+        function = self.functions[name]
+        size, _, p = drawn.X.shape
+        matrices = np.full((size, p, p), np.nan, drawn.X.dtype)
+        details: dict[str, np.ndarray] = {}
+        failures = {}
+        each = function.mode.arguments(drawn.X)
+        for i in (i for i in wanted if np.isfinite(each[i]).all()):
+            result = self._guards[name](function.call, each[i])
+            if isinstance(result, Failure):
+                failures[i] = result
+                continue
+            matrices[i] = result.matrix
+            for key, value in result.details.items():
+                details.setdefault(key, np.full(size, np.nan))[i] = value
+        return Estimates(jax.device_put(matrices, drawn.X.sharding), details, failures)

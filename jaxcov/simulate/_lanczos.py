@@ -30,7 +30,12 @@ def _exact_extreme(A: Matrix, least: bool) -> Float[Array, ""]:
     magnitude, with its sign.
     """
     # LAPACK may hang on NaN, so non-finite entries are zeroed here. The caller checks for them.
-    values = lapack.eigenvalues(jnp.where(jnp.isfinite(A), A, 0))
+    A = jnp.where(jnp.isfinite(A), A, 0)
+    # A TPU's eigensolver does not rescale its input. Dividing by a power of two rounds nothing.
+    largest = magnitude(A)
+    mantissa, _ = jnp.frexp(largest)
+    scale = largest / (2 * mantissa)
+    values = lapack.eigenvalues(A / scale) * scale
     lowest = values[0]
     highest = values[-1]
     if least:
@@ -74,36 +79,36 @@ def _tridiagonal(A: Matrix, scale: Array, start: Array, steps: int) -> Matrix:
     return jnp.diag(alpha) + jnp.diag(beta[1:], -1) + jnp.diag(beta[1:], 1)
 
 
-class _Eigenvalue(NamedTuple):
+class Eigenvalue(NamedTuple):
     """An approximate eigenvalue, and whether the iteration that produced it has converged."""
 
     converged: Array
     value: Array
 
 
-def _by_lanczos(A: Matrix, key: Array, steps: int, least: bool) -> Float[Array, ""]:
-    """Compute an extreme eigenvalue by the Lanczos method, or exactly if that does not converge.
+def extreme(A: Matrix, key: Array, *, least: bool = False, exact: bool = False) -> Eigenvalue:
+    """Return the eigenvalue of ``A`` with the largest magnitude, or the smallest if ``least``.
 
-    ``least`` selects the smallest eigenvalue instead of the one of largest magnitude.
+    The Lanczos method is used unless ``A`` is small or ``exact`` is true.
     """
+    steps = _STEPS[A.dtype.itemsize]
+    if exact or len(A) <= 2 * steps:
+        return Eigenvalue(converged=jnp.array(True), value=_exact_extreme(A, least))
     scale = magnitude(A)
     start = jax.random.uniform(key, (len(A),), A.dtype, -1, 1)
     T = _tridiagonal(A, scale, start, steps)
     value = _exact_extreme(T, least)
     earlier = T[:-_LAST_STEPS, :-_LAST_STEPS]
     converged = _has_eigenvalue_beyond(earlier, value, downward=least or value < 0)
+    return Eigenvalue(converged, value * scale)
 
-    def exactly(_: _Eigenvalue) -> _Eigenvalue:
-        return _Eigenvalue(converged=jnp.array(True), value=_exact_extreme(A, least))
 
+def least_eigenvalue(A: Matrix, key: Array) -> Float[Array, ""]:
+    """Return the smallest eigenvalue of ``A``, exactly if the Lanczos method does not converge."""
     # This loop runs at most once. Unlike a cond, which runs both branches under vmap, it computes
     # the exact eigenvalues only when they are needed.
-    guess = _Eigenvalue(converged, value * scale)
-    return loops.while_loop(lambda found: ~found.converged, exactly, guess).value
-
-
-def extreme(A: Matrix, key: Array, *, least: bool = False) -> Float[Array, ""]:
-    """Return the largest absolute eigenvalue of ``A``, or the smallest eigenvalue if ``least``."""
-    steps = _STEPS[A.dtype.itemsize]
-    value = _exact_extreme(A, least) if len(A) <= 2 * steps else _by_lanczos(A, key, steps, least)
-    return value if least else jnp.abs(value)
+    return loops.while_loop(
+        lambda found: ~found.converged,
+        lambda _: extreme(A, key, least=True, exact=True),
+        extreme(A, key, least=True),
+    ).value

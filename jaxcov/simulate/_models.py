@@ -19,7 +19,7 @@ from jaxcov._linalg.spectrum import Matrix
 from jaxcov._runtime import loops, memory
 from jaxcov._runtime.arguments import real_number, whole_number
 from jaxcov._runtime.forks import refuse_if_forked
-from jaxcov.simulate._lanczos import extreme
+from jaxcov.simulate._lanczos import least_eigenvalue
 
 _MAX_DRAWS = 100
 # For each smoothness, the coefficients of the polynomial P in the Matérn correlation P(r) exp(-r).
@@ -79,7 +79,7 @@ def setting2(key: Array, p: int) -> Matrix:
     entries_key, start_key = jax.random.split(key)
     entries = symmetrize(jax.random.normal(entries_key, (p, p)))
     A = jnp.where(distance == 0, 0, entries / distance**2)
-    least = extreme(A, start_key, least=True)
+    least = least_eigenvalue(A, start_key)
     return jnp.where(distance == 0, jnp.maximum(0, -1.1 * least), A)
 
 

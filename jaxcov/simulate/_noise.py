@@ -16,10 +16,11 @@ from jaxtyping import Float
 
 from jaxcov._runtime.arguments import one_of, real_number, warn
 from jaxcov._runtime.devices import to_host
-from jaxcov.simulate._user_functions import Mode, mode_of
+from jaxcov.simulate._user_functions import UserFunction
 
-NOISES = ("gaussian", "uniform", "student_t")
-DEFAULT_DF = 5.0
+_WITH_DF = ("student_t", "multivariate_t")
+_NAMES = ("gaussian", "uniform", *_WITH_DF)
+_DEFAULT_DF = 5.0
 
 # A warning is issued if the mean or the variance of a user's noise is wrong by more than
 # `_MARGIN + _STANDARD_ERRORS * standard_error`. The margin allows for heavy-tailed distributions,
@@ -28,6 +29,9 @@ _MARGIN = 0.1
 _STANDARD_ERRORS = 6
 # With fewer rows than this in total, the standard errors are too uncertain for that check.
 _MIN_ROWS = 100
+# Very heavy tails inflate the standard error as much as the variance. So each row's mean square is
+# also capped at this value, which bounds the standard error and can only lower the mean.
+_CAP = 10.0
 
 NoiseFunction = Callable[[Array, tuple[int, int]], ArrayLike]
 
@@ -36,24 +40,36 @@ def read_noise(noise: str | NoiseFunction) -> str | NoiseFunction:
     """Return ``noise``, after checking that it is a function or names a built-in distribution."""
     if callable(noise):
         return noise
-    return one_of("noise", noise, NOISES, otherwise=", or a function of (key, shape)")
+    return one_of("noise", noise, _NAMES, otherwise=", or a function of (key, shape)")
 
 
-def read_df(df: float) -> float:
-    """Return the degrees of freedom as a float, after checking that Student's t has a variance."""
+def read_df(df: float | None, noise: str | NoiseFunction) -> float:
+    """Return the checked degrees of freedom, and warn if ``noise`` has no use for them."""
+    if df is None:
+        return _DEFAULT_DF
     if real_number("df", df) <= 2:
         raise ValueError(f"df must be above 2 for the noise to have a finite variance; got {df}.")
+    if noise not in _WITH_DF:
+        warn(
+            f"df={df} is ignored, because this noise has no degrees of freedom. For heavy tails, "
+            'pass noise="student_t" or noise="multivariate_t".'
+        )
     return float(df)
 
 
 def named_noise(
     name: str, df: float, key: Array, shape: tuple[int, int], dtype: DTypeLike
 ) -> Float[Array, "n p"]:
-    """Draw independent entries with mean 0 and variance 1 from the distribution ``name``."""
+    """Draw uncorrelated entries with mean 0 and variance 1 from the distribution ``name``."""
     if name == "gaussian":
         return jax.random.normal(key, shape, dtype)
     if name == "uniform":
         return jax.random.uniform(key, shape, dtype, -math.sqrt(3), math.sqrt(3))
+    if name == "multivariate_t":
+        rows_key, scale_key = jax.random.split(key)
+        n, _ = shape
+        chi_squared = jax.random.chisquare(scale_key, df, (n, 1), dtype)
+        return jax.random.normal(rows_key, shape, dtype) * jnp.sqrt((df - 2) / chi_squared)
     return jax.random.t(key, df, shape, dtype) * math.sqrt(1 - 2 / df)
 
 
@@ -68,10 +84,12 @@ def custom_noise(noise: NoiseFunction, key: Array, shape: tuple[int, int]) -> Fl
     return jnp.array(entries)  # a copy, in case the function reuses its output buffer
 
 
-def can_compile(noise: NoiseFunction, key: Array, shape: tuple[int, int]) -> bool:
-    """Return whether JAX can trace the user's noise function, and it depends only on its key."""
-    like = jax.ShapeDtypeStruct(key.shape, key.dtype)
-    return mode_of(noise, lambda key: custom_noise(noise, key, shape), like) is Mode.COMPILED
+def noise_function(noise: NoiseFunction, keys: list[Array], shape: tuple[int, int]) -> UserFunction:
+    """Decide how to run the user's noise function, trying it on these random keys."""
+    like = jax.ShapeDtypeStruct(keys[0].shape, keys[0].dtype)
+    function = UserFunction(noise, lambda key: custom_noise(noise, key, shape), like)
+    function.check([(key,) for key in keys])
+    return function
 
 
 class Average(NamedTuple):
@@ -106,10 +124,16 @@ class NoiseSummary(NamedTuple):
 
     mean: Average
     mean_square: Average
+    capped_mean_square: Average
 
     @classmethod
     def of(cls, entries: Float[Array, "n p"]) -> "NoiseSummary":
-        return cls(Average.of(jnp.mean(entries, axis=1)), Average.of(jnp.mean(entries**2, axis=1)))
+        squares = jnp.mean(entries**2, axis=1)
+        return cls(
+            mean=Average.of(jnp.mean(entries, axis=1)),
+            mean_square=Average.of(squares),
+            capped_mean_square=Average.of(jnp.minimum(squares, _CAP)),
+        )
 
     def check(self, n: int) -> None:
         """Raise if the noise is not finite, and warn if it is clearly not standardised.
@@ -124,7 +148,9 @@ class NoiseSummary(NamedTuple):
             raise ValueError("noise(key, shape) returned NaN or infinity.")
         if rows < _MIN_ROWS:
             return
-        if self.mean.is_far_from(0, rows) or self.mean_square.is_far_from(1, rows):
+        capped = self.capped_mean_square
+        is_too_wide = capped.pooled() > 1 and capped.is_far_from(1, rows)
+        if self.mean.is_far_from(0, rows) or self.mean_square.is_far_from(1, rows) or is_too_wide:
             variance = self.mean_square.pooled() - mean**2
             warn(
                 f"The noise had mean {mean:.2g} and variance {variance:.2g}. Standardise it to "

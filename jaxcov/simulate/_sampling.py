@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from jaxcov._input.table import read_square
@@ -20,53 +20,104 @@ from jaxcov._runtime.launch import run, trace_and_compile
 from jaxcov._runtime.primitives import primitive
 from jaxcov._runtime.tracing import is_traced
 from jaxcov.simulate._noise import (
-    DEFAULT_DF,
     NoiseFunction,
     NoiseSummary,
-    can_compile,
     custom_noise,
     named_noise,
+    noise_function,
     read_df,
     read_noise,
 )
+from jaxcov.simulate._user_functions import Mode
+
+# A singular matrix is factored with a multiple of its diagonal added. These are the smallest and
+# the largest multiple that are tried, in machine epsilons, and the ratio of successive tries.
+_MIN_JITTER = 4
+_MAX_JITTER = 1024
+_JITTER_STEP = 4
 
 
 class _Attempt(NamedTuple):
-    """The number of Cholesky factorisations attempted so far, and the latest factor."""
+    """The state of the search for a Cholesky factor of ``Sigma + jitter * diag(Sigma)``.
 
-    tried: Array
+    Attributes:
+        jitter: The multiple that gave ``lower``.
+        lower: The latest result of `lapack.cholesky`.
+        next_jitter: The multiple to try next.
+        is_done: Whether the search has ended.
+    """
+
+    jitter: Array
     lower: Matrix
+    next_jitter: Array
+    is_done: Array
 
 
-def _cholesky_with_jitter(Sigma: Matrix) -> Matrix:
-    """Return the Cholesky factor of ``Sigma``, retrying once with jitter added to the diagonal."""
+def _cholesky_with_jitter(Sigma: Matrix) -> Array:
+    """Return the Cholesky factor of ``Sigma + J``, above a row with the diagonal matrix ``J``.
+
+    ``J`` is zero if ``Sigma`` is positive definite. Otherwise it is twice the least jitter that
+    suffices, so that ``Sigma + J`` is not nearly singular itself.
+    """
+    eps = float(jnp.finfo(Sigma.dtype).eps)
     variance = jnp.diagonal(Sigma)
-    jitter = 1000 * jnp.finfo(Sigma.dtype).eps * variance + jnp.where(variance == 0, 1, 0)
-
-    def must_try(last: _Attempt) -> Array:
-        return (last.tried < 2) & ~lapack.succeeded(last.lower)
 
     def attempt(last: _Attempt) -> _Attempt:
-        return _Attempt(last.tried + 1, lapack.cholesky(Sigma + jnp.diag(last.tried * jitter)))
+        jitter = last.next_jitter
+        lower = lapack.cholesky(Sigma + jnp.diag(jitter * variance))
+        succeeded = lapack.succeeded(lower)
+        is_final = (jitter == 0) | lapack.succeeded(last.lower)
+        larger = jnp.maximum(_JITTER_STEP * jitter, _MIN_JITTER * eps)
+        return _Attempt(
+            jitter=jitter,
+            lower=lower,
+            next_jitter=jnp.where(succeeded, 2 * jitter, larger),
+            is_done=jnp.where(succeeded, is_final, jitter >= _MAX_JITTER * eps),
+        )
 
-    start = _Attempt(tried=jnp.zeros((), Sigma.dtype), lower=jnp.full_like(Sigma, -1))
-    return loops.while_loop(must_try, attempt, start).lower
+    zero = jnp.zeros((), Sigma.dtype)
+    start = _Attempt(zero, jnp.full_like(Sigma, -1), zero, is_done=jnp.array(False))
+    found = loops.while_loop(lambda last: ~last.is_done, attempt, start)
+    return jnp.vstack([found.lower, found.jitter * variance])
+
+
+def _with_row_of_zeros(matrix: Matrix) -> Array:
+    return jnp.pad(matrix, [(0, 1), (0, 0)])
+
+
+def _factor_tangent(stacked: Array, Sigma: Matrix, change: Matrix) -> Array:
+    return _with_row_of_zeros(lapack.factor_tangent(stacked[:-1], Sigma, change))
 
 
 _factor = primitive(
-    "root", _cholesky_with_jitter, like=jnp.negative, derivative=lapack.factor_tangent
+    "root", _cholesky_with_jitter, like=_with_row_of_zeros, derivative=_factor_tangent
 )
 
 
-def _semidefinite_cholesky(Sigma: Matrix) -> Matrix:
-    """Return a Cholesky factor of ``Sigma``, or NaN if ``Sigma`` is not positive semi-definite.
+def _jitter_correction(lower: Matrix, jitter: Float[Array, " p"]) -> Matrix:
+    """Return ``J L⁻ᵀ``, where ``L Lᵀ = Sigma + J``, without solving anything if ``J`` is zero."""
 
-    If ``Sigma`` is singular, its diagonal is first increased by a small multiple of the rounding
-    error. The rows of the factor for variables with zero variance are zero.
+    def solve(_: tuple[Array, Matrix]) -> tuple[Array, Matrix]:
+        return jnp.array(False), lapack.solve_lower(lower, jnp.diag(jitter)).T
+
+    # This loop runs at most once, whereas a cond would run both branches under vmap.
+    start = (jnp.any(jitter > 0), jnp.zeros_like(lower))
+    _, correction = loops.while_loop(lambda state: state[0], solve, start)
+    return correction
+
+
+def _square_root(Sigma: Matrix) -> Matrix:
+    """Return ``F`` such that ``F Fᵀ = Sigma``, or NaN if ``Sigma`` is not positive semi-definite.
+
+    ``F`` is the Cholesky factor if there is one. A singular matrix has ``F = Sigma L⁻ᵀ``, where
+    ``L Lᵀ = Sigma + J`` for a diagonal ``J`` of the order of the rounding error. Unlike ``L``, that
+    ``F`` adds no variance in the null space of ``Sigma``.
     """
-    lower = _factor(Sigma)
-    is_constant = jnp.diagonal(Sigma) == 0
-    return nan_unless(lapack.succeeded(lower), jnp.where(is_constant[:, None], 0, lower))
+    is_constant = jnp.all(Sigma == 0, axis=1)
+    stacked = _factor(Sigma + jnp.diag(is_constant.astype(Sigma.dtype)))
+    lower = stacked[:-1]
+    root = lower - _jitter_correction(*lax.stop_gradient((lower, stacked[-1])))
+    return nan_unless(lapack.succeeded(lower), jnp.where(is_constant[:, None], 0, root))
 
 
 def correlate(Sigma: Matrix, noise: Float[Array, "n p"]) -> Float[Array, "n p"]:
@@ -74,7 +125,7 @@ def correlate(Sigma: Matrix, noise: Float[Array, "n p"]) -> Float[Array, "n p"]:
 
     The result is NaN if ``Sigma`` is not positive semi-definite.
     """
-    return matmul(noise, _semidefinite_cholesky(Sigma).T)
+    return matmul(noise, _square_root(Sigma).T)
 
 
 def _draw_rows(Sigma: Matrix, key: Array, *, n: int, noise: str, df: float) -> Array:
@@ -99,7 +150,7 @@ def _rows_from_custom_noise(key: Array, Sigma: Array, n: int, noise: NoiseFuncti
 
     if not batch:  # the function is called only once, so it need not be traceable
         X, summary = run(_correlate_and_summarise, (Sigma, custom_noise(noise, keys, shape)))
-    elif can_compile(noise, batchable(random_key(key)), shape):
+    elif noise_function(noise, [batchable(random_key(key))], shape).mode is Mode.COMPILED:
         X, summary = trace_and_compile(draw, (Sigma, keys))(Sigma, keys)
     else:
         each = [custom_noise(noise, keys[index], shape) for index in np.ndindex(batch)]
@@ -119,7 +170,7 @@ def sample(
     n: int,
     *,
     noise: str | NoiseFunction = "gaussian",
-    df: float = DEFAULT_DF,
+    df: float | None = None,
 ) -> Float[Array, "*batch n p"]:
     """Draw ``n`` rows with mean zero and covariance ``Sigma``.
 
@@ -128,9 +179,11 @@ def sample(
         Sigma: Positive semi-definite matrices of shape ``(..., p, p)``.
         n: The number of rows.
         noise: The distribution of the white noise that is multiplied by the Cholesky factor of
-            ``Sigma``: ``"gaussian"``, ``"uniform"`` (bounded, so sub-Gaussian), ``"student_t"``, or
-            a function of ``(key, shape)`` that draws uncorrelated entries of mean 0 and variance 1.
-        df: The degrees of freedom of ``"student_t"``.
+            ``Sigma``: ``"gaussian"``, ``"uniform"`` (bounded, so sub-Gaussian), ``"student_t"``
+            (independent entries), ``"multivariate_t"`` (Gaussian rows, each divided by one random
+            scale), or a function of ``(key, shape)`` that draws uncorrelated entries of mean 0 and
+            variance 1.
+        df: The degrees of freedom of the two t distributions. The default is 5.
 
     Examples:
         >>> simulate.sample(jax.random.key(0), jnp.eye(3), 10, noise="uniform").shape
@@ -138,8 +191,8 @@ def sample(
     """
     matrix = load_symmetric(read_square(Sigma, "Sigma"))
     n = whole_number("n", n)
-    df = read_df(df)
     noise = read_noise(noise)
+    df = read_df(df, noise)
     if isinstance(noise, str):
         keys = key_per_member(key, matrix.shape[:-2])
         X = run(_draw_rows, (matrix, keys), n=n, noise=noise, df=df)
@@ -148,6 +201,7 @@ def sample(
     if not is_traced(X) and to_host(run(_failed, (X,))).any():
         raise ValueError(
             "Sigma is not positive semi-definite. Use jaxcov.project_psd(Sigma) to get the nearest "
-            "matrix that is."
+            "matrix that is. If the variances differ by orders of magnitude, give project_psd a "
+            "floor of about 1e-6 times the largest one, which covers its rounding errors."
         )
     return X

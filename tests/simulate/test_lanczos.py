@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxcov.simulate._lanczos import extreme
+from jaxcov.simulate._lanczos import extreme, least_eigenvalue
 
 P = 200
 SPECTRA = {
@@ -11,7 +11,8 @@ SPECTRA = {
     "ends that nearly tie": np.r_[-1.001 + np.linspace(0, 1, P - 1) ** 2, 1],
     "zero": np.zeros(P),
 }
-find = jax.jit(extreme, static_argnames="least")
+largest = jax.jit(extreme, static_argnames="exact")
+least = jax.jit(least_eigenvalue)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -20,5 +21,7 @@ def test_the_extreme_eigenvalues_of_difficult_spectra_are_accurate(name, sign):
     values, key = sign * SPECTRA[name], jax.random.key(0)
     Q = np.linalg.qr(np.random.default_rng(0).standard_normal((P, P)))[0]
     A = ((Q * values) @ Q.T).astype(np.float32)
-    np.testing.assert_allclose(find(A, key), abs(values).max(), rtol=1e-4)
-    np.testing.assert_allclose(find(A, key, least=True), values.min(), rtol=1e-4)
+    found = largest(A, key)
+    found = found if found.converged else largest(A, key, exact=True)
+    np.testing.assert_allclose(abs(found.value), abs(values).max(), rtol=1e-4)
+    np.testing.assert_allclose(least(A, key), values.min(), rtol=1e-4)

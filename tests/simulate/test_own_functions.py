@@ -12,6 +12,7 @@ import scipy.stats
 
 import jaxcov
 from jaxcov import simulate
+from jaxcov.simulate._user_functions import CHECKED_REPLICATES
 
 import reference
 from common import compilations
@@ -204,7 +205,52 @@ def test_jax_functions_are_not_called_for_each_replicate():
         return simulate.setting1(key, p)
 
     errors(model=model, replicates=100)
-    assert all(isinstance(key, jax.core.Tracer) for key in calls)
+    assert sum(not isinstance(key, jax.core.Tracer) for key in calls) == CHECKED_REPLICATES
+
+
+def guarded(plain, fallback):
+    def function(*arguments):
+        try:
+            return plain(*arguments)
+        except Exception:
+            return fallback
+
+    return function
+
+
+def off_diagonal(estimate, truth):
+    error = estimate - truth
+    np.fill_diagonal(error, 0)  # which a JAX array refuses even outside jit
+    return np.abs(error).max()
+
+
+@pytest.mark.parametrize(
+    ("role", "plain", "fallback"),
+    [
+        ("estimator", lambda X: np.cov(X, rowvar=False), np.eye(P)),
+        ("model", lambda key, p: (1 + float(jax.random.uniform(key))) * TRUTH, np.eye(P)),
+        ("noise", lambda *both: np.asarray(jax.random.normal(*both)), np.ones((N, P))),
+        ("loss", lambda estimate, truth: np.linalg.norm(estimate - truth), 1000.0),
+        ("loss", off_diagonal, 1000.0),
+    ],
+)
+def test_a_function_that_catches_the_errors_of_tracing_does_not_fall_back(role, plain, fallback):
+    if role == "estimator":  # a function with the same trace has passed its check
+        errors(estimator=lambda X: fallback)
+    assert_close(errors(**{role: guarded(plain, fallback)}), errors(**{role: plain}))
+
+
+def test_an_exception_keeps_its_type_and_names_the_estimator():
+    def fussy(X):
+        if np.asarray(X)[0, 0] > 0:
+            raise KeyError("no spread")
+        return TRUTH
+
+    with pytest.raises(KeyError, match=r"(?s)no spread.*raised by estimator 'it'"):
+        study(estimator=fussy)
+    with pytest.raises(ZeroDivisionError) as caught:
+        study(estimator=lambda X: 1 / 0)
+    assert str(caught.value) == "division by zero (raised by estimator 'it')"
 
 
 def test_the_loss_is_named_by_a_string():
@@ -234,7 +280,15 @@ def test_a_bad_model_fails_even_an_estimator_that_ignores_the_rows():
 
 @pytest.mark.parametrize(
     ("noise", "message"),
-    [(jax.random.laplace, r"variance (2|1\.9|2\.1)\."), (jax.random.uniform, r"mean 0\.5")],
+    [
+        (jax.random.laplace, r"variance (2|1\.9|2\.1)\."),
+        (jax.random.uniform, r"mean 0\.5"),
+        (jax.random.cauchy, "The noise had"),
+        (
+            lambda key, shape: jnp.exp(2 * jax.random.normal(key, shape)) - np.exp(2),
+            "The noise had",
+        ),
+    ],
 )
 def test_noise_that_is_not_standardised_warns(noise, message):
     with pytest.warns(UserWarning, match=message):

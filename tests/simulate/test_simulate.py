@@ -10,7 +10,6 @@ from sklearn.covariance import LedoitWolf
 
 import jaxcov
 from jaxcov import simulate
-from jaxcov.simulate._errors import ERRORS
 
 import reference
 from reference import assert_close
@@ -51,12 +50,46 @@ def test_setting1_draws_again_when_indefinite():
 
 
 @pytest.mark.parametrize(
-    ("noise", "kurtosis"), [("gaussian", 0), ("uniform", -1.2), ("student_t", 1)]
+    ("noise", "kurtosis"),
+    [("gaussian", 0), ("uniform", -1.2), ("student_t", 1), ("multivariate_t", 1)],
 )
 def test_noise(noise, kurtosis):
-    X = np.asarray(simulate.sample(KEY, TRUTH, 100_000, noise=noise, df=10))
+    df = 10 if noise.endswith("_t") else None
+    X = np.asarray(simulate.sample(KEY, TRUTH, 100_000, noise=noise, df=df))
     assert_close(reference.covariance(X), TRUTH, 0.03)
     assert abs(scipy.stats.kurtosis(X[:, 0]) - kurtosis) < 0.2
+
+
+def test_the_multivariate_t_has_one_scale_for_each_row():
+    def spread_of_row_scales(noise):
+        X = np.asarray(simulate.sample(KEY, np.eye(12), 100_000, noise=noise, df=10))
+        return np.corrcoef(X[:, 0] ** 2, X[:, 1] ** 2)[0, 1]
+
+    assert abs(spread_of_row_scales("multivariate_t") - 1 / 9) < 0.02  # 1 / (df - 1)
+    assert abs(spread_of_row_scales("student_t")) < 0.02
+
+
+def test_df_with_noise_that_has_none_warns():
+    with pytest.warns(UserWarning, match="df=3 is ignored"):
+        simulate.sample(KEY, TRUTH, 100_000, df=3)
+
+
+@pytest.mark.parametrize("rho", np.arange(10) / 10)
+def test_draws_from_a_singular_matrix_stay_in_its_range(rho):
+    centring = np.eye(12) - 1 / 12
+    Sigma = centring @ reference.toeplitz(rho ** np.arange(12)) @ centring
+    X = np.asarray(simulate.sample(KEY, Sigma, 100_000), float)
+    assert X.sum(axis=1).std() < 3e-3
+    assert_close(reference.covariance(X), Sigma, 0.03)
+
+
+def test_a_zero_variance_must_have_zero_covariances():
+    Sigma = TRUTH.copy()
+    Sigma[5, 5] = 0
+    with pytest.raises(ValueError, match=r"not positive semi-definite.*floor"):
+        simulate.sample(KEY, Sigma, 100_000)
+    Sigma[5] = Sigma[:, 5] = 0
+    assert not simulate.sample(KEY, Sigma, 100_000)[:, 5].any()
 
 
 def test_singular_and_indefinite_covariances():
@@ -74,15 +107,18 @@ def test_losses(p):
     expected = {
         "spectral": np.linalg.norm(estimate - truth, 2),
         "frobenius": np.linalg.norm(estimate - truth),
+        "l1": np.linalg.norm(estimate - truth, 1),
         "kl": (np.trace(ratio) - p - np.linalg.slogdet(ratio)[1]) / 2,
         "precision": np.linalg.norm(np.linalg.inv(estimate) - np.linalg.inv(truth), 2),
     }
-    for name, value in expected.items():
-        np.testing.assert_allclose(jax.jit(ERRORS[name])(estimate, truth, KEY), value, rtol=1e-4)
     # Eigenvalues too crowded for Lanczos, no error at all, and a single eigenvalue.
-    for error in (truth, 0 * truth, np.eye(p)):
-        norm = jax.jit(ERRORS["spectral"])(error, 0 * truth, KEY)
-        np.testing.assert_allclose(norm, np.linalg.norm(error, 2), rtol=1e-4)
+    matrices = [estimate, 2 * truth, truth, truth + np.eye(p)]
+    estimators = {i: lambda X, Sigma=Sigma: Sigma for i, Sigma in enumerate(matrices)}
+    found = simulate.study(KEY, {"": truth}, [(2, p)], estimators, losses=[*expected], replicates=1)
+    frame = found.to_pandas()
+    np.testing.assert_allclose(frame.loc[0, [*expected]].tolist(), [*expected.values()], rtol=1e-4)
+    norms = [np.linalg.norm(Sigma - truth, 2) for Sigma in matrices]
+    np.testing.assert_allclose(frame["spectral"], norms, rtol=1e-4)
 
 
 def test_replicates_depend_only_on_the_key_and_their_index():
@@ -170,7 +206,7 @@ def test_a_row_of_the_papers_study():
         ({"estimators": {"mean": lambda X: X.mean(0)}}, "'mean' must give"),
         ({"estimators": {}}, "at least one"),
         ({"key": 0}, r"jax.random.key\(0\)"),
-        ({"loss": "l1"}, "'kl'"),
+        ({"loss": "l2"}, "'kl'"),
         ({"noise": "student_t", "df": 2}, "variance"),
     ],
 )

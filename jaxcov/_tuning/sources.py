@@ -1,0 +1,159 @@
+"""Pair rows or moments with their cross-validation folds, for everything that is tuned."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, PyTree
+
+from jaxcov._input.source import FromMoments, FromRows, Source
+from jaxcov._linalg.numerics import nonzero
+from jaxcov._runtime.devices import on_one_device
+from jaxcov._runtime.launch import run_on_cores
+from jaxcov._runtime.tracing import AnyArray, Scalar, is_eager
+from jaxcov._statistics import centres
+from jaxcov._statistics.data import Data
+from jaxcov._statistics.sample import Needs, weighted_deviations
+from jaxcov._statistics.sums import Sums, pooled
+from jaxcov._tuning.folds import Fold, fold_of_rows, fold_of_sums
+from jaxcov._tuning.rows import plain_rows
+from jaxcov._tuning.splits import (
+    DEFAULT_FOLDS,
+    Splits,
+    check_sizes,
+    choose_splits,
+    default_sizes,
+    read_folds,
+)
+
+T = TypeVar("T")
+
+
+class SplitRows(NamedTuple):
+    """The rows of one data set, and their assignment to folds if that is known already."""
+
+    table: Data
+    splits: Splits | None
+
+    def whole(self) -> Data:
+        """Return the data of all the folds together."""
+        return self.table
+
+    def members(self) -> Splits:
+        """Return the splits stacked along the first axis. The first one holds no rows out."""
+        if self.splits is not None:
+            return self.splits
+        splits, _ = choose_splits(plain_rows(self.table, len(self.table.values)), None)
+        return splits
+
+    def fold(self, member: Splits, needs: Needs, *, assume_centered: bool, loss: str) -> Fold:
+        """Compute the training and held-out statistics of one of the `members`."""
+        return fold_of_rows(
+            self.table._replace(mask=None),
+            member,
+            needs=needs,
+            assume_centered=assume_centered,
+            with_products=loss == "frobenius",
+        )
+
+    def variances(self, count: Scalar) -> Float[Array, " p"]:
+        """Return each column's mean squared deviation over all ``count`` rows."""
+        data = self.table._replace(base=None)
+        centre, weight = centres.find_centre(data)
+        deviations = weighted_deviations(data, centre)
+        return jnp.sum(deviations * deviations, axis=0) / nonzero(weight)
+
+
+class SplitSums(NamedTuple):
+    """The sufficient statistics of each fold's rows, and the number of rows in each fold."""
+
+    parts: list[Sums]
+    counts: AnyArray
+
+    def whole(self) -> Sums:
+        """Return the sufficient statistics of all the folds together."""
+        return pooled(self.parts, list(self.counts))
+
+    def members(self) -> AnyArray:
+        """Return the index of the part that each fold holds out. The first is -1, for none."""
+        return np.arange(-1, len(self.parts), dtype=np.int32)
+
+    def fold(self, member: Array, needs: Needs, *, assume_centered: bool, loss: str) -> Fold:
+        """Compute the training and held-out statistics of one of the `members`."""
+        return fold_of_sums(
+            self.parts,
+            self.counts,
+            member,
+            width=needs.width,
+            assume_centered=assume_centered,
+            definite=loss == "likelihood",
+            dense=False,
+        )
+
+    def variances(self, count: Scalar) -> Float[Array, " p"]:
+        """Return each column's variance over all ``count`` rows."""
+        diagonals = self._replace(parts=[part.first_diagonals(1) for part in self.parts])
+        return diagonals.whole().covariance(count, assume_centered=False)[:, 0]
+
+
+SplitData = SplitRows | SplitSums
+
+
+class FoldLoader(NamedTuple):
+    """The number of cross-validation folds, and a function that loads the data for tuning.
+
+    Attributes:
+        folds: The number of folds.
+        load: Returns the data together with its folds. Its argument says whether to pad the rows to
+            a round number, so that data sets of similar sizes share compiled code.
+    """
+
+    folds: int
+    load: Callable[[bool], SplitData]
+
+
+def with_folds(source: Source, folds: Any) -> FoldLoader:
+    """Check the user's ``folds`` argument against a data source, and return a loader of both."""
+    if isinstance(source, FromRows):
+        splits = None if folds is None else read_folds(folds, source.table)
+        count = len(default_sizes(source.count)) if splits is None else splits.folds
+        return FoldLoader(count, lambda bucketed: SplitRows(source.load(bucketed), splits))
+    assert isinstance(source, FromMoments)
+    counts = [part.count for part in source.parts]
+    if folds is not None and (np.iterable(folds) or folds not in (DEFAULT_FOLDS, len(counts))):
+        raise ValueError(
+            f"Each of the {len(counts)} Moments that you passed is used as one fold, so omit the "
+            "folds argument."
+        )
+    check_sizes([source.count - count for count in counts], counts, source.count)
+    return FoldLoader(len(counts), lambda _: SplitSums(source.load(), np.array(counts, float)))
+
+
+def run_on_folds(
+    kernel: Callable[..., T],
+    source: Source,
+    loader: FoldLoader,
+    shared: tuple[PyTree, ...],
+    *,
+    entries: int,
+    **static: Hashable,
+) -> T:
+    """Call ``kernel(split_data, count, *shared, **static)`` on each data set, as `launch.run` does.
+
+    ``count`` is the number of rows. A single table outside ``jit`` has its rows assigned to folds
+    by NumPy, which compiles nothing, and is padded so that similar numbers of rows share a program.
+    """
+
+    def work() -> T:
+        is_one_concrete_table = not source.batch and is_eager(source.array, source.effective_rows)
+        data = loader.load(is_one_concrete_table)
+        if is_one_concrete_table and isinstance(data, SplitRows):
+            table = on_one_device(data.table)
+            splits, _ = choose_splits(plain_rows(table, source.count), data.splits)
+            data = SplitRows(table, splits.padded(len(table.values)))
+        arguments = (float(source.count), *shared)
+        return run_on_cores(kernel, (data,), arguments, entries=entries, **static)
+
+    return source.computing(work)
