@@ -7,6 +7,9 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxcov._runtime.tracing import AnyArray
 
+# Up to this many rows, comparing all pairs runs as fast as sorting, and compiles faster.
+_MAX_ROWS_FOR_ALL_PAIRS = 512
+
 
 def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     """Return ``a @ b``, computed in full precision.
@@ -92,6 +95,9 @@ def first_equal(X: AnyArray) -> AnyArray:
     odd = np.random.default_rng(0).integers(2**32, size=(1, bits.shape[1]), dtype=np.uint32) | 1
     mixed = (bits ^ (bits >> 17)) * odd
     hashes = xp.sum(mixed ^ (mixed >> 15), axis=1, dtype=np.uint32)
+    if len(X) <= _MAX_ROWS_FOR_ALL_PAIRS:
+        index = xp.arange(len(X))
+        return xp.min(xp.where(hashes[:, None] == hashes[None, :], index[None, :], len(X)), axis=1)
     order = xp.argsort(hashes, stable=True)
     return order[xp.searchsorted(hashes[order], hashes)]
 

@@ -8,12 +8,14 @@ signature therefore gets a separate ``jit``, so that evicting it frees only its 
 """
 
 import collections
+import contextlib
+import contextvars
 import functools
 import gc
 import os
 import threading
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
@@ -107,6 +109,7 @@ class _Key(NamedTuple):
 _programs: collections.OrderedDict[_Key, Program] = collections.OrderedDict()
 _building: "weakref.WeakValueDictionary[_Key, threading.RLock]" = weakref.WeakValueDictionary()
 _lock = threading.Lock()
+_is_hasty = contextvars.ContextVar("is_hasty", default=False)
 
 
 def _is_known(options: CompilerOptions) -> bool:
@@ -313,7 +316,7 @@ def compiled(
             keywords=tuple(keywords.items()),
             sizes=sizes.for_arrays(leaves),
             donate=donate,
-            effort=effort,
+            effort=0 if _is_hasty.get() else effort,
         )
         eager = is_eager(leaves)
         key = _Key(signature, eager, plain=_plain_call(leaves) if eager else None)
@@ -331,3 +334,13 @@ def lightly_compiled(f: Callable[Arguments, T]) -> Callable[Arguments, T]:
     Use this for functions so cheap that optimising them would take more time than it saves.
     """
     return compiled(f, effort=0)
+
+
+@contextlib.contextmanager
+def compiling_lightly() -> Iterator[None]:
+    """Compile every program as `lightly_compiled` does, for calls that will not be repeated."""
+    token = _is_hasty.set(True)
+    try:
+        yield
+    finally:
+        _is_hasty.reset(token)

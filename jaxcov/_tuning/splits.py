@@ -17,7 +17,9 @@ from jaxcov._input.table import Table
 from jaxcov._input.to_device import bucket
 from jaxcov._linalg.numerics import first_equal, matmul
 from jaxcov._runtime.arguments import whole_number
+from jaxcov._runtime.progress import silent
 from jaxcov._runtime.tracing import AnyArray, is_traced
+from jaxcov._tuning.control import InProgram, InPython
 from jaxcov._tuning.rows import PlainRows, standardized
 
 DEFAULT_FOLDS = 5
@@ -184,10 +186,20 @@ def _first_near_duplicate(X: AnyArray) -> AnyArray:
     squares = lengths[:, None] + lengths[None, :] - 2 * gram
     # Squared distances below this bound are rounding error.
     squares = xp.maximum(squares, 1e-5 * xp.mean(lengths))
-    nearest = xp.sort(squares, axis=1)[:, : min(_MAX_COPIES, len(X) // 4) + 2]
-    before_jump = nearest[:, 1:] > _COPY_DISTANCE_RATIO * nearest[:, :-1]
-    radius = xp.max(xp.where(before_jump, nearest[:, :-1], 0), axis=1)
-    return xp.argmax((squares <= radius[:, None]) | np.eye(len(X), dtype=bool), axis=1)
+    itself = xp.arange(len(X))
+    is_itself = itself[:, None] == itself[None, :]
+
+    def search() -> AnyArray:
+        nearest = xp.sort(squares, axis=1)[:, : min(_MAX_COPIES, len(X) // 4) + 2]
+        before_jump = nearest[:, 1:] > _COPY_DISTANCE_RATIO * nearest[:, :-1]
+        radius = xp.max(xp.where(before_jump, nearest[:, :-1], 0), axis=1)
+        return xp.argmax((squares <= radius[:, None]) | is_itself, axis=1)
+
+    # Sorting is slow, and finds nothing unless some distances differ by the required ratio.
+    least = xp.min(xp.where(is_itself, np.inf, squares), axis=1)
+    may_have_some = xp.any(_COPY_DISTANCE_RATIO * least < xp.max(squares, axis=1))
+    control = InPython(silent) if xp is np else InProgram()
+    return control.cond(may_have_some, search, otherwise=itself)
 
 
 def originals(X: AnyArray) -> AnyArray:
@@ -282,29 +294,34 @@ def default_sizes(n: int) -> list[int]:
     return sizes
 
 
-def _assignment_order(first: AnyArray, runs: AnyArray, strata: AnyArray) -> AnyArray:
+def _assignment_order(first: AnyArray, runs: AnyArray, strata: AnyArray | None) -> AnyArray:
     """Return an ordering of the rows whose consecutive segments form stratified folds.
 
     Args:
         first: For each row, the index of the first row that it duplicates, or its own index.
             Duplicates are adjacent in the result.
         runs: Whether each fold gets consecutive rows of each stratum, and not interleaved rows.
-        strata: The stratum of each row. Each fold gets an equal fraction of every stratum.
+        strata: The stratum of each row, or ``None`` if there is only one. Each fold gets an equal
+            fraction of every stratum.
     """
     xp = first.__array_namespace__()
-    strata = strata[first]
     is_original = first == np.arange(len(first))
-    by_stratum = xp.argsort(strata, stable=True)
-    rank = (xp.cumsum(is_original[by_stratum]) - 1)[xp.argsort(by_stratum)][first]
-    listed = xp.sort(xp.where(is_original, strata, xp.max(strata) + 1))
-    start = xp.searchsorted(listed, strata, side="left")
-    stop = xp.searchsorted(listed, strata, side="right")
-    along_stratum = (2 * (rank - start) + 1).astype(np.float32) / (stop - start).astype(np.float32)
+    if strata is None:
+        rank = (xp.cumsum(is_original) - 1)[first]
+        along_stratum = rank.astype(np.float32)
+    else:
+        strata = strata[first]
+        by_stratum = xp.argsort(strata, stable=True)
+        rank = (xp.cumsum(is_original[by_stratum]) - 1)[xp.argsort(by_stratum)][first]
+        listed = xp.sort(xp.where(is_original, strata, xp.max(strata) + 1))
+        start = xp.searchsorted(listed, strata, side="left")
+        size = xp.searchsorted(listed, strata, side="right") - start
+        along_stratum = (2 * (rank - start) + 1).astype(np.float32) / size.astype(np.float32)
     interleaved = (rank % DEFAULT_FOLDS).astype(np.float32)
     return xp.lexsort((first, xp.where(runs, along_stratum, interleaved)))
 
 
-def _assign_folds(first: AnyArray, runs: AnyArray, strata: AnyArray) -> Splits:
+def _assign_folds(first: AnyArray, runs: AnyArray, strata: AnyArray | None) -> Splits:
     """Assign the rows to stratified folds of nearly equal size.
 
     A fold does not train on duplicates of its held-out rows, unless that would leave it too few
@@ -346,7 +363,7 @@ def default_splits(X: AnyArray, observed: AnyArray | None = None) -> tuple[Split
     xp = X.__array_namespace__()
     first = originals(X)
     runs = are_dependent(X)
-    splits = _assign_folds(first, runs, strata=xp.zeros_like(first))
+    splits = _assign_folds(first, runs, strata=None)
     if observed is not None:
         values, *trained = (xp.sum(observed & rows[:, None], axis=0) for rows in splits.training)
         is_undersampled = xp.min(xp.stack(trained), axis=0) < xp.maximum(

@@ -32,7 +32,7 @@ from jaxcov._tuning.sources import SplitData, SplitRows
 # The smallest λ₀ that is tried. It keeps practically every block.
 _SMALLEST = 0.02
 # The number of points in a grid of λ₀, when the loss is cheap to evaluate and when it is not.
-_MANY_POINTS = 96
+_MANY_POINTS = 48
 FEW_POINTS = 32
 # Each step of the descent halves the interval that holds the minimum.
 _DESCENT_STEPS = 10
@@ -179,7 +179,8 @@ def _by_block_losses(data: SplitData, recipe: Recipe, scoring: Scoring, entries:
         S = scoring.scale(BandMatrix(fold.sample.S)).band
         weighted = fold.held_out.weight * S
         T = scoring.products_of(fold.held_out)
-        return BlockLosses(evidence, cutter.sums(weighted * S), cutter.sums(weighted * T))
+        squares, products = jax.vmap(cutter.sums)(jnp.stack([weighted * S, weighted * T]))
+        return BlockLosses(evidence, squares, products)
 
     folds = map_independent(of_fold, member(data.members(), slice(1, None)), entries)
     return minimize_block_losses(folds, recipe.layout.p, recipe.options)

@@ -1,5 +1,6 @@
 """Draw the true covariances and the data sets of a Monte Carlo study, in chunks of replicates."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -117,10 +118,10 @@ class Draws:
         self._model = model
         self._noise = noise
         self._df = df
-        self._n = n
+        self.n = n
         self._p = p
         self._replicates = replicates
-        self._chunk_size = chunk_size
+        self.chunk_size = chunk_size
         self._mesh = mesh
         self.fixed = None if callable(model) else self._read_fixed(model)
         self.functions: dict[str, UserFunction] = {}
@@ -140,7 +141,7 @@ class Draws:
 
     def inputs(self, start: int) -> Inputs:
         """Prepare on the host the `Inputs` for the chunk whose first replicate is ``start``."""
-        index = np.arange(start, start + self._chunk_size, dtype=np.int32)
+        index = np.arange(start, start + self.chunk_size, dtype=np.int32)
         truth = None
         noise = None
         if self._model_on_host:
@@ -154,8 +155,15 @@ class Draws:
 
     def program(self, like: Inputs) -> Callable[[Inputs], Drawn]:
         """Return the compiled function that draws a chunk from `Inputs` shaped as ``like``."""
-        entries = self._p * max(self._n, self._p)
+        entries = self._p * max(self.n, self._p)
         return trace_and_compile(self._draw, (like,), (self._key, self.fixed), entries, effort=3)
+
+    def warm_up(self) -> Callable[[], object]:
+        """Trace the program now, and return a function that compiles it, on any thread."""
+        if not self.all_compiled:  # its inputs would need calls of the user's functions
+            return lambda: None
+        inputs = self.inputs(0)
+        return functools.partial(self.program(inputs), inputs)
 
     def _read_fixed(self, matrix: Any) -> Matrix:
         fixed = as_matrix(load_symmetric(read_square(matrix, "model")), self._p, "model")
@@ -178,7 +186,7 @@ class Draws:
 
     def _custom_noise(self, key: Array) -> Array:
         assert callable(self._noise)
-        return custom_noise(self._noise, key, (self._n, self._p))
+        return custom_noise(self._noise, key, (self.n, self._p))
 
     def _on_host(self, draw: Callable[[Keys], Array], index: np.ndarray) -> np.ndarray:
         """Call ``draw`` with the keys of each replicate in ``index``, and stack the results.
@@ -205,7 +213,7 @@ class Draws:
             symmetric = jnp.array(True)
 
         if isinstance(self._noise, str):
-            noise = named_noise(self._noise, self._df, keys.noise, (self._n, self._p), truth.dtype)
+            noise = named_noise(self._noise, self._df, keys.noise, (self.n, self._p), truth.dtype)
             summary = None
         else:
             user_noise = self._custom_noise(keys.noise) if inputs.noise is None else inputs.noise

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -97,6 +97,22 @@ class Design:
         }
         self._loss_guards = {name: Guard(f"loss {name!r}", self.patience) for name in self.losses}
 
+    def draws_for(self, key: Array, model: Model | Any, n: int, p: int, chunk_size: int) -> Draws:
+        """Prepare the data sets of one model and size, or raise if a chunk exceeds the memory."""
+        copies = memory.EIGH_COPIES / self.hardware.devices
+        memory.require_dense((chunk_size,), p, np.float32, copies, on=self.hardware.array)
+        return Draws(
+            key,
+            model,
+            self.noise,
+            df=self.df,
+            n=n,
+            p=p,
+            replicates=self.replicates,
+            chunk_size=chunk_size,
+            mesh=self.hardware.mesh,
+        )
+
     def estimators_for(self, like: Drawn) -> Estimators:
         """Prepare the estimators for chunks shaped as ``like``."""
         return Estimators(self.estimators, like.X, self._estimator_guards, self.together)
@@ -123,33 +139,23 @@ class _Chunk(NamedTuple):
 
 
 class Experiment:
-    """Runs the replicates of one model at one size, in chunks of ``chunk_size``.
+    """Runs the replicates of one model at one size, chunk by chunk.
 
     Creating it compiles the programs, and checks the user's functions against plain calls.
+
+    Args:
+        design: The settings of the simulation.
+        draws: The source of the data sets.
+        upcoming: The data sources of later experiments, which a CPU compiles on its idle cores.
     """
 
-    def __init__(
-        self, design: Design, key: Array, model: Model | Any, n: int, p: int, chunk_size: int
-    ) -> None:
+    def __init__(self, design: Design, draws: Draws, upcoming: Sequence[Draws] = ()) -> None:
         hardware = design.hardware
-        copies = memory.EIGH_COPIES / hardware.devices
-        memory.require_dense((chunk_size,), p, np.float32, copies, on=hardware.array)
         self._design = design
-        self._n = n
-        self.chunk_size = chunk_size
-        self.draws = Draws(
-            key,
-            model,
-            design.noise,
-            df=design.df,
-            n=n,
-            p=p,
-            replicates=design.replicates,
-            chunk_size=chunk_size,
-            mesh=hardware.mesh,
-        )
-        inputs = self.draws.inputs(0)
-        self._draw = self.draws.program(inputs)
+        self.draws = draws
+        self.chunk_size = draws.chunk_size
+        inputs = draws.inputs(0)
+        self._draw = draws.program(inputs)
         if not hardware.uses_threads:
             first = self._draw(inputs)
             self.scorers = design.scorers_for(first)
@@ -165,7 +171,9 @@ class Experiment:
             scoring = each(lambda scorer: scorer.warm(like), self.scorers.values())
             self.estimators = design.estimators_for(like)
             estimating = each(lambda program: program.run(like.X), self.estimators.programs)
+            ahead = each(lambda warm_up: warm_up(), [later.warm_up() for later in upcoming])
             self._check(*drawing)
+            list(ahead)
             list(estimating)
             list(scoring)
 
@@ -206,7 +214,7 @@ class Experiment:
 
     def _warn_of_draws(self, drawn: _Chunk) -> None:
         if drawn.noise is not None:
-            drawn.noise.check(self._n)
+            drawn.noise.check(self.draws.n)
         invalid = np.sum(~drawn.has_covariance)
         if invalid:
             warn(

@@ -45,8 +45,7 @@ def _is_library(module_name: str | None) -> bool:
 
 def _instructions(code: CodeType) -> object:
     """Describe what a code object does, leaving out its file and its line numbers."""
-    constants = [_instructions(x) if inspect.iscode(x) else _plain(x) for x in code.co_consts]
-    return code.co_code, code.co_names, code.co_freevars, constants
+    return code.co_code, code.co_names, code.co_freevars, [_plain(x) for x in code.co_consts]
 
 
 def _names_in(code: CodeType) -> set[str]:
@@ -57,6 +56,8 @@ def _names_in(code: CodeType) -> set[str]:
 
 def _plain(value: object) -> object:
     """Describe a value that is not searched any further."""
+    if inspect.iscode(value):
+        return _instructions(value)
     if isinstance(value, (set, frozenset)):
         return sorted(map(repr, value))  # the order of a set differs between processes
     if value is None or isinstance(value, (bool, int, float, complex, str, bytes)):
@@ -95,7 +96,7 @@ def _parts(value: object, names: set[str]) -> dict[str, object] | None:
         used = {} if _is_library(value.__name__) else vars(value)
         return {"<name>": value.__name__} | {name: used[name] for name in names if name in used}
     if inspect.isfunction(value) and not _is_library(value.__globals__.get("__name__")):
-        return {"<code>": digest(_instructions(value.__code__)), **_captured_by(value)}
+        return {"<code>": value.__code__, **_captured_by(value)}
     if inspect.isclass(value) and not _is_library(value.__module__):
         own = {k: x for k, x in vars(value).items() if callable(x) or not k.startswith("__")}
         return {"<bases>": value.__bases__, **own}
@@ -113,19 +114,35 @@ def _parts(value: object, names: set[str]) -> dict[str, object] | None:
     return None
 
 
-def digests_of(function: object) -> Digests:
-    """Return the digests of a function's code and of the values that it can reach."""
+def _leaves(function: object) -> Iterator[tuple[str, object]]:
+    """Yield each code object and plain value that a function can reach, after its path."""
     seen: dict[int, object] = {}  # holding each object keeps its id from being reused
 
-    def walk(path: str, value: object, names: set[str], depth: int) -> Iterator[tuple[str, str]]:
+    def walk(path: str, value: object, names: set[str], depth: int) -> Iterator[tuple[str, object]]:
         if inspect.isfunction(value):
             names = _names_in(value.__code__)
         parts = _parts(value, names) if depth < _DEPTH else None
         if parts is None:
-            yield path, digest(_plain(value))
+            yield path, value
         elif id(value) not in seen or inspect.ismodule(value):
             seen[id(value)] = value
             for name in sorted(parts):
                 yield from walk(f"{path}/{name}", parts[name], names, depth + 1)
 
-    return dict(walk("", function, set(), 0))
+    return walk("", function, set(), 0)
+
+
+def digests_of(function: object) -> Digests:
+    """Return the digests of a function's code and of the values that it can reach."""
+    return {path: digest(_plain(value)) for path, value in _leaves(function)}
+
+
+def _has_handler(value: object) -> bool:
+    if not inspect.iscode(value):
+        return False
+    return bool(value.co_exceptiontable) or any(map(_has_handler, value.co_consts))
+
+
+def catches_exceptions(function: object) -> bool:
+    """Return whether the user's code that a function can reach has a ``try`` or ``with`` block."""
+    return any(_has_handler(value) for _, value in _leaves(function))

@@ -94,7 +94,8 @@ def monte_carlo(
 
     chunks = []
     with progress_bar(progress, "monte carlo", " replicates", design.replicates) as tick:
-        for chunk in Experiment(design, key, model, n, p, size).run(dict.fromkeys(estimators, 0)):
+        experiment = Experiment(design, design.draws_for(key, model, n, p, size))
+        for chunk in experiment.run(dict.fromkeys(estimators, 0)):
             chunks.append(chunk)
             tick(next(iter(chunk.values())).replicates)
     scores = {name: concatenated([chunk[name] for chunk in chunks]) for name in estimators}

@@ -109,9 +109,18 @@ def study(
     scores = {}
     with progress_bar(progress, str(cells[0]), " replicates", len(cells) * replicates) as tick:
         # The models of one size run in succession, because they share their compiled programs.
-        for cell in (Cell(name, n, p) for n, p in shapes for name in models):
-            tick(0, str(cell))
-            scores[cell] = _run_cell(design, key, cell, models[cell.model], stored, tick)
+        for n, p in shapes:
+            size = _chunk_size(design.hardware, n, p)
+            waiting = {
+                cell: design.draws_for(_key_of(key, cell), models[cell.model], n, p, size)
+                for cell in cells
+                if (cell.n, cell.p) == (n, p)
+            }
+            for cell in list(waiting):
+                tick(0, str(cell))
+                draws = waiting.pop(cell)
+                experiment = Experiment(design, draws, upcoming=list(waiting.values())[:1])
+                scores[cell] = _run_cell(design, experiment, key, cell, stored, tick)
     return Study({cell: scores[cell] for cell in cells})
 
 
@@ -176,9 +185,9 @@ def _key_of(key: Array, cell: Cell) -> Array:
     return _folded(key, np.frombuffer(hashlib.sha256(description).digest()[:8], "<u4"))
 
 
-def _chunk_size(hardware: Hardware, cell: Cell) -> int:
+def _chunk_size(hardware: Hardware, n: int, p: int) -> int:
     most = _MAX_CHUNK_ON_ACCELERATOR if hardware.is_accelerator else _MAX_CHUNK_ON_CPU
-    fitting = hardware.replicates_per_device(cell.p * max(cell.n, cell.p))
+    fitting = hardware.replicates_per_device(p * max(n, p))
     return hardware.devices * min(fitting, most)
 
 
@@ -193,15 +202,14 @@ def _check_details(estimator: Hashable, scores: Scores) -> None:
 
 def _run_cell(
     design: Design,
+    experiment: Experiment,
     key: Array,
     cell: Cell,
-    model: Model | Any,
     checkpoint: Checkpoint | None,
     tick: Tick,
 ) -> dict[Hashable, Scores]:
     """Return each estimator's results for one model and size, reusing what the checkpoint holds."""
-    size = _chunk_size(design.hardware, cell)
-    experiment = Experiment(design, _key_of(key, cell), model, cell.n, cell.p, size)
+    size = experiment.chunk_size
     entries = {}
     if checkpoint is not None:
         entries = {

@@ -27,9 +27,10 @@ from jaxtyping import PyTree
 from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.fingerprints import Trace, count_operations, fingerprint
 from jaxcov._runtime.launch import trace_and_compile
+from jaxcov._runtime.programs import compiling_lightly
 from jaxcov._runtime.tracing import AnyArray, is_traced
 from jaxcov._runtime.workarounds.frames import values_used_by
-from jaxcov.simulate._identity import digest, digests_of
+from jaxcov.simulate._identity import catches_exceptions, digest, digests_of
 
 _PACKAGE = Path(__file__).parents[1]
 # The search for random generators follows references from a function to this depth, and examines
@@ -171,8 +172,12 @@ class UserFunction:
         self.call = call
         self.like = like
         self.mode, trace = _try_tracing(function, call, like)
-        # The trace alone would not tell a function from another that falls back to the same code.
-        self._identity = digest((trace, digests_of(function))) if trace else None
+        self._identity = None
+        if trace:
+            # One check serves for all sizes, unless the code has a fallback that only some may
+            # reach.
+            size_matters = catches_exceptions(function)
+            self._identity = digest((trace if size_matters else None, digests_of(function)))
 
     @property
     def needs_check(self) -> bool:
@@ -192,7 +197,7 @@ class UserFunction:
             each[Mode.NUMPY] = [np.array(x) for x in arguments]  # type: ignore[misc]
         calls = []
         for mode, arrays in each.items():
-            with warnings.catch_warnings(action="ignore"):
+            with warnings.catch_warnings(action="ignore"), compiling_lightly():
                 try:
                     calls.append(PlainCall(mode, jax.tree.map(np.array, self.call(*arrays))))
                 except Exception:
