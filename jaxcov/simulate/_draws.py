@@ -1,6 +1,5 @@
 """Draw the true covariances and the data sets of a Monte Carlo study, in chunks of replicates."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -157,13 +156,6 @@ class Draws:
         """Return the compiled function that draws a chunk from `Inputs` shaped as ``like``."""
         entries = self._p * max(self.n, self._p)
         return trace_and_compile(self._draw, (like,), (self._key, self.fixed), entries, effort=3)
-
-    def warm_up(self) -> Callable[[], object]:
-        """Trace the program now, and return a function that compiles it, on any thread."""
-        if not self.all_compiled:  # its inputs would need calls of the user's functions
-            return lambda: None
-        inputs = self.inputs(0)
-        return functools.partial(self.program(inputs), inputs)
 
     def _read_fixed(self, matrix: Any) -> Matrix:
         fixed = as_matrix(load_symmetric(read_square(matrix, "model")), self._p, "model")

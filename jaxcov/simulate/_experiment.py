@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -142,14 +142,9 @@ class Experiment:
     """Runs the replicates of one model at one size, chunk by chunk.
 
     Creating it compiles the programs, and checks the user's functions against plain calls.
-
-    Args:
-        design: The settings of the simulation.
-        draws: The source of the data sets.
-        upcoming: The data sources of later experiments, which a CPU compiles on its idle cores.
     """
 
-    def __init__(self, design: Design, draws: Draws, upcoming: Sequence[Draws] = ()) -> None:
+    def __init__(self, design: Design, draws: Draws) -> None:
         hardware = design.hardware
         self._design = design
         self.draws = draws
@@ -171,9 +166,7 @@ class Experiment:
             scoring = each(lambda scorer: scorer.warm(like), self.scorers.values())
             self.estimators = design.estimators_for(like)
             estimating = each(lambda program: program.run(like.X), self.estimators.programs)
-            ahead = each(lambda warm_up: warm_up(), [later.warm_up() for later in upcoming])
             self._check(*drawing)
-            list(ahead)
             list(estimating)
             list(scoring)
 

@@ -109,18 +109,11 @@ def study(
     scores = {}
     with progress_bar(progress, str(cells[0]), " replicates", len(cells) * replicates) as tick:
         # The models of one size run in succession, because they share their compiled programs.
-        for n, p in shapes:
-            size = _chunk_size(design.hardware, n, p)
-            waiting = {
-                cell: design.draws_for(_key_of(key, cell), models[cell.model], n, p, size)
-                for cell in cells
-                if (cell.n, cell.p) == (n, p)
-            }
-            for cell in list(waiting):
-                tick(0, str(cell))
-                draws = waiting.pop(cell)
-                experiment = Experiment(design, draws, upcoming=list(waiting.values())[:1])
-                scores[cell] = _run_cell(design, experiment, key, cell, stored, tick)
+        for cell in (Cell(name, n, p) for n, p in shapes for name in models):
+            tick(0, str(cell))
+            size = _chunk_size(design.hardware, cell.n, cell.p)
+            draws = design.draws_for(_key_of(key, cell), models[cell.model], cell.n, cell.p, size)
+            scores[cell] = _run_cell(design, Experiment(design, draws), key, cell, stored, tick)
     return Study({cell: scores[cell] for cell in cells})
 
 
