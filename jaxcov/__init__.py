@@ -1,4 +1,4 @@
-"""Large covariance matrices of ordered variables, by adaptive block thresholding.
+"""Large covariance matrices by adaptive block thresholding and cross-validated shrinkage.
 
 ``jaxcov.plot``, ``jaxcov.sklearn`` and ``jaxcov.numpyro`` need extras, and load when first used.
 """
@@ -22,6 +22,7 @@ from jaxcov._baselines import (
     tapering,
     tapering_bandwidth,
 )
+from jaxcov._columns.geometry import Unordered
 from jaxcov._columns.grid import Grid
 from jaxcov._columns.points import Points
 from jaxcov._estimate.cholesky import Cholesky
@@ -50,6 +51,7 @@ __all__ = [
     "Points",
     "Target",
     "Tuning",
+    "Unordered",
     "banding",
     "cross_validate",
     "estimate",

@@ -24,7 +24,7 @@ from jaxcov._blocks.rules import OwnRule
 from jaxcov._blocks.thresholding import Decisions, Deferred, Subject
 from jaxcov._columns.columns import Columns
 from jaxcov._columns.forms import Coordinate, Form
-from jaxcov._columns.geometry import ByValue
+from jaxcov._columns.geometry import ByValue, Unordered
 from jaxcov._columns.grid import Grid
 from jaxcov._columns.labels import Labels
 from jaxcov._columns.lattice import Axis, Lattice
@@ -101,6 +101,7 @@ _CLASSES: dict[str, type] = {
     "triangular factor": Triangular,
     "tuning": Tuning,
     "tuning path": Path,
+    "unordered": Unordered,
     "weight totals": Totals,
 }
 

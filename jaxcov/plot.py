@@ -390,7 +390,7 @@ def _draw_at_sites(ax: Axes, sites: Points, values: _Values, index: int) -> _Dra
 def _draw_correlations(ax: Axes, est: Estimate, values: _Values, index: int) -> _Drawn:
     """Draw a column's correlations in the way that suits the geometry."""
     geometry = est.geometry
-    if geometry is None:
+    if geometry is None or est._columns.are_unordered:
         return _draw_on_line(ax, est, values, index)
     if isinstance(geometry, Grid):
         return _draw_on_grid(ax, geometry, values, index)

@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxcov._api.lambda0 import Lambda0, given_or_default, is_auto, warn_if_much_was_dropped
+from jaxcov._blocks.rules import PAPER_LAMBDA0
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._estimate.fit import fit_each, load_for, narrowest_for, plan
 from jaxcov._input.source import Source, read_source
@@ -40,7 +41,10 @@ def _fit_without_tuning(call: _Call) -> Estimate:
     options = call.given.options()
     target = call.given.fixed_target()
     source = narrowest_for(call.source, options, target)
-    lambda0 = given_or_default(call.lambda0, source.n, source.p, options, source.space)
+    lambda0 = call.lambda0
+    if lambda0 is None and source.columns.are_unordered:
+        lambda0 = PAPER_LAMBDA0  # it has no effect, so there is nothing to warn of
+    lambda0 = given_or_default(lambda0, source.n, source.p, options, source.space)
     recipe = plan(source, lambda0, options, target, call.given.regions or 0)
     table = load_for(source, recipe)
     fitted = fit_each(table, source, recipe)
@@ -129,6 +133,7 @@ def fit(X: Any, lambda0: Lambda0 = None, **options: Unpack[AllKeywords]) -> Esti
             effective sample size.
         geometry: A `Grid` or `Points` that gives the locations of the columns, if they are not
             evenly spaced along one line. Blocks, tapers and pooling then use those locations.
+            `Unordered` says that the columns have no order at all.
 
     Examples:
         >>> est = jaxcov.fit(X, 1.0)

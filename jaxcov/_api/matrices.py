@@ -1,5 +1,6 @@
 """Threshold a given dense covariance matrix, or make one positive semi-definite."""
 
+import dataclasses
 from typing import Any, Unpack
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jaxtyping import Float
 
 from jaxcov._api.lambda0 import Lambda0, given_or_default, is_auto, warn_if_much_was_dropped
 from jaxcov._blocks.cutter import PerBlock
+from jaxcov._estimate import unordered
 from jaxcov._estimate.assembly import Recipe, fit_sample
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._estimate.regions import Regions
@@ -29,6 +31,12 @@ from jaxcov._targets.target import on_geometry
 
 def _threshold(S: Array, n: Scalar, recipe: Recipe) -> tuple[Array, PerBlock]:
     """Block-threshold ``S``, and return the dense estimate and the multiplier of each block."""
+    if recipe.unordered:
+        order = unordered.canonical_order(_as_sums(S))
+        ordered = dataclasses.replace(recipe, unordered=False)
+        dense, multipliers = _threshold(S[order].T[order], n, ordered)
+        places = jnp.argsort(order)
+        return dense[places].T[places], multipliers
     needs = recipe.needs
     band = banded.from_dense(S, len(S) if needs.beyond_band else needs.width)
     fitted = fit_sample(sample_of_matrix(band, n, needs, recipe.layout.space), recipe)
@@ -86,9 +94,12 @@ def threshold(
     target = given.fixed_target()
     if target is not None:
         target = on_geometry(target, columns.geometry)
+    parts = () if target is None else target._parts
+    if columns.are_unordered:
+        unordered.require_shrinkage(settings)
+        settings = unordered.without_blocks(settings, parts, given.regions)
     regions = None
     if given.regions:
-        parts = () if target is None else target._parts
         regions = Regions.of(given.regions, columns, settings, n=n, p=p)
         regions = regions.for_target(parts, columns.space)
     recipe = Recipe(
@@ -99,6 +110,7 @@ def threshold(
         # positive semi-definite.
         layout=settings.layout(n, p, None, columns.space),
         regions=regions,
+        unordered=columns.are_unordered,
     )
     matrix = load_symmetric(table)
     _refuse_negative_variances(matrix, table)

@@ -56,9 +56,10 @@ def tune(
     The estimate is ``(1 - γ) * B + γ * T``. Here ``B`` is Cai and Yuan's block thresholding
     estimate, with blocks tested on the correlation scale, averaged over 8 shifted partitions. The
     target ``T`` is a weighted mean of versions of the sample covariance that are tapered, averaged
-    along their diagonals (pooled), or combined with principal components (factors). A grid search
-    first finds the best λ₀ for ``B`` alone. Gradient descent then optimises the weights of the
-    target together with λ₀ and γ. The procedure is deterministic.
+    along their diagonals (pooled), or combined with principal components (factors). Up to 800
+    columns, tapers may also be learnt from the correlations, wherever the columns stand. A grid
+    search first finds the best λ₀ for ``B`` alone. Gradient descent then optimises the weights of
+    the target together with λ₀ and γ. The procedure is deterministic.
 
     The chosen λ₀ belongs with the chosen options. For a λ₀ to pass to `estimate` on its own, use
     `select_lambda0`.
@@ -145,6 +146,11 @@ def select_lambda0(
     """
     given = read_keywords({**options, "loss": loss, "folds": folds}, (*FOR_FITS, "loss", "folds"))
     source = read_source(X, given.table, for_tuning=True)
+    if source.columns.are_unordered:
+        raise ValueError(
+            "lambda0 belongs to block thresholding, which needs an order of the columns. With "
+            'geometry=Unordered(), use tune, or fit with lambda0="auto".'
+        )
     any_lambda0 = jnp.ones(())  # unlike a Python number, it rules out no block size
     recipe = plan(source, any_lambda0, given.options(), given.fixed_target(), given.regions or 0)
     _check_selectable(source, given, recipe)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxcov._columns.forms import Form
-from jaxcov._columns.geometry import Geometry, Indices, Space
+from jaxcov._columns.geometry import Geometry, Indices, Space, Unordered
 from jaxcov._columns.grid import Grid
 from jaxcov._columns.labels import Labels, name_column
 from jaxcov._runtime.arguments import warn
@@ -74,6 +74,11 @@ class Columns:
         matrix narrow.
         """
         return None if self.geometry is None else self.geometry._space
+
+    @property
+    def are_unordered(self) -> bool:
+        """Whether the user has declared that the columns have no order."""
+        return isinstance(self.geometry, Unordered)
 
     def replace(self, **changes: Unpack[_Changes]) -> "Columns":
         """Return a copy with the given fields replaced."""
@@ -207,7 +212,7 @@ class HasColumns:
 
     @property
     def geometry(self) -> Geometry | None:
-        """The `Grid` or `Points` with the columns' positions, or ``None`` if none was given."""
+        """The `Grid`, `Points` or `Unordered` that describes the columns, or ``None``."""
         geometry = self._columns.geometry
         return None if geometry is None else geometry._sorted_for(blocks=True)
 

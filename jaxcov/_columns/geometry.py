@@ -124,7 +124,7 @@ class Space(ByValue, abc.ABC):
 
 
 class Geometry(ByValue, abc.ABC):
-    """Base class of `Grid` and `Points`, which describe the positions of the columns.
+    """Base class of `Grid`, `Points` and `Unordered`, which describe the positions of the columns.
 
     The internal order is the permutation of the columns that keeps the band of the covariance
     matrix narrow.
@@ -141,6 +141,10 @@ class Geometry(ByValue, abc.ABC):
 
     def __len__(self) -> int:
         return len(self._order)
+
+    def _suits(self, p: int) -> bool:
+        """Return whether the geometry can describe ``p`` columns."""
+        return len(self) == p
 
     @functools.cached_property
     def _places(self) -> Indices:
@@ -206,6 +210,47 @@ class Geometry(ByValue, abc.ABC):
         return None
 
 
+class Unordered(Geometry):
+    """Declares that the columns have no order and no positions, as with stocks or genes.
+
+    Pass ``geometry=Unordered()`` together with ``"auto"``. Permuting the columns then permutes the
+    estimate. Cai and Yuan's block thresholding needs an order, so it is not used. The estimate is a
+    weighted mean of factor models and of the sample covariance times tapers that are learnt from
+    the correlations. It is a dense matrix, so memory grows with ``p²`` and time with ``p³``.
+
+    Examples:
+        >>> shuffled = X[:, np.random.default_rng(0).permutation(100)]
+        >>> est = jaxcov.fit(shuffled, "auto", geometry=jaxcov.Unordered())
+        >>> bool(est.is_positive_definite())
+        True
+    """
+
+    _space = None
+    _fields = ()
+    _column_labels = None
+
+    def __repr__(self) -> str:
+        return "Unordered()"
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __len__(self) -> int:
+        raise TypeError("Unordered() describes any number of columns, so it has no length.")
+
+    def _suits(self, p: int) -> bool:
+        return True
+
+    def _embedding(self) -> tuple[NDArray[np.float64], Indices]:
+        raise TypeError("This needs the positions of the columns, and Unordered() gives none.")
+
+    def _selected(self, kept: Indices) -> Self:
+        return self
+
+    def _unlabelled(self) -> Self:
+        return self
+
+
 def spread_evenly(count: int, among: int) -> NDArray[np.intp]:
     """Return up to ``count`` evenly spaced integers in ``range(among)``, avoiding both ends."""
     count = min(count, among)
@@ -213,10 +258,11 @@ def spread_evenly(count: int, among: int) -> NDArray[np.intp]:
 
 
 def read_geometry(geometry: Any) -> Geometry | None:
-    """Return the ``geometry`` argument, or raise unless it is a `Grid`, `Points` or ``None``."""
+    """Return the ``geometry`` argument, or raise unless it is a `Geometry` or ``None``."""
     if geometry is not None and not isinstance(geometry, Geometry):
         raise TypeError(
-            f"geometry must be a Grid or Points, got {type(geometry).__name__}. "
-            "Pass jaxcov.Grid(shape), or jaxcov.Points(coordinates) for scattered sites."
+            f"geometry must be a Grid or Points, or Unordered(); got {type(geometry).__name__}. "
+            "Pass jaxcov.Grid(shape), jaxcov.Points(coordinates) for scattered sites, or "
+            "jaxcov.Unordered() for columns with no order."
         )
     return geometry

@@ -73,6 +73,7 @@ class Recipe:
         layout: The partition of the covariance matrix into blocks.
         regions: The groups of neighbouring columns whose means have their covariance corrected
             after shrinkage, or ``None`` for no correction.
+        unordered: Whether the estimate must not depend on the order of the columns.
     """
 
     lambda0: Scalar
@@ -80,6 +81,7 @@ class Recipe:
     target: Target | None
     layout: AnyLayout = static()
     regions: Regions | None = None
+    unordered: bool = static(False)
 
     @property
     def needs(self) -> Needs:

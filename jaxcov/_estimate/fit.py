@@ -8,9 +8,10 @@ from jax import Array
 from jaxcov._blocks import rules
 from jaxcov._blocks.grid_partition import AnyLayout
 from jaxcov._blocks.options import Options
+from jaxcov._estimate import unordered
 from jaxcov._estimate.assembly import Fitted, Recipe, fit_sample, needs_for
 from jaxcov._estimate.em import sample_for, steps_for
-from jaxcov._estimate.peak import Peak
+from jaxcov._estimate.peak import Peak, require_whole_matrix
 from jaxcov._estimate.regions import Regions
 from jaxcov._estimate.sharded import fit_on_mesh
 from jaxcov._input.source import Source
@@ -95,6 +96,11 @@ def plan(
     ``regions`` is the number of groups of columns for the regional correction, or zero for none. An
     error is raised if the fit needs more diagonals than the source has or than fit in memory.
     """
+    parts = () if target is None else target._parts
+    if source.columns.are_unordered:
+        unordered.require_shrinkage(options)
+        options = unordered.without_blocks(options, parts, regions)
+    require_whole_matrix(source, parts)
     layout = _layout_for(source, options, lambda0)
     source.require_band(layout.width)
     if target is not None:
@@ -109,6 +115,7 @@ def plan(
         regions=Regions.requested(
             regions, source, options, () if target is None else target._parts
         ),
+        unordered=source.columns.are_unordered,
     )
     needs_whole_matrix = recipe.needs.beyond_band and not source.has_rows
     source.require_band(source.p if needs_whole_matrix else recipe.needs.width)
@@ -139,6 +146,14 @@ def fit_table(table: Data | Sums, count: Scalar, recipe: Recipe) -> Fitted:
     All the steps are compiled as one program, so that XLA can reuse the memory of the scatter
     matrix. ``count`` is the number of rows, excluding padding.
     """
+    if recipe.unordered:
+        if isinstance(table, Sums) and not recipe.needs.beyond_band:
+            table = table.first_diagonals(recipe.needs.width)
+        order = unordered.canonical_order(table)
+        ordered = dataclasses.replace(recipe, unordered=False)
+        fitted = fit_table(unordered.in_order(table, order), count, ordered)
+        matrix, centre = unordered.in_users_order(fitted.matrix, fitted.centre, order)
+        return fitted._replace(matrix=matrix, centre=centre)
     sample = sample_for(table, count, recipe, em_steps=steps_for(recipe.target))
     lambda0 = nan_unless(_is_valid_data(table, sample), jnp.asarray(recipe.lambda0, sample.S.dtype))
     fitted = fit_sample(sample, dataclasses.replace(recipe, lambda0=lambda0))

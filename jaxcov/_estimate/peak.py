@@ -1,7 +1,7 @@
-"""Estimates the peak memory of a fit with a shrinkage target on a grid or at sites.
+"""Estimates the peak memory of a fit whose shrinkage target has a wide band.
 
-The band matrices are wide on such geometries, so memory is counted in copies of the band. The
-counts were measured with XLA's ``memory_analysis()`` on a CPU.
+That is so on a grid, at sites, and with learnt tapers, so memory is counted in copies of the band.
+The counts were measured with XLA's ``memory_analysis()`` on a CPU.
 """
 
 import math
@@ -14,7 +14,7 @@ from jaxcov._estimate.assembly import needs_for
 from jaxcov._input.source import Source
 from jaxcov._runtime import memory
 from jaxcov._targets.family import Base
-from jaxcov._targets.parts import Parts, tapers_of
+from jaxcov._targets.parts import Parts, any_learnt, tapers_of
 
 # A target that only tapers the sample covariance needs `_MIN_BANDS` copies of the band. Each other
 # base (a matrix that the target tapers) needs one more, up to `_MAX_BANDS`.
@@ -27,6 +27,8 @@ _BANDS_TO_FACTOR = 2
 _WINDOW_COPIES = 5
 # The data is held three times: as passed, on the device, and in the internal column order.
 _ROW_COPIES = 3
+# A fit with learnt tapers holds up to this many dense matrices.
+_LEARNT_COPIES = 14
 
 
 def window_entries(parts: Parts, layout: AnyLayout) -> int:
@@ -96,3 +98,23 @@ class Peak(NamedTuple):
         memory.require_band(
             (), source.p, self.width, source.dtype, copies, on=source.array, note=note
         )
+
+
+def require_whole_matrix(source: Source, parts: Parts) -> None:
+    """Raise if the fit needs the covariance of every pair of columns, and cannot have it.
+
+    It needs that if the target's ``parts`` include a learnt taper, or for unordered columns any
+    other dense part. The moments may be too narrow for that, or the memory too small.
+    """
+    is_dense = any_learnt(parts) or (
+        source.columns.are_unordered and any(part.width == math.inf for part in parts)
+    )
+    if (is_dense or source.columns.are_unordered) and source.width < source.p:
+        raise ValueError(
+            "Unordered columns and learnt tapers need the covariance of every pair of columns, but "
+            f"these moments hold {source.width} diagonals of {source.p}. Pass the rows, or compute "
+            "the moments with max_block_size=math.inf."
+        )
+    if is_dense:
+        copies = _LEARNT_COPIES + (_BANDS_FOR_EM if source.imputes else 0)
+        memory.require_learnt(source.batch, source.p, source.dtype, copies, on=source.array)

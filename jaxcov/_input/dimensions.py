@@ -63,7 +63,7 @@ def _column_dims_by_shape(columns: Columns, X: Any) -> tuple[Hashable, ...]:
     empty if they do not, or if the trailing dimensions of ``X`` already have that shape.
     """
     geometry = columns.geometry
-    if geometry is None:
+    if geometry is None or columns.are_unordered:
         return ()
     shapes = [(len(geometry),), *([geometry.shape] if isinstance(geometry, Grid) else [])]
     if any(tuple(X.shape[-len(shape) :]) == shape for shape in shapes):

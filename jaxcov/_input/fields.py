@@ -209,7 +209,7 @@ def columns_on(table: Table, geometry: Geometry | None) -> Columns:
     labels = None if table.labels is None else table.labels.unpacked()
     if geometry is None:
         return Columns(labels, table.omit, form=table.form)
-    if table.shape[-1] != len(geometry):
+    if not geometry._suits(table.shape[-1]):
         forms = f"(..., n, {len(geometry)})"
         if _needs_flattening(geometry):
             forms += f" or (..., n, {', '.join(map(str, geometry.shape))})"

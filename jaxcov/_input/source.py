@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxcov._columns.columns import Columns
-from jaxcov._columns.geometry import Geometry, Space
+from jaxcov._columns.geometry import Geometry, Space, Unordered
 from jaxcov._input.checks import check_counts, check_effective_rows, check_finite, check_rows
 from jaxcov._input.fields import columns_on, read_observations
 from jaxcov._input.per_row import read_row_weights, weights_of
@@ -371,7 +371,9 @@ class FromMoments(Source):
         self.needs_float64 = need_float64([part._sums for part in parts])
         stored_dtype = np.result_type(*(part.scatter.dtype for part in parts))
         self.dtype = np.dtype(jax.dtypes.canonicalize_dtype(stored_dtype))
-        if geometry is not None:
+        if isinstance(geometry, Unordered) and columns.geometry is None:
+            self.columns = dataclasses.replace(self.columns, geometry=geometry)
+        elif geometry is not None:
             self._require_geometry(geometry)
         if self.count < 2:
             raise ValueError(
@@ -381,7 +383,7 @@ class FromMoments(Source):
 
     def _require_geometry(self, geometry: Geometry) -> None:
         own = self.columns.geometry
-        if len(geometry) != self.p or geometry._for_labels(self.columns.labels) != own:
+        if not geometry._suits(self.p) or geometry._for_labels(self.columns.labels) != own:
             raise ValueError(
                 f"These moments were gathered with geometry={own}, and a band cannot be "
                 f"reordered. Recompute them, passing geometry={geometry} to jaxcov.moments."

@@ -154,3 +154,22 @@ def require_band(
         "cells in a cross-section of the grid."
     )
     _require("A band matrix", (*batch, p, width), dtype, copies, remedy + note, on)
+
+
+def require_learnt(
+    batch: tuple[int, ...], p: int, dtype: DTypeLike, copies: float, *, on: PyTree
+) -> None:
+    """Raise ``MemoryError`` if the dense matrices of learnt tapers would exceed the memory limit.
+
+    One data set of the batch at a time needs ``copies`` matrices, and each needs two for its
+    result.
+    """
+    count = math.prod(batch)
+    copies += 2 * (count - 1)
+    most = math.isqrt(int(min(memory_limit(on) / (copies * np.dtype(dtype).itemsize), p**2)))
+    remedy = (
+        f"Tapers that are learnt from the data are dense, and at most {most:,} columns would fit. "
+        'Use fewer columns, or float32 data. Or pass target="diagonal" and factors="auto" for a '
+        "factor model, whose memory is linear in the number of columns."
+    )
+    _require("A covariance matrix", (p, p), dtype, copies, remedy, on)

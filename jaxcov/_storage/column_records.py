@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcov._columns.columns import Columns
 from jaxcov._columns.forms import Coordinate, Form
-from jaxcov._columns.geometry import Geometry
+from jaxcov._columns.geometry import Geometry, Unordered
 from jaxcov._columns.grid import Grid
 from jaxcov._columns.labels import Labels
 from jaxcov._columns.points import Points
@@ -19,7 +19,7 @@ from jaxcov._storage.contents import Contents, Record
 
 
 def geometry_record(geometry: Geometry) -> Record:
-    """Convert a `Grid` or `Points` geometry to the header entries and arrays that are saved."""
+    """Convert a geometry to the header entries and arrays that are saved."""
     if isinstance(geometry, Grid):
         header = {
             "kind": "Grid",
@@ -28,6 +28,8 @@ def geometry_record(geometry: Geometry) -> Record:
             "unordered": geometry.unordered,
         }
         return Record(header, {"order": geometry._order, "mask": geometry.mask})
+    if isinstance(geometry, Unordered):
+        return Record({"kind": "Unordered"}, {})
     assert isinstance(geometry, Points)
     return Record(
         {"kind": "Points"},
@@ -60,11 +62,14 @@ def _points_from(arrays: Arrays, labels: Labels | None) -> Points:
 
 
 def geometry_from(header: Header, arrays: Arrays, labels: Labels | None = None) -> Geometry:
-    """Rebuild a `Grid` or `Points` geometry from a saved header and arrays.
+    """Rebuild a geometry from a saved header and arrays.
 
     The arrays that are used are removed from ``arrays``. ``labels`` are the column labels, if any.
     """
-    if one_of("The geometry's kind", header["kind"], ("Grid", "Points")) == "Grid":
+    kind = one_of("The geometry's kind", header["kind"], ("Grid", "Points", "Unordered"))
+    if kind == "Unordered":
+        return Unordered()
+    if kind == "Grid":
         return _grid_from(header, arrays, labels)
     return _points_from(arrays, labels)
 
@@ -140,7 +145,7 @@ def columns_from(header: Header, contents: Contents) -> Columns:
     geometry = None
     if header["version"] == 2 or (header["version"] > 2 and "geometry" in header):
         geometry = geometry_from(header["geometry"], contents.left, labels)
-        if len(geometry) != contents.p:
+        if not geometry._suits(contents.p):
             raise ValueError(f"it has {contents.p} columns, but its geometry has {len(geometry)}")
     form = None
     if "form" in header:

@@ -32,7 +32,7 @@ from jaxcov._storage.archive import Arrays, BadFile, Header
 from jaxcov._storage.column_records import columns_from, columns_record
 from jaxcov._storage.contents import Contents, Record
 from jaxcov._studies import Results, Study
-from jaxcov._targets.parts import Part
+from jaxcov._targets.parts import Part, any_learnt
 from jaxcov._targets.target import Target
 from jaxcov._tuning.advice import Diagnosis
 from jaxcov._tuning.result import Path, Tuning
@@ -44,6 +44,8 @@ Storable = Estimate | Moments | Tuning | Results | Study
 _WITHOUT_BLOCKS = 3
 # The format version for a sparsely masked grid, which stores only the blocks near unmasked cells.
 _COMPACT = 4
+# The format version for unordered columns, and for a target with learnt tapers.
+_UNORDERED = 5
 # An exclusive upper bound on the `k0` and the number of shifts that a file may declare.
 _LAYOUT_LIMIT = 2**24
 
@@ -91,7 +93,8 @@ def _tests_record(tests: BlockTests | None, lambda0: Array) -> Record:
 
 def _tests_from(header: Header, contents: Contents, columns: Columns) -> BlockTests | None:
     """Rebuild the results of the block tests from a file, or return ``None`` if it has none."""
-    if header["version"] == _WITHOUT_BLOCKS:
+    version = header["version"]
+    if version == _WITHOUT_BLOCKS or (version == _UNORDERED and "k0" not in header):
         return None
     k0 = whole_number("k0", header["k0"])
     shifts = whole_number("shifts", header["shifts"])
@@ -290,6 +293,9 @@ def to_record(result: Storable) -> tuple[Header, Arrays]:
         record = _tuning_record(result)
     present = {name: to_host(array) for name, array in record.arrays.items() if array is not None}
     header = {"kind": kind, **record.header}
+    columns = (result.estimate if isinstance(result, Tuning) else result)._columns
+    if columns.are_unordered or (isinstance(result, Tuning) and any_learnt(result.target._parts)):
+        header["version"] = _UNORDERED
     if "geometry" in header:
         # Every release writes the geometry last, so that loading a file and saving it again gives
         # an identical header.

@@ -49,6 +49,9 @@ class Family(abc.ABC):
             then limits its taper lengths to about the distances at which it can validate them.
         tapered: Whether the bases can be tapered. If not, they are diagonal matrices, and `build`
             returns a single diagonal.
+        ignores_order: Whether permuting the columns only permutes the bases.
+        is_learnt: Whether the bases already contain a taper that is learnt from the whole sample
+            covariance. They are then dense, and take no other taper.
     """
 
     names: tuple[str, ...]
@@ -56,6 +59,8 @@ class Family(abc.ABC):
     needs_rows = False
     is_parametric = False
     tapered = True
+    ignores_order = False
+    is_learnt = False
 
     @abc.abstractmethod
     def candidates(self, ranks: Sequence[int], space: Space | None) -> Iterator[Base]:
@@ -119,6 +124,7 @@ class Plain(Family):
     """Supplies the sample covariance itself as an untapered matrix of the shrinkage target."""
 
     names = ("sample",)
+    ignores_order = True
 
     def candidates(self, ranks: Sequence[int], space: Space | None) -> Iterator[Base]:
         return (Base(factors=rank) for rank in (0, *ranks))

@@ -12,12 +12,13 @@ from jaxcov._columns.geometry import PerAxis, Space
 from jaxcov._statistics.sample import Needs
 from jaxcov._targets.family import Base, Family, Plain
 from jaxcov._targets.kernel import Kernel
+from jaxcov._targets.learnt import Learnt
 from jaxcov._targets.pooled import Pooled
 from jaxcov._targets.separable import Separable
 from jaxcov._targets.tapers import RADIUS, ROUGH, Taper, Tapers, tapers_for
 from jaxcov._targets.variances import MeanVariance
 
-FAMILIES: tuple[Family, ...] = (Plain(), Pooled(), Separable(), Kernel(), MeanVariance())
+FAMILIES: tuple[Family, ...] = (Plain(), Pooled(), Separable(), Kernel(), Learnt(), MeanVariance())
 
 _SIZES = r"(?:[1-9]\d*|all)(?: x (?:[1-9]\d*|all))*"
 _NAME = re.compile(
@@ -114,6 +115,11 @@ class Part(NamedTuple):
         return Taper(self.width, self.flat, self.by)
 
     @property
+    def ignores_order(self) -> bool:
+        """Whether permuting the columns only permutes this term of the shrinkage target."""
+        return self.family.ignores_order and not self.by and self.width in (1, math.inf)
+
+    @property
     def name(self) -> str:
         """The name of the part, as shown to users and as accepted in the ``target`` argument.
 
@@ -146,14 +152,16 @@ class Part(NamedTuple):
         found = _NAME.fullmatch(in_full)
         base = None if found is None else _read_base(found)
         if found is not None and base is not None:
-            if family_of(base).tapered:
-                return cls(base, *_read_taper(found))
+            part = cls(base, *_read_taper(found))
+            if part.family.tapered and (part.width == math.inf or not part.family.is_learnt):
+                return part
             if name == base.family:  # diagonal bases take neither a taper nor factors
                 return cls(base)
         bases = ", ".join(repr(known) for family in FAMILIES for known in family.names)
         raise ValueError(
             f"target has no part named {name!r}. Names look like 'diagonal', 'mean variance', "
-            "'sample, taper 16' or '3 factors + correlation over 21, taper 64'; on a grid like "
+            "'sample, taper 16', 'learnt walk 8' or '3 factors + correlation over 21, taper 64'; "
+            "on a grid like "
             "'covariance over 5, taper 8 x all', and at sites like 'kernel, radius 2.5'. "
             f"The bases are {bases}."
         )
@@ -237,6 +245,11 @@ def needs_of(parts: Parts, space: Space | None, p: int) -> Needs:
     )
 
 
+def any_learnt(parts: Parts) -> bool:
+    """Return whether some of a target's parts have a taper that is learnt from the data."""
+    return any(family_of(base).is_learnt for base in {part.base for part in parts})
+
+
 def ranks_up_to(most: int | None, n: int, p: int) -> tuple[int, ...]:
     """Return the numbers of factors that tuning tries, for ``n`` rows and ``p`` columns.
 
@@ -277,6 +290,8 @@ def catalogue(
     unit_free: bool,
     flat: bool,
     has_rows: bool = True,
+    learnt: bool = False,
+    unordered: bool = False,
 ) -> Parts:
     """Return the candidate parts of the shrinkage target for tuning, starting with the diagonal.
 
@@ -284,17 +299,19 @@ def catalogue(
     multiplied entrywise by a taper.
 
     Args:
-        tapers: The tapers to combine with each base matrix.
+        tapers: The tapers to combine with each base matrix, which is computed from the data.
         space: The geometry of the columns; ``None`` if they are evenly spaced along a line.
         ranks: The numbers of factors to try.
         unit_free: Whether to omit the parts that average the variances of different columns,
             because those parts depend on the columns' units.
         flat: Whether to add flat-topped tapers, which may make the target indefinite.
         has_rows: Whether the rows of the data are available. Some families need them.
+        learnt: Whether to include the parts whose tapers are learnt from the data.
+        unordered: Whether to omit the parts that depend on the order of the columns.
     """
     parts = []
     for family in FAMILIES:
-        if family.needs_rows and not has_rows:
+        if (family.needs_rows and not has_rows) or (family.is_learnt and not learnt):
             continue
         for base in family.candidates(ranks, space):
             if unit_free and not family.keeps_variances(base):
@@ -305,6 +322,8 @@ def catalogue(
                 parts.append(Part(base, taper.width, flat=False, by=taper.by))
                 if flat and taper.has_a_flat_form:
                     parts.append(Part(base, taper.width, flat=True, by=taper.by))
+    if unordered:
+        parts = [part for part in parts if part.ignores_order]
     parts.sort(key=lambda part: (not part.family.tapered, part.base.factors))
     return _Catalogue(parts)
 

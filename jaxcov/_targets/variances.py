@@ -25,6 +25,7 @@ class MeanVariance(Family):
 
     names = ("mean variance", "constant columns")
     tapered = False
+    ignores_order = True
 
     def candidates(self, ranks: Sequence[int], space: Space | None) -> Iterator[Base]:
         return map(Base, self.names)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from jaxcov._columns.geometry import Space, spread_evenly
 from jaxcov._columns.lattice import Lattice
 from jaxcov._columns.sites import Sites
+from jaxcov._estimate.regions import AFFORDABLE_P
 from jaxcov._linalg import banded
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.numerics import nonzero
@@ -33,9 +34,9 @@ OUTLYING_ROW = (
 )
 UNORDERED = (
     "Neighbouring columns are no more correlated than distant ones, so their order seems to carry "
-    "no information. If they have a natural order, restore it. If not, compare this estimate "
-    'with those from factors="auto", from sklearn.covariance.LedoitWolf or, if few pairs of '
-    "columns are correlated, from jaxcov.sparse_threshold."
+    "no information. If they have a natural order, restore it. If not, pass "
+    "geometry=jaxcov.Unordered(). Do not sort the columns by their correlations in the same rows, "
+    "because cross-validation would then overrate the estimate."
 )
 NOT_BANDABLE = (
     "Distant columns stay correlated, so the data does not look bandable, but this estimate is a "
@@ -270,9 +271,9 @@ def bandability(
         not may_fill
     )
 
-    # If the order carries no information, advice is useful only when there are strongly correlated
-    # pairs that no part of the target can capture. The band contains a fraction of all pairs, and
-    # so about the same fraction of the strongly correlated ones.
+    # With few columns, the user's own options have ruled out learnt tapers. Advice on the order is
+    # then useful only if the target misses strongly correlated pairs. The band contains a fraction
+    # of all pairs, and so about the same fraction of the strongly correlated ones.
     beyond_noise = (2 * jnp.log(jnp.asarray(sample.p, S.dtype)) + 2) * noise
     is_strong_pair = (unexplained > jnp.maximum(_PAIR_CORRELATION**2, beyond_noise)) & (
         lags.lag > 0
@@ -285,7 +286,9 @@ def bandability(
 
     wide_enough = lags.available >= 3 * k0 + 2
     return Bandability(
-        unordered=wide_enough & ~ordered & (too_narrow | many_strong_pairs),
+        unordered=wide_enough
+        & ~ordered
+        & (too_narrow | many_strong_pairs | (all_columns > AFFORDABLE_P)),
         not_bandable=wide_enough & ordered & too_narrow,
     )
 

@@ -16,13 +16,15 @@ from numpy.typing import NDArray
 from jaxcov._blocks.options import Options
 from jaxcov._columns.geometry import Space
 from jaxcov._columns.lattice import Lattice
+from jaxcov._estimate import unordered
 from jaxcov._estimate.assembly import needs_for
-from jaxcov._estimate.peak import Peak, window_entries
+from jaxcov._estimate.peak import Peak, require_whole_matrix, window_entries
 from jaxcov._estimate.regions import AFFORDABLE_P, Regions
 from jaxcov._estimate.samples import sample_of
 from jaxcov._input.source import Source
 from jaxcov._keywords import Keywords
 from jaxcov._linalg import banded
+from jaxcov._runtime import memory
 from jaxcov._runtime.programs import compiled
 from jaxcov._runtime.sizes import BAND_SAVING
 from jaxcov._runtime.tracing import AnyArray, is_traced
@@ -35,6 +37,7 @@ from jaxcov._tuning.optimizers import Optimizer
 from jaxcov._tuning.patches import choose_patches
 from jaxcov._tuning.rows import plain_rows, standardized
 from jaxcov._tuning.spec import FLOOR, Spec
+from jaxcov._tuning.splits import DEFAULT_FOLDS
 
 _DEFAULTS = {
     "likelihood": Options(rule="soft", standardize=True, shifts=8),
@@ -91,6 +94,7 @@ def _fixed_target(given: Keywords, ranks: tuple[int, ...], source: Source) -> _F
     if target._parts == (DIAGONAL,):
         return _FixedTarget(parts=(DIAGONAL,))
     target = on_geometry(target, source.columns.geometry)
+    require_whole_matrix(source, target._parts)
     if not source.has_rows:
         is_narrow_line = source.width < source.p and source.space is None
         target = within(target, source.width if is_narrow_line else math.inf, 0)
@@ -167,6 +171,7 @@ def _limit_taper_length(spec: Spec, space: Space, source: Source) -> Spec:
 def _require_sample(spec: Spec, source: Source) -> None:
     """Raise if the target needs more diagonals, memory or raw data rows than are available."""
     parts = _parts_for_all_columns(spec)
+    require_whole_matrix(source, parts)
     needs = needs_for(parts, spec.layout)
     source.require_band(needs.width)
     if source.space is not None:
@@ -196,6 +201,23 @@ def in_best_order(source: Source, given: Keywords) -> Source:
     return source.without_blocks() if has_target else source
 
 
+def _options_without_order(given: Keywords) -> Options:
+    """Return the options for unordered columns, or raise if a given one needs an order."""
+    defaults = dataclasses.replace(_DEFAULTS[given.loss], shifts=1, shrinkage=1.0)
+    options = given.options(defaults)
+    unordered.require_shrinkage(options)
+    parts = given.target._parts if isinstance(given.target, Target) else ()
+    return unordered.without_blocks(options, parts, given.regions).replace(shrinkage=0.0)
+
+
+def _has_room_for(spec: Spec, source: Source) -> bool:
+    """Return whether the matrices of the default folds, and of the final fit, fit in memory."""
+    shape = spec.fold_shape
+    entries = (DEFAULT_FOLDS + 1) * shape.bands * shape.p * shape.width
+    entries += 2 * math.prod(source.batch) * spec.p**2
+    return entries * source.dtype.itemsize <= memory.memory_limit(source.array)
+
+
 def spec_for(source: Source, given: Keywords, brief: bool = False) -> Spec:
     """Return the complete tuning settings for a data source and the user's keywords ``given``.
 
@@ -203,16 +225,21 @@ def spec_for(source: Source, given: Keywords, brief: bool = False) -> Spec:
     """
     n = source.n
     p = source.p
-    bounded = given.max_block_size is not None
-    dense = p <= AFFORDABLE_P and not bounded
+    is_unordered = source.columns.are_unordered
+    bounded = given.max_block_size is not None and not is_unordered
+    dense = (p <= AFFORDABLE_P or is_unordered) and not bounded
     options = given.options(_DEFAULTS[given.loss]).replace(shrinkage=0.0)
-    if not bounded:
+    shrinkage = given.shrinkage
+    if is_unordered:
+        options = _options_without_order(given)
+        shrinkage = 1.0 if shrinkage is None else shrinkage
+    elif not bounded:
         options = options.replace(max_block_size=min(options.cap(n), source.max_block_size))
     layout = options.layout(n, p, None, source.space)
     ranks = _ranks(given, dense and given.target is None, source)
     fixed = _fixed_target(given, ranks, source)
     spec = Spec(
-        shrinkage=given.shrinkage,
+        shrinkage=shrinkage,
         weights=fixed.weights,
         n=n,
         p=p,
@@ -230,12 +257,19 @@ def spec_for(source: Source, given: Keywords, brief: bool = False) -> Spec:
         source_width=source.width,
         space=source.space,
         brief=brief,
+        unordered=is_unordered,
     )
+    may_learn = dense and fixed.parts is None and source.space is None and source.width >= p
+    if may_learn:
+        learning = dataclasses.replace(spec, learns=True)
+        spec = learning if is_unordered or _has_room_for(learning, source) else spec
     if source.space is not None:
         spec = _limit_taper_length(spec, source.space, source)
     elif not (dense or bounded) and spec.width > _MAX_DEFAULT_WIDTH:
         spec = spec.within_width(max(_MAX_DEFAULT_WIDTH, layout.k0))
     _require_sample(spec, source)
+    if is_unordered:
+        return spec
     regions = Regions.for_tuning(
         given,
         source,
@@ -262,6 +296,9 @@ _SMALL_P = 512
 _MIN_Z_SCORE = 4.0
 _MIN_CORRELATION = 0.05
 _POWER_STEPS = 16
+# Modelling a pair of columns lowers the loss of each by a quarter of the strength of their
+# correlation. So this mean strength is worth about 0.001 in the loss.
+_NEGLIGIBLE_STRENGTH = 0.004
 
 
 def _width_for(lag: int) -> int:
@@ -342,11 +379,37 @@ def _width_on_all_columns(spec: Spec, table: Data) -> int:
     return width if BAND_SAVING * width <= spec.p else spec.width
 
 
+def _order_suffices(spec: Spec, table: Data) -> bool:
+    """Return whether the strongest correlations are those between adjacent columns.
+
+    Tapers that are learnt from the correlations would then only find the order again. The strength
+    of a correlation ``r`` is ``-log(1 - r²)``. Among ``p`` independent columns and ``n`` rows, a
+    column's strongest correlation has a strength of about ``2 log(p) / n``.
+    """
+    rows = plain_rows(table, spec.count)
+    Z = np.asarray(standardized(rows.values[rows.live], spec.p))
+    squares = (Z.T @ Z / len(Z)) ** 2
+    np.fill_diagonal(squares, 0)
+    to_next = np.pad(np.diagonal(squares, 1), 1)
+
+    def strength(r_squared: np.ndarray) -> np.ndarray:
+        return -np.log(np.maximum(1 - r_squared, FLOOR[4]))
+
+    adjacent = strength(np.maximum(to_next[:-1], to_next[1:]))
+    by_chance = 2 * math.log(spec.p) / len(Z)
+    excess = np.maximum(strength(squares.max(axis=1)) - adjacent - by_chance, 0)
+    return bool(adjacent.mean() > by_chance and excess.mean() < _NEGLIGIBLE_STRENGTH)
+
+
 def no_wider_than_useful(spec: Spec, table: Data) -> Spec:
     """Return ``spec`` with the bandwidth reduced to suit the correlation range of the data.
 
+    Learnt tapers, which are dense, are left out if the order of the columns makes them needless.
     The data ``table`` must be concrete, not traced.
     """
+    if spec.unordered or (spec.learns and not _order_suffices(spec, table)):
+        return spec
+    spec = dataclasses.replace(spec, learns=False)
     if spec.bounded or spec.space or spec.p < _MIN_P_FOR_BAND:
         return spec
     if spec.p > _SMALL_P:

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float
 from jaxcov._estimate.assembly import Recipe, fit_sample
 from jaxcov._estimate.em import sample_for, steps_for
 from jaxcov._estimate.gaussian import LOG_2PI
+from jaxcov._estimate.unordered import canonical_order
 from jaxcov._linalg import banded, lapack, woodbury
 from jaxcov._linalg.band_cholesky import Vectors
 from jaxcov._linalg.band_matrix import BandMatrix, factorize
@@ -24,7 +25,7 @@ from jaxcov._runtime import loops, sizes
 from jaxcov._runtime.batches import map_independent
 from jaxcov._runtime.tracing import Size
 from jaxcov._statistics.centres import Centre
-from jaxcov._statistics.data import Data
+from jaxcov._statistics.data import Data, select_columns
 from jaxcov._statistics.products import gram
 from jaxcov._statistics.sample import weighted_deviations
 from jaxcov._tuning.folds import HeldOut, hold_out
@@ -290,6 +291,10 @@ def likelihood_of_observed(
 
 def loss_of_fit(training: Data, tested: Data, recipe: Recipe, *, loss: str) -> Array:
     """Fit an estimate to the ``training`` rows, and return its loss on the ``tested`` rows."""
+    if recipe.unordered:
+        order = canonical_order(training)
+        training = select_columns(training, order)
+        tested = select_columns(tested, order)
     sample = sample_for(training, len(training.values), recipe, em_steps=steps_for(recipe.target))
     # Exact block norms do not depend on λ₀, so a vmap over many values of λ₀ computes them only
     # once.

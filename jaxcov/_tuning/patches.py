@@ -50,6 +50,12 @@ def _patches(columns: np.ndarray, inside: np.ndarray, space: Space | None = None
     return Patches(columns.astype(np.int32), inside, real, space)
 
 
+def first_columns(count: int, pad: bool) -> Patches:
+    """Select the first ``count`` columns to tune on, and with ``pad`` round their number up."""
+    index = np.arange(bucket(count) if pad else count)
+    return _patches(np.where(index < count, index, -1), inside=index < count)
+
+
 def choose_patches(p: int, width: int, pad: bool, has_missing: bool = False) -> Patches:
     """Select evenly spaced groups of consecutive columns to tune on, or all columns if few.
 
@@ -62,8 +68,7 @@ def choose_patches(p: int, width: int, pad: bool, has_missing: bool = False) -> 
     length = max(_MIN_PATCH_LENGTH, bucket(3 * width))
     count = max(_TOTAL_PATCH_COLUMNS // length, 2)
     if p <= count * length:
-        index = np.arange(bucket(p) if pad else p)
-        return _patches(np.where(index < p, index, -1), inside=index < p)
+        return first_columns(p, pad)
     # With missing values, each row needs its own factorisation, so use fewer patches.
     if has_missing:
         count = max(count // 2, 2)

@@ -516,11 +516,11 @@ def _bandability(
 def advise(problem: Problem, state: Search) -> Search:
     """Record whether the columns look unordered, or correlated beyond the estimate's band.
 
-    The check is skipped if the data has a geometry.
+    The check is skipped if the data has a geometry, or if tuning could learn its tapers.
     """
     spec = problem.spec
     objective = problem.objective
-    if spec.space is not None:
+    if spec.space is not None or spec.unordered or spec.learns:
         return state
     found = _bandability(
         problem.folds.first.fold,
@@ -576,6 +576,8 @@ def _skipped(problem: Problem, brief: bool) -> tuple[Stage, ...]:
     # The target is only the diagonal, so there are no weights to tune.
     if len(problem.objective.parts) == 1:
         return (tune_target, add_blocks, prune)
+    if problem.spec.unordered:  # there are no blocks
+        return (scan, tune_paper)
     if brief and problem.objective.shrinkage is None and isinstance(problem.control, InPython):
         return (scan, tune_paper)
     return ()

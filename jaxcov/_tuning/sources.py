@@ -8,13 +8,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PyTree
 
+from jaxcov._estimate.unordered import canonical_order, permuted_sums
 from jaxcov._input.source import FromMoments, FromRows, Source
 from jaxcov._linalg.numerics import nonzero
 from jaxcov._runtime.devices import on_one_device
 from jaxcov._runtime.launch import run_on_cores
+from jaxcov._runtime.programs import compiled, lightly_compiled
 from jaxcov._runtime.tracing import AnyArray, Scalar, is_eager
 from jaxcov._statistics import centres
-from jaxcov._statistics.data import Data
+from jaxcov._statistics.data import Data, select_columns
 from jaxcov._statistics.sample import Needs, weighted_deviations
 from jaxcov._statistics.sums import Sums, pooled
 from jaxcov._tuning.folds import Fold, fold_of_rows, fold_of_sums
@@ -40,6 +42,11 @@ class SplitRows(NamedTuple):
     def whole(self) -> Data:
         """Return the data of all the folds together."""
         return self.table
+
+    def in_canonical_order(self) -> tuple["SplitRows", Array]:
+        """Sort the columns by their values, and return the permutation too."""
+        order = lightly_compiled(canonical_order)(self.table)
+        return self._replace(table=compiled(select_columns)(self.table, order)), order
 
     def members(self) -> Splits:
         """Return the splits stacked along the first axis. The first one holds no rows out."""
@@ -75,6 +82,12 @@ class SplitSums(NamedTuple):
     def whole(self) -> Sums:
         """Return the sufficient statistics of all the folds together."""
         return pooled(self.parts, list(self.counts))
+
+    def in_canonical_order(self) -> tuple["SplitSums", Array]:
+        """Sort the columns by their values, and return the permutation too."""
+        order = compiled(canonical_order)(self.whole())
+        parts = [compiled(permuted_sums)(part, order) for part in self.parts]
+        return self._replace(parts=parts), order
 
     def members(self) -> AnyArray:
         """Return the index of the part that each fold holds out. The first is -1, for none."""

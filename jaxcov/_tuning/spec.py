@@ -12,14 +12,14 @@ from jaxcov._blocks.partition import Layout
 from jaxcov._columns.geometry import Space
 from jaxcov._columns.grid import Lattice
 from jaxcov._estimate.assembly import needs_for
-from jaxcov._estimate.regions import Regions
+from jaxcov._estimate.regions import AFFORDABLE_P, Regions
 from jaxcov._runtime.tracing import AnyArray, Scalar, static
 from jaxcov._statistics.products import ROWS_PER_SUM
 from jaxcov._statistics.sample import Needs
 from jaxcov._targets.parts import Parts, catalogue, without_parametric
 from jaxcov._targets.tapers import tapers_for
 from jaxcov._tuning.optimizers import Optimizer
-from jaxcov._tuning.patches import Patches, choose_patches, patches_of
+from jaxcov._tuning.patches import Patches, choose_patches, first_columns, patches_of
 
 # The lower bound on the weight of the diagonal, keyed by the number of bytes in a float. Rounding
 # perturbs the eigenvalues of a correlation matrix by some tens of machine epsilons, and they must
@@ -71,6 +71,8 @@ class Spec:
         regions: The groups of neighbouring columns for which the covariance of the group means
             under the estimate is compared with, or corrected toward, its sample value; ``None`` for
             neither.
+        learns: Whether the default candidates include tapers that are learnt from the data.
+        unordered: Whether the estimate must not depend on the order of the columns.
     """
 
     shrinkage: Scalar | None
@@ -93,6 +95,8 @@ class Spec:
     taper_length: float = static(math.inf)
     brief: bool = static(False)
     regions: Regions | None = None
+    learns: bool = static(False)
+    unordered: bool = static(False)
 
     @property
     def corrected_regions(self) -> int:
@@ -131,6 +135,8 @@ class Spec:
         """
         if self.space is not None:
             return patches_of(self.space, self.source_width)
+        if self.unordered:
+            return first_columns(min(self.p, AFFORDABLE_P), pad)
         return choose_patches(self.p, max(self.width, self.layout.width), pad, has_missing)
 
     def sees_all(self, patches: Patches) -> bool:
@@ -156,7 +162,16 @@ class Spec:
             )
         )
         flat = self.loss == "frobenius"
-        parts = catalogue(tapers, self.space, self.ranks, self.unit_free, flat, self.has_rows)
+        parts = catalogue(
+            tapers,
+            self.space,
+            self.ranks,
+            self.unit_free,
+            flat,
+            self.has_rows,
+            self.learns,
+            self.unordered,
+        )
         if in_patches is None or in_patches == self.space:
             return parts
         too_long = [

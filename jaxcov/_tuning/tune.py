@@ -4,7 +4,10 @@ import dataclasses
 import functools
 
 import numpy as np
+from jax import Array
 
+from jaxcov._estimate.estimate import Estimate
+from jaxcov._estimate.unordered import in_users_order
 from jaxcov._input.source import Source
 from jaxcov._keywords import Keywords
 from jaxcov._runtime import memory
@@ -89,7 +92,7 @@ def _tune_rows(given: SplitRows, spec: Spec, control: Control, make_folds: MakeF
     diagnosis = found.diagnosis._replace(
         outliers=large.named,
         rows_are_moderate=large.are_moderate,
-        period=period_of(table, spec.count) if spec.space is None else None,
+        period=period_of(table, spec.count) if spec.space is None and not spec.unordered else None,
     )
     found = found._replace(diagnosis=diagnosis)
     return _report(spec, found, refit(spec, patches, found, whole), scheme)
@@ -113,10 +116,23 @@ def _tune_sums(given: SplitSums, spec: Spec, control: Control, make_folds: MakeF
     return _report(spec, found, refit(spec, patches, found, whole), scheme=None)
 
 
+@compiled
+def _in_users_order(estimate: Estimate, order: Array) -> Estimate:
+    matrix, centre = in_users_order(estimate._matrix, estimate._centre, order)
+    return dataclasses.replace(estimate, _matrix=matrix, _centre=centre)
+
+
 def _tune(given: SplitData, spec: Spec, control: Control, make_folds: MakeFolds) -> Tuning:
+    order = None
+    if spec.unordered:
+        given, order = given.in_canonical_order()
     if isinstance(given, SplitRows):
-        return _tune_rows(given, spec, control, make_folds)
-    return _tune_sums(given, spec, control, make_folds)
+        tuning = _tune_rows(given, spec, control, make_folds)
+    else:
+        tuning = _tune_sums(given, spec, control, make_folds)
+    if order is None:
+        return tuning
+    return dataclasses.replace(tuning, estimate=_in_users_order(tuning.estimate, order))
 
 
 def _tune_in_program(given: SplitData, spec: Spec) -> Tuning:
