@@ -38,7 +38,7 @@ LAYERS = [
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
 TUNING = [
     "control", "rows", "optimizers", "patches", "spec", "defaults", "splits", "folds", "losses",
-    "sources", "threshold_search", "outliers", "advice", "result", "objective", "problem",
+    "outliers", "advice", "sources", "threshold_search", "result", "objective", "problem",
     "descent", "search", "em_search", "refit", "tune",
 ]  # fmt: skip
 X = ar_data(40, 12)

@@ -280,6 +280,7 @@ def cross_validate(
         raise TypeError("cross_validate passes rows to the estimator, and Moments keep none.")
     loader = with_folds(source, folds)
     source.require_dense(memory.EIGH_COPIES + (0 if is_eager(source.array) else loader.folds))
+    loader.warn_of_split_copies()
     data = loader.load(False)
     assert isinstance(data, SplitRows)
 

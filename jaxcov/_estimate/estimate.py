@@ -237,9 +237,11 @@ class Estimate(Operators, HasColumns):
         """Return the correlation matrix, as an estimate with a unit diagonal.
 
         Each column, including its mean, is divided by its standard deviation. A constant column has
-        zero correlation with every other column.
+        zero correlation with every other column. No entry of a positive semi-definite estimate
+        rounds past ±1. Pairwise handling of missing values can give larger entries, with a warning.
         """
         found = run(matrix.standardized, (self._centre, self._matrix))
+        faults.warn_of_impossible_correlations(found.matrix, self._columns)
         return dataclasses.replace(self, _matrix=found.matrix, _centre=found.centre)
 
     def _read_numbers(self, given: Any, name: str) -> Float[Array, "*batch 2 p"]:
@@ -353,7 +355,7 @@ class Estimate(Operators, HasColumns):
         return matrix.factor(self._matrix).definite
 
     def _require(self, definite: Array) -> None:
-        faults.require_definite(definite, self._matrix, self._tests, self._columns)
+        faults.require_definite(definite, self._matrix, self._tests, self._shrinkage, self._columns)
 
     @in_own_precision
     def cholesky(self) -> Cholesky:

@@ -10,7 +10,9 @@ from jax import Array
 
 from jaxcov._columns.columns import Columns
 from jaxcov._estimate.blocks import BlockTests
-from jaxcov._linalg.band_matrix import BandMatrix
+from jaxcov._estimate.matrix import largest_in_each_row, with_jitter
+from jaxcov._linalg.band_matrix import BandMatrix, factorize
+from jaxcov._runtime.arguments import warn
 from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.programs import compiled
@@ -26,10 +28,43 @@ _GENERAL_REMEDY = (
     'Fit with a larger shrinkage, or with lambda0="auto", which gives a positive definite '
     "estimate. Alternatively, add a ridge with add_diagonal."
 )
+_ROUNDING_REMEDY = (
+    "What its factors leave of the covariance is singular to the precision of {}, as happens when "
+    "the factors are far stronger than the rest. Give the diagonal more weight in the target, or "
+    "add a ridge with add_diagonal."
+)
+# Subtracting factors from a covariance moves its eigenvalues by up to this many machine epsilons
+# times the variances.
+_ROUNDING = 32.0
+# A correlation above this value in magnitude is not explained by rounding errors.
+_MAX_CORRELATION = 1 + 1e-4
+
+
+def _is_within_rounding(matrix: BandMatrix) -> Array:
+    return factorize(with_jitter(matrix, _ROUNDING).band).definite
+
+
+def warn_of_impossible_correlations(correlations: BandMatrix, columns: Columns) -> None:
+    """Warn if a correlation matrix has an entry outside ±1, which makes it indefinite."""
+    largest = run(largest_in_each_row, (correlations,))
+    if is_traced(largest):
+        return
+    by_column = columns.outward(to_host(largest), -1).reshape(-1, largest.shape[-1]).max(axis=0)
+    if by_column.max() > _MAX_CORRELATION:
+        warn(
+            f"A correlation of {columns.name(int(by_column.argmax()))} has the magnitude "
+            f"{by_column.max():.3g}, which is above 1, so the estimate is not positive definite. "
+            "With missing values this happens because a covariance and its two variances come from "
+            'different rows. Fit with lambda0="auto", which gives a positive definite estimate.'
+        )
 
 
 def require_definite(
-    definite: Array, matrix: BandMatrix, tests: BlockTests | None, columns: Columns
+    definite: Array,
+    matrix: BandMatrix,
+    tests: BlockTests | None,
+    shrinkage: Array,
+    columns: Columns,
 ) -> None:
     """Raise ``LinAlgError``, with a likely remedy, if an estimate is not positive definite.
 
@@ -50,7 +85,11 @@ def require_definite(
             'columns, add a ridge with add_diagonal, or fit with lambda0="auto", which gives '
             "constant columns a positive variance."
         )
-    elif tests is not None and tests.were_all_or_nothing():
+    elif matrix.loadings is not None and to_host(run(_is_within_rounding, (matrix,)))[*member]:
+        remedy = _ROUNDING_REMEDY.format(matrix.dtype)
+        if matrix.dtype == np.float32:
+            remedy += " Alternatively, turn on JAX's x64 mode and pass float64 data."
+    elif tests is not None and tests.were_all_or_nothing() and to_host(shrinkage)[*member] < 1:
         remedy = _HARD_RULE_REMEDY
     else:
         remedy = _GENERAL_REMEDY

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxcov._estimate.matrix import with_jitter
+from jaxcov._estimate.matrix import with_least_jitter
 from jaxcov._linalg import conditioning, woodbury
 from jaxcov._linalg.band_cholesky import Triangular, Vectors
 from jaxcov._linalg.band_matrix import BandFactor, BandMatrix
@@ -197,9 +197,10 @@ class Prior(NamedTuple):
                 entries that are not observed.
         """
         observed = ~jnp.isnan(white_noise)
-        drawn = with_jitter(self.matrix).factor(in_order=True).colour(white.T).T
+        drawn = with_least_jitter(self.matrix).factor(in_order=True).colour(white.T).T
         drawn = jnp.where(self.matrix.diagonal()[None, :] == 0, 0, drawn)
-        measured = jnp.where(observed, drawn + safe_sqrt(self.noise)[None, :] * white_noise, 0)
+        errors = safe_sqrt(self.noise)[None, :] * jnp.where(observed, white_noise, 0)
+        measured = jnp.where(observed, drawn + errors, 0)
         departures = drawn - conditioning.expected(self.matrix, self.noise, measured, observed)
         exact = observed & (self.noise == 0)[None, :]
         return nan_unless(self.valid, jnp.where(exact, 0, departures))

@@ -10,20 +10,20 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from jaxcov._columns.geometry import Indices
 from jaxcov._linalg import banded
-from jaxcov._linalg.band_matrix import BandFactor, BandMatrix, entries_per_row
+from jaxcov._linalg.band_matrix import BandFactor, BandMatrix, entries_per_row, factorize
 from jaxcov._linalg.leading import Leading, basis_size, leading
 from jaxcov._linalg.numerics import nan_unless, safe_sqrt
 from jaxcov._linalg.sharded import dense_on_mesh
-from jaxcov._runtime import memory, sizes
+from jaxcov._runtime import loops, memory, sizes
 from jaxcov._runtime.devices import band_placement
 from jaxcov._runtime.launch import run
 from jaxcov._runtime.tracing import Scalar
-from jaxcov._statistics import centres
+from jaxcov._statistics import centres, products
 from jaxcov._statistics.centres import Centre
 
 if TYPE_CHECKING:
@@ -32,8 +32,10 @@ if TYPE_CHECKING:
 # With loadings, the dense matrix is the sum of two others, and each device forms all three.
 _COPIES_WITH_FACTORS = 3
 # A positive semi-definite matrix becomes positive definite, despite rounding errors, when each
-# variance is multiplied by 1 + _JITTER_IN_EPS * eps.
-_JITTER_IN_EPS = 1000
+# variance is multiplied by 1 + _MAX_JITTER * eps.
+_MAX_JITTER = 1000.0
+# A correlation is wrong by up to this many machine epsilons, and by one more for each factor.
+_CORRELATION_ROUNDING = 4
 
 
 def _require_copies(matrix: BandMatrix, copies: float) -> None:
@@ -137,19 +139,49 @@ def standardized(centre: Centre, matrix: BandMatrix) -> Rescaled:
     """Return the mean and covariance after each column is divided by its standard deviation."""
     scales = banded.inverse_scale(matrix.diagonal())
     centre, matrix = rescaled(centre, matrix, jnp.stack([scales, jnp.zeros_like(scales)]))
-    shortfall = 1 - matrix.diagonal()
-    if matrix.loadings is not None:
-        # Fix only constant columns. With strong factors, the rounding error in the other columns
-        # could exceed the band's part of the variance.
-        shortfall = jnp.where(scales == 0, shortfall, 0)
-    return Rescaled(centre, matrix.plus_diagonal(shortfall))
+    eps = jnp.finfo(matrix.dtype).eps
+    if matrix.loadings is None:
+        band = banded.with_diagonal(matrix.band, 1 + 0 * scales)
+        is_rounded_up = (jnp.abs(band) > 1) & (jnp.abs(band) <= 1 + _CORRELATION_ROUNDING * eps)
+        return Rescaled(centre, BandMatrix(jnp.where(is_rounded_up, jnp.sign(band), band)))
+    # An entry is a sum of band and factors, which is rounded whenever it is computed. Scaling the
+    # matrix down by that rounding error keeps every entry within ±1.
+    matrix = scaled(matrix, 1 - (_CORRELATION_ROUNDING + matrix.loadings.shape[1]) * eps)
+    return Rescaled(centre, matrix.plus_diagonal((scales == 0).astype(matrix.dtype)))
 
 
-def with_jitter(matrix: BandMatrix) -> BandMatrix:
-    """Add just enough to the diagonal to make a positive semi-definite matrix positive definite."""
+def largest_in_each_row(matrix: BandMatrix) -> Float[Array, " p"]:
+    """Return the largest absolute entry in each row of the upper triangle, within the band."""
+    band, loadings = matrix
+    if loadings is not None:
+        band = band + products.gram(loadings.T, band.shape[1])
+    return jnp.max(jnp.abs(band), axis=1)
+
+
+def with_jitter(matrix: BandMatrix, epsilons: Scalar = _MAX_JITTER) -> BandMatrix:
+    """Raise each variance by this many machine epsilons, and give constant columns the variance 1.
+
+    The default is enough to make a positive semi-definite matrix positive definite.
+    """
     variances = matrix.diagonal()
-    rounding = _JITTER_IN_EPS * jnp.finfo(matrix.dtype).eps * variances
+    rounding = epsilons * jnp.finfo(matrix.dtype).eps * variances
     return matrix.plus_diagonal(jnp.where(variances == 0, 1, rounding))
+
+
+def with_least_jitter(matrix: BandMatrix) -> BandMatrix:
+    """Apply `with_jitter` with about the least jitter that makes the matrix positive definite.
+
+    That is none at all unless the matrix is singular.
+    """
+    fixed = lax.stop_gradient(matrix)
+
+    def must_grow(epsilons: Array) -> Array:
+        return (epsilons < _MAX_JITTER) & ~factorize(with_jitter(fixed, epsilons).band).definite
+
+    def grown(epsilons: Array) -> Array:
+        return jnp.clip(4 * epsilons, 1, _MAX_JITTER)
+
+    return with_jitter(matrix, loops.while_loop(must_grow, grown, jnp.zeros((), matrix.dtype)))
 
 
 def columns_at(centre: Centre, kept: Array) -> Centre:

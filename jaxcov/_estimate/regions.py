@@ -29,7 +29,7 @@ from jaxcov._input.source import Source
 from jaxcov._keywords import Keywords
 from jaxcov._linalg import banded, lapack, spectrum
 from jaxcov._linalg.band_matrix import BandMatrix
-from jaxcov._linalg.numerics import magnitude, matmul, symmetrize
+from jaxcov._linalg.numerics import magnitude, matmul, nonzero, safe_sqrt, symmetrize
 from jaxcov._runtime import loops
 from jaxcov._runtime.tracing import AnyArray, Scalar, static
 from jaxcov._statistics import centres
@@ -64,6 +64,9 @@ _STANDARD_ERRORS_OF_TOTAL = 1.0
 # The variance of a level of contrasts is reported as wrong if it is off by this factor, plus
 # `_STANDARD_ERRORS` standard errors.
 _TOLERATED_RATIO = 1.25
+# The rows count as serially dependent if an autocorrelation is this many standard errors above
+# zero.
+_SERIAL_Z_SCORE = 4.0
 
 
 @jax.tree_util.register_dataclass
@@ -259,6 +262,28 @@ def _expected_with_missing(
     return symmetrize(total)
 
 
+def _serial_inflation(scores: Float[Array, "n count"], weights: Array) -> Square:
+    """Return the factor by which serial dependence raises the variance of each sample covariance.
+
+    For a first-order autoregression with coefficient ``a``, it is ``(1 + a²) / (1 - a²)``, by
+    Bartlett's formula. Rows that drift along one contrast will later drift along others, so ``a``
+    is the largest significant coefficient of any contrast. For independent rows the factor is 1.
+    It is also 1 for the variance of the total, which is corrected on weaker evidence.
+
+    ``scores`` holds the centred contrasts of each row, and the row ``weights`` sum to 1.
+    """
+    rows = scores * safe_sqrt(weights)[:, None]
+    are_both_used = ((weights[1:] > 0) & (weights[:-1] > 0))[:, None]
+    products = jnp.sum(rows[1:] * rows[:-1], axis=0)
+    squares = jnp.sum(jnp.where(are_both_used, rows[1:] ** 2 + rows[:-1] ** 2, 0), axis=0) / 2
+    a = jnp.max(products / nonzero(squares))
+    inverse_rows = jnp.sum(weights**2)
+    a *= jnp.clip(a * lax.rsqrt(inverse_rows) - _SERIAL_Z_SCORE, 0, 1)
+    inflation = (1 + a * a) / jnp.maximum(1 - a * a, inverse_rows)
+    is_total = np.arange(scores.shape[1]) == 0
+    return jnp.where(np.outer(is_total, is_total), 1, inflation)
+
+
 def _excess_of_rows(
     matrix: BandMatrix,
     centre: Centre,
@@ -291,7 +316,9 @@ def _excess_of_rows(
     fourth = matmul(scaled_squares.T, weights[:, None] * scaled_squares)
     product_variance = fourth - (S * inverse_std[:, None] * inverse_std[None, :]) ** 2
     gaussian = _gaussian_noise(regions.count, sample.n, S.dtype)
-    return _Excess(S - eye, jnp.maximum(gaussian * product_variance / (1 + eye), gaussian))
+    if_independent = jnp.maximum(gaussian * product_variance / (1 + eye), gaussian)
+    correctable = jnp.where(whitened.correctable[None, :], scores, 0)
+    return _Excess(S - eye, if_independent * _serial_inflation(correctable, weights))
 
 
 def _excess_of_sums(

@@ -16,7 +16,7 @@ from jaxcov._estimate.cholesky import Cholesky
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._tuning.outliers import DEVIATIONS_PER_MEDIAN
 from jaxcov._tuning.result import Tuning
-from jaxcov._tuning.splits import DEFAULT_FOLDS
+from jaxcov._tuning.splits import DEFAULT_FOLDS, duplicates_of
 
 ByRow = NDArray[np.float64]
 Marks = NDArray[np.bool_]
@@ -40,20 +40,41 @@ _MIN_RELATIVE_SQUARE = 1e-6
 # its squared Mahalanobis distance per entry. The fraction is about a half for a Gaussian row, and
 # far less for a row with a few extreme entries.
 _MIN_RESIDUAL_RATIO = 1 / 8
+# At most this fraction of the rows can be outliers.
+MAX_OUTLIER_FRACTION = 1 / 3
+# Fewer rows than this may share an extreme value by chance, as counts do.
+_MIN_GROUP = 3
+# Rows whose mean squares are `_LARGE` times the median are alike if their cosine exceeds this.
+_LARGE = 3.0
+_MIN_COSINE = 0.7
+
+
+def _typical_deviations(deviations: np.ndarray) -> np.ndarray:
+    """Return the median of each column's nonzero absolute deviations, or 1 if it has none.
+
+    Leaving out the zeros gives a positive scale to a column that mostly has one value, such as
+    rainfall. A fill value may be most of what remains, so the median of the distinct deviations is
+    returned if it is smaller.
+    """
+    ascending = np.sort(np.where(deviations > 0, deviations, np.nan), axis=0)
+    ascending[0, np.isnan(ascending[0])] = 1
+    is_repeat = np.diff(ascending, axis=0, prepend=0) == 0
+    distinct = np.where(is_repeat, np.nan, ascending)
+    lower_median = np.nanquantile(distinct, 0.5, axis=0, method="lower")
+    median = np.nanmedian(ascending, axis=0)
+    return np.where(is_repeat.any(axis=0), np.minimum(median, lower_median), median)
 
 
 def in_robust_units(X: np.ndarray) -> np.ndarray:
     """Standardise each column of ``X`` by its median and a robust estimate of its scale.
 
     The scale is a winsorised root mean square, which a minority of outlying rows cannot inflate.
-    The winsorising limit comes from the median of the nonzero absolute deviations, so that a column
-    that mostly has one value, such as rainfall, still gets a positive scale.
     """
     centred = X - np.nanmedian(X, axis=0)
     deviations = np.abs(centred)
     is_constant = ~np.any(deviations > 0, axis=0)
     deviations[:, is_constant] = 1
-    initial_scale = np.nanmedian(np.where(deviations > 0, deviations, np.nan), axis=0)
+    initial_scale = _typical_deviations(deviations)
     with np.errstate(over="ignore"):
         winsorized = np.minimum(deviations / initial_scale, _WINSORIZED_AT * DEVIATIONS_PER_MEDIAN)
         scale = initial_scale * np.sqrt(np.nanmean(winsorized**2, axis=0))
@@ -216,21 +237,65 @@ def _measured(rows: np.ndarray, estimate: Estimate) -> RowMeasures:
     )
 
 
+def _share_a_wild_value(Z: np.ndarray) -> list[np.ndarray]:
+    """Return the groups of rows that have the same extreme value in one column, as row numbers."""
+    limit = _WINSORIZED_AT * DEVIATIONS_PER_MEDIAN * _typical_deviations(np.abs(Z))
+    rows, columns = np.nonzero(np.abs(Z) > limit)
+    entries = np.column_stack([columns, Z[rows, columns]])
+    _, group, counts = np.unique(entries, axis=0, return_inverse=True, return_counts=True)
+    return [rows[group.ravel() == i] for i in np.flatnonzero(counts >= _MIN_GROUP)]
+
+
+def _large_and_parallel(Z: np.ndarray) -> list[np.ndarray]:
+    """Return, for each unusually large row, the large rows that lie along nearly the same line."""
+    sizes = sizes_of(Z)
+    large = np.flatnonzero(sizes > _LARGE * np.median(sizes))
+    directions = np.nan_to_num(Z[large]).astype(np.float64)
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    return [large[np.abs(directions @ one) > _MIN_COSINE] for one in directions]
+
+
+def groups_of_like_rows(Z: np.ndarray) -> list[np.ndarray]:
+    """Return the groups of rows that would explain each other even if all of them were outliers.
+
+    They are copies of one row, rows with the same extreme value, as from a stuck sensor, and large
+    rows that point in the same direction.
+    """
+    first = duplicates_of(np.nan_to_num(Z))
+    copies = [np.flatnonzero(first == i) for i in np.flatnonzero(np.bincount(first) > 1)]
+    return [*copies, *_share_a_wild_value(Z), *_large_and_parallel(Z)]
+
+
+def _with_like_rows(held_out: np.ndarray, groups: list[np.ndarray], n: int) -> Marks:
+    """Return a mask of the held-out rows and of the rows that are like them.
+
+    If the like rows are too many to be outliers, the smallest groups are ignored.
+    """
+    is_held_out = np.isin(np.arange(n), held_out)
+    excluded = is_held_out.copy()
+    for group in sorted(groups, key=len, reverse=True):
+        added = np.sum(excluded & ~is_held_out) + np.sum(~excluded[group])
+        if is_held_out[group].any() and added <= MAX_OUTLIER_FRACTION * n:
+            excluded[group] = True
+    return excluded
+
+
 def measure_held_out(Z: np.ndarray, weights: ByRow, model: Tuning) -> RowMeasures:
     """Compute each row's outlier statistics under an estimate that is fitted to the other folds.
 
-    The fits use the row ``weights`` and the tuned settings in ``model``.
+    The fits use the row ``weights`` and the tuned settings in ``model``. They also leave out the
+    rows that are like a held-out one, so that outliers that agree cannot mask each other.
     """
     n = len(Z)
     # Assigning rows to folds in order of size spreads the large rows evenly over the folds, and
     # gives the same folds in every pass.
     by_size = np.argsort(sizes_of(Z), kind="stable")
     result = RowMeasures(*np.empty((len(RowMeasures._fields), n)))
+    groups = groups_of_like_rows(Z)
     for fold in range(DEFAULT_FOLDS):
         # Pad a short fold by repeating a row, so that all folds have one shape and compile once.
         held_out = np.resize(by_size[fold::DEFAULT_FOLDS], math.ceil(n / DEFAULT_FOLDS))
-        training_weights = weights.copy()
-        training_weights[held_out] = 0
+        training_weights = np.where(_with_like_rows(held_out, groups, n), 0, weights)
         found = _measured(Z[held_out], _fitted(Z, training_weights, model))
         for all_values, fold_values in zip(result, found, strict=True):
             all_values[held_out] = fold_values

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._robust.measures import ByRow, Marks, RowMeasures
+from jaxcov._robust.measures import MAX_OUTLIER_FRACTION, ByRow, Marks, RowMeasures
 from jaxcov._tuning.outliers import median_and_scale
 
 # An inlier is seldom more than this many robust standard deviations above the median.
@@ -94,8 +94,6 @@ def trimmed_excess_of(measure: ByRow, by_chance: ByRow, among: Marks) -> Excess:
 # A spacing in the sorted values is a break if an exponential tail, fitted to the values below it,
 # would produce so large a spacing with less than this probability.
 _BREAK_P_VALUE = 3e-4
-# At most this fraction of the rows can lie above a break.
-_MAX_OUTLIER_FRACTION = 1 / 3
 # The tail is fitted to this fraction of the rows below a spacing, and to at least _MIN_TAIL_LENGTH
 # rows.
 _TAIL_FRACTION = 1 / 3
@@ -129,7 +127,7 @@ def above_break(excess: Excess, least_break: float) -> Marks:
     values = excess.log_ratio - CUTOFF * np.maximum(excess.spread - np.median(excess.spread), 0)
     order = np.argsort(-values, kind="stable")
     descending = values[order]
-    above = np.arange(1, int(_MAX_OUTLIER_FRACTION * len(values)) + 1)
+    above = np.arange(1, int(MAX_OUTLIER_FRACTION * len(values)) + 1)
     spacings = descending[above - 1] - descending[above]
     critical = _critical_spacings(descending, above)
 

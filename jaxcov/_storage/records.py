@@ -180,6 +180,8 @@ _IN_HEADER = {
     "cut_short": np.bool_,
     "regions_off": np.bool_,
     "rows_are_moderate": np.bool_,
+    "constant_columns": np.int32,
+    "split_copies": np.bool_,
 }
 
 

@@ -61,6 +61,16 @@ REGIONS_OFF = (
     "mean. To correct those variances, pass regions=16. If the data has many columns, that adds 16 "
     "low-rank factors to the estimate."
 )
+CONSTANT_COLUMNS = (
+    "The data is constant in {} of its columns. A positive definite estimate must give such a "
+    "column a variance, which may be as large as the others, so it will vary in draws. "
+    "Drop or mask the columns that can never vary."
+)
+SPLIT_COPIES = (
+    "Many held-out rows have a copy among the training rows of their fold, so cross-validation "
+    "favours an estimate that overfits. Use the default folds, which keep copies together, or give "
+    "the copies of a row the same fold label."
+)
 NEEDS_FLOAT64 = (
     "The columns are so nearly collinear that float32 limits the accuracy of the estimate. Turn on "
     'JAX\'s x64 mode with jax.config.update("jax_enable_x64", True), and pass float64 data.'
@@ -91,6 +101,9 @@ class Diagnosis(NamedTuple):
         regions_off: Whether the estimate gives wrong variances for the means of regions (large
             groups of neighbouring columns), and no correction was applied.
         rows_are_moderate: Whether the ``outliers`` are too small to invalidate the other checks.
+        constant_columns: The number of columns that never vary.
+        split_copies: Whether the user's folds put copies of many held-out rows among the training
+            rows.
     """
 
     unordered: Flag = np.False_
@@ -101,6 +114,8 @@ class Diagnosis(NamedTuple):
     cut_short: AnyArray | None = None
     regions_off: AnyArray | None = None
     rows_are_moderate: AnyArray | None = None
+    constant_columns: AnyArray | None = None
+    split_copies: AnyArray | None = None
 
     def advice(self, p: int) -> str | None:
         """Return the advice for data with ``p`` columns, or ``None`` if no check found a problem.
@@ -124,6 +139,10 @@ class Diagnosis(NamedTuple):
             sentences.append(CUT_SHORT)
         if self.regions_off is not None and np.any(self.regions_off) and not lag:
             sentences.append(REGIONS_OFF)
+        if self.split_copies is not None and np.any(self.split_copies):
+            sentences.append(SPLIT_COPIES)
+        if self.constant_columns is not None and np.any(self.constant_columns):
+            sentences.append(CONSTANT_COLUMNS.format(np.max(np.asarray(self.constant_columns))))
         if np.any(self.floor_binds):
             sentences.append(NEEDS_FLOAT64)
         return " ".join(sentences) or None

@@ -119,11 +119,18 @@ def _clipped(xp: ModuleType, x: AnyArray) -> AnyArray:
     return xp.clip(x, lowest, highest)
 
 
-def _start(objective: Objective, vector: AnyArray, optimizer: Optimizer) -> Descent:
+def _start(objective: Objective, vector: AnyArray, optimizer: Optimizer, folds: int) -> Descent:
     infinity = np.asarray(np.inf, vector.dtype)
     weights = np.zeros(len(objective.parts), vector.dtype)
     choice = Choice(lambda0=infinity, shrinkage=infinity, weights=weights)
-    untried = Trial(vector, choice, loss=infinity, gradient=0 * vector, slopes=weights)
+    untried = Trial(
+        vector,
+        choice,
+        loss=infinity,
+        gradient=0 * vector,
+        slopes=weights,
+        by_fold=np.full(folds, infinity),
+    )
     empty = np.full(_MAX_STEPS, infinity)
     return Descent(
         step=np.zeros((), np.int32),
@@ -183,7 +190,7 @@ def _descent(
         )
 
     end = control.while_loop(
-        lambda state: state.is_running, step, _start(objective, vector, optimizer)
+        lambda state: state.is_running, step, _start(objective, vector, optimizer, folds.count)
     )
     return end._replace(memory=None)
 

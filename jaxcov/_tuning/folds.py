@@ -257,6 +257,11 @@ class Folds(abc.ABC, Generic[T]):
     def first(self) -> T:
         """The first member, which belongs to the fit to all rows."""
 
+    @property
+    def count(self) -> int:
+        """The number of folds, not counting the fit to all rows."""
+        return len(self.members if isinstance(self, Listed) else first_array(self.members)) - 1
+
     @abc.abstractmethod
     def map(self, f: Callable[..., R], *others: "Folds[PyTree]") -> "Folds[R]":
         """Apply ``f`` to each fold's member, with that fold's members of ``others`` as arguments.

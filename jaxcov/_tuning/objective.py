@@ -312,6 +312,7 @@ class Trial(NamedTuple):
         loss: The mean loss over the held-out rows of all folds.
         gradient: The gradient of the loss with respect to the vector.
         slopes: The gradient of the loss with respect to the weights of the target's parts.
+        by_fold: Each fold's contribution to ``loss``.
     """
 
     vector: AnyArray
@@ -319,6 +320,7 @@ class Trial(NamedTuple):
     loss: AnyArray
     gradient: AnyArray
     slopes: AnyArray
+    by_fold: AnyArray
 
 
 class Terms(NamedTuple):

@@ -64,6 +64,7 @@ def _trial(
         loss=terms.loss.sum(axis=0) / weight,
         gradient=terms.gradient.sum(axis=0) / weight,
         slopes=terms.slopes.sum(axis=0) / weight,
+        by_fold=terms.loss[1:] / weight,
     )
 
 

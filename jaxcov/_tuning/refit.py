@@ -33,6 +33,7 @@ from jaxcov._statistics.sums import Sums
 from jaxcov._targets.parts import DIAGONAL, Parts, needs_of
 from jaxcov._targets.target import Target
 from jaxcov._tuning.control import pick
+from jaxcov._tuning.folds import fetched
 from jaxcov._tuning.objective import Choice, Prepared, blended
 from jaxcov._tuning.patches import Patches
 from jaxcov._tuning.search import Search
@@ -60,19 +61,24 @@ class Refit(NamedTuple):
         target: The chosen shrinkage target.
         regions_off: Whether the uncorrected variances of regional means are clearly wrong, or
             ``None`` if that was not checked.
+        constant_columns: The number of columns that never vary.
     """
 
     estimate: Estimate
     target: Target
     regions_off: AnyArray | None
+    constant_columns: AnyArray
 
 
-def _with_constant_columns(fitted: Fitted, sample: Sample, valid: Array) -> Fitted:
+def _with_constant_columns(fitted: Fitted, sample: Sample, valid: Array) -> tuple[Fitted, Array]:
     """Return the estimate with a positive variance and zero covariances for each constant column.
 
     Pooling across columns can give a constant column both a variance and covariances. No fold's
     loss checks those values, and a nonzero covariance would let observations of other columns
     change the prediction of a constant. If ``valid`` is false, the band of the result is NaN.
+
+    Returns:
+        The estimate, and the number of columns that vary.
     """
     band, loadings = fitted.matrix
     constant = sample.variances == 0
@@ -82,7 +88,8 @@ def _with_constant_columns(fitted: Fitted, sample: Sample, valid: Array) -> Fitt
     if loadings is not None:
         loadings = jnp.where(constant[:, None], 0, loadings)
     centre = jnp.where(constant[None, :], centres.portable(sample.centre), fitted.centre)
-    return fitted._replace(matrix=BandMatrix(nan_unless(valid, band), loadings), centre=centre)
+    matrix = BandMatrix(nan_unless(valid, band), loadings)
+    return fitted._replace(matrix=matrix, centre=centre), jnp.sum(~constant, dtype=jnp.int32)
 
 
 @lightly_compiled
@@ -94,7 +101,7 @@ def _from_fold(
     parts: Parts,
     layout: AnyLayout,
     rule: str | Rule,
-) -> Fitted:
+) -> tuple[Fitted, Array]:
     """Build the final estimate from the statistics of all rows that the search precomputed.
 
     The estimate is therefore the same matrix that the search checked for positive definiteness.
@@ -120,7 +127,7 @@ def _from_table(
     *,
     definite: bool,
     may_rise: bool,
-) -> Fitted:
+) -> tuple[Fitted, Array]:
     """Fit the final estimate to the full data, when the search's statistics cannot be reused.
 
     That is the case if the search used only a subset of the columns, or imputed the missing values
@@ -154,7 +161,7 @@ def _fit_table(
     target: Target,
     layout: AnyLayout,
     used_all_columns: bool,
-) -> Fitted:
+) -> tuple[Fitted, Array]:
     trial = found.best.trial
     definite = spec.loss == "likelihood"
     # If tuning used all columns, allow as many EM steps as `fit` does, to get the same estimate.
@@ -268,12 +275,12 @@ def refit(spec: Spec, patches: Patches, found: Search, whole: Whole) -> Refit:
     table = whole.table
     if whole.fold is not None:
         layout = spec.layout_on(patches)
-        fitted = _from_fold(
+        fitted, varying = _from_fold(
             whole.fold, choice, trial.loss, parts=parts, layout=layout, rule=options.rule
         )
     else:
         layout = options.layout(spec.n, spec.p, None, spec.space)
-        fitted = _fit_table(
+        fitted, varying = _fit_table(
             spec, table, found, target, layout, used_all_columns=spec.sees_all(patches)
         )
 
@@ -296,4 +303,6 @@ def refit(spec: Spec, patches: Patches, found: Search, whole: Whole) -> Refit:
         )
     if isinstance(layout, Layout):
         layout = dataclasses.replace(layout, p=spec.p)
-    return Refit(fitted.as_estimate(layout, Columns()), target, regions_off)
+    return Refit(
+        fitted.as_estimate(layout, Columns()), target, regions_off, spec.p - fetched(varying)
+    )

@@ -21,6 +21,7 @@ from jaxcov._tuning.splits import Scheme
 
 # The number of the target's parts that the printed summary lists by name.
 _SHOWN = 4
+_ON_LAMBDA0 = "  This lambda0 belongs with .options. For estimate(X, lambda0), use select_lambda0."
 
 
 class Path(NamedTuple):
@@ -184,7 +185,7 @@ class Tuning:
                 if self._regions
                 else []
             ),
-            "  This lambda0 belongs with .options. For estimate(X, lambda0), use select_lambda0.",
+            *([] if self.estimate._columns.are_unordered else [_ON_LAMBDA0]),
             *textwrap.wrap(self.advice or "", 88, initial_indent="  ", subsequent_indent="  "),
         ]
         return "\n".join(lines)

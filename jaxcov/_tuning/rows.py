@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jaxcov._runtime.devices import is_in_host_memory
 from jaxcov._runtime.tracing import AnyArray, is_traced
@@ -47,7 +47,7 @@ def plain_rows(data: Data, count: int, columns: slice = slice(None)) -> PlainRow
     """Return the first ``count`` rows and the given columns of ``data``, with means imputed."""
     fetch = lax.stop_gradient if is_traced(data) else jax.device_get
     data = data._replace(mask=None)
-    if is_traced(data) or is_in_host_memory(data.values):
+    if is_traced(data) or (isinstance(data.values, Array) and is_in_host_memory(data.values)):
         # This makes no copy, and lets NumPy do the slicing.
         data = fetch(data)
     data = fetch(data.pick_rows(lambda x: x[:count]).pick_columns(lambda x: x[:, columns]))

@@ -260,19 +260,19 @@ def tune_paper(problem: Problem, state: Search) -> Search:
     return state._replace(paper=state.best.trial)
 
 
-def _scales_of_parts(problem: Problem, vector: AnyArray) -> AnyArray:
+def _scales_of_parts(problem: Problem, vector: AnyArray, allowed: Flag = True) -> AnyArray:
     """Return initial weights for the target's parts, such that the loss is equally steep in each.
 
     The estimate is ``Σ = sum(w_i T_i)``, with parts ``T_i`` and weights ``w_i``. The weights are
     chosen to make the terms ``w_i tr(Σ⁻¹ T_i)`` about equal. That needs a pilot estimate of ``Σ``
     with about the right smoothness, for which the best of several guesses is used. The guesses are
-    evaluated at the parameter vector ``vector``.
+    evaluated at the parameter vector ``vector``. Parts outside the mask ``allowed`` get no weight.
     """
     xp = problem.xp
     parts = problem.objective.parts
     if problem.objective.weights is not None:
         return xp.asarray(problem.objective.weights)
-    level = xp.exp(-xp.asarray(problem.folds.first.fold.inflation))
+    level = xp.where(allowed, xp.exp(-xp.asarray(problem.folds.first.fold.inflation)), 0)
     if problem.objective.loss != "likelihood":
         return level
     space = problem.spec.space
@@ -295,15 +295,53 @@ def _scales_of_parts(problem: Problem, vector: AnyArray) -> AnyArray:
     return xp.where(xp.sum(scales) > 0, scales, parametrization.parts)
 
 
+class _Attempts(NamedTuple):
+    """How many sets of parts have been tuned so far, and the preferred result."""
+
+    done: AnyArray
+    best: Best | None
+
+
+def _is_clearly_better(problem: Problem, first: Trial, second: Trial) -> Flag:
+    """Return whether ``first`` has a lower loss than ``second`` by over one standard error."""
+    xp = problem.xp
+    are_finite = xp.isfinite(first.loss) & xp.isfinite(second.loss)
+    gains = xp.where(are_finite, second.by_fold, 0) - xp.where(are_finite, first.by_fold, 0)
+    folds = len(gains)
+    standard_error = xp.std(gains) * folds / max(folds - 1, 1) ** 0.5
+    return first.loss + standard_error < second.loss
+
+
 def tune_target(problem: Problem, state: Search) -> Search:
     """Optimise the weights of the shrinkage target's parts, with no weight on block thresholding.
 
     If the thresholded blocks were included from the start, they would take all the weight while the
     target was still poor, and the gradient for improving the target would vanish.
+
+    With learnt tapers, the order of the columns may be meaningless. The parts that ignore it are
+    then also tuned by themselves, and are preferred unless the other parts clearly help.
     """
     lambda0 = np.ones((), problem.dtype) if state.paper is None else state.paper.choice.lambda0
-    parametrization = problem.parametrization(0, _scales_of_parts(problem, problem.vector(lambda0)))
-    return _optimized(problem, state, parametrization, lambda0)
+
+    def among(allowed: Flag) -> Best:
+        scales = _scales_of_parts(problem, problem.vector(lambda0), allowed)
+        return _optimized(problem, state, problem.parametrization(0, scales), lambda0).best
+
+    if not problem.spec.learns or problem.spec.unordered:
+        return state._replace(leader=among(True))
+    control = problem.control
+    ignores_order = np.array([part.ignores_order for part in problem.objective.parts])
+
+    # The two candidates are the steps of a loop, so that under jit the descent is compiled once.
+    def attempt(last: _Attempts) -> _Attempts:
+        found = among(ignores_order | (last.done == 0))
+        if last.best is not None:
+            keeps_last = (last.done > 0) & _is_clearly_better(problem, last.best.trial, found.trial)
+            found = control.choose(keeps_last, last.best, found)
+        return _Attempts(last.done + 1, found)
+
+    start = _Attempts(np.zeros((), np.int32), control.placeholder(lambda: among(True)))
+    return state._replace(leader=control.while_loop(lambda x: x.done < 2, attempt, start).best)
 
 
 def _with_paper(problem: Problem, state: Search) -> Search:

@@ -1,8 +1,10 @@
 """Pair rows or moments with their cross-validation folds, for everything that is tuned."""
 
+import operator
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,7 +13,8 @@ from jaxtyping import Float, PyTree
 from jaxcov._estimate.unordered import canonical_order, permuted_sums
 from jaxcov._input.source import FromMoments, FromRows, Source
 from jaxcov._linalg.numerics import nonzero
-from jaxcov._runtime.devices import on_one_device
+from jaxcov._runtime.arguments import warn
+from jaxcov._runtime.devices import on_one_device, to_host
 from jaxcov._runtime.launch import run_on_cores
 from jaxcov._runtime.programs import compiled, lightly_compiled
 from jaxcov._runtime.tracing import AnyArray, Scalar, is_eager
@@ -19,6 +22,7 @@ from jaxcov._statistics import centres
 from jaxcov._statistics.data import Data, select_columns
 from jaxcov._statistics.sample import Needs, weighted_deviations
 from jaxcov._statistics.sums import Sums, pooled
+from jaxcov._tuning.advice import SPLIT_COPIES, AdviceWarning
 from jaxcov._tuning.folds import Fold, fold_of_rows, fold_of_sums
 from jaxcov._tuning.rows import plain_rows
 from jaxcov._tuning.splits import (
@@ -28,6 +32,7 @@ from jaxcov._tuning.splits import (
     choose_splits,
     default_sizes,
     read_folds,
+    separates_copies,
 )
 
 T = TypeVar("T")
@@ -121,10 +126,33 @@ class FoldLoader(NamedTuple):
         folds: The number of folds.
         load: Returns the data together with its folds. Its argument says whether to pad the rows to
             a round number, so that data sets of similar sizes share compiled code.
+        split_copies: Returns whether the folds separate the copies of many rows, if that is known.
     """
 
     folds: int
     load: Callable[[bool], SplitData]
+    split_copies: Callable[[], np.ndarray | None] = lambda: None
+
+    def warn_of_split_copies(self) -> None:
+        """Warn if the user's folds separate the copies of many rows."""
+        found = self.split_copies()
+        if found is not None and found.any():
+            warn(SPLIT_COPIES, AdviceWarning)
+
+
+def _split_copies(source: FromRows, splits: Splits | None) -> np.ndarray | None:
+    """Return whether the user's folds separate duplicate rows, for each data set.
+
+    The result is ``None`` for the default folds, which never do, and for traced data.
+    """
+    if splits is None or not is_eager(source.array, source.weights):
+        return None
+    data = jax.tree.map(to_host, source.load())
+    found = np.zeros(source.batch, bool)
+    for index in np.ndindex(source.batch):
+        one, own_splits = jax.tree.map(operator.itemgetter(index), (data, splits))
+        found[index] = separates_copies(plain_rows(one, source.count), own_splits)
+    return found
 
 
 def with_folds(source: Source, folds: Any) -> FoldLoader:
@@ -132,7 +160,11 @@ def with_folds(source: Source, folds: Any) -> FoldLoader:
     if isinstance(source, FromRows):
         splits = None if folds is None else read_folds(folds, source.table)
         count = len(default_sizes(source.count)) if splits is None else splits.folds
-        return FoldLoader(count, lambda bucketed: SplitRows(source.load(bucketed), splits))
+        return FoldLoader(
+            count,
+            load=lambda bucketed: SplitRows(source.load(bucketed), splits),
+            split_copies=lambda: _split_copies(source, splits),
+        )
     assert isinstance(source, FromMoments)
     counts = [part.count for part in source.parts]
     if folds is not None and (np.iterable(folds) or folds not in (DEFAULT_FOLDS, len(counts))):
@@ -169,4 +201,5 @@ def run_on_folds(
         arguments = (float(source.count), *shared)
         return run_on_cores(kernel, (data,), arguments, entries=entries, **static)
 
+    loader.warn_of_split_copies()
     return source.computing(work)

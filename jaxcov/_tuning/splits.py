@@ -202,6 +202,19 @@ def _first_near_duplicate(X: AnyArray) -> AnyArray:
     return control.cond(may_have_some, search, otherwise=itself)
 
 
+def duplicates_of(X: AnyArray) -> AnyArray:
+    """Return, for each row, the index of the first row that equals it exactly or nearly."""
+    xp = X.__array_namespace__()
+    first = first_equal(X)
+    if len(X) > _MAX_ROWS_FOR_ALL_PAIRS:
+        return first
+    near = xp.minimum(_first_near_duplicate(X), first)
+    # Follow chains of near duplicates, so that each original row points to itself.
+    for _ in range(4):
+        near = near[near]
+    return near
+
+
 def originals(X: AnyArray) -> AnyArray:
     """Return, for each row, the index of the first row that it duplicates, or else its own index.
 
@@ -221,12 +234,7 @@ def originals(X: AnyArray) -> AnyArray:
         more = sum(in_halves) / 2 - repeats
         by_chance = more > 0.1 * xp.minimum(repeats, n - repeats)
         exact = xp.where(by_chance, itself, first)
-    if n > _MAX_ROWS_FOR_ALL_PAIRS:
-        return exact
-    near = xp.minimum(_first_near_duplicate(X), first)
-    # Follow chains of near duplicates, so that each original row points to itself.
-    for _ in range(4):
-        near = near[near]
+    near = duplicates_of(X)
     return xp.where(xp.sum(near != first) > n / 5, near, exact)
 
 
@@ -398,3 +406,22 @@ def choose_splits(rows: PlainRows, given: Splits | None) -> tuple[Splits, Scheme
     among_all[:, numbers] = splits.training
     renumbered = np.where(splits.held_out < 0, -1, numbers[splits.held_out]).astype(np.int32)
     return Splits(training=among_all, held_out=renumbered), scheme
+
+
+# Cross-validation is misled if more than this fraction of the held-out rows have a training copy.
+_MAX_LEAKED_FRACTION = 0.1
+
+
+def separates_copies(rows: PlainRows, splits: Splits) -> AnyArray:
+    """Return whether many held-out rows have a duplicate among the training rows of their fold.
+
+    The rows must be concrete. A row that a fold both trains on and holds out does not count, since
+    the user asked for that.
+    """
+    first = originals(rows.values)
+    n = len(first)
+    leaked = 0
+    for training, held_out in zip(splits.training[1:, :n], splits.held_out[1:], strict=True):
+        tested = held_out[(held_out >= 0) & rows.live[held_out] & ~training[held_out]]
+        leaked += np.isin(first[tested], first[training & rows.live]).sum()
+    return np.asarray(leaked > _MAX_LEAKED_FRACTION * np.sum(splits.held_out >= 0))

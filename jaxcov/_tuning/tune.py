@@ -46,7 +46,9 @@ def _report(spec: Spec, found: Search, result: Refit, scheme: Scheme | None) -> 
         curve=Path(no_points, no_points, no_points) if found.curve is None else found.curve,
         history=found.best.history,
         converged=found.best.converged,
-        _findings=found.diagnosis._replace(regions_off=result.regions_off),
+        _findings=found.diagnosis._replace(
+            regions_off=result.regions_off, constant_columns=result.constant_columns
+        ),
         _options=spec.options,
         _loss_name=spec.loss,
         _target=result.target,
@@ -170,5 +172,6 @@ def tune_source(source: Source, given: Keywords, brief: bool = False) -> Tuning:
 
     is_one_concrete_table = not source.batch and is_eager(source.array, source.effective_rows, spec)
     tuning = source.computing(step_by_step if is_one_concrete_table else in_one_program)
+    findings = tuning._findings._replace(split_copies=folded.split_copies())
     estimate = dataclasses.replace(tuning.estimate, _columns=source.columns)
-    return dataclasses.replace(tuning, estimate=estimate)
+    return dataclasses.replace(tuning, estimate=estimate, _findings=findings)
