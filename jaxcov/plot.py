@@ -5,7 +5,7 @@ Each function draws on the given axes, or on new axes if ``ax`` is ``None``, and
 
 import itertools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,7 @@ from jaxcov._columns.grid import Grid
 from jaxcov._columns.points import Points
 from jaxcov._estimate.blocks import Blocks
 from jaxcov._estimate.estimate import Estimate
+from jaxcov._input.selection import read_column
 from jaxcov._runtime.arguments import whole_number
 from jaxcov._runtime.devices import to_host
 from jaxcov._studies import Cell, Results, Statistics, Study
@@ -237,46 +238,6 @@ def estimate(
     return ax
 
 
-def _position_of_label(est: Estimate, label: Hashable) -> int | None:
-    """Return the index of the column with this label, or ``None`` if there is no such column.
-
-    Raise ``ValueError`` if several columns have the label.
-    """
-    # Compare by set membership, because `==` does not return a plain bool for a null label, or for
-    # a tuple and a NumPy number.
-    wanted = {label}
-    found = [position for position, own in enumerate(est.columns or ()) if own in wanted]
-    if len(found) > 1:
-        raise ValueError(f"The columns at {found} share the label {label!r}. Pass a position.")
-    return found[0] if found else None
-
-
-def _position_of_cell(grid: Grid, indices: tuple[Hashable, ...]) -> int:
-    """Return the index of the column that corresponds to the grid cell at ``indices``."""
-    cell = tuple(whole_number("Each index in column", index, minimum=0) for index in indices)
-    if len(cell) == len(grid.shape) and np.less(cell, grid.shape).all():
-        found = np.flatnonzero(grid._cells == np.ravel_multi_index(cell, grid.shape))
-        if found.size:
-            return int(found[0])
-    raise ValueError(f"column {cell} is not a cell of {grid}.")
-
-
-def _position(est: Estimate, column: Hashable) -> int:
-    """Return the index of a column that is given by its label, grid cell or position."""
-    labelled = _position_of_label(est, column) if isinstance(column, Hashable) else None
-    if labelled is not None:
-        return labelled
-    if isinstance(column, tuple) and isinstance(est.geometry, Grid):
-        return _position_of_cell(est.geometry, column)
-    p = est.shape[0]
-    number = np.asarray(column)
-    if number.ndim or number.dtype.kind not in "iu" or not -p <= int(number) < p:
-        raise ValueError(
-            f"column must be a position below {p}, a label, or a cell of a grid; got {column!r}."
-        )
-    return int(number) % p
-
-
 def _cell_of(grid: Grid, index: int) -> tuple[int, ...]:
     """Return the grid indices of the cell that corresponds to the column ``index``."""
     return tuple(map(int, np.unravel_index(grid._cells[index], grid.shape)))
@@ -400,7 +361,7 @@ def _draw_correlations(ax: Axes, est: Estimate, values: _Values, index: int) -> 
     return _draw_at_sites(ax, geometry, values, index)
 
 
-def correlation(est: Estimate, column: Hashable, *, ax: Axes | None = None) -> Axes:
+def correlation(est: Estimate, column: Any, *, ax: Axes | None = None) -> Axes:
     """Plot the correlation of one column with every other column, in time linear in ``p``.
 
     The result is a line plot for columns along one axis, an image for a grid, and a scatter plot
@@ -410,12 +371,12 @@ def correlation(est: Estimate, column: Hashable, *, ax: Axes | None = None) -> A
 
     Args:
         est: One `Estimate`, not a batch.
-        column: The reference column, which is marked in the plot. It is looked up as a label first,
-            and otherwise as a position or as a tuple of grid indices.
+        column: The reference column, which is marked in the plot. It is a label or a position, by
+            the rule of `Estimate.select`. On a grid, a position may be a tuple of grid indices.
         ax: The axes to draw on. By default a new figure is created.
     """
     _require_single(est)
-    index = _position(est, column)
+    index = read_column(column, est.shape[0], est._columns)
     variance = to_host(est.diagonal()).astype(float)
     if not variance[index] > 0:
         raise ValueError(f"column {column!r} has no variance, so its correlations are undefined.")

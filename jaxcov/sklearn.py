@@ -22,6 +22,7 @@ from jaxcov._estimate.estimate import Estimate
 from jaxcov._estimate.gaussian import LOG_2PI
 from jaxcov._input.checks import check_effective_rows, check_squares
 from jaxcov._input.containers import split_off_index
+from jaxcov._input.covariance_as_rows import warn_if_covariance
 from jaxcov._input.fields import columns_on, read_observations, read_on
 from jaxcov._input.per_row import read_row_labels, read_row_weights
 from jaxcov._input.source import FromRows
@@ -180,6 +181,7 @@ class _Adapter(EmpiricalCovariance):
     def _read_training_rows(self, X: Any, sample_weight: Any) -> FromRows:
         """Validate the training data and its weights, and store the column labels on ``self``."""
         table = self._read_table(X, fitting=True)
+        warn_if_covariance(table)
         self._store_labels(columns_on(table, self.geometry).labels)
         weights = read_row_weights(sample_weight, "sample_weight", table.shape, table.index)
         # Integer weights are frequencies, as scikit-learn expects. Other weights are relative.
@@ -235,6 +237,7 @@ class _Adapter(EmpiricalCovariance):
         Only the observed entries of each row are used. ``y`` is ignored.
         """
         table = self._read_test_rows(X_test)
+        warn_if_covariance(table)
         terms = self._log_density_terms(table)
         weights = read_row_weights(sample_weight, "sample_weight", table.shape, table.index)
         log_densities = -(terms.entries * LOG_2PI + terms.logdet + terms.distance) / 2

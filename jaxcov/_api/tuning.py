@@ -12,6 +12,7 @@ from jaxcov._blocks.options import Options
 from jaxcov._estimate.assembly import Recipe
 from jaxcov._estimate.fit import plan
 from jaxcov._input.checks import check_squares
+from jaxcov._input.covariance_as_rows import warn_if_covariance
 from jaxcov._input.fields import as_observations, read_on
 from jaxcov._input.operands import aligned
 from jaxcov._input.source import FromRows, Source, read_rows, read_source
@@ -166,6 +167,7 @@ def select_lambda0(
 def _read_test_rows(X_test: Any, train: FromRows) -> Table:
     X_test = as_observations(X_test, train.columns, "X_test")
     test = require_rows(read_on(X_test, "X_test", train.columns), min_rows=1)
+    warn_if_covariance(test)
     *batch, m, p = test.shape
     if train.batch != tuple(batch) or train.p != p:
         hint = " X_test looks transposed." if m == train.p != p else ""

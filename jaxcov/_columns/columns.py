@@ -59,12 +59,15 @@ class Columns:
         omit: Whether NaN marks a missing value, as with ``nan_policy="omit"``.
         form: The xarray dimensions that the columns lay along, if the data was an xarray. Equality
             ignores this field too.
+        lost_numbers: Whether `unlabelled` dropped labels that could be mistaken for positions.
+            Equality ignores it, so it may decide a warning but never a result.
     """
 
     labels: Labels | None = dataclasses.field(default=None, compare=False)
     omit: bool = False
     geometry: Geometry | None = None
     form: Form | None = dataclasses.field(default=None, compare=False)
+    lost_numbers: bool = dataclasses.field(default=False, compare=False)
 
     @property
     def space(self) -> Space | None:
@@ -109,9 +112,9 @@ class Columns:
 
     def unlabelled(self) -> "Columns":
         """Return a copy without labels or xarray dimensions, which are both ignored by ``==``."""
-        return Columns(
-            None, self.omit, None if self.geometry is None else self.geometry._unlabelled()
-        )
+        geometry = None if self.geometry is None else self.geometry._unlabelled()
+        lost_numbers = self.lost_numbers if self.labels is None else self.labels.resemble_positions
+        return Columns(None, self.omit, geometry, lost_numbers=lost_numbers)
 
     def selected(self, kept: Indices) -> "Columns":
         """Return the metadata of the columns at the increasing indices ``kept``."""
@@ -121,6 +124,7 @@ class Columns:
             omit=self.omit,
             geometry=None if self.geometry is None else self.geometry._selected(kept),
             form=self.form if self.form is None or is_of_grid else self.form.at(kept),
+            lost_numbers=self.lost_numbers,
         )
 
     def name(self, index: int) -> str:

@@ -1,6 +1,7 @@
 """Defines `Form`, which records the xarray dimensions and coordinates of a data set's columns."""
 
 import dataclasses
+import datetime
 import itertools
 import math
 from collections.abc import Hashable, Mapping, Sequence
@@ -27,9 +28,20 @@ def coordinates_of(X: Any) -> Mapping[Hashable, Any]:
 
 
 def index_of(X: Any, dim: Hashable) -> "pandas.Index | None":
-    """Return the pandas index of an xarray's dimension ``dim``, or ``None`` if it has no index."""
-    # `X.indexes` fails if any index, such as a tree on 2-D coordinates, is not a pandas index.
-    return X.get_index(dim) if dim in getattr(X, "xindexes", ()) else None
+    """Return the coordinate that has the name of the dimension ``dim``, as a pandas index.
+
+    The result is ``None`` if the xarray has no such coordinate.
+    """
+    coordinates = coordinates_of(X)
+    if dim not in coordinates or coordinates[dim].dims != (dim,):
+        return None
+    # `X.get_index` fails for an index that computes its coordinates, and is not a pandas index.
+    index = getattr(getattr(X, "xindexes", {}).get(dim), "index", None)
+    if hasattr(index, "get_loc"):
+        return X.get_index(dim)
+    import pandas
+
+    return pandas.Index(coordinates[dim].values, name=dim, tupleize_cols=False)
 
 
 class Coordinate(NamedTuple):
@@ -40,11 +52,37 @@ class Coordinate(NamedTuple):
     values: tuple[Hashable, ...]
 
 
-def _holds_numbers_or_text(values: np.ndarray) -> bool:
-    """Return whether an array holds only numbers or text, which can be compared and saved."""
+def _is_label(value: object) -> bool:
+    """Return whether an item of an array of objects can be compared and saved as a label."""
+    kinds = (str, bytes, int, float, np.number, datetime.date, datetime.time, datetime.timedelta)
+    is_of_pandas = type(value).__name__ in ("Period", "Interval", "NAType")
+    return value is None or isinstance(value, kinds) or is_of_pandas
+
+
+def _as_labels(values: np.ndarray) -> tuple[Hashable, ...] | None:
+    """Convert a coordinate's values to labels, or return ``None`` if they cannot serve as such."""
+    if values.dtype.kind in "mM":
+        import pandas
+
+        return tuple(pandas.Index(values))
     if values.dtype.kind == "O":
-        return all(isinstance(x, str) for x in values.flat)
-    return values.dtype.kind in "biufU"
+        # The dates of a climate model's calendar cannot be saved, but their text can.
+        items = tuple(str(x) if hasattr(x, "calendar") else x for x in values)
+        return items if all(map(_is_label, items)) else None
+    return tuple(values.tolist()) if values.dtype.kind in "biufSUT" else None
+
+
+def _sufficient(coordinates: list[Coordinate]) -> list[Coordinate]:
+    """Choose the coordinates that label a dimension without an index.
+
+    Numbers and text are used alone if they tell all positions apart, so that stations, for example,
+    still match if the dates of their last reports differ. Otherwise every coordinate is used.
+    """
+    plain = [x for x in coordinates if all(isinstance(v, (str, int, float)) for v in x.values)]
+    if any(len(x.dims) > 1 for x in plain):
+        return plain
+    keys = list(zip(*(x.values for x in plain), strict=True))
+    return plain if plain and len(set(keys)) == len(keys) else coordinates
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,9 +117,11 @@ class Form:
         for name in sorted(set(coordinates_of(X)) - {*dims, *stacked}, key=str):
             variable = X.coords[name].variable
             along = tuple(dim for dim in dims if dim in variable.dims)
-            if along and len(along) == variable.ndim and _holds_numbers_or_text(variable.values):
-                values = variable.transpose(*along).values.ravel().tolist()
-                coordinates.append(Coordinate(name, along, tuple(values)))
+            if not along or len(along) < variable.ndim:
+                continue
+            values = _as_labels(np.transpose(variable.values, variable.get_axis_num(along)).ravel())
+            if values is not None:
+                coordinates.append(Coordinate(name, along, values))
         return cls(tuple(dims), tuple(X.sizes[dim] for dim in dims), tuple(coordinates), stacked)
 
     @property
@@ -108,7 +148,7 @@ class Form:
             if dim in by_name or not along:
                 found[dim] = by_name.get(dim, Coordinate(dim, (dim,), tuple(range(size))))
             elif not self.stacked:
-                found |= {x.name: x for x in along}
+                found |= {x.name: x for x in _sufficient(along)}
         return list(found.values())
 
     def _indices_into(self, coordinate: Coordinate) -> np.ndarray:

@@ -6,6 +6,7 @@ All alignment by label in the package goes through `align`.
 import collections
 import dataclasses
 import functools
+import numbers
 from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -30,9 +31,17 @@ def is_null(label: Any) -> bool:
 
 
 def _key(label: Any) -> Any:
-    """Normalize a label for comparison, by replacing every kind of null value with ``None``."""
+    """Normalize a label for comparison.
+
+    Every kind of null value becomes ``None``, bytes become text, and a NumPy date becomes a
+    ``datetime``, which equals the corresponding pandas timestamp.
+    """
     if isinstance(label, tuple):
         return tuple(map(_key, label))
+    if isinstance(label, bytes):
+        return label.decode(errors="surrogateescape")
+    if isinstance(label, np.datetime64) and label == label.astype("M8[us]"):
+        return label.astype("M8[us]").item()
     return None if is_null(label) else label
 
 
@@ -111,6 +120,15 @@ class Labels:
         """Whether the labels are 0, 1, 2 and so on, like the default index of pandas."""
         return self.keys == list(range(len(self.keys)))
 
+    @functools.cached_property
+    def resemble_positions(self) -> bool:
+        """Whether any label is a valid position of a column, but not that of its own column."""
+        positions = set(range(-len(self.keys), len(self.keys)))
+        return any(
+            isinstance(key, numbers.Real) and key != place and key in positions
+            for place, key in enumerate(self.keys)
+        )
+
     @property
     def keyed(self) -> Keyed:
         """The normalized labels (`keys`) together with the names of their index levels."""
@@ -153,7 +171,7 @@ class Labels:
                     return f"{b!r} in place of {a!r} at position {position}{along}"
         return None
 
-    def _keys_of_both(self, other: "Labels") -> tuple[list[Hashable], list[Hashable]]:
+    def keys_of_both(self, other: "Labels") -> tuple[list[Hashable], list[Hashable]]:
         """Return these labels and ``other`` as two lists of keys, with equal keys for matches."""
         levels = self._paired_with(other)
         own = zip(*(level.own for level in levels), strict=True)
@@ -162,7 +180,7 @@ class Labels:
 
     def has_same_labels(self, other: "Labels") -> bool:
         """Return whether ``other`` contains the same set of labels, in any order."""
-        own, others = self._keys_of_both(other)
+        own, others = self.keys_of_both(other)
         return set(own) == set(others)
 
     def places_of(self, wanted: "Labels") -> Order | None:
@@ -170,7 +188,7 @@ class Labels:
 
         The result is ``None`` if a wanted label is absent, or is repeated in either set of labels.
         """
-        own, others = self._keys_of_both(wanted)
+        own, others = self.keys_of_both(wanted)
         counts = collections.Counter(own)
         if len(set(others)) < len(others) or any(counts[key] != 1 for key in others):
             return None

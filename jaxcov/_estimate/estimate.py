@@ -17,7 +17,8 @@ from jaxcov._estimate.cholesky import Cholesky
 from jaxcov._estimate.conditional import Conditional, conditional, filled_with
 from jaxcov._estimate.operators import Operators
 from jaxcov._input.operands import aligned, apply_to_columns, as_pandas_would_multiply, read_operand
-from jaxcov._input.per_column import read_numbers, read_selection
+from jaxcov._input.per_column import read_numbers
+from jaxcov._input.selection import read_selection
 from jaxcov._input.shaping import as_rows, completed
 from jaxcov._linalg.band_matrix import BandMatrix
 from jaxcov._linalg.numerics import nan_unless
@@ -169,9 +170,10 @@ class Estimate(Operators, HasColumns):
     def as_rows(self, values: Any) -> Any:
         """Convert an array with one value per column to the format of the rows that were fitted.
 
-        The last axis of ``values`` indexes the columns. Depending on the fitted data, the result is
-        an xarray with the same coordinates, a pandas object with the same labels, or an array with
-        the shape of the grid. Cells outside a grid's mask are NaN.
+        The last axis of ``values`` indexes the columns, or its last axes have the grid's shape.
+        Depending on the fitted data, the result is an xarray with the same coordinates, a pandas
+        object with the same labels, or an array with the shape of the grid. Cells outside a grid's
+        mask are NaN. Unlabelled values must be laid out as the fitted data was.
 
         Examples:
             >>> est = jaxcov.fit(X.reshape(200, 10, 10), 1.0, geometry=jaxcov.Grid((10, 10)))
@@ -291,19 +293,22 @@ class Estimate(Operators, HasColumns):
     def select(self, columns: Any) -> Self:
         """Return the estimate for a subset of the columns, in time linear in ``p``.
 
+        A slice and the result of ``np.nonzero(mask)`` always hold positions, and a ``pandas.Index``
+        always holds labels. Any other items are labels if all of them are labels, and otherwise
+        positions. A warning is given if numbers could mean either.
+
         The result has no `blocks` attribute.
 
         Args:
             columns: A boolean mask, a slice, positions or labels. The columns must be listed in the
-                same order as in the estimate. On a grid, a mask may have the grid's shape. Integers
-                that are column labels are interpreted as labels. This argument determines the shape
-                of the result, so it must be static under ``jit``.
+                same order as in the estimate. On a grid, a mask may have the grid's shape. This
+                argument determines the shape of the result, so it must be static under ``jit``.
 
         Examples:
             >>> jaxcov.fit(X, 1.0).select(np.arange(100) % 4 == 0).shape
             (25, 25)
         """
-        kept = read_selection(columns, self._p, self._columns)
+        kept = read_selection(columns, self._p, self._columns, is_traced(self))
         places = np.sort(self._columns.outward(np.arange(self._p, dtype=np.int32), -1)[kept])
         return dataclasses.replace(
             self,

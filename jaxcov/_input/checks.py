@@ -88,7 +88,8 @@ def check_finite(table: Table) -> Ranges:
     high = _at_least_float64(high)
     infinite = np.isinf(low) | np.isinf(high)
     if not table.omit and (infinite | missing).any():
-        raise table.missing(_first_column(infinite | missing), "NaN or infinity")
+        bad = ~np.isfinite(to_host(array)) if table.is_square else infinite | missing
+        raise table.missing(bad, "NaN or infinity")
     if infinite.any():
         raise ValueError(
             f"Found infinity in {table.column(_first_column(infinite))}, which is never a missing "

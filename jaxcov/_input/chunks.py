@@ -13,6 +13,7 @@ from jaxcov._columns.columns import Columns
 from jaxcov._columns.geometry import Geometry
 from jaxcov._columns.labels import Labels, warn_unmatched
 from jaxcov._input.checks import Ranges, check_squares, check_underflow
+from jaxcov._input.covariance_as_rows import examined_columns, warn_of_submatrix
 from jaxcov._input.fields import columns_on, read_observations
 from jaxcov._input.per_row import read_weight_vector
 from jaxcov._input.table import Table, omits
@@ -193,6 +194,7 @@ class ChunkReader:
         self._ranges: Ranges | None = None
         self._some_row_has_weight = False
         self._extreme_aweights = np.empty(0)  # the smallest and largest nonzero aweights
+        self._submatrix: list[np.ndarray] = []  # the rows that would reveal a covariance matrix
 
     @property
     def needs_float64(self) -> bool:
@@ -282,6 +284,13 @@ class ChunkReader:
             has_missing=ranges.has_missing or earlier.has_missing,
         )
 
+    def _record_submatrix(self, rows: np.ndarray) -> None:
+        """Keep the entries by which `finish` tells whether the stream was a covariance matrix."""
+        if self.row_count < rows.shape[1]:
+            chosen = examined_columns(rows.shape[1])
+            here = chosen[(chosen >= self.row_count) & (chosen < self.row_count + len(rows))]
+            self._submatrix.extend(rows[np.ix_(here - self.row_count, chosen)])
+
     def _record_weights(self, chunk: Chunk) -> None:
         f = 1 if chunk.fweights is None else chunk.fweights
         a = 1 if chunk.aweights is None else chunk.aweights
@@ -308,6 +317,7 @@ class ChunkReader:
         self._record_columns(table)
         if table.shape[0]:
             self._record_ranges(ranges)
+        self._record_submatrix(reading.by_position.rows)
         self._record_weights(reading.by_position)
         if reading.by_label is not None:
             self._record_weights(reading.by_label)
@@ -328,3 +338,5 @@ class ChunkReader:
             check_underflow(self.header, self._ranges, self.row_count)
             if not self._some_row_has_weight:
                 raise ValueError("The weights must not be all zero: no row would be left.")
+        if self.row_count == self.header.shape[1]:
+            warn_of_submatrix(np.array(self._submatrix), "the data")

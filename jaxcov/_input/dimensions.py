@@ -40,7 +40,7 @@ def _is_time(X: Any, dim: Hashable) -> bool:
     return has_dates or str(dim).lower() in _TIME_DIMS
 
 
-def _column_dims_by_name(columns: Columns, X: Any) -> tuple[Hashable, ...]:
+def column_dims_by_name(columns: Columns, X: Any) -> tuple[Hashable, ...]:
     """Return the dimensions of ``X`` that ``columns`` or its geometry names as column dimensions.
 
     The result is empty if there are no such names, or if ``X`` lacks any of them.
@@ -84,7 +84,7 @@ def arranged(X: Any, columns: Columns) -> Arranged:
     """
     if not is_xarray(X):
         return Arranged(X)
-    dims = _column_dims_by_name(columns, X) or _column_dims_by_shape(columns, X)
+    dims = column_dims_by_name(columns, X) or _column_dims_by_shape(columns, X)
     if not dims or X.dims[-len(dims) :] == dims:
         return Arranged(X)
     ordered = X.transpose(..., *dims)

@@ -15,7 +15,7 @@ from jaxcov._columns.geometry import Geometry
 from jaxcov._columns.grid import Grid
 from jaxcov._columns.labels import Labels, align, reordered, warn_unmatched
 from jaxcov._input.containers import is_sequence_of_containers
-from jaxcov._input.dimensions import arranged, with_rows_in_place
+from jaxcov._input.dimensions import arranged, column_dims_by_name, with_rows_in_place
 from jaxcov._input.placing import Field
 from jaxcov._input.table import Table, as_table, stacked
 from jaxcov._runtime.arguments import warn
@@ -27,6 +27,11 @@ def _needs_flattening(geometry: Geometry | None) -> TypeGuard[Grid]:
     return isinstance(geometry, Grid) and geometry.shape != (len(geometry),)
 
 
+def _fits_rows_and_field(shape: tuple[int, ...], grid: Grid) -> bool:
+    """Return whether ``shape`` fits both one field of a masked grid and flattened rows."""
+    return shape == grid.shape and shape[-1] == len(grid) and grid.mask is not None
+
+
 def is_field(X: Any, geometry: Geometry | None, after: int = 0) -> bool:
     """Return whether ``geometry`` is a grid and the shape of ``X`` ends in the grid's shape.
 
@@ -36,17 +41,38 @@ def is_field(X: Any, geometry: Geometry | None, after: int = 0) -> bool:
     if not _needs_flattening(geometry):
         return False
     shape = tuple(X.shape)[: len(X.shape) - after]
-    if shape == geometry.shape and shape[-1] == len(geometry) and geometry.mask is not None:
-        return False  # ambiguous: this shape fits both flattened rows and a single field
+    if _fits_rows_and_field(shape, geometry):
+        # Only the names of an xarray's dimensions can tell, and a table's form records them.
+        return isinstance(X, Table) and X.form is not None and X.form.shape == shape
     return shape[-len(geometry.shape) :] == geometry.shape
 
 
-def column_axes(X: Any, geometry: Geometry | None) -> int:
+def column_axes(X: Any, columns: Columns) -> int:
     """Return the number of trailing axes of ``X`` that index columns.
 
     This is the number of grid axes if ``X`` has the shape of the grid, and otherwise 1.
     """
-    return len(geometry.shape) if _needs_flattening(geometry) and is_field(X, geometry) else 1
+    grid = columns.geometry
+    if not _needs_flattening(grid):
+        return 1
+    is_named_field = (
+        is_xarray(X) and X.shape == grid.shape and X.dims == column_dims_by_name(columns, X)
+    )
+    return len(grid.shape) if is_named_field or is_field(X, grid) else 1
+
+
+def warn_if_rows_or_field(table: Table, columns: Columns) -> None:
+    """Warn if a table was read as rows, but could be one field, and no labels tell which."""
+    grid = columns.geometry
+    if not _needs_flattening(grid) or table.field is not None or (table.labels and columns.labels):
+        return
+    if _fits_rows_and_field(table.shape, grid):
+        name = table.name
+        warn(
+            f"The shape {table.shape} of {name} fits both one field of the grid and rows of its "
+            f"{len(grid)} unmasked cells, and it was read as rows. Pass {name}[None] for one "
+            f"field, or {name}[..., None, :] for rows."
+        )
 
 
 def as_observations(X: Any, columns: Columns, name: str = "X") -> Any:
@@ -54,7 +80,7 @@ def as_observations(X: Any, columns: Columns, name: str = "X") -> Any:
     if not is_xarray(X):
         return X
     ordered = arranged(X, columns).X
-    return with_rows_in_place(ordered, column_axes(ordered, columns.geometry), name)
+    return with_rows_in_place(ordered, column_axes(ordered, columns), name)
 
 
 def _read_list(items: Sequence[Any], name: str, columns: Columns) -> Table:
@@ -64,7 +90,7 @@ def _read_list(items: Sequence[Any], name: str, columns: Columns) -> Table:
     """
     parts = [read_whole(item, name, columns) for item in items]
     first = next((part for part in parts if part.labels), parts[0])
-    axes = column_axes(first, columns.geometry)
+    axes = column_axes(first, columns)
     relaid = any(part.back != first.back or part.relaid for part in parts)
     if axes == 1 or any(part.shape != first.shape for part in parts):
         table = stacked(parts, name, columns.omit)
@@ -92,7 +118,7 @@ def read_whole(X: Any, name: str, columns: Columns) -> Table:
         return _read_list(X, name, columns.replace(omit=omit))
     ordered, back = arranged(X, columns)
     table = as_table(ordered, name, omit).replace(back=back)
-    axes = column_axes(table, columns.geometry)
+    axes = column_axes(ordered if is_xarray(X) else table, columns)
     if is_xarray(X):
         form = Form.of(ordered, ordered.dims[-axes:])
         table = table.replace(form=form if form.are_named else None)

@@ -20,7 +20,7 @@ from jaxcov._columns.columns import Columns
 from jaxcov._columns.grid import Grid
 from jaxcov._columns.labels import Labels, align, reordered
 from jaxcov._input.checks import check_finite, check_squares
-from jaxcov._input.fields import grid_shape_hint, is_field, read_on
+from jaxcov._input.fields import grid_shape_hint, is_field, read_on, warn_if_rows_or_field
 from jaxcov._input.placing import transposed
 from jaxcov._input.table import Table
 from jaxcov._input.to_device import load_matrix, split
@@ -193,6 +193,8 @@ def read_operand(X: Any, p: int, columns: Columns, name: str = "X") -> Table:
             "Estimate.select."
         )
     table.require_columns(p, "the estimate", note)
+    if table is not X:
+        warn_if_rows_or_field(table, columns)
     return table
 
 

@@ -14,6 +14,7 @@ from jaxcov._columns.forms import Coordinate, Form, is_xarray
 from jaxcov._columns.grid import Grid
 from jaxcov._columns.labels import ArrayT, Labels
 from jaxcov._input.dimensions import arranged
+from jaxcov._input.fields import grid_shape_hint, read_on, warn_if_rows_or_field
 from jaxcov._input.placing import Field
 from jaxcov._input.table import as_table
 from jaxcov._runtime.devices import to_host
@@ -48,8 +49,13 @@ def as_rows(given: Any, p: int, columns: Columns) -> Any:
     The result is an xarray, a pandas object, an array in the shape of the grid, or a plain array.
     This implements `Estimate.as_rows`.
     """
-    table = as_table(given, "values", omit=True)
-    table.require_columns(p, "the estimate")
+    table = read_on(given, "values", columns.replace(omit=True))
+    shape = () if table.field is None else table.field.shape
+    if shape[-1:] == (p,) and math.prod(shape) == p and table.form is None:
+        # On a grid of shape (1, p), an array that ends in that shape already consists of rows.
+        table = as_table(given, "values", omit=True)
+    table.require_columns(p, "the estimate", grid_shape_hint(columns.geometry))
+    warn_if_rows_or_field(table, columns)
     values = table.aligned_to(columns.labels).array
     if columns.form is not None and not is_traced(values):
         leading = [f"dim_{axis}" for axis in range(values.ndim - 1)]

@@ -16,6 +16,7 @@ from jax import Array
 from jaxcov._columns.columns import Columns
 from jaxcov._columns.geometry import Geometry, Space
 from jaxcov._input.checks import check_counts, check_effective_rows, check_finite, check_rows
+from jaxcov._input.covariance_as_rows import warn_if_covariance
 from jaxcov._input.fields import columns_on, read_observations
 from jaxcov._input.per_row import read_row_weights, weights_of
 from jaxcov._input.table import Table, require_rows
@@ -408,6 +409,7 @@ def read_rows(X: Any, options: TableOptions, name: str = "X", min_rows: int = 2)
     """Validate one or more data sets and their row weights, and return them as a source."""
     table = read_observations(X, name, Columns(None, options.omit, options.geometry))
     table = require_rows(table, min_rows if options.fweights is None else 1)
+    warn_if_covariance(table)
     fweights = read_row_weights(options.fweights, "fweights", table.shape, table.index)
     aweights = read_row_weights(options.aweights, "aweights", table.shape, table.index)
     source = FromRows(table, options.geometry, fweights, aweights)

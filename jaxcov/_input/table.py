@@ -69,6 +69,11 @@ class Table:
         return self.array.shape
 
     @property
+    def is_square(self) -> bool:
+        """Whether the table has as many rows as columns."""
+        return self.shape[-2:-1] == self.shape[-1:]
+
+    @property
     def dtype(self) -> np.dtype:
         """The float dtype to compute in: at least float32, and float64 only in JAX's x64 mode."""
         given = self.array.dtype
@@ -83,8 +88,15 @@ class Table:
         cell = np.unravel_index(self.field.cells[index], self.field.shape)
         return f"{words}, the cell {tuple(map(int, cell))}"
 
-    def missing(self, index: int, what: str) -> ValueError:
-        """Return the error for missing values in column ``index``, described as ``what``."""
+    def missing(self, is_missing: NDArray[np.bool_], what: str) -> ValueError:
+        """Return the error for missing values, which the message describes as ``what``.
+
+        ``is_missing`` flags either the entries or the columns. The message names the first flagged
+        column. In a square table it names the one with the most flagged entries, because one blank
+        variable of a covariance matrix puts a missing value into every column.
+        """
+        counts = is_missing.reshape(-1, self.shape[-1]).sum(axis=0)
+        index = int(np.argmax(counts if self.is_square else counts > 0))
         hint = "" if self.field is None else NO_MASK
         return ValueError(
             f"Found {what} in {self.column(index)}. Drop or impute those entries. In functions "
@@ -147,17 +159,19 @@ def _from_objects(table: Table) -> NDArray[np.float64]:
     NumPy's own conversion would parse strings, and would not say in which column it failed.
     """
     result = np.empty(table.shape)
+    has_nulls = False
     for index in range(table.shape[-1]):
         column = np.asarray(table.array[..., index])
         for kind in dict.fromkeys(map(type, column.flat)):
             if kind.__name__ in ("NoneType", "NAType", "MaskedConstant"):
-                if not table.omit:
-                    raise table.missing(index, "missing values")
+                has_nulls = True
                 filled = [math.nan if type(x) is kind else x for x in column.flat]
                 column = np.array(filled, object).reshape(column.shape)
             elif not _is_real(kind):
                 raise table.not_numeric(index, "text" if issubclass(kind, str) else kind.__name__)
         result[..., index] = column
+    if has_nulls and not table.omit:
+        raise table.missing(np.isnan(result), "missing values")
     return result
 
 
@@ -205,8 +219,7 @@ def _masked_to_nan(table: Table, masked: NDArray[np.bool_], what: str) -> Table:
     ``what`` describes the masked entries in the error message.
     """
     if not table.omit:
-        column = masked.reshape(-1, table.shape[-1]).any(axis=0).argmax()
-        raise table.missing(int(column), what)
+        raise table.missing(masked, what)
     return table.replace(array=np.where(masked, np.float32(np.nan), table.array))
 
 
@@ -280,7 +293,7 @@ def _rows_go_by_position(matrix: Table) -> bool:
         return False
     if not matrix.index.has_same_labels(matrix.labels):
         return True
-    return np.allclose(matrix.array, matrix.array.mT)
+    return np.allclose(matrix.array, matrix.array.mT, equal_nan=True)
 
 
 def read_square(S: Any, name: str) -> Table:

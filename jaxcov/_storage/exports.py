@@ -49,7 +49,8 @@ _STATIC: dict[str, type] = {
 def _encode(x: Any) -> Any:
     """Convert a static field of a pytree node to a value that can be written as JSON."""
     if isinstance(x, Columns):
-        x = x.unlabelled()  # labels are dropped, as they are whenever a function is traced
+        # Labels are dropped, as they are whenever a function is traced.
+        return ["Columns", None, x.omit, _encode(x.unlabelled().geometry), None]
     if isinstance(x, np.ndarray):
         return {"values": x.tolist(), "dtype": x.dtype.str}
     if isinstance(x, Geometry):

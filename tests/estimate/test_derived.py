@@ -118,7 +118,8 @@ def test_labels_are_aligned(est):
 def test_integers_that_are_labels_are_treated_as_labels():
     numbered = fit(pd.DataFrame(X, columns=2 * np.arange(P)))
     assert numbered.select([30, 40]).columns == [30, 40]
-    assert numbered.select([1, 3]).columns == [2, 6]
+    with pytest.warns(UserWarning, match="1 is not one of them"):
+        assert numbered.select([1, 3]).columns == [2, 6]
     assert numbered.select(pd.Index([2, 4])).columns == [2, 4]
     with pytest.warns(UserWarning, match="both labels and positions"):
         assert numbered.select([2, 4]).columns == [2, 4]

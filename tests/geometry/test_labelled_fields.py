@@ -245,3 +245,19 @@ def test_as_rows_restores_the_layout_and_labels_of_the_data(restored):
     pd.testing.assert_frame_equal(restored(jaxcov.fit(frame, 1.0)).as_rows(ROWS), frame)
     with pytest.raises(ValueError, match="transposed"):
         est.as_rows(ROWS.T)
+
+
+def test_as_rows_labels_a_result_in_the_shape_of_the_grid():
+    est = fit(MAPS)
+    solved = est.solve(MAPS[0])
+    xr.testing.assert_allclose(est.as_rows(solved), MAPS[0].drop_vars("time").copy(data=solved))
+    xr.testing.assert_allclose(est.as_rows(changed(MAPS, ["flip", "swap"])), est.as_rows(ROWS))
+
+
+def test_a_map_is_one_row_even_if_it_is_as_wide_as_the_selection():
+    transect = fit(MAPS).select(SEA & (SEA.lat < 11))
+    expected = transect.mahalanobis(MAPS.values[0, 0])
+    for one in (MAPS[0], MAPS[0].T, MAPS.values[0][None]):
+        close(transect.mahalanobis(one).reshape(()), expected)
+    with pytest.warns(UserWarning, match="fits both one field"):
+        assert transect.mahalanobis(MAPS.values[0]).shape == (5,)

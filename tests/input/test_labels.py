@@ -12,7 +12,7 @@ import xarray as xr
 import jaxcov
 from jaxcov import plot
 
-from common import compilations
+from common import compilations, reloaded
 from reference import ar_data, assert_close, hide
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -129,3 +129,50 @@ def test_plots_show_the_labels():
         assert len(shown) > 2 and all(
             text == NAMES[int(x)] and x % 1 == 0.5 for x, text in shown.items()
         )
+
+
+DATES = pd.date_range("2020", periods=12)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        np.array(NAMES, "S"),
+        np.array(NAMES, "S").astype(object),
+        np.array([None, *NAMES[1:]]),
+        DATES.to_numpy(),
+        DATES.date,
+        (DATES - DATES[0]).to_numpy(),
+    ],
+)
+def test_any_coordinate_labels_a_dimension_without_an_index(names):
+    coords = {"name": ("site", names), "network": ("site", ["a"] * 12)}
+    stations = xr.DataArray(X, coords, ("time", "site"))
+    for table in (stations, stations.drop_vars("network")):
+        est = reloaded(fit(table))
+        assert_close(est.log_prob(table[:, ::-1]), est.log_prob(X))
+        assert est.as_rows(X[0]).equals(table[0])
+
+
+def test_dates_do_not_label_stations_that_have_names():
+    stations = xr.DataArray(X, {"name": ("site", NAMES), "seen": ("site", DATES)}, ("time", "site"))
+    est = fit(stations)
+    assert est.columns == NAMES
+    in_bytes = stations.assign_coords(name=stations["name"].astype("S")).drop_vars("seen")
+    assert_close(est.log_prob(in_bytes[:, ::-1]), est.log_prob(X))
+
+
+@pytest.mark.skipif(not hasattr(xr.indexes, "CoordinateTransform"), reason="needs a newer xarray")
+def test_a_coordinate_without_a_pandas_index_gives_labels():
+    class Spaced(xr.indexes.CoordinateTransform):
+        def forward(self, positions):
+            return {"x": 0.5 * positions["x"]}
+
+    index = xr.indexes.CoordinateTransformIndex(Spaced(["x"], {"x": 12}))
+    computed = xr.DataArray(X, xr.Coordinates.from_xindex(index), ("time", "x"))
+    listed = xr.DataArray(X, {"x": np.arange(12) / 2}, ("time", "x"))
+    for table in (computed, listed.drop_indexes("x")):
+        est = fit(table)
+        assert est.columns == gather(table).columns == list(np.arange(12) / 2)
+        assert_close(est.log_prob(listed[:, ::-1]), est.log_prob(table))
+        assert_close(est.impute(table), X)

@@ -6,6 +6,7 @@ import xarray as xr
 
 import jaxcov
 from jaxcov._input.containers import wrap_like
+from jaxcov._input.table import as_table
 
 from reference import ar_data, assert_close
 
@@ -91,3 +92,16 @@ def test_values_that_were_never_unpacked_keep_their_units():
     assert_close(through_a_file(filled), filled.values / 100 + 290)
     deviations = wrap_like(X, np.full(X.shape, 50.0), are_deviations=True)
     assert_close(through_a_file(deviations), np.full(X.shape, 0.5))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_fill_value_that_could_be_data_gives_a_warning():
+    def read(values, fill):
+        return as_table(xr.DataArray(values, attrs={"_FillValue": fill}), omit=True)
+
+    anomalies = VALUES - VALUES[0]
+    for values in (anomalies, np.where(MISSING, np.nan, abs(anomalies))):
+        with pytest.warns(UserWarning, match="declares the fill value 0"):
+            read(values, 0)
+    read(abs(anomalies), 0)
+    read(np.where(anomalies == 0, -9999, WITH_NAN), -9999)

@@ -146,7 +146,10 @@ def test_correlation_by_label_without_a_geometry(ax):
     with np.errstate(invalid="ignore"):
         close(line.get_ydata(), correlations(est, 0))
     assert ax.get_title().endswith(r"\$a_\$")
-    marks = [plot.correlation(est, x).lines[1].get_xdata()[0] for x in (0, ("b", 1), np.int64(3))]
+    with pytest.warns(UserWarning, match="both labels and positions"):
+        marks = [
+            plot.correlation(est, x).lines[1].get_xdata()[0] for x in (0, ("b", 1), np.int64(3))
+        ]
     assert marks == [1.5, 2.5, 3.5]
     for column, message in [("twin", "share the label"), ("flat", "no variance")]:
         with pytest.raises(ValueError, match=message):
