@@ -4,6 +4,7 @@ Only a square table is examined, and only a principal submatrix of it, so the co
 with the size of the data.
 """
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -70,11 +71,14 @@ def warn_if_covariance(table: Table) -> None:
     array = table.array
     if not table.is_square or not array.size or is_traced(array):
         return
+    if isinstance(array, Array):
+        shards = [x for x in array.addressable_shards if not any(s.start for s in x.index[-2:])]
+        if not shards:
+            return
+        array = shards[0].data
+    chosen = examined_columns(min(array.shape[-2:]))
     if not isinstance(array, Array) or is_in_host_memory(array):
-        chosen = examined_columns(array.shape[-1])
         warn_of_submatrix(np.asarray(_submatrix(np.asarray(array), chosen)), table.name)
-    elif is_eager(array):
-        for shard in array.addressable_shards[:1]:
-            if not any(part.start for part in shard.index[-2:]):
-                chosen = examined_columns(min(shard.data.shape[-2:]))
-                warn_of_submatrix(np.asarray(compiled(_submatrix)(shard.data, chosen)), table.name)
+    # Inside `jax.set_mesh`, a program cannot run on the one device that holds the shard.
+    elif is_eager(array) and jax.sharding.get_abstract_mesh().empty:
+        warn_of_submatrix(np.asarray(compiled(_submatrix)(array, chosen)), table.name)

@@ -1,5 +1,6 @@
 """Test covariance matrices that are passed as rows, and matrices with a blank variable."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -77,6 +78,15 @@ def test_a_square_table_of_rows_is_quiet(table):
 def test_every_reader_of_rows_warns(call):
     with pytest.raises(UserWarning, match=WARNING):
         call()
+
+
+@pytest.mark.skipif(not hasattr(jax, "set_mesh"), reason="needs a newer JAX")
+def test_a_sharded_matrix_is_examined_in_its_first_shard():
+    mesh = jax.make_mesh((2,), ("rows",))
+    with jax.set_mesh(mesh), pytest.warns(UserWarning, match=WARNING):
+        read(
+            jax.device_put(S, jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec("rows")))
+        )
 
 
 def test_a_matrix_on_an_accelerator_is_examined_there(monkeypatch):
