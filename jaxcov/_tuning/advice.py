@@ -169,6 +169,8 @@ _STRONG_CORRELATION = 0.2
 # A pair of columns is strongly correlated if its correlation, after the factors are removed,
 # exceeds both this value and the noise level.
 _PAIR_CORRELATION = 0.5
+# Nearby and distant columns cannot be compared in a band of fewer diagonals than this.
+_MIN_LAGS = 4
 # A period is a lag at which the mean correlation has a peak higher than _MIN_PEAK, and more than
 # _MIN_RISE above the trough before it.
 _MIN_PEAK = 0.3
@@ -304,10 +306,10 @@ def bandability(
     )
 
     wide_enough = lags.available >= 3 * k0 + 2
+    # With many columns, a few lags have enough pairs to show an order.
+    has_many_pairs = (all_columns > AFFORDABLE_P) & (lags.available >= _MIN_LAGS)
     return Bandability(
-        unordered=wide_enough
-        & ~ordered
-        & (too_narrow | many_strong_pairs | (all_columns > AFFORDABLE_P)),
+        unordered=~ordered & (has_many_pairs | (wide_enough & (too_narrow | many_strong_pairs))),
         not_bandable=wide_enough & ordered & too_narrow,
     )
 

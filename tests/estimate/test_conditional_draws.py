@@ -8,6 +8,7 @@ import xarray as xr
 
 import jaxcov
 
+from common import central_difference
 from reference import ar_data
 
 KEY = jax.random.key(0)
@@ -79,3 +80,28 @@ def test_the_draws_have_the_container_type_and_labels_of_the_input():
     assert given.sample(KEY, 0).shape == (0, 12)
     with pytest.raises(ValueError, match="n must"):
         given.sample(KEY, -1)
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.3])
+def test_draws_beside_a_strong_factor_have_the_reported_spread(noise):
+    rows = X + 300 * np.random.default_rng(1).standard_normal((40, 1), "f4")
+    given = jaxcov.fit(rows, 0.5, shrinkage=1.0, factors=1).condition(INCOMPLETE, noise=noise)
+    is_missing = np.isnan(INCOMPLETE)
+    spread = np.std(given.sample(KEY, DRAWS), axis=0, dtype=float)
+    np.testing.assert_allclose(spread[is_missing], given.std[is_missing], rtol=0.04)
+
+
+def test_draws_from_a_singular_estimate_stay_in_its_range():
+    rows = X - X.mean(axis=1, keepdims=True)
+    draws = jaxcov.fit(rows, 0.0, k0=12).condition(INCOMPLETE, noise=0.3).sample(KEY, DRAWS)
+    assert np.std(draws.sum(axis=-1), axis=0).max() < 0.005
+
+
+def test_draws_are_differentiable_in_the_noise():
+    est = jaxcov.fit(X, 0.5, shrinkage=0.3)
+
+    @jax.jit
+    def total(noise):
+        return (est.condition(INCOMPLETE, noise=noise).sample(KEY, 1) ** 2).sum()
+
+    np.testing.assert_allclose(jax.grad(total)(0.5), central_difference(total, 0.5, 0.01), 0.01)

@@ -215,3 +215,27 @@ def test_bad_arguments(est, call, message):
 
 def test_traced_arguments_that_are_not_finite_give_nan(est):
     assert np.isnan(jax.jit(lambda d: est.add_diagonal(d).diagonal())(np.inf)).all()
+
+
+@pytest.mark.parametrize("options", [{"k0": P}, {"shrinkage": 0.3, "factors": 2}])
+def test_no_correlation_rounds_past_one(options):
+    for seed in range(5):
+        copied = factor_data(50, P, seed=seed)[:, np.arange(P) // 2] * SCALES
+        R = np.asarray(jaxcov.fit(copied, 1.0, **options).correlation())
+        assert np.abs(R).max() <= 1
+        assert_close(np.diag(R), np.ones(P), 2e-6)
+
+
+def test_an_impossible_correlation_from_missing_values_is_warned_of():
+    rows = FRAME.assign(v3=FRAME["v2"].where(FRAME.index >= 40))
+    rows[40:] *= 5
+    with pytest.warns(UserWarning, match=r"correlation of .*'v2'.* above 1"):
+        jaxcov.fit(rows, 1.0, nan_policy="omit").correlation()
+
+
+def test_factors_too_strong_for_float32_are_named_as_the_cause():
+    rows = factor_data(50, P, strengths=(1e4,))
+    est = jaxcov.fit(rows, 1.0, shrinkage=1.0, target={"1 factor + sample, taper 16": 1})
+    with pytest.raises(np.linalg.LinAlgError, match="precision of float32") as caught:
+        est.logdet()
+    assert "hard" not in str(caught.value)

@@ -193,3 +193,18 @@ def test_kernels_tuned_on_patches_always_have_a_finite_taper(geometry):
     kernels = [name for name in names if name.startswith("kernel")]
     assert "sample" in names and kernels
     assert all(re.fullmatch(r"kernel, (taper \d+ x \d+|.*radius .*)", name) for name in kernels)
+
+
+def test_drifting_rows_keep_the_variance_that_they_may_have_later():
+    rng = np.random.default_rng(0)
+    walks = np.repeat(np.cumsum(rng.standard_normal((60, 8)), axis=0), 5, axis=1)
+    X = (np.array(ar_data(60, 40)) + walks).astype(np.float32)
+    means = means_of(40, 8)
+
+    def change(rows):
+        before, after = (np.asarray(jaxcov.fit(rows, 1.0, regions=k, **BAND)) for k in (0, 8))
+        assert abs(total_ratio(after, X) - 1) < 0.1
+        contrast = means @ contrasts(8)[:, 2:]
+        return np.linalg.norm(contrast.T @ (after - before) @ contrast)
+
+    assert change(X) < 0.3 * change(rng.permutation(X))

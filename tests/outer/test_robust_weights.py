@@ -82,6 +82,38 @@ def test_a_spike_in_one_entry_is_found():
     assert_downweights_only(jaxcov.robust_weights(data), TENTH[:3])
 
 
+WILD = 3 * RNG(2).standard_normal(P)
+IS_STUCK = np.arange(P) == 7
+
+
+@pytest.mark.parametrize(
+    "corrupt",
+    [
+        lambda rows: 0 * rows + WILD,
+        lambda rows: 0 * rows + WILD / 3,
+        lambda rows: rows + WILD,
+        lambda rows: np.where(IS_STUCK, 8, rows),
+    ],
+    ids=["copies", "copies of the usual size", "common offset", "stuck sensor"],
+)
+def test_outliers_that_agree_do_not_mask_each_other(corrupt):
+    data = X.copy()
+    data[TENTH] = corrupt(X[TENTH])
+    assert_downweights_only(jaxcov.robust_weights(data), TENTH)
+
+
+def test_a_fill_value_in_a_column_of_mostly_zeros_is_found():
+    data = X.copy()
+    data[:, 7] = 0
+    data[ORDER[-4:], 7] = [0.5, 1, 1.5, 2]
+    data[TENTH, 7] = -999
+    assert_downweights_only(jaxcov.robust_weights(data), TENTH, most=0.01)
+
+
+def test_resampled_clean_rows_keep_their_weight():
+    assert jaxcov.robust_weights(X[RNG(3).integers(N, size=N)]).mean() > 0.97
+
+
 def test_units_do_not_matter():
     data = enlarged(TENTH).astype(float)
     in_other_units = (data + 100) * np.logspace(-30, 30, P)

@@ -248,3 +248,21 @@ def test_a_cycle_is_not_called_unordered():
     angle = np.linspace(0, np.pi, P, dtype="f4")
     waves = FRESH[:N, :1] * np.cos(angle) + 0.3 * FRESH[:N, -1:] * np.sin(angle)
     assert jaxcov.tune(waves + 0.05 * X, factors=0).advice is None
+
+
+def test_folds_that_separate_copies_are_advised_of():
+    picks = RNG(0).integers(N // 3, size=N)
+    for call in (
+        lambda rows, folds: jaxcov.fit(rows, "auto", folds=folds),
+        lambda rows, folds: jaxcov.banding(rows, "auto", folds=folds),
+        lambda rows, folds: jaxcov.cross_validate(rows, lambda x, _: np.cov(x.T), [0], folds=folds),
+    ):
+        with pytest.warns(jaxcov.AdviceWarning, match="copy among the training rows"):
+            call(X[picks], 5)
+    assert "copy" not in (jaxcov.tune(X[picks], folds=picks % 5).advice or "")
+    assert jaxcov.tune(X, folds=5).advice is None
+
+
+def test_constant_columns_are_advised_of():
+    rows = np.where(np.arange(P) % 16 == 3, np.float32(2.5), X)
+    assert "constant in 3 of its columns" in jaxcov.tune(rows).advice

@@ -138,7 +138,11 @@ def test_missing_values_weights_and_the_frobenius_loss(X, options):
         for rows in (X, X[:, SHUFFLE])
     )
     assert_close(second, first[SHUFFLE][:, SHUFFLE], 1e-6)
-    assert np.linalg.norm(first - truth) < 1.05 * np.linalg.norm(np.cov(TRAIN.T) - truth)
+    if "loss" in options:
+        assert np.linalg.norm(first - truth) < 1.05 * np.linalg.norm(np.cov(TRAIN.T) - truth)
+    else:
+        losses = [reference.score(x, TRAIN, TEST) for x in (first, jaxcov.ledoit_wolf(TRAIN))]
+        assert losses[0] < losses[1] - 0.05
 
 
 @pytest.mark.slow
