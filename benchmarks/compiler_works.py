@@ -63,21 +63,25 @@ def eager_auto(n: int = 200, p: int = 365) -> Callable[[], object]:
     return functools.partial(auto, jnp.asarray(ar_data(n, p, rho=0.8)))
 
 
+def tuned_blocks(X: Array) -> Array:
+    return jaxcov.estimate(X, jaxcov.select_lambda0(X))
+
+
 def study(size: int = 400, replicates: int = 200) -> Callable[[], object]:
-    """Return a call that runs setting 1 of the paper's study with one tapering estimator.
+    """Return a call that runs setting 1 of the paper's study with three estimators.
 
     The default size, n = p = 400, is the largest in the paper.
     """
     estimators = {
         "block": functools.partial(jaxcov.estimate, lambda0=6),
         "tapering": functools.partial(jaxcov.tapering, k=jaxcov.tapering_bandwidth(size, 1)),
+        "tuned": tuned_blocks,
     }
     return functools.partial(
-        simulate.monte_carlo,
+        simulate.study,
         jax.random.key(0),
-        simulate.setting1,
-        n=size,
-        p=size,
+        models={"setting 1": simulate.setting1},
+        sizes=[(size, size)],
         estimators=estimators,
         replicates=replicates,
         progress=False,

@@ -133,6 +133,7 @@ def report_eager(
     total = Cost.nothing()
     operations = Cost.nothing()
     operation_launches = []
+    programs = []
     for program, launches in recording.launches.items():
         cost = compile_for(device, program)
         total = total.followed_by(cost, launches)
@@ -140,11 +141,15 @@ def report_eager(
             operations = operations.followed_by(cost, launches)
             operation_launches.append(launches)
         else:
-            table.add([f"`{program.name}`", launches], Cost.nothing().followed_by(cost, launches))
+            summed = Cost.nothing().followed_by(cost, launches)
+            programs.append((program.name, summed))
+            table.add([f"`{program.name}`", launches], summed)
     table.add([f"{len(operation_launches)} single operations", sum(operation_launches)], operations)
     table.add(["all", recording.launches.total()], total)
     if profile:
         table.add_profile(name, total)
+        for program_name, cost in programs:
+            table.add_profile(program_name, cost)
 
 
 def main() -> None:
