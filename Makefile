@@ -14,7 +14,7 @@ test: $(VENV)/.dev
 # The tests again, in an environment of its own with every lower bound of pyproject.toml pinned.
 test-lowest:
 	$(PYTHON) -m venv $(VENV)-lowest
-	sed -nE 's/.*"([a-z-]+)>=([0-9.]+)".*/\1==\2/p' pyproject.toml | grep -v setuptools > $(VENV)-lowest/pins.txt
+	sed -nE 's/.*"([a-z-]+)>=([0-9.]+)[",].*/\1==\2/p' pyproject.toml | grep -v setuptools > $(VENV)-lowest/pins.txt
 	$(VENV)-lowest/bin/python -m pip install --quiet --constraint $(VENV)-lowest/pins.txt --editable ".[dev]"
 	$(VENV)-lowest/bin/python -m pytest
 
