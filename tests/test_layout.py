@@ -5,10 +5,12 @@ import collections
 import re
 import sys
 import threading
+import tomllib
 from pathlib import Path
 
 import jax
 import pytest
+from packaging.requirements import Requirement
 
 import jaxcov
 from jaxcov._runtime import programs
@@ -154,3 +156,9 @@ def test_folds_of_moments_are_read_once_and_not_pooled_to_be_described():
     parts = jaxcov.moments(jax.numpy.asarray(X), max_block_size=2, folds=2)
     seen = calls(lambda: jaxcov.estimate(parts, "auto", shifts=1))
     assert seen["source", "read_source"] == 1 and seen["moments", "__add__"] == 0
+
+
+def test_the_dependencies_leave_out_an_optax_that_cannot_be_imported():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    (optax,) = (x for x in map(Requirement, project["dependencies"]) if x.name == "optax")
+    assert "0.2.7" not in optax.specifier
