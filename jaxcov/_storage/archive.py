@@ -4,6 +4,8 @@ Files are replaced atomically, and are validated as untrusted input when they ar
 """
 
 import contextlib
+import errno
+import functools
 import io
 import json
 import math
@@ -58,9 +60,14 @@ def _write_to(file: IO[bytes], header: Header, arrays: Arrays) -> None:
 def _copy_access(old: Path, new: Path) -> None:
     """Copy the permissions and access control lists of the file ``old`` to the file ``new``.
 
-    The group and the owner are copied too, if the operating system permits it.
+    The group and the owner are copied too. Whatever the file system refuses is skipped: a Windows
+    share, for example, may let a user write a file but not set its times or permissions.
     """
-    shutil.copystat(old, new)
+    try:
+        shutil.copystat(old, new)
+    except OSError:  # `copystat` sets the times first, and stops if that is refused
+        with contextlib.suppress(OSError):
+            shutil.copymode(old, new)
     if not hasattr(os, "chown"):
         return
     status = old.stat()
@@ -78,6 +85,16 @@ def _write_to_stream(stream: IO[bytes], header: Header, arrays: Arrays) -> None:
     shutil.copyfileobj(content, stream)
 
 
+def _flush_to_disk(file: IO[bytes]) -> None:
+    """Wait until a file's content is on the disk, if its file system supports that."""
+    file.flush()
+    try:
+        os.fsync(file.fileno())
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP):
+            raise
+
+
 def _replace_file(path: Path, header: Header, arrays: Arrays) -> None:
     """Write an archive atomically, by writing a temporary file and then renaming it to ``path``."""
     target = Path(os.path.realpath(path))  # resolve symbolic links, so that they are preserved
@@ -87,13 +104,14 @@ def _replace_file(path: Path, header: Header, arrays: Arrays) -> None:
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: there is no folder {target.parent}.")
     temporary_path = target.with_name(f".jaxcov-{secrets.token_hex(8)}.tmp")
+    # Start from the old file's permissions, so that a private file stays private without `chmod`.
+    mode = (target.stat().st_mode & 0o666) | 0o600 if target.exists() else 0o666
     try:
-        with open(temporary_path, "xb") as file:
+        with open(temporary_path, "xb", opener=functools.partial(os.open, mode=mode)) as file:
             if target.exists():
                 _copy_access(target, temporary_path)
             _write_to(file, header, arrays)
-            file.flush()
-            os.fsync(file.fileno())
+            _flush_to_disk(file)
         os.replace(temporary_path, target)
     finally:
         temporary_path.unlink(missing_ok=True)

@@ -1,5 +1,6 @@
 import datetime
 import decimal
+import errno
 import gzip
 import io
 import json
@@ -161,6 +162,41 @@ def test_symlinks_and_permissions_are_preserved(est, tmp_path):
     np.testing.assert_array_equal(jaxcov.load(path), est)
     with pytest.raises(FileNotFoundError, match="no folder"):
         jaxcov.save(tmp_path / "absent" / "a.npz", est)
+
+
+def failing_with(code):
+    def fail(*_, **__):
+        raise OSError(code, os.strerror(code))
+
+    return fail
+
+
+@pytest.mark.parametrize(
+    ("refused", "code", "mode"),
+    [
+        (["utime"], errno.EPERM, 0o666),
+        (["utime", "chmod", "chown"], errno.EPERM, 0o600),
+        (["chmod", "fsync"], errno.ENOTSUP, 0o600),
+    ],
+)
+def test_a_file_is_replaced_on_a_share_that_refuses_its_attributes(
+    refused, code, mode, est, tmp_path, monkeypatch
+):
+    (path := tmp_path / "a.npz").touch()
+    path.chmod(mode)
+    for name in refused:
+        monkeypatch.setattr(os, name, failing_with(code))
+    jaxcov.save(path, est)
+    assert path.stat().st_mode & 0o777 == mode and os.listdir(tmp_path) == ["a.npz"]
+    np.testing.assert_array_equal(jaxcov.load(path), est)
+
+
+def test_a_failure_to_reach_the_disk_keeps_the_old_file(est, tmp_path, monkeypatch):
+    (path := tmp_path / "a.npz").write_bytes(b"old")
+    monkeypatch.setattr(os, "fsync", failing_with(errno.EIO))
+    with pytest.raises(OSError):
+        jaxcov.save(path, est)
+    assert path.read_bytes() == b"old"
 
 
 @pytest.mark.skipif(not hasattr(os, "geteuid") or os.geteuid(), reason="only root gives files away")
