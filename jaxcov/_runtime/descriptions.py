@@ -15,6 +15,7 @@ import os
 import platform
 import re
 import stat
+import subprocess
 import sys
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -84,10 +85,14 @@ def _modules() -> list[_Stamp]:
     """Return the path, modification time and size of each source file of the package.
 
     Files whose names are not valid module names, such as editors' lock files and backups, are
-    skipped.
+    skipped. The result is empty if the files cannot be listed, and no program is then stored.
     """
+    try:
+        paths = sorted(_PACKAGE.rglob("*.py"))
+    except OSError:
+        return []
     stamps = []
-    for path in sorted(_PACKAGE.rglob("*.py")):
+    for path in paths:
         names = path.relative_to(_PACKAGE).with_suffix("").parts
         stamp = _stamp(path)
         if stamp is not None and all(name.isidentifier() for name in names):
@@ -106,14 +111,27 @@ def _runs_its_source() -> bool:
     return bool(_AS_IMPORTED) and all(_stamp(stamp.path) == stamp for stamp in _AS_IMPORTED)
 
 
+def _processor_model() -> str:
+    """Return the CPU's model on a system without ``/proc/cpuinfo``."""
+    if sys.platform == "darwin":  # where `platform.processor` gives only the architecture
+        command = ["/usr/sbin/sysctl", "-n", "machdep.cpu.brand_string"]
+        with contextlib.suppress(OSError, subprocess.SubprocessError):
+            return subprocess.check_output(command, text=True, stderr=subprocess.DEVNULL)
+    return platform.processor()
+
+
 def _processor() -> list[str]:
-    """Return the CPU's model and features, or the host name if they are not available."""
+    """Return the CPU's model and features.
+
+    The host name is no substitute for them, because that of a laptop changes with its network.
+    """
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
         first_core = itertools.takewhile(str.strip, file)
         features = [line for line in first_core if re.match("model|flags|Features|CPU", line)]
         if features:
             return features
-    return [platform.node()]
+    vector_instructions = np.show_config(mode="dicts").get("SIMD Extensions")
+    return [_processor_model(), repr(vector_instructions)]
 
 
 @functools.cache
@@ -135,10 +153,15 @@ def _installation() -> dict[str, object]:
 
 @functools.cache
 def _accelerator_libraries() -> list[tuple[str, str]]:
-    installed = ((x.metadata["Name"] or "", x.version) for x in importlib.metadata.distributions())
-    return sorted(
-        (name, version) for name, version in installed if _ACCELERATOR_LIBRARIES.match(name)
-    )
+    """Return the names and versions of the installed packages that serve an accelerator."""
+    found = []
+    for package in importlib.metadata.distributions():
+        # An unrelated package with unreadable metadata must not turn the cache off.
+        with contextlib.suppress(Exception):
+            name = package.metadata["Name"]
+            if _ACCELERATOR_LIBRARIES.match(name):
+                found.append((name, package.version))
+    return sorted(found)
 
 
 def _target(device: Device) -> dict[str, object]:

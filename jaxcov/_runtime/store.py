@@ -55,7 +55,7 @@ def entry_for(program: object, device: Device) -> Path | None:
 
     ``program`` holds the static values that define the program. The file need not exist yet.
     """
-    with contextlib.suppress(descriptions.Unstorable, OSError, ImportError, RuntimeError):
+    with contextlib.suppress(Exception):
         location = os.environ.get(VARIABLE)
         if location is None:
             location = platformdirs.user_cache_dir(descriptions.PACKAGE_NAME)

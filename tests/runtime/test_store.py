@@ -2,8 +2,10 @@
 
 import collections
 import contextlib
+import importlib.metadata
 import os
 import pickle
+import platform
 import shutil
 import subprocess
 import sys
@@ -133,6 +135,39 @@ def test_an_accelerators_driver_and_libraries_change_the_key(folder, monkeypatch
     monkeypatch.setattr("jax._src.lib.cuda_versions", None)
     entries.add(store.entry_for(1, gpu))
     assert len(entries) == 6 and None not in entries
+
+
+def test_a_package_with_unreadable_metadata_is_passed_over(tmp_path, monkeypatch):
+    contents = [b"Name: old\nAuthor: Ren\xe9\n", b"", b"Name: libtpu\nVersion: 3\n"]
+    packages = []
+    for number, content in enumerate(contents):
+        (info := tmp_path / f"package{number}.dist-info").mkdir()
+        (info / "METADATA").write_bytes(content)
+        packages.append(importlib.metadata.Distribution.at(info))
+    monkeypatch.setattr(importlib.metadata, "distributions", lambda: packages)
+    assert descriptions._accelerator_libraries.__wrapped__() == [("libtpu", "3")]
+
+
+def test_any_failure_to_make_a_key_only_causes_recompilation(folder, compiles, monkeypatch):
+    monkeypatch.setattr(descriptions, "_installation", lambda: b"\xe9".decode())
+    assert compiles() and compiles()
+
+
+@pytest.mark.parametrize("system", ["darwin", "win32"])
+def test_without_proc_the_key_follows_the_processor_and_not_the_host_name(system, monkeypatch):
+    def missing(path):
+        raise FileNotFoundError(path)
+
+    def described(host, model):
+        with monkeypatch.context() as patch:
+            patch.setattr(descriptions, "open", missing, raising=False)
+            patch.setattr(descriptions, "sys", types.SimpleNamespace(platform=system))
+            patch.setattr(platform, "node", lambda: host)
+            patch.setattr(platform, "processor", lambda: model if system == "win32" else "arm")
+            patch.setattr(subprocess, "check_output", lambda *_, **__: model)
+            return descriptions._processor()
+
+    assert described("home", "old") == described("office", "old") != described("home", "new")
 
 
 def test_a_cpus_programs_are_stored_without_jaxs_key(folder, compiles, monkeypatch):
