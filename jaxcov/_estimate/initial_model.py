@@ -4,6 +4,7 @@ Starting from a diagonal matrix, EM would need about 100 iterations when 90 % of
 missing.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jaxcov._linalg import banded
 from jaxcov._linalg.band_matrix import BandMatrix, factorize
 from jaxcov._linalg.banded import Band
 from jaxcov._linalg.conditioning import restricted
-from jaxcov._linalg.numerics import safe_sqrt
+from jaxcov._linalg.numerics import matmul, safe_sqrt
 from jaxcov._runtime import loops
 from jaxcov._targets.tapers import parzen
 
@@ -46,9 +47,15 @@ def _stationary(by_lag: Array) -> Array:
     and the result is scaled to ``1 - _RIDGE`` at lag zero.
     """
     width = len(by_lag)
+    # The Fourier transform of an even sequence is a cosine transform. It is computed as a product
+    # with a matrix that is about as large as the band at most, because a TPU has no float64 FFT.
+    index = jnp.arange(width + 1, dtype=jnp.uint32)
+    phases = (index[:, None] * index[None, :]) % (2 * width)
+    cosines = jnp.cos(phases.astype(by_lag.dtype) * (math.pi / width))
+    multiplicity = jnp.where((index == 0) | (index == width), 1, 2).astype(by_lag.dtype)
     one = jnp.ones(1, by_lag.dtype)
-    spectrum = jnp.fft.rfft(jnp.concatenate([one, by_lag[1:], 0 * one, by_lag[:0:-1]])).real
-    by_lag = jnp.fft.irfft(jnp.maximum(spectrum, 0), 2 * width)[:width]
+    spectrum = matmul(cosines, multiplicity * jnp.concatenate([one, by_lag[1:], 0 * one]))
+    by_lag = matmul(cosines, multiplicity * jnp.maximum(spectrum, 0))[:width]
     return (1 - _RIDGE) * by_lag / by_lag[0]
 
 
@@ -76,11 +83,10 @@ def initial_model(S: Band, pair_rows: Band) -> Band:
     )
     signal_to_noise = pair_rows * jnp.maximum(deviation_variance, 0)[None, :]
     window = parzen(width, width).astype(S.dtype)[None, :]
+    stationary = _stationary(by_lag)[None, :]
 
     def mixed(weight: Array) -> Band:
-        R = _stationary(by_lag)[None, :] + weight * deviation * signal_to_noise / (
-            1 + signal_to_noise
-        )
+        R = stationary + weight * deviation * signal_to_noise / (1 + signal_to_noise)
         return banded.with_diagonal(R * window * banded.outer(scale, width), variances)
 
     def reduce_weight(_: Array, last: _Attempt) -> _Attempt:

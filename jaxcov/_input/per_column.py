@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Set
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -65,7 +66,10 @@ def read_numbers(
         table = aligned(table, columns)
     if not is_traced(table.array):
         _check_finite_in(table, dtype)
-    rounded, rounding_error = split(table.replace(array=table.array[..., None, :]))
+    # Numbers on the host are rounded there, so a float32 estimate needs no float64 on a device.
+    is_rounded_on_host = dtype == np.float32 and not isinstance(table.array, Array)
+    with jax.enable_x64(jax.enable_x64.value and not is_rounded_on_host):
+        rounded, rounding_error = split(table.replace(array=table.array[..., None, :]))
     high = rounded.astype(dtype)
     low = rounded - high if rounding_error is None else rounded - high + rounding_error
     both = jnp.concatenate([high, low.astype(dtype)], axis=-2)

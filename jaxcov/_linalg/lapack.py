@@ -8,6 +8,7 @@ Other backends use the batched kernel.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,11 +16,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxcov._linalg.numerics import magnitude, matmul, nan_unless
+from jaxcov._linalg.numerics import fixed_noise, magnitude, matmul, nan_unless, symmetrize
 from jaxcov._runtime import loops
 from jaxcov._runtime.primitives import primitive
 
 _lapack = functools.partial(primitive, looped_on_cpu=True)
+
+# For matrices larger than this, JAX's eigensolver for a TPU splits the spectrum recursively.
+_LARGEST_UNSPLIT = 256
+# An eigendecomposition is accepted if ``‖A V - V Λ‖ / ‖A‖`` is below this, in the Frobenius norm.
+_MAX_RESIDUAL = 2e-5
+_MAX_ATTEMPTS = 4
 
 
 class Eigensystem(NamedTuple):
@@ -29,21 +36,65 @@ class Eigensystem(NamedTuple):
     vectors: Float[Array, "m m"]
 
 
+class _Attempt(NamedTuple):
+    """The number of eigendecompositions tried, the latest one, and whether it is accurate."""
+
+    number: Array
+    found: Eigensystem
+    is_accurate: Array
+
+
+def _checked_eigh(a: Array) -> Eigensystem:
+    """Compute the eigendecomposition of the symmetric matrix that has the lower triangle of ``a``.
+
+    JAX's eigensolver for a TPU splits the spectrum of a large matrix at the median of its diagonal.
+    The result is wrong if that median is an eigenvalue, as it can be with constant columns. The
+    residual is therefore estimated from a product with one vector. If it is large, the matrix is
+    decomposed again after a Householder reflection, which changes the diagonal but no eigenvalue.
+    """
+    m = len(a)
+    if m <= _LARGEST_UNSPLIT:
+        return Eigensystem(*jnp.linalg.eigh(a, symmetrize_input=False))
+    a = symmetrize(a.T)
+    noise = fixed_noise(m, _MAX_ATTEMPTS, a.dtype)
+    directions = noise / jnp.linalg.norm(noise, axis=0, keepdims=True)
+    probe = directions[:, 0]
+    allowed = _MAX_RESIDUAL * jnp.linalg.norm(a) / math.sqrt(m)
+
+    def attempt(last: _Attempt) -> _Attempt:
+        # The reflection is I - 2 u uᵀ, and u is zero in the first attempt.
+        u = jnp.where(last.number == 0, 0, directions[:, last.number])
+        image = matmul(a, u)
+        w = 2 * (image - matmul(u, image) * u)
+        reflected = a - (jnp.outer(u, w) + jnp.outer(w, u))
+        values, vectors = jnp.linalg.eigh(reflected, symmetrize_input=False)
+        vectors -= 2 * jnp.outer(u, matmul(u, vectors))
+        residual = matmul(a, matmul(vectors, probe)) - matmul(vectors, values * probe)
+        is_accurate = jnp.linalg.norm(residual) <= allowed
+        return _Attempt(last.number + 1, Eigensystem(values, vectors), is_accurate)
+
+    def is_unfinished(last: _Attempt) -> Array:
+        return ~last.is_accurate & (last.number < _MAX_ATTEMPTS)
+
+    nothing = Eigensystem(jnp.zeros_like(probe), jnp.zeros_like(a))
+    start = _Attempt(jnp.int32(0), nothing, is_accurate=jnp.array(False))
+    return loops.while_loop(is_unfinished, attempt, start).found
+
+
 def _symmetric_eigh(a: Array) -> Array:
     """Return the eigenvalues of ``a`` as the first row of an array, above the eigenvectors.
 
     The two are stacked because `primitive` supports only one result.
     """
-    values, vectors = jnp.linalg.eigh(a, symmetrize_input=False)
+    values, vectors = _checked_eigh(a)
     return jnp.concatenate([values[None, :], vectors])
 
 
 # These three primitives have no derivative rule. The code that uses them supplies one that stays
-# finite when eigenvalues or singular values are repeated.
+# finite when eigenvalues or singular values are repeated. It also scales the largest entry to about
+# 1, which LAPACK would do by itself but a TPU's solvers do not.
 singular_values = _lapack("svd", lambda a: lax.linalg.svd(a, compute_uv=False), like=jnp.diagonal)
-eigenvalues = _lapack(
-    "eigvalsh", lambda a: jnp.linalg.eigvalsh(a, symmetrize_input=False), like=jnp.diagonal
-)
+eigenvalues = _lapack("eigvalsh", lambda a: _checked_eigh(a).values, like=jnp.diagonal)
 _eigh = _lapack("eigh", _symmetric_eigh, like=lambda a: jnp.pad(a, [(1, 0), (0, 0)]))
 
 

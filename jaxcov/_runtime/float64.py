@@ -51,8 +51,18 @@ def as_float32(x: Leaf) -> Leaf:
     return x.astype(np.float32) if isinstance(x, Array) and x.dtype == np.float64 else x
 
 
+def _has_float64(arrays: PyTree = ()) -> bool:
+    """Return whether the device that holds ``arrays`` has float64 hardware, which a TPU lacks."""
+    return device_of(arrays).platform != "tpu"
+
+
 def as_float64(tree: T) -> T:
-    """Cast every float32 array in ``tree`` to float64. Call this inside a `float64_if` context."""
+    """Cast every float32 array in ``tree`` to float64. Call this inside a `float64_if` context.
+
+    The arrays are returned unchanged if they are on a TPU, or if a TPU is the default device.
+    """
+    if not (_has_float64() and _has_float64(tree)):
+        return tree
     return jax.tree.map(lambda x: x.astype(np.float64) if x.dtype == np.float32 else x, tree)
 
 
@@ -61,7 +71,7 @@ def float64_if(wanted: bool) -> contextlib.AbstractContextManager[object]:
 
     The context does nothing if the default device is a TPU, which has no float64 hardware.
     """
-    if wanted and device_of(()).platform != "tpu":
+    if wanted and _has_float64():
         return jax.enable_x64(True)
     return contextlib.nullcontext()
 
