@@ -90,7 +90,7 @@ def _baseline(
     """
     width = int(min(diagonals, source.p))
     source.require_dense(memory.DENSE_COPIES + 2 * width / source.p)
-    source.require_band(width)
+    source.require_band(width, memory.USE_FIT if width == source.p else "Pass a smaller k.")
     if width < source.p or step is not None:
         _require_line(source)
 
@@ -131,7 +131,7 @@ def _tuned_baseline(
     _require_line(source)
     loader = with_folds(source, folds)
     matrices = memory.DENSE_COPIES + 2 + copies * loader.folds
-    source.require_dense(matrices)
+    source.require_dense(matrices, memory.with_folds(memory.USE_FIT, loader.folds))
     return run_on_folds(
         _tuned_dense,
         source,
@@ -405,7 +405,7 @@ def sparse_threshold(
     size = min(whole_number("block_size", block_size), source.p)
     settings = read_keywords(options, _SparseKeywords.__annotations__).options().replace(k0=size)
     if is_tuned:
-        source.require_band(source.p)
+        source.require_band(source.p, memory.USE_FIT)
         return _tuned_baseline(
             source, settings, folds, _best_sparse_lambda0, _threshold_equal_blocks, copies=6
         )

@@ -279,7 +279,9 @@ def cross_validate(
     if not isinstance(source, FromRows):
         raise TypeError("cross_validate passes rows to the estimator, and Moments keep none.")
     loader = with_folds(source, folds)
-    source.require_dense(memory.EIGH_COPIES + (0 if is_eager(source.array) else loader.folds))
+    folds_at_once = 0 if is_eager(source.array) else loader.folds
+    remedy = memory.with_folds(memory.FEWER_COLUMNS, folds_at_once)
+    source.require_dense(memory.EIGH_COPIES + folds_at_once, remedy)
     data = loader.load(False)
     assert isinstance(data, SplitRows)
 

@@ -44,6 +44,13 @@ def _as_sums(S: Array) -> Sums:
     return Sums(banded.from_dense(S, len(S)), centre=jnp.zeros((2, len(S)), S.dtype))
 
 
+def _require_copies(table: Table, copies: float) -> None:
+    """Raise ``MemoryError`` unless ``copies`` copies of the user's matrices fit in memory."""
+    *batch, p, _ = table.shape
+    remedy = f"{table.name} sets this size. For a band matrix, pass the rows to jaxcov.fit."
+    memory.require_dense(tuple(batch), p, table.dtype, copies, on=table.array, remedy=remedy)
+
+
 def _refuse_negative_variances(matrix: Array, table: Table) -> None:
     variances = run(jnp.diagonal, (matrix,))
     if is_traced(variances):
@@ -81,7 +88,7 @@ def threshold(
     given = read_keywords(options, FOR_BLOCKS)
     columns = columns_on(table, given.table.geometry)
     p = table.shape[-1]
-    memory.require_dense(table.shape[:-2], p, table.dtype, 1 + memory.DENSE_COPIES, on=table.array)
+    _require_copies(table, 1 + memory.DENSE_COPIES)
     settings = given.options()
     target = given.fixed_target()
     if target is not None:
@@ -91,6 +98,7 @@ def threshold(
         parts = () if target is None else target._parts
         regions = Regions.of(given.regions, columns, settings, n=n, p=p)
         regions = regions.for_target(parts, columns.space)
+        regions.require_memory(table.array, table.dtype)
     recipe = Recipe(
         lambda0=given_or_default(lambda0, n, p, settings, columns.space),
         options=settings,
@@ -126,7 +134,5 @@ def project_psd(Sigma: Any, floor: Scalar = 0.0) -> Float[Array, "*batch p p"]:
     """
     floor = scalar("floor", floor)
     table = read_square(Sigma.to_dense() if isinstance(Sigma, Estimate) else Sigma, "Sigma")
-    memory.require_dense(
-        table.shape[:-2], table.shape[-1], table.dtype, memory.EIGH_COPIES, on=table.array
-    )
+    _require_copies(table, memory.EIGH_COPIES)
     return run(spectrum.clip, (load_symmetric(table),), (floor,))

@@ -150,10 +150,10 @@ def select_lambda0(
     _check_selectable(source, given, recipe)
     loader = with_folds(source, folds)
     width = recipe.needs.width
-    memory.require_band(
-        (loader.folds + 1,), source.p, width, source.dtype, _BANDS_PER_FOLD, on=source.array
-    )
-    entries = source.p * (source.count + (loader.folds + 1) * _BANDS_PER_FOLD * width)
+    copies = (loader.folds + 1) * _BANDS_PER_FOLD
+    remedy = memory.with_folds(memory.NARROWER_BAND, loader.folds)
+    memory.require_band((), source.p, width, source.dtype, copies, on=source.array, remedy=remedy)
+    entries = source.p * (source.count + copies * width)
     best = run_on_folds(best_lambda0, source, loader, (recipe,), entries=entries, loss=given.loss)
     if not is_traced(best) and np.isnan(to_host(best)).any():
         raise np.linalg.LinAlgError(

@@ -131,6 +131,15 @@ class Columns:
             name += f" (the cell {tuple(map(int, cell))})"
         return name
 
+    def bandwidth_hint(self) -> str:
+        """Return advice on how the geometry widens the band, to append to an error message."""
+        if self.space is None:
+            return ""
+        return (
+            " The geometry also sets the bandwidth, which is smaller with fewer cells in a "
+            f"cross-section of a grid, or fewer neighbours of a site.{self.remote_site_hint()}"
+        )
+
     def remote_site_hint(self) -> str:
         """Return text for an error about a band's width, if a remote site caused that width.
 

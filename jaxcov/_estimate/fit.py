@@ -15,6 +15,7 @@ from jaxcov._estimate.regions import Regions
 from jaxcov._estimate.sharded import fit_on_mesh
 from jaxcov._input.source import Source
 from jaxcov._linalg.numerics import nan_unless
+from jaxcov._runtime import memory
 from jaxcov._runtime.arguments import warn
 from jaxcov._runtime.launch import run_on_cores
 from jaxcov._runtime.tracing import Scalar
@@ -96,12 +97,17 @@ def plan(
     error is raised if the fit needs more diagonals than the source has or than fit in memory.
     """
     layout = _layout_for(source, options, lambda0)
-    source.require_band(layout.width)
+    source.require_band(layout.width, memory.SMALLER_BLOCKS)
     if target is not None:
         target = on_geometry(target, source.columns.geometry)
         if source.width < source.p and source.space is None:
             target = _target_within_moments(target, source, layout)
-    recipe = Recipe(
+        needs = needs_for(target._parts, layout)
+        needs_whole_matrix = needs.beyond_band and not source.has_rows
+        source.require_band(source.p if needs_whole_matrix else needs.width, memory.SHORTER_TAPERS)
+        if source.space is not None:
+            Peak.of(source, target._parts, layout, tuned=False).require()
+    return Recipe(
         lambda0=_nan_past_headroom(source, options, layout, lambda0),
         options=options,
         target=target,
@@ -110,11 +116,6 @@ def plan(
             regions, source, options, () if target is None else target._parts
         ),
     )
-    needs_whole_matrix = recipe.needs.beyond_band and not source.has_rows
-    source.require_band(source.p if needs_whole_matrix else recipe.needs.width)
-    if target is not None and source.space is not None:
-        Peak.of(source, target._parts, layout, tuned=False).require()
-    return recipe
 
 
 def _is_valid_data(table: Data | Sums, sample: Sample) -> Array:

@@ -39,7 +39,11 @@ _JITTER_IN_EPS = 1000
 def _require_copies(matrix: BandMatrix, copies: float) -> None:
     """Raise ``MemoryError`` unless ``copies`` copies of the band fit under the memory limit."""
     *batch, p, width = matrix.band.shape
-    memory.require_band(tuple(batch), p, width, matrix.dtype, copies, on=matrix)
+    remedy = (
+        "Fit the estimate again with a smaller max_block_size or a target with shorter tapers, or "
+        "select fewer of its columns."
+    )
+    memory.require_band(tuple(batch), p, width, matrix.dtype, copies, on=matrix, remedy=remedy)
 
 
 def to_dense(matrix: BandMatrix, spare_copies: int = 0) -> Float[Array, "*batch p p"]:
@@ -61,7 +65,12 @@ def to_sparse(matrix: BandMatrix) -> "scipy.sparse.csr_array":
     import scipy.sparse
 
     if matrix.loadings is not None:
-        memory.require_dense((), len(matrix.band), matrix.dtype, memory.SPARSE_COPIES, on=matrix)
+        remedy = (
+            "The loadings make every entry non-zero. Use the methods of the estimate, or fit it "
+            "with factors=0 and regions=0."
+        )
+        p = len(matrix.band)
+        memory.require_dense((), p, matrix.dtype, memory.SPARSE_COPIES, on=matrix, remedy=remedy)
         return scipy.sparse.csr_array(np.asarray(to_dense(matrix)))
     diagonals = np.asarray(matrix.band).T
     lower = scipy.sparse.dia_array((diagonals, -np.arange(len(diagonals))), matrix.shape).tocsr()
@@ -78,10 +87,17 @@ def factor(matrix: BandMatrix) -> BandFactor:
 
 def eigenpairs(matrix: BandMatrix, k: int) -> Leading:
     """Return the ``k`` largest eigenvalues and their eigenvectors."""
-    p, width = matrix.band.shape[-2:]
-    copies = 3 + 5 * basis_size(p, k) / width
-    _require_copies(matrix, copies)
-    return run(leading, matrix, entries=int(copies * p * width), k=k)
+    *batch, p, width = matrix.band.shape
+    of_band = 3 * width
+    of_basis = 5 * basis_size(p, k)
+    if of_band > of_basis:
+        _require_copies(matrix, (of_band + of_basis) / width)
+    else:
+        remedy = "Pass a smaller k to eigh, or select fewer columns of the estimate."
+        copies = (of_band + of_basis) / k
+        what = "The array of eigenvectors"
+        memory.require(what, tuple(batch), (p, k), matrix.dtype, copies, on=matrix, remedy=remedy)
+    return run(leading, matrix, entries=p * (of_band + of_basis), k=k)
 
 
 def _submatrix(matrix: BandMatrix, kept: Array, *, width: int) -> BandMatrix:

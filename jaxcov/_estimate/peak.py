@@ -92,7 +92,7 @@ class Peak(NamedTuple):
         """Raise ``MemoryError`` if the fit would exceed the memory limit."""
         source = self.source
         copies = self.bands + memory.overhead(source.array) / self._band_bytes
-        note = source.columns.remote_site_hint()
+        remedy = memory.NARROWER_BAND + source.columns.bandwidth_hint()
         memory.require_band(
-            (), source.p, self.width, source.dtype, copies, on=source.array, note=note
+            (), source.p, self.width, source.dtype, copies, on=source.array, remedy=remedy
         )

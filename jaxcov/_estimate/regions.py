@@ -30,7 +30,7 @@ from jaxcov._keywords import Keywords
 from jaxcov._linalg import banded, lapack, spectrum
 from jaxcov._linalg.band_matrix import BandMatrix
 from jaxcov._linalg.numerics import magnitude, matmul, symmetrize
-from jaxcov._runtime import loops
+from jaxcov._runtime import loops, memory
 from jaxcov._runtime.tracing import AnyArray, Scalar, static
 from jaxcov._statistics import centres
 from jaxcov._statistics.centres import Centre
@@ -64,6 +64,10 @@ _STANDARD_ERRORS_OF_TOTAL = 1.0
 # The variance of a level of contrasts is reported as wrong if it is off by this factor, plus
 # `_STANDARD_ERRORS` standard errors.
 _TOLERATED_RATIO = 1.25
+# The peak memory of the correction, in arrays of shape (p, count) and of shape (count, count). The
+# second number includes the constants that the compiler holds.
+_PATTERN_COPIES = 8
+_SQUARE_COPIES = 20
 
 
 @jax.tree_util.register_dataclass
@@ -128,8 +132,27 @@ class Regions:
             )
         regions = cls.of(count, source.columns, options, n=source.n, p=source.p)
         regions = regions.for_target(parts, source.space)
-        source.require_band(source.p if regions.fills else regions.count)
+        if regions.fills:
+            source.require_band(source.p, "regions makes this estimate dense. Pass regions=0.")
+        devices = source.place.parts(source.place.column_axes)
+        regions.require_memory(source.array, source.dtype, devices)
         return regions
+
+    def require_memory(self, data: AnyArray, dtype: np.dtype, devices: int = 1) -> None:
+        """Raise ``MemoryError`` if the contrasts between the regions would not fit in memory.
+
+        ``data`` is the batch of matrices to fit, whose columns are sharded over ``devices``.
+        """
+        p = len(self.of_each)
+        memory.require(
+            "The array of contrasts between regions",
+            data.shape[:-2],
+            (p, self.count),
+            dtype,
+            _PATTERN_COPIES / devices + _SQUARE_COPIES * self.count / p,
+            on=data,
+            remedy=f"Pass a number below {self.count} as regions, or regions=0 for no correction.",
+        )
 
     @classmethod
     def for_tuning(

@@ -156,15 +156,18 @@ class Source(abc.ABC):
         """The largest number of rows in the batch, counting frequency weights where known."""
         return self.count
 
-    def require_band(self, width: int) -> None:
-        """Raise if a band of ``width`` diagonals is unavailable, or would not fit in memory."""
+    def require_band(self, width: int, remedy: str = memory.NARROWER_BAND, kept: int = 0) -> None:
+        """Raise if a band of ``width`` diagonals is unavailable, or would not fit in memory.
+
+        ``remedy`` names the argument that sets the width. ``kept`` other bands are held meanwhile.
+        """
         if width > self.width:
             raise ValueError(
                 f"This needs {width} diagonals, but the moments were gathered with max_block_size="
                 f"{self.max_block_size:g} and hold {self.width}. Recompute them with a larger "
                 f"max_block_size, or ask for smaller blocks.{self.columns.remote_site_hint()}"
             )
-        copies = 2 * memory.BAND_COPIES if self.columns.omit else memory.BAND_COPIES
+        copies = (memory.BAND_COPIES + kept) * (2 if self.columns.omit else 1)
         devices = self.place.parts(self.place.column_axes)
         memory.require_band(
             self.batch,
@@ -173,12 +176,12 @@ class Source(abc.ABC):
             self.dtype,
             copies / devices,
             on=self.array,
-            note=self.columns.remote_site_hint(),
+            remedy=remedy + self.columns.bandwidth_hint(),
         )
 
-    def require_dense(self, copies: float) -> None:
+    def require_dense(self, copies: float, remedy: str = memory.USE_FIT) -> None:
         """Raise if ``copies`` dense ``p x p`` matrices per data set would not fit in memory."""
-        memory.require_dense(self.batch, self.p, self.dtype, copies, on=self.array)
+        memory.require_dense(self.batch, self.p, self.dtype, copies, on=self.array, remedy=remedy)
 
     def computing(self, work: Callable[[], T]) -> T:
         """Call ``work()``, in float64 if the weights need it, and round the result to `dtype`."""

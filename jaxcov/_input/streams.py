@@ -188,7 +188,7 @@ def gather_array(source: FromRows, plan: Gathering) -> Moments | list[Moments]:
     width = plan.width(source.p)
     if n < folds:
         raise ValueError(f"Cannot assign {n} rows to {folds} folds. Use fewer folds.")
-    source.require_band(width)
+    source.require_band(width, memory.with_folds(memory.SMALLER_BLOCKS, folds), kept=folds - 1)
 
     def of_fold(data: Data, fold: int) -> Moments:
         chosen = np.arange(n) % folds == fold
@@ -218,8 +218,8 @@ class _FoldAccumulators:
         p = first.rows.shape[1]
         width = plan.width(p)
         copies = (2 * folds + memory.BAND_COPIES) * (3 if reader.columns.omit else 1)
-        note = reader.columns.remote_site_hint()
-        memory.require_band((), p, width, Table(first.rows).dtype, copies, on=(), note=note)
+        remedy = memory.with_folds(memory.SMALLER_BLOCKS, folds) + reader.columns.bandwidth_hint()
+        memory.require_band((), p, width, Table(first.rows).dtype, copies, on=(), remedy=remedy)
         self._reader = reader
         self._plan = plan
         self._by_position = [_Accumulator(first, width, reader) for _ in range(folds)]

@@ -1,6 +1,7 @@
 """Checks that a computation will fit in memory before it starts.
 
-An immediate ``MemoryError`` is better than having the process killed some minutes later.
+An immediate ``MemoryError`` is better than having the process killed some minutes later. Its
+message names the argument that took the memory, so each caller passes the remedy that applies.
 """
 
 import contextlib
@@ -20,11 +21,27 @@ VARIABLE = "JAXCOV_MAX_BYTES"
 
 # Peak memory as a multiple of the result's size.
 DENSE_COPIES = 1.5
-EIGH_COPIES = 5
+EIGH_COPIES = 6
 BAND_COPIES = 4
 SPARSE_COPIES = 9  # SciPy temporarily holds two 64-bit indices for each entry
 
 _OVERHEAD = 6e8
+
+# The remedies that several callers share.
+USE_FIT = (
+    "The number of columns sets this size. jaxcov.fit returns a banded Estimate, whose methods "
+    "compute products, solve linear systems and evaluate likelihoods without the dense matrix."
+)
+FEWER_COLUMNS = "The number of columns, p, sets this size. Use fewer columns."
+SMALLER_BLOCKS = (
+    "Pass a smaller max_block_size, and a smaller k0 if you set it: the bandwidth is up to six "
+    "times the side of the largest block."
+)
+SHORTER_TAPERS = (
+    "The target sets this bandwidth. Pass a target with shorter tapers, and with no part that "
+    "lacks a taper."
+)
+NARROWER_BAND = "Pass a smaller max_block_size, or a target with shorter tapers."
 
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
@@ -93,18 +110,48 @@ def _readable(size: float) -> str:
     return f"{size / 1024**power:,.1f} {units[power]}"
 
 
-def _require(
-    what: str, shape: tuple[int, ...], dtype: DTypeLike, copies: float, remedy: str, on: PyTree = ()
+def require(
+    what: str,
+    batch: tuple[int, ...],
+    shape: tuple[int, ...],
+    dtype: DTypeLike,
+    copies: float,
+    *,
+    on: PyTree,
+    remedy: str,
 ) -> None:
-    size = math.prod(shape) * np.dtype(dtype).itemsize
+    """Raise ``MemoryError`` if computing a batch of arrays would exceed the memory limit.
+
+    Args:
+        what: What the arrays hold, as the subject of the message.
+        batch: The shape of the user's batch. The message says so if a smaller batch would fit.
+        shape: The shape of the array for one member of the batch.
+        dtype: The dtype of the arrays.
+        copies: The peak memory, as a multiple of the size of the arrays.
+        on: Arrays on the device whose limit applies.
+        remedy: Advice that names the argument which sets ``shape`` or ``copies``.
+    """
+    size_of_one = math.prod(shape) * np.dtype(dtype).itemsize
+    size = math.prod(batch) * size_of_one
     limit = memory_limit(on)
-    if size * copies > limit:
-        raise MemoryError(
-            f"{what} of shape {shape} takes {_readable(size)} in {np.dtype(dtype)}, and computing "
-            f"it needs about {_readable(size * copies)} on one device, but the memory limit is "
-            f"{_readable(limit)}. {remedy} To raise the limit, set the environment variable "
-            f"{VARIABLE}."
-        )
+    if size * copies <= limit:
+        return
+    fitting = int(limit // (size_of_one * copies))
+    if fitting:
+        remedy += f" A batch of at most {fitting:,} in place of {math.prod(batch):,} would fit."
+    raise MemoryError(
+        f"{what} of shape {(*batch, *shape)} takes {_readable(size)} in {np.dtype(dtype)}, and "
+        f"computing it needs about {_readable(size * copies)} on one device, but the memory limit "
+        f"is {_readable(limit)}. {remedy} To raise the limit, set the environment variable "
+        f"{VARIABLE}."
+    )
+
+
+def with_folds(remedy: str, folds: int) -> str:
+    """Extend the remedy for a computation that holds its arrays once for each of ``folds``."""
+    if folds < 2:
+        return remedy
+    return f"{remedy} Each of the {folds} folds needs its own memory, so fewer folds need less."
 
 
 def require_file(size: int, needed: int) -> None:
@@ -114,22 +161,24 @@ def require_file(size: int, needed: int) -> None:
     it. Both are in bytes.
     """
     copies = needed / max(size, 1)
-    _require("This file's content", (size,), np.uint8, copies, "The file was not read.")
+    remedy = "The file was not read."
+    require("This file's content", (), (size,), np.uint8, copies, on=(), remedy=remedy)
 
 
 def require_dense(
-    batch: tuple[int, ...], p: int, dtype: DTypeLike, copies: float = DENSE_COPIES, *, on: PyTree
+    batch: tuple[int, ...],
+    p: int,
+    dtype: DTypeLike,
+    copies: float,
+    *,
+    on: PyTree,
+    remedy: str = USE_FIT,
 ) -> None:
     """Raise ``MemoryError`` if a batch of dense ``p x p`` matrices would exceed the memory limit.
 
-    ``copies`` is the peak memory as a multiple of the result's size. The limit is that of the
-    device that holds the arrays ``on``.
+    The other arguments are those of `require`.
     """
-    remedy = (
-        "Use jaxcov.fit instead. It returns a banded Estimate, which computes products, solves "
-        "linear systems and evaluates likelihoods without forming the dense matrix."
-    )
-    _require("A dense result", (*batch, p, p), dtype, copies, remedy, on)
+    require("A dense result", batch, (p, p), dtype, copies, on=on, remedy=remedy)
 
 
 def require_band(
@@ -140,17 +189,11 @@ def require_band(
     copies: float,
     *,
     on: PyTree,
-    note: str = "",
+    remedy: str = NARROWER_BAND,
 ) -> None:
     """Raise ``MemoryError`` if a batch of band matrices would exceed the memory limit.
 
-    Each matrix has ``p`` rows and ``width`` stored diagonals. ``copies`` is the peak memory as a
-    multiple of the result's size. The limit is that of the device that holds the arrays ``on``.
-    ``note`` is appended to the advice in the error message.
+    Each matrix has ``p`` rows and ``width`` stored diagonals. The other arguments are those of
+    `require`.
     """
-    remedy = (
-        "Pass a smaller max_block_size: the bandwidth is up to six times max_block_size. With a "
-        "geometry, you can also reduce the bandwidth by using shorter taper lengths, or fewer "
-        "cells in a cross-section of the grid."
-    )
-    _require("A band matrix", (*batch, p, width), dtype, copies, remedy + note, on)
+    require("A band matrix", batch, (p, width), dtype, copies, on=on, remedy=remedy)

@@ -22,6 +22,9 @@ from jaxcov.simulate._noise import NoiseFunction, NoiseSummary
 from jaxcov.simulate._scoring import Loss, Scorer
 from jaxcov.simulate._user_functions import Guard
 
+# Drawing a data set holds both the noise and the rows that are made from it.
+_ROW_COPIES = 2
+
 
 def check_estimators(estimators: Mapping[Hashable, Estimator]) -> None:
     """Raise ``TypeError`` unless ``estimators`` maps at least one name to a function."""
@@ -100,7 +103,13 @@ class Design:
     def draws_for(self, key: Array, model: Model | Any, n: int, p: int, chunk_size: int) -> Draws:
         """Prepare the data sets of one model and size, or raise if a chunk exceeds the memory."""
         copies = memory.EIGH_COPIES / self.hardware.devices
-        memory.require_dense((chunk_size,), p, np.float32, copies, on=self.hardware.array)
+        on = self.hardware.array
+        in_chunks = "The replicates run in batches, whose size is monte_carlo's chunk_size."
+        remedy = f"{memory.FEWER_COLUMNS} {in_chunks}"
+        memory.require_dense((chunk_size,), p, np.float32, copies, on=on, remedy=remedy)
+        remedy = f"The number of rows, n, sets this size. Use fewer rows. {in_chunks}"
+        copies = _ROW_COPIES / self.hardware.devices
+        memory.require("The data", (chunk_size,), (n, p), np.float32, copies, on=on, remedy=remedy)
         return Draws(
             key,
             model,

@@ -29,7 +29,7 @@ _MATERN: dict[float, list[float]] = {0.5: [1], 1.5: [1, 1], 2.5: [1 / 3, 1, 1]}
 def _distance(p: int) -> Matrix:
     refuse_if_forked()
     index = jnp.arange(whole_number("p", p), dtype=float)
-    memory.require_dense((), p, index.dtype, memory.EIGH_COPIES, on=())
+    memory.require_dense((), p, index.dtype, memory.EIGH_COPIES, on=(), remedy=memory.FEWER_COLUMNS)
     return jnp.abs(index[:, None] - index[None, :])
 
 
@@ -178,7 +178,7 @@ def matern(
     points, group = read_matern(geometry, length, smoothness)
     if whole_number("p", p) != len(points):
         raise ValueError(f"p is {p}, but {geometry} has {len(points)} columns.")
-    memory.require_dense((), p, float, memory.EIGH_COPIES, on=())
+    memory.require_dense((), p, float, memory.EIGH_COPIES, on=(), remedy=memory.FEWER_COLUMNS)
     r = cdist(points, points)  # in float64, since nearby sites may have large coordinates
     if smoothness == np.inf:
         Sigma = np.exp(-(r**2) / 2)
