@@ -21,6 +21,8 @@ Reasons = NDArray[np.object_]
 # The columns of `Study.to_pandas` that every study has. No loss or detail may take their names.
 FIXED_COLUMNS = ("model", "n", "p", "estimator", "replicate", "failure")
 
+_MAX_DECIMALS = 7
+
 _LATEX_ESCAPES = str.maketrans(
     {
         **{character: "\\" + character for character in "&%$#_{}"},
@@ -120,7 +122,12 @@ class Statistics(NamedTuple):
     def __str__(self) -> str:
         if math.isnan(self.mean):
             return "all failed"
-        text = f"{self.mean:.4g} ({self.standard_error:.2g})"
+        # Both numbers get the decimals that show three digits of the mean and two of its error.
+        digits = {abs(self.mean): 3, self.standard_error: 2}
+        needed = [n - 1 - math.floor(math.log10(x)) for x, n in digits.items() if x > 0]
+        decimals = max([0, *needed])
+        style = f".{decimals}f" if decimals <= _MAX_DECIMALS and abs(self.mean) < 1e9 else ".3g"
+        text = f"{self.mean:{style}} ({self.standard_error:{style}})"
         return f"{text}, {self.failures} failed" if self.failures else text
 
 

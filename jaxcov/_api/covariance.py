@@ -8,10 +8,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxcov._api.lambda0 import Lambda0, given_or_default, is_auto, warn_if_much_was_dropped
+from jaxcov._api.lambda0 import (
+    Lambda0,
+    given_or_default,
+    is_auto,
+    one_for_each,
+    warn_if_much_was_dropped,
+)
 from jaxcov._blocks.rules import PAPER_LAMBDA0
 from jaxcov._estimate.estimate import Estimate
-from jaxcov._estimate.fit import fit_each, load_for, narrowest_for, plan
+from jaxcov._estimate.fit import fit_each, fit_each_at, load_for, narrowest_for, plan
 from jaxcov._input.source import Source, read_source
 from jaxcov._keywords import FOR_FITS, FOR_TUNING, AllKeywords, Keywords, read_keywords
 from jaxcov._linalg import spectrum
@@ -42,6 +48,12 @@ def _fit_without_tuning(call: _Call) -> Estimate:
     target = call.given.fixed_target()
     source = narrowest_for(call.source, options, target)
     lambda0 = call.lambda0
+    if source.batch and np.ndim(lambda0):
+        each = one_for_each(lambda0, source.batch, source.dtype)
+        any_lambda0 = jnp.ones((), source.dtype)  # unlike a Python number, it rules out no block
+        recipe = plan(source, any_lambda0, options, target, call.given.regions or 0)
+        fitted = fit_each_at(load_for(source, recipe), each, source, recipe)
+        return fitted.as_estimate(recipe.layout, source.columns)
     if lambda0 is None and source.columns.are_unordered:
         lambda0 = PAPER_LAMBDA0  # it has no effect, so there is nothing to warn of
     lambda0 = given_or_default(lambda0, source.n, source.p, options, source.space)
@@ -88,7 +100,8 @@ def fit(X: Any, lambda0: Lambda0 = None, **options: Unpack[AllKeywords]) -> Esti
     Args:
         X: Data of shape ``(..., n, p)``, or its `Moments`. Rows are observations, columns are
             ordered variables, and leading axes are a batch of data sets.
-        lambda0: The threshold constant λ₀: a number, a traced scalar, or ``"auto"``. With
+        lambda0: The threshold constant λ₀: a number, a traced scalar, an array with the batch's
+            shape, or ``"auto"``. With
             ``"auto"``, `tune` chooses λ₀, the shrinkage and the target by cross-validation, and any
             advice is issued as an `AdviceWarning`. The default is the paper's value, 6. A
             `BlockDiagonalWarning` is issued if that default cannot keep any off-diagonal block, or

@@ -1,7 +1,8 @@
 """Validate the argument ``lambda0``, and warn when its default of 6 discards too much."""
 
-from typing import Literal
+from typing import Any, Literal
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -10,10 +11,10 @@ from jaxcov._blocks.rules import PAPER_LAMBDA0
 from jaxcov._columns.geometry import Space
 from jaxcov._estimate.assembly import Recipe
 from jaxcov._estimate.dropped import columns_to_check, dropped_from
-from jaxcov._runtime.arguments import scalar, warn
+from jaxcov._runtime.arguments import real_number, scalar, warn
 from jaxcov._runtime.devices import to_host
 from jaxcov._runtime.launch import run
-from jaxcov._runtime.tracing import Scalar, is_traced
+from jaxcov._runtime.tracing import AnyArray, Scalar, is_traced
 from jaxcov._statistics.data import Data
 from jaxcov._statistics.sums import Sums, footprint
 
@@ -34,6 +35,19 @@ class BlockDiagonalWarning(UserWarning):
 def is_auto(lambda0: Lambda0) -> bool:
     """Return whether ``lambda0`` is ``"auto"``, which requests cross-validation."""
     return isinstance(lambda0, str) and lambda0 == "auto"
+
+
+def one_for_each(lambda0: Any, batch: tuple[int, ...], dtype: np.dtype) -> AnyArray:
+    """Validate an array with one λ₀ for each data set of a batch, and cast it to ``dtype``."""
+    if np.shape(lambda0) != batch:
+        raise TypeError(
+            f"lambda0 must be a real scalar, or an array with the batch's shape {batch}; got the "
+            f"shape {np.shape(lambda0)}. Use jax.vmap to try several values."
+        )
+    if is_traced(lambda0):
+        return jnp.asarray(lambda0, dtype)
+    values = [real_number("lambda0", x) for x in np.ravel(to_host(lambda0)).tolist()]
+    return np.array(values, dtype).reshape(batch)
 
 
 def given_or_default(

@@ -19,7 +19,7 @@ from jaxcov._linalg.numerics import nan_unless
 from jaxcov._runtime import memory
 from jaxcov._runtime.arguments import warn
 from jaxcov._runtime.launch import run_on_cores
-from jaxcov._runtime.tracing import Scalar
+from jaxcov._runtime.tracing import AnyArray, Scalar
 from jaxcov._statistics.data import Data, too_few_rows
 from jaxcov._statistics.sample import Sample
 from jaxcov._statistics.sums import Sums, footprint
@@ -179,3 +179,14 @@ def fit_each(table: Data | Sums, source: Source, recipe: Recipe) -> Fitted:
         return fit_on_mesh(table, count, recipe, source.place)
     entries = footprint(table, recipe.needs.width)
     return run_on_cores(fit_table, (table,), (count, recipe), entries=entries)
+
+
+def _fit_table_at(table: Data | Sums, lambda0: Array, count: Scalar, recipe: Recipe) -> Fitted:
+    return fit_table(table, count, dataclasses.replace(recipe, lambda0=lambda0 * recipe.lambda0))
+
+
+def fit_each_at(table: Data | Sums, lambda0: AnyArray, source: Source, recipe: Recipe) -> Fitted:
+    """Fit each data set in the batch at its own λ₀, given a ``recipe`` for λ₀ = 1."""
+    entries = footprint(table, recipe.needs.width)
+    shared = (float(source.count), recipe)
+    return run_on_cores(_fit_table_at, (table, lambda0), shared, entries=entries)

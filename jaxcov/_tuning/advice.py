@@ -324,7 +324,8 @@ def period(X: AnyArray, p: int) -> AnyArray:
     n, count = X.shape
     lag = np.arange(count // 2 + 2)
     size = 1 << (2 * count - 1).bit_length()
-    power = xp.abs(xp.fft.rfft(standardized(X, count), size, axis=1)) ** 2
+    rows = standardized(X, count).astype(np.float32)  # a TPU has no float64 FFT
+    power = xp.abs(xp.fft.rfft(rows, size, axis=1)) ** 2
     pairs = np.maximum(count - lag, 1).astype(X.dtype)
     by_row = xp.fft.irfft(power, size, axis=1)[:, : len(lag)] / pairs[None, :]
     mean = xp.mean(by_row, axis=0)

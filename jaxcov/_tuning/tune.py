@@ -152,8 +152,16 @@ def tune_source(source: Source, given: Keywords, brief: bool = False) -> Tuning:
     folded = with_folds(source, given.folds)
     shape = spec.fold_shape
     members = folded.folds + 1
+    smaller = memory.FEWER_COLUMNS if spec.unordered else memory.NARROWER_BAND
+    remedy = memory.with_folds(smaller, folded.folds) + source.columns.bandwidth_hint()
     memory.require_band(
-        (members,), shape.p, shape.width, source.dtype, shape.bands, on=source.array
+        (),
+        shape.p,
+        shape.width,
+        source.dtype,
+        members * shape.bands,
+        on=source.array,
+        remedy=remedy,
     )
 
     def in_one_program() -> Tuning:

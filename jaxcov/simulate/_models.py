@@ -17,8 +17,9 @@ from jaxcov._linalg import lapack
 from jaxcov._linalg.numerics import nan_unless, symmetrize
 from jaxcov._linalg.spectrum import Matrix
 from jaxcov._runtime import loops, memory
-from jaxcov._runtime.arguments import real_number, whole_number
+from jaxcov._runtime.arguments import random_key, real_number, whole_number
 from jaxcov._runtime.forks import refuse_if_forked
+from jaxcov._runtime.programs import compiled
 from jaxcov.simulate._lanczos import least_eigenvalue
 
 _MAX_DRAWS = 100
@@ -54,6 +55,10 @@ def setting1(key: Array, p: int) -> Matrix:
         >>> simulate.setting1(jax.random.key(0), 50).shape
         (50, 50)
     """
+    return compiled(_setting1, ours=False)(random_key(key), p=whole_number("p", p))
+
+
+def _setting1(key: Array, *, p: int) -> Matrix:
     distance = _distance(p)
 
     def must_draw(last: _Attempt) -> Array:
@@ -75,6 +80,10 @@ def setting2(key: Array, p: int) -> Matrix:
     The matrix is ``A + max(0, -1.1 * λ_min(A)) * I``, where ``A`` is symmetric with a zero diagonal
     and normal entries of variance ``|i - j|⁻⁴``.
     """
+    return compiled(_setting2, ours=False)(random_key(key), p=whole_number("p", p))
+
+
+def _setting2(key: Array, *, p: int) -> Matrix:
     distance = _distance(p)
     entries_key, start_key = jax.random.split(key)
     entries = symmetrize(jax.random.normal(entries_key, (p, p)))

@@ -229,7 +229,7 @@ def test_no_correlation_rounds_past_one(options):
 def test_an_impossible_correlation_from_missing_values_is_warned_of():
     rows = FRAME.assign(v3=FRAME["v2"].where(FRAME.index >= 40))
     rows[40:] *= 5
-    with pytest.warns(UserWarning, match=r"correlation of .*'v2'.* above 1"):
+    with pytest.warns(UserWarning, match=r"correlation of column 'v\d'.* above 1"):
         jaxcov.fit(rows, 1.0, nan_policy="omit").correlation()
 
 

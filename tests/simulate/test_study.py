@@ -148,7 +148,7 @@ def test_the_summary_agrees_with_pandas(faulty):
     }
     for name, values in expected.items():
         np.testing.assert_allclose(found[name], values[found["estimator"]], rtol=1e-5, atol=1e-6)
-    assert f"{errors['sample'].mean():.4g} ({errors['sample'].sem():.2g})" in repr(faulty)
+    assert f"{errors['sample'].mean():.3f} ({errors['sample'].sem():.3f})" in repr(faulty)
     with pytest.raises(ValueError, match="baseline must be one of"):
         faulty.summary("absent")
 

@@ -66,6 +66,12 @@ def test_select_lambda0_on_a_batch_under_jit():
     each = [jaxcov.select_lambda0(rows) for rows in BATCH]
     assert each[0] < each[1]
     assert_close(jax.jit(jaxcov.select_lambda0)(BATCH), each, 1e-4)
+    expected = [reference.estimate(*pair) for pair in zip(BATCH, map(float, each), strict=True)]
+    assert_close(jaxcov.estimate(BATCH, jnp.stack(each)), expected)
+    with pytest.raises(ValueError, match="lambda0 must be a finite number"):
+        jaxcov.estimate(BATCH, [1.0, -1.0])
+    with pytest.raises(TypeError, match=r"the batch's shape \(2,\)"):
+        jaxcov.estimate(BATCH, np.ones(3))
 
 
 @pytest.mark.slow

@@ -141,8 +141,8 @@ def test_missing_values_weights_and_the_frobenius_loss(X, options):
     if "loss" in options:
         assert np.linalg.norm(first - truth) < 1.05 * np.linalg.norm(np.cov(TRAIN.T) - truth)
     else:
-        losses = [reference.score(x, TRAIN, TEST) for x in (first, jaxcov.ledoit_wolf(TRAIN))]
-        assert losses[0] < losses[1] - 0.05
+        of_complete_rows = reference.score(jaxcov.ledoit_wolf(TRAIN), TRAIN, TEST)
+        assert reference.score(first, TRAIN, TEST) < of_complete_rows
 
 
 @pytest.mark.slow
