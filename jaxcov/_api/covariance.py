@@ -48,7 +48,7 @@ def _fit_without_tuning(call: _Call) -> Estimate:
     target = call.given.fixed_target()
     source = narrowest_for(call.source, options, target)
     lambda0 = call.lambda0
-    if source.batch and np.ndim(lambda0):
+    if source.batch and lambda0 is not None and np.ndim(lambda0):
         each = one_for_each(lambda0, source.batch, source.dtype)
         any_lambda0 = jnp.ones((), source.dtype)  # unlike a Python number, it rules out no block
         recipe = plan(source, any_lambda0, options, target, call.given.regions or 0)

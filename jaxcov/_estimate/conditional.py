@@ -153,7 +153,12 @@ def _read_noise(noise: Any, rows: AnyArray, columns: Columns, dtype: np.dtype) -
         raise ValueError(f"noise must be a number, or one for each column; got {table.shape}.")
     if not is_traced(table.array):
         _check_noise(table, rows)
-    return columns.inward(load_matrix(table.replace(array=table.array[None])), -1)
+    each = table.array[None]
+    if isinstance(each, np.ndarray) and dtype == np.float32:  # a TPU must be sent no float64
+        each = np.where(np.isinf(each), each, np.minimum(each, np.finfo(dtype).max / 4)).astype(
+            dtype
+        )
+    return columns.inward(load_matrix(table.replace(array=each)), -1)
 
 
 @compiled

@@ -49,8 +49,9 @@ def nan_unless(valid: Array, x: Array) -> Array:
 
 def symmetrize(matrix: Array) -> Array:
     """Copy the upper triangle of a matrix into its lower triangle, making it exactly symmetric."""
-    index = jnp.arange(matrix.shape[-1])
-    return jnp.where(index[:, None] <= index[None, :], matrix, matrix.mT)
+    # A choice between the matrix and its transpose would be simpler, but XLA's CPU compiler stalls
+    # on that for some sizes, such as 2,000.
+    return jnp.triu(matrix) + jnp.triu(matrix, 1).mT
 
 
 def two_sum(a: Array, b: Array) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from sklearn.model_selection import KFold
 import jaxcov
 
 import reference
+from common import run_python
 from reference import ar_data, assert_close, hide
 
 P = 40
@@ -69,3 +70,16 @@ def test_a_splitters_pairs_are_taken_as_folds():
         jaxcov.tune(X, folds=KFold(5))
     with pytest.raises(ValueError, match="folds must choose among the 40 rows"):
         jaxcov.tune(X, folds=[(range(30), [40])])
+
+
+@pytest.mark.slow
+def test_a_large_matrix_compiles_under_a_users_jit_with_xlas_default_flags():
+    code = """
+        import jax, jaxcov
+        like = jax.ShapeDtypeStruct((2000, 2000), "float32")
+        print(jax.jit(jaxcov.project_psd).lower(like).compile().out_info.shape)
+    """
+    assert (
+        run_python(code, timeout=60, XLA_FLAGS="", JAX_DISABLE_MOST_OPTIMIZATIONS="0")
+        == "(2000, 2000)\n"
+    )
