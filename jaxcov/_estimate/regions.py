@@ -285,7 +285,7 @@ def _expected_with_missing(
     return symmetrize(total)
 
 
-def _serial_inflation(scores: Float[Array, "n count"], weights: Array) -> Square:
+def _serial_inflation(scores: Float[Array, "n count"], weights: Array, differs: Array) -> Square:
     """Return the factor by which serial dependence raises the variance of each sample covariance.
 
     For a first-order autoregression with coefficient ``a``, it is ``(1 + a²) / (1 - a²)``, by
@@ -294,14 +294,17 @@ def _serial_inflation(scores: Float[Array, "n count"], weights: Array) -> Square
     It is also 1 for the variance of the total, which is corrected on weaker evidence.
 
     ``scores`` holds the centred contrasts of each row, and the row ``weights`` sum to 1.
+    ``differs`` says whether each row differs from the next. A repeated row stands for a frequency
+    weight, and is no evidence of dependence.
     """
     rows = scores * safe_sqrt(weights)[:, None]
-    are_both_used = ((weights[1:] > 0) & (weights[:-1] > 0))[:, None]
-    products = jnp.sum(rows[1:] * rows[:-1], axis=0)
-    squares = jnp.sum(jnp.where(are_both_used, rows[1:] ** 2 + rows[:-1] ** 2, 0), axis=0) / 2
+    is_pair = (differs & (weights[1:] > 0) & (weights[:-1] > 0))[:, None]
+    products = jnp.sum(jnp.where(is_pair, rows[1:] * rows[:-1], 0), axis=0)
+    squares = jnp.sum(jnp.where(is_pair, rows[1:] ** 2 + rows[:-1] ** 2, 0), axis=0) / 2
     a = jnp.max(products / nonzero(squares))
     inverse_rows = jnp.sum(weights**2)
-    a *= jnp.clip(a * lax.rsqrt(inverse_rows) - _SERIAL_Z_SCORE, 0, 1)
+    pairs = jnp.minimum(jnp.sum(is_pair, dtype=a.dtype), 1 / inverse_rows)
+    a *= jnp.clip(a * safe_sqrt(pairs) - _SERIAL_Z_SCORE, 0, 1)
     inflation = (1 + a * a) / jnp.maximum(1 - a * a, inverse_rows)
     is_total = np.arange(scores.shape[1]) == 0
     return jnp.where(np.outer(is_total, is_total), 1, inflation)
@@ -318,7 +321,8 @@ def _excess_of_rows(
     """Compute the whitened contrasts' sample covariance minus the identity, from the data rows."""
     rows = centres.deviations(data.values, data.base, centre)
     present = centres.counted(data)
-    scores = matmul(rows if present is None else jnp.where(present, rows, 0), whitened.patterns)
+    rows = rows if present is None else jnp.where(present, rows, 0)
+    scores = matmul(rows, whitened.patterns)
     weights = jnp.ones_like(scores[:, 0]) if data.weights is None else data.weights.each
     weights = weights if data.mask is None else jnp.where(data.mask, weights, 0)
     weights /= jnp.sum(weights)
@@ -340,8 +344,9 @@ def _excess_of_rows(
     product_variance = fourth - (S * inverse_std[:, None] * inverse_std[None, :]) ** 2
     gaussian = _gaussian_noise(regions.count, sample.n, S.dtype)
     if_independent = jnp.maximum(gaussian * product_variance / (1 + eye), gaussian)
+    differs = jnp.any(rows[1:] != rows[:-1], axis=1)
     correctable = jnp.where(whitened.correctable[None, :], scores, 0)
-    return _Excess(S - eye, if_independent * _serial_inflation(correctable, weights))
+    return _Excess(S - eye, if_independent * _serial_inflation(correctable, weights, differs))
 
 
 def _excess_of_sums(

@@ -54,15 +54,16 @@ def _typical_deviations(deviations: np.ndarray) -> np.ndarray:
 
     Leaving out the zeros gives a positive scale to a column that mostly has one value, such as
     rainfall. A fill value may be most of what remains, so the median of the distinct deviations is
-    returned if it is smaller.
+    returned if it is far smaller.
     """
     ascending = np.sort(np.where(deviations > 0, deviations, np.nan), axis=0)
     ascending[0, np.isnan(ascending[0])] = 1
     is_repeat = np.diff(ascending, axis=0, prepend=0) == 0
     distinct = np.where(is_repeat, np.nan, ascending)
-    lower_median = np.nanquantile(distinct, 0.5, axis=0, method="lower")
+    of_distinct = np.nanquantile(distinct, 0.5, axis=0, method="lower")
     median = np.nanmedian(ascending, axis=0)
-    return np.where(is_repeat.any(axis=0), np.minimum(median, lower_median), median)
+    is_wild = median > _WINSORIZED_AT * DEVIATIONS_PER_MEDIAN * of_distinct
+    return np.where(is_wild, of_distinct, median)
 
 
 def in_robust_units(X: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ from jaxcov._tuning.splits import Scheme
 
 # The number of the target's parts that the printed summary lists by name.
 _SHOWN = 4
-_ON_LAMBDA0 = "  This lambda0 belongs with .options. For estimate(X, lambda0), use select_lambda0."
+_ON_LAMBDA0 = "  lambda0 belongs with .options; see also select_lambda0"
 
 
 class Path(NamedTuple):

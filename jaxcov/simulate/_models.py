@@ -86,7 +86,11 @@ def setting2(key: Array, p: int) -> Matrix:
 def _setting2(key: Array, *, p: int) -> Matrix:
     distance = _distance(p)
     entries_key, start_key = jax.random.split(key)
-    entries = symmetrize(jax.random.normal(entries_key, (p, p)))
+    # The uniform draws are mirrored before they are made normal, because the compiler might round
+    # the two triangles differently.
+    above_minus_one = np.nextafter(-1, 0, dtype=distance.dtype)
+    uniform = symmetrize(jax.random.uniform(entries_key, (p, p), minval=above_minus_one))
+    entries = 2**0.5 * jax.lax.erf_inv(uniform)
     A = jnp.where(distance == 0, 0, entries / distance**2)
     least = least_eigenvalue(A, start_key)
     return jnp.where(distance == 0, jnp.maximum(0, -1.1 * least), A)

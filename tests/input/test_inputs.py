@@ -306,7 +306,7 @@ def test_bad_options(options, message):
         ((X, 9, 1), "square"),
         ((np.diag([1, -1]), 9, 1), "negative variance in column 1"),
         ((np.eye(4), 1, 1), "n must be"),
-        ((np.eye(4), 9, "auto"), "uses cross-validation"),
+        ((np.eye(4), 9, "auto"), "needs the raw data"),
     ],
 )
 def test_bad_threshold_arguments(args, message):

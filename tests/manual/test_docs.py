@@ -98,5 +98,6 @@ def test_the_demos_help_needs_only_ascii():
 
 def test_demo():
     output = run_python(DEMO, PYTHONIOENCODING="ascii")
-    auto, tuned, paper, sample = (float(line.split()[-2]) for line in output.splitlines()[-4:])
+    sample, paper, tuned, auto = map(float, re.findall(r"spectral error (\S+)", output))
     assert output.startswith("device: cpu") and auto < tuned < paper < sample
+    assert "of 100 replicates" in output

@@ -265,7 +265,7 @@ def test_every_truncation_and_flipped_byte_is_caught(est):
 @pytest.mark.parametrize(
     ("header", "arrays", "message"),
     [
-        ({"version": 5}, {}, "newer.*Upgrade"),
+        ({"version": 6}, {}, "newer.*Upgrade"),
         ({"version": "1"}, {}, "not a jaxcov file"),
         ({"kind": "Other"}, {}, "inconsistent"),
         ({"levels": 10**9}, {}, "inconsistent"),

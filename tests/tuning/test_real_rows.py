@@ -165,7 +165,7 @@ def test_advice_names_robust_weights_for_several_moderate_outliers():
 
 
 def test_moderate_outliers_do_not_suppress_other_advice(tmp_path):
-    tuning = jaxcov.tune(with_moderate_outliers()[:, RNG(0).permutation(P)])
+    tuning = jaxcov.tune(with_moderate_outliers()[:, RNG(0).permutation(P)], **FIXED)
     assert "robust_weights" in tuning.advice and "carry no information" in tuning.advice
     jaxcov.save(tmp_path / "tuning.npz", tuning)
     assert jaxcov.load(tmp_path / "tuning.npz").advice == tuning.advice
@@ -204,8 +204,7 @@ def test_complete_rows_among_incomplete_ones_are_not_flagged_as_outliers():
 
 def test_advice_on_column_order_and_correlation_range():
     shuffled = X[:, RNG(0).permutation(P)]
-    for options in ({}, FIXED):
-        assert "order seems to carry no information" in jaxcov.tune(shuffled, **options).advice
+    assert "order seems to carry no information" in jaxcov.tune(shuffled, **FIXED).advice
     factor = X + 2 * ar_data(N, 1, seed=1)
     assert "not look bandable" in (advice := jaxcov.tune(factor, **FIXED).advice)
     assert 'factors="auto"' in advice

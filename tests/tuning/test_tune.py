@@ -49,6 +49,7 @@ def test_auto_is_a_definite_refit_that_beats_ledoit_wolf_and_the_papers_estimato
     assert ours > papers + 0.5 and papers > LedoitWolf().fit(X).score(fresh) + 1
     assert tuning.converged and tuning.loss == tuning.history.loss.min() < tuning.curve.loss.min()
     assert tuning.advice is None and "lambda0=" in repr(tuning) and len(repr(tuning)) < 500
+    assert "belongs with .options; see also select_lambda0" in repr(tuning)
 
 
 def test_the_summary_and_the_target_report_the_weights():
@@ -83,12 +84,12 @@ def test_thresholding_gets_weight_where_the_structure_changes_abruptly():
 def test_the_descent_follows_the_true_gradient(loss, x64, monkeypatch):
     def check(problem, brief):
         rng, count = np.random.default_rng(0), len(problem.objective.parts)
-        frame = problem.frame(0.05, rng.random(count))
+        parametrization = problem.parametrization(0.05, rng.random(count))
         x, change = problem.vector(0.8), rng.standard_normal(count + 2)
         for direction in (change, np.eye(count + 2)[0]):
-            slope = problem.evaluate(x, frame).gradient @ direction
+            slope = problem.evaluate(x, parametrization).gradient @ direction
             expected = central_difference(
-                lambda t, d=direction: problem.evaluate(x + t * d, frame).loss,
+                lambda t, d=direction: problem.evaluate(x + t * d, parametrization).loss,
                 0,
             )
             np.testing.assert_allclose(slope, expected, rtol=1e-4)
@@ -290,7 +291,7 @@ def test_moments_too_narrow_for_the_likelihood_choose_nearly_as_well():
     exact = held_out(wide, np.arange(N) % 5, streamed.lambda0, options_of(streamed))
     assert abs(streamed.loss - exact) < 0.005
     assert streamed.estimate.is_positive_definite()
-    with pytest.raises(ValueError, match="Pass the rows"):
+    with pytest.raises(ValueError, match="Pass the data matrix"):
         jaxcov.tune(jaxcov.moments(wide, max_block_size=6, folds=5), factors=2)
 
 
