@@ -27,6 +27,7 @@ CONTENTS = {
         "docs/tuning",
         "docs/regions",
         "docs/geometry",
+        "docs/unordered",
         "docs/tables",
         "docs/robust",
         "docs/sklearn",
@@ -49,6 +50,7 @@ CONTENTS = {
     "Measurements": [
         "docs/accuracy",
         "docs/accuracy/ordered",
+        "docs/accuracy/unordered",
         "docs/accuracy/fields",
         "docs/accuracy/chromosome",
         "docs/accuracy/regions",
