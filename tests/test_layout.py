@@ -39,7 +39,7 @@ LAYERS = [
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
 TUNING = [
-    "control", "rows", "optimizers", "patches", "spec", "defaults", "splits", "folds", "losses",
+    "control", "rows", "optimizers", "patches", "spec", "splits", "defaults", "folds", "losses",
     "outliers", "advice", "sources", "threshold_search", "result", "objective", "problem",
     "descent", "search", "em_search", "refit", "tune",
 ]  # fmt: skip

@@ -154,10 +154,9 @@ def _read_noise(noise: Any, rows: AnyArray, columns: Columns, dtype: np.dtype) -
     if not is_traced(table.array):
         _check_noise(table, rows)
     each = table.array[None]
-    if isinstance(each, np.ndarray) and dtype == np.float32:  # a TPU must be sent no float64
-        each = np.where(np.isinf(each), each, np.minimum(each, np.finfo(dtype).max / 4)).astype(
-            dtype
-        )
+    fits = isinstance(each, np.ndarray) and not np.any(each > np.finfo(dtype).max)
+    if fits and dtype == np.float32:  # a TPU must be sent no float64
+        each = each.astype(dtype)
     return columns.inward(load_matrix(table.replace(array=each)), -1)
 
 

@@ -14,10 +14,12 @@ import sys
 import sysconfig
 from collections.abc import Iterator
 from pathlib import Path
-from types import CodeType, FunctionType
+from types import CodeType
 
 import numpy as np
 from jax import Array
+
+from jaxcov._runtime.workarounds.frames import names_in, values_used_by
 
 # The digest of each value that a function depends on, by the path that leads to the value.
 Digests = dict[str, str]
@@ -48,12 +50,6 @@ def _instructions(code: CodeType) -> object:
     return code.co_code, code.co_names, code.co_freevars, [_plain(x) for x in code.co_consts]
 
 
-def _names_in(code: CodeType) -> set[str]:
-    """Return the global and attribute names that a code object, or a nested one, uses."""
-    nested = [_names_in(x) for x in code.co_consts if inspect.iscode(x)]
-    return set(code.co_names).union(*nested)
-
-
 def _plain(value: object) -> object:
     """Describe a value that is not searched any further."""
     if inspect.iscode(value):
@@ -71,18 +67,6 @@ def _plain(value: object) -> object:
         return type(value).__qualname__
 
 
-def _captured_by(function: FunctionType) -> dict[str, object]:
-    """Return the globals, closure variables and default arguments that a function uses."""
-    code = function.__code__
-    found = {x: function.__globals__[x] for x in _names_in(code) if x in function.__globals__}
-    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-        try:
-            found[name] = cell.cell_contents
-        except ValueError:  # the variable has not been assigned yet
-            continue
-    return found | {"<defaults>": function.__defaults__, "<keywords>": function.__kwdefaults__}
-
-
 def _parts(value: object, names: set[str]) -> dict[str, object] | None:
     """Return what ``value`` consists of, by name, or ``None`` if it is described as a whole.
 
@@ -96,7 +80,7 @@ def _parts(value: object, names: set[str]) -> dict[str, object] | None:
         used = {} if _is_library(value.__name__) else vars(value)
         return {"<name>": value.__name__} | {name: used[name] for name in names if name in used}
     if inspect.isfunction(value) and not _is_library(value.__globals__.get("__name__")):
-        return {"<code>": value.__code__, **_captured_by(value)}
+        return {"<code>": value.__code__, **values_used_by(value)}
     if inspect.isclass(value) and not _is_library(value.__module__):
         own = {k: x for k, x in vars(value).items() if callable(x) or not k.startswith("__")}
         return {"<bases>": value.__bases__, **own}
@@ -120,7 +104,7 @@ def _leaves(function: object) -> Iterator[tuple[str, object]]:
 
     def walk(path: str, value: object, names: set[str], depth: int) -> Iterator[tuple[str, object]]:
         if inspect.isfunction(value):
-            names = _names_in(value.__code__)
+            names = names_in(value.__code__)
         parts = _parts(value, names) if depth < _DEPTH else None
         if parts is None:
             yield path, value

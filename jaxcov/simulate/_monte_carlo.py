@@ -14,7 +14,7 @@ from jaxcov._studies import Results, concatenated
 from jaxcov.simulate._draws import Model
 from jaxcov.simulate._estimators import Estimator
 from jaxcov.simulate._experiment import Design, Experiment, Hardware, check_estimators
-from jaxcov.simulate._noise import NoiseFunction, read_df, read_noise
+from jaxcov.simulate._noise import DEFAULT_DF, NoiseFunction, read_df, read_noise
 from jaxcov.simulate._scoring import LossFunction, loss_name, read_loss
 
 
@@ -28,7 +28,7 @@ def monte_carlo(
     replicates: int = 200,
     loss: str | LossFunction = "spectral",
     noise: str | NoiseFunction = "gaussian",
-    df: float | None = None,
+    df: float = DEFAULT_DF,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,

@@ -20,7 +20,7 @@ from jaxcov.simulate._user_functions import UserFunction
 
 _WITH_DF = ("student_t", "multivariate_t")
 _NAMES = ("gaussian", "uniform", *_WITH_DF)
-_DEFAULT_DF = 5.0
+DEFAULT_DF = 5.0
 
 # A warning is issued if the mean or the variance of a user's noise is wrong by more than
 # `_MARGIN + _STANDARD_ERRORS * standard_error`. The margin allows for heavy-tailed distributions,
@@ -43,13 +43,11 @@ def read_noise(noise: str | NoiseFunction) -> str | NoiseFunction:
     return one_of("noise", noise, _NAMES, otherwise=", or a function of (key, shape)")
 
 
-def read_df(df: float | None, noise: str | NoiseFunction) -> float:
+def read_df(df: float, noise: str | NoiseFunction) -> float:
     """Return the checked degrees of freedom, and warn if ``noise`` has no use for them."""
-    if df is None:
-        return _DEFAULT_DF
     if real_number("df", df) <= 2:
         raise ValueError(f"df must be above 2 for the noise to have a finite variance; got {df}.")
-    if noise not in _WITH_DF:
+    if df is not DEFAULT_DF and noise not in _WITH_DF:  # even df=5 asks for heavy tails
         warn(
             f"df={df} is ignored, because this noise has no degrees of freedom. For heavy tails, "
             'pass noise="student_t" or noise="multivariate_t".'

@@ -20,6 +20,7 @@ from jaxcov._runtime.launch import run, trace_and_compile
 from jaxcov._runtime.primitives import primitive
 from jaxcov._runtime.tracing import is_traced
 from jaxcov.simulate._noise import (
+    DEFAULT_DF,
     NoiseFunction,
     NoiseSummary,
     custom_noise,
@@ -170,7 +171,7 @@ def sample(
     n: int,
     *,
     noise: str | NoiseFunction = "gaussian",
-    df: float | None = None,
+    df: float = DEFAULT_DF,
 ) -> Float[Array, "*batch n p"]:
     """Draw ``n`` rows with mean zero and covariance ``Sigma``.
 
@@ -183,7 +184,7 @@ def sample(
             (independent entries), ``"multivariate_t"`` (Gaussian rows, each divided by one random
             scale), or a function of ``(key, shape)`` that draws uncorrelated entries of mean 0 and
             variance 1.
-        df: The degrees of freedom of the two t distributions. The default is 5.
+        df: The degrees of freedom of the two t distributions.
 
     Examples:
         >>> simulate.sample(jax.random.key(0), jnp.eye(3), 10, noise="uniform").shape

@@ -22,7 +22,7 @@ from jaxcov.simulate._checkpoint import Checkpoint, Entry
 from jaxcov.simulate._draws import Model
 from jaxcov.simulate._estimators import Estimator
 from jaxcov.simulate._experiment import Design, Experiment, Hardware, check_estimators
-from jaxcov.simulate._noise import NoiseFunction, read_df, read_noise
+from jaxcov.simulate._noise import DEFAULT_DF, NoiseFunction, read_df, read_noise
 from jaxcov.simulate._scoring import Loss, loss_name, read_loss
 
 # A function that raises in this many replicates, and has not yet succeeded in any, ends the study.
@@ -42,7 +42,7 @@ def study(
     losses: Iterable[Loss] | Mapping[str, Loss] = ("spectral",),
     replicates: int = 200,
     noise: str | NoiseFunction = "gaussian",
-    df: float | None = None,
+    df: float = DEFAULT_DF,
     checkpoint: str | os.PathLike[str] | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,

@@ -319,7 +319,7 @@ def _references(value: object) -> Iterable[object]:
     if inspect.ismethod(value) or inspect.isbuiltin(value):
         return [value.__self__]
     if inspect.isfunction(value):
-        return values_used_by(value)
+        return values_used_by(value).values()
     if isinstance(value, dict):
         return list(value.values())
     if isinstance(value, (list, tuple)):

@@ -54,8 +54,8 @@ def test_setting1_draws_again_when_indefinite():
     [("gaussian", 0), ("uniform", -1.2), ("student_t", 1), ("multivariate_t", 1)],
 )
 def test_noise(noise, kurtosis):
-    df = 10 if noise.endswith("_t") else None
-    X = np.asarray(simulate.sample(KEY, TRUTH, 100_000, noise=noise, df=df))
+    options = {"df": 10} if noise.endswith("_t") else {}
+    X = np.asarray(simulate.sample(KEY, TRUTH, 100_000, noise=noise, **options))
     assert_close(reference.covariance(X), TRUTH, 0.03)
     assert abs(scipy.stats.kurtosis(X[:, 0]) - kurtosis) < 0.2
 

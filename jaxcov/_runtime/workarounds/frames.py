@@ -1,7 +1,8 @@
 """Inspection of Python's call stack and of closures."""
 
+import contextlib
 import inspect
-from types import FrameType, FunctionType
+from types import CodeType, FrameType, FunctionType
 from typing import Any, NamedTuple
 
 
@@ -54,14 +55,25 @@ def pandas_left_operand() -> Any | None:
     return left if hasattr(left, "iloc") else None
 
 
-def values_used_by(function: FunctionType) -> list[object]:
-    """Return the values of a function's closure variables, globals and default arguments.
+def names_in(code: CodeType) -> set[str]:
+    """Return the global and attribute names that a code object, or a nested one, uses."""
+    nested = [names_in(x) for x in code.co_consts if inspect.iscode(x)]
+    return set(code.co_names).union(*nested)
 
-    These values are the only way to detect a random generator that a user's function draws from.
-    The list is empty if the function captures a variable that has not been assigned yet.
+
+def values_used_by(function: FunctionType) -> dict[str, object]:
+    """Return the globals, closure variables and default arguments that a function uses, by name.
+
+    These values are the only way to detect a random generator that a user's function draws from,
+    or to tell two closures of the same code apart.
     """
-    try:
-        names = inspect.getclosurevars(function)
-    except ValueError:
-        return []
-    return [*names.nonlocals.values(), *names.globals.values(), *(function.__defaults__ or ())]
+    code = function.__code__
+    found = {}
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # the variable has not been assigned yet
+            found[name] = cell.cell_contents
+    found |= {
+        x: function.__globals__[x] for x in sorted(names_in(code) & set(function.__globals__))
+    }
+    defaults = dict(enumerate(function.__defaults__ or ())) | (function.__kwdefaults__ or {})
+    return found | {f"<default {name}>": value for name, value in defaults.items()}
