@@ -13,7 +13,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # The tests' own `jit`s compile sooner with XLA's older emitters, as jaxcov's do. XLA aborts on a
 # flag that it has dropped, and `make test-newest` then covers the newer ones.
 if int(importlib.metadata.version("jaxlib").split(".")[1]) <= 10:
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", flags)
+# Recording a traceback for every operation slows the lowering of each program.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 import jax
 import pytest

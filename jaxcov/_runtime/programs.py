@@ -121,15 +121,16 @@ def _is_known(options: CompilerOptions) -> bool:
 
 
 @functools.cache
-def _quick_compilation() -> CompilerOptions:
+def _quick_compilation(in_parallel: bool) -> CompilerOptions:
     """Return the XLA options that speed up compilation for a CPU, if this XLA supports them.
 
     They select XLA's older CPU emitters, which halve the compile time and need far fewer memory
-    maps, and they generate code in parallel.
+    maps. Generating code ``in_parallel`` takes less time but more work in all.
     """
+    threads = min(os.cpu_count() or 1, 32) if in_parallel else 1
     wanted: CompilerOptions = {
         "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
+        "xla_cpu_parallel_codegen_split_count": threads,
     }
     return {name: value for name, value in wanted.items() if _is_known({name: value})}
 
@@ -138,8 +139,8 @@ def _compiler_options(effort: int, leaves: list[Leaf]) -> CompilerOptions | None
     if device_of(leaves).platform != "cpu":
         return None
     if jax.config.values.get("jax_disable_most_optimizations"):
-        return _quick_compilation()
-    return _quick_compilation() | {"xla_backend_optimization_level": effort}
+        return _quick_compilation(in_parallel=False)
+    return _quick_compilation(in_parallel=effort > 0) | {"xla_backend_optimization_level": effort}
 
 
 def _memory_maps() -> int:
@@ -262,6 +263,22 @@ def _build(key: _Key, leaves: list[Leaf]) -> Program:
     return store.compile_and_save(entry, traced.lower(), cost)
 
 
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Pause the cyclic garbage collector, which would walk the objects of a trace many times.
+
+    If the pauses of several threads overlap, the one that began first ends them all.
+    """
+    was_enabled = gc.isenabled()
+    if was_enabled:
+        gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def _first_call(key: _Key, leaves: list[Leaf]) -> PyTree:
     """Build, run and cache a program that is not yet in the in-memory cache.
 
@@ -273,7 +290,8 @@ def _first_call(key: _Key, leaves: list[Leaf]) -> PyTree:
         program = _find(key)
         if program is not None:
             return program.call(*leaves)
-        program = _build(key, leaves)
+        with _without_garbage_collection():
+            program = _build(key, leaves)
         result = program.call(*leaves)
         _keep(key, program)
         return result

@@ -19,7 +19,7 @@ from jaxcov._columns.columns import Columns
 from jaxcov._estimate import em
 from jaxcov._estimate.assembly import Fitted, Recipe, assemble, fit_sample
 from jaxcov._estimate.estimate import Estimate
-from jaxcov._estimate.regions import Regions, is_clearly_off
+from jaxcov._estimate.regions import AFFORDABLE_P, Regions, is_clearly_off
 from jaxcov._estimate.samples import sample_of
 from jaxcov._linalg import banded
 from jaxcov._linalg.band_matrix import BandMatrix, factorize
@@ -237,7 +237,6 @@ def _cropped_and_checked(
     return fitted
 
 
-@compiled
 def _corrected_if_definite(
     fitted: Fitted, table: Data | Sums, count: Scalar, regions: Regions, *, definite: bool
 ) -> Fitted:
@@ -252,6 +251,20 @@ def _corrected_if_definite(
         uncorrected = fitted.matrix._replace(band=banded.widen(fitted.matrix.band[:, :p], p))
         found = pick(jnp, factorize(found.band).definite, found, uncorrected)
     return fitted._replace(matrix=found)
+
+
+def _with_regions(spec: Spec, fitted: Fitted, table: Data | Sums) -> tuple[Fitted, Array | None]:
+    """Correct the variances of regional means, or else return whether they are clearly wrong."""
+    if spec.regions is None:
+        return fitted, None
+    regions = spec.regions.padded_to(len(fitted.matrix.band))
+    count = float(spec.count)
+    if not regions.corrects:
+        return fitted, compiled(is_clearly_off)(fitted.matrix, fitted.centre, table, count, regions)
+    # A small matrix is corrected in far less time than optimising the program would take.
+    compiler = lightly_compiled if spec.p <= AFFORDABLE_P else compiled
+    definite = spec.loss == "likelihood"
+    return compiler(_corrected_if_definite)(fitted, table, count, regions, definite=definite), None
 
 
 def refit(spec: Spec, patches: Patches, found: Search, whole: Whole) -> Refit:
@@ -285,17 +298,8 @@ def refit(spec: Spec, patches: Patches, found: Search, whole: Whole) -> Refit:
         )
 
     if spec.regions is not None:
-        regions = spec.regions.for_target(target._parts, spec.space)
-        spec = dataclasses.replace(spec, regions=regions.padded_to(len(fitted.matrix.band)))
-    count = float(spec.count)
-    regions_off = None
-    if spec.regions is not None and spec.regions.corrects:
-        definite = spec.loss == "likelihood"
-        fitted = _corrected_if_definite(fitted, table, count, spec.regions, definite=definite)
-    elif spec.regions is not None:
-        regions_off = compiled(is_clearly_off)(
-            fitted.matrix, fitted.centre, table, count, spec.regions
-        )
+        spec = dataclasses.replace(spec, regions=spec.regions.for_target(target._parts, spec.space))
+    fitted, regions_off = _with_regions(spec, fitted, table)
 
     if concrete:
         fitted = _cropped_and_checked(

@@ -97,7 +97,7 @@ def test_the_demos_help_needs_only_ascii():
 
 
 def test_demo():
-    output = run_python(DEMO, PYTHONIOENCODING="ascii")
+    output = run_python(DEMO, PYTHONIOENCODING="ascii", JAX_DISABLE_MOST_OPTIMIZATIONS="0")
     sample, paper, tuned, auto = map(float, re.findall(r"spectral error (\S+)", output))
     assert output.startswith("device: cpu") and auto < tuned < paper < sample
     assert "of 100 replicates" in output

@@ -124,7 +124,7 @@ def test_an_unknown_compiler_option_does_not_drop_the_other(monkeypatch):
         return compile(self, {name.replace("emitters", "gone"): x for name, x in options.items()})
 
     monkeypatch.setattr(jax.stages.Lowered, "compile", without_emitters)
-    assert list(programs._quick_compilation.__wrapped__()) == [
+    assert list(programs._quick_compilation.__wrapped__(in_parallel=True)) == [
         "xla_cpu_parallel_codegen_split_count"
     ]
 
