@@ -3,15 +3,18 @@ NEWEST_PYTHON ?= python3.13
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-lowest test-newest lint docs check-device check-compilers
+.PHONY: demo test test-slow test-lowest test-newest lint docs check-device check-compilers
 
 demo: $(VENV)/.base
 	$(BIN)/python -m jaxcov
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -m "not slow"
 
-# The tests again, in an environment of its own with every lower bound of pyproject.toml pinned.
+test-slow: $(VENV)/.dev
+	$(BIN)/python -m pytest -m slow
+
+# All the tests again, in an environment of its own with every lower bound of pyproject.toml pinned.
 test-lowest:
 	$(PYTHON) -m venv $(VENV)-lowest
 	sed -nE 's/.*"([a-z-]+)>=([0-9.]+)[",].*/\1==\2/p' pyproject.toml | grep -v setuptools > $(VENV)-lowest/pins.txt

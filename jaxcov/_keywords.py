@@ -84,6 +84,8 @@ class Keywords:
             ``factors`` factors.
         table: The arguments that describe the input data: its missing values, weights and geometry.
         folds: The cross-validation folds. They are validated later, because that requires the data.
+        may_learn: Whether tuning may use learnt tapers for ordered columns. It is not a user's
+            option.
     """
 
     rule: str | Rule | None
@@ -103,6 +105,7 @@ class Keywords:
     folds: Any
     optimizer: Transformation | None
     progress: bool | None
+    may_learn: bool = True
 
     def options(self, defaults: Options | None = None) -> Options:
         """Return the thresholding options, using ``defaults`` for those that were not given."""

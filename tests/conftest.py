@@ -44,6 +44,20 @@ def pytest_configure(config):
         os.environ["JAXCOV_CACHE_DIR"] = folder.name
 
 
+# Each worker takes a whole file at a time. The longest files start first, so that the workers
+# finish together, and files that compile the same programs follow each other.
+FIRST_FILES = [
+    "test_docs", "test_tune", "test_sklearn_checks", "test_real_rows", "test_robust_weights",
+    "test_missing_and_weights", "test_their_path", "test_promises", "test_tuning", "test_notebooks",
+    "test_thresholding", "test_uses", "test_unordered", "test_shard_map", "test_their_programs",
+]  # fmt: skip
+
+
+def pytest_collection_modifyitems(items):
+    places = {name: place for place, name in enumerate(FIRST_FILES)}
+    items.sort(key=lambda item: places.get(item.path.stem, len(places)))
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

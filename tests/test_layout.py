@@ -120,6 +120,7 @@ def test_estimates_are_assembled_in_one_place():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("argument", "rows"), [("1.0", 43), ('"auto"', 44)])
 def test_the_manual_follows_a_fit_truthfully(argument, rows):
     text = (ROOT / "docs/development.md").read_text("utf-8")
@@ -144,6 +145,7 @@ def test_one_device_never_enters_the_mesh_code():
     assert not [file for file in files if file == "meshes" or file.startswith("sharded")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("f", [jaxcov.fit, jaxcov.estimate, jaxcov.precision])
 @pytest.mark.parametrize("lambda0", [1.0, "auto"])
 def test_the_input_is_read_and_checked_once(f, lambda0):
@@ -152,6 +154,7 @@ def test_the_input_is_read_and_checked_once(f, lambda0):
     assert seen["table", "as_table"] == seen["checks", "check_rows"] == 1
 
 
+@pytest.mark.slow
 def test_folds_of_moments_are_read_once_and_not_pooled_to_be_described():
     parts = jaxcov.moments(jax.numpy.asarray(X), max_block_size=2, folds=2)
     seen = calls(lambda: jaxcov.estimate(parts, "auto", shifts=1))

@@ -3,6 +3,7 @@
 The data is a NumPy array with NaN for missing values, and each row has at least one observed value.
 """
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -10,13 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcov._api.covariance import fit
-from jaxcov._api.tuning import tune
 from jaxcov._columns.columns import Columns
 from jaxcov._estimate.cholesky import Cholesky
 from jaxcov._estimate.estimate import Estimate
+from jaxcov._input.source import read_rows
+from jaxcov._keywords import FOR_TUNING, read_keywords
 from jaxcov._tuning.outliers import DEVIATIONS_PER_MEDIAN
 from jaxcov._tuning.result import Tuning
 from jaxcov._tuning.splits import DEFAULT_FOLDS, duplicates_of
+from jaxcov._tuning.tune import tune_source
 
 ByRow = NDArray[np.float64]
 Marks = NDArray[np.bool_]
@@ -158,18 +161,20 @@ def tuned_model(Z: np.ndarray, weights: ByRow, columns: Columns, progress: bool 
     """Tune a covariance estimator on the weighted rows ``Z``, with the shrinkage fixed at 1.
 
     The estimate is then the shrinkage target alone. Unlike a block thresholding estimate, it stays
-    positive definite when it is refitted to any subset of the rows.
+    positive definite when it is refitted to any subset of the rows. Tapers are learnt only for
+    unordered columns, because the estimate is refitted many times and they are slow.
     """
     rows, _ = _for_fit(Z, weights)
-    return tune(
-        rows,
-        shrinkage=1.0,
-        regions=0,
-        aweights=weights,
-        geometry=columns.geometry,
-        nan_policy=_nan_policy(columns),
-        progress=progress,
-    )
+    options = {
+        "shrinkage": 1.0,
+        "regions": 0,
+        "aweights": weights,
+        "geometry": columns.geometry,
+        "nan_policy": _nan_policy(columns),
+        "progress": progress,
+    }
+    given = dataclasses.replace(read_keywords(options, FOR_TUNING), may_learn=False)
+    return tune_source(read_rows(rows, given.table), given)
 
 
 def _fitted(Z: np.ndarray, weights: ByRow, model: Tuning) -> Estimate:

@@ -262,7 +262,8 @@ def spec_for(source: Source, given: Keywords, brief: bool = False) -> Spec:
     may_learn = dense and fixed.parts is None and source.space is None and source.width >= p
     if may_learn:
         learning = dataclasses.replace(spec, learns=True)
-        spec = learning if is_unordered or _has_room_for(learning, source) else spec
+        if is_unordered or (given.may_learn and _has_room_for(learning, source)):
+            spec = learning
     if source.space is not None:
         spec = _limit_taper_length(spec, source.space, source)
     elif not (dense or bounded) and spec.width > _MAX_DEFAULT_WIDTH:

@@ -18,7 +18,7 @@ from jaxcov._runtime import sizes
 import reference
 from reference import ar_data, assert_close, factor_data, hide
 
-pytestmark = pytest.mark.usefixtures("accelerator")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("accelerator")]
 
 
 def on_cpu(f):

@@ -17,6 +17,8 @@ from jaxcov._tuning.losses import Scoring, likelihood
 
 from reference import ar_data
 
+pytestmark = pytest.mark.slow
+
 
 def lowered(f, shape, *platforms):
     argument = jax.ShapeDtypeStruct(shape, jnp.float32)

@@ -16,6 +16,8 @@ from jaxcov._runtime import float64
 from common import run_python
 from reference import ar_data
 
+pytestmark = pytest.mark.slow
+
 X = ar_data(40, 12).astype(np.float32)
 INCOMPLETE = np.where(np.arange(X.size).reshape(X.shape) == 17, np.nan, X)
 # A CPU's compiler can run the eigensolver that JAX uses on a TPU.
@@ -85,7 +87,6 @@ def test_a_wrong_eigendecomposition_is_repeated_after_a_reflection(monkeypatch):
     np.testing.assert_allclose((vectors * values) @ vectors.T, S, atol=1e-4)
 
 
-@pytest.mark.slow
 def test_constant_columns_do_not_mislead_a_tpus_eigensolver(tmp_path):
     """Zeros are the median of a covariance's diagonal, and ones that of a correlation's."""
     S = with_constant_columns(1)
@@ -102,7 +103,6 @@ def test_constant_columns_do_not_mislead_a_tpus_eigensolver(tmp_path):
     assert len(errors) == 2 and max(map(float, errors)) < 1e-4
 
 
-@pytest.mark.slow
 def test_a_tpus_eigenvalues_follow_the_scale_of_the_matrix():
     code = """
         from jaxcov._linalg import lapack

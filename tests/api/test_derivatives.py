@@ -12,7 +12,7 @@ import reference
 from common import central_difference
 from reference import ar_data, assert_close
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 
 X, CHANGE = (ar_data(40, 70, seed=seed, dtype=float) for seed in range(2))
 FIT = {"rule": "soft", "max_block_size": 4}

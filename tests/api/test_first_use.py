@@ -12,6 +12,8 @@ import reference
 from common import run_python
 from reference import ar_data, assert_close, hide
 
+pytestmark = pytest.mark.slow
+
 P = 40
 
 
@@ -72,7 +74,6 @@ def test_a_splitters_pairs_are_taken_as_folds():
         jaxcov.tune(X, folds=[(range(30), [40])])
 
 
-@pytest.mark.slow
 def test_a_large_matrix_compiles_under_a_users_jit_with_xlas_default_flags():
     code = """
         import jax, jaxcov

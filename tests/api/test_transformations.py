@@ -11,6 +11,8 @@ import reference
 from common import central_difference, compilations, run_python
 from reference import ar_data, assert_close
 
+pytestmark = pytest.mark.slow
+
 X = ar_data(40, 25)
 
 

@@ -13,6 +13,8 @@ from jaxcov._runtime import programs
 import reference
 from reference import ar_data, assert_close, hide
 
+pytestmark = pytest.mark.slow
+
 N, COLUMNS = 48, 16
 X = ar_data(N, COLUMNS)
 GRID = jaxcov.Grid((4, 4))

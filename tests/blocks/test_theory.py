@@ -11,6 +11,8 @@ from jaxcov import simulate
 
 import reference
 
+pytestmark = pytest.mark.slow
+
 
 def worst_against_the_oracle(Sigma, truth, n):
     """Return the maximum of ``error / min(true norm, threshold)`` over the off-diagonal blocks."""

@@ -52,6 +52,7 @@ def test_matches_the_reference(n, p, lambda0, options):
     np.testing.assert_array_equal(Sigma, Sigma.T)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     n=st.integers(2, 60),
@@ -66,6 +67,7 @@ def test_matches_the_reference_at_any_size(n, p, lambda0, k0, shifts, norm):
     assert_close(jaxcov.estimate(X, lambda0, **options), reference.estimate(X, lambda0, **options))
 
 
+@pytest.mark.slow
 @given(st.integers(0, 1000), st.floats(-12, 12), st.sampled_from(["spectral", "frobenius"]))
 def test_symmetric_and_scale_equivariant(seed, exponent, norm):
     X, c = ar_data(50, 30, seed=seed), 10**exponent
@@ -92,6 +94,7 @@ def test_block_diagnostics():
     assert_close(est.mean, X.mean(axis=0))
 
 
+@pytest.mark.slow
 def test_only_block_sizes_that_cannot_pass_the_test_are_skipped():
     X = ar_data(200, 90, rho=0.9999)
     limit = math.sqrt(200 / (16 + math.log(90)))
@@ -101,6 +104,7 @@ def test_only_block_sizes_that_cannot_pass_the_test_are_skipped():
         assert_close(est, reference.estimate(X, lambda0))
 
 
+@pytest.mark.slow
 def test_the_default_warns_when_it_can_keep_no_off_diagonal_block():
     X = ar_data(50, 30)
     calls = [jaxcov.fit, jaxcov.estimate, jaxcov.precision, lambda X: jaxcov.threshold(X.T @ X, 50)]
@@ -114,6 +118,7 @@ def test_the_default_warns_when_it_can_keep_no_off_diagonal_block():
         assert_close(jaxcov.estimate(tall), reference.estimate(tall, 6))
 
 
+@pytest.mark.slow
 def test_threshold_takes_any_symmetric_matrix():
     rng = np.random.default_rng(0)
     A = 3 * rng.standard_normal((2, 30, 30))
@@ -144,6 +149,7 @@ def test_precision_and_projection(x64):
     np.testing.assert_array_equal(Omega, Omega.T)
 
 
+@pytest.mark.slow
 def test_to_scipy_and_products():
     X, rng = ar_data(60, 300), np.random.default_rng(0)
     est = jaxcov.fit(X, 1.0)
@@ -161,6 +167,7 @@ def test_to_scipy_and_products():
         est.lambda0 = 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [float, jnp.asarray, lambda x: np.array([x, 0])])
 def test_a_custom_rule_uses_the_current_values_of_its_captured_parameters(kind):
     X, held = ar_data(60, 24), {}
@@ -176,6 +183,7 @@ def test_a_custom_rule_uses_the_current_values_of_its_captured_parameters(kind):
     assert not seen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"standardize": True, "assume_centered": True, "k0": 11}])
 def test_the_hard_rule_on_wide_data_reports_exact_norms_on_request(options):
     X = reference.ar_data(150, 777, 0.5)
@@ -187,6 +195,7 @@ def test_the_hard_rule_on_wide_data_reports_exact_norms_on_request(options):
     np.testing.assert_allclose(blocks.threshold, exact.blocks.threshold, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_bounds_decide_a_block_that_is_close_to_its_threshold():
     X = reference.ar_data(150, 60, 0.0)
     blocks = jaxcov.fit(X, 1.0, method="svd").blocks
@@ -196,6 +205,7 @@ def test_bounds_decide_a_block_that_is_close_to_its_threshold():
         assert (below, above) == (1, 0)
 
 
+@pytest.mark.slow
 def test_inexact_norm_bounds_never_keep_a_block_that_cannot_pass():
     X, soft = reference.ar_data(150, 60, 0.9999), jax.jit(partial(jaxcov.estimate, rule="soft"))
     for lambda0 in np.linspace(2.0, 4.2, 12):

@@ -10,6 +10,8 @@ import reference
 from common import central_difference
 from reference import ar_data, assert_close
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(("p", "cap"), [(1, 9), (20, 9), (131, 0), (131, 4), (331, 10)])
 def test_matches_dense_algebra(p, cap, x64):

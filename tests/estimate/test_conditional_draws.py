@@ -11,6 +11,8 @@ import jaxcov
 from common import central_difference
 from reference import ar_data
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 DRAWS = 20_000
 X = np.array(ar_data(40, 12))

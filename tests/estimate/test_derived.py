@@ -56,6 +56,7 @@ def est():
     return fit(FRAME)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", GEOMETRIES)
 def test_matches_dense_formulas_also_after_saving_and_pickling(where):
     whole = fit(FRAME, where)
@@ -73,6 +74,7 @@ def test_matches_dense_formulas_also_after_saving_and_pickling(where):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.lists(st.booleans(), min_size=P, max_size=P).filter(any))
 def test_any_selection_of_a_band_is_its_submatrix(mask):
@@ -138,6 +140,7 @@ def test_arguments_may_have_the_shape_of_the_grid():
     assert_close(found.log_prob(as_map(X[0], np.nan)), found.log_prob(X[0, KEPT]))
 
 
+@pytest.mark.slow
 def test_batches_and_jit():
     batch = fit(np.stack([X, 2 * X]), "sites")
     for found in (chain(batch), jax.jit(chain)(batch), jax.vmap(chain)(batch)):
@@ -147,6 +150,7 @@ def test_batches_and_jit():
     assert_close(batch.rescale(each).mean, batch.mean * each)
 
 
+@pytest.mark.slow
 def test_gradients(x64):
     whole = fit(X.astype(float), "masked grid")
     z = np.ones(KEPT.sum())
@@ -217,6 +221,7 @@ def test_traced_arguments_that_are_not_finite_give_nan(est):
     assert np.isnan(jax.jit(lambda d: est.add_diagonal(d).diagonal())(np.inf)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"k0": P}, {"shrinkage": 0.3, "factors": 2}])
 def test_no_correlation_rounds_past_one(options):
     for seed in range(5):
@@ -233,6 +238,7 @@ def test_an_impossible_correlation_from_missing_values_is_warned_of():
         jaxcov.fit(rows, 1.0, nan_policy="omit").correlation()
 
 
+@pytest.mark.slow
 def test_factors_too_strong_for_float32_are_named_as_the_cause():
     rows = factor_data(50, P, strengths=(1e4,))
     est = jaxcov.fit(rows, 1.0, shrinkage=1.0, target={"1 factor + sample, taper 16": 1})

@@ -10,6 +10,8 @@ import jaxcov
 
 from reference import ar_data, assert_close, factor_data, hide
 
+pytestmark = pytest.mark.slow
+
 
 def in_float64(est):
     """Return the estimate's matrix and mean, summing its band and low-rank terms in float64."""

@@ -11,6 +11,8 @@ from jaxcov._estimate.matrix import to_sparse
 import reference
 from reference import assert_close, factor_data
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = {"shrinkage": 0.99, "max_block_size": 4}
 TARGET = {"3 factors + sample, taper 8": 0.8, "1 factor + diagonal": 0.2}
 

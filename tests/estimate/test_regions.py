@@ -17,6 +17,8 @@ from jaxcov._tuning.defaults import spec_for
 
 from reference import ar_data
 
+pytestmark = pytest.mark.slow
+
 BAND = {"shrinkage": 1.0, "target": {"sample, taper 8": 0.9, "diagonal": 0.1}}
 
 

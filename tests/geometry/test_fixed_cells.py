@@ -10,6 +10,8 @@ from jaxcov import Grid, Points
 from reference import assert_close, hide
 from reference_on_geometry import field_data
 
+pytestmark = pytest.mark.slow
+
 MASK = np.arange(20).reshape(4, 5) > 1
 GRID = Grid((4, 5), mask=MASK)
 P = len(GRID)

@@ -9,6 +9,8 @@ from jaxcov import Grid, Points
 from jaxcov._runtime import memory
 from jaxcov._tuning import tune
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 GLOBE = Grid((180, 360), periodic=1)
 BASES = ["kernel", "covariance over 21", "correlation over 5", "separable covariance"]

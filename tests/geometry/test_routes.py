@@ -40,6 +40,7 @@ def est():
     return fit(X)
 
 
+@pytest.mark.slow
 def test_matrices_and_loadings_are_in_the_users_order(est):
     for matrix in (est, est.to_scipy().toarray(), pickle.loads(pickle.dumps(est))):
         assert_close(matrix, SIGMA, 1e-4)
@@ -125,6 +126,7 @@ def test_a_chunk_of_rows_with_the_shape_of_the_grid_is_read_as_rows():
     assert jaxcov.moments([X[:3], X[3:6]], max_block_size=3, geometry=grid).count == 6
 
 
+@pytest.mark.slow
 def test_em_and_weights_use_the_geometry(est):
     target = {"separable covariance": 0.5, "covariance over 2, taper 4": 0.5}
     options = {"target": target, "shrinkage": 1, "nan_policy": "omit"}
@@ -132,6 +134,7 @@ def test_em_and_weights_use_the_geometry(est):
     assert_close(twice, np.asarray(fit(X, **options)) * 78 / 79, 0.08)
 
 
+@pytest.mark.slow
 def test_batches_jit_and_gradients(est):
     assert_close(fit(np.stack([FIELDS, 2 * FIELDS])), [SIGMA, 4 * SIGMA], 1e-4)
 
@@ -172,6 +175,7 @@ def on_mesh(x, *spec):
     return jax.device_put(x, NamedSharding(jax.make_mesh((2, 2), ("a", "b")), P(*spec)))
 
 
+@pytest.mark.slow
 def test_a_target_and_missing_values_on_sharded_fields(est):
     sharded = on_mesh(FIELDS, "a", None, "b")
     assert_close(fit(sharded), SIGMA, 1e-4)
@@ -190,6 +194,7 @@ def test_meshes():
     assert_close(est @ rows[0].ravel(), Sigma @ rows[0].ravel(), 1e-4)
 
 
+@pytest.mark.slow
 def test_the_accelerators_path(accelerator):
     target = TARGET | {
         "1 factor + diagonal": 0.2,

@@ -13,6 +13,8 @@ import reference_on_geometry as dense
 from reference import assert_close, hide
 from reference_on_geometry import field_data
 
+pytestmark = pytest.mark.slow
+
 SHAPE = (12, 22)
 
 

@@ -16,6 +16,8 @@ from jaxcov._tuning.advice import period
 from reference import ar_data, assert_close, score
 from reference_on_geometry import field_data
 
+pytestmark = pytest.mark.slow
+
 GRID, RNG = Grid((5, 8)), np.random.default_rng(0)
 X, NEW = (field_data(n, GRID.shape, 0.8, seed).reshape(n, 40) for seed, n in enumerate((30, 2000)))
 

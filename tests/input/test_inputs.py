@@ -35,6 +35,7 @@ def read_only(X):
     return X
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wrap",
     [
@@ -65,6 +66,7 @@ def test_memory_map(tmp_path):
     np.testing.assert_array_equal(estimate(np.load(tmp_path / "X.npy", mmap_mode="r")), estimate(X))
 
 
+@pytest.mark.slow
 def test_input_may_be_overwritten_as_soon_as_the_call_returns():
     data = ar_data(300, 2000)
     wanted = np.asarray(estimate(data))
@@ -99,12 +101,14 @@ def test_nanosecond_timestamps():
     assert_close(estimate(small + 1_700_000_000_000_000_000), expected(small))
 
 
+@pytest.mark.slow
 def test_float64_throughout(x64):
     data = ar_data(40, 12, dtype=float)
     assert_close(estimate(data), expected(data), 1e-9)
     assert estimate(data).dtype == np.float64 and estimate(X).dtype == np.float32
 
 
+@pytest.mark.slow
 def test_host_float64_is_centred_before_rounding():
     data = X.astype(float) + 1e9 + 0.123
     assert estimate(data).dtype == np.float32
@@ -114,11 +118,13 @@ def test_host_float64_is_centred_before_rounding():
     assert_close(far.log_prob(data[5:]), near.log_prob(X[5:]))
 
 
+@pytest.mark.slow
 def test_float32_with_a_large_mean_and_millions_of_rows():
     data = ar_data(3_000_000, 3) + np.float32(1e5)
     assert_close(estimate(data), expected(data), 2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("standardize", [False, True])
 @pytest.mark.parametrize(
     "data",
@@ -195,6 +201,7 @@ def test_bad_data(data, message):
         estimate(data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "message"),
     [
@@ -235,6 +242,7 @@ def test_hints_for_shapes():
             call()
 
 
+@pytest.mark.slow
 def test_a_tiny_column_is_not_mistaken_for_a_constant():
     scale = np.float32([1] * 11 + [1e-19])
     with pytest.raises(ValueError, match="column 11"):
@@ -243,6 +251,7 @@ def test_a_tiny_column_is_not_mistaken_for_a_constant():
     assert_close(np.diag(estimate(X * scale**0.9)) / scale**1.8, X.var(axis=0, ddof=1), 1e-3)
 
 
+@pytest.mark.slow
 def test_mixed_units_in_eigenvalue_floors():
     units = np.outer(*[np.geomspace(1e-4, 1e2, 12)] * 2)
     for R in (reference.covariance(X), reference.covariance(X[:5])):
@@ -255,6 +264,7 @@ def test_mixed_units_in_eigenvalue_floors():
     assert_close(np.diag(jaxcov.project_psd(np.float32(indefinite))) / wanted, np.ones(12), 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "svd"])
 def test_bad_values_under_jit_give_nan(method):
     f = jax.jit(lambda X, a, b: jaxcov.estimate(X, a, shrinkage=b, method=method))
@@ -265,6 +275,7 @@ def test_bad_values_under_jit_give_nan(method):
         assert np.isnan(np.diag(f(X, lambda0, shrinkage))).all()
 
 
+@pytest.mark.slow
 def test_bad_matrices_under_jit_give_nan():
     corner = np.eye(40)
     corner[0, -1] = corner[-1, 0] = np.nan  # far outside the band
@@ -328,6 +339,7 @@ def test_the_memory_limit_can_be_set(monkeypatch):
         est.to_dense()
 
 
+@pytest.mark.slow
 def test_refusals_under_a_memory_cap():
     code = """
         import resource
@@ -350,6 +362,7 @@ def test_refusals_under_a_memory_cap():
     assert "3.6 TiB" in lines[0] and "jaxcov.fit" in lines[0] and "max_block_size" in lines[3]
 
 
+@pytest.mark.slow
 def test_importing_has_no_side_effects():
     code = """
         import os, sys, jax

@@ -37,6 +37,7 @@ def test_pairwise_covariances_and_their_thresholds_match_the_reference(share, se
     assert_close(estimate(data), expected(data))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"shifts": 3, "standardize": True, "max_block_size": 12}, {"assume_centered": True}],
@@ -45,6 +46,7 @@ def test_options(options):
     assert_close(estimate(X + 1, **options), expected(X + 1, **options))
 
 
+@pytest.mark.slow
 def test_large_data_matches_the_pairwise_covariance_of_pandas():
     data = hide(ar_data(4200, 420), 0.3)
     near = pd.DataFrame(data).cov().to_numpy()[:-1, 1:].diagonal()
@@ -52,6 +54,7 @@ def test_large_data_matches_the_pairwise_covariance_of_pandas():
     assert_close(np.diagonal(found, 1), near, 2e-3)  # pandas centres each pair separately
 
 
+@pytest.mark.slow
 def test_omit_changes_nothing_without_missing_values():
     plain = jaxcov.estimate(FULL, 0.5, rule="soft")
     np.testing.assert_array_equal(estimate(FULL), plain)
@@ -59,6 +62,7 @@ def test_omit_changes_nothing_without_missing_values():
     assert_close(estimate(np.vstack([FULL, np.full((90, 24), np.nan)])), plain)
 
 
+@pytest.mark.slow
 def test_under_transformations():
     batch = np.stack([X, hide(FULL, 0.5, seed=1)])
     wanted = np.array([expected(x) for x in batch])
@@ -161,6 +165,7 @@ def fitted(request):
     )
 
 
+@pytest.mark.slow
 def test_scores_of_partly_observed_rows(fitted):
     est, rows, log_prob, distance, _ = fitted
     assert_close(est.log_prob(rows, nan_policy="omit"), log_prob)
@@ -170,6 +175,7 @@ def test_scores_of_partly_observed_rows(fitted):
         est.log_prob(rows)
 
 
+@pytest.mark.slow
 def test_imputation(fitted):
     est, rows, *_, filled = fitted
     assert_close(est.impute(rows), filled)
@@ -177,6 +183,7 @@ def test_imputation(fitted):
     assert_close(jax.jit(jaxcov.Estimate.impute)(est, rows), filled)
 
 
+@pytest.mark.slow
 def test_a_fit_with_missing_values_accepts_them_in_scoring_by_default():
     est = jaxcov.fit(X, 0.5, rule="soft", shrinkage=0.5, nan_policy="omit")
     log_prob, _, filled = reference.condition_on_observed(
@@ -190,6 +197,7 @@ def test_a_fit_with_missing_values_accepts_them_in_scoring_by_default():
             call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wrap",
     [
@@ -216,6 +224,7 @@ def test_impute_keeps_the_container_type_and_the_observed_values(wrap):
         assert filled.index.equals(table.index) and filled.columns.equals(table.columns)
 
 
+@pytest.mark.slow
 def test_scoring_takes_memory_linear_in_p():
     def scratch(p):
         def work(X):

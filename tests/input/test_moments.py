@@ -16,7 +16,7 @@ import reference
 from common import compilations, run_python
 from reference import ar_data, assert_close
 
-pytestmark = pytest.mark.optimized
+pytestmark = [pytest.mark.slow, pytest.mark.optimized]
 
 X = ar_data(9000, 60) + 3
 EXPECTED = reference.estimate(X, 1.0, rule="soft", max_block_size=8)

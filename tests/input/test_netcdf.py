@@ -10,6 +10,8 @@ from jaxcov._input.table import as_table
 
 from reference import ar_data, assert_close
 
+pytestmark = pytest.mark.slow
+
 VALUES = (100 * ar_data(30, 12)).round()
 MISSING = np.random.default_rng(0).random(VALUES.shape) < 0.1
 MISSING[:, 0] = False

@@ -7,6 +7,8 @@ import scipy.linalg
 
 from jaxcov._linalg.leading import basis_size, leading
 
+pytestmark = pytest.mark.slow
+
 K = 6
 WIDTH = 8
 SMALL = 40

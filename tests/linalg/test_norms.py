@@ -9,7 +9,7 @@ from jaxcov._linalg import norms as _norms
 
 from common import central_difference
 
-pytestmark = pytest.mark.optimized
+pytestmark = [pytest.mark.slow, pytest.mark.optimized]
 
 spectral_norm = jax.jit(_norms.spectral_norm, static_argnums=1)
 

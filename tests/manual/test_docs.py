@@ -16,7 +16,9 @@ from common import ROOT, run_python
 
 REFERENCE = ROOT / "docs" / "api.md"
 GENETICS = ROOT / "docs" / "genetics.md"
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+README = ROOT / "README.md"
+MANUAL = sorted((ROOT / "docs").rglob("*.md"))
+PAGES = [README, *MANUAL]
 
 
 def examples(page):
@@ -56,6 +58,7 @@ def run(page):
     return namespace
 
 
+@pytest.mark.slow
 def test_docstring_examples():
     modules = [found.name for found in pkgutil.walk_packages(jaxcov.__path__, "jaxcov.")]
     names = run(REFERENCE)
@@ -64,7 +67,12 @@ def test_docstring_examples():
     assert not any(result.failed for result in results)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
+def test_the_readmes_examples():
+    assert run(README)["X"].ndim == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [page for page in MANUAL if examples(page)], ids=lambda p: p.name)
 def test_page_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run(page)
@@ -91,11 +99,13 @@ def test_every_public_name_is_in_the_reference():
 DEMO = "import runpy; runpy.run_module('jaxcov', run_name='__main__')"
 
 
+@pytest.mark.slow
 def test_the_demos_help_needs_only_ascii():
     code = f"import sys; sys.argv.append('--help'); {DEMO}"
     assert run_python(code, PYTHONIOENCODING="ascii").startswith("usage: python -m jaxcov")
 
 
+@pytest.mark.slow
 def test_demo():
     output = run_python(DEMO, PYTHONIOENCODING="ascii", JAX_DISABLE_MOST_OPTIMIZATIONS="0")
     sample, paper, tuned, auto = map(float, re.findall(r"spectral error (\S+)", output))

@@ -4,6 +4,8 @@ import pytest
 
 from common import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_runs_at_reduced_size(path):

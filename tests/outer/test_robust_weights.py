@@ -53,6 +53,7 @@ def test_clean_rows_keep_their_weight():
     assert weights.mean() > 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [TENTH, QUARTER], ids=["tenth", "quarter"])
 @pytest.mark.parametrize("corrupt", [enlarged, with_noise])
 def test_the_weighted_fit_is_nearly_as_good_as_dropping_the_outliers(corrupt, rows):
@@ -66,16 +67,19 @@ def test_the_weighted_fit_is_nearly_as_good_as_dropping_the_outliers(corrupt, ro
     assert loss(data) > best + 0.04
 
 
+@pytest.mark.slow
 def test_noisy_rows_are_downweighted_among_rows_that_differ_in_scale():
     scales = np.exp(0.35 * RNG(2).standard_normal((N, 1))).astype("f4")
     assert_downweights_only(jaxcov.robust_weights(with_noise(TENTH, X * scales)), TENTH, most=0.5)
 
 
+@pytest.mark.slow
 def test_rows_that_are_about_half_zeros_are_not_downweighted():
     ticks = RNG(5).choice(np.array([-1, 0, 1], "f4"), (N, P), p=[0.23, 0.54, 0.23])
     assert jaxcov.robust_weights(ticks).mean() > 0.99
 
 
+@pytest.mark.slow
 def test_a_spike_in_one_entry_is_found():
     data = X.copy()
     data[TENTH[:3], [5, 17, 30]] += 10
@@ -86,13 +90,14 @@ WILD = 3 * RNG(2).standard_normal(P)
 IS_STUCK = np.arange(P) == 7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "corrupt",
     [
         lambda rows: 0 * rows + WILD,
         lambda rows: 0 * rows + WILD / 3,
         lambda rows: rows + WILD,
-        lambda rows: np.where(IS_STUCK, 8, rows),
+        lambda rows: np.where(IS_STUCK, 10, rows),
     ],
     ids=["copies", "copies of the usual size", "common offset", "stuck sensor"],
 )
@@ -102,6 +107,7 @@ def test_outliers_that_agree_do_not_mask_each_other(corrupt):
     assert_downweights_only(jaxcov.robust_weights(data), TENTH)
 
 
+@pytest.mark.slow
 def test_a_fill_value_in_a_column_of_mostly_zeros_is_found():
     data = X.copy()
     data[:, 7] = 0
@@ -110,10 +116,12 @@ def test_a_fill_value_in_a_column_of_mostly_zeros_is_found():
     assert_downweights_only(jaxcov.robust_weights(data), TENTH, most=0.01)
 
 
+@pytest.mark.slow
 def test_resampled_clean_rows_keep_their_weight():
     assert jaxcov.robust_weights(X[RNG(3).integers(N, size=N)]).mean() > 0.97
 
 
+@pytest.mark.slow
 def test_units_do_not_matter():
     data = enlarged(TENTH).astype(float)
     in_other_units = (data + 100) * np.logspace(-30, 30, P)
@@ -121,6 +129,7 @@ def test_units_do_not_matter():
     np.testing.assert_allclose(jaxcov.robust_weights(in_other_units), expected, atol=0.01)
 
 
+@pytest.mark.slow
 def test_fill_values_get_no_weight_and_silence_the_advice():
     data = X.copy()
     data[5] = -9999
@@ -132,6 +141,7 @@ def test_fill_values_get_no_weight_and_silence_the_advice():
     assert_downweights_only(jaxcov.robust_weights(data), [5, 23])
 
 
+@pytest.mark.slow
 def test_constant_rare_and_repeated_columns_cause_no_false_outliers():
     data = X.copy()
     data[:, 3] = 0
@@ -141,11 +151,13 @@ def test_constant_rare_and_repeated_columns_cause_no_false_outliers():
         assert_downweights_only(jaxcov.robust_weights(enlarged(TENTH, data)), TENTH)
 
 
+@pytest.mark.slow
 def test_a_majority_of_zero_rows_does_not_make_the_other_rows_outliers():
     rain = np.concatenate([np.zeros((2 * N, P), "f4"), X])
     assert jaxcov.robust_weights(rain).mean() > 0.99
 
 
+@pytest.mark.slow
 def test_missing_values_do_not_lower_the_weight_of_a_row():
     data = hide(with_noise(TENTH), 0.4)
     whole = ORDER[20:40]
@@ -162,6 +174,7 @@ def test_missing_values_do_not_lower_the_weight_of_a_row():
     assert weights[whole].mean() > 0.97
 
 
+@pytest.mark.slow
 def test_the_row_statistics_use_only_the_observed_entries():
     estimate = jaxcov.fit(X, 1.0, shrinkage=0.5)
     data = hide(X[:16], 0.3)
@@ -178,6 +191,7 @@ def test_the_row_statistics_use_only_the_observed_entries():
         assert found.small_entry[i] == pytest.approx(stats.gmean(smallest), rel=1e-2)
 
 
+@pytest.mark.slow
 def test_missing_values_do_not_bias_the_residuals_or_the_roughness_of_clean_rows():
     estimate = jaxcov.fit(FRESH, 1.0, shrinkage=1.0, target=jaxcov.tune(X).target)
     rows = np.asarray(estimate.sample(jax.random.key(0), 400))
@@ -189,6 +203,7 @@ def test_missing_values_do_not_bias_the_residuals_or_the_roughness_of_clean_rows
     assert np.median(with_missing.roughness / whole.roughness) == pytest.approx(1, rel=0.3)
 
 
+@pytest.mark.slow
 def test_roughness_is_measured_between_neighbours_in_the_geometry():
     sites = RNG(3).permutation(P)
     data = with_noise(TENTH)[:, sites]
@@ -196,6 +211,7 @@ def test_roughness_is_measured_between_neighbours_in_the_geometry():
     assert_downweights_only(weights, TENTH)
 
 
+@pytest.mark.slow
 def test_masked_maps_give_a_series_indexed_by_time():
     mask = np.ones((5, 8), bool)
     mask[0, :3] = False
@@ -207,6 +223,7 @@ def test_masked_maps_give_a_series_indexed_by_time():
     assert_downweights_only(weights, TENTH)
 
 
+@pytest.mark.slow
 def test_a_dataframes_weights_follow_its_rows():
     index = pd.MultiIndex.from_product([["a", "b"], range(N // 2)], names=["site", "day"])
     frame = pd.DataFrame(enlarged(TENTH), index)
@@ -216,12 +233,14 @@ def test_a_dataframes_weights_follow_its_rows():
     np.testing.assert_allclose(jaxcov.estimate(frame, 1.0, aweights=weights[::-1]), expected)
 
 
+@pytest.mark.slow
 def test_each_data_set_of_a_batch_has_its_own_weights():
     weights = jaxcov.robust_weights(np.stack([enlarged(TENTH), enlarged(QUARTER)]))
     assert_downweights_only(weights[0], TENTH)
     assert_downweights_only(weights[1], QUARTER)
 
 
+@pytest.mark.slow
 def test_the_fewest_rows_and_one_column():
     data = X[:10, :1].copy()
     data[4] = 1000

@@ -22,6 +22,7 @@ X = ar_data(60, 12, dtype=float) + 1
 FIXED = {"shifts": 1, "max_block_size": 4}
 
 
+@pytest.mark.slow
 def test_has_the_attributes_and_methods_of_sklearns_covariance_estimators():
     frame = pd.DataFrame(X).add_prefix("c")
     model = BlockThresholdCovariance(0.8, rule="soft", shrinkage=0.2).fit(frame)
@@ -51,6 +52,7 @@ def test_float32_and_assume_centered():
     assert_close(model.covariance_, reference.estimate(X, 9, assume_centered=True))
 
 
+@pytest.mark.slow
 def test_an_indefinite_estimate_warns_and_gets_the_papers_precision(x64):
     smooth = ar_data(60, 12, rho=0.99, dtype=float)
     with pytest.warns(UserWarning, match="not positive definite"):
@@ -68,6 +70,7 @@ def test_the_cv_estimator_matches_tune(x64):
     np.testing.assert_array_equal(pickle.loads(stored).precision_, model.precision_)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cv", [GroupKFold(5), TimeSeriesSplit(5), 5])
 @pytest.mark.filterwarnings("ignore:The groups parameter is ignored")
 def test_splitters(cv):
@@ -79,6 +82,7 @@ def test_splitters(cv):
     np.testing.assert_allclose(model.cv_results_["mean_test_score"].max(), np.mean(scores), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", [BlockThresholdCovariance(0.5, shrinkage=0.3), BlockThresholdCovarianceCV(**FIXED)]
 )
@@ -104,6 +108,7 @@ def two_classes():
     return data, y, each, lda
 
 
+@pytest.mark.slow
 def test_linear_discriminant_analysis(two_classes):
     data, y, each, lda = two_classes
     assert_close(lda.covariance_, np.mean(each, axis=0), 1e-12)
@@ -128,6 +133,7 @@ def test_grid_search_with_two_jobs():
     assert search.best_params_ == {"lambda0": 0.8}
 
 
+@pytest.mark.slow
 def test_nilearn_and_pyriemann():
     subjects = [ar_data(60, 12, 0.9, seed, float) for seed in range(3)]
     model = BlockThresholdCovarianceCV(**FIXED)

@@ -5,6 +5,8 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from jaxcov.sklearn import BlockThresholdCovariance, BlockThresholdCovarianceCV
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.timeout(900)
 @pytest.mark.filterwarnings("ignore::jaxcov.BlockDiagonalWarning")

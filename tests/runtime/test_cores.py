@@ -10,6 +10,8 @@ from jaxcov._runtime import launch
 import reference
 from reference import ar_data, assert_close
 
+pytestmark = pytest.mark.slow
+
 BATCH = np.stack([ar_data(40, 25, seed=seed) for seed in range(10)])
 
 

@@ -7,7 +7,10 @@ import pytest
 
 from common import run_python
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="fork and /proc")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform != "linux", reason="fork and /proc"),
+]
 
 PRELUDE = """
 import io, os, pickle, signal

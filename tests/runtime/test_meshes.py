@@ -16,6 +16,8 @@ import reference
 from common import ROOT, one_device_environment, python_command
 from reference import ar_data, assert_close
 
+pytestmark = pytest.mark.slow
+
 KINDS = pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
 OPTIONS = {"rule": "soft", "max_block_size": 5, "shrinkage": 0.3}
 X = ar_data(96, 232) + np.linspace(0, 1, 96, dtype=np.float32)[:, None]

@@ -18,6 +18,8 @@ from jaxcov._runtime.fingerprints import Trace, fingerprint
 from common import compilations
 from reference import ar_data
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def _quick_collections():

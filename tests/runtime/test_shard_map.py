@@ -12,6 +12,8 @@ from jaxcov import simulate
 
 from reference import ar_data, assert_close
 
+pytestmark = pytest.mark.slow
+
 FIT = {"rule": "soft", "shrinkage": 0.4, "shifts": 2, "max_block_size": 4}
 X = np.stack([ar_data(30, 70, seed=seed) for seed in range(2)])
 KEY = jax.random.key(0)

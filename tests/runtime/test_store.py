@@ -24,6 +24,8 @@ from jaxcov._runtime.workarounds import executables, jax_internals
 from common import ROOT, compilations, one_device_environment, python_command, run_python
 from reference import ar_data
 
+pytestmark = pytest.mark.slow
+
 X = ar_data(20, 6)
 posix = pytest.mark.skipif(sys.platform == "win32", reason="owners and modes")
 

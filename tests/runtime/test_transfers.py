@@ -2,10 +2,13 @@
 
 import jax
 import jax.numpy as jnp
+import pytest
 
 import jaxcov
 
 from reference import ar_data, assert_close
+
+pytestmark = pytest.mark.slow
 
 
 def test_products_solves_and_scores_under_a_transfer_guard():

@@ -40,6 +40,7 @@ def test_matern_on_channels_by_a_masked_circle():
     np.testing.assert_allclose(simulate.matern(None, 17, grid, 1, 0.5), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("geometry", "nu"),
     [(SITES, nu) for nu in SMOOTHNESS] + [(Grid((2, 5), unordered=(0,), periodic=(1,)), 1.5)],
@@ -52,6 +53,7 @@ def test_a_field_has_the_matern_covariance(geometry, nu):
     assert abs(np.mean(X[1:] * X[:-1])) < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
 def test_under_jit_and_vmap(impl):
     keys = jax.random.split(jax.random.key(0, impl=impl), 2)
@@ -105,6 +107,7 @@ def test_bad_sizes_and_keys():
         field(0, SITES, 2)
 
 
+@pytest.mark.slow
 def test_in_monte_carlo():
     grid = Grid((4, 6))
     estimators = {

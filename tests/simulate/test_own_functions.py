@@ -100,6 +100,7 @@ def test_a_model_may_reuse_its_output_array():
     assert_close(np.diff(errors(model=model, estimator=identity)), [P**0.5] * (REPLICATES - 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sharded", [False, True])
 def test_untraceable_functions_get_the_keys_and_give_the_results_of_compiled_ones(sharded):
     def model(key, p):
@@ -171,6 +172,7 @@ def test_custom_noise_in_sample():
         assert_close(jax.jit(own)(KEY, Sigma), expected)
 
 
+@pytest.mark.slow
 def test_a_repeat_compiles_nothing_and_a_changed_closure_takes_effect():
     weights = np.ones((P, P), "f4")
     sign = [1.0]
@@ -278,6 +280,7 @@ def test_a_bad_model_fails_even_an_estimator_that_ignores_the_rows():
         assert np.isnan(errors(model=lambda key, p: -TRUTH, estimator=identity)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "message"),
     [

@@ -49,6 +49,7 @@ def test_setting1_draws_again_when_indefinite():
     assert np.linalg.eigvalsh(simulate.setting1(unlucky, 600))[0] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "kurtosis"),
     [("gaussian", 0), ("uniform", -1.2), ("student_t", 1), ("multivariate_t", 1)],
@@ -60,6 +61,7 @@ def test_noise(noise, kurtosis):
     assert abs(scipy.stats.kurtosis(X[:, 0]) - kurtosis) < 0.2
 
 
+@pytest.mark.slow
 def test_the_multivariate_t_has_one_scale_for_each_row():
     def spread_of_row_scales(noise):
         X = np.asarray(simulate.sample(KEY, np.eye(12), 100_000, noise=noise, df=10))
@@ -99,6 +101,7 @@ def test_singular_and_indefinite_covariances():
         simulate.sample(KEY, [[1, 2], [2, 1]], 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [12, 200])
 def test_losses(p):
     truth = reference.toeplitz(0.6 ** np.arange(p))
@@ -121,6 +124,7 @@ def test_losses(p):
     np.testing.assert_allclose(frame["spectral"], norms, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_replicates_depend_only_on_the_key_and_their_index():
     estimators = {"jax": jaxcov.sample_covariance, "numpy": lambda X: np.cov(X, rowvar=False)}
     run = functools.partial(simulate.monte_carlo, KEY, simulate.setting2, 20, 12, estimators)
@@ -130,6 +134,7 @@ def test_replicates_depend_only_on_the_key_and_their_index():
     assert len(set(many.errors["jax"])) == 11
 
 
+@pytest.mark.slow
 def test_chunks_on_other_threads_keep_float64_and_their_order(x64):
     run = functools.partial(
         simulate.monte_carlo, KEY, TRUTH, 20, 12, {"S": jaxcov.sample_covariance}
@@ -181,12 +186,14 @@ def test_estimators_may_return_frames_and_sparse_matrices():
     assert_close(others, [ours, ours], 1e-4)
 
 
+@pytest.mark.slow
 def test_tuned_estimators():
     estimators = {"tuned": jaxcov.tune, "paper": lambda X: jaxcov.estimate(X, 6)}
     results = simulate.monte_carlo(KEY, TRUTH, 30, 12, estimators, replicates=8, loss="kl")
     assert results.errors["tuned"].mean() < results.errors["paper"].mean()
 
 
+@pytest.mark.slow
 def test_a_row_of_the_papers_study():
     estimators = {"block": lambda X: jaxcov.estimate(X, 6)}
     for alpha in (0.2, 1):

@@ -17,6 +17,8 @@ from jaxcov._runtime.threads import on_every_core
 from common import compilations
 from reference import assert_close
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 
 

@@ -16,6 +16,7 @@ from common import run_python
 from reference import assert_close
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.parametrize(
         "release",
         sorted(path.parent for path in Path(__file__).parent.glob("*/objects.pickle")),

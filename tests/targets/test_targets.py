@@ -90,6 +90,7 @@ def test_a_count_of_factors_makes_a_factor_model_or_caps_a_target():
     assert jaxcov.fit(X, 0.7, target=DENSE, factors=0, **FIT).loadings.shape == (40, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", [BANDED, DENSE])
 def test_every_entry_point_accepts_a_target(target):
     options, wanted = FIT | {"target": target}, expected(X, target)
@@ -167,6 +168,7 @@ def test_a_grid_of_one_row_takes_the_sizes_of_its_long_axis(shape, by_axis, on_a
         estimate(X, {"sample, taper 1 x 2 x 3 x 4": 1}, geometry=grid)
 
 
+@pytest.mark.slow
 def test_every_entry_point_accepts_sizes_by_axis_on_a_grid_of_one_row():
     grid = jaxcov.Grid((1, 40))
     by_axis = {"sample, taper 1 x 4": 1}

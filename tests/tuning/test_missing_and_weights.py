@@ -13,6 +13,8 @@ from jaxcov._tuning.splits import default_splits
 import reference
 from reference import ar_data, assert_close, factor_data, hide, score
 
+pytestmark = pytest.mark.slow
+
 FULL, NEW = ar_data(120, 30), ar_data(2000, 30, seed=1)
 X = hide(FULL, 0.3)
 F = np.random.default_rng(0).integers(0, 4, 120)

@@ -19,6 +19,8 @@ from jaxcov.sklearn import BlockThresholdCovariance, BlockThresholdCovarianceCV
 
 from reference import ar_data, factor_data, score
 
+pytestmark = pytest.mark.slow
+
 N, P = 80, 40  # as in the other tuning tests, whose programs these share
 X, FRESH = ar_data(N, P), ar_data(2000, P, seed=1)
 FIXED = {"shifts": 2, "max_block_size": 6}

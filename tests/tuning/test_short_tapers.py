@@ -10,6 +10,8 @@ import jaxcov
 from jaxcov import Grid, Points, simulate
 from jaxcov._tuning import advice, defaults
 
+pytestmark = pytest.mark.slow
+
 GRID = Grid((4, 20))
 SITES = Points(np.random.default_rng(0).random((80, 2)) * [16, 5])
 

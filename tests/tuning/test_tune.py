@@ -13,6 +13,8 @@ import reference
 from common import central_difference
 from reference import ar_data, assert_close, factor_data
 
+pytestmark = pytest.mark.slow
+
 # Most tests share one shape, so that they share compiled programs.
 N, P = 80, 40
 X = ar_data(N, P)
