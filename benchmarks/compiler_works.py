@@ -45,6 +45,10 @@ def auto(X: Array) -> Array:
     return jaxcov.estimate(X, "auto")
 
 
+def unordered(X: Array) -> Array:
+    return jaxcov.estimate(X, "auto", geometry=jaxcov.Unordered())
+
+
 def solve(X: Array) -> Array:
     return jaxcov.fit(X, 1.0, shrinkage=0.5).solve(X[0])
 
@@ -102,6 +106,7 @@ TRACED = {
     "batch": Workload(estimate, (200, 400, 400)),
     "gradient": Workload(gradient, (200, 365)),
     "auto": Workload(auto, (200, 365)),
+    "unordered": Workload(unordered, (200, 365)),
     "solve": Workload(solve, (200, 100_000)),
     "million": Workload(fit, (200, 1_000_000)),
     "many": Workload(fit, (600, 30, 2500)),

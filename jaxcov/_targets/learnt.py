@@ -25,6 +25,7 @@ from jaxcov._targets.tapers import Taper
 
 # For each name, how often the transition matrix of the random walk is squared. Zero means no walk.
 _SQUARINGS = {"learnt power 4": 0, "learnt walk 2": 1, "learnt walk 8": 3, "learnt walk 32": 5}
+MAX_SQUARINGS = max(_SQUARINGS.values())
 # The walk's graph joins each column to this many others.
 _NEIGHBOURS = 5
 # An edge fades out as its strength falls this fraction below that of the last neighbour. The taper
@@ -50,9 +51,10 @@ def _graph(squares: Matrix) -> Matrix:
     ``squares`` holds the squared correlations, which are also the weights of the edges.
     """
     strength = jnp.where(jnp.eye(len(squares), dtype=bool), 0, squares)
-    # A CPU has a fast top_k only for float32.
+    # A CPU has a fast top_k only for float32, and only if its whole result is used.
     _, nearest = lax.top_k(strength.astype(jnp.float32), min(_NEIGHBOURS, len(squares)))
-    last = nonzero(jnp.take_along_axis(strength, nearest[:, -1:], axis=1))
+    strongest = jnp.take_along_axis(strength, nearest, axis=1)
+    last = nonzero(jnp.min(strongest, axis=1, keepdims=True))
 
     def edges(weakest: Array) -> Matrix:
         return strength * jnp.clip(1 + (strength - weakest) / (_FADE * weakest), 0, 1)
@@ -60,20 +62,48 @@ def _graph(squares: Matrix) -> Matrix:
     return (edges(last) + edges(last.T)) / 2
 
 
-def _walk(squares: Matrix, squarings: Array) -> Matrix:
-    """Return the taper of a lazy random walk with ``2**squarings`` steps between similar columns.
+def _walks(squares: Matrix, weights: Array, squarings: Array) -> Matrix:
+    """Return a weighted sum of the tapers of lazy random walks between similar columns.
 
     For the edge weights ``A`` with row sums ``D``, one step is ``(I + D^(-1/2) A D^(-1/2)) / 2``.
+    The walk of ``2**k`` steps gets the weight ``weights[k - 1]``, for ``k`` up to ``squarings``.
     """
     graph = _graph(squares)
     scale = banded.inverse_scale(jnp.sum(graph, axis=1))
     step = (jnp.eye(len(graph), dtype=graph.dtype) + graph * scale[:, None] * scale[None, :]) / 2
 
-    def square(number: Array, walk: Matrix) -> Matrix:
-        return loops.cond(number < squarings, lambda: matmul(walk, walk), lambda: walk)
+    def square(number: Array, last: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        def doubled() -> tuple[Matrix, Matrix]:
+            shorter, total = last
+            walk = matmul(shorter, shorter)
+            return walk, total + weights[number] * _with_unit_diagonal(walk, jnp.diagonal(walk))
 
-    walk = loops.fori_loop(max(_SQUARINGS.values()), square, step)
-    return _with_unit_diagonal(walk, jnp.diagonal(walk))
+        return loops.cond(number < squarings, doubled, lambda: last)
+
+    _, total = loops.fori_loop(len(weights), square, (step, jnp.zeros_like(step)))
+    return total
+
+
+def squarings_of(base: Base) -> int:
+    """Return how often a learnt taper's walk is squared, which is zero for the fourth power."""
+    return _SQUARINGS[base.family]
+
+
+def tapered(band: Band, sample: Sample, weights: Array, squarings: Array) -> Band:
+    """Multiply a covariance by a weighted sum of the tapers that are learnt from it.
+
+    Args:
+        band: All diagonals of the sample covariance, after any factors are subtracted.
+        sample: The sample statistics, with no factors subtracted.
+        weights: The weight of each taper, indexed by `squarings_of`.
+        squarings: The last index of ``weights`` to use. Each further one costs a matrix product.
+    """
+    variances = jnp.maximum(band[:, 0], 0) + _RIDGE * sample.variances
+    squares = _with_unit_diagonal(banded.to_dense(band), variances) ** 2
+    walks = loops.cond(
+        squarings > 0, lambda: _walks(squares, weights[1:], squarings), lambda: 0 * squares
+    )
+    return band * banded.from_dense(weights[0] * squares**2 + walks, band.shape[1])
 
 
 class Learnt(Family):
@@ -107,8 +137,6 @@ class Learnt(Family):
         return Taper(2).roughness(space)  # like a short taper, it keeps a few neighbours
 
     def build(self, band: Band, sample: Sample, bases: Sequence[Base], which: Array) -> Band:
-        variances = jnp.maximum(band[:, 0], 0) + _RIDGE * sample.variances
-        squares = _with_unit_diagonal(banded.to_dense(band), variances) ** 2
-        squarings = value_of_base([_SQUARINGS[base.family] for base in bases], which)
-        taper = loops.cond(squarings == 0, lambda: squares**2, lambda: _walk(squares, squarings))
-        return band * banded.from_dense(taper, band.shape[1])
+        squarings = value_of_base([squarings_of(base) for base in bases], which)
+        weights = (jnp.arange(MAX_SQUARINGS + 1) == squarings).astype(band.dtype)
+        return tapered(band, sample, weights, squarings)

@@ -4,6 +4,7 @@ Each part is a base matrix, such as the sample covariance, multiplied entrywise 
 """
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ from jaxcov._linalg.numerics import matmul, opaque, safe_sqrt
 from jaxcov._runtime import loops
 from jaxcov._statistics import products
 from jaxcov._statistics.sample import Loadings, Sample
+from jaxcov._targets import learnt
 from jaxcov._targets.family import Base, Family, value_of_base
 from jaxcov._targets.parts import Parts, family_of, tapers_of
 from jaxcov._targets.tapers import Tapers
@@ -207,6 +209,29 @@ def blend(built: Built, space: Space | None, parts: Parts, weights: Shares) -> B
     return _with_variances_and_factors(band, built.variances, built.loadings, parts, weights)
 
 
+def _mix_learnt(sample: Sample, parts: Parts, weights: Shares) -> Band:
+    """Return the weighted sum of the parts with learnt tapers, without their factors.
+
+    The parts that remove the same factors are computed together, since each walk extends the last.
+    """
+    ranks = sorted({part.base.factors for part in parts if part.family.is_learnt})
+    membership = np.zeros((len(ranks), learnt.MAX_SQUARINGS + 1, len(parts)), weights.dtype)
+    for i, part in enumerate(parts):
+        if part.family.is_learnt:
+            membership[ranks.index(part.base.factors), learnt.squarings_of(part.base), i] = 1
+    longest = [int(np.flatnonzero(used.any(axis=1)).max()) for used in membership]
+
+    def add(total: Band, step: tuple[Array, Array]) -> tuple[Band, None]:
+        which, own_weights = step
+        residual = _without_factors(sample, [Base(factors=rank) for rank in ranks], which)
+        squarings = value_of_base(longest, which)
+        return total + learnt.tapered(residual, sample, own_weights, squarings), None
+
+    steps = (jnp.arange(len(ranks)), matmul(membership, weights))
+    total, _ = loops.scan(add, jnp.zeros_like(sample.S), steps)
+    return total
+
+
 def mix(sample: Sample, parts: Parts, weights: Shares) -> BandMatrix:
     """Compute the weighted sum of a target's parts directly from a sample.
 
@@ -217,12 +242,18 @@ def mix(sample: Sample, parts: Parts, weights: Shares) -> BandMatrix:
     sample = _within(sample, tapers)
     bases = _bases_of(parts)
 
+    is_learnt = np.array([family_of(base).is_learnt for base in bases.bands])
+    others = list(itertools.compress(bases.bands, ~is_learnt))
+
     def add(total: Band, step: tuple[Array, Array]) -> tuple[Band, None]:
         which, profile = step
-        return total + tapers.apply(_build(sample, bases.bands, which), profile), None
+        return total + tapers.apply(_build(sample, others, which), profile), None
 
-    numbers = jnp.arange(len(bases.bands))
-    profiles = tapers.profiles(_taper_shares(parts, tapers, weights))
-    band, _ = loops.scan(add, jnp.zeros_like(sample.S), (numbers, profiles))
+    shares = _taper_shares(parts, tapers, weights)
+    band = jnp.zeros_like(sample.S)
+    if is_learnt.any():
+        band = _mix_learnt(sample, parts, weights)
+        shares = shares[np.flatnonzero(~is_learnt)]
+    band, _ = loops.scan(add, band, (jnp.arange(len(others)), tapers.profiles(shares)))
     variances = _build_variances(sample, bases.variances)
     return _with_variances_and_factors(band, variances, sample.loadings, parts, weights)

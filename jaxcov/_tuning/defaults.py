@@ -258,6 +258,7 @@ def spec_for(source: Source, given: Keywords, brief: bool = False) -> Spec:
         space=source.space,
         brief=brief,
         unordered=is_unordered,
+        ignores_order=is_unordered,
     )
     may_learn = dense and fixed.parts is None and source.space is None and source.width >= p
     if may_learn:
@@ -300,6 +301,8 @@ _POWER_STEPS = 16
 # Modelling a pair of columns lowers the loss of each by a quarter of the strength of their
 # correlation. So this mean strength is worth about 0.001 in the loss.
 _NEGLIGIBLE_STRENGTH = 0.004
+# With fewer columns than this, even a useful order could go undetected.
+_MIN_P_TO_TEST_ORDER = 64
 
 
 def _width_for(lag: int) -> int:
@@ -380,16 +383,36 @@ def _width_on_all_columns(spec: Spec, table: Data) -> int:
     return width if BAND_SAVING * width <= spec.p else spec.width
 
 
-def _order_suffices(spec: Spec, table: Data) -> bool:
+def _shows_an_order(R: np.ndarray, variances: np.ndarray) -> bool:
+    """Return whether the correlations ``R``, or the variances, vary with the columns' positions.
+
+    The correlations and their squares are averaged at each lag, and over all lags up to each. In a
+    random order, such a mean is within a few standard errors of the mean over all pairs.
+    """
+    p = len(R)
+    if p < _MIN_P_TO_TEST_ORDER:
+        return True
+    i, j = np.triu_indices(p, 1)
+    lag = j - i
+    pairs = np.bincount(lag)[1 : p // 2]
+    bound = math.sqrt(2 * math.log(p)) + 1  # seldom exceeded by p standard normal values
+    for values in (R[i, j], R[i, j] ** 2):
+        sums = np.bincount(lag, values - values.mean())[1 : p // 2]
+        for total, count in [(sums, pairs), (np.cumsum(sums), np.cumsum(pairs))]:
+            if np.any(np.abs(total) > bound * values.std() * np.sqrt(count)):
+                return True
+    ranks = np.argsort(np.argsort(variances)) - (p - 1) / 2
+    return bool(ranks[1:] @ ranks[:-1] > bound * (ranks @ ranks) / math.sqrt(p))
+
+
+def _order_suffices(R: np.ndarray, n: int) -> bool:
     """Return whether the strongest correlations are those between adjacent columns.
 
     Tapers that are learnt from the correlations would then only find the order again. The strength
     of a correlation ``r`` is ``-log(1 - r²)``. Among ``p`` independent columns and ``n`` rows, a
     column's strongest correlation has a strength of about ``2 log(p) / n``.
     """
-    rows = plain_rows(table, spec.count)
-    Z = np.asarray(standardized(rows.values[rows.live], spec.p))
-    squares = (Z.T @ Z / len(Z)) ** 2
+    squares = R**2
     np.fill_diagonal(squares, 0)
     to_next = np.pad(np.diagonal(squares, 1), 1)
 
@@ -397,7 +420,7 @@ def _order_suffices(spec: Spec, table: Data) -> bool:
         return -np.log(np.maximum(1 - r_squared, FLOOR[4]))
 
     adjacent = strength(np.maximum(to_next[:-1], to_next[1:]))
-    by_chance = 2 * math.log(spec.p) / len(Z)
+    by_chance = 2 * math.log(len(R)) / n
     excess = np.maximum(strength(squares.max(axis=1)) - adjacent - by_chance, 0)
     return bool(adjacent.mean() > by_chance and excess.mean() < _NEGLIGIBLE_STRENGTH)
 
@@ -406,10 +429,19 @@ def no_wider_than_useful(spec: Spec, table: Data) -> Spec:
     """Return ``spec`` with the bandwidth reduced to suit the correlation range of the data.
 
     Learnt tapers, which are dense, are left out if the order of the columns makes them needless.
+    The parts that depend on the order are left out if the data shows no trace of one.
     The data ``table`` must be concrete, not traced.
     """
-    if spec.unordered or (spec.learns and not _order_suffices(spec, table)):
+    if spec.unordered:
         return spec
+    if spec.learns:
+        rows = plain_rows(table, spec.count)
+        values = np.asarray(rows.values[rows.live])
+        Z = np.asarray(standardized(values, spec.p))
+        R = Z.T @ Z / len(Z)
+        if not _order_suffices(R, len(Z)):
+            has_order = _shows_an_order(R, values.var(axis=0, dtype=float))
+            return dataclasses.replace(spec, ignores_order=not has_order)
     spec = dataclasses.replace(spec, learns=False)
     if spec.bounded or spec.space or spec.p < _MIN_P_FOR_BAND:
         return spec

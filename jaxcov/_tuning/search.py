@@ -327,7 +327,7 @@ def tune_target(problem: Problem, state: Search) -> Search:
         scales = _scales_of_parts(problem, problem.vector(lambda0), allowed)
         return _optimized(problem, state, problem.parametrization(0, scales), lambda0).best
 
-    if not problem.spec.learns or problem.spec.unordered:
+    if not problem.spec.learns or problem.spec.ignores_order:
         return state._replace(leader=among(True))
     control = problem.control
     ignores_order = np.array([part.ignores_order for part in problem.objective.parts])

@@ -73,6 +73,7 @@ class Spec:
             neither.
         learns: Whether the default candidates include tapers that are learnt from the data.
         unordered: Whether the estimate must not depend on the order of the columns.
+        ignores_order: Whether the default candidates omit the parts that depend on that order.
     """
 
     shrinkage: Scalar | None
@@ -97,6 +98,7 @@ class Spec:
     regions: Regions | None = None
     learns: bool = static(False)
     unordered: bool = static(False)
+    ignores_order: bool = static(False)
 
     @property
     def corrected_regions(self) -> int:
@@ -170,7 +172,7 @@ class Spec:
             flat,
             self.has_rows,
             self.learns,
-            self.unordered,
+            self.ignores_order,
         )
         if in_patches is None or in_patches == self.space:
             return parts

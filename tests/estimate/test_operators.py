@@ -91,3 +91,16 @@ def test_float64_results_stay_accurate_after_x64_mode_is_turned_off():
     np.testing.assert_array_equal(loaded[0], dense)
     assert_close(jaxcov.fit(total, 0.0, shrinkage=0.3).mahalanobis(data), rough_wanted, 1e-3)
     assert_close(jax.jit(lambda e: e.mahalanobis(data))(rough), rough_wanted, 1e-3)
+
+
+def test_the_log_determinant_and_the_spread_of_conditional_draws():
+    rows = ar_data(40, 12)
+    est = jaxcov.fit(rows, 0.5, shrinkage=0.3)
+    assert_close(est.logdet(), np.linalg.slogdet(np.asarray(est, float))[1])
+    given = est.condition(np.where(np.arange(12) % 3, rows[0], np.nan), noise=0.3)
+    assert_close(np.std(given.sample(jax.random.key(0), 20_000), axis=0), given.std, 0.03)
+
+
+def test_the_default_lambda0_warns_if_it_keeps_only_diagonal_blocks():
+    with pytest.warns(jaxcov.BlockDiagonalWarning, match="keeps only the diagonal blocks"):
+        jaxcov.fit(ar_data(40, 12))
