@@ -312,6 +312,16 @@ def _is_clearly_better(problem: Problem, first: Trial, second: Trial) -> Flag:
     return first.loss + standard_error < second.loss
 
 
+def _without_needless_learning(problem: Problem, best: Best) -> Best:
+    """Remove the parts with learnt tapers, unless they lower the loss by over a standard error."""
+    is_learnt = np.array([part.family.is_learnt for part in problem.objective.parts])
+    weights = problem.xp.where(is_learnt, 0, best.parametrization.parts)
+    parametrization = best.parametrization.replace(parts=weights)
+    trial = problem.evaluate(best.trial.vector, parametrization, gradient=False)
+    simpler = best._replace(trial=trial, parametrization=parametrization)
+    return pick(problem.xp, _is_clearly_better(problem, best.trial, trial), best, simpler)
+
+
 def tune_target(problem: Problem, state: Search) -> Search:
     """Optimise the weights of the shrinkage target's parts, with no weight on block thresholding.
 
@@ -341,7 +351,9 @@ def tune_target(problem: Problem, state: Search) -> Search:
         return _Attempts(last.done + 1, found)
 
     start = _Attempts(np.zeros((), np.int32), control.placeholder(lambda: among(True)))
-    return state._replace(leader=control.while_loop(lambda x: x.done < 2, attempt, start).best)
+    best = control.while_loop(lambda x: x.done < 2, attempt, start).best
+    assert best is not None
+    return state._replace(leader=_without_needless_learning(problem, best))
 
 
 def _with_paper(problem: Problem, state: Search) -> Search:
