@@ -35,7 +35,7 @@ from jaxcov._targets.target import Target
 from jaxcov._tuning.advice import AdviceWarning
 from jaxcov._tuning.result import Tuning
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 _pickles.register()
 _released.install()
