@@ -10,6 +10,7 @@ import pytest
 
 import jaxcov
 from jaxcov import Unordered
+from jaxcov._tuning import defaults
 from jaxcov.sklearn import BlockThresholdCovarianceCV
 
 import reference
@@ -87,6 +88,31 @@ def test_auto_needs_no_flag_and_skips_learnt_tapers_on_ordered_columns(tuning):
     assert_close(reloaded(found).estimate, found.estimate, 0)
     assert "learnt" not in repr(jaxcov.tune(TRAIN[:, np.argsort(SHUFFLE)]).target)
     assert "learnt" not in repr(jaxcov.tune(TRAIN, max_block_size=4).target)
+
+
+@pytest.mark.slow
+def test_learnt_tapers_are_dropped_where_they_help_only_by_chance():
+    independent = [ar_data(N, P, 0.0, seed=seed) for seed in range(10)]
+    with_learnt = ["learnt" in repr(jaxcov.tune(X).target) for X in independent]
+    assert sum(with_learnt) <= 2  # one standard error is exceeded about one time in six
+
+
+@pytest.mark.parametrize(
+    "X",
+    [
+        ar_data(60, 100, 0.3),
+        ar_data(60, 100, 0.8) * np.random.default_rng(0).choice([-1, 1], 100),
+        ar_data(60, 100, 0.0) * np.linspace(1, 3, 100),
+    ],
+    ids=["weak correlations", "random signs", "smooth variances"],
+)
+def test_an_order_is_detected_until_the_columns_are_shuffled(X):
+    def shows_an_order(X):
+        return defaults._shows_an_order(np.corrcoef(X.T), X.var(axis=0))
+
+    assert shows_an_order(X)
+    rng = np.random.default_rng(0)
+    assert sum(shows_an_order(rng.permutation(X, axis=1)) for _ in range(20)) <= 2
 
 
 def test_permuting_the_columns_permutes_the_estimate(tuning):
