@@ -16,7 +16,7 @@ from jaxcov._estimate.cholesky import Cholesky
 from jaxcov._estimate.estimate import Estimate
 from jaxcov._input.source import read_rows
 from jaxcov._keywords import FOR_TUNING, read_keywords
-from jaxcov._tuning.outliers import DEVIATIONS_PER_MEDIAN
+from jaxcov._tuning.outliers import DEVIATIONS_PER_MEDIAN, median_and_scale
 from jaxcov._tuning.result import Tuning
 from jaxcov._tuning.splits import DEFAULT_FOLDS, duplicates_of
 from jaxcov._tuning.tune import tune_source
@@ -45,11 +45,16 @@ _MIN_RELATIVE_SQUARE = 1e-6
 _MIN_RESIDUAL_RATIO = 1 / 8
 # At most this fraction of the rows can be outliers.
 MAX_OUTLIER_FRACTION = 1 / 3
+# An inlier is seldom more than this many robust standard deviations above the median.
+CUTOFF = 3.0
 # Fewer rows than this may share an extreme value by chance, as counts do.
 _MIN_GROUP = 3
 # Rows whose mean squares are `_LARGE` times the median are alike if their cosine exceeds this.
 _LARGE = 3.0
 _MIN_COSINE = 0.7
+# A group of rows is separated from the others if a statistic falls by more than this factor between
+# them.
+MIN_BREAK_RATIO = 2.0
 
 
 def _typical_deviations(deviations: np.ndarray) -> np.ndarray:
@@ -244,21 +249,58 @@ def _measured(rows: np.ndarray, estimate: Estimate) -> RowMeasures:
 
 
 def _share_a_wild_value(Z: np.ndarray) -> list[np.ndarray]:
-    """Return the groups of rows that have the same extreme value in one column, as row numbers."""
+    """Return the groups of rows that have the same extreme value in one column, as row numbers.
+
+    There are no groups if more rows share extreme values than can be outliers. Ties are then a
+    property of the data, as they are for counts and for the rare alleles in genotypes.
+    """
     limit = _WINSORIZED_AT * DEVIATIONS_PER_MEDIAN * _typical_deviations(np.abs(Z))
     rows, columns = np.nonzero(np.abs(Z) > limit)
     entries = np.column_stack([columns, Z[rows, columns]])
     _, group, counts = np.unique(entries, axis=0, return_inverse=True, return_counts=True)
-    return [rows[group.ravel() == i] for i in np.flatnonzero(counts >= _MIN_GROUP)]
+    group = group.ravel()
+    is_shared = counts >= _MIN_GROUP
+    if len(np.unique(rows[is_shared[group]])) > MAX_OUTLIER_FRACTION * len(Z):
+        return []
+    return [rows[group == i] for i in np.flatnonzero(is_shared)]
+
+
+def _separated_along(Z: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    """Return the rows whose projections on ``direction`` are separated from all the smaller ones.
+
+    The result is empty if the projections form a continuous tail.
+    """
+    projections = np.abs(Z @ direction)
+    order = np.argsort(-projections, kind="stable")
+    descending = projections[order[: int(MAX_OUTLIER_FRACTION * len(Z)) + 1]]
+    breaks = np.flatnonzero(descending[:-1] > MIN_BREAK_RATIO * descending[1:])
+    return order[: np.max(breaks + 1, initial=0)]
+
+
+def _is_unusually_large(group: np.ndarray, sizes: ByRow) -> bool:
+    """Return whether the group's median size is extreme among the sizes of the other rows."""
+    logs = np.log(sizes)
+    median, deviation = median_and_scale(logs, ~np.isin(np.arange(len(sizes)), group))
+    return bool(np.median(logs[group]) > median + CUTOFF * deviation)
 
 
 def _large_and_parallel(Z: np.ndarray) -> list[np.ndarray]:
-    """Return, for each unusually large row, the large rows that lie along nearly the same line."""
+    """Return the groups of large rows that lie along one line, far beyond all the other rows.
+
+    A genuine subpopulation also lies along a line. It is not returned if intermediate rows connect
+    it with the rest, or if other rows are often as large.
+    """
     sizes = sizes_of(Z)
-    large = np.flatnonzero(sizes > _LARGE * np.median(sizes))
-    directions = np.nan_to_num(Z[large]).astype(np.float64)
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    return [large[np.abs(directions @ one) > _MIN_COSINE] for one in directions]
+    filled = np.nan_to_num(Z).astype(np.float64)
+    large = filled[sizes > _LARGE * np.median(sizes)]
+    directions = large / np.linalg.norm(large, axis=1, keepdims=True)
+    groups = []
+    for one in directions:
+        cosines = directions @ one
+        signs = np.where(np.abs(cosines) > _MIN_COSINE, np.sign(cosines), 0)
+        if np.count_nonzero(signs) > 1:
+            groups.append(_separated_along(filled, signs @ directions))
+    return [group for group in groups if len(group) > 1 and _is_unusually_large(group, sizes)]
 
 
 def groups_of_like_rows(Z: np.ndarray) -> list[np.ndarray]:

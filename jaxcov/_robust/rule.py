@@ -15,11 +15,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcov._robust.measures import MAX_OUTLIER_FRACTION, ByRow, Marks, RowMeasures
+from jaxcov._robust.measures import (
+    CUTOFF,
+    MAX_OUTLIER_FRACTION,
+    MIN_BREAK_RATIO,
+    ByRow,
+    Marks,
+    RowMeasures,
+)
 from jaxcov._tuning.outliers import median_and_scale
-
-# An inlier is seldom more than this many robust standard deviations above the median.
-CUTOFF = 3.0
 
 
 class Excess(NamedTuple):
@@ -142,8 +146,6 @@ def above_break(excess: Excess, least_break: float) -> Marks:
         count = int(above[np.argmax(np.where(is_break, spacings, 0))])
 
 
-# The statistic must fall by more than this factor across a break.
-_MIN_BREAK_RATIO = 2.0
 # A row's squared entries may always be this many times the median. One strong factor, or many
 # zeros, can cause such a ratio in clean data.
 _HARMLESS_RATIO = 4.0
@@ -194,8 +196,8 @@ def _in_outlier_group(found: RowMeasures, by_chance: ByRow) -> Marks:
     rows. ``by_chance`` is the sampling variance of the logarithms of each row's statistics.
     """
     by_entries = above_break(excess_of(found.small_entry, by_chance), _HARMLESS_RATIO)
-    by_residuals = above_break(excess_of(found.typical_residual, by_chance), _MIN_BREAK_RATIO)
-    by_scale = above_break(excess_of(_scale(found), by_chance), _MIN_BREAK_RATIO)
+    by_residuals = above_break(excess_of(found.typical_residual, by_chance), MIN_BREAK_RATIO)
+    by_scale = above_break(excess_of(_scale(found), by_chance), MIN_BREAK_RATIO)
     return by_entries | (by_residuals & found.is_even) | by_scale
 
 

@@ -116,6 +116,41 @@ def test_a_fill_value_in_a_column_of_mostly_zeros_is_found():
     assert_downweights_only(jaxcov.robust_weights(data), TENTH, most=0.01)
 
 
+def groups_in(data):
+    groups = measures.groups_of_like_rows(measures.in_robust_units(data.astype(float)))
+    return [set(group) for group in groups if len(group) > 1]
+
+
+def test_a_shared_extreme_value_makes_a_group_unless_such_ties_are_common():
+    stuck = X.copy()
+    stuck[TENTH, 7] = 10
+    assert set(TENTH) in groups_in(stuck)
+
+    genotypes = (RNG(4).random((N, 5 * P)) < 0.06).astype(float)
+    genotypes[QUARTER] += 0.1 * RNG(5).standard_normal((len(QUARTER), 5 * P))
+    assert groups_in(genotypes) == []
+
+
+@pytest.mark.parametrize("rows", [TENTH, QUARTER], ids=["tenth", "quarter"])
+def test_parallel_rows_make_a_group_unless_intermediate_rows_connect_them_to_the_rest(rows):
+    shifted = X.copy()
+    shifted[rows] += 2 * WILD
+    assert set(rows) in groups_in(shifted)
+
+    admixed = X.copy()
+    admixed[rows] += np.geomspace(0.05, 1, len(rows))[:, None] * 2 * WILD
+    assert groups_in(admixed) == []
+
+
+@pytest.mark.parametrize(("spread", "expected"), [(0, {frozenset(TENTH)}), (0.7, set())])
+def test_a_subpopulation_is_no_group_if_other_rows_are_often_as_large(spread, expected):
+    scales = np.exp(spread * RNG(4).standard_normal((N, 1)))
+    Z = np.hstack([scales * RNG(5).standard_normal((N, P)), np.zeros((N, P))])
+    Z[TENTH] = RNG(6).standard_normal((len(TENTH), 2 * P))
+    Z[TENTH, P:] += 3
+    assert set(map(frozenset, measures.groups_of_like_rows(Z))) == expected
+
+
 @pytest.mark.slow
 def test_resampled_clean_rows_keep_their_weight():
     assert jaxcov.robust_weights(X[RNG(3).integers(N, size=N)]).mean() > 0.97
